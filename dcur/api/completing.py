@@ -12,8 +12,8 @@ from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count
 from dcur.linalg.estimate import estimate
 from dcur.linalg.matrices import double, safe_row_norms
-from dcur.methods import completion
-from dcur.methods.gaps import Completed
+from dcur.methods.completion import routing
+from dcur.methods.completion.gap_census import Completed
 from dcur.results.completion import Completion
 
 _METHODS = ("auto", "cur+", "refinement")
@@ -59,7 +59,7 @@ def complete(
             "lazy if need be, with NaN for the gaps; for sparse data without gaps use dcur.cur."
         )
     with single_threaded_blas():
-        found = completion.complete(problem.A, rank, method, seed)
+        found = routing.complete(problem.A, rank, method, seed)
     weights = found.weights
     weights[:, problem.A.missing_columns] = np.nan
     values, predictions = found.held_out

@@ -11,7 +11,9 @@ from dcur.engine import chunks, function, lazy
 from dcur.engine.placement import build_core
 from dcur.engine.threads import single_threaded_blas
 from dcur.linalg.cores import solve
-from dcur.methods import auto, deim, few_entries, leverage, linear_time, tensor_cur
+from dcur.methods.cross import skeleton_cur
+from dcur.methods.sampling import leverage, linear_time, tensor_cur
+from dcur.methods.selection import auto, deim
 from dcur.results.cur import CUR
 from dcur.results.cx import CX
 
@@ -28,9 +30,9 @@ CUR_METHODS = {
         linear_time.linear_time, {"epsilon", "delta"}, needs_rank=True, draws=True
     ),
     "leverage": Method(leverage.algorithm_cur, _TRIALS, needs_rank=True, draws=True),
-    "greedy": Method(few_entries.greedy, _SKELETON),
-    "cross": Method(few_entries.cross, _SKELETON),
-    "maxvol": Method(few_entries.maxvol, _SKELETON),
+    "greedy": Method(skeleton_cur.greedy, _SKELETON),
+    "cross": Method(skeleton_cur.cross, _SKELETON),
+    "maxvol": Method(skeleton_cur.maxvol, _SKELETON),
 }
 CX_METHODS = {
     "auto": Method(auto.auto_slabs),

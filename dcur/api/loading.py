@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from dcur.errors import InputError
-from dcur.results import store
 from dcur.results.base import Result
 from dcur.results.completion import Completion
 from dcur.results.cur import CUR
 from dcur.results.cx import CX
 from dcur.results.hierarchical import HierarchicalCUR
 from dcur.results.tucker import TuckerCUR
+from dcur.store import result_store
 
 _CLASSES: tuple[type[Result], ...] = (CUR, CX, Completion, TuckerCUR, HierarchicalCUR)
 
@@ -21,7 +21,7 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
 
     Large factors stay lazy, so the store has to stay in place while the result is used.
     """
-    contents = store.read(path, storage_options)
+    contents = result_store.read(path, storage_options)
     for result_class in _CLASSES:
         if result_class._kind == contents.kind:
             return result_class._load(contents)

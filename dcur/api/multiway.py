@@ -9,13 +9,13 @@ from dcur.api.problem import Problem
 from dcur.engine.threads import single_threaded_blas
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError, check_count
+from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Indices
-from dcur.methods import curt as curt_method
-from dcur.methods import fstd as fstd_method
-from dcur.methods.fibers import STRAY_GAPS, FiberDecomposition
-from dcur.methods.hierarchical import hierarchical, largest_rank
+from dcur.methods.cross.hierarchical import hierarchical, largest_rank
+from dcur.methods.shared.fiber_reader import STRAY_GAPS, FiberDecomposition
+from dcur.methods.tucker import curt as curt_method
+from dcur.methods.tucker import fstd as fstd_method
 from dcur.results.fibers import FiberResult, fiber_dim
-from dcur.results.frame import Frame
 from dcur.results.hierarchical import HierarchicalCUR
 from dcur.results.tucker import TuckerCUR
 

@@ -12,7 +12,7 @@ from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError, check_count, check_fraction, check_size
 from dcur.linalg.matrices import Array
 from dcur.methods.decomposition import Request
-from dcur.methods.drawing import check_weights
+from dcur.methods.sampling.weighted_draws import check_weights
 
 _FLAGS = {"sample": " (--top)", "n_trials": " (--trials)"}  # where the name would not tell
 CORES = ("optimal", "intersection")

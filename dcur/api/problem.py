@@ -7,8 +7,8 @@ from typing import Any
 from dcur._version import __version__
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError, check_count
-from dcur.results.frame import Frame
-from dcur.results.inputs import as_labelled, resolve_dim
+from dcur.labels.frame import Frame
+from dcur.labels.inputs import as_labelled, resolve_dim
 from dcur.settings import check_limit
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from dcur.api.problem import Problem
 from dcur.engine import lazy
 from dcur.errors import check_count
-from dcur.results.scores import labelled_scores
+from dcur.labels.scores import labelled_scores
 
 
 def slab_norms(data: Any, *, dim: Hashable | None = None) -> xr.DataArray:

@@ -11,8 +11,8 @@ import pandas as pd
 
 from dcur.apps.ratings import Array
 from dcur.errors import InputError
-from dcur.results.attributes import from_json, to_json
-from dcur.results.staging import check_target, staged
+from dcur.store.attributes import from_json, to_json
+from dcur.store.staging import check_target, staged
 
 FORMAT = 1
 _HEADER = "dcur_recommender"

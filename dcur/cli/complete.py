@@ -44,8 +44,8 @@ def complete(
     reading: dict[str, Any],
 ) -> None:
     """Fill the gaps in a data file, and give the error on entries that were held out."""
-    from dcur.results.export import check_exportable, export
-    from dcur.results.store import check_writable
+    from dcur.store.export import check_exportable, export
+    from dcur.store.result_store import check_writable
 
     check_outputs(save, output)
     storage_options = reading.get("storage_options")

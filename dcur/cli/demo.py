@@ -28,8 +28,8 @@ def demo(
     workers: Workers = None,
 ) -> None:
     """Choose 8 of the 200 bands of the Indian Pines scene; save the result and a report."""
-    from dcur.results.site import Site
-    from dcur.results.store import check_writable, is_store
+    from dcur.store.result_store import check_writable, is_store
+    from dcur.store.site import Site
 
     page = _page_beside(output)
     # An earlier demo's files are replaced unasked, even if its store has been removed since.

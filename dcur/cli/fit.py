@@ -80,7 +80,7 @@ def fit(
     reading: dict[str, Any],
 ) -> None:
     """Decompose a data file, and say what was chosen and how well it fits."""
-    from dcur.results.store import check_writable
+    from dcur.store.result_store import check_writable
 
     check_outputs(output, report)
     ranks = _parse_rank(rank, method)

@@ -10,7 +10,7 @@ def print_result(result: Any, as_json: bool) -> None:
 
 
 def print_scores(highest: dict[str, list[dict[str, Any]]], as_json: bool) -> None:
-    from dcur.results.frame import text
+    from dcur.labels.frame import text
 
     if as_json:
         print(json.dumps(_plain(highest)))

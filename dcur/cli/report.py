@@ -33,7 +33,7 @@ def report(
 
 def check_report(path: str, overwrite: bool) -> None:
     """Refuse what `write_report` would refuse, before any work is done."""
-    from dcur.results.staging import check_target
+    from dcur.store.staging import check_target
 
     require("matplotlib", extra="plot", purpose="A report")
     if "://" in path:
@@ -44,7 +44,7 @@ def check_report(path: str, overwrite: bool) -> None:
 
 def write_report(result: Any, path: str, overwrite: bool, data: Any = None) -> None:
     from dcur.plot.report import report_html
-    from dcur.results.staging import staged
+    from dcur.store.staging import staged
 
     check_report(path, overwrite)
     page = report_html(result, data)

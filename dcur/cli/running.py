@@ -45,7 +45,7 @@ def _connect(address: str, stack: ExitStack) -> None:
     from distributed import Client
     from distributed.comm import get_address_host_port
 
-    from dcur.engine.health import WAIT_LONGER, timeout
+    from dcur.engine.cluster.health import WAIT_LONGER, timeout
 
     try:
         host, _ = get_address_host_port(address)

@@ -27,7 +27,7 @@ def info(
     inputs: Inputs, dim: Dim = None, as_json: AsJson = False, *, reading: dict[str, Any]
 ) -> None:
     """Summarise a saved result, or list a data file's variables, dimensions and chunks."""
-    from dcur.results.store import is_store
+    from dcur.store.result_store import is_store
 
     source, storage_options = one_source(inputs), reading.get("storage_options")
     if isinstance(source, str) and "var" not in reading and is_store(source, storage_options):
@@ -48,7 +48,7 @@ def reconstruct(
     workers: Workers = None,
 ) -> None:
     """Write the approximation that a saved result stands for."""
-    from dcur.results.export import check_exportable, export
+    from dcur.store.export import check_exportable, export
 
     storage_options = parse_storage_options(storage_option) if storage_option else None
     check_exportable(output, overwrite, storage_options)

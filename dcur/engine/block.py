@@ -1,5 +1,7 @@
 """One block of an unfolding, as a pass sees it."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -100,3 +102,6 @@ class Block:
         if not sp.issparse(self.values):
             return entries
         return sp.csr_array((entries, self.values.indices, self.values.indptr), self.values.shape)
+
+
+Loader = Callable[[Matrix, Span, Span], Block]  # the values as read, their rows and their columns

@@ -13,10 +13,9 @@ from dask.core import flatten
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, GraphNode, TaskRef
 
+from dcur.engine.internals import Graph
 from dcur.engine.progress import track
 from dcur.engine.threads import single_threaded_blas
-
-Graph = dict[Any, GraphNode]
 
 
 def active_client() -> Any | None:
@@ -27,12 +26,6 @@ def active_client() -> Any | None:
 
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if isinstance(owner, Client) else None
-
-
-def in_worker_task() -> bool:
-    """Whether this thread is running a task of a distributed worker."""
-    worker = sys.modules.get("distributed.worker")
-    return bool(worker and getattr(worker.thread_state, "key", None))
 
 
 def optimized_graph(array: da.Array) -> Graph:
@@ -63,7 +56,7 @@ def execute(
     client = active_client()
     with track(label, len(watched)) as report:
         if client is not None and not local:
-            from dcur.engine.cluster import run_on_cluster
+            from dcur.engine.cluster.running import run_on_cluster
 
             return run_on_cluster(client, graph, keys, watched, report, held)
         get = dask.base.get_scheduler() or dask.threaded.get

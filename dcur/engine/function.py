@@ -12,7 +12,8 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dcur.engine import chunks, lazy
 from dcur.engine.computed import box_behind, computed_array
-from dcur.engine.execute import Graph, active_client, execute
+from dcur.engine.execute import active_client, execute
+from dcur.engine.internals import Graph
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices
 

@@ -8,9 +8,10 @@ from typing import Any
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from dcur.engine.audit import Audit
-from dcur.engine.block import Block
-from dcur.engine.execute import Graph, execute
+from dcur.engine.block import Block, Loader
+from dcur.engine.execute import execute
 from dcur.engine.grid import Side, Span
+from dcur.engine.internals import Graph
 from dcur.engine.passes import Election, Pass, PreparedPass
 from dcur.engine.source import Reading, Source
 
@@ -82,26 +83,26 @@ def run_pass(
     source: Source,
     grid: tuple[Side, Side],
     job: Pass,
-    scale: float,
+    loader: Loader,
     groups: Sequence[Sequence[Span]],
 ) -> list[Audited]:
     """One merged summary for each group of panels."""
     rows, columns = grid
     builder = GraphBuilder(source, job.label)
-    shared = builder.value(job)
+    shared, load = builder.value(job), builder.value(loader)
     _, fine_columns = source.fine_grid(rows.axes, columns.axes)
     # Wide chunks that share a task are used as they are, which saves copying them together.
     strips = columns if job.needs_whole_rows or source.is_sparse else fine_columns.joined(_STRIP)
 
     def panel(span: Span) -> TaskRef:
         if len(columns.spans) == 1:
-            return builder.read_all(_whole_panel, span, strips.spans, shared, scale)
+            return builder.read_all(_whole_panel, span, strips.spans, shared, load)
         prepared = None
         if isinstance(job, PreparedPass):
             seen = columns.spans if job.looks_at is None else fine_columns.holding(job.looks_at)
-            looks = [builder.read(_look, span, part, shared, scale) for part in seen]
+            looks = [builder.read(_look, span, part, shared, load) for part in seen]
             prepared = builder.task(_prepare, shared, builder.tree(_combine, shared, looks), span)
-        parts = [builder.read(_block, span, c, shared, scale, prepared) for c in columns.spans]
+        parts = [builder.read(_block, span, c, shared, load, prepared) for c in columns.spans]
         return builder.task(_close, shared, builder.tree(_join, shared, parts), span, prepared)
 
     def summary(spans: Sequence[Span]) -> TaskRef:
@@ -118,13 +119,13 @@ def run_pass(
     return builder.run([summary(spans) for spans in groups])
 
 
-def _load(scale: float, reading: Reading, inputs: Sequence[Any]) -> Block:
-    return Block(reading(*inputs), reading.rows, reading.columns, scale)
+def _load(load: Loader, reading: Reading, inputs: Sequence[Any]) -> Block:
+    return load(reading(*inputs), reading.rows, reading.columns)
 
 
-def _whole_panel(job: Pass, scale: float, readings: list[Reading], *inputs: list[Any]) -> Audited:
+def _whole_panel(job: Pass, load: Loader, readings: list[Reading], *inputs: list[Any]) -> Audited:
     rows, prepared = readings[0].rows, None
-    blocks: Iterable[Block] = map(partial(_load, scale), readings, inputs)
+    blocks: Iterable[Block] = map(partial(_load, load), readings, inputs)
     if isinstance(job, PreparedPass):
         blocks = list(blocks)
         looks = [job.look(block) for block in blocks]
@@ -133,8 +134,8 @@ def _whole_panel(job: Pass, scale: float, readings: list[Reading], *inputs: list
     return _close(job, _join(job, *parts) if len(parts) > 1 else parts[0], rows, prepared)
 
 
-def _look(job: PreparedPass, scale: float, reading: Reading, *inputs: Any) -> Any:
-    return job.look(_load(scale, reading, inputs))
+def _look(job: PreparedPass, load: Loader, reading: Reading, *inputs: Any) -> Any:
+    return job.look(_load(load, reading, inputs))
 
 
 def _combine(job: PreparedPass, *looks: Any) -> Any:
@@ -145,8 +146,8 @@ def _prepare(job: PreparedPass, look: Any, rows: Span) -> Any:
     return job.prepare(look, rows)
 
 
-def _block(job: Pass, scale: float, prepared: Any, reading: Reading, *inputs: Any) -> Audited:
-    block = _load(scale, reading, inputs)
+def _block(job: Pass, load: Loader, prepared: Any, reading: Reading, *inputs: Any) -> Audited:
+    block = _load(load, reading, inputs)
     return job.block(block, prepared), Audit.of(block)
 
 

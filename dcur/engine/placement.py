@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from dcur.engine import health
+from dcur.engine.cluster import health
 from dcur.errors import InputError
 from dcur.settings import setting, size_setting
 
@@ -20,7 +20,8 @@ _PLACES = ("auto", "scheduler", "client")
 
 def build_core(function: Callable[..., Built], *args: Any, **kwargs: Any) -> tuple[Built, str]:
     """Call a function of `dcur.linalg` on small arrays, and say where that happened."""
-    from dcur.engine.execute import active_client, in_worker_task
+    from dcur.engine.execute import active_client
+    from dcur.engine.internals import in_worker_task
 
     where = setting("core.where")
     if where not in _PLACES:

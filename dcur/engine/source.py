@@ -19,9 +19,10 @@ import scipy.sparse as sp
 from dask.task_spec import Alias, DataNode, GraphNode, Task
 
 from dcur.engine import chunks
-from dcur.engine.execute import Graph, optimized_graph
+from dcur.engine.execute import optimized_graph
 from dcur.engine.function import Function
 from dcur.engine.grid import Side, Span
+from dcur.engine.internals import Graph
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.settings import size_setting
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -138,7 +138,7 @@ class Unfolding:
 
     def preview(self, job: Pass, groups: Sequence[Sequence[Span]]) -> list[Preview]:
         """Begin a pass, with a summary for each group of panels. Nothing is refused yet."""
-        found = run_pass(self.source, self._grid, job, self.scale, groups)
+        found = run_pass(self.source, self._grid, job, partial(Block, scale=self.scale), groups)
         return [Preview(g, *audited, self.scale) for g, audited in zip(groups, found, strict=True)]
 
     def run(self, job: Pass, begun: Sequence[Preview] = ()) -> Any:

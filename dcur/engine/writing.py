@@ -9,9 +9,9 @@ import numpy as np
 from dask.array.core import normalize_chunks
 
 from dcur.engine.chunks import join
+from dcur.engine.cluster.visibility import unseen
 from dcur.engine.execute import compute_chunks, execute
 from dcur.engine.lazy import CHUNK_BYTES, is_lazy
-from dcur.engine.visibility import unseen
 
 _LEAST_BYTES = 2**20
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from dcur.engine.lazy import lazy_array
 from dcur.errors import InputError
-from dcur.io import formats
+from dcur.io import detection
 from dcur.io.blocks import Masked
 from dcur.io.chunking import Chunks, axis_of, choose_chunks
 from dcur.io.contents import Contents, Stored
@@ -174,7 +174,7 @@ class Request:
         return cls(expand(source, storage_options), options, format, concat, dims, labels, markers)
 
     def read(self, location: Location) -> tuple[str, Contents]:
-        return formats.read(location, self.format, self.options)
+        return detection.read(location, self.format, self.options)
 
     def load(self, first: Contents, name: str, *, relabel: bool = True) -> Stored:
         """One variable of all the files, given the contents of the first."""

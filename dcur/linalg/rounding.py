@@ -6,7 +6,7 @@ A bound that covered both would rule float32 out for most data that it serves we
 
 import numpy as np
 
-from dcur.linalg.matrices import Array, adjoint, double
+from dcur.linalg.matrices import EPS, Array, adjoint, double, is_single
 
 _SAMPLE_ROWS = 1024  # longer than the runs that BLAS adds up in one register
 _SAMPLE_COLUMNS = 32
@@ -29,3 +29,8 @@ def single_resolution(left: Array, right: Array) -> float:
     exact = adjoint(left.astype(double(left.dtype))) @ right.astype(double(right.dtype))
     rounding = np.linalg.norm(adjoint(left) @ right - exact) / (np.linalg.norm(exact) or 1)
     return max(_FLOOR, _MARGIN * float(rounding))
+
+
+def rounding(dtype: np.dtype) -> float:
+    """The relative noise in values that were computed in this type."""
+    return float(np.finfo(np.float32).eps) if is_single(dtype.newbyteorder("=")) else 16 * EPS

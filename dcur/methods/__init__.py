@@ -1,1 +1,1 @@
-"""One module per algorithm, written against the engine."""
+"""One folder per family of algorithms, written against the engine."""

@@ -2,12 +2,10 @@
 
 import html
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from dcur.results.frame import text
-
-if TYPE_CHECKING:
-    from dcur.results.base import Result
+from dcur.labels.frame import text
+from dcur.plot.subjects import Subject
 
 _CELL = "text-align:left;vertical-align:top;padding:.2em 1em .2em 0;overflow-wrap:anywhere"
 _HEAD = f"{_CELL};white-space:nowrap"
@@ -32,12 +30,12 @@ def columns_table(names: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     return f"<table><tr>{head}</tr>{''.join(f'<tr>{row}</tr>' for row in body)}</table>"
 
 
-def headline(result: "Result") -> str:
+def headline(result: Subject) -> str:
     """``dcur.CUR of radiance (y: 145, x: 145, band: 200)``, not yet escaped."""
     return repr(result).partition("\n")[0][1:-1]
 
 
-def summary_html(result: "Result") -> str:
+def summary_html(result: Subject) -> str:
     """The notebook's repr: the same facts as the text repr."""
     heading = f"<strong>{escaped(headline(result))}</strong>"
     table = facts_table(result._summary().items())

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Array, Indices
 from dcur.plot.canvas import matplotlib
-from dcur.results.frame import Frame, text
 
 _LONGEST = 40  # characters
 _TEX = str.maketrans({sign: f"\\symbol{{{ord(sign)}}}" for sign in "\\{}$&#^_%~"})

@@ -10,17 +10,16 @@ from dcur.engine.slab_errors import slab_errors
 from dcur.engine.threads import single_threaded_blas
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError, check_count
+from dcur.labels.scores import labelled_scores
 from dcur.linalg.matrices import Array, Indices, dense
-from dcur.methods.by_rank import rank_errors
+from dcur.methods.selection.error_by_rank import rank_errors
 from dcur.plot import canvas, marks, scores, views
 from dcur.plot.canvas import Size
 from dcur.plot.labels import Ruler, label_at, quantity, share, short
+from dcur.plot.subjects import WithFibers, WithSlabs, has_fibers
 from dcur.plot.thinning import CURVE_POINTS, Thinned, peaks, spread, thin
 from dcur.plot.views import View
 from dcur.plot.window import Indexers, Window
-from dcur.results.cur import CUR
-from dcur.results.cx import SlabResult
-from dcur.results.scores import labelled_scores
 
 _COLOURS = 10  # in matplotlib's usual cycle
 
@@ -46,7 +45,7 @@ class Plots:
     (3, 3)
     """
 
-    def __init__(self, result: SlabResult) -> None:
+    def __init__(self, result: WithSlabs) -> None:
         self._result, self._frame, self._axis = result, result._frame, result._axis
 
     def __call__(
@@ -62,7 +61,7 @@ class Plots:
         """An overview: some chosen slabs, over the chosen fibers (for a CX, the weights)."""
         view = views.whole_slabs(self._view(x, y, sel, isel))
         which, slabs = self._read_slabs(view, max(3, 2 * view.wrap))
-        (width, height), is_cur = view.size, isinstance(self._result, CUR)
+        (width, height), is_cur = view.size, has_fibers(self._result)
         across, down = min(view.wrap, len(which)), math.ceil(len(which) / view.wrap)
         in_one_column = view.wrap == 1 and is_cur
         below_height = max(3.4 + 0.6 * self._ruler.overhang, height)
@@ -202,7 +201,7 @@ class Plots:
         A star marks the fit's own error, which another core makes larger.
         """
         result, ticker = self._result, canvas.matplotlib("ticker")
-        fibers = result._fibers if isinstance(result, CUR) else None
+        fibers = result._fibers if has_fibers(result) else None
         with single_threaded_blas():
             ranks, errors, best = rank_errors(self._unfolding(data), result._slab_positions, fibers)
         ax = canvas.panel(ax, figsize)
@@ -257,8 +256,8 @@ class Plots:
     def _unfolding(self, data: Any) -> Unfolding:
         return Unfolding(self._frame.conform(data), [self._axis], name_place=self._frame.name_place)
 
-    def _cur(self) -> CUR:
-        if not isinstance(self._result, CUR):
+    def _cur(self) -> WithFibers:
+        if not has_fibers(self._result):
             raise InputError("A CX chooses no fibers. Plot its weights, or fit with dcur.cur.")
         return self._result
 

@@ -14,17 +14,20 @@ import numpy as np
 from dcur._version import __version__
 from dcur.engine import lazy
 from dcur.errors import InputError
+from dcur.labels.frame import text
 from dcur.plot import canvas, views
 from dcur.plot.html import columns_table, escaped, facts_table, headline
+from dcur.plot.plots import Plots
+from dcur.plot.subjects import (
+    Subject,
+    WithSlabs,
+    has_factors,
+    has_fibers,
+    has_slabs,
+    is_product,
+)
 from dcur.plot.views import View
 from dcur.plot.window import Window
-from dcur.results.base import Result
-from dcur.results.completion import Completion
-from dcur.results.cur import CUR
-from dcur.results.cx import SlabResult
-from dcur.results.fibers import FiberResult
-from dcur.results.frame import text
-from dcur.results.product import ProductResult
 
 # How a report begins, by which one is told from a file that must not be overwritten.
 OPENING = '<!DOCTYPE html>\n<html lang="en" data-generator="dcur">\n'
@@ -56,7 +59,7 @@ class _Picture:
     draw: Callable[[], Any]
 
 
-def report_html(result: Result, data: Any = None) -> str:
+def report_html(result: Subject, data: Any = None) -> str:
     """The page. With ``data`` it also shows how well the result fits."""
     name = headline(result)
     parts = [
@@ -75,13 +78,13 @@ def report_html(result: Result, data: Any = None) -> str:
     return "\n".join(parts)
 
 
-def _pictures(result: Result, data: Any) -> Iterator[_Picture]:
+def _pictures(result: Subject, data: Any) -> Iterator[_Picture]:
     frame = result._frame
     axis = frame.dims.index(getattr(result, "dim", frame.dims[-1]))
     view, robust = View(frame, axis, Window.of(frame, axis)), {"robust": True}
-    if isinstance(result, SlabResult):
+    if has_slabs(result):
         yield from _of_the_choice(result)
-    elif isinstance(result, FiberResult):
+    elif has_factors(result):
         caption = "Actual fibers of the data, along each dimension in turn."
         yield _Picture("Chosen fibers", caption, lambda: views.factors(result))
     if data is None:
@@ -94,9 +97,9 @@ def _pictures(result: Result, data: Any) -> Iterator[_Picture]:
     yield _Picture(
         "Reconstruction", caption, lambda: views.compare(result, view, data, None, None, robust)
     )
-    if not isinstance(result, SlabResult):
+    if not has_slabs(result):
         return
-    plot = result.plot
+    plot = Plots(result)
     if _is_small(result, data) or result.provenance["passes"] >= 1:
         caption = "Relative to each slab's own norm. Peaks are what the choice explains least."
         yield _Picture("Error per slab", caption, lambda: plot.error_per_slab(data))
@@ -107,11 +110,11 @@ def _pictures(result: Result, data: Any) -> Iterator[_Picture]:
         yield _Picture("Leverage scores", caption, lambda: plot.leverage(data))
 
 
-def _of_the_choice(result: SlabResult) -> Iterator[_Picture]:
-    plot, dim = result.plot, text(result.dim)
+def _of_the_choice(result: WithSlabs) -> Iterator[_Picture]:
+    plot, dim = Plots(result), text(result.dim)
     caption = f"Each is the data at one {dim}. Every other slab is rebuilt as a blend of them."
     yield _Picture("Chosen slabs", caption, lambda: plot.slabs(robust=True))
-    if isinstance(result, CUR):
+    if has_fibers(result):
         caption = "The values at these places decide the blend for each slab."
         yield _Picture("Where the chosen fibers lie", caption, plot.fiber_map)
         caption = f"Each is the data along {dim} at one place. Grey lines mark the chosen slabs."
@@ -120,18 +123,18 @@ def _of_the_choice(result: SlabResult) -> Iterator[_Picture]:
         yield _Picture("Weights", "How much of each chosen slab goes into each slab.", plot.weights)
 
 
-def _is_small(result: Result, data: Any) -> bool:
-    return math.prod(result.shape) <= _QUICKLY_READ or lazy.holds_sparse(
+def _is_small(result: Subject, data: Any) -> bool:
+    return math.prod(result._frame.shape) <= _QUICKLY_READ or lazy.holds_sparse(
         result._frame.conform(data)
     )
 
 
-def _omissions(result: Result, data: Any) -> Iterator[str]:
+def _omissions(result: Subject, data: Any) -> Iterator[str]:
     if data is None:
         yield "<p>A saved result holds no data to compare with.</p>"
-        if not isinstance(result, Completion):
+        if has_slabs(result) or not is_product(result):
             yield "<p><code>dcur fit --report</code> adds the pictures of the error.</p>"
-    elif isinstance(result, SlabResult) and not _is_small(result, data):
+    elif has_slabs(result) and not _is_small(result, data):
         yield "<p>Pictures that would read the whole data again are left out. "
         yield "<code>fit.plot</code> draws them in Python.</p>"
 
@@ -156,10 +159,10 @@ def _png(picture: _Picture) -> bytes:
     return png.getvalue()
 
 
-def _details(result: Result) -> Iterator[str]:
+def _details(result: Subject) -> Iterator[str]:
     indices, selected = result.indices, result.selected
     groups = [[dim] for dim in indices]
-    if isinstance(result, ProductResult):
+    if is_product(result):
         groups = [[result.dim], [dim for dim in indices if dim != result.dim]]
     for dims in (dims for dims in groups if dims and len(indices[dims[0]])):
         names, columns = [], []

@@ -12,13 +12,13 @@ from dcur.engine.block import Block
 from dcur.engine.passes import Reduction
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError, check_count
+from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array, Indices, largest
 from dcur.plot import canvas, marks
 from dcur.plot.canvas import Size
 from dcur.plot.labels import Ruler, label_at, short
 from dcur.plot.thinning import most_along
 from dcur.plot.window import Window
-from dcur.results.frame import Frame
 
 _SIDES = ("slabs", "fibers")
 _NAME = "leverage score"

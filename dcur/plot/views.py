@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from dcur.errors import InputError
+from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array
 from dcur.plot import canvas, marks
 from dcur.plot.canvas import Size
 from dcur.plot.labels import Ruler, place, quantity, share
+from dcur.plot.subjects import Subject, WithFactors, has_factors
 from dcur.plot.thinning import Thinned, most_along, spread, thin
 from dcur.plot.window import Window
-from dcur.results.base import Result
-from dcur.results.fibers import FiberResult
-from dcur.results.frame import Frame
 
 _PAGE_WIDTH = 16.0  # inches
 _FOR_IMAGES = {"cmap", "vmin", "vmax", "norm", "robust", "add_colorbar", "yincrease"}
@@ -69,7 +68,7 @@ class View:
 
 
 def compare(
-    result: Result, view: View, data: Any, ax: Any, figsize: Size | None, style: Mapping[str, Any]
+    result: Subject, view: View, data: Any, ax: Any, figsize: Size | None, style: Mapping[str, Any]
 ) -> Array:
     """One slab of the data, of the reconstruction and of their difference."""
     slab = _typical_slab(result, view)
@@ -92,18 +91,18 @@ def compare(
     return axes
 
 
-def reconstruction(result: Result, view: View, style: Mapping[str, Any]) -> Any:
+def reconstruction(result: Subject, view: View, style: Mapping[str, Any]) -> Any:
     """One slab of the reconstruction, which needs no data."""
     slab, shown = _typical_slab(result, view), view.window.shown
     positions = {a: np.array([at]) for a, at in {**view.window.fixed, view.axis: slab}.items()}
-    positions |= {axis: spread(result.shape[axis], most_along(shown)) for axis in shown}
+    positions |= {axis: spread(result._frame.shape[axis], most_along(shown)) for axis in shown}
     rebuilt = _rebuilt(result, tuple(positions[axis] for axis in sorted(positions)))
     ax = canvas.panel(None, None, (1.3 * view.size[0], 1.3 * view.size[1]))
     view.draw(ax, rebuilt, view.layers(rebuilt)[0], view.where(slab), style)
     return ax
 
 
-def factors(result: FiberResult, most: int = 6) -> Array:
+def factors(result: WithFactors, most: int = 6) -> Array:
     """A few of the chosen fibers along each dimension, as curves."""
     frame = result._frame
     axes = canvas.panels(None, None, len(frame.dims), 2, (6, 3))
@@ -126,20 +125,20 @@ def whole_slabs(view: View) -> View:
     return view
 
 
-def _typical_slab(result: Result, view: View) -> int:
+def _typical_slab(result: Subject, view: View) -> int:
     """The caller's; else the one nearest the middle that is neither chosen nor missing."""
     if view.window.slab is not None:
         return view.window.slab
-    length = result.shape[view.axis]
+    length = result._frame.shape[view.axis]
     distances = np.abs(np.arange(length) - length // 2)
-    distances[result.indices.get(result.dims[view.axis], [])] += length
+    distances[result.indices.get(result._frame.dims[view.axis], [])] += length
     if (weights := getattr(result, "_weights", None)) is not None:
         distances[np.isnan(weights[0])] += 2 * length
     return int(distances.argmin())
 
 
-def _rebuilt(result: Result, positions: tuple[Any, ...]) -> Thinned:
-    if isinstance(result, FiberResult):
+def _rebuilt(result: Subject, positions: tuple[Any, ...]) -> Thinned:
+    if has_factors(result):
         values = result._model.box(positions)
     else:
         index = np.meshgrid(*positions, indexing="ij")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcur.errors import InputError
-from dcur.results.frame import Frame, text
+from dcur.labels.frame import Frame, text
 
 Indexers = Mapping[Hashable, Any] | None
 

@@ -13,10 +13,11 @@ from dcur.engine import distance, lazy
 from dcur.engine.entries import Entries
 from dcur.engine.source import Source
 from dcur.errors import check_count
+from dcur.labels.frame import Frame, text
 from dcur.linalg.estimate import ErrorEstimate, estimate
 from dcur.linalg.matrices import Array, Indices
-from dcur.results import store
-from dcur.results.frame import Frame, text
+from dcur.store import result_store
+from dcur.store.result_store import Contents, Stored
 
 
 class Result(ABC):
@@ -103,11 +104,11 @@ class Result(ABC):
         arrays, facts = self._to_store()
         facts |= {"error": self.error, "provenance": self.provenance}
         facts["error_estimate"] = self.error_estimate and list(self.error_estimate)
-        contents = store.Contents(self._kind, self._frame, arrays, facts)
-        store.write(contents, path, overwrite, storage_options)
+        contents = Contents(self._kind, self._frame, arrays, facts)
+        result_store.write(contents, path, overwrite, storage_options)
 
     @classmethod
-    def _load(cls, contents: store.Contents) -> Self:
+    def _load(cls, contents: Contents) -> Self:
         result = cls._from_store(contents)
         if bounds := contents.facts["error_estimate"]:
             result.error_estimate = ErrorEstimate(*bounds)
@@ -153,12 +154,12 @@ class Result(ABC):
         """The approximation at paired positions, one array for each axis."""
 
     @abstractmethod
-    def _to_store(self) -> tuple[dict[str, store.Stored], dict[str, Any]]:
+    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         """The arrays, and the facts that JSON can hold, from which `_from_store` rebuilds it."""
 
     @classmethod
     @abstractmethod
-    def _from_store(cls, contents: store.Contents) -> Self: ...
+    def _from_store(cls, contents: Contents) -> Self: ...
 
 
 def listed(labels: Any, most: int = 24) -> str:

@@ -8,10 +8,10 @@ import xarray as xr
 
 from dcur.engine import lazy
 from dcur.errors import InputError
+from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array, Indices
-from dcur.results import store
-from dcur.results.frame import Frame
 from dcur.results.product import ProductResult
+from dcur.store.result_store import Contents, Stored
 
 
 class Completion(ProductResult):
@@ -81,18 +81,18 @@ class Completion(ProductResult):
             return "not measured: too few entries to hold out"
         return f"{self.error_estimate} on held-out entries; RMSE {self.held_out_rmse:.4g}"
 
-    def _to_store(self) -> tuple[dict[str, store.Stored], dict[str, Any]]:
+    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         dims = ["component" if axis == self._axis else axis for axis in range(len(self.dims))]
         arrays = {
-            "factor": store.Stored(dims, self._slabs),
-            "weights": store.Stored(["component", self._axis], self._weights),
-            "slab_index": store.Stored(["slab"], self._used[0]),
+            "factor": Stored(dims, self._slabs),
+            "weights": Stored(["component", self._axis], self._weights),
+            "slab_index": Stored(["slab"], self._used[0]),
             "fiber_index": self._stored_fibers(self._used[1]),
         }
         return arrays, {"axis": self._axis, "held_out_rmse": self.held_out_rmse}
 
     @classmethod
-    def _from_store(cls, contents: store.Contents) -> Self:
+    def _from_store(cls, contents: Contents) -> Self:
         facts = contents.facts
         used = np.asarray(contents.small("slab_index")), cls._loaded_fibers(contents)
         model = contents.arrays["factor"].values, contents.small("weights"), used

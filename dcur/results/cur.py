@@ -11,13 +11,14 @@ import xarray as xr
 from dcur.engine import chunks, lazy
 from dcur.engine.block import cleaned, stored
 from dcur.errors import check_size
+from dcur.labels.frame import text
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions, triangular
 from dcur.linalg.matrices import Array, Indices, Matrix, adjoint, dense
-from dcur.results import prediction, store
+from dcur.results import prediction
 from dcur.results.base import listed
 from dcur.results.cx import SlabResult
-from dcur.results.frame import text
+from dcur.store.result_store import Contents, Stored
 
 
 class CUR(SlabResult):
@@ -130,19 +131,19 @@ class CUR(SlabResult):
             return super()._describe_error()
         return f"{super()._describe_error()} (best possible at this rank: {self.svd_error:.4g})"
 
-    def _to_store(self) -> tuple[dict[str, store.Stored], dict[str, Any]]:
+    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         arrays, facts = super()._to_store()
         arrays |= {
-            "U": store.Stored(["slab", "fiber"], self._core.matrix()),
-            "R": store.Stored(["fiber", self._axis], self._row_values, is_data=True),
-            "U_left": store.Stored(["slab", "U_rank"], self._core.left),
-            "U_right": store.Stored(["U_rank", "fiber"], self._core.right),
+            "U": Stored(["slab", "fiber"], self._core.matrix()),
+            "R": Stored(["fiber", self._axis], self._row_values, is_data=True),
+            "U_left": Stored(["slab", "U_rank"], self._core.left),
+            "U_right": Stored(["U_rank", "fiber"], self._core.right),
             "fiber_index": self._stored_fibers(self._fibers),
         }
         return arrays, {**facts, "svd_error": self.svd_error}
 
     @classmethod
-    def _from_store(cls, contents: store.Contents) -> Self:
+    def _from_store(cls, contents: Contents) -> Self:
         rows: Array = contents.small("R")
         return cls(
             *cls._stored_arguments(contents),

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, Self
 import xarray as xr
 
 from dcur.engine import lazy
+from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Array, Indices
-from dcur.results import prediction, store
+from dcur.results import prediction
 from dcur.results.base import listed
-from dcur.results.frame import Frame, text
 from dcur.results.product import ProductResult
+from dcur.store.result_store import Contents, Stored
 
 if TYPE_CHECKING:
     from dcur.plot import Plots
@@ -70,16 +71,16 @@ class SlabResult(ProductResult):
         labels = self._frame.labels(self.dim, self._slab_positions)
         return {"slabs": f"{len(labels)} along {text(self.dim)}: {listed(labels)}"}
 
-    def _to_store(self) -> tuple[dict[str, store.Stored], dict[str, Any]]:
+    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         dims = ["slab" if axis == self._axis else axis for axis in range(len(self.dims))]
         arrays = {
-            "C": store.Stored(dims, self._slabs, is_data=True),
-            "slab_index": store.Stored(["slab"], self._slab_positions),
+            "C": Stored(dims, self._slabs, is_data=True),
+            "slab_index": Stored(["slab"], self._slab_positions),
         }
         return arrays, {"axis": self._axis}
 
     @staticmethod
-    def _stored_arguments(contents: store.Contents) -> tuple[Any, ...]:
+    def _stored_arguments(contents: Contents) -> tuple[Any, ...]:
         facts = contents.facts
         chosen = facts["axis"], contents.small("slab_index"), contents.arrays["C"].values
         return contents.frame, *chosen, facts["error"], facts["provenance"]
@@ -100,10 +101,10 @@ class CX(SlabResult):
         weights = xr.DataArray(self._weights, dims=("slab", self.dim))
         return weights.assign_coords(self._frame.label(self._weights[0], [self.dim]).coords)
 
-    def _to_store(self) -> tuple[dict[str, store.Stored], dict[str, Any]]:
+    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         arrays, facts = super()._to_store()
-        return {**arrays, "X": store.Stored(["slab", self._axis], self._weights)}, facts
+        return {**arrays, "X": Stored(["slab", self._axis], self._weights)}, facts
 
     @classmethod
-    def _from_store(cls, contents: store.Contents) -> Self:
+    def _from_store(cls, contents: Contents) -> Self:
         return cls(*cls._stored_arguments(contents), weights=contents.small("X"))

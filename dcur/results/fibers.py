@@ -10,11 +10,11 @@ import xarray as xr
 
 from dcur.engine import distance, lazy
 from dcur.engine.computed import computed_array
+from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Array, Indices
-from dcur.methods.fibers import Factor
-from dcur.results import store
+from dcur.methods.shared.fiber_reader import Factor
 from dcur.results.base import Result
-from dcur.results.frame import Frame, text
+from dcur.store.result_store import Contents, Stored
 
 
 class Model(Protocol):
@@ -91,16 +91,16 @@ class FiberResult(Result):
         along = zip(self.dims, self._factors, strict=True)
         return {"fibers": ", ".join(f"{len(f.values):,} along {text(dim)}" for dim, f in along)}
 
-    def _to_store(self) -> tuple[dict[str, store.Stored], dict[str, Any]]:
+    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         arrays = {}
         for axis, factor in enumerate(self._factors):
             fiber = f"fiber_{axis}"
-            arrays[f"factor_{axis}"] = store.Stored([axis, fiber], factor.values.T, is_data=True)
-            arrays[f"fiber_index_{axis}"] = store.Stored([fiber, "fiber_axis"], factor.places)
+            arrays[f"factor_{axis}"] = Stored([axis, fiber], factor.values.T, is_data=True)
+            arrays[f"fiber_index_{axis}"] = Stored([fiber, "fiber_axis"], factor.places)
         return arrays, {}
 
     @staticmethod
-    def _stored_arguments(contents: store.Contents) -> tuple[Any, ...]:
+    def _stored_arguments(contents: Contents) -> tuple[Any, ...]:
         factors = [
             Factor(contents.small(f"factor_{axis}").T, contents.small(f"fiber_index_{axis}"))
             for axis in range(len(contents.frame.dims))

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from dcur.linalg.cores import Core
-from dcur.linalg.hierarchy import Tree, assemble_tree
-from dcur.results import store
+from dcur.methods.cross.hierarchy_tree import Tree, assemble_tree
 from dcur.results.fibers import FiberResult
+from dcur.store.result_store import Contents, Stored
 
 
 class HierarchicalCUR(FiberResult):
@@ -35,16 +35,16 @@ class HierarchicalCUR(FiberResult):
         rank = f"{len(self._cores[0].left)} at the top; {len(self._cores):,} cores"
         return {"rank": rank, **super()._describe_choice()}
 
-    def _to_store(self) -> tuple[dict[str, store.Stored], dict[str, Any]]:
+    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         arrays, facts = super()._to_store()
-        arrays["ranks"] = store.Stored(["node"], np.array([len(c.left) for c in self._cores]))
+        arrays["ranks"] = Stored(["node"], np.array([len(c.left) for c in self._cores]))
         for side in ("left", "right"):
             values = np.concatenate([getattr(core, side).ravel() for core in self._cores])
-            arrays[f"U_{side}"] = store.Stored(["U_entry"], values)
+            arrays[f"U_{side}"] = Stored(["U_entry"], values)
         return arrays, facts
 
     @classmethod
-    def _from_store(cls, contents: store.Contents) -> Self:
+    def _from_store(cls, contents: Contents) -> Self:
         ranks = contents.small("ranks")
         ends = np.cumsum(ranks**2)[:-1]
         lefts, rights = (np.split(contents.small(name), ends) for name in ("U_left", "U_right"))

@@ -10,9 +10,9 @@ import xarray as xr
 from dcur.engine import chunks, lazy
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
+from dcur.labels.frame import Frame, has_default_dims, text
+from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.linalg.matrices import Indices, dense
-from dcur.results.frame import Frame, has_default_dims, text
-from dcur.results.inputs import as_labelled, is_labelled
 
 
 def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.DataArray:

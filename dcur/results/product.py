@@ -9,10 +9,10 @@ import xarray as xr
 
 from dcur.engine import distance, lazy
 from dcur.engine.unfolding import Unfolding
+from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array, Indices, dense, is_single
-from dcur.results import store
 from dcur.results.base import Result
-from dcur.results.frame import Frame
+from dcur.store.result_store import Contents, Stored
 
 
 class ProductResult(Result):
@@ -46,11 +46,11 @@ class ProductResult(Result):
     def _unravel(self, fibers: Indices) -> tuple[Indices, ...]:
         return np.unravel_index(fibers, [self.shape[axis] for axis in self._fiber_axes])
 
-    def _stored_fibers(self, fibers: Indices) -> store.Stored:
-        return store.Stored(["fiber", "fiber_axis"], np.array(self._unravel(fibers)).T)
+    def _stored_fibers(self, fibers: Indices) -> Stored:
+        return Stored(["fiber", "fiber_axis"], np.array(self._unravel(fibers)).T)
 
     @staticmethod
-    def _loaded_fibers(contents: store.Contents) -> Indices:
+    def _loaded_fibers(contents: Contents) -> Indices:
         sides = np.delete(contents.frame.shape, contents.facts["axis"])
         return np.ravel_multi_index(tuple(contents.small("fiber_index").T), tuple(sides))
 

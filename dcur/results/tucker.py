@@ -7,9 +7,9 @@ from typing import Any, Self
 import xarray as xr
 
 from dcur.engine.computed import computed_array
-from dcur.linalg.tucker import FiberCore, Tucker, multiply
-from dcur.results import store
+from dcur.methods.tucker.tucker_form import FiberCore, Tucker, multiply
 from dcur.results.fibers import FiberResult, fiber_dim
+from dcur.store.result_store import Contents, Stored
 
 _EAGER_ENTRIES = 2**22
 
@@ -51,16 +51,16 @@ class TuckerCUR(FiberResult):
     def _describe_choice(self) -> dict[str, str]:
         return {"rank": " × ".join(map(str, self._core.small.shape)), **super()._describe_choice()}
 
-    def _to_store(self) -> tuple[dict[str, store.Stored], dict[str, Any]]:
+    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         arrays, facts = super()._to_store()
         ranks = [f"rank_{axis}" for axis in range(len(self.dims))]
-        arrays["small_core"] = store.Stored(ranks, self._core.small)
+        arrays["small_core"] = Stored(ranks, self._core.small)
         for axis, mixing in enumerate(self._core.mixings):
-            arrays[f"mixing_{axis}"] = store.Stored([f"fiber_{axis}", ranks[axis]], mixing)
+            arrays[f"mixing_{axis}"] = Stored([f"fiber_{axis}", ranks[axis]], mixing)
         return arrays, facts
 
     @classmethod
-    def _from_store(cls, contents: store.Contents) -> Self:
+    def _from_store(cls, contents: Contents) -> Self:
         mixings = [contents.small(f"mixing_{axis}") for axis in range(len(contents.frame.dims))]
         core = FiberCore(contents.small("small_core"), mixings)
         return cls(*cls._stored_arguments(contents), core=core)

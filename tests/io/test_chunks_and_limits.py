@@ -160,7 +160,7 @@ def test_the_limit_is_a_setting(tmp_path, write, refusal):
 
 CAPPED = """
 import json, resource, sys
-import dcur, dcur.io.matlab, dcur.io.zarr_store, psutil
+import dcur, dcur.io.formats.matlab, dcur.io.formats.zarr_store, psutil
 cap = psutil.Process().memory_info().vms + 2**30
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 for path in sys.argv[1:]:

@@ -1,0 +1,127 @@
+"""Send a graph to other machines: pace its reads, guard its stores, send operands ahead."""
+
+import io
+import pickle
+import uuid
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import FunctionType
+from typing import Any
+
+import cloudpickle
+import dask.config
+import zarr
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, GraphNode, Task, TaskRef
+from dask.tokenize import tokenize
+from dask.utils import key_split, parse_bytes
+
+from dcur.engine.cluster.visibility import ZarrWitness
+from dcur.engine.internals import Graph
+
+# The caller's own data in a graph keeps Dask's warning, since persisting it is the remedy.
+_OPERANDS = ("dcur-operand", "dcur-array")
+_SMALL_BYTES = 2**16  # an operand that is not worth a message of its own
+
+
+@contextmanager
+def submitted(client: Any, graph: Graph, keys: Sequence[Any]) -> Iterator[list[Any]]:
+    """Yield futures for ``keys``. Leaving cancels whatever has not run."""
+    survey = _Survey(graph)
+    graph = _with_reads_queued(graph)
+    if survey.zarr_arrays:
+        graph = _guarded(graph, ZarrWitness(survey.zarr_arrays))
+    limit = parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold"))
+    held: list[Any] = []
+    try:
+        if survey.nbytes > limit / 2:
+            for key, node in graph.items():
+                if not node.dependencies and key_split(key).startswith(_OPERANDS):
+                    graph[key] = _sent_ahead(client, node, max(limit // 2, _SMALL_BYTES), held)
+        wanted = _submit(client, graph, keys)
+        held += wanted
+        yield wanted
+    finally:
+        for future in held:
+            future.release()
+
+
+def _submit(client: Any, graph: Graph, keys: Sequence[Any]) -> list[Any]:
+    # Dask would hash every task of a plain dict, which is slow and fails for some readers.
+    layered = HighLevelGraph.from_collections(f"dcur-{uuid.uuid4().hex}", graph)
+    return client.get(layered, list(keys), sync=False)
+
+
+class _Survey(cloudpickle.Pickler):
+    """The size of a graph and the Zarr arrays in it, however deeply a library has wrapped them."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.zarr_arrays: list[Any] = []
+        stream, buffers = io.BytesIO(), list[pickle.PickleBuffer]()
+        super().__init__(stream, protocol=5, buffer_callback=buffers.append)
+        self.dump(graph)
+        self.nbytes = stream.tell() + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, zarr.Array):
+            self.zarr_arrays.append(obj)
+        if isinstance(obj, type | FunctionType):
+            return super().reducer_override(obj)
+        try:
+            return obj.__reduce_ex__(5)
+        except Exception:
+            # Dask has its own ways to send some objects, such as open HDF5 datasets.
+            return tuple, ()
+
+
+def _with_reads_queued(graph: Graph) -> Graph:
+    """Mark the tasks that need only shared constants, so that they wait for a free thread.
+
+    The scheduler's own guess misses them in data from several files, and hands all out at once.
+    """
+    uses = Counter(key for node in graph.values() for key in node.dependencies)
+    shared = {key for key, node in graph.items() if isinstance(node, DataNode) and uses[key] > 1}
+    return {
+        key: Task(key, node.func, *node.args, _data_producer=True, **node.kwargs)
+        if type(node) is Task and node.dependencies <= shared
+        else node
+        for key, node in graph.items()
+    }
+
+
+def _guarded(graph: Graph, witness: ZarrWitness) -> Graph:
+    """Each task asks the witness first, so that a worker that joins late is checked too."""
+    name = f"dcur-witness-{tokenize(witness.names)}"
+    check = Task(None, ZarrWitness.check, TaskRef(name))
+    guarded: Graph = {name: DataNode(name, witness)}
+    for key, node in graph.items():
+        # The scheduler looks for subclasses, such as the barrier of a peer-to-peer rechunk.
+        if type(node) is Task:
+            node = Task(key, _after, check, node, _data_producer=node.data_producer)
+        guarded[key] = node
+    return guarded
+
+
+def _after(checked: None, value: Any) -> Any:
+    return value
+
+
+def _sent_ahead(client: Any, node: GraphNode, size: int, held: list[Any]) -> GraphNode:
+    """A task that rebuilds an operand from parcels, each a small message.
+
+    Parcels are tasks, which the scheduler can run again. Scattered data dies with its worker.
+    """
+    packed = cloudpickle.dumps(node)
+    if len(packed) < _SMALL_BYTES:
+        return node
+    name, refs = f"dcur-parcel-{uuid.uuid4().hex}", []
+    for start in range(0, len(packed), size):
+        key = (name, start)
+        held += _submit(client, {key: DataNode(key, packed[start : start + size])}, [key])
+        refs.append(TaskRef(key))
+    return Task(node.key, _unpack, *refs)
+
+
+def _unpack(*parcels: bytes) -> Any:
+    return pickle.loads(b"".join(parcels))({})

@@ -1,0 +1,150 @@
+"""Which reader a file needs, from its first bytes and its name."""
+
+import importlib
+import zipfile
+from dataclasses import dataclass, fields
+
+from dcur.errors import InputError
+from dcur.io import text
+from dcur.io.contents import Contents
+from dcur.io.formats import envi
+from dcur.io.location import Location
+from dcur.io.options import Options, option
+
+
+@dataclass(frozen=True)
+class Format:
+    module: str
+    suffixes: tuple[str, ...]
+    options: tuple[str, ...] = ()
+    function: str = "read"
+
+
+_TABLE = ("index", "long", "absent")
+_SHEET = (*_TABLE, "header", "skip_rows", "decimal", "missing_words")
+
+FORMATS = {
+    "zarr": Format("zarr_store", (".zarr",)),
+    "netcdf": Format("netcdf", (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")),
+    "hdf5": Format("hdf5", (".h5", ".hdf5", ".he5", ".h5ad", ".loom")),
+    "npy": Format("numpy_files", (".npy",), function="read_npy"),
+    "npz": Format("numpy_files", (".npz",), function="read_npz"),
+    "matlab": Format("matlab", (".mat",)),
+    "envi": Format("envi", (".hdr", ".img", ".bil", ".bip", ".bsq", ".raw", ".envi", ".sli")),
+    "tiff": Format("tiff", (".tif", ".tiff")),
+    "matrixmarket": Format("matrix_market", (".mtx", ".mm")),
+    "svmlight": Format("svmlight", (".svmlight", ".libsvm", ".svm"), ("zero_based",)),
+    "csv": Format("tables.delimited", (".csv", ".tsv", ".tab"), (*_SHEET, "delimiter")),
+    "xlsx": Format("tables.workbook", (".xlsx", ".xlsm"), _SHEET),
+    "parquet": Format("tables.parquet", (".parquet", ".pq"), _TABLE),
+}
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_SIGNATURES = {
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "netcdf",
+    (b"\x93NUMPY",): "npy",
+    (b"MATLAB 5", b"MATLAB 7"): "matlab",
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "tiff",
+    (b"PAR1\x15",): "parquet",
+}
+_UNSUPPORTED = {
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
+        "a Python pickle, which dcur never loads. Save the array with numpy.save"
+    ),
+    (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel file. Save it as a plain .xlsx or as CSV",
+    (b"\x0e\x03\x13\x01",): "HDF4, which dcur does not read. Convert it to NetCDF or HDF5",
+    (b"GRIB",): "GRIB. Open it with xarray and cfgrib, and pass the array to dcur.cur",
+}
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+
+
+def read(location: Location, name: str | None, options: Options) -> tuple[str, Contents]:
+    """The format of a file, and what it holds."""
+    if name is not None and name not in FORMATS:
+        raise InputError(
+            f"There is no format {name!r}. Give {option('format')} one of {', '.join(FORMATS)}."
+        )
+    with location.reading():
+        name = name or _detect(location, options)
+    chosen = FORMATS[name]
+    for field in fields(options):
+        is_given = getattr(options, field.name) != field.default
+        # The encoding also applies to files of labels, which any format may have.
+        if is_given and field.name not in (*chosen.options, "encoding"):
+            given = option(field.name.removesuffix("_words"))
+            raise location.error(f"{given} as given does not apply to {name} files. Leave it out.")
+    # Readers load on demand: most need a package that the others do not.
+    reader = getattr(importlib.import_module(f"dcur.io.formats.{chosen.module}"), chosen.function)
+    with location.reading(f"it as {name}"):
+        return name, reader(location, options)
+
+
+def _by_suffix(name: str) -> str | None:
+    return next((key for key, form in FORMATS.items() if name.endswith(form.suffixes)), None)
+
+
+def _detect(location: Location, options: Options) -> str:
+    name = location.name.lower()
+    named = _by_suffix(name)
+    kind = location.kind()
+    if kind != "file" or (named == "zarr" and not location.is_local):
+        return _detect_folder(location, kind)
+    head = location.head(1024)
+    if not head:
+        raise location.error("the file is empty. Copy or export it again.")
+    # Raw values may start like anything.
+    if named == "envi" and envi.find_header(location):
+        return named
+    if head.startswith(_HDF5):
+        is_netcdf = named == "netcdf" or (named is None and b"_NCProperties" in head)
+        return "netcdf" if is_netcdf else "hdf5"
+    for signatures, found in _SIGNATURES.items():
+        if head.startswith(signatures):
+            return found
+    if head.startswith(b"PK\x03\x04"):
+        return named if named in ("npz", "xlsx") else _detect_archive(location)
+    if named not in (None, "csv", "xlsx"):
+        return str(named)
+    if named is None and envi.find_header(location):
+        return "envi"
+    for signatures, what in _UNSUPPORTED.items():
+        if head.startswith(signatures):
+            raise location.error(f"this is {what}.")
+    named = named or _by_suffix(name.removesuffix(".gz").removesuffix(".bz2").removesuffix(".xz"))
+    if named in ("csv", "xlsx", "matrixmarket", "svmlight"):
+        return str(named)
+    found_in_text = text.sniff(location, options.encoding)
+    if found_in_text is None:
+        raise location.error(
+            "dcur does not recognise this binary file. If it is compressed, unpack it; if it is "
+            f"ENVI, put its .hdr beside it; or give {option('format')}: {', '.join(FORMATS)}."
+        )
+    return found_in_text
+
+
+def _detect_folder(location: Location, kind: str | None) -> str:
+    # A web server may serve a store's files and deny that its folder exists.
+    if any(location.child(marker).is_file() for marker in _ZARR_MARKERS):
+        return "zarr"
+    if kind is None:
+        raise FileNotFoundError
+    if kind == "other":
+        raise location.error("this is a pipe or a device. Save the data to a file first.")
+    raise location.error(
+        f"this is a folder, and no Zarr store: it has none of {', '.join(_ZARR_MARKERS)}. "
+        "Name a file in it, or several with a pattern such as '*.nc' or '*.parquet'."
+    )
+
+
+def _detect_archive(location: Location) -> str:
+    with location.open() as file, zipfile.ZipFile(file) as archive:
+        names = archive.namelist()
+    if "xl/workbook.xml" in names:
+        return "xlsx"
+    if any(marker in names for marker in _ZARR_MARKERS):
+        return "zarr"
+    if any(name.endswith(".npy") for name in names):
+        return "npz"
+    raise location.error(
+        "this zip archive is not .npz, .xlsx or Zarr. Unpack it, or export the data as CSV."
+    )

@@ -1,0 +1,200 @@
+"""MATLAB files, in MATLAB's own axis order: v4 to v7 through SciPy, v7.3 as HDF5."""
+
+import math
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from dcur.io.blocks import Blocks, Logical, MemoryBlocks, check_whole, reversed_axes
+from dcur.io.contents import Contents, Entry, LabelReaders, Stored, as_labels, refusal_for
+from dcur.io.formats import hdf5
+from dcur.io.location import Location
+from dcur.io.options import Options
+from dcur.io.raw import check_not_truncated
+from dcur.io.sparse_blocks import CompressedBlocks, SparseInMemory
+from dcur.io.tree import Tree
+
+_INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+_NUMERIC = ("double", "single", "logical", "sparse", *_INTEGERS)
+_COMPRESSED = 15
+
+
+def read(location: Location, options: Options) -> Contents:
+    head = location.head(128)
+    if head.startswith(b"# Created by Octave"):
+        raise location.error("this is Octave's text format. Save it there with save -v7.")
+    with location.open() as file:
+        major, _ = scipy.io.matlab.matfile_version(file)
+    return _read_hdf5(location) if major == 2 else _Workspace(location, major).contents()
+
+
+def _not_numeric(matlab_class: str) -> str:
+    return f"is a MATLAB {matlab_class}, not a numeric array"
+
+
+def _stored(blocks: Blocks, path: str, readers: LabelReaders) -> Stored:
+    return Stored(blocks, name=path.rpartition("/")[2], label_readers=readers)
+
+
+class _Workspace:
+    """A file before v7.3. Each variable has to be read whole."""
+
+    def __init__(self, location: Location, major: int) -> None:
+        self.location = location
+        self.readers: LabelReaders = {}
+        with location.open() as file:
+            self.sizes = list(_variable_sizes(location, file)) if major else []
+            file.seek(0)
+            try:
+                self.listed = scipy.io.whosmat(file)
+            except TypeError:
+                # SciPy cannot list a file that holds objects such as tables, but can load it.
+                self.listed = []
+        self.nbytes = dict(zip([name for name, _, _ in self.listed], self.sizes, strict=False))
+
+    def contents(self) -> Contents:
+        entries: dict[str, Entry] = {}
+        if not self.listed:
+            for name, value in self._load(None, sum(self.sizes)).items():
+                entries |= self._entries_of(name, value)
+        for name, shape, matlab_class in self.listed:
+            if name.startswith("__"):
+                continue
+            if matlab_class == "struct":
+                entries |= self._entries_of(name, self._variable(name, shape))
+                continue
+            is_numeric = matlab_class in _NUMERIC
+            refusal = refusal_for(shape, np.dtype(float))
+            load = partial(self._numeric, name, shape, matlab_class)
+            entries[name] = Entry(
+                load, shape, refusal if is_numeric else _not_numeric(matlab_class)
+            )
+            self.readers[name] = partial(self._labels, name, shape)
+        return Contents(entries)
+
+    def _load(self, names: list[str] | None, nbytes: int) -> dict[str, Any]:
+        what = f"the variable {names[0]!r}" if names else "the workspace"
+        check_whole(self.location, nbytes, f"{what} in a MATLAB file before v7.3")
+        with self.location.open() as file, warnings.catch_warnings(action="ignore"):
+            loaded = scipy.io.loadmat(file, variable_names=names)
+        return {name: value for name, value in loaded.items() if not name.startswith("__")}
+
+    def _variable(self, name: str, shape: tuple[int, ...], is_sparse: bool = False) -> Any:
+        # Version 4 records no sizes, and stores at most doubles.
+        by_shape = 8 * (sum(shape) if is_sparse else math.prod(shape))
+        return self._load([name], self.nbytes.get(name, by_shape))[name]
+
+    def _numeric(self, name: str, shape: tuple[int, ...], matlab_class: str) -> Stored:
+        value = self._variable(name, shape, matlab_class == "sparse")
+        return self._wrap(name, value.astype(bool) if matlab_class == "logical" else value)
+
+    def _labels(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        return _flat_labels(self._variable(name, shape))
+
+    def _wrap(self, path: str, value: Any) -> Stored:
+        kind = SparseInMemory if scipy.sparse.issparse(value) else MemoryBlocks
+        return _stored(kind(self.location, value), path, self.readers)
+
+    def _entries_of(self, path: str, value: Any) -> dict[str, Entry]:
+        is_struct = type(value) is np.ndarray and value.dtype.names is not None
+        if is_struct and value.size == 1:
+            return {
+                inner: entry
+                for field in value.dtype.names
+                for inner, entry in self._entries_of(f"{path}/{field}", value[field].item()).items()
+            }
+        self.readers[path] = partial(_flat_labels, value)
+        refusal = refusal_for(value.shape, value.dtype)
+        if value.dtype.names:
+            refusal = _not_numeric("struct array" if is_struct else "object")
+        return {path: Entry(partial(self._wrap, path, value), value.shape, refusal)}
+
+
+def _flat_labels(value: np.ndarray) -> np.ndarray:
+    """A vector, a character matrix or a cell array of strings, as a list."""
+    value = np.atleast_1d(np.squeeze(value))
+    if value.dtype.kind == "O":
+        return as_labels(np.array([cell.item() if cell.size else "" for cell in value], object))
+    return as_labels(np.char.rstrip(value) if value.dtype.kind == "U" else value)
+
+
+def _variable_sizes(location: Location, file: IO[bytes]) -> Iterator[int]:
+    """Each variable's size once inflated. SciPy allocates it unchecked, and does not notice a
+    file that ends early unless it loads the last variable."""
+    size = location.size()
+    file.seek(126)
+    tag = struct.Struct("<II" if file.read(2) == b"IM" else ">II")
+    position = 128
+    while position < size:
+        check_not_truncated(location, position + tag.size, size)
+        file.seek(position)
+        kind, nbytes = tag.unpack(file.read(tag.size))
+        position += tag.size + nbytes
+        check_not_truncated(location, position, size)
+        if kind == _COMPRESSED:
+            start = zlib.decompressobj().decompress(file.read(min(nbytes, 4096)), tag.size)
+            nbytes = tag.unpack(start)[1]
+        yield nbytes
+
+
+def _read_hdf5(location: Location) -> Contents:
+    tree = hdf5.read_tree(location, skipped=("#refs#", "#subsystem#"))
+    matrices = [group for group, attrs in tree.groups.items() if "MATLAB_sparse" in attrs]
+    readers: LabelReaders = {}
+    entries = {}
+    for group in matrices:
+        columns = tree.arrays[f"{group}/jc"].blocks.shape[0] - 1
+        shape = (int(tree.groups[group]["MATLAB_sparse"]), columns)
+        load = partial(_sparse, tree, group, shape, readers)
+        entries[group] = Entry(load, shape, refusal_for(shape, np.dtype(float)))
+    for path, node in tree.arrays.items():
+        if path.rpartition("/")[0] in matrices:
+            continue
+        matlab_class = node.attrs.get("MATLAB_class", "struct array")
+        blocks = reversed_axes(node.blocks)
+        refusal = refusal_for(blocks.shape, blocks.dtype)
+        if matlab_class not in _NUMERIC:
+            refusal = _not_numeric(matlab_class)
+        elif node.attrs.get("MATLAB_empty"):
+            refusal = "is empty"
+        values = Logical(blocks) if matlab_class == "logical" else blocks
+        entries[path] = Entry(partial(_stored, values, path, readers), blocks.shape, refusal)
+        readers[path] = partial(_hdf5_labels, tree, path)
+    return Contents(entries)
+
+
+def _sparse(tree: Tree, group: str, shape: tuple[int, ...], readers: LabelReaders) -> Stored:
+    if f"{group}/data" not in tree.arrays:
+        return _stored(SparseInMemory(tree.location, scipy.sparse.coo_array(shape)), group, readers)
+    values, rows, starts = (tree.arrays[f"{group}/{part}"].blocks for part in ("data", "ir", "jc"))
+    if tree.groups[group].get("MATLAB_class") == "logical":
+        values = Logical(values)
+    return _stored(CompressedBlocks(shape, values, rows, starts, major=1), group, readers)
+
+
+def _hdf5_labels(tree: Tree, path: str) -> np.ndarray:
+    node = tree.arrays[path]
+    values = node.blocks.whole("a list of labels").T
+    if node.attrs.get("MATLAB_class") == "char":
+        return as_labels([_text(row).rstrip() for row in values])
+    if node.attrs.get("MATLAB_class") != "cell":
+        return np.atleast_1d(values.squeeze())
+    with hdf5.open_file(tree.location) as root:
+        return as_labels([_cell(root[reference]) for reference in values.ravel()])
+
+
+def _cell(dataset: Any) -> Any:
+    if dataset.attrs.get("MATLAB_empty"):
+        return ""
+    return _text(dataset[()]) if dataset.attrs["MATLAB_class"] == b"char" else dataset[()].item()
+
+
+def _text(codes: np.ndarray) -> str:
+    return codes.astype("<u2").tobytes().decode("utf-16-le")

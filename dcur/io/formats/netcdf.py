@@ -1,0 +1,92 @@
+"""NetCDF 3 and 4, through netCDF4, or h5netcdf for NetCDF 4 behind a URL."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import netCDF4
+import numpy as np
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from dcur.errors import require
+from dcur.io import cf
+from dcur.io.blocks import Blocks, Box, MemoryBlocks, as_complex, check_whole
+from dcur.io.contents import Contents
+from dcur.io.formats.netcdf3_size import declared_size
+from dcur.io.location import Location
+from dcur.io.options import Options
+from dcur.io.raw import check_not_truncated
+from dcur.io.tree import Node, Tree, join, plain_attribute
+
+
+def read(location: Location, options: Options) -> Contents:
+    is_classic = location.head(3) == b"CDF"
+    if is_classic:
+        # The C library reads the missing end of a NetCDF 3 file as zeros.
+        with location.open() as file:
+            check_not_truncated(location, declared_size(file, location.size()))
+    tree = Tree(location)
+    in_memory = is_classic and not location.is_local
+    with _dataset(location, in_memory) as root:
+        _walk(tree, root, "", in_memory)
+    return cf.contents(tree)
+
+
+@contextmanager
+def _dataset(location: Location, in_memory: bool = False) -> Iterator[Any]:
+    if not (location.is_local or in_memory):
+        api = require("h5netcdf.legacyapi", extra="io", purpose="Reading NetCDF 4 from a URL")
+        with location.open() as file, api.Dataset(file, "r", phony_dims="sort") as root:
+            yield root
+        return
+    path, memory = location.url, None
+    if in_memory:
+        check_whole(location, 2 * location.size(), "a NetCDF 3 file behind a URL")
+        with location.open() as file:
+            path, memory = "memory.nc", file.read()
+    # The C library is not thread-safe, and xarray may be writing a file at the same time.
+    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, memory=memory) as root:
+        root.set_auto_maskandscale(False)
+        root.set_auto_chartostring(False)
+        yield root
+
+
+def _walk(tree: Tree, group: Any, path: str, in_memory: bool) -> None:
+    tree.groups[path] = _attrs(group)
+    tree.unlimited.update(name for name, dim in group.dimensions.items() if dim.isunlimited())
+    for name, variable in group.variables.items():
+        blocks: Blocks
+        if in_memory:
+            blocks = MemoryBlocks(tree.location, np.asarray(variable[...]))
+        else:
+            blocks = NetcdfBlocks(tree.location, join(path, name), variable)
+        attrs = _attrs(variable)
+        if blocks.dtype.kind == "f":
+            # What was never written holds this, whether or not the file declares it.
+            attrs.setdefault("_FillValue", netCDF4.default_fillvals["f8"])
+        tree.arrays[join(path, name)] = Node(blocks, tuple(variable.dimensions), attrs)
+    for name, child in group.groups.items():
+        _walk(tree, child, join(path, name), in_memory)
+
+
+def _attrs(holder: Any) -> dict[str, Any]:
+    return {name: plain_attribute(holder.getncattr(name)) for name in holder.ncattrs()}
+
+
+class NetcdfBlocks(Blocks):
+    def __init__(self, location: Location, path: str, variable: Any) -> None:
+        chunking = variable.chunking()
+        unit = None if chunking in (None, "contiguous") else chunking
+        is_ragged = isinstance(getattr(variable, "datatype", None), netCDF4.VLType)
+        dtype: Any = np.dtype(object if is_ragged or variable.dtype is str else variable.dtype)
+        if dtype.names in (("r", "i"), ("real", "imag")):
+            dtype = np.promote_types(dtype[0], np.complex64)
+        super().__init__(location, variable.shape, dtype, unit)
+        self.path = path
+
+    def read(self, box: Box) -> np.ndarray:
+        with _dataset(self.location) as root:
+            values = np.asarray(root[self.path][box or ...])
+        if values.dtype.names and self.dtype.kind == "c":
+            return as_complex(values, self.dtype)
+        return values

@@ -1,0 +1,163 @@
+"""Parquet through pyarrow: numeric columns are read lazily by row group, labels at once."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcur.errors import require
+from dcur.io.blocks import Blocks, Box, box_shape, check_whole
+from dcur.io.contents import Contents, Stored, as_labels
+from dcur.io.formats.tables.judging import IDENTIFIER
+from dcur.io.formats.tables.layout import find_column
+from dcur.io.formats.tables.long import LongTable, check_distinct
+from dcur.io.formats.tables.wide import labelled_table
+from dcur.io.location import Location
+from dcur.io.options import Options, option
+
+
+@contextmanager
+def _file(location: Location) -> Iterator[Any]:
+    parquet = require("pyarrow.parquet", extra="io", purpose="Reading Parquet")
+    with location.open() as file, parquet.ParquetFile(file, pre_buffer=False) as table:
+        yield table
+
+
+def read(location: Location, options: Options) -> Contents:
+    with _file(location) as table:
+        if not table.metadata.num_rows:
+            raise location.error("the table has no rows. Export it again.")
+        names = table.schema_arrow.names
+        if len(set(names)) < len(names):
+            raise location.error("two columns have the same name. Rename one of them.")
+        reader = _long if options.long else _wide
+        return Contents.single(reader(location, table, options))
+
+
+def _numeric_dtype(field: Any) -> np.dtype | None:
+    types = require("pyarrow.types", extra="io", purpose="Reading Parquet")
+    if types.is_decimal(field.type) or types.is_null(field.type):
+        return np.dtype(float)
+    if (
+        types.is_integer(field.type)
+        or types.is_floating(field.type)
+        or types.is_boolean(field.type)
+    ):
+        return np.dtype(field.type.to_pandas_dtype())
+    return None
+
+
+def _columns(location: Location, table: Any, names: Sequence[str]) -> list[Any]:
+    check_whole(location, 16 * table.metadata.num_rows * len(names), f"the columns {list(names)}")
+    columns = table.read(columns=list(names), use_threads=False)
+    return [columns[name] for name in names]
+
+
+def _labels(column: Any) -> np.ndarray:
+    series = column.to_pandas()
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        series = series.dt.tz_convert(None)
+    return as_labels(series.to_numpy())
+
+
+def _numbers(column: Any, dtype: np.dtype) -> np.ndarray:
+    if column.null_count or dtype.kind == "f":
+        column = column.cast("float32" if dtype == np.float32 else "float64", safe=False)
+    return column.to_numpy()
+
+
+def _long(location: Location, table: Any, options: Options) -> Stored:
+    schema = table.schema_arrow
+    places = [find_column(location, schema.names, key, "long") for key in options.long or ()]
+    check_distinct(places)
+    names = [schema.names[place] for place in places]
+    if (dtype := _numeric_dtype(schema.field(places[-1]))) is None:
+        raise location.error(
+            f"the column {names[-1]!r} is not numeric. Name the values last in {option('long')}."
+        )
+    *keys, values = _columns(location, table, names)
+    labels = [_labels(key) for key in keys]
+    entries = LongTable(location, names[:-1], labels, _numbers(values, dtype), "row {}".format)
+    return entries.pivot(names[-1], options.absent)
+
+
+def _wide(location: Location, table: Any, options: Options) -> Stored:
+    schema = table.schema_arrow
+    written = (schema.pandas_metadata or {}).get("index_columns", [])
+    if options.index is not None:
+        index = [
+            schema.names[find_column(location, schema.names, k, "index")] for k in options.index
+        ]
+    else:
+        index = [name for name in written if isinstance(name, str)]
+        index = index or [name for name in schema.names[:1] if IDENTIFIER.fullmatch(name)]
+    dtypes = {field.name: _numeric_dtype(field) for field in schema if field.name not in index}
+    texts = [name for name, dtype in dtypes.items() if dtype is None]
+    numeric = {name: dtype for name, dtype in dtypes.items() if dtype is not None}
+    for name in texts:
+        if schema.field(name).type.num_fields:
+            raise location.error(f"the column {name!r} is nested. Flatten it into plain columns.")
+    if not numeric:
+        raise location.error("no column has a numeric type. Convert the values to numbers.")
+    labels = []
+    for name, column in zip(index + texts, _columns(location, table, index + texts), strict=True):
+        values = _labels(column)
+        if values.dtype == object:
+            values = np.where(pd.isna(values), "", values)
+        if name in texts:
+            _check_not_numbers(location, name, values)
+        labels.append(("" if name.startswith("__index_level_") else name, values))
+    if options.index is None and written and isinstance(counted := written[0], dict):
+        positions = np.arange(counted["start"], counted["stop"], counted["step"])
+        is_default = not counted["name"] and (counted["start"], counted["step"]) == (0, 1)
+        if not is_default and len(positions) == table.metadata.num_rows:
+            labels.insert(0, (counted["name"] or "", positions))
+    return labelled_table(ParquetBlocks(location, table.metadata, numeric), labels, list(numeric))
+
+
+def _check_not_numbers(location: Location, name: str, values: np.ndarray) -> None:
+    """One stray word makes a writer store a whole column of measurements as text."""
+    if values.dtype != object or not isinstance(values[0], str):
+        return
+    first = pd.Series(values[:1000])
+    is_number = pd.to_numeric(first, errors="coerce").notna()
+    if is_number.mean() > 0.5 and first[is_number].str.contains(".", regex=False).any():
+        words = np.flatnonzero(pd.to_numeric(pd.Series(values), errors="coerce").isna())
+        stray = f", and row {words[0]} is {values[words[0]]!r}" if len(words) else ""
+        raise location.error(
+            f"the column {name!r} holds numbers as text{stray}. Convert it, "
+            f"or name it in {option('index')} if it holds labels."
+        )
+
+
+class ParquetBlocks(Blocks):
+    def __init__(self, location: Location, metadata: Any, dtypes: dict[str, np.dtype]) -> None:
+        groups = [metadata.row_group(place) for place in range(metadata.num_row_groups)]
+        lengths = [group.num_rows for group in groups]
+        dtype = np.result_type(*set(dtypes.values()))
+        if dtype.kind != "f" and any(_may_have_nulls(group, dtypes) for group in groups):
+            dtype = np.promote_types(dtype, np.float32)
+        super().__init__(location, (sum(lengths), len(dtypes)), dtype, (max(lengths), 1), (1, 0))
+        self.seams[0] = tuple(length for length in lengths if length)
+        self.edges = np.cumsum([0, *lengths])
+        self.names = list(dtypes)
+
+    def read(self, box: Box) -> np.ndarray:
+        rows, names = box[0], self.names[box[1]]
+        first = int(np.searchsorted(self.edges, rows.start, side="right")) - 1
+        groups = list(range(first, int(np.searchsorted(self.edges, rows.stop))))
+        with _file(self.location) as table:
+            columns = table.read_row_groups(groups, columns=names, use_threads=False)
+        values = np.empty(box_shape(box), self.dtype, order="F")
+        columns = columns.slice(rows.start - self.edges[first], len(values))
+        for place, name in enumerate(names):
+            values[:, place] = _numbers(columns[name], self.dtype)
+        return values
+
+
+def _may_have_nulls(group: Any, names: dict[str, np.dtype]) -> bool:
+    columns = (group.column(place) for place in range(group.num_columns))
+    counts = (column.statistics for column in columns if column.path_in_schema in names)
+    return any(count is None or not count.has_null_count or count.null_count for count in counts)

@@ -1,0 +1,73 @@
+"""Which columns of a table label its rows."""
+
+import warnings
+
+from dcur.io.formats.tables.cells import Grid
+from dcur.io.formats.tables.judging import (
+    AXIS,
+    IDENTIFIER,
+    Judge,
+    are_labels,
+    counts_up,
+    is_decorated,
+)
+from dcur.io.formats.tables.layout import Layout
+from dcur.io.options import Options, option
+
+
+def label_columns(grid: Grid, layout: Layout, options: Options) -> list[int]:
+    """The columns that are labels, the one that indexes the rows first."""
+    if options.index == ():
+        return []
+    judge = Judge(grid)
+    labels = [layout.find(grid.location, key, "index") for key in options.index or ()]
+    first = layout.columns[0]
+    if options.index is None and _first_is_labels(grid, layout, judge):
+        labels.append(first)
+    names = layout.cells(labels[0]) if labels and layout.names else []
+    if len(names) > 2 and not names[0] and all(names[1:]):
+        line = layout.body[0].line
+        warnings.warn(
+            f"{grid.location}: line {line} has no label, and is read as data. If it is a second "
+            f"header, give {option('skip_rows', line - 1)} and {option('header', True)}.",
+            stacklevel=2,
+        )
+    for column in layout.columns:
+        cells = layout.cells(column)
+        if column in labels or not judge.words(cells) or not are_labels(cells, judge):
+            continue
+        if any(judge.is_number(cell) and not cell.isdecimal() for cell in cells):
+            continue
+        # In one or two rows, a word among numbers is as likely a mistake as a column of text.
+        follows_labels = all(before in labels for before in range(first, column))
+        follows_labels = follows_labels and not judge.numbers(cells)
+        if is_decorated(cells) or (judge.words(cells) < 2 and not follows_labels):
+            continue
+        labels.append(column)
+        if not follows_labels and len(labels) < len(layout.columns):
+            warnings.warn(
+                f"{grid.location}: column {column + 1} ({layout.name(column) or cells[0]!r}) holds "
+                f"text, so it labels the rows. Name it in {option('index')} if that is right.",
+                stacklevel=2,
+            )
+    return labels
+
+
+def _first_is_labels(grid: Grid, layout: Layout, judge: Judge) -> bool:
+    first = layout.columns[0]
+    name, cells = layout.name(first), layout.cells(first)
+    if len(layout.columns) == 1 or is_decorated(cells):
+        return False
+    if are_labels(cells, judge) and not layout.is_fixed_width:
+        return True
+    if layout.names and (not name or IDENTIFIER.fullmatch(name)):
+        return True
+    if AXIS.fullmatch(name) and judge.words(cells) and not any("." in cell for cell in cells):
+        return True
+    if AXIS.fullmatch(name) or (len(cells) >= 5 and counts_up(cells)):
+        warnings.warn(
+            f"{grid.location}: the first column{f' ({name!r})' * bool(name)} is read as data. Give "
+            f"{option('index', 0)} if it labels the rows, or {option('index', False)} if not.",
+            stacklevel=2,
+        )
+    return False

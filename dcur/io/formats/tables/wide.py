@@ -1,0 +1,127 @@
+"""From rows of text to a labelled matrix, or to the entries of a long table."""
+
+import warnings
+from array import array
+from collections.abc import Sequence
+from dataclasses import replace
+from operator import itemgetter
+
+import numpy as np
+import xarray as xr
+
+from dcur.io.blocks import Blocks, MemoryBlocks, check_whole
+from dcur.io.contents import Stored
+from dcur.io.formats.tables.cells import Grid, Row, find_decimal
+from dcur.io.formats.tables.finding import NO_NUMBERS, find_layout
+from dcur.io.formats.tables.layout import Layout
+from dcur.io.formats.tables.long import LongTable, check_distinct
+from dcur.io.formats.tables.row_labels import label_columns
+from dcur.io.options import Options, option
+
+_CHECK_EVERY = 2**20
+_BYTES_PER_LABEL = 64
+_TOTALS = ("total", "totals", "grand total", "sum")
+
+
+def read_grid(grid: Grid, options: Options, delimiter: str | None = None) -> Stored:
+    """With a ``delimiter`` and no ``decimal`` option, the decimal mark is detected."""
+    layout = find_layout(grid, options)
+    if options.long:
+        *labels, value = (layout.find(grid.location, key, "long") for key in options.long)
+        check_distinct([*labels, value])
+        columns = [value]
+    else:
+        labels = label_columns(grid, layout, options)
+        columns = sorted(set(layout.columns) - set(labels))
+    if not columns:
+        raise grid.location.error(f"no column holds numbers. {NO_NUMBERS}")
+    if delimiter is not None and options.decimal is None:
+        decimal = find_decimal(grid, columns, layout.body[0].line, delimiter)
+        grid = replace(grid, notation=replace(grid.notation, decimal=decimal))
+    values, texts, lines = _read_body(grid, layout, columns, labels, options)
+
+    names = [layout.name(column) for column in labels]
+    if options.long:
+        table = LongTable(grid.location, names, texts, values, lambda row: grid.place(lines[row]))
+        stored = table.pivot(layout.name(columns[0]), options.absent)
+    else:
+        blocks = MemoryBlocks(grid.location, values.reshape(-1, len(columns)))
+        heads = [layout.name(column) for column in columns] if layout.names else None
+        stored = labelled_table(blocks, list(zip(names, texts, strict=True)), heads)
+        _warn_of_totals(grid, "row", texts[0] if texts else [])
+        _warn_of_totals(grid, "column", heads or [])
+    if layout.title:
+        stored.attrs["title"] = "\n".join(layout.title)
+    return stored
+
+
+def _warn_of_totals(grid: Grid, kind: str, labels: Sequence[str] | np.ndarray) -> None:
+    if len(labels) and labels[-1].lower().rstrip(":") in _TOTALS:
+        warnings.warn(
+            f"{grid.location}: the last {kind}, {labels[-1]!r}, is read as data. "
+            "Remove it if it sums the others.",
+            stacklevel=2,
+        )
+
+
+def _read_body(
+    grid: Grid, layout: Layout, columns: list[int], labels: list[int], options: Options
+) -> tuple[np.ndarray, list[np.ndarray], Sequence[int]]:
+    is_run = columns[-1] - columns[0] + 1 == len(columns)
+    pick = itemgetter(slice(columns[0], columns[-1] + 1)) if is_run else itemgetter(*columns)
+    values, lines = array("d"), array("q")
+    texts: list[list[str]] = [[] for _ in labels]
+    # A long table repeats its labels, so each is kept once.
+    seen: dict[str, str] = {}
+    next_check = 0
+    for row in layout.rows(grid):
+        try:
+            values.fromlist(grid.notation.values(pick(row.cells)))
+        except ValueError:
+            raise _stray_word(grid, layout, row, columns, options) from None
+        for column, text in zip(labels, texts, strict=True):
+            label = row.cells[column].strip()
+            text.append(seen.setdefault(label, label))
+        lines.append(row.line)
+        if len(values) >= next_check:
+            nbytes = 8 * (len(values) + len(lines) * (1 + len(labels)))
+            what = f"the table up to {grid.place(row.line)}"
+            check_whole(grid.location, nbytes + _BYTES_PER_LABEL * len(seen), what)
+            next_check = len(values) + min(len(values), _CHECK_EVERY)
+    check_whole(grid.location, 8 * len(values), "the table")
+    return np.asarray(values), [np.array(text, object) for text in texts], lines
+
+
+def _stray_word(
+    grid: Grid, layout: Layout, row: Row, columns: list[int], options: Options
+) -> Exception:
+    column = next(column for column in columns if grid.notation.is_word(row.cells[column]))
+    cell = row.cells[column].strip()
+    remedies = [f"give {option('missing')} if it marks a missing value"]
+    if any(mark in cell for mark in ",.") and any(map(str.isdigit, cell)):
+        remedies = [f"check {option('decimal')}, which is {grid.notation.decimal!r}"]
+    if not options.long:
+        remedies.append(f"name the column in {option('index')} if it holds labels")
+    if row.line == layout.body[0].line:
+        remedies.append(f"give {option('skip_rows')} if the table starts further down")
+    name = f" ({layout.name(column)!r})" if layout.name(column) else ""
+    return grid.location.error(
+        f"{grid.place(row.line, column)}{name} is {cell[:40]!r}, not a number. "
+        f"Correct it, or {', or '.join(remedies)}."
+    )
+
+
+def labelled_table(
+    blocks: Blocks, labels: list[tuple[str, np.ndarray]], heads: Sequence[str] | None
+) -> Stored:
+    """The first column of labels names and indexes the rows; the others go beside it."""
+    row_dim = labels[0][0] if labels and labels[0][0] not in ("", "dim_1") else "dim_0"
+    stored = Stored(blocks, (row_dim, "dim_1"), record_dim=row_dim)
+    for place, (name, values) in enumerate(labels):
+        name = name if place else row_dim
+        while not name or name in stored.coords or name == "dim_1":
+            name = f"{name or 'label'}_{place}"
+        stored.coords[name] = xr.Variable(row_dim, values)
+    if heads is not None:
+        stored.coords["dim_1"] = xr.Variable("dim_1", np.array(heads, object))
+    return stored

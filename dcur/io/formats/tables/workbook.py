@@ -1,0 +1,111 @@
+"""Excel workbooks through openpyxl. Each sheet is a variable."""
+
+import datetime
+import itertools
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+from dcur.errors import require
+from dcur.io.blocks import check_whole
+from dcur.io.contents import Contents, Entry, Stored
+from dcur.io.formats.tables.cells import EitherNotation, Grid, Notation, Row, sample
+from dcur.io.formats.tables.wide import read_grid
+from dcur.io.location import Location
+from dcur.io.options import Options
+
+
+def read(location: Location, options: Options) -> Contents:
+    with location.open() as file, zipfile.ZipFile(file) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+    check_whole(location, unpacked, "a workbook")
+    kind = Notation if options.decimal else EitherNotation
+    notation = kind(options.decimal or ".", options.missing_words)
+    entries = {}
+    with location.open() as file, closing(_workbook(file, values=True)) as workbook:
+        for sheet in workbook.worksheets:
+            grid = Grid(location, partial(_rows, location, sheet.title, options), notation)
+            grid.sheet = sheet.title
+            first_rows = sample(_text_rows(sheet, options), most_rows=200)
+            has_numbers = any(notation.is_number(c) for row in first_rows for c in row.cells)
+            refusal = None if has_numbers else "is a sheet without numbers"
+            is_visible = sheet.sheet_state == "visible"
+            entries[sheet.title] = Entry(partial(_load, grid, options), None, refusal, is_visible)
+            if not has_numbers and first_rows:
+                _check_formulas(grid)
+    return Contents(entries)
+
+
+def _workbook(file: Any, values: bool) -> Any:
+    openpyxl = require("openpyxl", extra="io", purpose="Reading xlsx")
+    # It warns of styles and extensions that it would lose on saving.
+    with warnings.catch_warnings(action="ignore"):
+        workbook = openpyxl.load_workbook(file, read_only=True, data_only=values)
+    for sheet in workbook.worksheets:
+        # Some writers declare a size that is too small, which would cut the table short.
+        sheet.reset_dimensions()
+    return workbook
+
+
+def _load(grid: Grid, options: Options) -> Stored:
+    _check_formulas(grid)
+    return read_grid(grid, options)
+
+
+def _rows(location: Location, name: str, options: Options) -> Iterator[Row]:
+    with location.open() as file, closing(_workbook(file, values=True)) as workbook:
+        yield from _text_rows(workbook[name], options)
+
+
+def _text_rows(sheet: Any, options: Options) -> Iterator[Row]:
+    numbered = enumerate(sheet.iter_rows(values_only=True), start=1)
+    for line, values in itertools.islice(numbered, options.skip_rows, None):
+        cells = [_text(value, options.decimal or ".") for value in values]
+        while cells and not cells[-1].strip():
+            cells.pop()
+        if cells:
+            yield Row(line, cells)
+
+
+def _text(value: Any, decimal: str) -> str:
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0").replace(".", decimal)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return "" if value is None else str(value)
+
+
+def _check_formulas(grid: Grid) -> None:
+    """A formula that was never calculated would read as an empty cell."""
+    with grid.location.open() as file:
+        if not _has_formulas(file):
+            return
+        with closing(_workbook(file, True)) as values, closing(_workbook(file, False)) as formulas:
+            rows = zip(values[grid.sheet].rows, formulas[grid.sheet].rows, strict=True)
+            for value, formula in (pair for row in rows for pair in zip(*row, strict=True)):
+                # A formula that gives the empty text is stored with the type "str".
+                if formula.data_type == "f" and value.value is None and value.data_type == "n":
+                    raise grid.error(
+                        formula.row,
+                        formula.column - 1,
+                        "is a formula with no stored result. Open the workbook in a spreadsheet "
+                        "program and save it.",
+                    )
+
+
+def _has_formulas(file: Any) -> bool:
+    """A search of the XML costs a hundredth of parsing it."""
+    with zipfile.ZipFile(file) as archive:
+        for name in archive.namelist():
+            if "worksheets/" not in name:
+                continue
+            with archive.open(name) as stream:
+                tail = b""
+                while piece := stream.read(2**20):
+                    if b"</f>" in tail + piece or b":f>" in tail + piece:
+                        return True
+                    tail = piece[-3:]
+    return False

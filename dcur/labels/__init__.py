@@ -1,0 +1,1 @@
+"""Users' arrays as labels and values, and values with their labels again."""

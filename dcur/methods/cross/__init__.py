@@ -1,0 +1,1 @@
+"""Cross approximations, which read only the entries that they ask for."""

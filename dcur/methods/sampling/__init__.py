@@ -1,0 +1,1 @@
+"""Slabs and fibers drawn at random: by norm, uniformly or by leverage."""

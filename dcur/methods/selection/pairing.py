@@ -1,0 +1,130 @@
+"""Choose slabs and fibers together, on a summary that fits in memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcur.linalg.cores import CUTOFF
+from dcur.linalg.factor import (
+    GRAM_RESOLUTION,
+    exact_directions,
+    tail_shares,
+)
+from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, row_energies
+from dcur.linalg.projection import Projection
+from dcur.linalg.stand_ins import essence, shorten
+from dcur.linalg.subset import choose, unit_columns
+
+_MOST_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Pairing:
+    slabs: Indices
+    fibers: Indices
+    error: float
+
+
+class Pairer:
+    """Looks for the slabs J and fibers I that minimise ‖A − P_J A P_I‖_F among the candidates."""
+
+    def __init__(self, projection: Projection, fibers: Matrix, height: int) -> None:
+        self.height = height
+        self.total = projection.total or 1.0
+        self.outside = projection.outside
+        precise = self.outside < GRAM_RESOLUTION * self.total
+        fiber_columns, data = shorten(fibers.T, projection.data.T, precise=precise)
+        self.data = data.T
+        self.slabs, self.fibers = unit_columns(projection.slabs), unit_columns(fiber_columns)
+        self.fiber_norms = np.sqrt(row_energies(fiber_columns.T))
+
+    def best(self, n_slabs: int, n_fibers: int) -> Pairing:
+        """Slabs for the data, fibers for what those express, then each again for the other."""
+        slabs = choose(self.slabs, essence(self.data, n_slabs), n_slabs)
+        fibers = self._choose_fibers(slabs, n_fibers)
+        best = Pairing(slabs, fibers, self.error(slabs, fibers))
+        for _ in range(_MOST_ROUNDS):
+            slabs = choose(self.slabs, self._expressed_by_fibers(fibers), n_slabs, slabs)
+            if set(slabs) == set(best.slabs):
+                break
+            fibers = self._choose_fibers(slabs, n_fibers, fibers)
+            error = self.error(slabs, fibers)
+            if error >= best.error:
+                break
+            best = Pairing(slabs, fibers, error)
+        return best
+
+    def smallest(self, tol: float, most: int) -> Pairing:
+        """The smallest rank found that meets ``tol``; failing that, the last one tried."""
+        values = np.linalg.svd(self.data, compute_uv=False)
+        left_out = energy(self.data) * tail_shares(values)[: most + 1]
+        least_errors = np.sqrt((self.outside + left_out) / self.total)
+
+        def first_within(error: float) -> int:
+            return int(np.count_nonzero(least_errors > error))
+
+        failed, met, found = min(max(first_within(tol), 1), most) - 1, most + 1, None
+        trials: list[tuple[int, float]] = []
+        penalty, step, guesses = 1.0, 1, 3
+        # Each trial is costly, so large ranks are only settled to within 2%.
+        while met - failed > (1 if found is None else max(1, met // 50)):
+            # The error runs at a fairly steady multiple of the least possible.
+            guess = first_within(tol / penalty)
+            if found is None:
+                rank, step = min(max(guess, failed + step), most), 2 * step
+            else:
+                guess = _crossing(trials[-2:], tol) or guess
+                # If a few guesses fail to close the gap, it is cut by force.
+                margin = max(1, met // 50 if guesses > 0 else (met - failed) // 4)
+                rank, guesses = min(max(guess, failed + margin), met - margin), guesses - 1
+            trial = self.best(rank, rank)
+            trials.append((rank, trial.error))
+            if trial.error <= tol:
+                met, found = rank, trial
+            elif found is None and (rank == most or trial.error < 16 * EPS):
+                return trial
+            else:
+                failed = rank
+            least = least_errors[min(rank, len(least_errors) - 1)]
+            penalty = float(np.clip(trial.error / max(least, EPS), 1, 10))
+        assert found is not None
+        return found
+
+    def error(self, slabs: Indices, fibers: Indices) -> float:
+        left, right = _span(self.slabs[:, slabs]), _span(self.fibers[:, fibers])
+        kept = left @ (adjoint(left) @ self.data @ right.conj()) @ right.T
+        return float(np.sqrt((self.outside + energy(self.data - kept)) / self.total))
+
+    def _choose_fibers(self, slabs: Indices, count: int, start: Indices | None = None) -> Indices:
+        basis = _span(self.slabs[:, slabs])
+        expressed = adjoint(basis) @ self.data
+        # Among many fibers, some fit the rest by luck, with huge weights that fail on new slabs.
+        # Treating a typical fiber's residual as noise in each rules them out.
+        missed = self.outside + energy(self.data - basis @ expressed)
+        if count < len(slabs):
+            missed += energy(np.linalg.svd(expressed, compute_uv=False)[None, count:])
+        noise = np.sqrt(missed / self.height)
+        relative = noise / np.maximum(self.fiber_norms, 1e-6 * noise) if noise else None
+        return choose(self.fibers, expressed.T, count, start, relative)
+
+    def _expressed_by_fibers(self, fibers: Indices) -> Array:
+        return self.data @ _span(self.fibers[:, fibers]).conj()
+
+
+def _crossing(trials: list[tuple[int, float]], tol: float) -> int | None:
+    """The rank at which a power law through two ranks and their errors falls to ``tol``."""
+    ranks, errors = np.log(np.maximum(sorted(trials), EPS)).T
+    if errors[-1] >= errors[0]:
+        return None
+    log_rank = ranks[0] + (np.log(tol) - errors[0]) * (ranks[1] - ranks[0]) / np.diff(errors)[0]
+    return int(np.ceil(np.exp(min(log_rank, 40))))
+
+
+def best_slabs(projection: Projection, count: int) -> Indices:
+    """The choice when there are no fibers to suit."""
+    return choose(unit_columns(projection.slabs), essence(projection.data, count), count)
+
+
+def _span(units: Array) -> Array:
+    """An orthonormal basis for columns of norm 1 or 0."""
+    return exact_directions(adjoint(units)).resolved(CUTOFF).vectors if units.any() else units

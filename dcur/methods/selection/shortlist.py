@@ -1,0 +1,85 @@
+"""Where slabs are many: a sketch gives a shortlist, and a pass projects A on it exactly.
+
+If the rows of large data are much alike, a few panels give as good a shortlist as all of them.
+So the sketch begins with two samples, far apart. If they agree, the projection follows at once,
+and shows for every panel whether they spoke for it. Otherwise the sketch is finished first.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcur.engine.block import cleaned
+from dcur.engine.unfolding import Unfolding
+from dcur.linalg.factor import top_directions
+from dcur.linalg.matrices import Indices, Matrix, double, energy, transposed
+from dcur.linalg.nominate import nominate
+from dcur.linalg.projection import Projection
+from dcur.linalg.stand_ins import essence, shorten
+from dcur.linalg.subset import greedy_shortlist, shortlist, unit_columns
+from dcur.methods.decomposition import require_present
+from dcur.methods.selection.sample_check import (
+    Checked,
+    look_alike,
+    project_if_foreseen,
+    sampled_panels,
+)
+from dcur.methods.shared.fiber_pool import Scout
+from dcur.methods.shared.gram_and_sketch import (
+    begin_sketch,
+    is_large,
+    joined_sketch,
+    sketch,
+    sketch_height,
+)
+from dcur.methods.shared.projection_pass import project
+
+
+@dataclass(frozen=True)
+class Shortlist:
+    slabs: Indices
+    best: Indices  # the sketch's own choice, as positions in ``slabs``
+    rough: bool  # whether float32 should do for the projection
+
+    def project(self, A: Unfolding, scout: Scout | None) -> tuple[Projection, Any]:
+        return project(A, self.slabs, rank=len(self.best), scout=scout, rough=self.rough)
+
+
+def project_on_shortlist(
+    A: Unfolding, count: int, seed: int, scout: Scout | None = None, *, may_sample: bool = True
+) -> tuple[Indices, Projection, Any]:
+    """Candidates for ``count`` slabs, A projected on them, and the scout's pool."""
+    height = sketch_height(A, count)
+    groups = sampled_panels(A, height, count) if may_sample else []
+    samples = begin_sketch(A, height, seed, groups) if groups else []
+    if samples and look_alike(A, samples, count):
+        listed = shortlist_on_sketch(A, joined_sketch(samples), count, seed)
+        job = Checked(A, listed.slabs, listed.best, scout, listed.rough)
+        if found := project_if_foreseen(A, job, samples):
+            return listed.slabs, *found
+    listed = shortlist_on_sketch(A, sketch(A, height, seed, samples), count, seed)
+    return listed.slabs, *listed.project(A, scout)
+
+
+def shortlist_on_sketch(
+    A: Unfolding, sketched: Matrix, count: int, seed: int, *, swaps: bool = True
+) -> Shortlist:
+    require_present(A, count, 1)
+    slabs = A.present_columns
+    target = essence(sketched, count).astype(double(sketched.dtype), copy=False)
+    directions = top_directions(target.T, count)
+    rough = float(directions.values @ directions.values) < (1 - 1e-4) * energy(sketched)
+    columns = transposed(sketched if len(slabs) == A.shape[1] else sketched[:, slabs])
+    kept = nominate([columns], directions, max(768, 16 * count), [seed])
+    candidates, target = shorten(cleaned(columns[kept]).T, target, precise=not rough)
+    # The fewer the slabs, the taller and truer the sketch, and the less a second opinion adds.
+    length = count + min(2 * count, A.shape[1] // 48)
+    units = unit_columns(candidates)
+    if swaps:
+        order = shortlist(units, target, count, length)
+    else:
+        order = greedy_shortlist(units, target, length)
+    ranked = slabs[kept[order]]
+    listed = np.sort(ranked)
+    return Shortlist(listed, np.searchsorted(listed, ranked[:count]), rough and is_large(A))

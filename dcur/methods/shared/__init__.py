@@ -1,0 +1,1 @@
+"""Passes and readers that more than one family uses."""

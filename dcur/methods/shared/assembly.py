@@ -1,0 +1,51 @@
+"""From chosen slabs and fibers to a decomposition with either of the common cores."""
+
+from dataclasses import dataclass
+
+from dcur.engine.block import cleaned
+from dcur.engine.placement import build_core
+from dcur.engine.unfolding import Unfolding
+from dcur.linalg.cores import intersection_core, optimal_core
+from dcur.linalg.matrices import Array, Indices, Matrix, dense
+from dcur.linalg.projection import Projection
+from dcur.methods.decomposition import Decomposition
+from dcur.methods.shared.projection_pass import project
+from dcur.settings import check_limit
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Slabs and fibers. Sampled ones come with the diagonals of D_C and D_R."""
+
+    slabs: Indices
+    fibers: Indices
+    slab_scales: Array | None = None
+    fiber_scales: Array | None = None
+
+    def intersection(self, rows: Matrix, scale: float = 1.0) -> Array:
+        """W = A[fibers, slabs]."""
+        c, r = len(self.slabs), len(self.fibers)
+        check_limit("core", 8 * c * r, f"A core of {c:,} × {r:,}", "Ask for fewer slabs or fibers")
+        return dense(cleaned(rows[:, self.slabs], scale))
+
+
+def assemble(
+    A: Unfolding,
+    choice: Choice,
+    core: str,
+    rows: Matrix | None = None,
+    projection: Projection | None = None,
+) -> Decomposition:
+    """Read whatever the core needs and is not given. A projection also gives the error."""
+    if core == "optimal" and projection is None:
+        projection, pool = project(A, choice.slabs, fibers=choice.fibers)
+        rows = pool.rows(choice.fibers)
+    if rows is None:
+        rows = A.rows(choice.fibers)
+    if projection is not None and core == "optimal":
+        U, built_on = build_core(optimal_core, projection.slabs, projection.data, cleaned(rows))
+    else:
+        scales = choice.slab_scales, choice.fiber_scales
+        U, built_on = build_core(intersection_core, choice.intersection(rows), *scales)
+    error = None if projection is None else projection.error(U.apply(cleaned(rows)))
+    return Decomposition(choice.slabs, choice.fibers, rows, U, built_on, error)

@@ -1,0 +1,1 @@
+"""A small core times actual fibers along every dimension."""

@@ -1,0 +1,76 @@
+"""What a picture needs of a result. The result classes, a layer above, provide it."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Protocol, TypeGuard
+
+from dcur.labels.frame import Frame
+from dcur.linalg.matrices import Array, Indices, Matrix
+
+
+class Subject(Protocol):
+    _frame: Frame
+    error: float | None
+    provenance: dict[str, Any]
+
+    @property
+    def indices(self) -> dict[Hashable, Indices]: ...
+
+    @property
+    def selected(self) -> dict[Hashable, Array]: ...
+
+    def measure_error(self, data: Any) -> float: ...
+
+    def _summary(self) -> dict[str, str]: ...
+
+    def _values_at(self, index: tuple[Indices, ...]) -> Array: ...
+
+
+class Product(Subject, Protocol):
+    """A few slabs, actual or not, times weights."""
+
+    _axis: int
+    _slabs: Any
+    _weights: Array
+
+    @property
+    def dim(self) -> Hashable: ...
+
+    @property
+    def _fiber_axes(self) -> list[int]: ...
+
+
+class WithSlabs(Product, Protocol):
+    _slab_positions: Indices
+
+
+class WithFibers(WithSlabs, Protocol):
+    _fibers: Indices
+    _rows: Matrix
+
+    @property
+    def _row_values(self) -> Any: ...
+
+
+class WithFactors(Subject, Protocol):
+    """Actual fibers along every dimension."""
+
+    _factors: Sequence[Any]
+
+    @property
+    def _model(self) -> Any: ...
+
+
+def is_product(result: Subject) -> TypeGuard[Product]:
+    return hasattr(result, "_weights")
+
+
+def has_slabs(result: Subject) -> TypeGuard[WithSlabs]:
+    return hasattr(result, "_slab_positions")
+
+
+def has_fibers(result: Subject) -> TypeGuard[WithFibers]:
+    return hasattr(result, "_fibers")
+
+
+def has_factors(result: Subject) -> TypeGuard[WithFactors]:
+    return hasattr(result, "_factors")

@@ -1,0 +1,1 @@
+"""Saving and loading: the format, and replacing a store safely."""

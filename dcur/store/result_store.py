@@ -1,0 +1,257 @@
+"""The Zarr store of a result. docs/store.md describes the format."""
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+
+from dcur.engine import chunks, lazy
+from dcur.engine.writing import gather_sparse
+from dcur.errors import InputError
+from dcur.labels.frame import Frame
+from dcur.store import coordinates
+from dcur.store.attributes import for_other_readers, from_json, to_json
+from dcur.store.folder import Folder, chunk_keys
+from dcur.store.layout import Layout, Variable
+from dcur.store.site import Site
+
+FORMAT = 1
+MARK = "dcur_format"
+_EAGER_BYTES = 2**25  # larger coordinates stay lazy
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array of a result. Each of ``dims`` is an axis number of the data, or a new name."""
+
+    dims: Sequence[int | str]
+    values: Any
+    is_data: bool = False  # holds values of the data, so it gets the data's attributes
+
+
+@dataclass(frozen=True)
+class Contents:
+    kind: str
+    frame: Frame
+    arrays: dict[str, Stored]
+    facts: dict[str, Any]
+
+    def small(self, name: str) -> Any:
+        """An array in memory. The others of a store that was read are lazy."""
+        values = self.arrays[name].values
+        return values.compute(scheduler="synchronous") if lazy.is_lazy(values) else values
+
+
+def check_writable(
+    path: str | os.PathLike[str], overwrite: bool, storage_options: Mapping[str, Any] | None
+) -> None:
+    """Refuse a path that `write` would refuse, before any work is done."""
+    Site.of(path, storage_options).check_writable(overwrite, MARK)
+
+
+def is_store(path: str, storage_options: Mapping[str, Any] | None) -> bool:
+    try:
+        group = Site.of(path, storage_options).open()
+    except InputError:
+        return False
+    return group is not None and MARK in group.attrs
+
+
+def write(
+    contents: Contents,
+    path: str | os.PathLike[str],
+    overwrite: bool,
+    storage_options: Mapping[str, Any] | None,
+) -> None:
+    site = Site.of(path, storage_options)
+    site.check_writable(overwrite, MARK)
+    if contents.frame.dtype.char in "gG":
+        raise InputError("Zarr cannot hold long doubles. Fit data.astype(float), and save that.")
+    reserved = {"dcur_labels"}
+    for name, array in contents.arrays.items():
+        reserved |= {name, *(f"{name}_{part}" for part in ("data", "coords", "entry", "axis"))}
+        reserved |= {dim for dim in array.dims if isinstance(dim, str)}
+    layout = Layout(contents.frame, reserved)
+    record: dict[str, Any] = {
+        "kind": contents.kind,
+        "facts": {key: to_json(fact) for key, fact in contents.facts.items()},
+        "frame": layout.recipe,
+        "arrays": {},
+    }
+    stamp = {"dcur_stamp": _fingerprint(record, contents.arrays)}
+    variables = {**layout.variables, **layout.parts}
+    for name, array in contents.arrays.items():
+        values, is_sparse = array.values, lazy.holds_sparse(array.values)
+        entry = {"dims": list(array.dims), "shape": list(values.shape), "sparse": is_sparse}
+        record["arrays"][name] = entry
+        dims = [dim if isinstance(dim, str) else layout.dims[dim] for dim in array.dims]
+        attrs = for_other_readers(contents.frame.attrs) if array.is_data else {}
+        if is_sparse:
+            index, stored = chunks.stored_entries(gather_sparse(values, f"gathering {name}"))
+            about = {"dimensions": dims, "shape": entry["shape"]}
+            entries, axes = f"{name}_entry", f"{name}_axis"
+            variables[f"{name}_data"] = Variable([entries], stored, attrs)
+            variables[f"{name}_coords"] = Variable([axes, entries], np.array(index), about)
+        else:
+            variables[name] = Variable(dims, values, attrs | stamp)
+    attrs = {**layout.root_attrs, MARK: FORMAT, "dcur": json.dumps(record, allow_nan=False)}
+    site.write(variables, attrs, overwrite, MARK)
+
+
+def _fingerprint(record: dict[str, Any], arrays: Mapping[str, Stored]) -> str:
+    """The same for the same result, so that saving it again leaves its lazy arrays valid."""
+    digest = hashlib.sha256(json.dumps(record["facts"]).encode())
+    for name, array in arrays.items():
+        # C is left out: it is lazy in a result that was loaded, and may not have been before.
+        if isinstance(array.values, np.ndarray) and name != "C":
+            digest.update(np.ascontiguousarray(array.values).tobytes())
+    return digest.hexdigest()[:32]
+
+
+def read(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> Contents:
+    site = Site.of(path, storage_options)
+    group = site.open()
+    version = None if group is None else group.attrs.get(MARK)
+    if group is None or version is None:
+        raise InputError(
+            f"{site} is not a dcur store, or its save did not finish. Pass a path written by "
+            "fit.save or dcur fit -o; for data use dcur.open, and for a recommender "
+            "Recommender.load."
+        )
+    if version != FORMAT:
+        raise InputError(
+            f"{site} has store format {version!r}, and this dcur reads format {FORMAT}. "
+            "Upgrade dcur."
+        )
+    reader = _Reader(site.folder, str(site), group)
+    try:
+        record = json.loads(str(group.attrs["dcur"]))
+        arrays = {
+            name: Stored(entry["dims"], _read_array(reader, name, entry))
+            for name, entry in record["arrays"].items()
+        }
+        facts = {key: from_json(fact) for key, fact in record["facts"].items()}
+        frame = _read_frame(reader, record["frame"])
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise _damaged(str(site), f"{type(error).__name__}: {error}") from error
+    return Contents(record["kind"], frame, arrays, facts)
+
+
+def _damaged(where: str, cause: str) -> InputError:
+    return InputError(f"The store {where} is damaged ({cause}). Copy it again, or save it again.")
+
+
+class _Reader:
+    """Hands out the arrays of a store, if they are whole."""
+
+    def __init__(self, folder: Folder, where: str, group: zarr.Group) -> None:
+        self.folder, self.where, self.group = folder, where, group
+        # A web server, or a public bucket, may hold files that it does not list.
+        self.listed: set[str] = set()
+        with suppress(InputError):
+            self.listed = folder.files()
+
+    def array(self, name: str) -> "_Guarded":
+        array: Any = self.group[name]
+        if not all(key in self.listed or self.folder.has(key) for key in chunk_keys(name, array)):
+            raise _damaged(self.where, f"{name} lacks some of its chunks")
+        return _Guarded(self.folder, self.where, name, array)
+
+
+def _read_array(reader: _Reader, name: str, entry: dict[str, Any]) -> Any:
+    if not entry["sparse"]:
+        values = reader.array(name).lazy()
+    else:
+        index, stored = (reader.array(f"{name}_{part}").whole() for part in ("coords", "data"))
+        values = chunks.coo(index, stored, tuple(entry["shape"]))
+    if list(values.shape) != entry["shape"]:
+        raise _damaged(reader.where, f"{name} has shape {values.shape}")
+    return values
+
+
+def _read_frame(reader: _Reader, recipe: dict[str, Any]) -> Frame:
+    plain = {}
+    for entry in recipe["coords"]:
+        array = reader.array(entry["array"])
+        is_large = entry["kind"] == "number" and array.ndim > 1 and array.nbytes > _EAGER_BYTES
+        values = array.lazy() if is_large else array.whole()
+        parts = [reader.array(part).whole() for part in entry["parts"]]
+        plain[from_json(entry["name"])] = coordinates.Plain(values, entry, {}, parts)
+    return Frame(
+        from_json(recipe["dims"]),
+        tuple(recipe["shape"]),
+        np.dtype(recipe["dtype"]),
+        coordinates.from_plain(plain, recipe["indexes"]),
+        from_json(recipe["name"]),
+        from_json(recipe["attrs"]),
+    )
+
+
+class _Guarded:
+    """A stored array that refuses to be read once its store is gone or holds another result.
+
+    Zarr itself would return zeros for the one, and the other result's values for the other.
+    """
+
+    def __init__(self, folder: Folder, where: str, name: str, array: Any) -> None:
+        self._folder, self._where, self._name, self._metadata = folder, where, name, array.metadata
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+        self.nbytes, self._chunks = math.prod(array.shape) * array.dtype.itemsize, array.chunks
+
+    def lazy(self) -> da.Array:
+        return lazy.lazy_array(self, self._chunks, np.zeros((0,) * self.ndim, self.dtype))
+
+    def whole(self) -> Any:
+        return self._read(self._metadata, ...)
+
+    def __getitem__(self, key: Any) -> Any:
+        metadata = self._metadata
+        while True:
+            try:
+                values, failure = self._read(metadata, key), None
+            except InputError as error:
+                failure = error
+            current = self._current()
+            # The same result, saved again, may have other chunks or other names for them.
+            if (current.chunk_grid, current.chunk_key_encoding) != (
+                metadata.chunk_grid,
+                metadata.chunk_key_encoding,
+            ):
+                metadata = current
+            elif failure:
+                raise failure
+            else:
+                return values
+
+    def _read(self, metadata: Any, key: Any) -> Any:
+        with self._folder.access("read"):
+            try:
+                return self._folder.array(self._name, metadata, read_only=True)[key]
+            except FileNotFoundError:
+                raise self._gone() from None
+            except (ValueError, RuntimeError) as error:
+                cause = self._folder.address.scrub(f"{self._name}: {error}")
+                raise _damaged(self._where, cause) from None
+
+    def _current(self) -> Any:
+        group = self._folder.group()
+        array: Any = None if group is None else group.get(self._name)
+        if array is None or array.metadata.attributes != self._metadata.attributes:
+            raise self._gone()
+        return array.metadata
+
+    def _gone(self) -> InputError:
+        return InputError(
+            f"The store {self._where} was replaced or removed after it was loaded, or this "
+            "process cannot see it. Load it again from a place that every worker can read."
+        )

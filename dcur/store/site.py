@@ -1,0 +1,128 @@
+"""Where a store lives, and how it is replaced there without risk."""
+
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from dcur.errors import InputError
+from dcur.io.location import locate
+from dcur.store.claim import CLAIM, Claim
+from dcur.store.folder import METADATA, Folder
+from dcur.store.layout import Variable
+from dcur.store.publishing import publish
+from dcur.store.staging import check_target, staged, taken
+
+_PROBE = "dcur_probe"
+_NOT_CONTENT = {METADATA, CLAIM, _PROBE, ".DS_Store"}
+
+
+class Site:
+    """A folder on a file system. It is written beside its place and then renamed."""
+
+    def __init__(self, folder: Folder, shown: str) -> None:
+        self.folder, self._shown = folder, shown
+
+    @staticmethod
+    def of(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> "Site":
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"A {type(path).__name__} is not a path. Pass a path or a URL.")
+        if not os.fspath(path):
+            raise InputError("The path is empty. Name a file or folder.")
+        address = locate(path, storage_options)
+        if not address.is_local:
+            return _Url(Folder(address), str(address))
+        shown = os.fsdecode(path).removeprefix("file://")
+        return Site(Folder(replace(address, url=str(Path(shown).expanduser().resolve()))), shown)
+
+    def __str__(self) -> str:
+        """The path as it was given, or the URL without credentials."""
+        return self._shown
+
+    def open(self) -> zarr.Group | None:
+        """The Zarr group here, if there is one."""
+        group = self.folder.group()
+        if group is None and not self._exists():
+            raise InputError(f"{self} does not exist. Check the path.")
+        return group
+
+    def check_writable(self, overwrite: bool, mark: str) -> None:
+        """Refuse a place that is taken, unless by a store with ``mark`` that may be replaced."""
+        check_target(self._shown, overwrite, partial(self._check_folder, mark))
+
+    def write(
+        self, variables: Mapping[str, Variable], attrs: dict[str, Any], overwrite: bool, mark: str
+    ) -> None:
+        with staged(self._shown, overwrite, partial(self._check_folder, mark)) as draft:
+            publish(Folder(locate(draft)), variables, attrs)
+
+    def _exists(self) -> bool:
+        return os.path.exists(self.folder.address.url)
+
+    def _check_folder(self, mark: str, path: Path) -> None:
+        self._check_replaceable(mark, os.listdir(path) if path.is_dir() else [])
+
+    def _check_replaceable(self, mark: str, names: Iterable[str]) -> None:
+        root, claim = self.folder.get(METADATA), Claim.found_in(self.folder)
+        claimed = claim.members if claim else None
+        members = claimed if root is None else _members_if_marked(root, mark)
+        if members is None:
+            raise InputError(
+                f"{self} exists and is not a dcur store of this kind, so it is never overwritten. "
+                "Choose another path, or remove it yourself."
+            )
+        if others := sorted(set(names) - members - (claimed or set()) - _NOT_CONTENT):
+            raise InputError(
+                f"{self} holds {others[0]!r}, which dcur did not write. Move that out before "
+                "overwriting, or choose another path."
+            )
+
+
+class _Url(Site):
+    """A place behind an fsspec URL. It is written in place, since nothing there can be renamed."""
+
+    def check_writable(self, overwrite: bool, mark: str) -> None:
+        self._check_free(overwrite, mark)
+        # A missing bucket or a read-only key should show before hours of work, not after.
+        self.folder.put(_PROBE, b"")
+        self.folder.remove([_PROBE])
+
+    def write(
+        self, variables: Mapping[str, Variable], attrs: dict[str, Any], overwrite: bool, mark: str
+    ) -> None:
+        self._check_free(overwrite, mark)
+        publish(self.folder, variables, attrs)
+
+    def _exists(self) -> bool:
+        return bool(self.folder.files())
+
+    def _check_free(self, overwrite: bool, mark: str) -> None:
+        if self._shown.startswith(("http://", "https://")):
+            raise InputError(f"{self} cannot be written. Use a path, or a URL such as s3://.")
+        if re.search(r"[*?\[]", self.folder.address.url):
+            # fsspec would take the name for a pattern when it deletes.
+            raise InputError(f"A URL to write to cannot hold *, ? or [. Rename {self}.")
+        names = {key.partition("/")[0] for key in self.folder.files()} - {_PROBE}
+        if names:
+            self._check_replaceable(mark, names)
+        if overwrite:
+            return
+        if METADATA in names:
+            raise taken(self)
+        if (claim := Claim.found_in(self.folder)) and claim.save:
+            raise taken(f"A save that is still running, or was killed, at {self}")
+
+
+def _members_if_marked(root: bytes, mark: str) -> set[str] | None:
+    try:
+        group = json.loads(root)
+        members = set(group["consolidated_metadata"]["metadata"])
+        return members if mark in group["attributes"] else None
+    except (ValueError, KeyError, TypeError):
+        return None

@@ -1,0 +1,69 @@
+"""Every method gives the same answer on threads and on worker processes."""
+
+from functools import partial
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client
+
+import dcur
+from dcur.api.decompose import CUR_METHODS, CX_METHODS
+from tests.engine.cluster.support import VALUES, assert_same_fit, cube, local_cluster
+from tests.support import relative_error
+
+GAPPY = VALUES.copy()
+GAPPY[4:, :, 6:][np.random.default_rng(0).random((20, 20, 10)) < 0.2] = np.nan
+
+
+def complete(data, method):
+    return dcur.complete(cube(data.chunks, GAPPY), 4, method=method)
+
+
+FITS = {
+    **{name: partial(dcur.cur, rank=4, method=name) for name in CUR_METHODS},
+    **{f"cx {name}": partial(dcur.cx, rank=4, method=name) for name in CX_METHODS},
+    **{f"complete {name}": partial(complete, method=name) for name in ("cur+", "refinement")},
+    "tol": partial(dcur.cur, tol=0.1),
+    "fstd": lambda data: dcur.fstd(data, 4),
+    "curt": lambda data: dcur.curt(data, 4),
+    "hierarchical": lambda data: dcur.hierarchical_cur(data, 4),
+}
+
+
+@pytest.fixture(scope="module")
+def one_worker():
+    with local_cluster(1) as cluster:
+        yield cluster
+
+
+# The second cluster gets chunks that split the fibers, which makes other graphs.
+@pytest.mark.parametrize(
+    ("cluster", "chunks"), [("one_worker", (12, 10, 16)), ("two_workers", (12, 10, 8))]
+)
+@pytest.mark.parametrize("name", FITS)
+def test_same_on_threads_and_on_workers(name, cluster, chunks, request, tmp_path):
+    data = cube(chunks)
+    expected = FITS[name](data)
+    approximation = expected.reconstruct().values
+    with Client(request.getfixturevalue(cluster)):
+        found = FITS[name](data)
+        found.save(tmp_path / "fit.zarr")
+        loaded = dcur.load(tmp_path / "fit.zarr")
+        error = loaded.measure_error(data)
+    assert_same_fit(found, expected)
+    assert found.provenance == {**expected.provenance, "core_built_on": "scheduler"}
+    assert expected.provenance["core_built_on"] == "client"
+    np.testing.assert_allclose(loaded.reconstruct(), approximation, atol=1e-9)
+    assert error == pytest.approx(relative_error(VALUES, approximation), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "scores", [partial(dcur.leverage_scores, rank=4), dcur.slab_norms, dcur.fiber_norms]
+)
+def test_scores_are_the_same(scores, client):
+    data = cube((12, 10, 8))
+    with dask.config.set(scheduler="threads"):
+        expected = scores(data).compute()
+    xr.testing.assert_allclose(scores(data).compute(), expected, rtol=1e-9)
