@@ -9,12 +9,13 @@ from typer.core import TyperGroup
 
 import dcur
 
-_ORDER = ["fit", "info", "reconstruct", "complete", "scores", "report", "demo"]
+_ORDER = ["fit", "summarize", "info", "reconstruct", "pick", "complete", "scores", "report", "demo"]
 
 
 class _InOrderOfUse(TyperGroup):
     def list_commands(self, ctx: Any) -> list[str]:
-        return sorted(self.commands, key=_ORDER.index)
+        listed = [name for name in _ORDER if name in self.commands]
+        return listed + sorted(self.commands.keys() - listed)
 
 
 app = typer.Typer(
