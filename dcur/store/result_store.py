@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -23,7 +23,7 @@ from dcur.store.folder import Folder, chunk_keys
 from dcur.store.layout import Layout, Variable
 from dcur.store.site import Site
 
-FORMAT = 1
+FORMATS = (1, 2)
 MARK = "dcur_format"
 _EAGER_BYTES = 2**25  # larger coordinates stay lazy
 
@@ -39,10 +39,13 @@ class Stored:
 
 @dataclass(frozen=True)
 class Contents:
+    """``format`` is 2 if a reader of format 1 would ignore a part that changes the result."""
+
     kind: str
     frame: Frame
     arrays: dict[str, Stored]
     facts: dict[str, Any]
+    format: int = 1
 
     def small(self, name: str) -> Any:
         """An array in memory. The others of a store that was read are lazy."""
@@ -102,7 +105,8 @@ def write(
             variables[f"{name}_coords"] = Variable([axes, entries], np.array(index), about)
         else:
             variables[name] = Variable(dims, values, attrs | stamp)
-    attrs = {**layout.root_attrs, MARK: FORMAT, "dcur": json.dumps(record, allow_nan=False)}
+    attrs = {**layout.root_attrs, MARK: contents.format}
+    attrs["dcur"] = json.dumps(record, allow_nan=False)
     site.write(variables, attrs, overwrite, MARK)
 
 
@@ -126,10 +130,10 @@ def read(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None
             "fit.save or dcur fit -o; for data use dcur.open, and for a recommender "
             "Recommender.load."
         )
-    if version != FORMAT:
+    if version not in FORMATS:
         raise InputError(
-            f"{site} has store format {version!r}, and this dcur reads format {FORMAT}. "
-            "Upgrade dcur."
+            f"{site} has store format {version!r}, and this dcur reads formats up to "
+            f"{FORMATS[-1]}. Upgrade dcur."
         )
     reader = _Reader(site.folder, str(site), group)
     try:
@@ -144,7 +148,7 @@ def read(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None
         raise
     except (KeyError, ValueError, TypeError, RuntimeError) as error:
         raise _damaged(str(site), f"{type(error).__name__}: {error}") from error
-    return Contents(record["kind"], frame, arrays, facts)
+    return Contents(record["kind"], frame, arrays, facts, cast(int, version))
 
 
 def _damaged(where: str, cause: str) -> InputError:

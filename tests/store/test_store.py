@@ -1,3 +1,4 @@
+import dataclasses
 import datetime
 import json
 import signal
@@ -12,7 +13,7 @@ import xarray as xr
 import zarr
 
 import dcur
-from dcur.store import staging
+from dcur.store import result_store, staging
 from tests.support import low_rank
 
 VALUES = low_rank((6, 5, 8), 3, noise=0.1)
@@ -200,7 +201,16 @@ def test_load_refuses_what_it_cannot_read_whole(saved, tmp_path):
     with pytest.raises(dcur.InputError, match="C lacks some of its chunks"):
         dcur.load(path)
     root = json.loads((path / "zarr.json").read_text())
-    root["attributes"]["dcur_format"] = 2
+    root["attributes"]["dcur_format"] = 3
     (path / "zarr.json").write_text(json.dumps(root))
     with pytest.raises(dcur.InputError, match="Upgrade dcur"):
         dcur.load(path)
+
+
+def test_the_format_is_recorded_and_reported(saved):
+    fit, path = saved
+    contents = result_store.read(path, None)
+    assert contents.format == 1
+    result_store.write(dataclasses.replace(contents, format=2), path, True, None)
+    assert zarr.open_group(path).attrs["dcur_format"] == result_store.read(path, None).format == 2
+    assert_same(dcur.load(path), fit)
