@@ -10,6 +10,7 @@ import numpy as np
 from dask.array.core import normalize_chunks
 from numpy.typing import DTypeLike
 
+from dcur.engine.internals import sliced_object
 from dcur.engine.lazy import CHUNK_BYTES
 from dcur.linalg.matrices import Array, Indices
 
@@ -52,23 +53,6 @@ def computed_array(box: Box, shape: Sequence[int], dtype: DTypeLike, sizes: Any 
 
 
 def box_behind(array: Any) -> tuple[Box, tuple[int, ...]] | None:
-    """The box function of a computed array, and which of its axes each of the array's is.
-
-    Only rechunking and transposing are seen through. Any other step may change the values.
-    """
-    layers = getattr(getattr(array, "dask", None), "layers", None)
-    if not isinstance(array, da.Array) or layers is None:
-        return None
-    name, axes = array.name, tuple(range(array.ndim))
-    while name in layers and len(parents := array.dask.dependencies[name]) == 1:
-        (parent,) = parents
-        task = getattr(layers[name], "task", None)
-        if parent == f"original-{name}":
-            source = layers[parent].get(parent)
-            return (source.box, axes) if isinstance(source, Computed) else None
-        if task is not None and task.func is np.transpose and task.kwargs.get("axes"):
-            axes = tuple(task.kwargs["axes"][axis] for axis in axes)
-        elif task is not None or not name.startswith(("rechunk-merge-", "rechunk-p2p-")):
-            return None
-        name = parent
-    return None
+    """The box function of a computed array, and which of its axes each of the array's is."""
+    source, axes = sliced_object(array) or (None, ())
+    return (source.box, axes) if isinstance(source, Computed) else None

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from dask.task_spec import TaskRef
 
 from dcur.engine import chunks
 from dcur.engine.graphs import GraphBuilder
+from dcur.engine.internals import TaskRef
 from dcur.engine.source import Reading, Source, spread_index
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.settings import size_setting

@@ -1,7 +1,9 @@
 """Run a graph on whichever scheduler is active, with progress."""
 
+import contextvars
 import sys
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,9 +13,8 @@ import dask.threaded
 from dask.callbacks import Callback
 from dask.core import flatten
 from dask.system import CPU_COUNT
-from dask.task_spec import DataNode, GraphNode, TaskRef
 
-from dcur.engine.internals import Graph
+from dcur.engine.internals import Graph, as_nodes
 from dcur.engine.progress import track
 from dcur.engine.threads import single_threaded_blas
 
@@ -31,12 +32,7 @@ def active_client() -> Any | None:
 def optimized_graph(array: da.Array) -> Graph:
     """The array's tasks, fused. Chunks that a cluster already holds are left to it."""
     (optimized,) = dask.optimize(array)
-    tasks = dict(optimized.__dask_graph__())
-    return {
-        key: task if isinstance(task, GraphNode) else DataNode(key, task)
-        for key, task in tasks.items()
-        if not isinstance(task, TaskRef)
-    }
+    return as_nodes(dict(optimized.__dask_graph__()))
 
 
 def execute(
@@ -69,9 +65,16 @@ def execute(
             report(len(watched) - len(pending))
 
         # Passed in rather than registered, since registered callbacks are shared by all threads.
-        callbacks = [*Callback.active, Callback(posttask=count)._callback]
+        callbacks = [*Callback.active, (None, None, None, count, None)]
         with single_threaded_blas(), _own_pool(get) as options:
             return list(get(graph, [*keys, *held], callbacks=callbacks, **options))
+
+
+class _Pool(ThreadPoolExecutor):
+    """Tasks see the caller's context variables, such as NumPy's error state."""
+
+    def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return super().submit(contextvars.copy_context().run, function, *args, **kwargs)
 
 
 @contextmanager
@@ -81,7 +84,7 @@ def _own_pool(get: Any) -> Iterator[dict[str, Any]]:
         yield {}
         return
     threads = dask.config.get("num_workers", None) or CPU_COUNT
-    with dask.threaded.ContextAwareThreadPoolExecutor(threads) as pool:
+    with _Pool(threads) as pool:
         yield {"pool": pool}
 
 

@@ -8,12 +8,11 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import DataNode, Task, TaskRef
 
 from dcur.engine import chunks, lazy
 from dcur.engine.computed import box_behind, computed_array
 from dcur.engine.execute import active_client, execute
-from dcur.engine.internals import Graph
+from dcur.engine.internals import DataNode, Graph, Task, TaskRef
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices
 

@@ -5,13 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from dask.task_spec import DataNode, List, Task, TaskRef
-
 from dcur.engine.audit import Audit
 from dcur.engine.block import Block, Loader
 from dcur.engine.execute import execute
 from dcur.engine.grid import Side, Span
-from dcur.engine.internals import Graph
+from dcur.engine.internals import DataNode, Graph, List, Task, TaskRef
 from dcur.engine.passes import Election, Pass, PreparedPass
 from dcur.engine.source import Reading, Source
 

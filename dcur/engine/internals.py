@@ -1,14 +1,91 @@
-"""Every private name of Dask, distributed, Zarr or xarray that the engine relies on."""
+"""Every private name of Dask, distributed, Zarr or xarray that the engine relies on.
+
+Each has a test of its name in tests/engine/test_internals.py. The module also bridges the names
+that differ between the oldest and the newest versions that dcur supports.
+"""
 
 import sys
-from typing import Any
+from collections.abc import Coroutine, Mapping
+from typing import Any, TypeVar
 
-from dask.task_spec import GraphNode
+import dask.array as da
+import numpy as np
+
+# dask.task_spec has the same classes, but Dask 2025.1 lacks it.
+from dask._task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef, convert_legacy_graph
+
+__all__ = ["Alias", "DataNode", "GraphNode", "List", "Task", "TaskRef"]
 
 Graph = dict[Any, GraphNode]
+Result = TypeVar("Result")
+
+
+def as_nodes(tasks: Mapping[Any, Any]) -> Graph:
+    """Tasks in any of Dask's spellings, as nodes. What a cluster already holds is left to it."""
+    own = {key: task for key, task in tasks.items() if not isinstance(task, TaskRef)}
+    return convert_legacy_graph(own, set(tasks))
+
+
+def queued(task: Task) -> Task:
+    """The task, marked so that the scheduler holds it back until a thread is free."""
+    return Task(task.key, task.func, *task.args, _data_producer=True, **task.kwargs)
+
+
+def is_pinned(task: GraphNode) -> bool:
+    """Whether a task ends a peer-to-peer rechunk, and has to run where the scheduler puts it."""
+    return any("barrier" in str(key) for key in task.dependencies)
+
+
+def sliced_object(array: Any) -> tuple[Any, tuple[int, ...]] | None:
+    """What ``from_array`` slices to make an array, and which of its axes each of the array's is.
+
+    Only rechunking and transposing are seen through. Any other step may change the values.
+    """
+    layers = getattr(getattr(array, "dask", None), "layers", None)
+    if not isinstance(array, da.Array) or layers is None:
+        return None
+    name, axes = array.name, tuple(range(array.ndim))
+    while name in layers and len(parents := array.dask.dependencies[name]) == 1:
+        (parent,) = parents
+        task = getattr(layers[name], "task", None)
+        if parent == f"original-{name}":
+            return layers[parent].get(parent), axes
+        if task is not None and task.func is np.transpose and task.kwargs.get("axes"):
+            axes = tuple(task.kwargs["axes"][axis] for axis in axes)
+        elif task is not None or not name.startswith(("rechunk-merge-", "rechunk-p2p-")):
+            return None
+        name = parent
+    return None
+
+
+def meta_of(array: Any) -> Any:
+    """An empty chunk of a Dask array. Any other array stands for itself."""
+    return getattr(array, "_meta", array)
+
+
+def plans_queries() -> bool:
+    """Whether Dask's experimental query planning for arrays is on."""
+    return bool((getattr(da, "array_expr_enabled", None) or da._array_expr_enabled)())
+
+
+def held_values(variable: Any) -> Any:
+    """What an xarray Variable wraps, without loading it."""
+    return variable._data
+
+
+def is_in_memory(variable: Any) -> bool:
+    """Whether an xarray Variable's values are a NumPy array already."""
+    return variable._in_memory
 
 
 def in_worker_task() -> bool:
     """Whether this thread is running a task of a distributed worker."""
     worker = sys.modules.get("distributed.worker")
     return bool(worker and getattr(worker.thread_state, "key", None))
+
+
+def on_zarr_loop(call: Coroutine[Any, Any, Result]) -> Result:
+    """Run a store's coroutine on Zarr's event loop, to which remote stores bind their sessions."""
+    from zarr.core.sync import sync
+
+    return sync(call)

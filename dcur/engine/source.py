@@ -16,13 +16,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
-from dask.task_spec import Alias, DataNode, GraphNode, Task
 
 from dcur.engine import chunks
 from dcur.engine.execute import optimized_graph
 from dcur.engine.function import Function
 from dcur.engine.grid import Side, Span
-from dcur.engine.internals import Graph
+from dcur.engine.internals import Alias, DataNode, Graph, GraphNode, Task, is_pinned, meta_of
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.settings import size_setting
 
@@ -97,7 +96,7 @@ class Source(ABC):
         self.array = array
         self.shape: tuple[int, ...] = tuple(array.shape)
         self.dtype = np.dtype(array.dtype)
-        self.is_sparse = chunks.is_sparse(getattr(array, "_meta", array))
+        self.is_sparse = chunks.is_sparse(meta_of(array))
         self.entries_read = 0
         self.function = Function.behind(array)
 
@@ -271,7 +270,6 @@ class _DaskSource(Source):
         node = self.graph.get(key)
         while isinstance(node, Alias) and node.target != key:
             key, node = node.target, self.graph.get(node.target)
-        # The last step of a peer-to-peer rechunk has to run where the scheduler puts it.
-        if isinstance(node, Task) and not any("barrier" in str(k) for k in node.dependencies):
+        if isinstance(node, Task) and not is_pinned(node):
             return node
         return Alias(key)

@@ -13,12 +13,11 @@ import cloudpickle
 import dask.config
 import zarr
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 from dask.tokenize import tokenize
 from dask.utils import key_split, parse_bytes
 
 from dcur.engine.cluster.visibility import ZarrWitness
-from dcur.engine.internals import Graph
+from dcur.engine.internals import DataNode, Graph, GraphNode, Task, TaskRef, queued
 
 # The caller's own data in a graph keeps Dask's warning, since persisting it is the remedy.
 _OPERANDS = ("dcur-operand", "dcur-array")
@@ -83,9 +82,7 @@ def _with_reads_queued(graph: Graph) -> Graph:
     uses = Counter(key for node in graph.values() for key in node.dependencies)
     shared = {key for key, node in graph.items() if isinstance(node, DataNode) and uses[key] > 1}
     return {
-        key: Task(key, node.func, *node.args, _data_producer=True, **node.kwargs)
-        if type(node) is Task and node.dependencies <= shared
-        else node
+        key: queued(node) if type(node) is Task and node.dependencies <= shared else node
         for key, node in graph.items()
     }
 
@@ -98,7 +95,8 @@ def _guarded(graph: Graph, witness: ZarrWitness) -> Graph:
     for key, node in graph.items():
         # The scheduler looks for subclasses, such as the barrier of a peer-to-peer rechunk.
         if type(node) is Task:
-            node = Task(key, _after, check, node, _data_producer=node.data_producer)
+            checked = Task(key, _after, check, node)
+            node = queued(checked) if node.data_producer else checked
         guarded[key] = node
     return guarded
 

@@ -4,8 +4,7 @@ import socket
 from collections.abc import Sequence
 from typing import Any
 
-from zarr.core.sync import sync
-
+from dcur.engine.internals import on_zarr_loop
 from dcur.errors import InputError
 
 SHARE_IT = "Use a path that is the same on every machine, or a URL such as s3://bucket/name."
@@ -38,9 +37,11 @@ class ZarrWitness:
 def is_visible(place: Any, zarr_format: int) -> bool:
     """Whether this process can see the array at a ``store_path``."""
     if zarr_format == 3:
-        return sync((place / "zarr.json").exists())
+        return on_zarr_loop((place / "zarr.json").exists())
     # Some published stores hold only their consolidated metadata.
-    return sync((place / ".zarray").exists()) or sync(place.store.exists(".zmetadata"))
+    return on_zarr_loop((place / ".zarray").exists()) or on_zarr_loop(
+        place.store.exists(".zmetadata")
+    )
 
 
 def _name(place: Any) -> str:
