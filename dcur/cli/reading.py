@@ -85,7 +85,9 @@ def _option(kind: Any, flag: str, metavar: str, text: str, panel: str) -> Any:
 
 # Keyed by the argument of dcur.open, but for no_index.
 _OPTIONS: dict[str, Any] = {
-    "var": _option(str, "--var", "NAME", "The variable, sheet or path in the file.", _FILES),
+    "var": _option(
+        str, "--var", "NAME", "The variable, sheet or path in the file; a,b for several.", _FILES
+    ),
     "chunks": _option(str, "--chunks", "SIZES", "As y=256,x=256 or 256,256,-1.", _FILES),
     "dims": _option(str, "--dims", "A,B", "New names for the dimensions, in order.", _FILES),
     "labels": _option(

@@ -1,7 +1,7 @@
 """What a reader found in a file, and the choice of one variable from it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,6 +33,19 @@ class Stored:
 
     def __post_init__(self) -> None:
         self.dims = self.dims or default_dims(self.blocks.ndim)
+
+    def rename(self, new: Mapping[Any, str]) -> None:
+        """Give dimensions and coordinates new names."""
+        self.dims = tuple(new.get(dim, dim) for dim in self.dims)
+        self.coords = {
+            new.get(name, name): xr.Variable([new.get(d, d) for d in old.dims], old.data, old.attrs)
+            for name, old in self.coords.items()
+        }
+
+    def dim_of(self, name: Any) -> Any:
+        """The dimension that a one-dimensional coordinate runs along. Other names stay."""
+        coord = self.coords.get(name) if isinstance(name, str) else None
+        return coord.dims[0] if coord is not None and coord.ndim == 1 else name
 
 
 @dataclass
@@ -73,6 +86,20 @@ class Contents:
             raise location.error(f"{repr(name) if name else 'the array'} {refusal}.")
         return name
 
+    def split(self, names: str) -> list[str]:
+        """``a,b`` as a list. A comma within the name of a variable separates nothing."""
+        words, found = names.split(","), []
+        while words:
+            runs = (",".join(words[:count]).strip() for count in range(len(words), 0, -1))
+            found.append(next((run for run in runs if self._spelled(run)), words[0].strip()))
+            del words[: found[-1].count(",") + 1]
+        return found if len(found) > 1 and not self._spelled(names) else [names]
+
+    def _spelled(self, var: str) -> str | None:
+        # MATLAB users write the field of a struct with a dot.
+        spellings = (var, var.strip("/"), var.replace(".", "/"))
+        return next((name for name in spellings if name in self.entries), None)
+
     def _only_candidate(self, location: Location) -> str:
         if self.advice:
             raise location.error(self.advice)
@@ -94,10 +121,8 @@ class Contents:
     def _find(self, location: Location, var: str) -> str:
         if "" in self.entries:
             raise location.error(f"it holds a single unnamed array. Leave out {option('var')}.")
-        # MATLAB users write the field of a struct with a dot.
-        for name in (var, var.strip("/"), var.replace(".", "/")):
-            if name in self.entries:
-                return name
+        if name := self._spelled(var):
+            return name
         usable = [name for name, entry in self.entries.items() if not entry.refusal]
         usable.sort(key=lambda name: not self.entries[name].is_data)
         raise location.error(

@@ -5,13 +5,13 @@ from typing import Any
 
 from dcur.errors import InputError
 from dcur.io.contents import Stored
-from dcur.io.opening import Request, chunks_for
+from dcur.io.opening import Names, Request, chunks_for
 from dcur.io.sparse_blocks import SparseBlocks
 
 
 def describe(
     source: Any,
-    var: str | None = None,
+    var: str | Names | None = None,
     chunks: Any = None,
     *,
     dim: str | int | None = None,
@@ -24,11 +24,10 @@ def describe(
     for each variable that cannot be opened. A file's single unnamed array is called ``""``.
     """
     request = Request.of(source, **options)
-    first = request.locations[0]
-    format_name, contents = request.read(first)
+    format_name, contents = request.read(request.locations[0])
     candidates = contents.candidates()
     if var is not None or not candidates:
-        names = candidates = [contents.choose(first, var)]
+        names = candidates = request.choose(contents, var)
     else:
         names = [name for name, entry in contents.entries.items() if entry.is_data]
     default = candidates[0] if len(candidates) == 1 else None
@@ -46,7 +45,7 @@ def describe(
                 raise
             unreadable[name] = str(error)
             continue
-        applies = is_default or dim in stored.dims
+        applies = is_default or stored.dim_of(dim) in stored.dims
         variables[name] = _variable(
             stored, dim if applies else None, chunks if is_default else None
         )

@@ -4,7 +4,7 @@ import codecs
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,8 @@ from dcur.errors import InputError
 from dcur.io import detection
 from dcur.io.blocks import Masked
 from dcur.io.chunking import Chunks, axis_of, choose_chunks
-from dcur.io.contents import Contents, Stored
+from dcur.io.combining import side_by_side
+from dcur.io.contents import Contents, Stored, default_dims
 from dcur.io.joining import join_files
 from dcur.io.labels import apply_labels
 from dcur.io.location import Location, expand
@@ -23,11 +24,24 @@ from dcur.io.sparse_blocks import MaskedSparse, SparseBlocks
 
 Path = str | os.PathLike[str]
 Column = str | int
+Names = list[str] | tuple[str, ...]
 
 
+@overload
 def open(
+    source: Path | Sequence[Path], var: str | None = None, chunks: Any = None, **options: Any
+) -> xr.DataArray: ...
+
+
+@overload
+def open(
+    source: Path | Sequence[Path], var: Names, chunks: Any = None, **options: Any
+) -> xr.Dataset: ...
+
+
+def open(  # type: ignore[misc]
     source: Path | Sequence[Path],
-    var: str | None = None,
+    var: str | Names | None = None,
     chunks: Any = None,
     *,
     dim: str | int | None = None,
@@ -46,7 +60,7 @@ def open(
     long: Sequence[Column] | None = None,
     absent: Literal["missing", "zero"] | None = None,
     zero_based: bool | None = None,
-) -> xr.DataArray:
+) -> xr.DataArray | xr.Dataset:
     """Open a data file as a lazy labelled array.
 
     Reads Zarr, NetCDF, HDF5, AnnData, .npy, .npz, MATLAB, ENVI, TIFF, MatrixMarket, svmlight,
@@ -58,12 +72,13 @@ def open(
         A path, an fsspec URL, a glob, or a list of them.
     var
         The variable, sheet or path within the file (``"group/name"``), if it holds several.
+        A list of names, or ``"a,b"``, gives a Dataset of those variables.
     chunks
         A length for every dimension, one per dimension, or ``{dimension: length}``; -1 is a
         whole dimension. By default, multiples of the file's own chunks of about 32 MiB.
     dim
-        The dimension to be decomposed along, the last by default. Chunks span it where that is
-        cheap, which saves passes.
+        The dimension to be decomposed along, or a coordinate along it; the last by default.
+        Chunks span it where that is cheap, which saves passes.
     dims
         New names for the dimensions, in order.
     labels
@@ -119,7 +134,13 @@ def open(
         zero_based=zero_based,
     )
     _, contents = request.read(request.locations[0])
-    stored = request.load(contents, contents.choose(request.locations[0], _var(var)))
+    names = request.choose(contents, var)
+    if len(names) > 1 or isinstance(var, list | tuple):
+        return _dataset(request, contents, names, dim, chunks)
+    return _array(request.load(contents, names[0]), dim, chunks)
+
+
+def _array(stored: Stored, dim: str | int | None, chunks: Any) -> xr.DataArray:
     blocks = stored.blocks
     meta = blocks[(slice(0, 0),) * blocks.ndim] if blocks.ndim else np.empty((), blocks.dtype)
     data = lazy_array(blocks, chunks_for(stored, dim, chunks), meta)
@@ -129,15 +150,47 @@ def open(
     return array
 
 
-def _var(var: Any) -> str | None:
-    if var is not None and not isinstance(var, str):
-        raise InputError(f"{option('var')} is the name of one variable, not {var!r}.")
-    return var
+def _dataset(
+    request: "Request", contents: Contents, names: list[str], dim: str | int | None, chunks: Any
+) -> xr.Dataset:
+    variables = {name: request.load(contents, name, relabel=False) for name in names}
+    for stored in variables.values():
+        labels = _concerning(request.labels, stored, variables)
+        apply_labels(stored, request.dims, labels, request.options.encoding)
+    first = variables[names[0]]
+    if dim is None and first.dims and all(first.dims[-1] in v.dims for v in variables.values()):
+        dim = None if first.dims == default_dims(len(first.dims)) else first.dims[-1]
+    axes = {}
+    for name, stored in variables.items():
+        try:
+            axes[name] = _slab_axis(stored, dim)
+        except InputError as error:
+            raise stored.blocks.location.error(f"in the variable {name!r}: {error}") from None
+    named = side_by_side(variables, axes)
+    return xr.Dataset(
+        {
+            name: _array(stored, axis if stored.dims else None, _concerning(chunks, stored, named))
+            for (name, stored), axis in zip(named.items(), axes.values(), strict=True)
+        }
+    )
+
+
+def _concerning(by_dim: Any, stored: Stored, variables: Mapping[str, Stored]) -> Any:
+    """An option given by dimension, without the dimensions that only other variables have."""
+    if not isinstance(by_dim, Mapping):
+        return by_dim
+    foreign = {dim for other in variables.values() for dim in other.dims} - set(stored.dims)
+    return {dim: value for dim, value in by_dim.items() if dim not in foreign}
+
+
+def _slab_axis(stored: Stored, dim: str | int | None) -> int:
+    return len(stored.dims) - 1 if dim is None else axis_of(stored.dim_of(dim), stored.dims, "dim")
 
 
 def chunks_for(stored: Stored, dim: str | int | None, chunks: Any) -> Chunks:
-    axis = len(stored.dims) - 1 if dim is None else axis_of(dim, stored.dims, "dim")
-    return choose_chunks(stored.blocks, stored.dims, axis, chunks)
+    if isinstance(chunks, Mapping):
+        chunks = {stored.dim_of(key): size for key, size in chunks.items()}
+    return choose_chunks(stored.blocks, stored.dims, _slab_axis(stored, dim), chunks)
 
 
 @dataclass
@@ -175,6 +228,21 @@ class Request:
 
     def read(self, location: Location) -> tuple[str, Contents]:
         return detection.read(location, self.format, self.options)
+
+    def choose(self, contents: Contents, var: Any) -> list[str]:
+        """The variables that ``var`` names."""
+        if var is None:
+            return [contents.choose(self.locations[0], None)]
+        names = contents.split(var) if isinstance(var, str) else var
+        is_list = isinstance(names, list | tuple) and len(names) > 0
+        if not is_list or not all(isinstance(name, str) for name in names):
+            raise InputError(
+                f"{option('var')} is the name of one variable or a list of names, not {var!r}."
+            )
+        chosen = [contents.choose(self.locations[0], name) for name in names]
+        if len(set(chosen)) < len(chosen):
+            raise InputError(f"{option('var')} names a variable twice in {var!r}. Name each once.")
+        return chosen
 
     def load(self, first: Contents, name: str, *, relabel: bool = True) -> Stored:
         """One variable of all the files, given the contents of the first."""

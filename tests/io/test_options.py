@@ -21,7 +21,7 @@ from dcur.cli.reading import print_description, with_reading_options
     [
         ({"format": "grib"}, "no format 'grib'"),
         ({"var": "x"}, "single unnamed array"),
-        ({"var": ["x"]}, "name of one variable"),
+        ({"var": 3}, "name of one variable"),
         ({"delimiter": ";"}, "does not apply to npy"),
         ({"missing": "NA"}, "does not apply to npy"),
         ({"missing": [None]}, "numbers or words"),
