@@ -22,7 +22,7 @@ class DcurAccessor:
         """See `dcur.cx`."""
         return dcur.cx(self._data, rank, **options)
 
-    def complete(self, rank: int, **options: Any) -> "dcur.Completion":
+    def complete(self, rank: int | None = None, **options: Any) -> "dcur.Completion":
         """See `dcur.complete`."""
         return dcur.complete(self._data, rank, **options)
 

@@ -83,8 +83,8 @@ def cur(
     method
         ``"auto"`` has the lowest error and, for up to about a thousand slabs, reads the data
         once. The others are ``"deim"`` and the sampling methods ``"norm"``, ``"uniform"``,
-        ``"linear_time"`` and ``"leverage"``. docs/methods.md compares them. ``"greedy"``,
-        ``"cross"`` and ``"maxvol"`` read only a few slabs and fibers; see docs/few-entries.md.
+        ``"linear_time"`` and ``"leverage"``. The manual compares them. ``"greedy"``,
+        ``"cross"`` and ``"maxvol"`` read only a few slabs and fibers.
     core
         ``"optimal"`` for U = C⁺AR⁺, ``"intersection"`` for U = W⁺, or None for the method's own.
     seed

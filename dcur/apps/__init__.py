@@ -1,20 +1,31 @@
-"""The papers' applications as tools, built on dcur's public interface."""
+"""Tools for whole jobs, built on dcur's public interface."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
-from dcur.apps.preferences import preference_tensor
-from dcur.apps.recommender import Recommender
-
 if TYPE_CHECKING:
+    from dcur.apps.preferences import preference_tensor as preference_tensor
+    from dcur.apps.recommender import Recommender as Recommender
     from dcur.apps.selector import CURSelector as CURSelector
 
-# CURSelector is left out, and loads on first use, since it alone needs scikit-learn.
-__all__ = ["Recommender", "preference_tensor"]
+# Each name loads on first use, from this module.
+_HOMES = {
+    "Recommender": "recommender",
+    "preference_tensor": "preferences",
+}
+# These are left out of `import *`, since they alone need scikit-learn.
+_ESTIMATORS = {
+    "CURSelector": "selector",
+}
+
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "CURSelector":
-        from dcur.apps.selector import CURSelector
-
-        return CURSelector
+    if home := (_HOMES | _ESTIMATORS).get(name):
+        return getattr(importlib.import_module(f"dcur.apps.{home}"), name)
     raise AttributeError(f"module 'dcur.apps' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES | _ESTIMATORS)

@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 
 from dcur.engine import chunks
 from dcur.engine.block import cleaned, stored
+from dcur.engine.internals import meta_of
 from dcur.linalg.matrices import Array, Indices, Matrix, double, expanded, row_energies
 
 CHUNK_BYTES = 2**26
@@ -27,7 +28,7 @@ def is_lazy(array: Any) -> bool:
 
 
 def holds_sparse(array: Any) -> bool:
-    return chunks.is_sparse(getattr(array, "_meta", array))
+    return chunks.is_sparse(meta_of(array))
 
 
 def as_lazy(array: Any, sizes: Any = None, *, whole_axis: int | None = None) -> da.Array:

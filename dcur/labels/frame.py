@@ -1,6 +1,5 @@
 """The labels of a tensor, without its values."""
 
-import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dcur.errors import InputError
+from dcur.labels import georeference
 from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.linalg.matrices import Array, Indices
 
@@ -26,9 +26,11 @@ class Frame:
     @staticmethod
     def of(array: xr.DataArray) -> "Frame":
         # An inherited encoding, such as int16 packing, would corrupt derived values on saving.
-        coords = array.coords.to_dataset().drop_encoding()
+        coords = georeference.with_current_transform(array.coords.to_dataset().drop_encoding())
         dtype = array.dtype.newbyteorder("=")
-        return Frame(array.dims, array.shape, dtype, coords, array.name, copy.copy(array.attrs))
+        return Frame(
+            array.dims, array.shape, dtype, coords, array.name, georeference.lasting_attrs(array)
+        )
 
     @property
     def sizes(self) -> dict[Hashable, int]:
@@ -66,7 +68,7 @@ class Frame:
             ).isel(picked)
         array = xr.DataArray(values, coords.coords, dims)
         array.name, array.attrs = (self.name, dict(self.attrs)) if is_data else (None, {})
-        return array
+        return georeference.for_rioxarray(array) if is_data else array
 
     def labels(self, dim: Hashable, positions: Indices) -> Array:
         """The labels at some positions; the positions themselves where there are no labels."""

@@ -11,7 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
-from dcur.engine import chunks, lazy
+from dcur.engine import chunks, internals, lazy
 from dcur.errors import InputError
 
 _NUMERIC = "biufc"
@@ -19,7 +19,7 @@ _NUMERIC = "biufc"
 
 def as_labelled(data: Any, *, least_order: int = 2, name: str = "data") -> xr.DataArray:
     """A DataArray over a NumPy, pydata sparse or Dask array. No values are copied or read."""
-    if da.array_expr_enabled():
+    if internals.plans_queries():
         raise InputError(
             "dcur does not work with Dask's experimental array query planning. Turn the setting "
             "array.query-planning off before importing Dask."
@@ -39,7 +39,9 @@ def as_labelled(data: Any, *, least_order: int = 2, name: str = "data") -> xr.Da
     if len(set(array.dims)) < array.ndim:
         raise InputError(f"The {name} has dimensions {array.dims}; rename the repeated one.")
     variable = array.variable
-    if variable.chunks is None and not (variable._in_memory or chunks.is_sparse(variable._data)):
+    if variable.chunks is None and not (
+        internals.is_in_memory(variable) or chunks.is_sparse(internals.held_values(variable))
+    ):
         # Opened by xarray without chunks: touching the values would load them all.
         array = array.chunk("auto")
     values = array.data
@@ -47,7 +49,7 @@ def as_labelled(data: Any, *, least_order: int = 2, name: str = "data") -> xr.Da
         _check_chunks(values, name)
     elif not chunks.is_sparse(values) and type(values) is not np.ndarray:
         array = array.copy(deep=False, data=np.asarray(values))
-    fill = getattr(getattr(values, "_meta", values), "fill_value", 0)
+    fill = getattr(internals.meta_of(values), "fill_value", 0)
     if lazy.holds_sparse(values) and fill != 0:
         raise InputError(
             f"The sparse {name} has fill value {fill}, but entries that are not stored must be "
@@ -57,12 +59,18 @@ def as_labelled(data: Any, *, least_order: int = 2, name: str = "data") -> xr.Da
 
 
 def resolve_dim(array: xr.DataArray, dim: Hashable | None) -> int:
-    """The axis that ``dim`` names or numbers; by default the last."""
+    """The axis that ``dim`` names or numbers, or that a coordinate of this name runs along.
+
+    By default it is the one that the file's reader proposed, or else the last.
+    """
     if dim is None:
-        return array.ndim - 1
+        proposed = array.encoding.get("dcur_dim")
+        return array.dims.index(proposed) if proposed in array.dims else array.ndim - 1
     is_number = isinstance(dim, int | np.integer) and not isinstance(dim, bool)
     if not isinstance(dim, bool) and isinstance(dim, Hashable) and dim in array.dims:
         return array.dims.index(dim)
+    if isinstance(dim, str) and dim in array.coords and array[dim].ndim == 1:
+        return array.dims.index(array[dim].dims[0])
     if is_number and -array.ndim <= dim < array.ndim:  # type: ignore[operator]
         return int(dim) % array.ndim  # type: ignore[call-overload]
     raise InputError(
@@ -91,7 +99,7 @@ def _wrap(data: Any, name: str) -> xr.DataArray:
         return xr.DataArray(data)
     if lazy.is_lazy(data):
         _check_chunks(data, name)
-        data = lazy.as_coo_chunks(data) if sp.issparse(data._meta) else data
+        data = lazy.as_coo_chunks(data) if sp.issparse(internals.meta_of(data)) else data
     elif chunks.is_sparse(data):
         data = chunks.to_coo(data)
     elif hasattr(data, "chunks") and hasattr(data, "dtype") and not hasattr(data, "__len__"):

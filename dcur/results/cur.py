@@ -11,6 +11,7 @@ import xarray as xr
 from dcur.engine import chunks, lazy
 from dcur.engine.block import cleaned, stored
 from dcur.errors import check_size
+from dcur.labels import georeference
 from dcur.labels.frame import text
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions, triangular
@@ -124,7 +125,14 @@ class CUR(SlabResult):
         else:
             pairs = list(zip(*selected.values(), strict=True))
             places = f"at {text(tuple(selected))}: {listed(pairs, 16)}"
-        return {**super()._describe_choice(), "fibers": f"{len(self._fibers)} {places}"}
+        lines = {**super()._describe_choice(), "fibers": f"{len(self._fibers)} {places}"}
+        at = {dim: positions for dim, positions in self.indices.items() if dim != self.dim}
+        if on_map := georeference.map_positions(self._frame.coords, at):
+            pairs = [
+                tuple(f"{v:.10g}" for v in pair) for pair in zip(*on_map.values(), strict=True)
+            ]
+            lines["on the map"] = f"{text(tuple(on_map))}: {listed(pairs, 16)}"
+        return lines
 
     def _describe_error(self) -> str:
         if self.svd_error is None:

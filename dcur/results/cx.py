@@ -69,7 +69,13 @@ class SlabResult(ProductResult):
 
     def _describe_choice(self) -> dict[str, str]:
         labels = self._frame.labels(self.dim, self._slab_positions)
-        return {"slabs": f"{len(labels)} along {text(self.dim)}: {listed(labels)}"}
+        lines = {"slabs": f"{len(labels)} along {text(self.dim)}: {listed(labels)}"}
+        coords = self._frame.coords
+        for name in ("band", "band_number", "band_name"):  # a raster's own names for them
+            if name != self.dim and name in coords and coords[name].dims == (self.dim,):
+                labels = self._frame.labels(name, self._slab_positions)
+                lines[name.replace("_", " ")] = listed(labels)
+        return lines
 
     def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         dims = ["slab" if axis == self._axis else axis for axis in range(len(self.dims))]

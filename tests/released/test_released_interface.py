@@ -1,6 +1,7 @@
 """A program written against a release keeps working. Lines are only ever added to the record."""
 
 import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -39,7 +40,8 @@ def interface():
         for module in (dcur, dcur.apps, dcur.datasets, dcur.plot)
         for name in module.__all__
     }
-    public |= {"dcur.apps.CURSelector": dcur.apps.CURSelector, "DataArray.dcur": DcurAccessor}
+    public |= {f"dcur.apps.{name}": getattr(dcur.apps, name) for name in dir(dcur.apps)}
+    public["DataArray.dcur"] = DcurAccessor
     for name, item in public.items():
         yield from members(name, item) if inspect.isclass(item) else arguments(name, item)
     for name, command in typer.main.get_command(app).commands.items():
@@ -50,5 +52,7 @@ def interface():
 def test_the_interface_is_as_recorded():
     recorded = {line for file in RECORDS.glob("*.txt") for line in file.read_text().splitlines()}
     found = set(interface())
-    assert not recorded - found, "these were released, and have to stay"
+    # An argument that has gained a default still takes every call that it took.
+    with_no_default = {re.sub(r"=.*", ")", line) for line in found}
+    assert not recorded - found - with_no_default, "these were released, and have to stay"
     assert not found - recorded, "to release these for good, add them to a .txt file beside this"
