@@ -1,6 +1,6 @@
 """The default method's error, with k slabs and k fibers, over the best peer's."""
 
-import json
+import functools
 
 import dask
 import dask.array as da
@@ -8,6 +8,7 @@ import numpy as np
 
 import dcur
 from benchmarks import data
+from benchmarks.peer_choices import peer_errors
 
 # Each data set, and the axis of its slabs.
 CASES = {
@@ -19,21 +20,30 @@ CASES = {
     "bbc": (lambda: data.bbc().toarray(), 1),
     "ostia": (data.ostia, 0),
 }
+RANKS = (8, 16)
+
+
+@functools.cache
+def peers_on(name):
+    """The peers take a plain matrix, with a column for each slab and no masked rows."""
+    load, axis = CASES[name]
+    values = np.moveaxis(np.asarray(load(), float), axis, -1)
+    matrix = values.reshape(-1, values.shape[-1])
+    return peer_errors(matrix[~np.isnan(matrix).all(axis=1)], RANKS)
 
 
 def compare(*, split_dim):
     """Per case: dcur's error, the same recomputed in NumPy, and the peers' errors."""
-    peers = json.loads((data.folder().parent / "peer-errors.json").read_text())
     for name, (load, axis) in CASES.items():
         values = np.asarray(load())
         thirds = [-(-n // 3) if split_dim or a != axis else n for a, n in enumerate(values.shape)]
-        for rank in (8, 16):
+        for rank in RANKS:
             # Chunks this small would be joined again; keep them apart, as large ones are.
             with dask.config.set({"dcur.blocks.smallest": 1, "dcur.blocks.largest": 1}):
                 fit = dcur.cur(da.from_array(values, thirds, name=False), rank, dim=axis)
             whole = values.astype(float)
             missed = np.nansum((whole - fit.reconstruct().values) ** 2) / np.nansum(whole**2)
-            yield f"{name}/{rank}", fit.error, np.sqrt(missed), peers[f"{name}/{rank}"]
+            yield f"{name}/{rank}", fit.error, np.sqrt(missed), peers_on(name)[rank]
 
 
 def best_peer(errors):

@@ -6,8 +6,6 @@ from benchmarks import accuracy
 
 @pytest.mark.parametrize("split_dim", [False, True])
 def test_the_default_method_beats_every_peer(data_dir, split_dim):
-    if not (data_dir.parent / "peer-errors.json").exists():
-        pytest.skip("needs peer-errors.json beside the DCUR_DATA folder")
     ratios = []
     for case, error, recomputed, peers in accuracy.compare(split_dim=split_dim):
         assert error == pytest.approx(recomputed, 0.01), case
