@@ -3,13 +3,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test quick test-containers lint docs pictures bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/dcur demo
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-containers: $(VENV)/has-test
+	DCUR_CONTAINERS=1 $(BIN)/python -m pytest tests/containers
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/has-test
+	$(BIN)/python -m docs.tools.examples $(PAGES)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -1,11 +1,9 @@
 """The papers' applications, with their figures beside ours.
 
 python -m benchmarks.applications [recommending] [imaging] [sensors] [leverage]
-python -m benchmarks.applications picture     # redraws docs/images/indian-pines.png
 """
 
 import sys
-from pathlib import Path
 
 import numpy as np
 import scipy.io
@@ -183,34 +181,10 @@ def leverage():
     print("BBC:", ", ".join(f"{term} ({times:.0f}×)" for term, times in top_terms().items()))
 
 
-def picture():
-    import matplotlib.pyplot as plt
-    from PIL import Image
-
-    fit = dcur.cur(dcur.datasets.indian_pines(), 8, dim="band")
-    figure = plt.figure(figsize=(12, 5.4), dpi=100, layout="constrained")
-    upper, lower = figure.subfigures(2, height_ratios=[1, 1.9])
-    for ax in fit.plot.slabs(ax=upper.subplots(1, 8), robust=True, add_colorbar=False):
-        ax.set_axis_off()
-        ax.set_title(f"{float(ax.get_title().split()[2]):.0f} nm", fontsize="medium")
-    left, right = lower.subplots(1, 2, width_ratios=[1, 2.4])
-    fit.plot.fiber_map(ax=left, add_colorbar=False).set_title("the 8 chosen pixels", size="medium")
-    fit.plot.fibers(ax=right).set_title("their spectra; grey: the chosen bands", size="medium")
-    upper.suptitle(
-        f"Indian Pines from 8 of its 200 bands and 8 of its 21,025 pixels: error {fit.error:.1%} "
-        f"(SVD: {fit.svd_error:.1%})"
-    )
-    figure.canvas.draw()
-    pixels = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
-    path = Path(__file__).parents[1] / "docs/images/indian-pines.png"
-    pixels.quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
-
-
 PARTS = {part.__name__: part for part in (recommending, imaging, sensors, leverage)}
 
 if __name__ == "__main__":
-    known = PARTS | {"picture": picture}
-    if not set(sys.argv[1:]) <= set(known):
+    if not set(sys.argv[1:]) <= set(PARTS):
         raise SystemExit(__doc__)
     for name in sys.argv[1:] or PARTS:
-        known[name]()
+        PARTS[name]()

@@ -1,36 +1,58 @@
-"""The examples in the README, the docs and the docstrings run, and links lead somewhere."""
+"""The examples in the manual and the docstrings run, and links lead somewhere."""
 
 import doctest
 import importlib
 import pkgutil
 import re
-from pathlib import Path
 
 import pytest
+import typer
 
 import dcur
+from dcur.cli import app
+from docs.tools import examples, site
+from docs.tools.examples import PAGES, ROOT
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.S | re.M)
 MODULES = [module.name for module in pkgutil.walk_packages(dcur.__path__, "dcur.")]
+COMMANDS = typer.main.get_command(app).commands
+WITH_CODE = [page for page in PAGES if examples.examples(page)]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda p: p.name
-)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    names = {"__name__": "example"}
-    for example in EXAMPLE.findall(page.read_text()):
-        exec(compile(example, page.name, "exec"), names)
+def each(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def flags(command):
+    return {flag for option in command.params for flag in option.opts + option.secondary_opts}
+
+
+@each(WITH_CODE)
+def test_examples_run_and_draw_their_pictures(page, tmp_path):
+    try:
+        examples.run(page, tmp_path)
+    except examples.MissingData as missing:
+        pytest.skip(str(missing))
+    for picture in examples.pictures(page):
+        assert (tmp_path / picture.name).exists()
+
+
+@each([page for page in WITH_CODE if page.parent.name == "guides"])
+def test_a_guide_shows_a_small_picture_from_its_own_code(page):
+    assert examples.pictures(page)
+    assert max(picture.stat().st_size for picture in examples.pictures(page)) < 200_000
+
+
+@each(PAGES)
 def test_links_lead_to_files(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+@each(PAGES)
+def test_commands_use_flags_that_exist(page):
+    for block in re.findall(r"^```sh\n(.*?)^```", page.read_text("utf-8"), re.S | re.M):
+        for name, rest in re.findall(r"^dcur (\w+)([^#|\n]*)", block.replace("\\\n", ""), re.M):
+            assert set(re.findall(r" (--?[a-z][\w-]*)", rest)) <= flags(COMMANDS[name]) | {"--help"}
 
 
 def test_docstring_examples(tmp_path, monkeypatch):
@@ -41,6 +63,15 @@ def test_docstring_examples(tmp_path, monkeypatch):
     assert not sum(result.failed for result in results)
 
 
-def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in dcur.__all__ if f"`{name}" not in reference] == []
+def test_the_reference_has_every_released_name_and_flag():
+    pages = "".join(page.read_text("utf-8") for page in PAGES)
+    modules = set(site.GENERATED.findall(pages)) - {"commands"}
+    entries = {line.split()[-1] for module in modules for line in site.python_names(module)}
+    records = "".join(file.read_text() for file in (ROOT / "tests/released").glob("*.txt"))
+    names = re.findall(r"^dcur\.(?:apps\.|datasets\.|plot\.)?\w+$", records, re.M)
+    assert {"dcur.cur", "dcur.apps.CURSelector"} <= set(names) <= entries
+
+    tables = "\n".join(site.command_line()).replace("&#8288;", "").split("## dcur ")
+    tables = {table.split()[0]: table for table in tables[1:]}
+    for command, flag in re.findall(r"^dcur (\w+) (-\S+)$", records, re.M):
+        assert flag in tables[command]
