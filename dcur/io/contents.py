@@ -30,6 +30,8 @@ class Stored:
     label_readers: LabelReaders = field(default_factory=dict)
     # For a format that does not record its width: the same values with more columns.
     widen: Callable[[int], Blocks] | None = None
+    # A raster's axis of bands, from the end. One band gets that axis once files are stacked.
+    band_axis: int | None = None
 
     def __post_init__(self) -> None:
         self.dims = self.dims or default_dims(self.blocks.ndim)
@@ -41,6 +43,11 @@ class Stored:
             new.get(name, name): xr.Variable([new.get(d, d) for d in old.dims], old.data, old.attrs)
             for name, old in self.coords.items()
         }
+
+    @property
+    def band_dim(self) -> str | None:
+        axis = self.band_axis
+        return None if axis is None or -axis > len(self.dims) else self.dims[axis]
 
     def dim_of(self, name: Any) -> Any:
         """The dimension that a one-dimensional coordinate runs along. Other names stay."""
@@ -119,11 +126,11 @@ class Contents:
         return names[0]
 
     def _find(self, location: Location, var: str) -> str:
-        if "" in self.entries:
-            raise location.error(f"it holds a single unnamed array. Leave out {option('var')}.")
         if name := self._spelled(var):
             return name
-        usable = [name for name, entry in self.entries.items() if not entry.refusal]
+        if list(self.entries) == [""]:
+            raise location.error(f"it holds a single unnamed array. Leave out {option('var')}.")
+        usable = [name for name, entry in self.entries.items() if name and not entry.refusal]
         usable.sort(key=lambda name: not self.entries[name].is_data)
         raise location.error(
             f"there is no variable {var!r}. "

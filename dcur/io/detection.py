@@ -32,6 +32,8 @@ FORMATS = {
     "matlab": Format("matlab", (".mat",)),
     "envi": Format("envi", (".hdr", ".img", ".bil", ".bip", ".bsq", ".raw", ".envi", ".sli")),
     "tiff": Format("tiff", (".tif", ".tiff")),
+    "vrt": Format("gdal", (".vrt",), function="read_vrt"),
+    "jpeg2000": Format("gdal", (".jp2", ".j2k"), function="read_jpeg2000"),
     "matrixmarket": Format("matrix_market", (".mtx", ".mm")),
     "svmlight": Format("svmlight", (".svmlight", ".libsvm", ".svm"), ("zero_based",)),
     "csv": Format("tables.delimited", (".csv", ".tsv", ".tab"), (*_SHEET, "delimiter")),
@@ -45,6 +47,8 @@ _SIGNATURES = {
     (b"\x93NUMPY",): "npy",
     (b"MATLAB 5", b"MATLAB 7"): "matlab",
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "tiff",
+    (b"<VRTDataset",): "vrt",
+    (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"): "jpeg2000",
     (b"PAR1\x15",): "parquet",
 }
 _UNSUPPORTED = {

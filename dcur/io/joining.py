@@ -54,7 +54,7 @@ def join_files(files: Iterable[Stored], concat: str | int | None) -> Stored:
         for key, value in first.attrs.items()
         if all(str(piece.attrs.get(key)) == str(value) for piece in pieces)
     }
-    return Stored(blocks, dims, coords, attrs, first.name)
+    return Stored(blocks, dims, coords, attrs, first.name, band_axis=first.band_axis)
 
 
 def _mismatch(first: Stored, piece: Stored, difference: str) -> InputError:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from dcur.engine.lazy import lazy_array
 from dcur.errors import InputError
-from dcur.io import detection
+from dcur.io import detection, scenes
 from dcur.io.blocks import Masked
 from dcur.io.chunking import Chunks, axis_of, choose_chunks
 from dcur.io.combining import side_by_side
@@ -21,6 +21,7 @@ from dcur.io.labels import apply_labels
 from dcur.io.location import Location, expand
 from dcur.io.options import Options, option
 from dcur.io.sparse_blocks import MaskedSparse, SparseBlocks
+from dcur.labels.georeference import nodata_encoding
 
 Path = str | os.PathLike[str]
 Column = str | int
@@ -63,8 +64,9 @@ def open(  # type: ignore[misc]
 ) -> xr.DataArray | xr.Dataset:
     """Open a data file as a lazy labelled array.
 
-    Reads Zarr, NetCDF, HDF5, AnnData, .npy, .npz, MATLAB, ENVI, TIFF, MatrixMarket, svmlight,
-    CSV, TSV, xlsx and Parquet. Missing values become NaN and sparse data stays sparse.
+    Reads Zarr, NetCDF, HDF5, AnnData, .npy, .npz, MATLAB, ENVI, TIFF, GeoTIFF, VRT,
+    JPEG 2000, MatrixMarket, svmlight, CSV, TSV, xlsx and Parquet. Missing values become NaN and
+    sparse data stays sparse.
 
     Parameters
     ----------
@@ -77,8 +79,8 @@ def open(  # type: ignore[misc]
         A length for every dimension, one per dimension, or ``{dimension: length}``; -1 is a
         whole dimension. By default, multiples of the file's own chunks of about 32 MiB.
     dim
-        The dimension to be decomposed along, or a coordinate along it; the last by default.
-        Chunks span it where that is cheap, which saves passes.
+        The dimension to be decomposed along, or a coordinate along it; by default a raster's
+        bands, or else the last. Chunks span it where that is cheap, which saves passes.
     dims
         New names for the dimensions, in order.
     labels
@@ -147,6 +149,9 @@ def _array(stored: Stored, dim: str | int | None, chunks: Any) -> xr.DataArray:
     array = xr.DataArray(data, stored.coords, stored.dims, attrs=stored.attrs)
     # Left to itself, xarray would name the array after its Dask key.
     array.name = stored.name
+    array.encoding = nodata_encoding(array)
+    if stored.band_dim is not None:
+        array.encoding["dcur_dim"] = stored.band_dim
     return array
 
 
@@ -184,6 +189,7 @@ def _concerning(by_dim: Any, stored: Stored, variables: Mapping[str, Stored]) ->
 
 
 def _slab_axis(stored: Stored, dim: str | int | None) -> int:
+    dim = stored.band_dim if dim is None else dim
     return len(stored.dims) - 1 if dim is None else axis_of(stored.dim_of(dim), stored.dims, "dim")
 
 
@@ -250,8 +256,9 @@ class Request:
         if len(self.locations) == 1 and self.concat is None:
             stored = next(pieces)
         else:
-            stored = join_files(pieces, self.concat)
+            stored = join_files(scenes.on_same_ground(pieces, self.concat), self.concat)
         if relabel:
+            scenes.make_way(stored, self.dims)
             apply_labels(stored, self.dims, self.labels, self.options.encoding)
         if self.markers and isinstance(stored.blocks, SparseBlocks):
             if 0 in self.markers:
