@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcur.io.location import Location
+from dcur.labels.packing import Packing
 from dcur.settings import check_limit
 
 Box = tuple[slice, ...]
@@ -23,6 +24,8 @@ class Blocks(ABC):
     """
 
     is_sparse = False
+    # Whether `read` gives an array that nobody else holds, which may then be changed in place.
+    reads_afresh = False
 
     def __init__(
         self,
@@ -141,24 +144,25 @@ class Logical(Derived):
         return self.inner.fetch(box) != 0
 
 
-class Masked(Derived):
+class Unpacked(Derived):
+    """Stored numbers as the values that they stand for, with NaN for gaps."""
+
+    def __init__(self, inner: Blocks, packing: Packing) -> None:
+        super().__init__(inner, packing.dtype)
+        self.packing = packing
+
+    def read(self, box: Box) -> np.ndarray:
+        stored = np.asarray(self.inner.fetch(box))
+        is_spare = self.inner.reads_afresh and stored.flags.writeable and stored.dtype == self.dtype
+        return self.packing.unpack(stored, stored if is_spare else None)
+
+
+class Masked(Unpacked):
     """The given values become NaN."""
 
     def __init__(self, inner: Blocks, markers: Sequence[float]) -> None:
-        super().__init__(inner, np.promote_types(inner.dtype, np.float32))
-        self.markers = tuple(markers)
-
-    def read(self, box: Box) -> np.ndarray:
-        return mask(self.inner.fetch(box), self.markers, self.dtype)
-
-
-def mask(values: np.ndarray, markers: Sequence[float], dtype: Any) -> np.ndarray:
-    masked = values.astype(dtype)
-    with np.errstate(over="ignore"):
-        for marker in markers:
-            # A Python float is compared in the precision of the values, as the writer stored it.
-            masked[values == marker] = np.nan
-    return masked
+        # A Python float is compared in the precision of the values, as the writer stored it.
+        super().__init__(inner, Packing(inner.dtype, tuple(markers)))
 
 
 class Transposed(Blocks):

@@ -1,22 +1,23 @@
 """The CF conventions over a tree: packing, fill values, coordinates and calendars."""
 
+import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dcur.io.blocks import NUMERIC_KINDS, Blocks, Box, Derived, Logical
+from dcur.io.blocks import NUMERIC_KINDS, Blocks, Logical, MemoryBlocks, Unpacked
 from dcur.io.contents import Contents, Entry, Stored, as_labels, default_dims, refusal_for
 from dcur.io.tree import Node, Tree, join
+from dcur.labels.packing import MARKERS, RANGES, SCALING, Packing, unpacked_attrs
 
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 # Attributes that name the variables describing a grid.
 _GRID_LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "coordinates")
-# These hold packed values, so they would be wrong on the unpacked array.
-_PACKED_RANGES = ("valid_range", "valid_min", "valid_max")
+_QUICK_LOOK = 2**20  # bytes that take about as long to read as a file takes to open
 
 
 def contents(tree: Tree) -> Contents:
@@ -69,7 +70,7 @@ def _load(tree: Tree, path: str) -> Stored:
     if path in tree.arrays:
         node = tree.arrays[path]
         dims = _distinct(node.dims) if node.dims else default_dims(node.blocks.ndim)
-        stored = Stored(_unpacked(node), dims, _coordinates(tree, path, dims), _attrs(node))
+        stored = Stored(_unpacked(node, path), dims, _coordinates(tree, path, dims), _attrs(node))
         stored.record_dim = next((dim for dim in dims if dim in tree.unlimited), None)
     else:
         stored = tree.plain(path)
@@ -87,12 +88,8 @@ def _distinct(dims: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _attrs(node: Node) -> dict[str, Any]:
-    dropped = {*_PACKING, "coordinates", "bounds", "climatology"}
-    if "scale_factor" in node.attrs or "add_offset" in node.attrs:
-        dropped.update(_PACKED_RANGES)
-    if _is_logical(node):
-        dropped.add("dtype")
-    return {key: value for key, value in node.attrs.items() if key not in dropped}
+    dropped = {"coordinates", "bounds", "climatology", *(["dtype"] if _is_logical(node) else [])}
+    return {key: value for key, value in unpacked_attrs(node.attrs).items() if key not in dropped}
 
 
 def _coordinates(tree: Tree, path: str, dims: tuple[str, ...]) -> dict[str, xr.Variable]:
@@ -114,7 +111,7 @@ def _coordinates(tree: Tree, path: str, dims: tuple[str, ...]) -> dict[str, xr.V
         elif len(over) != source.blocks.ndim:
             continue
         if all(sizes.get(dim) == size for dim, size in over):
-            coords[other.rpartition("/")[2]] = _coordinate(source, [dim for dim, _ in over])
+            coords[other.rpartition("/")[2]] = _coordinate(source, other, [dim for dim, _ in over])
     for dim, stored_dim in zip(dims, node.dims or dims, strict=True):
         if dim != stored_dim and stored_dim in coords:
             coords[dim] = xr.Variable(dim, coords[stored_dim].data, coords[stored_dim].attrs)
@@ -126,12 +123,15 @@ def _is_spelled_out(node: Node) -> bool:
     return node.blocks.dtype == np.dtype("S1")
 
 
-def _coordinate(node: Node, dims: list[str]) -> xr.Variable:
-    values = np.asarray(_unpacked(node).whole("a coordinate"))
+def _coordinate(node: Node, path: str, dims: list[str]) -> xr.Variable:
+    stored = MemoryBlocks(node.blocks.location, np.asarray(node.blocks.whole("a coordinate")))
+    values = np.asarray(_unpacked(replace(node, blocks=stored), path, math.inf).whole())
     if values.ndim > len(dims):
         values = np.char.rstrip(np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0])
     attrs = {key: value for key, value in _attrs(node).items() if key != "_Encoding"}
     variable = xr.Variable(dims, as_labels(values), attrs)
+    if not {"units", "dtype"} & attrs.keys():
+        return variable
     try:
         with warnings.catch_warnings(action="ignore"):
             decoded = xr.decode_cf(xr.Dataset({"_": variable}), decode_coords=False)["_"].variable
@@ -141,65 +141,26 @@ def _coordinate(node: Node, dims: list[str]) -> xr.Variable:
         return variable
 
 
-def _unpacked(node: Node) -> Blocks:
-    if node.blocks.dtype.kind not in NUMERIC_KINDS:
-        return node.blocks
-    packing = {key: node.attrs[key] for key in _PACKING if key in node.attrs}
-    markers = [
-        marker
-        for key in ("_FillValue", "missing_value")
-        for marker in _markers(packing.pop(key, ()), node.blocks.dtype)
-    ]
+def _unpacked(node: Node, path: str, looks_up_to: float = _QUICK_LOOK) -> Blocks:
+    blocks = node.blocks
+    if blocks.dtype.kind not in NUMERIC_KINDS:
+        return blocks
     if _is_logical(node):
-        return Logical(node.blocks)
-    return Unpacked(node.blocks, packing, markers) if packing or markers else node.blocks
+        return Logical(blocks)
+    # A position along an axis cannot be missing, whatever range its writer thought of.
+    ignored = RANGES if _is_index(path, node) else ()
+    attrs = {key: value for key, value in node.attrs.items() if key not in ignored}
+    name = f"{path or 'the array'!r} in {blocks.location}"
+    packing = Packing.of(attrs, blocks.dtype, name, node.default_fill)
+    # Integers that declare no marker stay integers, if a look shows that they have no gaps.
+    is_plain = blocks.dtype.kind in "iu" and not any(key in attrs for key in (*MARKERS, *SCALING))
+    is_small = 0 < math.prod(blocks.shape) * blocks.dtype.itemsize <= looks_up_to
+    if packing.masks and is_plain and is_small and not packing.gaps(blocks.whole()).any():
+        packing = Packing(packing.view)
+    is_changed = packing.masks or packing.scales or packing.view != blocks.dtype
+    return Unpacked(blocks, packing) if is_changed else blocks
 
 
 def _is_logical(node: Node) -> bool:
     """NetCDF has no truth values, so xarray marks them with an attribute."""
     return str(node.attrs.get("dtype")) == "bool"
-
-
-def _markers(attribute: Any, dtype: np.dtype) -> list[Any]:
-    """Fill values in the stored type: a double 1e20 must match the float that was written."""
-    markers = np.ravel(attribute)
-    if markers.dtype.kind not in NUMERIC_KINDS:
-        try:
-            markers = markers.astype(float)
-        except ValueError:
-            return []
-    markers = markers[markers == markers]
-    if dtype.kind in "iu":
-        markers = markers[(np.abs(markers) <= 2.0 ** (8 * dtype.itemsize)) & (markers % 1 == 0)]
-        markers = markers.astype(np.int64) if markers.dtype.kind == "f" else markers
-    with np.errstate(over="ignore"):
-        return list(np.unique(markers.astype(dtype)))
-
-
-class Unpacked(Derived):
-    """Scale and offset applied by xarray, and fill values turned into NaN."""
-
-    def __init__(self, inner: Blocks, packing: dict[str, Any], markers: list[Any]) -> None:
-        self.packing = packing
-        self.markers = markers
-        dtype = self._scaled(np.zeros(1, inner.dtype)).dtype
-        super().__init__(inner, np.promote_types(dtype, np.float32) if markers else dtype)
-
-    def _scaled(self, values: np.ndarray) -> np.ndarray:
-        if not self.packing:
-            return values
-        # With an integer scale_factor xarray would multiply in the narrow type and overflow.
-        attrs = {
-            key: float(value) if isinstance(value, int | np.integer) else value
-            for key, value in self.packing.items()
-        }
-        packed = xr.Dataset({"_": (default_dims(values.ndim), values, attrs)})
-        return xr.decode_cf(packed)["_"].values
-
-    def read(self, box: Box) -> np.ndarray:
-        stored = np.asarray(self.inner.fetch(box))
-        values = self._scaled(stored).astype(self.dtype, copy=False)
-        for marker in self.markers:
-            if (is_fill := stored == marker).any():
-                values = np.where(is_fill, np.nan, values)
-        return values

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from dcur.engine.chunks import to_coo
-from dcur.io.blocks import Blocks, Box, box_shape, check_whole, enclosing_box, mask
+from dcur.io.blocks import Blocks, Box, box_shape, check_whole, enclosing_box
 from dcur.io.location import Location
+from dcur.labels.packing import Packing
 
 # A row costs as much as this many entries, because the engine keeps a dense sketch of each.
 _ROW_WEIGHT = 8
@@ -110,12 +111,12 @@ class MaskedSparse(SparseBlocks):
     """The given values become NaN where they are stored."""
 
     def __init__(self, inner: SparseBlocks, markers: Sequence[float]) -> None:
-        dtype = np.promote_types(inner.dtype, np.float32)
-        super().__init__(inner.location, inner.shape, dtype, inner.pointers, inner.major)
+        self.packing = Packing(inner.dtype, tuple(markers))
         self.inner = inner
-        self.markers = tuple(markers)
+        dtype = self.packing.dtype
+        super().__init__(inner.location, inner.shape, dtype, inner.pointers, inner.major)
 
     def read(self, box: Box) -> scipy.sparse.csr_array:
         panel = self.inner.fetch(box)
-        panel.data = mask(panel.data, self.markers, self.dtype)
+        panel.data = self.packing.unpack(panel.data)
         return panel

@@ -18,6 +18,8 @@ class Node:
     blocks: Blocks
     dims: tuple[str, ...] | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
+    # What entries that were never written hold, unless the attributes declare a fill value.
+    default_fill: Any = None
 
     def labels(self) -> np.ndarray:
         return as_labels(self.blocks.whole("a list of labels"))
@@ -63,6 +65,17 @@ class Tree:
 
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
+
+
+def netcdf_default_fill(dtype: np.dtype) -> Any:
+    """Bytes have none: they are too few to spare one."""
+    import netCDF4
+
+    return (
+        netCDF4.default_fillvals.get(dtype.str[1:])
+        if dtype.kind in "iuf" and dtype.itemsize > 1
+        else None
+    )
 
 
 def plain_attribute(value: Any) -> Any:

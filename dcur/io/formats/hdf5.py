@@ -15,7 +15,7 @@ from dcur.io.contents import Contents, Stored
 from dcur.io.formats import anndata
 from dcur.io.location import Location
 from dcur.io.options import Options
-from dcur.io.tree import Node, Tree, plain_attribute
+from dcur.io.tree import Node, Tree, netcdf_default_fill, plain_attribute
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4")
 _PARTS = ("real", "imag")
@@ -75,7 +75,9 @@ def _walk(tree: Tree, group: Any, path: str, above: list[Any], skipped: tuple[st
             _walk(tree, member, child, above, ())
         elif isinstance(member, _h5py().Dataset) and _has_values(member):
             blocks = Hdf5Blocks(tree.location, child, member)
-            tree.arrays[child] = Node(blocks, _dims(member), _attrs(member))
+            is_netcdf = "_NCProperties" in tree.groups[""] or "_Netcdf4Coordinates" in member.attrs
+            fill = netcdf_default_fill(blocks.dtype) if is_netcdf else None
+            tree.arrays[child] = Node(blocks, _dims(member), _attrs(member), fill)
 
 
 def _has_values(dataset: Any) -> bool:
@@ -108,6 +110,8 @@ def _attrs(holder: Any) -> dict[str, Any]:
 
 
 class Hdf5Blocks(Blocks):
+    reads_afresh = True
+
     def __init__(self, location: Location, path: str, dataset: Any) -> None:
         dtype = dataset.dtype
         if dtype.names == _PARTS:

@@ -6,17 +6,17 @@ from typing import Any
 
 import netCDF4
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from dcur.errors import require
 from dcur.io import cf
 from dcur.io.blocks import Blocks, Box, MemoryBlocks, as_complex, check_whole
 from dcur.io.contents import Contents
 from dcur.io.formats.netcdf3_size import declared_size
+from dcur.io.internals import netcdf_lock
 from dcur.io.location import Location
 from dcur.io.options import Options
 from dcur.io.raw import check_not_truncated
-from dcur.io.tree import Node, Tree, join, plain_attribute
+from dcur.io.tree import Node, Tree, join, netcdf_default_fill, plain_attribute
 
 
 def read(location: Location, options: Options) -> Contents:
@@ -44,8 +44,7 @@ def _dataset(location: Location, in_memory: bool = False) -> Iterator[Any]:
         check_whole(location, 2 * location.size(), "a NetCDF 3 file behind a URL")
         with location.open() as file:
             path, memory = "memory.nc", file.read()
-    # The C library is not thread-safe, and xarray may be writing a file at the same time.
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, memory=memory) as root:
+    with netcdf_lock(), netCDF4.Dataset(path, memory=memory) as root:
         root.set_auto_maskandscale(False)
         root.set_auto_chartostring(False)
         yield root
@@ -60,11 +59,8 @@ def _walk(tree: Tree, group: Any, path: str, in_memory: bool) -> None:
             blocks = MemoryBlocks(tree.location, np.asarray(variable[...]))
         else:
             blocks = NetcdfBlocks(tree.location, join(path, name), variable)
-        attrs = _attrs(variable)
-        if blocks.dtype.kind == "f":
-            # What was never written holds this, whether or not the file declares it.
-            attrs.setdefault("_FillValue", netCDF4.default_fillvals["f8"])
-        tree.arrays[join(path, name)] = Node(blocks, tuple(variable.dimensions), attrs)
+        dims, fill = tuple(variable.dimensions), netcdf_default_fill(blocks.dtype)
+        tree.arrays[join(path, name)] = Node(blocks, dims, _attrs(variable), fill)
     for name, child in group.groups.items():
         _walk(tree, child, join(path, name), in_memory)
 
@@ -74,6 +70,8 @@ def _attrs(holder: Any) -> dict[str, Any]:
 
 
 class NetcdfBlocks(Blocks):
+    reads_afresh = True
+
     def __init__(self, location: Location, path: str, variable: Any) -> None:
         chunking = variable.chunking()
         unit = None if chunking in (None, "contiguous") else chunking

@@ -1,11 +1,12 @@
 """Zarr 2 and 3: a bare array, a tree of groups, xarray's layout or AnnData's."""
 
+import base64
+import struct
 import warnings
 from typing import Any
 
 import numpy as np
 import zarr
-from xarray.backends.zarr import FillValueCoder
 
 from dcur.engine.cluster.visibility import is_visible
 from dcur.io import cf
@@ -15,6 +16,7 @@ from dcur.io.formats import anndata
 from dcur.io.location import Location
 from dcur.io.options import Options, option
 from dcur.io.tree import Node, Tree
+from dcur.labels.packing import SCALING
 
 
 def read(location: Location, options: Options) -> Contents:
@@ -54,12 +56,20 @@ def _node(location: Location, array: Any) -> Node:
     if array.metadata.zarr_format == 2:
         # Only xarray's layout gives the fill value the meaning "missing". Zero is also what
         # Zarr writes when none is asked for, so it counts only for packed values.
-        is_marker = array.fill_value is not None and (array.fill_value or "scale_factor" in attrs)
-        if dims is not None and is_marker:
+        is_packed = any(key in attrs for key in SCALING)
+        if dims is not None and array.fill_value is not None and (array.fill_value or is_packed):
             attrs.setdefault("_FillValue", array.fill_value)
-    elif isinstance(attrs.get("_FillValue"), str | list) and array.dtype.kind in "fc":
-        attrs["_FillValue"] = FillValueCoder.decode(attrs["_FillValue"], array.dtype)
+    elif "_FillValue" in attrs and array.dtype.kind in "fc":
+        attrs["_FillValue"] = _decoded_fill(attrs["_FillValue"])
     return Node(ZarrBlocks(location, array), dims, attrs)
+
+
+def _decoded_fill(fill: Any) -> Any:
+    """JSON has no NaN, so xarray writes a double in base 64, or two for a complex number."""
+    if isinstance(fill, list) and len(fill) == 2 and all(isinstance(part, str) for part in fill):
+        return complex(*map(_decoded_fill, fill))
+    is_coded = isinstance(fill, str) and len(fill) == 12 and fill.endswith("=")
+    return struct.unpack("<d", base64.b64decode(fill))[0] if is_coded else fill
 
 
 def _names_pickle(metadata: Any) -> bool:
@@ -71,6 +81,8 @@ def _names_pickle(metadata: Any) -> bool:
 
 
 class ZarrBlocks(Blocks):
+    reads_afresh = True
+
     def __init__(self, location: Location, array: Any) -> None:
         super().__init__(location, array.shape, array.dtype, array.chunks)
         metadata = array.metadata.to_dict()

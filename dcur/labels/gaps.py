@@ -1,0 +1,81 @@
+"""Gaps that an array in memory marks in its own way, turned into NaN."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dcur.engine import chunks, lazy
+from dcur.labels.packing import MARKERS, RANGES, SCALING, Packing, in_packed_units
+
+_NO_DATA = (*MARKERS, "nodata", "nodatavals")
+
+
+def keeping_mask(data: Any) -> Any:
+    """``np.asarray``, but a netCDF4 variable or a list of masked arrays keeps its mask."""
+    if isinstance(data, list | tuple) and any(np.ma.isMaskedArray(item) for item in data):
+        return np.ma.asarray(data)
+    values = data[:] if hasattr(data, "ncattrs") and hasattr(data, "dtype") else data
+    return values if np.ma.isMaskedArray(values) else np.asarray(values)
+
+
+def with_gaps_as_nan(array: xr.DataArray) -> xr.DataArray:
+    """The array with NaN wherever its attributes say that there is no value. Lazy stays lazy.
+
+    rioxarray leaves ``_FillValue`` there, and so does xarray when told not to decode. The
+    values keep their units: a ``scale_factor`` that was left is neither applied nor removed.
+    """
+    attrs = _without_stale_ranges(array)
+    markers = [marker for key in _NO_DATA if key in attrs for marker in np.ravel(attrs[key])]
+    markers = [marker for marker in markers if marker is not None and marker == marker]
+    values = array.data
+    # Only undecoded data is held to its valid range: arithmetic carries attributes along.
+    if markers or "_Unsigned" in attrs:
+        rules = {key: attrs[key] for key in (*RANGES, "_Unsigned") if key in attrs}
+        rules["missing_value"] = markers
+        packing = Packing.of(rules, array.dtype, "the data")
+        values = _unpacked(values, packing)
+        if values is not array.data:
+            spent = (*RANGES, "_Unsigned") if "_Unsigned" in attrs else ()
+            attrs = {key: value for key, value in attrs.items() if key not in spent}
+        if values is not array.data and packing.masks:
+            # Writers of rasters look here for what marks a gap.
+            for key in attrs.keys() & _NO_DATA:
+                attrs[key] = (np.nan,) * len(attrs[key]) if key == "nodatavals" else np.nan
+    if values is array.data and len(attrs) == len(array.attrs):
+        return array
+    changed = array.copy(deep=False, data=values)
+    changed.attrs = attrs
+    return changed
+
+
+def _without_stale_ranges(array: xr.DataArray) -> dict[Any, Any]:
+    """xarray unpacks the values, and leaves their valid range in packed units."""
+    stale: set[str] = set()
+    if any(key in array.encoding for key in (*SCALING, "_Unsigned")):
+        stale = in_packed_units(array.attrs)
+    elif array.dtype.kind == "f" and not any(key in array.attrs for key in (*SCALING, *MARKERS)):
+        # Arithmetic drops the encoding, but the range still has the type of the packed numbers.
+        types = {key: getattr(array.attrs.get(key), "dtype", array.dtype) for key in RANGES}
+        stale = {key for key, dtype in types.items() if dtype.kind in "iu" and dtype.itemsize < 8}
+    return {key: value for key, value in array.attrs.items() if key not in stale}
+
+
+def _unpacked(values: Any, packing: Packing) -> Any:
+    if not packing.masks and packing.view == values.dtype:
+        return values
+    if lazy.is_lazy(values):
+        return values.map_blocks(_unpacked_chunk, packing, dtype=packing.dtype)
+    numbers = values.data if chunks.is_sparse(values) else values
+    native = numbers.astype(numbers.dtype.newbyteorder("="), copy=False)
+    if packing.view == native.dtype and not packing.gaps(native).any():
+        return values
+    return _unpacked_chunk(values, packing)
+
+
+def _unpacked_chunk(chunk: Any, packing: Packing) -> Any:
+    if chunks.is_sparse(chunk):
+        index, numbers = chunks.stored_entries(chunk)
+        return chunks.coo(index, packing.unpack(numbers), chunk.shape)
+    values = packing.unpack(np.ma.getdata(chunk))
+    return np.ma.masked_array(values, chunk.mask) if np.ma.is_masked(chunk) else values
