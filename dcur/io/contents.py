@@ -28,6 +28,8 @@ class Stored:
     record_dim: str | None = None
     # Lists in the same file that `labels=` may name.
     label_readers: LabelReaders = field(default_factory=dict)
+    # The same for lists that belong to one axis.
+    axis_readers: dict[int, LabelReaders] = field(default_factory=dict)
     # For a format that does not record its width: the same values with more columns.
     widen: Callable[[int], Blocks] | None = None
     # A raster's axis of bands, from the end. One band gets that axis once files are stacked.

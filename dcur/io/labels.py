@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import xarray as xr
 
 from dcur.errors import InputError
 from dcur.io.chunking import axis_of
-from dcur.io.contents import Stored, as_labels, some_of
+from dcur.io.contents import LabelReaders, Stored, as_labels, some_of
 from dcur.io.location import locate
 from dcur.io.options import option
 from dcur.io.text import TextFile
+from dcur.labels.annotations import COLUMN, is_annotation, named
 
 
 def apply_labels(stored: Stored, dims: Any, labels: Any, encoding: str | None) -> None:
@@ -27,7 +29,7 @@ def apply_labels(stored: Stored, dims: Any, labels: Any, encoding: str | None) -
             "(--labels dim_0=terms.txt)."
         )
     for key, source in labels.items():
-        values = _values(stored, source, encoding)
+        values = _values(stored, key, source, encoding)
         axis = _axis(stored, key, len(values))
         if stored.widen and axis == 1 and len(values) > stored.blocks.shape[1]:
             stored.blocks = stored.widen(len(values))
@@ -58,13 +60,17 @@ def _rename(stored: Stored, dims: Any) -> None:
         )
     new: dict[Any, str] = dict(zip(stored.dims, names, strict=True))
     coords: dict[str, xr.Variable] = {}
+    annotations = []
     for name, coord in stored.coords.items():
         over = tuple(new[dim] for dim in coord.dims)
+        if is_annotation(coord):
+            annotations.append(xr.Variable(over, coord.data, coord.attrs))
+            continue
         target = new.get(name, name)
         if target in coords or (target in names and over != (target,)):
             raise InputError(f"{target!r} already names a coordinate. Choose another name.")
         coords[target] = xr.Variable(over, coord.data, coord.attrs)
-    stored.dims, stored.coords = names, coords
+    stored.dims, stored.coords = names, {**coords, **named(annotations, [*names, *coords])}
 
 
 def _axis(stored: Stored, key: Any, count: int) -> int:
@@ -89,15 +95,16 @@ def _axis(stored: Stored, key: Any, count: int) -> int:
     return fitting[0]
 
 
-def _values(stored: Stored, source: Any, encoding: str | None) -> np.ndarray:
+def _values(stored: Stored, key: Any, source: Any, encoding: str | None) -> np.ndarray:
     data_file = stored.blocks.location
-    if isinstance(source, str) and source in stored.label_readers:
+    readers = _readers(stored, key, source)
+    if isinstance(source, str) and source in readers:
         with data_file.reading(f"the labels {source!r}"):
-            values = stored.label_readers[source]()
+            values = readers[source]()
     elif isinstance(source, str) and source in stored.coords:
         values = stored.coords[source].values
     elif isinstance(source, str | os.PathLike):
-        values = _side_file(stored, source, encoding)
+        values = _side_file(stored, list(readers), source, encoding)
     else:
         values = as_labels(source)
     if values.ndim != 1:
@@ -105,16 +112,37 @@ def _values(stored: Stored, source: Any, encoding: str | None) -> np.ndarray:
     return values
 
 
-def _side_file(stored: Stored, source: Any, encoding: str | None) -> np.ndarray:
+def _readers(stored: Stored, key: Any, source: Any) -> LabelReaders:
+    """The lists in the data file that may label a dimension. Another dimension's is refused."""
+    by_axis = {axis: dict(readers) for axis, readers in stored.axis_readers.items()}
+    for name, coord in stored.coords.items():
+        if is_annotation(coord):
+            own = by_axis.setdefault(stored.dims.index(str(coord.dims[0])), {})
+            for spelling in (name, coord.attrs[COLUMN]):
+                own.setdefault(spelling, partial(np.asarray, coord.values))
+    if not by_axis:
+        return stored.label_readers
+    axis = axis_of(key, stored.dims, "labels")
+    readers = by_axis.pop(axis, {})
+    for other, theirs in by_axis.items():
+        if isinstance(source, str) and source in theirs and source not in readers:
+            raise stored.blocks.location.error(
+                f"{source!r} describes each {stored.dims[other]!r}, not each "
+                f"{stored.dims[axis]!r}. Give {option('labels')} a file of labels or one of: "
+                f"{some_of(list(readers)) or '(there is no list)'}."
+            )
+    return readers
+
+
+def _side_file(stored: Stored, lists: list[str], source: Any, encoding: str | None) -> np.ndarray:
     data_file = stored.blocks.location
     # Credentials go only to the service that they were given for.
     same_service = _service(os.fspath(source)) == _service(data_file.url)
     location = locate(source, data_file.storage_options if same_service else None)
     with location.reading("the labels"):
-        if stored.label_readers and not location.is_file():
+        if lists and not location.is_file():
             raise location.error(
-                "no such file of labels. The lists in the data file are: "
-                f"{some_of(list(stored.label_readers))}."
+                f"no such file of labels. The lists in the data file are: {some_of(lists)}."
             )
         lines = [line.rstrip("\r\n") for line in TextFile(location, encoding).lines()]
     while lines and not lines[-1].strip() and len(lines) not in stored.blocks.shape:

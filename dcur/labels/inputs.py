@@ -1,8 +1,9 @@
 """Any supported input as a checked DataArray."""
 
 import math
+import numbers
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -13,12 +14,17 @@ import xarray as xr
 
 from dcur.engine import chunks, internals, lazy
 from dcur.errors import InputError
+from dcur.labels import cells, tables
+from dcur.labels.gaps import keeping_mask, with_gaps_as_nan
+from dcur.settings import check_limit
 
 _NUMERIC = "biufc"
+_ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
+_FIBERS_PER_GRAPH_BYTE = 128  # a task takes about 1 kB, and 2**17 fibers of a sparse array
 
 
 def as_labelled(data: Any, *, least_order: int = 2, name: str = "data") -> xr.DataArray:
-    """A DataArray over a NumPy, pydata sparse or Dask array. No values are copied or read."""
+    """A DataArray over a NumPy, pydata sparse or Dask array, with NaN for gaps. Lazy stays lazy."""
     if internals.plans_queries():
         raise InputError(
             "dcur does not work with Dask's experimental array query planning. Turn the setting "
@@ -55,7 +61,9 @@ def as_labelled(data: Any, *, least_order: int = 2, name: str = "data") -> xr.Da
             f"The sparse {name} has fill value {fill}, but entries that are not stored must be "
             "zero. Make it dense, or rebuild it with fill_value=0."
         )
-    return array
+    if lazy.holds_sparse(values):
+        _check_sparse_shape(values, name)
+    return with_gaps_as_nan(array)
 
 
 def resolve_dim(array: xr.DataArray, dim: Hashable | None) -> int:
@@ -80,7 +88,8 @@ def resolve_dim(array: xr.DataArray, dim: Hashable | None) -> int:
 
 
 def is_labelled(data: Any) -> bool:
-    return isinstance(data, xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series)
+    has_index = isinstance(data, xr.DataArray | xr.Dataset | pd.Series)
+    return has_index or tables.is_table(data) or cells.is_anndata(data)
 
 
 def _wrap(data: Any, name: str) -> xr.DataArray:
@@ -93,24 +102,78 @@ def _wrap(data: Any, name: str) -> xr.DataArray:
         raise InputError(f"The {name} is a Dataset of {names}. Pass one variable: data[name].")
     if isinstance(data, str | os.PathLike):
         raise InputError(f"The {name} is a path, not an array. Pass dcur.open(path).")
-    if isinstance(data, pd.DataFrame):
-        return _from_table(data)
+    if tables.is_table(data):
+        return tables.from_table(data)
+    if cells.is_anndata(data):
+        values = _values(cells.matrix_of(data, name), name)
+        return xr.DataArray(xr.Variable(cells.DIMS, values), cells.coordinates_of(data), name="X")
     if isinstance(data, pd.Series):
         return xr.DataArray(data)
+    values = _values(data, name)
+    # xarray would name the array after its Dask key.
+    return xr.DataArray(xr.Variable([f"dim_{axis}" for axis in range(values.ndim)], values))
+
+
+def _values(data: Any, name: str) -> Any:
     if lazy.is_lazy(data):
         _check_chunks(data, name)
-        data = lazy.as_coo_chunks(data) if sp.issparse(internals.meta_of(data)) else data
-    elif chunks.is_sparse(data):
-        data = chunks.to_coo(data)
-    elif hasattr(data, "chunks") and hasattr(data, "dtype") and not hasattr(data, "__len__"):
-        data = da.from_zarr(data)
-    elif not np.ma.isMaskedArray(data):
-        try:
-            data = np.asarray(data)
-        except ValueError as error:
-            raise InputError(f"The {name} is not a rectangular array: {error}") from None
-    # xarray would name the array after its Dask key.
-    return xr.DataArray(xr.Variable([f"dim_{axis}" for axis in range(data.ndim)], data))
+        return lazy.as_coo_chunks(data) if sp.issparse(internals.meta_of(data)) else data
+    if chunks.is_sparse(data):
+        _check_sparse_shape(data, name)
+        return chunks.to_coo(data)
+    _check_is_array(data, name)
+    if hasattr(data, "chunks") and hasattr(data, "dtype") and not hasattr(data, "__len__"):
+        return da.from_zarr(data)
+    try:
+        return keeping_mask(data)
+    except ValueError as error:
+        raise InputError(f"The {name} is not a rectangular array: {error}") from None
+    except TypeError as error:
+        raise InputError(
+            f"The {name} is of type {_type_name(data)}, which NumPy cannot convert: {error}"
+        ) from None
+
+
+def _check_is_array(data: Any, name: str) -> None:
+    """NumPy would walk through anything that has a length, which can take hours."""
+    item = data
+    for _ in range(64):
+        if not isinstance(item, Sequence) or isinstance(item, str | bytes | memoryview) or not item:
+            break
+        item = item[0]
+    is_entry = item is not data and (item is None or np.isscalar(item))
+    is_plain = isinstance(item, Sequence | numbers.Number) and not isinstance(item, bytes)
+    has_protocol = any(hasattr(item, protocol) for protocol in _ARRAY_PROTOCOLS)
+    if is_entry or is_plain or (has_protocol and not cells.is_anndata(item)) or _is_buffer(item):
+        return
+    holding = "" if item is data else f" and holds {_type_name(item)}"
+    raise InputError(
+        f"The {name} is of type {_type_name(data)}{holding}, which is not an array. Pass an array "
+        "of NumPy, Dask, xarray or SciPy, a table of pandas, Polars or Arrow, or an AnnData; "
+        "collect a lazy query first, and open a file with dcur.open."
+    )
+
+
+def _is_buffer(data: Any) -> bool:
+    try:
+        return not isinstance(data, bytes) and memoryview(data).ndim > 0
+    except TypeError:
+        return False
+
+
+def _type_name(data: Any) -> str:
+    package = type(data).__module__.partition(".")[0]
+    return f"{package}.{type(data).__name__}".removeprefix("builtins.")
+
+
+def _check_sparse_shape(array: Any, name: str) -> None:
+    """A few entries may declare any shape, and every row and column costs memory."""
+    shape = [int(length) for length in array.shape]
+    what = f"The index of the sparse {name}, of shape {tuple(shape)},"
+    fibers = math.prod(shape) // max([1, *shape])
+    lines = 0 if lazy.is_lazy(array) else sum(shape)
+    nbytes = 8 * lines + fibers // _FIBERS_PER_GRAPH_BYTE
+    check_limit("factor", nbytes, what, "Drop its empty rows and columns")
 
 
 def _check_chunks(array: da.Array, name: str) -> None:
@@ -118,35 +181,3 @@ def _check_chunks(array: da.Array, name: str) -> None:
         raise InputError(
             f"The {name} has unknown chunk sizes. Call compute_chunk_sizes() on the Dask array."
         )
-
-
-def _from_table(table: pd.DataFrame) -> xr.DataArray:
-    if text := [c for c, dtype in table.dtypes.items() if dtype.kind not in _NUMERIC]:
-        raise InputError(
-            f"These columns are not numeric: {', '.join(map(repr, text[:5]))}. Move labels into "
-            "the index with set_index, and drop or convert the others."
-        )
-    dtypes = set(table.dtypes)
-    if dtypes and all(isinstance(d, pd.SparseDtype) and d.fill_value == 0 for d in dtypes):
-        values = chunks.to_coo(table.sparse.to_coo())
-    elif all(isinstance(dtype, np.dtype) for dtype in dtypes):
-        values = table.to_numpy(np.result_type(*dtypes or [float]))
-    else:
-        values = table.to_numpy(float, na_value=np.nan)
-    dims = [
-        f"dim_{a}" if axis.name is None else str(axis.name) for a, axis in enumerate(table.axes)
-    ]
-    if dims[0] == dims[1]:
-        dims[1] = f"{dims[1]}_2"
-    array = xr.DataArray(values, dims=dims)
-    for dim, index in zip(dims, table.axes, strict=True):
-        if isinstance(index, pd.MultiIndex):
-            taken = {*dims, *array.coords}
-            levels = [
-                f"{dim}_level_{i}" if n is None else str(n) for i, n in enumerate(index.names)
-            ]
-            index = index.set_names([f"{n}_2" if n in taken else n for n in levels])
-            array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
-        else:
-            array = array.assign_coords({dim: (dim, index)})
-    return array

@@ -4,13 +4,21 @@ The anndata package reads the older layouts only whole, and its lazy arrays hold
 So this follows its on-disk specification, and the tests compare the two.
 """
 
+import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from dcur.io.contents import Contents, Entry, LabelReaders, Stored, as_labels, refusal_for
+from dcur.errors import InputError
+from dcur.io.contents import Contents, Entry, Stored, as_labels, refusal_for
 from dcur.io.tree import Tree
+from dcur.labels.annotations import annotation, named
+
+Columns = dict[str, Callable[[], Any]]
 
 # For each place that holds matrices: the table that labels each axis, if one does.
 _AXES = {
@@ -58,57 +66,88 @@ def _load(tree: Tree, path: str, tables: tuple[str, str | None]) -> Stored:
     stored = tree.plain(path)
     stored.name = path.rpartition("/")[2].removeprefix("raw.")
     dims: list[str] = []
+    annotations = []
     for axis, table in enumerate(tables):
         dim = "component" if table is None else "cell" if table == "obs" else "gene"
         dims.append(f"other_{dim}" if dim in dims else dim)
         if table is None:
             continue
         index, columns = _columns(tree, table)
-        names = columns[index]()
+        names = _labels(columns[index])
         if len(names) != stored.blocks.shape[axis]:
             raise tree.location.error(
                 f"{table} has {len(names):,} names, but {path} has the shape "
                 f"{stored.blocks.shape}. The file is corrupt; write it again."
             )
         stored.coords[dims[-1]] = xr.Variable(dims[-1], names)
-        stored.label_readers |= columns | {f"{table}/{key}": read for key, read in columns.items()}
+        stored.axis_readers[axis] = {
+            prefix + key: partial(_labels, read)
+            for prefix in ("", f"{table}/")
+            for key, read in columns.items()
+        }
+        if dims[-1] == dim:
+            others = {key: read for key, read in columns.items() if key != index}
+            annotations += _annotations(tree, dim, others, len(names))
     stored.dims = tuple(dims)
+    stored.coords |= named(annotations, dims)
     stored.record_dim = dims[0]
     return stored
 
 
-def _columns(tree: Tree, table: str) -> tuple[str, LabelReaders]:
+def _labels(read: Callable[[], Any]) -> np.ndarray:
+    return annotation("_", "", read()).values
+
+
+def _annotations(tree: Tree, dim: str, columns: Columns, length: int) -> Iterator[xr.Variable]:
+    for name, read in columns.items():
+        try:
+            with tree.location.reading(f"the column {name!r}"):
+                coord = annotation(dim, name, read())
+        except InputError as error:
+            warnings.warn(f"An annotation of each {dim} is left out. {error}", stacklevel=2)
+            continue
+        if coord.size == length:
+            yield coord
+
+
+def _columns(tree: Tree, table: str) -> tuple[str, Columns]:
     """The name of a table's index, and a reader for each of its columns."""
     if table in tree.arrays:
         fields = list(tree.arrays[table].blocks.dtype.names or ())
         return fields[0], {name: partial(_field, tree, table, name) for name in fields}
-    paths = [path for path in [*tree.arrays, *tree.groups] if _parent(path) == table]
-    readers: LabelReaders = {
-        path.rpartition("/")[2]: partial(_column, tree, path)
-        for path in paths
-        if not path.endswith("__categories")
-    }
-    return tree.groups[table]["_index"], readers
+    attrs = tree.groups[table]
+    paths = [*tree.arrays, *tree.groups]
+    found = [path.rpartition("/")[2] for path in paths if _parent(path) == table]
+    # A column with a slash in its name is stored in a group of its own.
+    listed = [str(name) for name in np.ravel(attrs.get("column-order", found))]
+    names = dict.fromkeys([attrs["_index"], *listed])
+    names.pop("__categories", None)
+    return attrs["_index"], {name: partial(_column, tree, f"{table}/{name}") for name in names}
 
 
-def _field(tree: Tree, table: str, name: str) -> np.ndarray:
+def _field(tree: Tree, table: str, name: str) -> Any:
     values = as_labels(tree.arrays[table].blocks.whole("a table of labels")[name])
-    return _decoded(tree, values, f"uns/{name}_categories")
+    return _decoded(tree, values, f"uns/{name}_categories", False)
 
 
-def _column(tree: Tree, path: str) -> np.ndarray:
+def _column(tree: Tree, path: str) -> Any:
     if path in tree.arrays:
         table, _, name = path.rpartition("/")
-        return _decoded(tree, tree.arrays[path].labels(), f"{table}/__categories/{name}")
+        categories = f"{table}/__categories/{name}"
+        is_ordered = categories in tree.arrays and tree.arrays[categories].attrs.get("ordered")
+        return _decoded(tree, tree.arrays[path].labels(), categories, is_ordered)
     if f"{path}/codes" in tree.arrays:
-        return _decoded(tree, tree.arrays[f"{path}/codes"].labels(), f"{path}/categories")
+        codes = tree.arrays[f"{path}/codes"].labels()
+        return _decoded(tree, codes, f"{path}/categories", tree.groups[path].get("ordered"))
     values = tree.arrays[f"{path}/values"].labels()
-    is_missing = tree.arrays[f"{path}/mask"].labels()
-    return np.where(is_missing, "" if values.dtype == object else np.nan, values)
+    if f"{path}/mask" not in tree.arrays:
+        return values
+    is_missing = tree.arrays[f"{path}/mask"].labels().astype(bool)
+    blank = "" if values.dtype == object else np.nan
+    return np.where(is_missing, blank, values) if is_missing.any() else values
 
 
-def _decoded(tree: Tree, codes: np.ndarray, categories: str) -> np.ndarray:
-    """Category codes as their names; the code -1, for none, becomes the empty label."""
+def _decoded(tree: Tree, codes: np.ndarray, categories: str, is_ordered: Any) -> Any:
     if categories not in tree.arrays and categories not in tree.groups:
         return codes
-    return np.array([*map(str, _column(tree, categories)), ""], object)[codes]
+    return pd.Categorical.from_codes(codes, _column(tree, categories), bool(is_ordered))
