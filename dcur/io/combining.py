@@ -4,6 +4,7 @@ from collections import Counter
 
 import xarray as xr
 
+from dcur.io.aligning import same_labels
 from dcur.io.contents import Stored, default_dims
 from dcur.io.options import option
 
@@ -34,6 +35,7 @@ def side_by_side(variables: dict[str, Stored], axes: dict[str, int]) -> dict[str
             )
         stored.rename({dim: f"{name}_{dim}" for dim in clashing})
         stored.rename({coord: f"{name}_{coord}" for coord in _differing(stored, coords)})
+        stored.coords = {key: coords.get(key, coord) for key, coord in stored.coords.items()}
         sizes |= zip(stored.dims, stored.blocks.shape, strict=True)
         coords |= stored.coords
         named[name] = stored
@@ -48,4 +50,6 @@ def _is_unnamed(stored: Stored, axis: int) -> bool:
 
 
 def _differing(stored: Stored, known: dict[str, xr.Variable]) -> set[str]:
-    return {key for key, coord in stored.coords.items() if not known.get(key, coord).equals(coord)}
+    return {
+        key for key, coord in stored.coords.items() if not same_labels(known.get(key, coord), coord)
+    }

@@ -1,41 +1,45 @@
-"""Several files as one array."""
+"""Several files as one array: aligned by their labels, or refused."""
 
 import itertools
 import os
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 import xarray as xr
 
 from dcur.errors import InputError
-from dcur.io.blocks import Blocks, Box, box_shape
-from dcur.io.chunking import axis_of, grow, smallest_read
+from dcur.io.aligning import align, same_labels
+from dcur.io.chunking import axis_of
 from dcur.io.contents import Stored, as_labels
+from dcur.io.joined_blocks import joined
 from dcur.io.options import option
-from dcur.io.sparse_blocks import SparseBlocks
+from dcur.labels.annotations import COLUMN, is_annotation, named
 
-_ENTRIES_PER_OPEN = 2**18  # opening a file for less costs more than reading it
+# Factors that no convention tells a reader to apply, so that the values are still in counts.
+_FACTOR = re.compile(r"scal(e|ing)|(\b|_)gains?(\b|_)|^(data.)?(offset|slope|intercept)", re.I)
 
 
 def join_files(files: Iterable[Stored], concat: str | int | None) -> Stored:
     """Join along ``concat``, or else along the dimension whose coordinates change."""
-    pieces = _alike(files)
-    first = pieces[0]
+    files = iter(files)
+    first = next(files)
+    dim: Any = concat
+    if concat is not None and not (isinstance(dim, str) and not dim.removeprefix("-").isdecimal()):
+        dim = first.dims[axis_of(concat, first.dims, "concat")]
+    pieces, reordered = _alike(first, files, dim)
+    annotations = {id(piece): _take_annotations(piece) for piece in pieces}
     changing = [
         name
         for name, coord in first.coords.items()
         if any(piece.coords[name] is not coord for piece in pieces)
     ]
-    if concat is None:
-        dim = _joining_dim(pieces, changing)
+    if dim is None:
+        dim = _joining_dim(pieces, changing, reordered)
         pieces = _in_order(pieces, dim, changing)
-    elif isinstance(concat, str) and not concat.removeprefix("-").isdecimal():
-        dim = concat
-    else:
-        dim = first.dims[axis_of(concat, first.dims, "concat")]
+        _check_no_label_repeats(pieces, dim, changing)
     _check_other_dims(pieces, dim, changing)
 
     is_new = dim not in first.dims
@@ -48,7 +52,8 @@ def join_files(files: Iterable[Stored], concat: str | int | None) -> Stored:
         coords[dim] = xr.Variable(dim, _file_names(pieces))
     elif dim in coords and len(pieces) > 1 and dim not in changing:
         _replace_placeholder_index(coords, dim, changing)
-    blocks = _joined([piece.blocks for piece in pieces], dims.index(dim), is_new)
+    coords |= named(_shared([annotations[id(piece)] for piece in pieces], dim), [*dims, *coords])
+    blocks = joined([piece.blocks for piece in pieces], dims.index(dim), is_new)
     attrs = {
         key: value
         for key, value in first.attrs.items()
@@ -64,27 +69,88 @@ def _mismatch(first: Stored, piece: Stored, difference: str) -> InputError:
     )
 
 
-def _alike(files: Iterable[Stored]) -> list[Stored]:
-    """The pieces, checked against the first and sharing its coordinates where they are equal."""
-    pieces: list[Stored] = []
-    for piece in files:
-        first = pieces[0] if pieces else piece
-        for what, ours, theirs in [
-            ("dimensions", piece.dims, first.dims),
-            ("coordinates", sorted(piece.coords), sorted(first.coords)),
-            ("units", piece.attrs.get("units"), first.attrs.get("units")),
-            ("values", _storage(piece), _storage(first)),
-        ]:
-            if ours != theirs:
-                raise _mismatch(first, piece, f"its {what} are {ours}, not {theirs}")
-        for name, coord in first.coords.items():
-            if _scale(piece.coords[name]) != _scale(coord):
-                raise _mismatch(first, piece, f"its {name!r} has other units or another calendar")
-            if piece.coords[name].equals(coord):
-                piece.coords[name] = coord
-        piece.label_readers = {}
+def _alike(first: Stored, others: Iterable[Stored], dim: Any) -> tuple[list[Stored], set[str]]:
+    """The pieces in the order of the first along all but ``dim``, sharing its coordinates where
+    they agree; and the dimensions along which one had to be reordered."""
+    pieces, reordered = [first], set()
+    for piece in others:
+        _check_same_kind(first, piece)
+        reordered |= {other for other in first.dims if other != dim and align(piece, first, other)}
+        for name in _grid(first):
+            ours, theirs = piece.coords[name], first.coords[name]
+            is_joined = dim in theirs.dims or name == dim
+            if ours.equals(theirs) if is_joined else same_labels(ours, theirs):
+                piece.coords[name] = theirs
+        piece.label_readers, piece.axis_readers = {}, {}
         pieces.append(piece)
-    return pieces
+    return pieces, reordered
+
+
+def _grid(piece: Stored) -> list[str]:
+    return sorted(name for name, coord in piece.coords.items() if not is_annotation(coord))
+
+
+def _check_same_kind(first: Stored, piece: Stored) -> None:
+    for what, ours, theirs in [
+        ("dimensions", piece.dims, first.dims),
+        ("coordinates", _grid(piece), _grid(first)),
+        ("units", piece.attrs.get("units"), first.attrs.get("units")),
+        ("scale factors", _factors(piece), _factors(first)),
+        ("values", _storage(piece), _storage(first)),
+    ]:
+        if ours != theirs:
+            raise _mismatch(first, piece, f"its {what} are {ours}, not {theirs}")
+    for name in _grid(first):
+        coord, other = piece.coords[name], first.coords[name]
+        if _scale(coord) != _scale(other):
+            raise _mismatch(first, piece, f"its {name!r} has other units or another calendar")
+        if key := _other_projection(coord.attrs, other.attrs):
+            raise _mismatch(first, piece, f"its map projection {name!r} has another {key}")
+
+
+def _factors(piece: Stored) -> dict[str, Any]:
+    found = {key: np.asarray(value) for key, value in piece.attrs.items() if _FACTOR.search(key)}
+    return {
+        key: [float(f"{number:.6g}") for number in value.ravel()]
+        for key, value in found.items()
+        if value.dtype.kind in "iuf"
+    }
+
+
+def _other_projection(ours: dict[Any, Any], theirs: dict[Any, Any]) -> str | None:
+    """The parameter in which two CF grid mappings differ."""
+    if "grid_mapping_name" not in ours or "grid_mapping_name" not in theirs:
+        return None
+    for key in sorted(ours.keys() & theirs.keys()):
+        first, second = np.ravel(ours[key]), np.ravel(theirs[key])
+        if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
+            if first.shape != second.shape or not np.allclose(first, second, 1e-6, equal_nan=True):
+                return key
+        elif key == "grid_mapping_name" and ours[key] != theirs[key]:
+            return key
+    return None
+
+
+def _take_annotations(piece: Stored) -> dict[Any, xr.Variable]:
+    names = [name for name, coord in piece.coords.items() if is_annotation(coord)]
+    return {(coord.dims, coord.attrs[COLUMN]): coord for coord in map(piece.coords.pop, names)}
+
+
+def _shared(tables: list[dict[Any, xr.Variable]], dim: str) -> Iterable[xr.Variable]:
+    """The annotations that every file has: joined along ``dim``, and elsewhere if they agree."""
+    for key, first in tables[0].items():
+        found = [table[key] for table in tables if key in table]
+        if len(found) < len(tables) or len({coord.dtype.kind == "O" for coord in found}) > 1:
+            continue
+        if dim in first.dims:
+            whole = xr.Variable.concat(found, dim)
+            if "categories" in whole.attrs:
+                listed = (name for coord in found for name in coord.attrs.get("categories", ()))
+                used = filter(None, pd.unique(whole.values))
+                whole.attrs = whole.attrs | {"categories": list(dict.fromkeys([*listed, *used]))}
+            yield whole
+        elif all(coord.equals(first) for coord in found):
+            yield first
 
 
 def _storage(piece: Stored) -> str:
@@ -96,10 +162,10 @@ def _scale(coord: xr.Variable) -> tuple[Any, ...]:
     return coord.attrs.get("units"), calendar, coord.dtype.kind == "M"
 
 
-def _joining_dim(pieces: list[Stored], changing: list[str]) -> str:
+def _joining_dim(pieces: list[Stored], changing: list[str], reordered: set[str]) -> str:
     first = pieces[0]
     over = [first.coords[name].dims for name in changing]
-    along = {str(dims[0]) for dims in over if len(dims) == 1}
+    along = {str(dims[0]) for dims in over if len(dims) == 1} - reordered
     records = first.record_dim
     if records is not None and (records in along or records not in first.coords):
         return records
@@ -136,6 +202,21 @@ def _in_order(pieces: list[Stored], dim: str, changing: list[str]) -> list[Store
     return [pieces[i] for i in (order if rising else order[::-1])]
 
 
+def _check_no_label_repeats(pieces: list[Stored], dim: str, changing: list[str]) -> None:
+    """Records, such as the cells of two samples, may share names. Places and columns may not."""
+    first = pieces[0]
+    names = [name for name in changing if first.coords[name].dims == (dim,)]
+    if dim == first.record_dim or not names:
+        return
+    seen: dict[Any, Stored] = {}
+    for piece in pieces:
+        columns = [piece.coords[name].values for name in ([dim] if dim in names else names)]
+        for label in zip(*columns, strict=True):
+            if (earlier := seen.setdefault(label, piece)) is not piece:
+                shown = ", ".join(map(str, label))
+                raise _mismatch(earlier, piece, f"their {dim!r} differ, yet both have {shown}")
+
+
 def _is_time(coord: xr.Variable) -> bool:
     return coord.dtype.kind == "M" or hasattr(coord.values.flat[0], "calendar")
 
@@ -167,76 +248,3 @@ def _file_names(pieces: list[Stored]) -> np.ndarray:
     levels = zip(*(path[:-1] for path in paths), strict=False)
     shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, levels)))
     return as_labels(["/".join(path[shared:]) for path in paths])
-
-
-def _joined(parts: list[Blocks], axis: int, is_new: bool) -> Blocks:
-    matrices = [part for part in parts if isinstance(part, SparseBlocks)]
-    if not matrices:
-        return Joined(parts, axis, is_new)
-    if is_new or any(matrix.major != matrices[0].major for matrix in matrices):
-        raise parts[0].location.error(
-            "sparse matrices of one layout can be joined, but not stacked. Give "
-            f"{option('concat', 0)} to join their rows, or 1 for their columns."
-        )
-    return JoinedSparse(matrices, axis)
-
-
-def _overlaps(edges: np.ndarray, wanted: slice) -> Iterable[tuple[int, slice]]:
-    """Each piece that a slice touches, with the slice of that piece."""
-    first = int(np.searchsorted(edges, wanted.start, side="right")) - 1
-    for place in range(first, int(np.searchsorted(edges, wanted.stop))):
-        start, stop = int(edges[place]), int(edges[place + 1])
-        yield place, slice(max(wanted.start, start) - start, min(wanted.stop, stop) - start)
-
-
-def _with(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:
-    return (*items[:axis], item, *items[axis + 1 :])
-
-
-class Joined(Blocks):
-    """Dense arrays end to end along ``axis``, or stacked along a new first axis."""
-
-    def __init__(self, parts: list[Blocks], axis: int, is_new: bool) -> None:
-        first = parts[0]
-        lengths = [1 if is_new else part.shape[axis] for part in parts]
-        unit = grow(smallest_read(first), first.shape, first.order[::-1], _ENTRIES_PER_OPEN)
-        shape, order = first.shape, first.order
-        if is_new:
-            shape, unit, order = (1, *shape), (1, *unit), (0, *(i + 1 for i in order))
-        dtype = np.result_type(*{part.dtype for part in parts})
-        super().__init__(first.location, _with(shape, axis, sum(lengths)), dtype, unit, order)
-        self.parts, self.axis, self.is_new = parts, axis, is_new
-        self.edges = np.cumsum([0, *lengths])
-        step = unit[axis]
-        self.seams[axis] = tuple(min(step, n - at) for n in lengths for at in range(0, n, step))
-
-    def read(self, box: Box) -> np.ndarray:
-        values = np.empty(box_shape(box), self.dtype)
-        filled = 0
-        for place, inside in _overlaps(self.edges, box[self.axis]):
-            target = slice(filled, filled + inside.stop - inside.start)
-            part_box = box[1:] if self.is_new else _with(box, self.axis, inside)
-            values[(slice(None),) * self.axis + (target,)] = self.parts[place].fetch(part_box)
-            filled = target.stop
-        return values
-
-
-class JoinedSparse(SparseBlocks):
-    """Sparse matrices end to end along ``axis``."""
-
-    def __init__(self, parts: list[SparseBlocks], axis: int) -> None:
-        first = parts[0]
-        counts = [np.diff(part.pointers).astype(np.int64) for part in parts]
-        per_line = np.concatenate(counts) if axis == first.major else np.sum(counts, axis=0)
-        self.parts, self.axis = parts, axis
-        self.edges = np.cumsum([0, *(part.shape[axis] for part in parts)])
-        shape = _with(first.shape, axis, self.edges[-1])
-        dtype = np.result_type(*{part.dtype for part in parts})
-        super().__init__(first.location, shape, dtype, np.r_[0, per_line.cumsum()], first.major)
-
-    def read(self, box: Box) -> scipy.sparse.csr_array:
-        panels = [
-            self.parts[place].fetch(_with(box, self.axis, inside))
-            for place, inside in _overlaps(self.edges, box[self.axis])
-        ]
-        return (scipy.sparse.hstack if self.axis else scipy.sparse.vstack)(panels, format="csr")

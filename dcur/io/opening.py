@@ -253,13 +253,19 @@ class Request:
     def load(self, first: Contents, name: str, *, relabel: bool = True) -> Stored:
         """One variable of all the files, given the contents of the first."""
         pieces = (self._piece(first, place, name) for place in range(len(self.locations)))
-        if len(self.locations) == 1 and self.concat is None:
+        is_single = len(self.locations) == 1 and self.concat is None
+        if is_single:
             stored = next(pieces)
         else:
-            stored = join_files(scenes.on_same_ground(pieces, self.concat), self.concat)
+            # Each file holds a marker in its own precision, which joining would widen.
+            masked = map(self._masked, pieces)
+            stored = join_files(scenes.on_same_ground(masked, self.concat), self.concat)
         if relabel:
             scenes.make_way(stored, self.dims)
             apply_labels(stored, self.dims, self.labels, self.options.encoding)
+        return self._masked(stored) if is_single else stored
+
+    def _masked(self, stored: Stored) -> Stored:
         if self.markers and isinstance(stored.blocks, SparseBlocks):
             if 0 in self.markers:
                 raise stored.blocks.location.error(

@@ -86,7 +86,8 @@ def test_parts_of_arrays_tables_and_sparse_matrices(tmp_path, cube, write, dense
 
     tables = [write("a.csv", "k,p,q\nx,1,2\n"), write("b.csv", "k,p,q\ny,3,4\n")]
     assert dcur.open(tables).to_pandas().to_dict() == {"p": {"x": 1, "y": 3}, "q": {"x": 2, "y": 4}}
-    assert "'dim_1' differs" in refusal([tables[0], write("c.csv", "k,q,p\ny,3,4\n")])
+    assert_array_equal(dcur.open([tables[0], write("c.csv", "k,q,p\ny,4,3\n")]), [[1, 2], [3, 4]])
+    assert "'dim_1' differs" in refusal([tables[0], write("d.csv", "k,q,r\ny,3,4\n")])
 
     matrices = [write("a.svm", "1 2:5\n"), write("b.svm", "2 1:6\n3 2:7\n")]
     assert_array_equal(dense(dcur.open(matrices, chunks=(2, -1))), [[0, 5], [6, 0], [0, 7]])
