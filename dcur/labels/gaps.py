@@ -13,10 +13,43 @@ _NO_DATA = (*MARKERS, "nodata", "nodatavals")
 
 def keeping_mask(data: Any) -> Any:
     """``np.asarray``, but a netCDF4 variable or a list of masked arrays keeps its mask."""
-    if isinstance(data, list | tuple) and any(np.ma.isMaskedArray(item) for item in data):
+    if _holds_masks(data):
         return np.ma.asarray(data)
-    values = data[:] if hasattr(data, "ncattrs") and hasattr(data, "dtype") else data
+    values = _netcdf_values(data) if _is_netcdf_variable(data) else data
     return values if np.ma.isMaskedArray(values) else np.asarray(values)
+
+
+def gaps_as_nan(data: Any) -> Any:
+    """Any input with NaN for its gaps, for a caller that converts it itself.
+
+    What cannot mark a gap in another way is given back as it is.
+    """
+    if isinstance(data, xr.DataArray):
+        return with_gaps_as_nan(data) if data.dtype.kind in "iufc" else data
+    if np.ma.isMaskedArray(data) or _is_netcdf_variable(data) or _holds_masks(data):
+        return chunks.as_numpy(keeping_mask(data))
+    return data
+
+
+def _is_netcdf_variable(data: Any) -> bool:
+    return hasattr(type(data), "ncattrs") and hasattr(data, "dtype")
+
+
+def _netcdf_values(variable: Any) -> Any:
+    """Masked also where netCDF4 was told not to mask, and where h5netcdf never does."""
+    if not hasattr(variable, "set_auto_mask"):
+        attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
+        return gaps_as_nan(xr.DataArray(variable[:], attrs=attrs)).data
+    was_masking = getattr(variable, "mask", True)
+    variable.set_auto_mask(True)
+    try:
+        return variable[:]
+    finally:
+        variable.set_auto_mask(was_masking)
+
+
+def _holds_masks(data: Any) -> bool:
+    return isinstance(data, list | tuple) and any(np.ma.isMaskedArray(item) for item in data)
 
 
 def with_gaps_as_nan(array: xr.DataArray) -> xr.DataArray:

@@ -1,11 +1,13 @@
 import dask
+import h5netcdf.legacyapi
+import netCDF4
 import numpy as np
 import pytest
 import sparse
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from dcur.labels.gaps import keeping_mask, with_gaps_as_nan
+from dcur.labels.gaps import gaps_as_nan, keeping_mask, with_gaps_as_nan
 from dcur.labels.packing import Packing
 
 COUNTS = np.array([[1, -9999], [3, 4]], "i2")
@@ -41,6 +43,21 @@ def test_a_range_in_packed_units_leaves_unpacked_data():
     decoded = xr.decode_cf(xr.Dataset({"v": (("y", "x"), COUNTS, attrs)})).v
     assert with_gaps_as_nan(decoded).attrs == {"units": "K"}
     assert with_gaps_as_nan(decoded.drop_encoding()).attrs == {"units": "K"}
+
+
+def test_every_way_to_mark_a_gap_gives_nan(tmp_path):
+    marked = xr.DataArray(COUNTS, name="v", attrs={"_FillValue": -9999})
+    marked.to_netcdf(tmp_path / "a.nc")
+    masked = np.ma.masked_equal(COUNTS, -9999)
+    for data in (marked, masked, list(masked)):
+        assert_array_equal(gaps_as_nan(data), GAPPY)
+    assert gaps_as_nan(COUNTS) is COUNTS
+    with h5netcdf.legacyapi.Dataset(tmp_path / "a.nc", "r") as root:
+        assert_array_equal(gaps_as_nan(root["v"]), GAPPY)
+    with netCDF4.Dataset(tmp_path / "a.nc") as root:
+        root.set_auto_mask(False)
+        assert_array_equal(gaps_as_nan(root["v"]), GAPPY)
+        assert not root["v"].mask
 
 
 def test_a_list_of_masked_rows():
