@@ -13,6 +13,13 @@ Transform = tuple[float, ...]
 # The file's no-data value. Under a name that readers act on, it would mask values a second time.
 NODATA = "source_nodata"
 VALID_RANGES = ("valid_range", "valid_min", "valid_max")
+# Attributes that speak of the numbers in a file, and so are wrong of unpacked or rebuilt values.
+STORED_NUMBERS = (
+    *VALID_RANGES,
+    *("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals", "actual_range"),
+    *("scale_factor", "add_offset", "scales", "offsets", "_Unsigned"),
+    *(f"STATISTICS_{name}" for name in ("MINIMUM", "MAXIMUM", "MEAN", "STDDEV", "VALID_PERCENT")),
+)
 
 _STANDARD_NAMES = {
     "y": ("projection_y_coordinate", "latitude"),

@@ -1,21 +1,25 @@
 """ENVI: a text header beside raw values, opened as (y, x, band).
 
-The header is parsed here because Spectral Python reads only local files, in the locale's encoding.
+The header is parsed here because Spectral Python reads only local files, in the locale's encoding,
+and GDAL is an extra, reads no spectral library as one, and pads a truncated file with zeros. GDAL
+still interprets the map, and any mask or scale that it keeps in a file beside the data.
 """
 
 import os
 import re
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dcur.io.blocks import Blocks, Masked, Transposed
+from dcur.errors import require
+from dcur.io.blocks import Blocks, Transposed
 from dcur.io.contents import Contents, Stored, as_labels
+from dcur.io.formats import bands, gdal
 from dcur.io.location import Location
 from dcur.io.options import Options
 from dcur.io.raw import RawBlocks
 from dcur.io.text import TextFile
+from dcur.labels.georeference import NODATA
 
 _DTYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16"}
 _DTYPES |= {12: "u2", 13: "u4", 14: "i8", 15: "u8"}
@@ -26,6 +30,14 @@ _DATA_SUFFIXES = ["", ".img", ".dat", ".raw", ".bil", ".bip", ".bsq", ".bin", ".
 _DATA_SUFFIXES += [".hyspex", ".cube"]
 _LAYOUT = ("samples", "lines", "bands", "header offset", "data type", "interleave", "byte order")
 _PER_BAND = {"wavelength": "band", "fwhm": "fwhm", "bbl": "bbl", "band names": "band_name"}
+_GROUND = ("map info", "coordinate system string", "projection info", "geo points", "rpc info")
+# Each with the element by which GDAL repeats it in an .aux.xml file.
+_UNPACKING = {
+    "data ignore value": "NoDataValue",
+    "data gain values": "Scale",
+    "data offset values": "Offset",
+}
+_OF_STORED_NUMBERS = ("data reflectance gain values", "data reflectance offset values")
 
 
 def read(location: Location, options: Options) -> Contents:
@@ -38,19 +50,70 @@ def read(location: Location, options: Options) -> Contents:
     if "spectral library" in header.fields.get("file type", "").lower():
         stored = Stored(blocks, ("spectrum", "band"))
         if "spectra names" in header.fields:
-            names = header.take_list("spectra names", blocks.shape[0])
+            names = header.items("spectra names", blocks.shape[0])
+            del header.fields["spectra names"]
             stored.coords["spectrum"] = xr.Variable("spectrum", as_labels(names))
     else:
         stored = Stored(blocks, _DIMS)
     _label_bands(stored, header)
-    if header.fields.get("data ignore value"):
-        stored.blocks = Masked(blocks, [header.number("data ignore value")])
-    stored.attrs = {
+    known = tuple(element for key, element in _UNPACKING.items() if header.fields.get(key))
+    _unpack(stored, header)
+    stored.attrs |= {
         key.replace(" ", "_"): value
         for key, value in header.fields.items()
         if key not in (*_LAYOUT, "data ignore value")
     }
+    if blocks.ndim == 3:
+        gdal.number_bands(stored, "band")
+        _ask_gdal(stored, header, known)
     return Contents.single(stored)
+
+
+def _unpack(stored: Stored, header: "_Header") -> None:
+    count = stored.blocks.shape[-1]
+    nodata = header.number("data ignore value") if header.fields.get("data ignore value") else None
+    lists = {"data gain values": 1.0, "data offset values": 0.0}
+    scales, offsets = (
+        header.numbers(key, count) if header.fields.get(key) else np.full(count, neutral)
+        for key, neutral in lists.items()
+    )
+    if is_scaled := bands.is_scaled(scales, offsets):
+        for key in (*lists, *_OF_STORED_NUMBERS):
+            header.fields.pop(key, None)
+    if nodata is not None:
+        stored.attrs[NODATA] = np.nan if is_scaled else nodata
+    if nodata is not None or is_scaled:
+        stored.blocks = bands.Unpacked(stored.blocks, nodata, scales, offsets)
+
+
+def _ask_gdal(stored: Stored, header: "_Header", known: tuple[str, ...]) -> None:
+    """Add the map, and let GDAL read the values if a file beside them changes them."""
+    data = stored.blocks.location
+    beside = bands.sidecars(data)
+    changing = [file.name for file in beside if bands.changes_values(file, known)]
+    ground = [header.fields.get(key) for key in _GROUND]
+    if changing:
+        require("rasterio", extra="raster", purpose=f"Reading {data} with {changing[0]}")
+    elif not (any(ground) or beside):
+        return
+    reason = None
+    if bands.has_rasterio():
+        try:
+            with gdal.opened(data, "ENVI") as dataset:
+                if (*dataset.shape, dataset.count) != stored.blocks.shape:
+                    raise OSError("it finds another header")
+                if changing:
+                    read = gdal.RasterBlocks(data, dataset, dataset.indexes)
+                    stored.blocks = Transposed(read, (1, 2, 0))
+                    gdal.note_nodata(stored, dataset)
+                gdal.locate_pixels(stored, dataset)
+            return
+        except OSError as error:
+            if changing:
+                raise
+            reason = f"GDAL cannot open {data}: {data.scrub(str(error))}"
+    if any(ground):
+        bands.note_unread_ground(stored, repr(ground), reason)
 
 
 def find_header(data: Location) -> Location | None:
@@ -94,8 +157,15 @@ class _Header:
         except ValueError:
             raise self.bad(key, "a number") from None
 
-    def take_list(self, key: str, count: int) -> list[str]:
-        items = [item.strip() for item in self.fields.pop(key).rstrip(", ").split(",")]
+    def numbers(self, key: str, count: int) -> np.ndarray:
+        items = self.items(key, count)
+        try:
+            return np.array(items, float)
+        except ValueError as error:
+            raise self.location.error(f"in {key!r}, {error}. Correct the header.") from None
+
+    def items(self, key: str, count: int) -> list[str]:
+        items = [item.strip() for item in self.fields[key].rstrip(", ").split(",")]
         if len(items) != count:
             raise self.location.error(
                 f"{key!r} lists {len(items)} values where {count} are needed. "
@@ -152,13 +222,10 @@ def _label_bands(stored: Stored, header: _Header) -> None:
         # Names may hold commas, so a list that does not add up stays an attribute.
         if key == "band names" and header.fields[key].rstrip(", ").count(",") + 1 != count:
             continue
-        items = header.take_list(key, count)
-        values: Any
-        try:
-            values = as_labels(items) if key == "band names" else np.array(items, float)
-        except ValueError as error:
-            raise header.location.error(f"in {key!r}, {error}. Correct the header.") from None
+        is_text = key == "band names"
+        values = as_labels(header.items(key, count)) if is_text else header.numbers(key, count)
         stored.coords[name] = xr.Variable("band", values)
+        del header.fields[key]
     if "band" in stored.coords and "wavelength units" in header.fields:
         stored.coords["band"].attrs["units"] = header.fields.pop("wavelength units")
     if "band" not in stored.coords and "band_name" in stored.coords:

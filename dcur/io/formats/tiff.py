@@ -1,24 +1,25 @@
-"""TIFF stacks through tifffile, read a strip or tile at a time."""
+"""TIFF stacks through tifffile, read a strip or tile at a time. Rasters go on to GDAL."""
 
 import itertools
 import math
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcur.errors import require
-from dcur.io.blocks import Blocks, Box, Masked, MemoryBlocks, box_shape, check_whole
-from dcur.io.contents import Contents, Entry, Stored, refusal_for
+from dcur.io.blocks import Blocks, Box, MemoryBlocks, box_shape, check_whole
+from dcur.io.contents import Contents, Stored
+from dcur.io.formats import bands, gdal, geotiff
 from dcur.io.location import Location
 from dcur.io.options import Options
 from dcur.io.raw import RawBlocks, check_not_truncated
 
 _DIMS = {"X": "x", "Y": "y", "Z": "z", "T": "time", "C": "channel", "S": "sample"}
-_GDAL_NODATA = 42113
 
 
 @contextmanager
@@ -34,24 +35,32 @@ def read(location: Location, options: Options) -> Contents:
         series = tiff.series
         _check_imagej_count(location, tiff)
         first = series[0]
+        if first.keyframe.photometric == geotiff.PALETTE and not tiff.is_imagej:
+            gdal.warn_of_palette(location)
         # Frames written one call at a time each become a series of their own.
         if len(series) > 1 and all(len(s) == 1 and _alike(s, first) for s in series):
             pages = [one[0] for one in series]
             blocks = _by_segment(location, pages, (len(series), *first.shape))
-            return Contents.single(_stored(blocks, "I" + first.axes, first.keyframe))
-        images = [_stored(_blocks(location, tiff, s), s.axes, s.keyframe) for s in series]
-    if len(images) == 1:
-        return Contents.single(images[0])
-    return Contents(
-        {
-            f"series_{number}": Entry(
-                partial(images.__getitem__, number),
-                image.blocks.shape,
-                refusal_for(image.blocks.shape, image.blocks.dtype),
-            )
-            for number, image in enumerate(images)
-        }
-    )
+            frames = _stored(blocks, "I" + first.axes, first.keyframe)
+            return geotiff.read(location, tiff, first, lambda: frames) or Contents.single(frames)
+        images = geotiff.images(tiff)
+        contents = Contents({})
+        for number, one in enumerate(series):
+            load = partial(_series, location, tiff, one)
+            is_image = any(one is image for image in images)
+            found = geotiff.read(location, tiff, one, load) if is_image else None
+            found = found or Contents.single(load())
+            if is_image and len(images) == 1:
+                contents.entries |= found.entries
+                contents.default = ""
+            if len(series) > 1:
+                is_choice = is_image and len(images) > 1
+                contents.entries[f"series_{number}"] = replace(found.entries[""], is_data=is_choice)
+    return contents
+
+
+def _series(location: Location, tiff: Any, series: Any) -> Stored:
+    return _stored(_blocks(location, tiff, series), series.axes, series.keyframe)
 
 
 def _alike(series: Any, first: Any) -> bool:
@@ -93,8 +102,8 @@ def _stored(blocks: Blocks, axes: str, keyframe: Any) -> Stored:
     for axis, letter in enumerate(axes):
         name = _DIMS.get(letter, "frame")
         dims.append(f"{name}_{axis}" if name in dims else name)
-    if _GDAL_NODATA in keyframe.tags:
-        blocks = Masked(blocks, [float(keyframe.tags[_GDAL_NODATA].value.replace(",", "."))])
+    if (nodata := geotiff.nodata(keyframe)) is not None:
+        blocks = bands.Unpacked(blocks, nodata)
     return Stored(blocks, tuple(dims), record_dim=dims[0] if dims[0] in ("frame", "time") else None)
 
 
@@ -165,6 +174,8 @@ class SegmentBlocks(Blocks):
         self.offsets = np.array([page.dataoffsets for page in pages], np.int64).reshape(grid)
         self.counts = np.array([page.databytecounts for page in pages], np.int64).reshape(grid)
         self.keyframe_index = keyframe.index
+        with np.errstate(all="ignore"):
+            self.absent = np.array(geotiff.nodata(keyframe) or 0).astype(self.dtype)
 
     def read(self, box: Box) -> np.ndarray:
         outer = [box[axis] for axis in self.outer]
@@ -185,7 +196,7 @@ class SegmentBlocks(Blocks):
                     source.append(slice(low - place * step, high - place * step))
                     target.append(slice(low - part.start, high - part.start))
                 segment = self._decode(tiff, keyframe, index)
-                values[*target] = keyframe.nodata if segment is None else segment[*source[-4:]]
+                values[*target] = self.absent if segment is None else segment[*source[-4:]]
         return values.reshape(box_shape(box))
 
     def _decode(self, tiff: Any, keyframe: Any, index: tuple[int, ...]) -> np.ndarray | None:
@@ -193,5 +204,18 @@ class SegmentBlocks(Blocks):
             return None
         tiff.filehandle.seek(int(self.offsets[index]))
         data = tiff.filehandle.read(int(self.counts[index]))
+        if keyframe.compression == geotiff.LERC and self.dtype.kind == "f":
+            _check_no_lerc_gaps(self.location, data)
         number = int(np.ravel_multi_index(index[-5:], self.offsets.shape[-5:]))
         return keyframe.decode(data, number, jpegtables=keyframe.jpegtables)[0]
+
+
+def _check_no_lerc_gaps(location: Location, data: bytes) -> None:
+    """LERC keeps NaN in a mask, which tifffile leaves out."""
+    codecs = require("imagecodecs", extra="io", purpose="Reading LERC")
+    valid = codecs.lerc_decode(data, masks=True)[1]
+    if valid is not None and not valid.all():
+        raise location.error(
+            "it is a stack with gaps under LERC compression, which would be read as zeros. "
+            "Compress it another way, such as with Deflate."
+        )

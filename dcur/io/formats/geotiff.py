@@ -1,0 +1,93 @@
+"""Which TIFF files are rasters, and whether GDAL or tifffile has to read their values."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from dcur.errors import require
+from dcur.io.contents import Contents, Stored
+from dcur.io.formats import bands, gdal
+from dcur.io.location import Location
+from dcur.io.raw import check_not_truncated
+from dcur.labels.georeference import NODATA
+
+LERC, PALETTE = 34887, 3
+_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+# Pixel size, tie points, transform, CRS keys, their numbers and RPC.
+_GROUND_TAGS = (33550, 33922, 34264, 34735, 34736, 50844)
+_GREY, _RGB, _YCBCR = (0, 1), 2, 6
+_SCALE = re.compile(r'role="(scale|offset)"[^>]*>([^<]*)<')
+
+
+def nodata(page: Any) -> float | None:
+    tag = page.tags.get(_GDAL_NODATA)
+    return float(tag.value.replace(",", ".")) if tag and tag.value.strip() else None
+
+
+def images(tiff: Any) -> list[Any]:
+    """The series that are neither masks nor overviews."""
+    full = [s for s in tiff.series if not (s.keyframe.is_mask or s.keyframe.is_reduced)]
+    return full or tiff.series
+
+
+def read(
+    location: Location, tiff: Any, series: Any, by_tifffile: Callable[[], Stored]
+) -> Contents | None:
+    """A series as a raster; None if it is a stack from a microscope or a plain array."""
+    page = series.keyframe
+    is_one_page = len(series) == 1 and series.shape == page.shape and set(series.axes) <= {*"YXS"}
+    is_gdals = is_one_page and page.index == 0 and len(images(tiff)) == 1
+    is_tagged = any(code in page.tags for code in (*_GROUND_TAGS, _GDAL_METADATA, _GDAL_NODATA))
+    beside = bands.sidecars(location, world_files=True) if is_one_page else []
+    if not (is_tagged or beside or (is_gdals and series.kind in ("generic", "uniform"))):
+        return None
+    needs = _needs_gdal(tiff, page, beside)
+    # GDAL would turn CMYK and Lab into RGBA.
+    can_decode = is_gdals and page.photometric in (*_GREY, _RGB, PALETTE, _YCBCR)
+    if can_decode and (needs or ((is_tagged or beside) and bands.has_rasterio())):
+        require("rasterio", extra="raster", purpose=f"Reading {location}, which has {needs},")
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+        check_not_truncated(location, max(ends))
+        dims = tuple({"Y": "y", "X": "x", "S": "sample"}[letter] for letter in series.axes)
+        return gdal.contents(location, "GTiff", dims)
+    if needs:
+        raise location.error(
+            f"it has {needs}, which dcur applies only to a file with one image in grey or RGB "
+            "bands. Convert it with gdal_translate."
+        )
+    return Contents.single(_labelled(by_tifffile(), page, beside))
+
+
+def _needs_gdal(tiff: Any, page: Any, beside: list[Location]) -> str | None:
+    """What tifffile would read wrongly."""
+    metadata = page.tags.valueof(_GDAL_METADATA, "")
+    terms = [(role, float(number)) for role, number in _SCALE.findall(metadata)]
+    has_alpha = page.samplesperpixel in (2, 4) and page.extrasamples[-1:] in ((1,), (2,))
+    reasons = {
+        "a mask": any(s.keyframe.is_mask for s in tiff.series) or "NODATA_VALUES" in metadata,
+        "an alpha band": has_alpha and page.dtype.char in "BH" and nodata(page) is None,
+        "LERC compression": page.compression == LERC and page.dtype.kind == "f",
+        "a scale or offset": any(number != (role == "scale") for role, number in terms),
+        **{f"{file.name} beside it": bands.changes_values(file) for file in beside},
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _labelled(stored: Stored, page: Any, beside: list[Location]) -> Stored:
+    location = stored.blocks.location
+    ground = [page.tags.valueof(code) for code in _GROUND_TAGS]
+    ground += [file.head(1024).split() for file in beside if not file.name.endswith(".xml")]
+    is_placed = any(part is not None for part in ground)
+    stored.record_dim = stored.record_dim or "file"
+    if is_placed:
+        stored.band_axis = -3
+    if "sample" in stored.dims:
+        gdal.number_bands(stored, "sample")
+    if (marker := nodata(page)) is not None:
+        stored.attrs[NODATA] = marker
+    if is_placed and bands.has_rasterio() and page.index == 0:
+        with gdal.opened(location, "GTiff") as dataset:
+            gdal.locate_pixels(stored, dataset)
+    elif is_placed:
+        bands.note_unread_ground(stored, repr(ground))
+    return stored
