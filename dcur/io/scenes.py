@@ -18,6 +18,7 @@ _ADDED = {
     "band": "band_number",
     "band_number": "band_number_2",
     "band_name": "band_description",
+    "wavelength": "band_wavelength",
     "easting": "map_x",
     "northing": "map_y",
     "lon": "map_x",

@@ -12,6 +12,8 @@ Transform = tuple[float, ...]
 
 # The file's no-data value. Under a name that readers act on, it would mask values a second time.
 NODATA = "source_nodata"
+# The file's integer type, where only its no-data value made the values floats.
+INTEGERS = "source_dtype"
 VALID_RANGES = ("valid_range", "valid_min", "valid_max")
 # Attributes that speak of the numbers in a file, and so are wrong of unpacked or rebuilt values.
 STORED_NUMBERS = (
@@ -32,6 +34,7 @@ _SAME_PLACE = 0.01  # of a pixel
 def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
     """The attributes, with what the encoding says of the ground, and without packed ranges."""
     attrs, encoding = dict(array.attrs), array.encoding
+    attrs.pop(INTEGERS, None)
     is_packed = any(
         np.any(np.asarray(encoding.get(key, neutral)) != neutral)
         for key, neutral in [("scale_factor", 1), ("scales", 1), ("add_offset", 0), ("offsets", 0)]

@@ -82,6 +82,8 @@ def _unpack(stored: Stored, header: "_Header") -> None:
             header.fields.pop(key, None)
     if nodata is not None:
         stored.attrs[NODATA] = np.nan if is_scaled else nodata
+    if nodata is not None and not is_scaled:
+        gdal.note_integers(stored, stored.blocks.dtype)
     if nodata is not None or is_scaled:
         stored.blocks = bands.Unpacked(stored.blocks, nodata, scales, offsets)
 

@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from dcur.io.formats.bands import is_nodata, is_scaled, unpacked_dtype
 from dcur.io.location import Location
 from dcur.io.options import Options
 from dcur.io.scenes import MAPPING
-from dcur.labels.georeference import NODATA, STORED_NUMBERS, Transform, transform_text
+from dcur.labels.georeference import INTEGERS, NODATA, STORED_NUMBERS, Transform, transform_text
 
 _SETTINGS = {
     "GDAL_VRT_ENABLE_PYTHON": "NO",
@@ -25,7 +25,7 @@ _SETTINGS = {
     "GDAL_NUM_THREADS": "1",  # Dask runs the threads
 }
 # Readers act on these names, or they describe the stored numbers and not the values.
-_UNSAFE_TAGS = (*STORED_NUMBERS, "coordinates", "grid_mapping", NODATA)
+_UNSAFE_TAGS = (*STORED_NUMBERS, "coordinates", "grid_mapping", NODATA, INTEGERS)
 
 
 def read_vrt(location: Location, options: Options) -> Contents:
@@ -92,11 +92,20 @@ def _describe(stored: Stored, dataset: Any, bands: Any) -> None:
     if any(names):
         labels = as_labels(names)
         stored.coords["band_name"] = xr.Variable(dim or (), labels if dim else labels.reshape(()))
+    if dim is not None:
+        _note_wavelengths(stored, dim, [dataset.tags(band) for band in bands])
     units = {dataset.units[band - 1] for band in bands}
     if len(units) == 1 and (unit := units.pop()):
         stored.attrs["units"] = unit
     note_nodata(stored, dataset)
     locate_pixels(stored, dataset)
+
+
+def _note_wavelengths(stored: Stored, dim: str, tags: list[dict[str, str]]) -> None:
+    with suppress(KeyError, ValueError):
+        values = [float(band["wavelength"]) for band in tags]
+        units = tags[0].get("wavelength_units")
+        stored.coords["wavelength"] = xr.Variable(dim, values, {"units": units} if units else {})
 
 
 def number_bands(stored: Stored, dim: str) -> None:
@@ -114,6 +123,13 @@ def note_nodata(stored: Stored, dataset: Any) -> None:
         is_usable = len(markers) == 1 and None not in markers
         is_usable = is_usable and not is_scaled(dataset.scales, dataset.offsets)
         stored.attrs[NODATA] = markers.pop() if is_usable else np.nan
+        if is_usable and len(set(dataset.dtypes)) == 1 and "complex" not in dataset.dtypes[0]:
+            note_integers(stored, np.dtype(dataset.dtypes[0]))
+
+
+def note_integers(stored: Stored, dtype: np.dtype) -> None:
+    if dtype.kind in "iu":
+        stored.attrs[INTEGERS] = dtype.name
 
 
 def locate_pixels(stored: Stored, dataset: Any) -> None:
@@ -221,7 +237,7 @@ class RasterBlocks(Blocks):
 
     def read(self, box: Box) -> np.ndarray:
         some = box[0] if self.ndim == 3 else slice(0, 1)
-        bands, window = self.bands[some], [(part.start, part.stop) for part in box[-2:]]
+        bands, window = self.bands[some], tuple((part.start, part.stop) for part in box[-2:])
         with opened(self.location, self.driver, is_placed=self.is_placed) as dataset:
             groups = [[band] for band in bands] if self.is_mixed else [bands]
             parts = [dataset.read(group, window=window) for group in groups]
