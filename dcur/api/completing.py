@@ -69,6 +69,7 @@ def complete(
     provenance = problem.provenance(found.route, seed, found.built_on, **notes, **found.notes)
     factor, used = _factor(problem, found), (found.slabs, found.fibers)
     result = Completion(problem.frame, problem.axis, factor, weights, used, None, provenance)
+    result._witness = problem.witness()
     if len(values) > 1:
         result.error_estimate = estimate(values, predictions)
         missed = safe_row_norms((values - predictions)[None])[0]

@@ -148,6 +148,7 @@ def cur(
             svd_error=found.svd_error,
         )
     fit.error_estimate = found.error_estimate
+    fit._witness = problem.witness(fit._slabs, found.slabs, (found.fibers, found.rows))
     return fit
 
 
@@ -183,7 +184,9 @@ def cx(
         error = projection.error(weights)
     weights[:, problem.A.missing_columns] = np.nan
     provenance = problem.provenance(method, request.seed, built_on)
-    return CX(*_slabs(problem, slabs[order]), error, provenance, weights=weights)
+    fit = CX(*_slabs(problem, slabs[order]), error, provenance, weights=weights)
+    fit._witness = problem.witness(fit._slabs, slabs[order])
+    return fit
 
 
 def _slabs(problem: Problem, positions: Any, known: Any = None) -> tuple[Any, ...]:

@@ -4,11 +4,15 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dcur._version import __version__
 from dcur.engine.unfolding import Unfolding
+from dcur.engine.witness import Crossing, Witness
 from dcur.errors import InputError, check_count
 from dcur.labels.frame import Frame
 from dcur.labels.inputs import as_labelled, resolve_dim
+from dcur.linalg.matrices import Indices, Matrix
 from dcur.settings import check_limit
 
 
@@ -59,6 +63,25 @@ class Problem:
                     f"The data has a dimension or coordinate named {name!r}, which the result "
                     f"needs. Rename it first: data.rename({name}='{name}_id'), or --dims."
                 )
+
+    def witness(
+        self,
+        slabs: Any = None,
+        positions: Indices | None = None,
+        rows: tuple[Indices, Matrix] | None = None,
+    ) -> Witness | None:
+        """What the fit saw of the ``slabs`` at ``positions``, by default of all the data.
+
+        A fit that made no pass has seen only its ``rows``: their numbers and their own values.
+        """
+        if positions is None:
+            slabs, positions = self.array, np.arange(self.A.shape[1])
+        if (checksums := self.A.checksums.at(positions)) is not None:
+            return Witness(slabs, self.axis, checksums)
+        if rows is None or self.A.source.in_memory:
+            return None
+        crossing = Crossing(np.unravel_index(rows[0], self.A.row_shape), rows[1][:, positions])
+        return Witness(slabs, self.axis, crossing=crossing)
 
     def provenance(self, method: str, seed: int, built_on: str, **notes: Any) -> dict[str, Any]:
         return {

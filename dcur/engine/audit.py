@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dcur.engine.block import Block
+from dcur.engine.checksums import Checksums
 from dcur.engine.grid import Span
 from dcur.linalg.matrices import Array, Indices, Matrix
 
@@ -21,6 +22,7 @@ def first_place(flags: Matrix, block: Block) -> Place:
 @dataclass(frozen=True)
 class Audit:
     magnitude: float = 0.0
+    checksums: Checksums = field(default_factory=Checksums)
     infinities: int = 0
     first_infinity: Place | None = None
     column_gaps: Counter[int] = field(default_factory=Counter)
@@ -31,7 +33,7 @@ class Audit:
 
     @staticmethod
     def of(block: Block) -> "Audit":
-        audit = Audit(block.magnitude)
+        audit = Audit(block.magnitude, block.checksums)
         if block.infinities is not None:
             place = first_place(block.infinities, block)
             audit = replace(audit, infinities=int(block.infinities.sum()), first_infinity=place)
@@ -49,6 +51,7 @@ class Audit:
         absent = [part.absent for part in parts if part.absent is not None]
         return Audit(
             max(part.magnitude for part in parts),
+            Checksums.merge([part.checksums for part in parts]),
             sum(part.infinities for part in parts),
             next((part.first_infinity for part in parts if part.first_infinity), None),
             sum((part.column_gaps for part in parts), Counter()),

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from dcur.engine.checksums import Checksums
 from dcur.engine.grid import Span
 from dcur.linalg.matrices import Array, Matrix, double, energy, is_single
 
@@ -50,7 +51,9 @@ class Block:
     by the unfolding's scale, and zero wherever ``raw`` is not finite. Neither may be changed.
     """
 
-    def __init__(self, raw: Matrix, rows: Span, columns: Span, scale: float) -> None:
+    def __init__(
+        self, raw: Matrix, rows: Span, columns: Span, scale: float, summed_axis: int | None = None
+    ) -> None:
         self.raw, self.rows, self.columns, self.scale = raw, rows, columns, scale
         self.gaps: Matrix | None = None  # True where raw is NaN
         self.infinities: Matrix | None = None
@@ -61,6 +64,7 @@ class Block:
             self.energy = energy(self.values)
             if not np.isfinite(self.energy):
                 self._zero_non_finite()
+            self.checksums = Checksums.of(self.values, self.gaps, rows, columns, summed_axis)
             self.magnitude = float(np.sqrt(self.energy))
             safe = SAFE_SINGLE if is_single(self.values.dtype) else SAFE_DOUBLE
             if not 1 / safe < self.magnitude < safe:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dcur.engine.audit import Audit, Place, first_place
 from dcur.engine.block import SAFE_DOUBLE, Block
+from dcur.engine.checksums import Checksums
 from dcur.engine.graphs import GraphBuilder, merged, run_pass
 from dcur.engine.grid import Side, Span
 from dcur.engine.passes import Pass, PreparedPass
@@ -35,6 +36,8 @@ class _Shared:
     allow_gaps: bool
     stray_gaps: str
     scale: float = 1.0
+    summed_axis: int | None = None  # the slabs' axis, until a pass has taken their checksums
+    checksums: Checksums = field(default_factory=Checksums)
 
 
 @dataclass
@@ -89,6 +92,8 @@ class Unfolding:
         self.shape = (math.prod(self.row_shape), math.prod(self.column_shape))
         self.source, self.dtype, self.is_sparse = source, source.dtype, source.is_sparse
         self._missing, self._missing_across = _Missing(), _Missing()
+        if not source.in_memory and len(self.column_axes) == 1:
+            self._shared.summed_axis = self.column_axes[0]
 
     @cached_property
     def T(self) -> "Unfolding":
@@ -117,6 +122,11 @@ class Unfolding:
         return len(self._grid[1].spans) == 1
 
     @property
+    def checksums(self) -> Checksums:
+        """Of the slabs of lazy data, in its own values; known after a pass."""
+        return self._shared.checksums
+
+    @property
     def panels(self) -> list[Span]:
         return self._grid[0].spans
 
@@ -138,7 +148,8 @@ class Unfolding:
 
     def preview(self, job: Pass, groups: Sequence[Sequence[Span]]) -> list[Preview]:
         """Begin a pass, with a summary for each group of panels. Nothing is refused yet."""
-        found = run_pass(self.source, self._grid, job, partial(Block, scale=self.scale), groups)
+        load = partial(Block, scale=self.scale, summed_axis=self._shared.summed_axis)
+        found = run_pass(self.source, self._grid, job, load, groups)
         return [Preview(g, *audited, self.scale) for g, audited in zip(groups, found, strict=True)]
 
     def run(self, job: Pass, begun: Sequence[Preview] = ()) -> Any:
@@ -207,6 +218,8 @@ class Unfolding:
     def _accept(self, audit: Audit) -> None:
         if audit.first_infinity:
             self.refuse("infinite", audit.infinities, audit.first_infinity)
+        if self._shared.summed_axis is not None:
+            self._shared.checksums, self._shared.summed_axis = audit.checksums, None
         missing, across = self._missing, self._missing_across
         missing.row_count = audit.missing_rows
         missing.columns = audit.missing_columns(self.shape[0])

@@ -2,17 +2,25 @@
 
 import os
 import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
-from dask.array.core import normalize_chunks
+from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
 
-from dcur.engine.chunks import join
+from dcur.engine.chunks import as_numpy, join, stored_entries
 from dcur.engine.cluster.visibility import unseen
-from dcur.engine.execute import compute_chunks, execute
+from dcur.engine.execute import active_client, compute_chunks, execute
+from dcur.engine.internals import Task, TaskRef, meta_of
 from dcur.engine.lazy import CHUNK_BYTES, is_lazy
+from dcur.linalg.matrices import Array
 
+Look = Callable[[Any, Sequence[int]], Any]  # takes a chunk and the position of its first entry
 _LEAST_BYTES = 2**20
 
 
@@ -29,16 +37,72 @@ def stored_chunks(array: Any) -> tuple[int, ...]:
     return tuple(max(along) for along in sizes)
 
 
-def write(array: Any, sizes: tuple[int, ...], target: Any, label: str) -> None:
-    """``target[...] = array``, for a picklable target that is stored in chunks of ``sizes``."""
+def write(
+    array: Any, sizes: tuple[int, ...], target: Any, label: str, look: Look | None = None
+) -> list[Any]:
+    """``target[...] = array``, for a picklable target that is stored in chunks of ``sizes``.
+
+    It returns what ``look`` makes of each piece that is written, which costs no second read.
+    """
     if not is_lazy(array):
-        target[...] = array
-        return
+        return [_write_chunk(array, target, sizes, look, (0,) * array.ndim)]
     # One task for each stored chunk, so that no two write to the same file.
     array = array.rechunk(sizes)
     meta = np.zeros((0,) * array.ndim, object)
     name = f"dcur-write-{uuid.uuid4().hex}"
-    compute_chunks(array.map_blocks(_write_chunk, target, sizes, name=name, meta=meta), label)
+    written = array.map_blocks(_write_chunk, target, sizes, look, name=name, meta=meta)
+    return compute_chunks(written, label)
+
+
+def sparse_entries(array: Any, label: str, look: Look | None = None) -> tuple[Any, Any, list[Any]]:
+    """The positions and the values of a sparse array's entries, and ``look`` of each chunk.
+
+    Their number has to be known before any is stored. So a lazy array is computed once, and its
+    chunks stay on the workers; the positions and the values are then lazy too.
+    """
+    if not is_lazy(array):
+        corner = (0,) * array.ndim
+        return _positions(array, corner), _values(array), [_count(look, array, corner)[1]]
+    if active_client() is None:
+        keys = list(flatten(array.__dask_keys__()))
+        computed = dict(zip(keys, compute_chunks(array, label), strict=True))
+        array = da.Array(computed, array.name, array.chunks, array.dtype)
+    else:
+        array = array.persist()
+    counts, looks = zip(*look_at_chunks(array, partial(_count, look), label), strict=True)
+    if not any(counts):
+        return np.zeros((array.ndim, 0), np.intp), np.zeros(0, array.dtype), list(looks)
+    positions = _in_a_row(array, _positions, ((array.ndim,), counts), np.intp)
+    return positions, _in_a_row(array, _values, (counts,), array.dtype), list(looks)
+
+
+def look_at_chunks(array: da.Array, look: Look, label: str) -> list[Any]:
+    """What ``look`` makes of each chunk. The chunks themselves stay where they are read."""
+    return compute_chunks(_in_a_row(array, look, ((1,) * array.npartitions,), object), label)
+
+
+def _in_a_row(array: da.Array, look: Look, sizes: Any, dtype: Any) -> da.Array:
+    """``look`` of each chunk, in C order, as the chunks along the last axis of a new array."""
+    name, rows = f"dcur-look-{uuid.uuid4().hex}", (0,) * (len(sizes) - 1)
+    places = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True)
+    layer: Any = {}
+    for number, (key, box) in enumerate(places):
+        corner, own = [part.start for part in box], (name, *rows, number)
+        layer[own] = Task(own, look, TaskRef(key), corner)
+    graph = HighLevelGraph.from_collections(name, layer, [array])
+    return da.Array(graph, name, sizes, meta=np.zeros((0,) * len(sizes), dtype))
+
+
+def _count(look: Look | None, chunk: Any, corner: Any) -> tuple[int, Any]:
+    return len(_values(chunk)), look and look(chunk, corner)
+
+
+def _positions(chunk: Any, corner: Any) -> Array:
+    return np.array(stored_entries(chunk)[0], np.intp) + np.array(corner)[:, None]
+
+
+def _values(chunk: Any, corner: Any = None) -> Array:
+    return stored_entries(chunk)[1]
 
 
 def write_netcdf(dataset: Any, path: str, label: str, **options: Any) -> None:
@@ -46,7 +110,7 @@ def write_netcdf(dataset: Any, path: str, label: str, **options: Any) -> None:
     dataset = dataset.copy()
     for variable in dataset.variables.values():
         if is_lazy(variable.data):
-            variable.data = variable.data.map_blocks(_if_visible, path, meta=variable.data._meta)
+            variable.data = variable.data.map_blocks(_if_visible, path, meta=meta_of(variable.data))
     pending = dataset.to_netcdf(path, engine="netcdf4", compute=False, **options)
     (pending,) = dask.optimize(pending)
     graph = dict(pending.__dask_graph__())
@@ -71,9 +135,15 @@ def gather_sparse(array: Any, label: str) -> Any:
 
 
 def _write_chunk(
-    chunk: Any, target: Any, sizes: tuple[int, ...], block_id: tuple[int, ...] = ()
-) -> None:
-    along = zip(block_id, sizes, chunk.shape, strict=True)
-    target[tuple(slice(n * step, n * step + length) for n, step, length in along)] = np.asarray(
-        chunk
-    )
+    chunk: Any,
+    target: Any,
+    sizes: tuple[int, ...],
+    look: Look | None,
+    block_id: tuple[int, ...] = (),
+) -> Any:
+    chunk = as_numpy(chunk)
+    corner = [number * step for number, step in zip(block_id, sizes, strict=True)]
+    seen = look and look(chunk, corner)
+    along = zip(corner, chunk.shape, strict=True)
+    target[tuple(slice(start, start + length) for start, length in along)] = chunk
+    return seen

@@ -12,6 +12,7 @@ import xarray as xr
 from dcur.engine import distance, lazy
 from dcur.engine.entries import Entries
 from dcur.engine.source import Source
+from dcur.engine.witness import Witness
 from dcur.errors import check_count
 from dcur.labels.frame import Frame, text
 from dcur.linalg.estimate import ErrorEstimate, estimate
@@ -34,6 +35,7 @@ class Result(ABC):
     """
 
     _kind: ClassVar[str]  # names the class in a store
+    _witness: Witness | None = None  # lets a save notice that lazy data has changed
 
     def __init__(self, frame: Frame, error: float | None, provenance: dict[str, Any]) -> None:
         self._frame = frame
@@ -99,12 +101,12 @@ class Result(ABC):
         """Write a self-contained Zarr store, which `dcur.load` and plain xarray open.
 
         ``path`` may be an fsspec URL. ``overwrite`` replaces a dcur store and nothing else, and
-        only once the new one is whole.
+        only once the new one is whole. Lazy data that has changed since the fit is refused.
         """
         arrays, facts = self._to_store()
         facts |= {"error": self.error, "provenance": self.provenance}
         facts["error_estimate"] = self.error_estimate and list(self.error_estimate)
-        contents = Contents(self._kind, self._frame, arrays, facts)
+        contents = Contents(self._kind, self._frame, arrays, facts, witness=self._witness)
         result_store.write(contents, path, overwrite, storage_options)
 
     @classmethod

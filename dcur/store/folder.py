@@ -1,7 +1,9 @@
 """The files of one store, on a disk or behind an fsspec URL. No error shows a credential."""
 
+import asyncio
 import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,12 +11,15 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import FsspecStore, LocalStore, StorePath
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
 from dcur.errors import InputError
 from dcur.io.location import Location
 
 METADATA = "zarr.json"
+Put = Callable[[str, bytes], None]
+_LOST_RACE = re.compile("FileExists|PreconditionFailed|ConditionalRequestConflict")
 
 
 @dataclass(frozen=True)
@@ -64,11 +69,52 @@ class Folder:
                 filesystem, path = self.address.child(key).filesystem()
                 filesystem.pipe_file(path, content)
 
+    def swap(self, key: str, expected: bytes | None, content: bytes) -> bool:
+        """Write a file only if it holds ``expected``, or with None only if there is none.
+
+        That is one step where the store has conditional writes, and a read and a write elsewhere.
+        """
+        if not self.address.is_local:
+            with self.access("write to"):
+                done = self._put_conditionally(key, expected, content)
+            if done is not None:
+                return done
+        if self.get(key) != expected:
+            return False
+        self.put(key, content)
+        return True
+
+    def _put_conditionally(self, key: str, expected: bytes | None, content: bytes) -> bool | None:
+        filesystem, path = self.address.child(key).filesystem()
+        filesystem.invalidate_cache(path)
+        try:
+            if expected is None:
+                filesystem.pipe_file(path, content, mode="create")
+            elif "s3" in filesystem.protocol:
+                bucket, name, _ = filesystem.split_path(path)
+                version = filesystem.call_s3("head_object", Bucket=bucket, Key=name)["ETag"]
+                if self.get(key) != expected:
+                    return False
+                # One request whatever the size, since a multipart upload takes no condition.
+                filesystem.pipe_file(path, content, chunksize=2**31, IfMatch=version)
+            else:
+                return None
+        except Exception as error:
+            # A server may lack conditions. Any other fault shows again in the plain write.
+            is_lost = _LOST_RACE.search(f"{error!r} {error.__cause__!r}")
+            return False if is_lost else None
+        return True
+
+    def root(self) -> bytes | None:
+        """The root's metadata. A blank one, as `Claim.fence` may leave, counts as none."""
+        return (self.get(METADATA) or b"").strip() or None
+
     def files(self) -> set[str]:
         """The paths of all files below; "" stands for a file in the folder's own place."""
         if self.address.is_local:
             top = Path(self.address.url)
-            return {p.relative_to(top).as_posix() for p in top.rglob("*") if p.is_file()}
+            inside = (p for p in top.rglob("*") if p.is_symlink() or not p.is_dir())
+            return {p.relative_to(top).as_posix() for p in inside}
         with self.access("list"):
             filesystem, root = self.address.filesystem()
             filesystem.invalidate_cache()
@@ -87,26 +133,50 @@ class Folder:
     def group(self) -> zarr.Group | None:
         """The group as its root file describes it, which is what a save replaces in one step."""
         with self.access("read"):
-            store = self._store(read_only=True)
+            store = self._store()
             try:
                 return zarr.open_group(store, mode="r", zarr_format=3)
             except (FileNotFoundError, NotADirectoryError, ValueError, TypeError, KeyError):
                 return None
 
-    def array(self, name: str, metadata: Any, *, read_only: bool) -> zarr.Array:
-        """An array's chunks, whether or not its metadata is in the store yet."""
-        place = StorePath(self._store(read_only), name)
-        # Every chunk is written, so that one that is lost later can be told from zeros.
-        return zarr.Array(zarr.AsyncArray(metadata, place, {"write_empty_chunks": True}))
+    def array(self, name: str, metadata: Any, put: Put | None = None) -> zarr.Array:
+        """An array's chunks, whether or not its metadata is in the store yet.
 
-    def _store(self, read_only: bool) -> Any:
+        With ``put`` it is for writing, and that stores each file. Otherwise it is for reading,
+        and a chunk that is missing raises a ValueError.
+        """
+        store = _Complete(self._store()) if put is None else _Forwarding(put)
+        # Every chunk is written, so that one that is lost later can be told from zeros.
+        config: Any = {"write_empty_chunks": True}
+        return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, name), config))
+
+    def _store(self) -> Any:
         if self.address.is_local:
-            return LocalStore(self.address.url, read_only=read_only)
+            return LocalStore(self.address.url, read_only=True)
         filesystem, path = self.address.filesystem()
         if filesystem.async_impl:
-            options = dict(self.address.storage_options)
-            return FsspecStore.from_url(self.address.url, options, read_only)
-        return FsspecStore.from_mapper(filesystem.get_mapper(path), read_only)
+            return FsspecStore.from_url(self.address.url, dict(self.address.storage_options), True)
+        wrapped = AsyncFileSystemWrapper(filesystem, asynchronous=True)
+        return FsspecStore(wrapped, read_only=True, path=path)
+
+
+class _Complete(WrapperStore[Any]):
+    """Zarr itself takes a missing chunk for zeros."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content = await super().get(key, prototype, byte_range)
+        if content is None:
+            raise ValueError(f"the chunk {key} is missing")
+        return content
+
+
+class _Forwarding(WrapperStore[Any]):
+    def __init__(self, put: Put) -> None:
+        super().__init__(MemoryStore())
+        self._put = put
+
+    async def set(self, key: str, value: Any) -> None:
+        await asyncio.to_thread(self._put, key, value.to_bytes())
 
 
 def chunk_keys(name: str, array: Any) -> Iterator[str]:

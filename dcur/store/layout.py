@@ -5,10 +5,12 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from dcur.engine.witness import Witness
 from dcur.labels.frame import Frame
 from dcur.store import coordinates
 from dcur.store.attributes import to_json
 from dcur.store.claim import CLAIM
+from dcur.store.ownership import LABELS
 
 
 @dataclass
@@ -16,13 +18,15 @@ class Variable:
     dims: Sequence[str]
     values: Any
     attrs: dict[str, Any] = field(default_factory=dict)
+    is_guarded: bool = False  # gets a digest, by which a reader notices a replacement
+    witness: Witness | None = None  # is asked once the values are written
 
 
 class Layout:
     """A frame's coordinates as plain variables, under names that are safe and not ``reserved``."""
 
     def __init__(self, frame: Frame, reserved: Iterable[str]) -> None:
-        self._taken = {name.casefold() for name in reserved}
+        self._taken = {name.casefold() for name in [*reserved, LABELS]}
         self._names: dict[Hashable, str] = {}
         self.dims = [self.name(dim) for dim in frame.dims]
         self.variables: dict[str, Variable] = {}
@@ -31,7 +35,7 @@ class Layout:
         for name, plain in coordinates.to_plain(frame.coords).items():
             dims = [self.name(dim) for dim in frame.coords.variables[name].dims]
             self.variables[self.name(name)] = Variable(dims, plain.values, plain.attrs)
-            parts = [f"dcur_labels/{len(self.parts) + n}" for n in range(len(plain.parts))]
+            parts = [f"{LABELS}/{len(self.parts) + n}" for n in range(len(plain.parts))]
             for path, part in zip(parts, plain.parts, strict=True):
                 own_dims = [f"{path.replace('/', '_')}_{axis}" for axis in range(part.ndim)]
                 self.parts[path] = Variable(own_dims, part)

@@ -7,52 +7,71 @@ from the whole old group to the whole new one. The old chunks are removed last.
 
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.storage import MemoryStore
 
-from dcur.engine.writing import stored_chunks, write
+from dcur.engine.writing import Look, stored_chunks, write
 from dcur.errors import InputError
+from dcur.store import digest, ownership
 from dcur.store.claim import CLAIM, Claim
 from dcur.store.folder import METADATA, Folder, chunk_keys
 from dcur.store.layout import Variable
 
 
-def publish(folder: Folder, variables: Mapping[str, Variable], attrs: dict[str, Any]) -> None:
-    """Replace the group in ``folder``, if there is one. The caller has checked that it may go."""
-    old = _members(folder)
-    unfinished = Claim.found_in(folder)
-    names = {path.partition("/")[0] for path in [*old, *variables]}
-    names |= unfinished.members if unfinished else set()
-    arrays, documents = _describe(variables, attrs, old)
-    claim = Claim.make(folder, names)
+def publish(
+    folder: Folder,
+    variables: Mapping[str, Variable],
+    attrs: dict[str, Any],
+    unfinished: Claim | None = None,
+    check: Callable[[], Set[str]] = frozenset,
+) -> None:
+    """Replace the group in ``folder``, if there is one, and take over from an ``unfinished`` save.
+
+    ``check`` refuses what may not be replaced, and gives the members that may.
+    """
+    claim = Claim.take(folder, ownership.members(variables) | check(), unfinished)
     try:
         if unfinished:
-            _settle(folder, names)
-        for name, variable in variables.items():
-            values = variable.values if variable.values.ndim else np.asarray(variable.values)
-            target = _Target(claim, name, arrays[name].metadata)
-            write(values, arrays[name].chunks, target, f"writing {name}")
+            claim.fence()
+        # Another save may have finished just before the claim was taken.
+        claim = Claim.take(folder, claim.members | check(), claim)
+        if unfinished:
+            _settle(claim)
+        old = _described(folder)
+        files: dict[str, Any] = {}
+        store = MemoryStore(files)
+        group = zarr.create_group(store, zarr_format=3, attributes=attrs)
+        arrays = {name: _create(group, name, v, old.get(name, {})) for name, v in variables.items()}
+        digests = {name: _write(claim, name, variables[name], arrays[name]) for name in arrays}
+        group.update_attributes({**attrs, **ownership.manifest(digests, attrs)})
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+            zarr.consolidate_metadata(store)
+        documents = {key: content.to_bytes() for key, content in files.items()}
+        root = documents.pop(METADATA)
         claim.check()
         _check_arrived(folder, arrays)
-        root = documents.pop(METADATA)
+        check()
         if not old:
-            _put_all(folder, documents)
-        folder.put(METADATA, root)
+            for key, content in documents.items():
+                claim.put(key, content, is_new=True)
+        claim.put(METADATA, root)
     except BaseException:
         with suppress(InputError, OSError):
             if claim.holds:
-                claim.abandon()
-                _settle(folder, names)
+                _settle(claim.abandon())
         raise
     if old:
-        _settle(folder, names)
-    folder.remove([CLAIM])
+        _settle(claim)
+    if claim.holds:
+        folder.remove([CLAIM])
 
 
 @dataclass(frozen=True)
@@ -64,40 +83,50 @@ class _Target:
     metadata: Any
 
     def __setitem__(self, where: Any, values: Any) -> None:
-        self.claim.check()
-        with self.claim.folder.access("write to"):
-            self.claim.folder.array(self.name, self.metadata, read_only=False)[where] = values
+        put = partial(self.claim.put, is_new=True)
+        self.claim.folder.array(self.name, self.metadata, put)[where] = values
 
 
-def _members(folder: Folder) -> dict[str, Any]:
-    group = folder.group()
-    return {} if group is None else dict(group.members(max_depth=None))
+def _described(folder: Folder) -> dict[str, Any]:
+    """The metadata of every array and group, as the root has it."""
+    root = folder.root()
+    return json.loads(root)["consolidated_metadata"]["metadata"] if root else {}
 
 
-def _describe(
-    variables: Mapping[str, Variable], attrs: dict[str, Any], old: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The new arrays, empty and in memory, and the metadata files of their group."""
-    files: dict[str, Any] = {}
-    store = MemoryStore(files)
-    group = zarr.create_group(store, zarr_format=3, attributes=attrs)
-    arrays = {}
-    for name, variable in variables.items():
-        values = variable.values
-        taken = isinstance(old.get(name), zarr.Array) and old[name].metadata.chunk_key_encoding.name
-        arrays[name] = group.create_array(
-            name,
-            shape=values.shape,
-            dtype=str if values.dtype.kind == "T" else values.dtype.newbyteorder("="),
-            chunks=stored_chunks(values),
-            chunk_key_encoding={"name": "v2", "separator": "."} if taken == "default" else None,
-            dimension_names=list(variable.dims),
-            attributes=variable.attrs,
-        )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(store)
-    return arrays, {key: content.to_bytes() for key, content in files.items()}
+def _create(group: zarr.Group, name: str, variable: Variable, old: Mapping[str, Any]) -> Any:
+    """The new array, empty, with other names for its chunks than the ``old`` one has."""
+    values, taken = variable.values, old.get("chunk_key_encoding", {}).get("name")
+    return group.create_array(
+        name,
+        shape=values.shape,
+        dtype=str if values.dtype.kind == "T" else values.dtype.newbyteorder("="),
+        chunks=stored_chunks(values),
+        chunk_key_encoding={"name": "v2", "separator": "."} if taken == "default" else None,
+        dimension_names=list(variable.dims),
+        attributes=variable.attrs,
+    )
+
+
+def _write(claim: Claim, name: str, variable: Variable, array: Any) -> str | None:
+    """Write the chunks, and give their digest if one is wanted."""
+    values = variable.values if variable.values.ndim else np.asarray(variable.values)
+    is_digested, witness = variable.is_guarded and values.dtype.kind in "biufc", variable.witness
+    is_witnessed = witness is not None and witness.slabs is values
+    look = partial(_look, is_digested, witness.look if witness and is_witnessed else None)
+    target = _Target(claim, name, array.metadata)
+    shares, sightings = zip(
+        *write(values, array.chunks, target, f"writing {name}", look), strict=True
+    )
+    if witness:
+        witness.confirm(sightings if is_witnessed else None)
+    return digest.digest(shares, values.shape, values.dtype) if is_digested else None
+
+
+def _look(
+    is_digested: bool, look: Look | None, chunk: Any, corner: Sequence[int]
+) -> tuple[int, Any]:
+    share = digest.share(chunk, corner) if is_digested else 0
+    return share, look and look(chunk, corner)
 
 
 def _check_arrived(folder: Folder, arrays: Mapping[str, Any]) -> None:
@@ -111,22 +140,19 @@ def _check_arrived(folder: Folder, arrays: Mapping[str, Any]) -> None:
             )
 
 
-def _put_all(folder: Folder, documents: Mapping[str, bytes]) -> None:
-    for key, content in documents.items():
-        folder.put(key, content)
-
-
-def _settle(folder: Folder, names: set[str]) -> None:
-    """Make the files under ``names`` agree with the root, and remove those it has no use for."""
-    root = folder.get(METADATA)
-    described = json.loads(root)["consolidated_metadata"]["metadata"] if root else {}
-    documents = {}
+def _settle(claim: Claim) -> None:
+    """Make the claimed files agree with the root, and remove those that it has no use for."""
+    folder = claim.folder
+    unused = {key for key in folder.files() if ownership.is_written(key, claim.members)}
+    group, described = folder.group(), _described(folder)
+    if described and group is None:
+        return  # which chunks a damaged root uses cannot be told
     for path, entry in described.items():
-        entry.pop("consolidated_metadata", None)
-        documents[f"{path}/{METADATA}"] = json.dumps(entry).encode()
-    _put_all(folder, documents)
-    kept = set(documents)
-    for path, member in _members(folder).items():
-        if isinstance(member, zarr.Array):
-            kept.update(chunk_keys(path, member))
-    folder.remove(sorted(key for key in folder.files() - kept if key.partition("/")[0] in names))
+        if ownership.is_written(key := f"{path}/{METADATA}", claim.members):
+            entry.pop("consolidated_metadata", None)
+            claim.put(key, json.dumps(entry).encode())
+            unused.discard(key)
+            if group is not None and entry["node_type"] == "array":
+                unused.difference_update(chunk_keys(path, group[path]))
+    claim.check()
+    folder.remove(sorted(unused))

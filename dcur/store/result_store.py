@@ -1,4 +1,4 @@
-"""The Zarr store of a result. docs/store.md describes the format."""
+"""The Zarr store of a result. docs/reference/store.md describes the format."""
 
 import hashlib
 import json
@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import dask.array as da
@@ -14,10 +14,11 @@ import numpy as np
 import zarr
 
 from dcur.engine import chunks, lazy
-from dcur.engine.writing import gather_sparse
+from dcur.engine.witness import Witness
+from dcur.engine.writing import sparse_entries
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
-from dcur.store import coordinates
+from dcur.store import coordinates, ownership
 from dcur.store.attributes import for_other_readers, from_json, to_json
 from dcur.store.folder import Folder, chunk_keys
 from dcur.store.layout import Layout, Variable
@@ -46,6 +47,7 @@ class Contents:
     arrays: dict[str, Stored]
     facts: dict[str, Any]
     format: int = 1
+    witness: Witness | None = None  # for lazy arrays, which read the data anew
 
     def small(self, name: str) -> Any:
         """An array in memory. The others of a store that was read are lazy."""
@@ -78,7 +80,7 @@ def write(
     site.check_writable(overwrite, MARK)
     if contents.frame.dtype.char in "gG":
         raise InputError("Zarr cannot hold long doubles. Fit data.astype(float), and save that.")
-    reserved = {"dcur_labels"}
+    reserved: set[str] = set()
     for name, array in contents.arrays.items():
         reserved |= {name, *(f"{name}_{part}" for part in ("data", "coords", "entry", "axis"))}
         reserved |= {dim for dim in array.dims if isinstance(dim, str)}
@@ -90,28 +92,47 @@ def write(
         "arrays": {},
     }
     stamp = {"dcur_stamp": _fingerprint(record, contents.arrays)}
-    variables = {**layout.variables, **layout.parts}
+    variables, witnessed = {**layout.variables, **layout.parts}, _witnessed(contents)
     for name, array in contents.arrays.items():
         values, is_sparse = array.values, lazy.holds_sparse(array.values)
         entry = {"dims": list(array.dims), "shape": list(values.shape), "sparse": is_sparse}
         record["arrays"][name] = entry
         dims = [dim if isinstance(dim, str) else layout.dims[dim] for dim in array.dims]
         attrs = for_other_readers(contents.frame.attrs) if array.is_data else {}
+        witness = contents.witness if name == witnessed else None
         if is_sparse:
-            index, stored = chunks.stored_entries(gather_sparse(values, f"gathering {name}"))
+            look = witness.look if witness and witness.slabs is values else None
+            index, stored, seen = sparse_entries(values, f"reading {name}", look)
+            if witness:
+                witness.confirm(seen if look else None)
             about = {"dimensions": dims, "shape": entry["shape"]}
             entries, axes = f"{name}_entry", f"{name}_axis"
             variables[f"{name}_data"] = Variable([entries], stored, attrs)
-            variables[f"{name}_coords"] = Variable([axes, entries], np.array(index), about)
+            variables[f"{name}_coords"] = Variable([axes, entries], index, about)
         else:
-            variables[name] = Variable(dims, values, attrs | stamp)
+            variables[name] = Variable(dims, values, attrs | stamp, witness=witness)
+    variables = {name: replace(variable, is_guarded=True) for name, variable in variables.items()}
     attrs = {**layout.root_attrs, MARK: contents.format}
     attrs["dcur"] = json.dumps(record, allow_nan=False)
     site.write(variables, attrs, overwrite, MARK)
 
 
+def _witnessed(contents: Contents) -> str | None:
+    """The array that is the witness's slabs, and is checked as it is written.
+
+    Arrays that are only made from the data are checked by one more read, after the last of them.
+    """
+    names = [name for name, array in contents.arrays.items() if lazy.is_lazy(array.values)]
+    slabs = contents.witness and contents.witness.slabs
+    names = [name for name in names if contents.arrays[name].values is slabs] or names
+    return names[-1] if names else None
+
+
 def _fingerprint(record: dict[str, Any], arrays: Mapping[str, Stored]) -> str:
-    """The same for the same result, so that saving it again leaves its lazy arrays valid."""
+    """What a reader goes by where a store has no digests, and what the first release goes by.
+
+    It is the same for the same result, so that saving it again leaves its lazy arrays valid.
+    """
     digest = hashlib.sha256(json.dumps(record["facts"]).encode())
     for name, array in arrays.items():
         # C is left out: it is lazy in a result that was loaded, and may not have been before.
@@ -144,6 +165,7 @@ def read(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None
         }
         facts = {key: from_json(fact) for key, fact in record["facts"].items()}
         frame = _read_frame(reader, record["frame"])
+        reader.check_unchanged()
     except InputError:
         raise
     except (KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -169,7 +191,14 @@ class _Reader:
         array: Any = self.group[name]
         if not all(key in self.listed or self.folder.has(key) for key in chunk_keys(name, array)):
             raise _damaged(self.where, f"{name} lacks some of its chunks")
-        return _Guarded(self.folder, self.where, name, array)
+        digest = ownership.digests(self.group.attrs).get(name)
+        return _Guarded(self.folder, self.where, name, array, digest)
+
+    def check_unchanged(self) -> None:
+        """What was read whole has to be of one result."""
+        now = self.folder.group()
+        if now is None or dict(now.attrs) != dict(self.group.attrs):
+            raise InputError(f"The store {self.where} was replaced as it was read. Load it again.")
 
 
 def _read_array(reader: _Reader, name: str, entry: dict[str, Any]) -> Any:
@@ -204,10 +233,13 @@ def _read_frame(reader: _Reader, recipe: dict[str, Any]) -> Frame:
 class _Guarded:
     """A stored array that refuses to be read once its store is gone or holds another result.
 
-    Zarr itself would return zeros for the one, and the other result's values for the other.
+    Zarr itself would return the other result's values.
     """
 
-    def __init__(self, folder: Folder, where: str, name: str, array: Any) -> None:
+    def __init__(
+        self, folder: Folder, where: str, name: str, array: Any, digest: str | None
+    ) -> None:
+        self._digest = digest
         self._folder, self._where, self._name, self._metadata = folder, where, name, array.metadata
         self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
         self.nbytes, self._chunks = math.prod(array.shape) * array.dtype.itemsize, array.chunks
@@ -240,7 +272,7 @@ class _Guarded:
     def _read(self, metadata: Any, key: Any) -> Any:
         with self._folder.access("read"):
             try:
-                return self._folder.array(self._name, metadata, read_only=True)[key]
+                return self._folder.array(self._name, metadata)[key]
             except FileNotFoundError:
                 raise self._gone() from None
             except (ValueError, RuntimeError) as error:
@@ -250,7 +282,11 @@ class _Guarded:
     def _current(self) -> Any:
         group = self._folder.group()
         array: Any = None if group is None else group.get(self._name)
-        if array is None or array.metadata.attributes != self._metadata.attributes:
+        if group is None or array is None or array.shape != self.shape:
+            raise self._gone()
+        if array.metadata.attributes != self._metadata.attributes:
+            raise self._gone()
+        if self._digest and ownership.digests(group.attrs).get(self._name) != self._digest:
             raise self._gone()
         return array.metadata
 

@@ -1,6 +1,5 @@
 """Where a store lives, and how it is replaced there without risk."""
 
-import json
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -13,14 +12,16 @@ import zarr
 
 from dcur.errors import InputError
 from dcur.io.location import locate
+from dcur.store import ownership
 from dcur.store.claim import CLAIM, Claim
 from dcur.store.folder import METADATA, Folder
 from dcur.store.layout import Variable
+from dcur.store.permissions import make_folder
 from dcur.store.publishing import publish
 from dcur.store.staging import check_target, staged, taken
 
 _PROBE = "dcur_probe"
-_NOT_CONTENT = {METADATA, CLAIM, _PROBE, ".DS_Store"}
+_NOT_CONTENT = {METADATA, CLAIM, _PROBE}
 
 
 class Site:
@@ -60,28 +61,36 @@ class Site:
         self, variables: Mapping[str, Variable], attrs: dict[str, Any], overwrite: bool, mark: str
     ) -> None:
         with staged(self._shown, overwrite, partial(self._check_folder, mark)) as draft:
+            make_folder(draft, like=Path(self.folder.address.url))
             publish(Folder(locate(draft)), variables, attrs)
 
     def _exists(self) -> bool:
         return os.path.exists(self.folder.address.url)
 
     def _check_folder(self, mark: str, path: Path) -> None:
-        self._check_replaceable(mark, os.listdir(path) if path.is_dir() else [])
+        self._replaceable(mark, self.folder.files())
 
-    def _check_replaceable(self, mark: str, names: Iterable[str]) -> None:
-        root, claim = self.folder.get(METADATA), Claim.found_in(self.folder)
-        claimed = claim.members if claim else None
-        members = claimed if root is None else _members_if_marked(root, mark)
-        if members is None:
+    def _replaceable(self, mark: str, files: Iterable[str]) -> set[str]:
+        """The members of a store that is here, if it holds nothing that dcur did not write."""
+        root, claim = self.folder.root(), Claim.found_in(self.folder)
+        written = ownership.written(root, mark) if root else claim and (set(), [])
+        if not written:
             raise InputError(
                 f"{self} exists and is not a dcur store of this kind, so it is never overwritten. "
                 "Choose another path, or remove it yourself."
             )
-        if others := sorted(set(names) - members - (claimed or set()) - _NOT_CONTENT):
+        members = written[0] | (claim.members if claim else set())
+        others = [
+            repr(key)
+            for key in sorted(set(files) - _NOT_CONTENT)
+            if not (ownership.is_written(key, members) or key.split("/")[-1] == ".DS_Store")
+        ]
+        if others := others + [f"the attribute {name!r}" for name in written[1]]:
             raise InputError(
-                f"{self} holds {others[0]!r}, which dcur did not write. Move that out before "
+                f"{self} holds {others[0]}, which dcur did not write. Move that out before "
                 "overwriting, or choose another path."
             )
+        return members
 
 
 class _Url(Site):
@@ -96,33 +105,28 @@ class _Url(Site):
     def write(
         self, variables: Mapping[str, Variable], attrs: dict[str, Any], overwrite: bool, mark: str
     ) -> None:
-        self._check_free(overwrite, mark)
-        publish(self.folder, variables, attrs)
+        unfinished = self._check_free(overwrite, mark)
+        publish(self.folder, variables, attrs, unfinished, partial(self._members, overwrite, mark))
 
     def _exists(self) -> bool:
         return bool(self.folder.files())
 
-    def _check_free(self, overwrite: bool, mark: str) -> None:
+    def _check_free(self, overwrite: bool, mark: str) -> Claim | None:
+        """Refuse the place, or give the claim of a save that may be taken over there."""
         if self._shown.startswith(("http://", "https://")):
             raise InputError(f"{self} cannot be written. Use a path, or a URL such as s3://.")
         if re.search(r"[*?\[]", self.folder.address.url):
             # fsspec would take the name for a pattern when it deletes.
             raise InputError(f"A URL to write to cannot hold *, ? or [. Rename {self}.")
-        names = {key.partition("/")[0] for key in self.folder.files()} - {_PROBE}
-        if names:
-            self._check_replaceable(mark, names)
-        if overwrite:
-            return
-        if METADATA in names:
-            raise taken(self)
-        if (claim := Claim.found_in(self.folder)) and claim.save:
+        self._members(overwrite, mark)
+        claim = Claim.found_in(self.folder)
+        if claim and claim.is_running and not overwrite:
             raise taken(f"A save that is still running, or was killed, at {self}")
+        return claim
 
-
-def _members_if_marked(root: bytes, mark: str) -> set[str] | None:
-    try:
-        group = json.loads(root)
-        members = set(group["consolidated_metadata"]["metadata"])
-        return members if mark in group["attributes"] else None
-    except (ValueError, KeyError, TypeError):
-        return None
+    def _members(self, overwrite: bool, mark: str) -> set[str]:
+        files = self.folder.files() - {_PROBE}
+        members = self._replaceable(mark, files) if files else set()
+        if not overwrite and self.folder.root():
+            raise taken(self)
+        return members

@@ -5,10 +5,11 @@ import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dcur.errors import InputError
+from dcur.store.permissions import hand_down, unlock
 
 
 @contextmanager
@@ -23,12 +24,16 @@ def staged(
         yield draft
         # Writing may have taken long enough for something else to appear there.
         check_target(target, overwrite, check_replaceable)
-        if target.is_dir() and draft.is_dir():
+        hand_down(target, draft)
+        if not overwrite:
+            _move_to_free_place(draft, target)
+        elif target.is_dir() and draft.is_dir():
             _exchange(draft, target)
         else:
             os.replace(draft, target)
     finally:
         if draft.is_dir():
+            unlock(draft)
             shutil.rmtree(draft, ignore_errors=True)
         elif draft.exists():
             draft.unlink()
@@ -58,6 +63,21 @@ def taken(what: object) -> InputError:
     return InputError(
         f"{what} exists. Pass overwrite=True (--overwrite) to replace it, or choose another path."
     )
+
+
+def _move_to_free_place(draft: Path, target: Path) -> None:
+    """Of two saves that both found the place free, the second must not replace the first."""
+    try:
+        if draft.is_dir():
+            with suppress(FileNotFoundError):
+                target.rmdir()  # only if it is empty
+            draft.rename(target)
+        else:
+            os.link(draft, target)
+    except OSError:
+        if target.exists():
+            raise taken(target) from None
+        os.replace(draft, target)  # some file systems have no hard links
 
 
 def _exchange(first: Path, second: Path) -> None:
