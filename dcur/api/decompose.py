@@ -7,7 +7,7 @@ import numpy as np
 
 from dcur.api.options import Method, make_request
 from dcur.api.problem import Problem
-from dcur.engine import chunks, function, lazy
+from dcur.api.wrapping import as_cur, as_cx
 from dcur.engine.placement import build_core
 from dcur.engine.threads import single_threaded_blas
 from dcur.linalg.cores import solve
@@ -47,6 +47,9 @@ def cur(
     *,
     dim: Hashable | None = None,
     tol: float | None = None,
+    center: Any = None,
+    scale: Any = None,
+    weights: Any = None,
     n_slabs: int | None = None,
     n_fibers: int | None = None,
     method: str = "auto",
@@ -78,6 +81,17 @@ def cur(
     tol
         In place of ``rank``: the relative Frobenius error to meet, with the smallest rank found.
         The methods that read few entries meet it by an estimate, which is in ``error_estimate``.
+    center
+        Decompose anomalies: subtract the mean over ``dim``, over all the other dimensions, or over
+        everything (``...``), named as for xarray's ``mean``. Or the mean of each group of slabs,
+        as in ``"time.month"``. Or a DataArray of your own.
+    scale
+        Divide the centred data by its root mean square over such dimensions, or by a DataArray.
+        ``...`` gives one figure for each variable. What is constant is left as it is.
+    weights
+        Multiply the squared error by these: a DataArray over ``dim`` or over other dimensions,
+        the name of a coordinate, or ``"coslat"`` for the area of a cell. Choices, errors and
+        ``tol`` refer to √weights · (data − mean) / scale. C and R stay the data's own values.
     n_slabs, n_fibers
         The numbers to choose or to draw, in place of those that follow from ``rank``.
     method
@@ -115,7 +129,7 @@ def cur(
     >>> fit.error <= 1e-6, fit.C.sizes["slab"] < 12
     (True, True)
     """
-    problem = Problem.of(data, dim)
+    problem = Problem.of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab", "fiber")
     request = make_request(
         problem,
@@ -138,18 +152,7 @@ def cur(
     with single_threaded_blas():
         found = CUR_METHODS[method].run(problem.A, request).in_order()
         provenance = problem.provenance(method, request.seed, found.built_on, **found.notes)
-        fit = CUR(
-            *_slabs(problem, found.slabs, found.slab_values),
-            found.error,
-            provenance,
-            fibers=found.fibers,
-            rows=found.rows,
-            core=found.core,
-            svd_error=found.svd_error,
-        )
-    fit.error_estimate = found.error_estimate
-    fit._witness = problem.witness(fit._slabs, found.slabs, (found.fibers, found.rows))
-    return fit
+        return as_cur(problem, found, provenance)
 
 
 def cx(
@@ -157,6 +160,9 @@ def cx(
     rank: int | None = None,
     *,
     dim: Hashable | None = None,
+    center: Any = None,
+    scale: Any = None,
+    weights: Any = None,
     n_slabs: int | None = None,
     method: str = "auto",
     seed: int = 0,
@@ -172,7 +178,7 @@ def cx(
     >>> dcur.cx(np.diag([1.0, 5.0, 2.0]), rank=2).indices
     {'dim_1': array([1, 2])}
     """
-    problem = Problem.of(data, dim)
+    problem = Problem.of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab")
     options = {"n_slabs": n_slabs, "seed": seed, "n_trials": n_trials, "sample": sample}
     request = make_request(problem, method, CX_METHODS, rank=rank, **options)
@@ -180,21 +186,7 @@ def cx(
         slabs, projection = CX_METHODS[method].run(problem.A, request)
         order = np.argsort(slabs)
         projection = projection.keep(order)
-        weights, built_on = build_core(solve, projection.slabs, projection.data)
-        error = projection.error(weights)
-    weights[:, problem.A.missing_columns] = np.nan
+        X, built_on = build_core(solve, projection.slabs, projection.data)
+        error = projection.error(X)
     provenance = problem.provenance(method, request.seed, built_on)
-    fit = CX(*_slabs(problem, slabs[order]), error, provenance, weights=weights)
-    fit._witness = problem.witness(fit._slabs, slabs[order])
-    return fit
-
-
-def _slabs(problem: Problem, positions: Any, known: Any = None) -> tuple[Any, ...]:
-    """The arguments that describe C. Slabs that are ``known`` are not read a second time."""
-    array, axis = problem.array, problem.axis
-    if known is None:
-        return problem.frame, axis, positions, function.take_slabs(array, positions, axis)
-    values: Any = chunks.fold_along(known.T, array.shape, axis)
-    if lazy.is_lazy(array):
-        values = lazy.as_lazy(values, whole_axis=axis)
-    return problem.frame, axis, positions, values
+    return as_cx(problem, slabs[order], X, error, provenance)

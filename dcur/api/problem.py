@@ -1,19 +1,29 @@
 """The steps that the public functions share: check the input, unfold it, record the run."""
 
+import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from dcur._version import __version__
+from dcur.api.preparing import parse_preparation
+from dcur.engine import lazy
+from dcur.engine.preparation.fields import Field
+from dcur.engine.preparation.terms import Term
 from dcur.engine.unfolding import Unfolding
 from dcur.engine.witness import Crossing, Witness
 from dcur.errors import InputError, check_count
+from dcur.labels.alignment import broadcastable
 from dcur.labels.frame import Frame
 from dcur.labels.inputs import as_labelled, resolve_dim
+from dcur.labels.preparation import Preparation
 from dcur.linalg.matrices import Indices, Matrix
 from dcur.settings import check_limit
+
+_DOMINATED = 0.3  # the mean then holds over 95% of the norm
 
 
 @dataclass(frozen=True)
@@ -24,13 +34,43 @@ class Problem:
     array: Any
     axis: int
     A: Unfolding
+    asked: Preparation  # before any statistic is known
 
     @staticmethod
-    def of(data: Any, dim: Hashable | None, *, allow_gaps: bool = False) -> "Problem":
+    def of(
+        data: Any,
+        dim: Hashable | None,
+        *,
+        allow_gaps: bool = False,
+        center: Any = None,
+        scale: Any = None,
+        weights: Any = None,
+        weighted: bool = True,
+    ) -> "Problem":
+        """Unless ``weighted``, the unfolding is only centred and scaled."""
         labelled = as_labelled(data)
-        frame, axis = Frame.of(labelled), resolve_dim(labelled, dim)
-        A = Unfolding(labelled.data, [axis], name_place=frame.name_place, allow_gaps=allow_gaps)
-        return Problem(frame, labelled.data, axis, A)
+        frame, axis, array = Frame.of(labelled), resolve_dim(labelled, dim), labelled.data
+        asked = parse_preparation(frame, axis, lazy.holds_sparse(array), center, scale, weights)
+        steps = (asked if weighted else replace(asked, weights=None)).steps()
+        A = Unfolding(
+            array, [axis], name_place=frame.name_place, allow_gaps=allow_gaps, steps=steps
+        )
+        return Problem(frame, array, axis, A, asked)
+
+    def preparation(self) -> Preparation:
+        """After the passes: the mean, the scale and the weights, for the result."""
+        return self.asked.learned(self.A.steps, self.array)
+
+    def field(self, given: Any, name: str) -> Field:
+        """An array over some of the dimensions, or a coordinate, by rows and columns of A."""
+        values = broadcastable(self.frame, self.axis, given, name)
+        return Term.of(values, self.axis).field(self.frame.shape)
+
+    def places(self, fibers: Indices) -> xr.Dataset:
+        """The coordinates of some fibers, over ``fiber``."""
+        index = zip(self.fiber_dims, np.unravel_index(fibers, self.A.row_shape), strict=True)
+        picks = {dim: ("fiber", at) for dim, at in index}
+        return self.frame.label(fibers, ["fiber"], picks, is_data=False).coords.to_dataset()
 
     @property
     def dim(self) -> Hashable:
@@ -90,5 +130,20 @@ class Problem:
             "passes": self.A.source.passes,
             "version": __version__,
             "core_built_on": built_on,
+            **({"prepared": self.asked.words} if self.asked else {}),
+            **self._mean_that_dominates(),
             **notes,
+        }
+
+    def _mean_that_dominates(self) -> dict[str, Any]:
+        """The mean that holds nearly all of the norm, if one does, and the share that it leaves."""
+        sides = zip(self.A.mean_share or (), ([self.dim], self.fiber_dims), strict=False)
+        # The mean of very few values holds much of any data.
+        sizes = self.frame.sizes
+        shares = [(left, over) for left, over in sides if math.prod(sizes[d] for d in over) > 2]
+        left, over = min(shares, key=lambda pair: pair[0], default=(1, []))
+        if not 0 < left < _DOMINATED:
+            return {}
+        return {
+            "dominant_mean": {"over": [str(dim) for dim in over], "leaves": float(f"{left:.3g}")}
         }

@@ -40,18 +40,26 @@ def fiber_norms(data: Any, *, dim: Hashable | None = None) -> xr.DataArray:
 
 
 def leverage_scores(
-    data: Any, rank: int, *, dim: Hashable | None = None, seed: int = 0
+    data: Any,
+    rank: int,
+    *,
+    dim: Hashable | None = None,
+    center: Any = None,
+    scale: Any = None,
+    weights: Any = None,
+    seed: int = 0,
 ) -> xr.Dataset:
     """Each slab's and each fiber's share in the best approximation of this rank.
 
     The variables ``slabs`` and ``fibers`` each sum to 1; what is missing scores 0. ``fibers`` is
     lazy if the data is. The attribute ``rank`` is lower than asked if the data's own rank is.
+    ``center``, ``scale`` and ``weights`` are those of `dcur.cur`.
 
     >>> import numpy as np, dcur
     >>> dcur.leverage_scores(np.diag([1.0, 5.0, 2.0]), rank=2).slabs.values.round(3)
     array([0. , 0.5, 0.5])
     """
-    problem = Problem.of(data, dim)
+    problem = Problem.of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slabs", "fibers")
     rank, seed = problem.check_rank(rank), check_count("seed", seed, least=0)
     problem.check_weights(rank)

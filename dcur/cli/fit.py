@@ -1,6 +1,6 @@
 """``dcur fit``."""
 
-from collections.abc import Hashable
+import inspect
 from typing import Annotated, Any
 
 import typer
@@ -17,6 +17,7 @@ from dcur.cli.app import (
     one_source,
     parse_dim,
 )
+from dcur.cli.preparing import Center, Input, Scale, Weights
 from dcur.cli.printing import print_result
 from dcur.cli.reading import with_reading_options
 from dcur.cli.report import check_report, write_report
@@ -53,6 +54,9 @@ def fit(
     ] = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
+    center: Center = None,
+    scale: Scale = None,
+    weights: Weights = None,
     method: Annotated[str, _tuning(help=_METHODS)] = "auto",
     slabs: Annotated[int | None, _tuning(min=1, help="How many slabs to choose or draw.")] = None,
     fibers: Annotated[int | None, _tuning(min=1, help="How many fibers to choose or draw.")] = None,
@@ -91,14 +95,16 @@ def fit(
         check_report(report, overwrite)
     with running(scheduler, workers):
         data = dcur.open(one_source(inputs), dim=parse_dim(dim), **reading)
+        opened = Input(data, one_source(inputs), reading)
         options = {
+            **opened.preparation(center, scale, weights),
             "dim": parse_dim(dim),
             "tol": tol,
             "n_slabs": slabs,
             "n_fibers": fibers,
             "core": core,
-            "slab_weights": slab_weights and _open_weights(slab_weights, data, storage_options),
-            "fiber_weights": fiber_weights and _open_weights(fiber_weights, data, storage_options),
+            "slab_weights": slab_weights and opened.file(slab_weights),
+            "fiber_weights": fiber_weights and opened.file(fiber_weights),
             "epsilon": epsilon,
             "delta": delta,
             "n_trials": trials,
@@ -145,7 +151,7 @@ def _decompose(
         return getattr(dcur, _MULTIWAY[method])(data, rank, seed=seed)
     if not cx:
         return dcur.cur(data, rank, method=method, seed=seed, **options)
-    _allow_only(options, {"dim", "n_slabs", "n_trials", "sample"}, "--cx")
+    _allow_only(options, set(inspect.signature(dcur.cx).parameters), "--cx")
     return dcur.cx(data, rank, method=method, seed=seed, **options)
 
 
@@ -153,11 +159,3 @@ def _allow_only(options: dict[str, Any], allowed: set[str], what: str) -> None:
     for name in sorted(options.keys() - allowed):
         flag = "top" if name == "sample" else name.removeprefix("n_").replace("_", "-")
         raise dcur.InputError(f"--{flag} does not apply to {what}. Leave one of them out.")
-
-
-def _open_weights(path: str, data: Any, storage_options: dict[str, Any] | None) -> Any:
-    weights = dcur.open(path, storage_options=storage_options)
-    # A table's single column, or MATLAB's 1 × n, is a vector.
-    spare: list[Hashable] = [dim for dim, size in weights.sizes.items() if size == 1]
-    kept = [dim for dim in spare if data.sizes.get(dim) == 1]
-    return weights.squeeze([dim for dim in spare if dim not in kept], drop=True)

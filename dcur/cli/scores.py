@@ -6,6 +6,7 @@ import typer
 
 import dcur
 from dcur.cli.app import AsJson, Dim, Inputs, Seed, app, one_source, parse_dim
+from dcur.cli.preparing import Center, Input, Scale, Weights
 from dcur.cli.printing import print_scores
 from dcur.cli.reading import with_reading_options
 from dcur.cli.running import Scheduler, Workers, running
@@ -19,6 +20,9 @@ def scores(
     dim: Dim = None,
     count: Annotated[int, typer.Option(min=1, help="How many of the highest to list.")] = 10,
     as_json: AsJson = False,
+    center: Center = None,
+    scale: Scale = None,
+    weights: Weights = None,
     seed: Seed = 0,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -28,7 +32,8 @@ def scores(
     """List the slabs and fibers with the highest leverage scores."""
     with running(scheduler, workers):
         data = dcur.open(one_source(inputs), dim=parse_dim(dim), **reading)
-        found = dcur.leverage_scores(data, rank, dim=parse_dim(dim), seed=seed)
+        options = Input(data, one_source(inputs), reading).preparation(center, scale, weights)
+        found = dcur.leverage_scores(data, rank, dim=parse_dim(dim), seed=seed, **options)
         highest = {side: _highest(found[side], count) for side in ("slabs", "fibers")}
     print_scores(highest, as_json)
 

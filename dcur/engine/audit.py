@@ -1,4 +1,4 @@
-"""What the first pass learns about the data's health: gaps, infinities and magnitude."""
+"""What the first pass learns about the data: gaps, infinities, magnitude and means."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -9,6 +9,9 @@ import numpy as np
 from dcur.engine.block import Block
 from dcur.engine.checksums import Checksums
 from dcur.engine.grid import Span
+from dcur.engine.mean_share import MeanShare
+from dcur.engine.preparation.plan import Tallies
+from dcur.engine.preparation.tally import add_tallies
 from dcur.linalg.matrices import Array, Indices, Matrix
 
 Place = tuple[int, int]  # a row and a column of the unfolding
@@ -30,10 +33,13 @@ class Audit:
     absent: Array | None = None
     missing_rows: int = 0
     listed_rows: tuple[Indices, ...] = ()  # their numbers too, where they run along one axis
+    tallies: Tallies = field(default_factory=dict)
+    mean_share: MeanShare | None = None
 
     @staticmethod
     def of(block: Block) -> "Audit":
-        audit = Audit(block.magnitude, block.checksums)
+        share = MeanShare.of(block) if block.watches_means else None
+        audit = Audit(block.magnitude, block.checksums, tallies=block.tallies, mean_share=share)
         if block.infinities is not None:
             place = first_place(block.infinities, block)
             audit = replace(audit, infinities=int(block.infinities.sum()), first_infinity=place)
@@ -49,6 +55,7 @@ class Audit:
     def merge(parts: Sequence["Audit"]) -> "Audit":
         """Combine the blocks of one panel, or closed panels."""
         absent = [part.absent for part in parts if part.absent is not None]
+        shares = [part.mean_share for part in parts if part.mean_share]
         return Audit(
             max(part.magnitude for part in parts),
             Checksums.merge([part.checksums for part in parts]),
@@ -58,15 +65,18 @@ class Audit:
             np.logical_and.reduce(absent) if len(absent) == len(parts) else None,
             sum(part.missing_rows for part in parts),
             sum((part.listed_rows for part in parts), ()),
+            add_tallies([part.tallies for part in parts]),
+            MeanShare.merge(shares) if shares else None,
         )
 
     def closed(self, rows: Span) -> "Audit":
+        audit = replace(self, mean_share=self.mean_share and self.mean_share.closed())
         if self.absent is None:
-            return self
+            return audit
         (missing,) = np.nonzero(self.absent)
         # Rows along a single axis may be slabs, which methods need to know by number.
         listed = (rows.ids(missing),) if len(rows.axes) == 1 else ()
-        return replace(self, absent=None, missing_rows=len(missing), listed_rows=listed)
+        return replace(audit, absent=None, missing_rows=len(missing), listed_rows=listed)
 
     def missing_columns(self, height: int) -> Indices:
         return np.array(

@@ -14,9 +14,12 @@ from dask.array.core import normalize_chunks, slices_from_chunks
 from numpy.typing import DTypeLike
 
 from dcur.engine import chunks
-from dcur.engine.block import cleaned, stored
+from dcur.engine.block import cleaned, prepared, stored
 from dcur.engine.internals import meta_of
+from dcur.engine.preparation.steps import Steps
 from dcur.linalg.matrices import Array, Indices, Matrix, double, expanded, row_energies
+
+Kernel = Callable[[Matrix, Indices, Indices], Array]  # values, and their rows' and columns' numbers
 
 CHUNK_BYTES = 2**26
 EXTRA_AXIS = -1  # in blockwise indices, which are otherwise the axis numbers
@@ -89,11 +92,7 @@ def take_slabs(array: Any, positions: Indices, axis: int) -> Any:
         align_arrays=False,
         meta=meta,
     )
-    if not holds_sparse(array) or len(numbers) == 1:
-        return taken
-    whole = _replaced(index, axis, EXTRA_AXIS)
-    lengths = {EXTRA_AXIS: len(positions)}
-    return da.blockwise(chunks.join, whole, taken, index, axis, None, new_axes=lengths, meta=meta)
+    return with_whole_axis(taken, axis) if holds_sparse(array) else taken
 
 
 def _replaced(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:
@@ -178,15 +177,15 @@ def _add_norms(parts: Array, axis: tuple[int, ...], keepdims: bool) -> Array:
     return total if keepdims else total.squeeze(axis)
 
 
-def map_fibers(
+def sum_over_pieces(
     array: Any,
     axis: int,
-    term: Callable[[Matrix, Indices], Array],
+    term: Kernel,
     finish: Callable[[Array], Array],
     widths: tuple[int, int],
     dtype: DTypeLike,
 ) -> da.Array:
-    """Replace each fiber along ``axis`` by ``finish(Σ term(piece, the piece's positions))``.
+    """Replace each fiber along ``axis`` by ``finish(Σ term(piece, its rows, its columns))``.
 
     Both functions take and give one row per fiber; ``widths`` are the lengths of their rows.
     """
@@ -194,10 +193,10 @@ def map_fibers(
     if not holds_sparse(array):
         array = array.rechunk(_smaller_panels(array.chunks, axis, CHUNK_BYTES // (8 * widths[0])))
     index = tuple(range(array.ndim))
-    positions = da.arange(array.shape[axis], chunks=(array.chunks[axis],))
+    positions = [(da.arange(array.shape[a], chunks=(array.chunks[a],)), (a,)) for a in index]
     terms = da.blockwise(
-        _term,
-        *((*index, EXTRA_AXIS), array, index, positions, (axis,), term, None, axis, None),
+        partial(_term, term, axis, array.shape),
+        *((*index, EXTRA_AXIS), array, index, *itertools.chain(*positions)),
         new_axes={EXTRA_AXIS: widths[0]},
         adjust_chunks={axis: 1},
         align_arrays=False,
@@ -209,8 +208,50 @@ def map_fibers(
     return da.moveaxis(total.map_blocks(_finish, finish, chunks=sizes, meta=meta), -1, axis)
 
 
-def _term(chunk: Any, positions: Indices, term: Callable[..., Array], axis: int) -> Array:
-    values = term(chunks.unfold_along(chunk, axis), positions)
+def map_fibers(array: Any, axis: int, term: Callable[[Matrix, Indices], Array], *rest: Any) -> Any:
+    """`sum_over_pieces`, for a term that is the same wherever the fibers lie."""
+    return sum_over_pieces(array, axis, partial(_anywhere, term), *rest)
+
+
+def _anywhere(term: Callable[..., Array], fibers: Matrix, rows: Indices, columns: Indices) -> Array:
+    return term(fibers, columns)
+
+
+def map_whole_fibers(array: Any, axis: int, kernel: Kernel, width: int, dtype: DTypeLike) -> Any:
+    """`sum_over_pieces`, for a kernel that has to see fibers whole."""
+    finish = np.real if np.dtype(dtype).kind != "c" else np.asarray
+    return sum_over_pieces(
+        with_whole_axis(array, axis), axis, kernel, finish, (width, width), dtype
+    )
+
+
+def with_whole_axis(array: Any, axis: int) -> da.Array:
+    array = as_lazy(array, whole_axis=axis)
+    if not holds_sparse(array) or array.numblocks[axis] == 1:
+        return array.rechunk({axis: -1})
+    index, lengths = tuple(range(array.ndim)), {EXTRA_AXIS: array.shape[axis]}
+    whole, meta = _replaced(index, axis, EXTRA_AXIS), _meta_like(array)
+    return da.blockwise(chunks.join, whole, array, index, axis, None, new_axes=lengths, meta=meta)
+
+
+def densified(array: Any, axis: int) -> da.Array:
+    """A lazy array with dense chunks that span ``axis``, which has to be short."""
+    array = with_whole_axis(array, axis)
+    if not holds_sparse(array):
+        return array
+    return array.map_blocks(_densify, axis, meta=_dense_meta(array.ndim, array.dtype))
+
+
+def _densify(chunk: Any, axis: int) -> Array:
+    return chunks.fold_along(chunks.unfold_along(chunk, axis).toarray(), chunk.shape, axis)
+
+
+def _term(
+    term: Kernel, axis: int, shape: tuple[int, ...], chunk: Any, *positions: Indices
+) -> Array:
+    others = [other for other in range(len(shape)) if other != axis]
+    rows = np.ravel_multi_index(np.ix_(*(positions[a] for a in others)), [shape[a] for a in others])
+    values = term(chunks.unfold_along(chunk, axis), rows.ravel(), positions[axis])
     return values.reshape(*_replaced(chunk.shape, axis, 1), values.shape[1])
 
 
@@ -219,14 +260,17 @@ def _finish(total: Array, finish: Callable[[Array], Array]) -> Array:
     return values.reshape(*total.shape[:-1], values.shape[1])
 
 
-def product_energies(array: Any, matrix: Array, axis: int) -> da.Array:
-    """‖fiber @ matrix‖² for each fiber along ``axis``, with missing values as zeros."""
-    term, widths = partial(_partial_product, matrix), (matrix.shape[1], 1)
-    return map_fibers(array, axis, term, _energies, widths, float).squeeze(axis)
+def product_energies(array: Any, matrix: Array, axis: int, steps: Steps) -> da.Array:
+    """‖prepared fiber @ matrix‖² for each fiber along ``axis``, with missing values as zeros."""
+    term, widths = partial(_partial_product, matrix, steps), (matrix.shape[1], 1)
+    array = with_whole_axis(array, axis) if steps.unknown else array
+    return sum_over_pieces(array, axis, term, _energies, widths, float).squeeze(axis)
 
 
-def _partial_product(matrix: Array, fibers: Matrix, positions: Indices) -> Array:
-    return cleaned(fibers) @ matrix[positions]
+def _partial_product(
+    matrix: Array, steps: Steps, fibers: Matrix, rows: Indices, columns: Indices
+) -> Array:
+    return prepared(fibers, rows, columns, steps) @ matrix[columns]
 
 
 def _energies(rows: Array) -> Array:

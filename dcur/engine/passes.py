@@ -10,12 +10,14 @@ from typing import Any
 
 from dcur.engine.block import Block
 from dcur.engine.grid import Span
+from dcur.engine.preparation.plan import Deferral
 from dcur.linalg.matrices import Indices
 
 
 class Pass:
     label = "reading"  # shown beside the progress bar
     needs_whole_rows = False  # only for an unfolding that `spans`
+    deferral: Deferral | None = None  # set by a pass that can correct for statistics found in it
 
     def block(self, block: Block, prepared: Any) -> Any:
         """The part for one block. ``prepared`` is None unless this is a `PreparedPass`."""

@@ -2,24 +2,31 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from dcur.engine.audit import Audit, Place, first_place
-from dcur.engine.block import SAFE_DOUBLE, Block
+from dcur.engine.block import SAFE_DOUBLE, Block, Loader, block_steps, prepared_rows
 from dcur.engine.checksums import Checksums
 from dcur.engine.graphs import GraphBuilder, merged, run_pass
 from dcur.engine.grid import Side, Span
 from dcur.engine.passes import Pass, PreparedPass
+from dcur.engine.preparation.fields import Field
+from dcur.engine.preparation.plan import Plan, Tallies
+from dcur.engine.preparation.steps import Steps
+from dcur.engine.preparation.tally import add_tallies
 from dcur.engine.source import Reading, Source
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, place_columns, transposed
 from dcur.settings import check_limit
 
 Namer = Callable[[tuple[int, ...]], str]
+_KEPT = 2**20  # values of a local statistic
+_PRECISE = 2**24  # entries; smaller data is prepared in double precision
+_PILOT = 16  # columns, at least, by which a rough scale is judged
 _STRAY_GAPS = (
     "{found} outside the slabs and fibers that are missing throughout; one is at {where}. For "
     "data with gaps use dcur.complete (dcur complete on the command line), which takes dense data, "
@@ -35,9 +42,11 @@ class _Shared:
     name_place: Namer
     allow_gaps: bool
     stray_gaps: str
+    steps: Steps  # as the first view sees them
     scale: float = 1.0
     summed_axis: int | None = None  # the slabs' axis, until a pass has taken their checksums
     checksums: Checksums = field(default_factory=Checksums)
+    mean_share: tuple[float, float] | None = None
 
 
 @dataclass
@@ -71,7 +80,7 @@ class Unfolding:
     Rows and columns are numbered in C order, whatever the chunks. The first pass also audits the
     data: rows and columns that are NaN throughout are left out, and other NaNs are refused unless
     ``allow_gaps`` is set, with the message ``stray_gaps``. ``name_place`` puts a position of the
-    tensor into words.
+    tensor into words. Passes see the data as ``steps`` prepare it, and find their statistics.
     """
 
     def __init__(
@@ -82,9 +91,11 @@ class Unfolding:
         name_place: Namer = str,
         allow_gaps: bool = False,
         stray_gaps: str = _STRAY_GAPS,
+        steps: Steps | None = None,
     ) -> None:
         source = array if isinstance(array, Source) else Source.of(array)
-        self._shared = _Shared(source, name_place, allow_gaps, stray_gaps)
+        self._shared = _Shared(source, name_place, allow_gaps, stray_gaps, steps or Steps())
+        self._is_transposed = False
         self.column_axes = tuple(column_axes)
         self.row_axes = tuple(a for a in range(len(source.shape)) if a not in self.column_axes)
         self.row_shape = tuple(source.shape[axis] for axis in self.row_axes)
@@ -99,7 +110,7 @@ class Unfolding:
     def T(self) -> "Unfolding":
         # It does not point back: a cycle would hold the data until the garbage collector runs.
         other = Unfolding(self.source, self.row_axes)
-        other._shared = self._shared
+        other._shared, other._is_transposed = self._shared, not self._is_transposed
         other._missing, other._missing_across = self._missing_across, self._missing
         return other
 
@@ -115,6 +126,27 @@ class Unfolding:
     def scale(self) -> float:
         """The factor between a block's ``raw`` and ``values``: 1 unless squares would overflow."""
         return self._shared.scale
+
+    @property
+    def steps(self) -> Steps:
+        """With the statistics that are known by now."""
+        return self._shared.steps.T if self._is_transposed else self._shared.steps
+
+    @property
+    def mean_share(self) -> tuple[float, float] | None:
+        """About the share of the norm that is left without each row's mean, and without each
+        column's. Known after a pass over data that is not centred."""
+        share = self._shared.mean_share
+        return share[::-1] if share and self._is_transposed else share
+
+    @property
+    def plan(self) -> Plan:
+        """How the next pass would prepare its blocks."""
+        steps = self.steps
+        # Local statistics of very many fibers are found again when needed, to keep memory flat.
+        sizes = [field.rows.count * field.columns.count for field in steps.unknown.values()]
+        keeps = self.source.in_memory or self._is_transposed or max(sizes, default=0) <= _KEPT
+        return Plan(steps, self.spans, self.shape[1], keeps, math.prod(self.shape) < _PRECISE)
 
     @property
     def spans(self) -> bool:
@@ -146,26 +178,52 @@ class Unfolding:
         gaps[list(known)] = list(known.values())
         return gaps
 
+    def settle(self, *, deferring: bool = False, local_too: bool = False) -> None:
+        """Find the statistics that a pass has to know beforehand, by passes of their own.
+
+        A pass that is ``deferring`` can do without most. ``local_too`` is for reading entries.
+        """
+        while self.steps.unknown:
+            plan = replace(self.plan, keeps_local=True) if local_too else self.plan
+            if not (local_too or plan.awaited) or (deferring and plan.can_defer):
+                return
+            self._check_room(plan)
+            (found,) = self._preview(_Statistics(), [self.panels], plan)
+            self._accept(found.audit, plan)
+
     def preview(self, job: Pass, groups: Sequence[Sequence[Span]]) -> list[Preview]:
         """Begin a pass, with a summary for each group of panels. Nothing is refused yet."""
-        load = partial(Block, scale=self.scale, summed_axis=self._shared.summed_axis)
-        found = run_pass(self.source, self._grid, job, load, groups)
-        return [Preview(g, *audited, self.scale) for g, audited in zip(groups, found, strict=True)]
+        self.settle()
+        return self._preview(job, groups, self.plan)
 
     def run(self, job: Pass, begun: Sequence[Preview] = ()) -> Any:
         """Make one pass, or finish one that was ``begun``, and return its merged summary."""
+        self.settle(deferring=job.deferral is not None)
+        plan = replace(self.plan, deferral=job.deferral)
+        self._check_room(plan)
+        if "scale" in plan.awaited and plan.steps.unknown["scale"].rows.is_each:
+            plan = replace(plan, rough_scale=self._rough_scale(plan))
         begun = [part for part in begun if part.scale == self.scale]
         done = {panel for part in begun for panel in part.panels}
-        (rest,) = self.preview(job, [[panel for panel in self.panels if panel not in done]])
+        (rest,) = self._preview(job, [[panel for panel in self.panels if panel not in done]], plan)
         summary, audit = rest.summary, rest.audit
         if begun:
             summary, audit = merged(job, *((part.summary, part.audit) for part in [*begun, rest]))
-        if self._missing.column_gaps is None:
-            self._accept(audit)
-            if self.scale == 1 and audit.magnitude and not _is_safe(audit.magnitude):
-                self._shared.scale = 2.0 ** -max(math.frexp(audit.magnitude)[1], -1000)
-                return self.run(job)
+        self._accept(audit, plan)
+        if self.scale == 1 and audit.magnitude and not _is_safe(audit.magnitude):
+            self._shared.scale = 2.0 ** -max(math.frexp(audit.magnitude)[1], -1000)
+            return self.run(job)
         return summary
+
+    def prepared(self, raw: Matrix, ids: Indices, scale: float = 1.0) -> Matrix:
+        """Whole rows, as `rows` gives them, prepared: in double precision, zero where missing."""
+        if any(not field.rows.is_each for field in self.steps.unknown.values()):
+            self.settle()
+        return prepared_rows(raw, ids, self.steps, scale)
+
+    def steps_of(self, raw: Matrix, ids: Indices) -> Steps:
+        """After the passes: the steps of some whole rows, with every statistic known."""
+        return block_steps(raw, ids, np.arange(self.shape[1]), self.steps)
 
     def rows(self, ids: Indices) -> Matrix:
         """Some distinct rows as they are in the data. Only the chunks that hold them are read."""
@@ -215,7 +273,53 @@ class Unfolding:
     def _grid(self) -> tuple[Side, Side]:
         return self.source.grid(self.row_axes, self.column_axes)
 
-    def _accept(self, audit: Audit) -> None:
+    def _preview(self, job: Pass, groups: Sequence[Sequence[Span]], plan: Plan) -> list[Preview]:
+        is_first = self._missing.column_gaps is None
+        watch = is_first and self.steps.mean is None and not self._shared.allow_gaps
+        load = partial(
+            Block,
+            scale=self.scale,
+            plan=plan if plan.steps else None,
+            watches_means=watch,
+            summed_axis=self._shared.summed_axis,
+        )
+        found = run_pass(self.source, self._grid, job, load, groups)
+        return [Preview(g, *audited, self.scale) for g, audited in zip(groups, found, strict=True)]
+
+    def _check_room(self, plan: Plan) -> None:
+        for name, wanted in plan.steps.unknown.items():
+            if plan.keeps_local or name in plan.awaited:
+                count = wanted.rows.count * wanted.columns.count
+                remedy = "Use chunks that span dim, so that each finds its own"
+                check_limit("factor", 24 * count, f"A {name} of {count:,} values", remedy)
+
+    def _rough_scale(self, plan: Plan) -> Field:
+        """The scale of each row, judged by a few chunks that are spread over the columns."""
+        rows, columns = self._grid[0], self.source.fine_grid(self.row_axes, self.column_axes)[1]
+        count = max(min(len(columns.spans) // 16, 16), math.ceil(_PILOT / columns.widest))
+        places = ((np.arange(count) + 0.5) * len(columns.spans) / count).astype(int)
+        builder = GraphBuilder(self.source, "judging the scale")
+        load = builder.value(partial(Block, scale=1.0, plan=replace(plan, deferral=None)))
+        tallies = [
+            builder.read(_tallies, panel, columns.spans[at], load)
+            for panel in rows.spans
+            for at in np.unique(places)
+        ]
+        scale = plan.learned(*builder.run([builder.tree(_added, load, tallies)])).scale
+        assert scale is not None
+        varying = scale.known[scale.known > 0]
+        usual = np.median(varying) if len(varying) else 1.0
+        return scale.holding(np.where(scale.known > 0, scale.known, usual))
+
+    def _accept(self, audit: Audit, plan: Plan) -> None:
+        if self._missing.column_gaps is None:
+            self._learn_mask(audit)
+        steps = plan.learned(audit.tallies)
+        self._shared.steps = steps.T if self._is_transposed else steps
+        if audit.mean_share and (share := audit.mean_share.left()):
+            self._shared.mean_share = share[::-1] if self._is_transposed else share
+
+    def _learn_mask(self, audit: Audit) -> None:
         if audit.first_infinity:
             self.refuse("infinite", audit.infinities, audit.first_infinity)
         if self._shared.summed_axis is not None:
@@ -227,7 +331,8 @@ class Unfolding:
             raise InputError("The data is NaN throughout. Check the variable and its fill value.")
         strays = audit.stray_gaps(*self.shape)
         if strays and not self._shared.allow_gaps:
-            (search,) = self.preview(_FindStrayGap(self.missing_columns), [self.panels])
+            job, plain = _FindStrayGap(self.missing_columns), replace(self.plan, steps=Steps())
+            (search,) = self._preview(job, [self.panels], plain)
             self.refuse("NaN", strays, search.summary[0])
         missing.column_gaps = audit.column_gaps
         if len(self.row_axes) == 1:
@@ -241,6 +346,23 @@ def _is_safe(magnitude: float) -> bool:
 
 def _take(local: Any, reading: Reading, *inputs: Any) -> Matrix:
     return reading(*inputs)[local]
+
+
+def _tallies(load: Loader, reading: Reading, *inputs: Any) -> Tallies:
+    return load(reading(*inputs), reading.rows, reading.columns).tallies
+
+
+def _added(load: Loader, *tallies: Tallies) -> Tallies:
+    return add_tallies(tallies)
+
+
+class _Statistics(Pass):
+    """Only the audit, which holds the tallies."""
+
+    label = "means and scales"
+
+    def block(self, block: Block, prepared: None) -> list[Any]:
+        return []
 
 
 class _FindStrayGap(PreparedPass):

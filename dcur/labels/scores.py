@@ -18,7 +18,7 @@ def labelled_scores(frame: Frame, A: Unfolding, rank: int, seed: int) -> xr.Data
     if not top.values.size:
         raise InputError("The data is zero throughout, so it has no leverage scores.")
     array, (axis,) = A.source.array, A.column_axes
-    fibers = lazy.product_energies(array, fiber_scorer(top) * A.scale, axis)
+    fibers = lazy.product_energies(array, fiber_scorer(top) * A.scale, axis, A.steps)
     if not lazy.is_lazy(array):
         fibers = fibers.compute(scheduler="threads")
     variables = {

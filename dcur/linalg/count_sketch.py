@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from dcur.linalg.corrected import Corrected
 from dcur.linalg.matrices import Matrix
 
 
@@ -11,6 +12,9 @@ def fold(block: Matrix, height: int, offset: int, seed: int) -> Matrix:
 
     The signs depend on the seed and the offset only, so blocks that lie side by side agree.
     """
+    if isinstance(block, Corrected):
+        base, left = (fold(part, height, offset, seed) for part in (block.base, block.left))
+        return Corrected(base, left, block.right)
     rows = block.shape[0]
     bits = np.random.default_rng([seed, offset]).bytes(rows // 8 + 1)
     signs = np.unpackbits(np.frombuffer(bits, np.uint8), count=rows).view(np.int8) * 2 - 1

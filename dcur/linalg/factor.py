@@ -7,6 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
+from dcur.linalg.corrected import Corrected
 from dcur.linalg.matrices import (
     EPS,
     Array,
@@ -16,6 +17,7 @@ from dcur.linalg.matrices import (
     double,
     inner,
     is_single,
+    is_sparse,
     product,
     tiles,
 )
@@ -26,6 +28,8 @@ GRAM_RESOLUTION = 1e-10
 
 def gram(matrix: Matrix, dtype: DTypeLike | None = None) -> Array:
     """AᴴA. Tiles are multiplied in ``dtype`` (double by default) and added up in double."""
+    if isinstance(matrix, Corrected):
+        return matrix.gram()
     wide = double(matrix.dtype)
     if sp.issparse(matrix):
         matrix = matrix.astype(wide, copy=False)
@@ -146,7 +150,7 @@ def gram_directions(gram_matrix: Array) -> Directions:
 def top_directions(matrix: Matrix, count: int) -> Directions:
     """About the ``count`` leading directions, by one seeded power step when they are few."""
     width, (rows, n) = count + 10, matrix.shape
-    if rows <= 4 * width and n > 16 * rows and not sp.issparse(matrix):
+    if rows <= 4 * width and n > 16 * rows and not is_sparse(matrix):
         short = gram_directions(gram(adjoint(matrix))).leading(count)
         if short.values[-1] > 1e-4 * short.values[0]:  # a Gram matrix resolves them well
             return Directions(short.values, adjoint(inner(short.vectors / short.values, matrix)))

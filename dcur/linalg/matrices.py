@@ -7,9 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
 
+from dcur.linalg.corrected import Corrected
+
 Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
-Matrix: TypeAlias = Any  # a 2-D NumPy array or a SciPy CSR array
+Matrix: TypeAlias = Any  # a 2-D NumPy array, a SciPy CSR array, or one that is `Corrected`
 
 EPS = float(np.finfo(np.float64).eps)
 _TILE_ENTRIES = 2**17  # a float64 tile of this size stays in a core's cache
@@ -25,8 +27,13 @@ def is_single(dtype: DTypeLike) -> bool:
     return np.dtype(dtype) in (np.float32, np.complex64)
 
 
+def is_sparse(matrix: Matrix) -> bool:
+    """Whether the matrix must not be made dense, or only tile by tile."""
+    return sp.issparse(matrix) or isinstance(matrix, Corrected)
+
+
 def dense(matrix: Matrix, dtype: DTypeLike | None = None) -> Array:
-    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix, dtype=dtype)
+    return np.asarray(matrix.toarray() if is_sparse(matrix) else matrix, dtype=dtype)
 
 
 def adjoint(matrix: Matrix) -> Matrix:
@@ -34,12 +41,14 @@ def adjoint(matrix: Matrix) -> Matrix:
 
 
 def transposed(matrix: Matrix) -> Matrix:
-    return matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
+    return matrix.T.tocsr() if is_sparse(matrix) else matrix.T
 
 
 def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
     if len(matrices) == 1:
         return matrices[0]
+    if isinstance(matrices[0], Corrected):
+        return Corrected.stack(matrices)
     if sp.issparse(matrices[0]):
         return sp.vstack(matrices, format="csr")
     return np.concatenate(matrices)
@@ -60,6 +69,8 @@ def place_columns(pieces: Sequence[tuple[Indices, Matrix]]) -> Matrix:
     parts = [part for _, part in pieces]
     if len(parts) == 1:
         joined = parts[0]
+    elif isinstance(parts[0], Corrected):
+        joined = transposed(Corrected.stack([part.T for part in parts]))
     elif sp.issparse(parts[0]):
         joined = sp.hstack(parts, format="csr")
     elif parts[0].flags.c_contiguous and parts[0].shape[1] >= 16:
@@ -82,6 +93,8 @@ def squared(values: Array) -> Array:
 
 def row_energies(matrix: Matrix) -> Array:
     """Squared row norms, in the precision of the matrix."""
+    if isinstance(matrix, Corrected):
+        return matrix.row_energies()
     if sp.issparse(matrix):
         matrix = matrix.tocsr()
         squares = sp.csr_array((squared(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
@@ -96,13 +109,15 @@ def row_energies(matrix: Matrix) -> Array:
 def precise_row_energies(matrix: Matrix) -> Array:
     """Squared row norms in float64, without a float64 copy of the whole matrix."""
     dtype = double(matrix.dtype)
-    if sp.issparse(matrix) or matrix.dtype == dtype:
+    if is_sparse(matrix) or matrix.dtype == dtype:
         return row_energies(matrix.astype(dtype, copy=False))
     return np.concatenate([row_energies(matrix[t].astype(dtype)) for t in tiles(matrix.shape, 1)])
 
 
 def energy(matrix: Matrix) -> float:
     """The squared Frobenius norm."""
+    if isinstance(matrix, Corrected):
+        return float(matrix.row_energies().sum())
     if not sp.issparse(matrix) and not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
         return float(row_energies(matrix).sum(dtype=np.float64))
     flat = matrix.data if sp.issparse(matrix) else matrix.ravel(order="K")
@@ -122,7 +137,7 @@ def safe_row_norms(matrix: Array) -> Array:
 def product(matrix: Matrix, thin: Array) -> Array:
     """``matrix @ thin`` in the precision of ``thin``, without casting all of ``matrix`` at once."""
     dtype = np.result_type(matrix.dtype, thin.dtype)
-    if sp.issparse(matrix) or matrix.dtype == dtype:
+    if is_sparse(matrix) or matrix.dtype == dtype:
         return matrix @ thin
     out = np.empty((matrix.shape[0], thin.shape[1]), dtype)
     for tile in tiles(matrix.shape, 32):
@@ -150,7 +165,7 @@ def expanded(thin: Matrix, weights: Array, dtype: DTypeLike) -> Array:
 def inner(thin: Array, matrix: Matrix) -> Array:
     """``thinᴴ @ matrix``: tiles in the precision of ``thin``, added up in double precision."""
     dtype = np.result_type(matrix.dtype, thin.dtype)
-    if sp.issparse(matrix):
+    if is_sparse(matrix):
         return (matrix.T @ thin.conj()).T.astype(double(dtype), copy=False)
     total = np.zeros((thin.shape[1], matrix.shape[1]), double(dtype))
     # Without a cast there is no copy to keep small, so tiles can be taller.

@@ -21,7 +21,7 @@ from dcur.linalg.factor import (
     top_directions,
     triangular,
 )
-from dcur.linalg.matrices import Array, Matrix, double, is_single
+from dcur.linalg.matrices import Array, Matrix, double, energy, is_single
 from dcur.linalg.rounding import single_resolution, spread
 
 _CHEAP_QR = 2**24  # below this many operations, precision costs nothing
@@ -42,6 +42,17 @@ class Moments:
             sum(grams[1:], grams[0]) if grams else None,
             triangular(np.concatenate(roots)) if roots else None,
         )
+
+    def changed(self, factors: Array, rows: Array) -> "Moments":
+        """Those of A with each column times its factor, and with some more rows."""
+        products = None if self.gram is None else self.gram * np.outer(factors, factors)
+        roots = [] if self.root is None else [self.root * factors]
+        # A Gram matrix keeps its resolution unless the rows outweigh it.
+        if products is not None and energy(rows) <= 16 * products.trace().real:
+            products += gram(rows)
+        elif rows.any():
+            roots.append(rows)
+        return Moments(products, np.concatenate(roots) if roots else None)
 
     def factor(self) -> Array:
         """F with FᴴF = AᴴA: it stands in for A wherever only columns are combined."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dcur.engine.slab_errors import slab_errors
 from dcur.engine.threads import single_threaded_blas
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError, check_count
@@ -181,7 +180,8 @@ class Plots:
     ) -> Any:
         """Each slab's error relative to its own norm, with the chosen slabs marked."""
         result, ruler, chosen = self._result, self._ruler, self._result._slab_positions
-        errors = slab_errors(self._frame.conform(data), result._slabs, result._weights, self._axis)
+        missed, whole = result._slab_norms(self._frame.conform(data))
+        errors = np.divide(missed, whole, out=np.full(len(whole), np.nan), where=whole > 0)
         shown = peaks(errors, CURVE_POINTS)
         ax = canvas.panel(ax, figsize)
         marks.curve(ax, ruler, shown, errors[shown], **style)
@@ -254,7 +254,8 @@ class Plots:
         return [axis for axis in axes if self._frame.shape[axis] > 1] or axes
 
     def _unfolding(self, data: Any) -> Unfolding:
-        return Unfolding(self._frame.conform(data), [self._axis], name_place=self._frame.name_place)
+        array, steps = self._frame.conform(data), self._result._preparation.steps()
+        return Unfolding(array, [self._axis], name_place=self._frame.name_place, steps=steps)
 
     def _cur(self) -> WithFibers:
         if not has_fibers(self._result):

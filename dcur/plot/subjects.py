@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, Protocol, TypeGuard
 
 from dcur.labels.frame import Frame
+from dcur.labels.preparation import Preparation
 from dcur.linalg.matrices import Array, Indices, Matrix
 
 
@@ -31,6 +32,9 @@ class Product(Subject, Protocol):
     _axis: int
     _slabs: Any
     _weights: Array
+    _preparation: Preparation
+
+    def _slab_norms(self, array: Any) -> Array: ...
 
     @property
     def dim(self) -> Hashable: ...

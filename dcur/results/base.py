@@ -89,7 +89,7 @@ class Result(ABC):
             exact = self._measure(array)
             return ErrorEstimate(exact, exact, exact)
         index = tuple(rng.integers(length, size=n_samples) for length in self.shape)
-        return estimate(Entries.of(Source.of(array), keep=False).at(index), self._values_at(index))
+        return estimate(*self._compared_at(array, index))
 
     def save(
         self,
@@ -106,7 +106,9 @@ class Result(ABC):
         arrays, facts = self._to_store()
         facts |= {"error": self.error, "provenance": self.provenance}
         facts["error_estimate"] = self.error_estimate and list(self.error_estimate)
-        contents = Contents(self._kind, self._frame, arrays, facts, witness=self._witness)
+        contents = Contents(
+            self._kind, self._frame, arrays, facts, self._format, witness=self._witness
+        )
         result_store.write(contents, path, overwrite, storage_options)
 
     @classmethod
@@ -134,6 +136,7 @@ class Result(ABC):
             "method": f"{self.provenance['method']}, {passes} pass{'es' * (passes != 1)}",
             **self._describe_choice(),
             "error": self._describe_error(),
+            **self._describe_reference(),
             "compression": f"{self.compression:,.1f}×",
         }
 
@@ -141,6 +144,19 @@ class Result(ABC):
         if self.error is None:
             return str(self.error_estimate or "not measured")
         return f"{self.error:.4g}"
+
+    def _describe_reference(self) -> dict[str, str]:
+        """What the error is relative to."""
+        return {}
+
+    @property
+    def _format(self) -> int:
+        """The oldest store format that holds all of the result."""
+        return 1
+
+    def _compared_at(self, array: Any, index: tuple[Indices, ...]) -> tuple[Array, Array]:
+        """The data and the approximation at paired positions, as errors weigh them."""
+        return Entries.of(Source.of(array), keep=False).at(index), self._values_at(index)
 
     def _measure(self, array: Any) -> float:
         return distance.array_error(array, self.reconstruct().data)

@@ -16,7 +16,7 @@ from dcur.labels.frame import text
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions, triangular
 from dcur.linalg.matrices import Array, Indices, Matrix, adjoint, dense
-from dcur.results import prediction
+from dcur.results import new_means, prediction
 from dcur.results.base import listed
 from dcur.results.cx import SlabResult
 from dcur.store.result_store import Contents, Stored
@@ -24,6 +24,9 @@ from dcur.store.result_store import Contents, Stored
 
 class CUR(SlabResult):
     """``data ≈ C ×_dim (U R)``, with actual slabs C and actual fibers R. `dcur.cur` makes it.
+
+    After centring it is ``data ≈ mean + (C − mean) ×_dim (U (R − mean))``. U is in the data's own
+    units, and the errors are those of the prepared data.
 
     Attributes
     ----------
@@ -38,12 +41,18 @@ class CUR(SlabResult):
     _kind = "cur"
 
     def __init__(
-        self, *common: Any, fibers: Indices, rows: Matrix, core: Core, svd_error: float | None
+        self,
+        *common: Any,
+        fibers: Indices,
+        rows: Matrix,
+        core: Core,
+        svd_error: float | None,
+        row_means: Array | None = None,
     ) -> None:
         super().__init__(*common)
         self._fibers, self._rows, self._core = fibers, rows, core
-        self.svd_error = svd_error
-        self._weights = core.apply(cleaned(rows))
+        self.svd_error, self._row_means = svd_error, row_means
+        self._weights = core.apply(self._row_anomalies())
         gaps = np.isnan(stored(rows))
         self._weights[:, rows.indices[gaps] if sp.issparse(rows) else gaps.any(axis=0)] = np.nan
 
@@ -75,25 +84,38 @@ class CUR(SlabResult):
         the standard deviation, in the data's units, of what the fit cannot explain in a value;
         the fit's own root-mean-square error is a good choice. It damps the prediction by a ridge
         term, which usually helps on slabs that the fit has not seen.
+
+        Values and result are in the data's units. With a grouping such as ``"time.month"``, the
+        values need that coordinate. If each slab was centred on its own mean, that of a new slab
+        is estimated from its values.
         """
-        noise = check_size("noise", noise)
         positions = {dim: at for dim, (_, at) in self._picks.items() if dim != self.dim}
         chosen = prediction.at_fibers(values, self._frame, self._axis, positions)
-        others = [dim for dim in chosen.dims if dim != "fiber"]
-        readings = np.asarray(chosen.transpose("fiber", *others).to_numpy())
-        core = self._damped_core(noise) if noise else self._core
-        weights = core.apply(readings.reshape(len(readings), -1))
-        dtype = prediction.result_dtype(chosen, self._frame)
-        slabs = lazy.mode_product(self._slabs, weights, self._axis, dtype)
-        before, after = slice(self._axis), slice(self._axis + 1, None)
-        slabs = slabs.reshape(*self.shape[before], *readings.shape[1:], *self.shape[after])
-        dims = [*self.dims[before], *others, *self.dims[after]]
-        keep_lazy = lazy.is_lazy(self._slabs)
-        return prediction.labelled(slabs, dims, self._frame, positions, chosen, "fiber", keep_lazy)
+        chosen, anomalies, blend = self._readings(chosen)
+        return self._new_slabs(self._damped_core(noise).apply(anomalies), blend, chosen)
+
+    def _readings(self, chosen: xr.DataArray) -> tuple[xr.DataArray, Array, Array | None]:
+        """Values over ``fiber`` in memory; as a matrix, less their means; and `slab_blend`."""
+        is_lazy, chosen = lazy.is_lazy(chosen.data), chosen.transpose("fiber", ...).compute()
+        readings, blend = chosen.values.reshape(len(chosen), -1), None
+        if self._row_means is not None:
+            about, present = self._preparation, ~np.isnan(self._weights[0])
+            blend = new_means.slab_blend(about, dense(self._rows), present, chosen)
+            readings = readings - np.nan_to_num(self._row_means) @ blend
+        return chosen.chunk() if is_lazy else chosen, readings, blend
+
+    def _row_anomalies(self) -> Matrix:
+        """R less the mean, with zeros for what is missing."""
+        if self._row_means is None or (mean := self._preparation.mean) is None:
+            return cleaned(self._rows)
+        return cleaned(dense(self._rows) - self._row_means[:, mean.codes(self._rows.shape[1])])
 
     def _damped_core(self, noise: float) -> Core:
         """U·R·Rᴴ (R·Rᴴ + n·noise²)⁻¹."""
-        spectrum = exact_directions(triangular(adjoint(cleaned(self._rows))))
+        if not (noise := check_size("noise", noise)):
+            return self._core
+        rows = self._row_anomalies()
+        spectrum = exact_directions(triangular(adjoint(rows)))
         slabs = np.count_nonzero(~np.isnan(self._weights[0]))
         kept = (spectrum.values / np.hypot(spectrum.values, noise * np.sqrt(slabs))) ** 2
         damping = (spectrum.vectors * kept) @ adjoint(spectrum.vectors)
@@ -114,7 +136,8 @@ class CUR(SlabResult):
 
     def _factor_entries(self) -> int:
         c, r = len(self._slab_positions), len(self._fibers)
-        return int(np.prod(self._slabs.shape)) + c * r + r * self.shape[self._axis]
+        rest = c * r + r * self.shape[self._axis] + self._preparation.mean_size
+        return int(np.prod(self._slabs.shape)) + rest
 
     def _describe_choice(self) -> dict[str, str]:
         selected = self.selected
@@ -148,6 +171,8 @@ class CUR(SlabResult):
             "U_right": Stored(["U_rank", "fiber"], self._core.right),
             "fiber_index": self._stored_fibers(self._fibers),
         }
+        if self._row_means is not None:
+            arrays["R_mean"] = Stored(["R_mean_fiber", "R_mean_group"], self._row_means)
         return arrays, {**facts, "svd_error": self.svd_error}
 
     @classmethod
@@ -159,4 +184,5 @@ class CUR(SlabResult):
             rows=chunks.unfold_along(rows, 1) if chunks.is_sparse(rows) else dense(rows),
             core=Core(contents.small("U_left"), contents.small("U_right")),
             svd_error=contents.facts["svd_error"],
+            row_means=contents.small("R_mean") if "R_mean" in contents.arrays else None,
         )

@@ -1,17 +1,26 @@
 """Results of the form C ×_dim weights, where C holds actual slabs."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import xarray as xr
 
 from dcur.engine import lazy
+from dcur.engine.preparation.steps import inverse
+from dcur.engine.preparation.terms import Term
+from dcur.engine.slab_errors import sparse_norms
+from dcur.engine.unfolding import Unfolding
 from dcur.labels.frame import Frame, text
-from dcur.linalg.matrices import Array, Indices
-from dcur.results import prediction
+from dcur.labels.preparation import Preparation
+from dcur.linalg.matrices import Array, Indices, dense, double
+from dcur.linalg.rounding import spread
+from dcur.results import new_means, prediction
 from dcur.results.base import listed
 from dcur.results.product import ProductResult
+from dcur.store import preparation
 from dcur.store.result_store import Contents, Stored
 
 if TYPE_CHECKING:
@@ -29,8 +38,9 @@ class SlabResult(ProductResult):
         slabs: Any,
         error: float | None,
         provenance: dict[str, Any],
+        preparation: Preparation | None = None,
     ) -> None:
-        super().__init__(frame, axis, slabs, error, provenance)
+        super().__init__(frame, axis, slabs, error, provenance, preparation)
         self._slab_positions = positions
 
     @property
@@ -55,13 +65,79 @@ class SlabResult(ProductResult):
 
         ``values`` runs over ``slab``, or over all of `dim`, in which case only the chosen slabs
         are looked at. Other dimensions are kept. The result is lazy if ``values`` is.
+
+        If each fiber was centred on its own mean, that of a new fiber is estimated from its
+        values, which reads C.
         """
         chosen = prediction.at_slabs(values, self._frame, self._axis, self._slab_positions)
         dtype = prediction.result_dtype(chosen, self._frame)
         axis = chosen.get_axis_num("slab")
-        fibers = lazy.mode_product(chosen.data, self._weights, axis, dtype)
+        if self._preparation.mean is None:
+            fibers = lazy.mode_product(chosen.data, self._weights, axis, dtype)
+        else:
+            about = replace(self._preparation, axis=axis, mean=self._mean_of_fibers(chosen))
+            anomalies = about.centred(chosen.data, self._slab_positions)
+            anomalies = lazy.mode_product(anomalies, self._weights, axis, double(dtype))
+            fibers = about.uncentred(anomalies).astype(dtype)
         dims = [self.dim if dim == "slab" else dim for dim in chosen.dims]
         return prediction.labelled(fibers, dims, self._frame, [self.dim], chosen, "slab")
+
+    def _new_slabs(self, weights: Array, blend: Array | None, chosen: xr.DataArray) -> xr.DataArray:
+        """Slabs from their weights, labelled like the values over ``fiber`` that led to them."""
+        about = self._preparation if blend is None else new_means.blended(self._preparation, blend)
+        slabs = self._blended(weights, about, prediction.result_dtype(chosen, self._frame))
+        before, after = slice(self._axis), slice(self._axis + 1, None)
+        slabs = slabs.reshape(*self.shape[before], *chosen.shape[1:], *self.shape[after])
+        dims = [*self.dims[before], *chosen.dims[1:], *self.dims[after]]
+        fitted, keep_lazy = set(self.dims) - {self.dim}, lazy.is_lazy(self._slabs)
+        return prediction.labelled(slabs, dims, self._frame, fitted, chosen, "fiber", keep_lazy)
+
+    def _mean_of_fibers(self, chosen: xr.DataArray) -> Term:
+        """Their own for fibers that were fitted, which are known by their place and values."""
+        mean, axis = self._preparation.mean, chosen.get_axis_num("slab")
+        assert mean is not None
+        if not mean.varies_by_fiber:
+            shape = [-1 if a == axis else 1 for a in range(chosen.ndim)]
+            return Term.of(mean.values.reshape(shape), axis, mean.groups)
+        values = lazy.densified(chosen.data, axis)
+        means = new_means.estimated_for_fibers(values, axis, *self._fibers_with_means)
+        if (places := new_means.places_of(chosen, self.C)) is not None:
+            C, whole = self.C.dims, [*self.shape]
+            whole[self._axis] = mean.shape[self._axis]
+            own = np.broadcast_to(lazy.as_lazy(mean.values), whole)
+            fitted, own = (
+                xr.Variable(C, array).isel(places).transpose(*chosen.dims).data
+                for array in (lazy.densified(self._slabs, self._axis), own)
+            )
+            means = np.where((values == fitted).all(axis, keepdims=True), own, means)
+        return Term.of(means, axis, mean.groups)
+
+    @cached_property
+    def _fibers_with_means(self) -> tuple[Array, Array]:
+        """Some fibers, spread over the data: their values at the chosen slabs, and their means."""
+        slabs, mean = Unfolding(self._slabs, [self._axis]), self._preparation.mean
+        assert mean is not None
+        width = max(slabs.shape[1], mean.shape[self._axis])
+        some = np.arange(slabs.shape[0])[spread(slabs.shape[0], max(2**21 // width, 8 * width))]
+        return dense(slabs.rows(some)), mean.rows(self._unravel(some))
+
+    def _anomalies(self) -> Any:
+        return self._preparation.centred(self._slabs, self._slab_positions)
+
+    def _anomalies_at(self, fibers: Indices) -> Array:
+        values, mean = super()._anomalies_at(fibers), self._preparation.mean
+        if mean is None:
+            return values
+        codes = mean.codes(self.shape[self._axis])[self._slab_positions]
+        return values - mean.rows(self._unravel(fibers), codes)
+
+    def _slab_norms(self, array: Any) -> Array:
+        if not (lazy.holds_sparse(array) and lazy.holds_sparse(self._slabs)):
+            return super()._slab_norms(array)
+        positions, gains = self._slab_positions, self._preparation.slab_gains()
+        weights = inverse(gains[positions])[:, None] * self._weights * gains
+        steps = self._preparation.steps()
+        return sparse_norms(array, self._slabs, weights, self._axis, steps, positions)
 
     @property
     def _picks(self) -> dict[Hashable, tuple[str, Indices]]:
@@ -79,21 +155,24 @@ class SlabResult(ProductResult):
 
     def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         dims = ["slab" if axis == self._axis else axis for axis in range(len(self.dims))]
-        arrays = {
-            "C": Stored(dims, self._slabs, is_data=True),
-            "slab_index": Stored(["slab"], self._slab_positions),
-        }
-        return arrays, {"axis": self._axis}
+        arrays, facts = super()._to_store()
+        arrays["C"] = Stored(dims, self._slabs, is_data=True)
+        arrays["slab_index"] = Stored(["slab"], self._slab_positions)
+        return arrays, facts
 
     @staticmethod
     def _stored_arguments(contents: Contents) -> tuple[Any, ...]:
         facts = contents.facts
         chosen = facts["axis"], contents.small("slab_index"), contents.arrays["C"].values
-        return contents.frame, *chosen, facts["error"], facts["provenance"]
+        about = preparation.from_store(contents, contents.frame, facts["axis"])
+        return contents.frame, *chosen, facts["error"], facts["provenance"], about
 
 
 class CX(SlabResult):
-    """``data ≈ C ×_dim X``, with actual slabs C and X = C⁺A. `dcur.cx` makes it."""
+    """``data ≈ C ×_dim X``, with actual slabs C and X = C⁺A. `dcur.cx` makes it.
+
+    After centring it is ``data ≈ mean + (C − mean) ×_dim X``. X is in the data's own units.
+    """
 
     _kind = "cx"
 

@@ -29,6 +29,7 @@ FITS = {
     "tol": lambda data: dcur.cur(data, tol=0.2),
     "long dim": lambda data: dcur.cur(data, 3, dim=0),
     "cx": lambda data: dcur.cx(data, 3, dim=1),
+    "prepared": lambda data: dcur.cur(data, 3, center=2, scale=2, weights=np.arange(10)),
     **{
         method: lambda data, method=method: dcur.cur(data, 2, method=method)
         for method in ("deim", "norm", "uniform", "linear_time", "leverage")

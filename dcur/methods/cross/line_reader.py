@@ -53,6 +53,7 @@ class MatrixLines(Lines):
     """An unfolding. A line that is NaN throughout is missing; other NaNs are refused."""
 
     def __init__(self, A: Unfolding) -> None:
+        A.settle(local_too=True)
         self.A, self.entries, self.shape, self.dtype = A, Entries.of(A.source), A.shape, A.dtype
         self.present = (np.ones(A.shape[ROW], bool), np.ones(A.shape[COLUMN], bool))
         # For each side, the lines with values. The first one's NaNs are the other side's mask.
@@ -73,7 +74,7 @@ class MatrixLines(Lines):
         return values
 
     def read(self, side: int, ids: Indices) -> Array:
-        return cleaned(self.raw(side, ids))
+        return (self.A if side == ROW else self.A.T).prepared(self.raw(side, ids), ids)
 
     def support(self) -> Sequence[Indices]:
         return [np.flatnonzero(flags) for flags in self._non_zero]
@@ -100,7 +101,8 @@ class MatrixLines(Lines):
                 # Either line has a value after all, which its audit will find.
                 self.raw(ROW, rows[at : at + 1])
                 self.raw(COLUMN, columns[at : at + 1])
-        return rows[~gaps], columns[~gaps], cleaned(values[~gaps])
+        rows, columns = rows[~gaps], columns[~gaps]
+        return rows, columns, self.A.steps.at(cleaned(values[~gaps]), rows, columns)
 
     def confirm_mask(self) -> None:
         """One line cannot tell a stray NaN from a missing line; have a second one agree."""

@@ -127,7 +127,7 @@ class _Run:
         self.lines.confirm_mask()
         core, built_on = build_core(
             intersection_core,
-            Choice(slabs, fibers).intersection(rows),
+            Choice(slabs, fibers).intersection(self.A.prepared(rows, fibers)),
             cutoff=rounding(self.A.dtype),
             threshold=self.request.threshold or 0.0,
         )
@@ -142,14 +142,13 @@ class _Run:
     def _estimate(self, found: Decomposition, *, thorough: bool = False) -> ErrorEstimate | None:
         A, rank = self.A, max(self.search.rank, 1)
         assert found.slab_values is not None
-        scores = [
-            (A.row_axes, leverage(found.slab_values, rank)),
-            (A.column_axes, leverage(found.rows, rank)),
-        ]
+        C, R = A.T.prepared(found.slab_values, found.slabs), A.prepared(found.rows, found.fibers)
+        scores = [(A.row_axes, leverage(C, rank)), (A.column_axes, leverage(R, rank))]
         sample = draw_sample(self.lines.entries, scores, self.rng, thorough=thorough)
         rows, columns = A.ids(sample.index)
         self.search.watch(self.lines.checked(rows, columns, sample.values))
         weights = sample.weights[~np.isnan(sample.values)]
         self._point_scales = np.sqrt(weights / weights.max(initial=0))
-        mixed = found.core.apply(found.rows[:, columns])
-        return sample.estimate(np.einsum("ij,ij->j", found.slab_values[:, rows], mixed))
+        mixed = found.core.apply(R[:, columns])
+        sample = replace(sample, values=A.steps.at(sample.values, rows, columns))
+        return sample.estimate(np.einsum("ij,ij->j", C[:, rows], mixed))

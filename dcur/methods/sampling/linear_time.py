@@ -12,7 +12,6 @@ With c = 4k(1 + √(8 ln(2/δ)))²/ε⁴ and r = 4k/(δ²ε²), the error is at 
 
 import math
 
-from dcur.engine.block import cleaned
 from dcur.engine.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
@@ -36,11 +35,12 @@ def linear_time(A: Unfolding, request: Request) -> Decomposition:
     choice = as_choice(sample)
     projection, pool = project(A, choice.slabs, fibers=choice.fibers)
     rows = pool.rows(choice.fibers)
-    factors = projection.slabs, choice.intersection(rows, A.scale)
+    values = A.prepared(rows, choice.fibers)
+    factors = projection.slabs, choice.intersection(values) * A.scale
     scales = sample.slabs.scales, sample.fibers.scales
     core, built_on = build_core(_core, *factors, *scales, request.rank)
     core = Core(core.left, core.right * A.scale)
-    error = projection.error(core.apply(cleaned(rows)))
+    error = projection.error(core.apply(values))
     notes = draw_counts(sample)
     return Decomposition(choice.slabs, choice.fibers, rows, core, built_on, error, notes=notes)
 

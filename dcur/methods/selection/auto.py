@@ -35,7 +35,7 @@ class _Summary:
     singular_values: Array | None = None
 
     def pairer(self, A: Unfolding) -> Pairer:
-        return Pairer(self.projection, self.pool.values(), A.present_shape[0])
+        return Pairer(self.projection, self.pool.values(A.steps), A.present_shape[0])
 
     def smallest(self, A: Unfolding, tol: float) -> Pairing:
         return self.pairer(A).smallest(tol, min(len(self.slabs), len(self.pool.ids)))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from dcur.engine.block import cleaned
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import solve
 from dcur.linalg.factor import GRAM_RESOLUTION, tail_shares
@@ -29,7 +28,7 @@ def rank_errors(A: Unfolding, slabs: Indices, fibers: Indices | None) -> tuple[A
     if fibers is None:
         errors = [_slabs_error(projection, rank) for rank in ranks]
     else:
-        pairer = Pairer(projection, cleaned(A.rows(fibers), A.scale), A.present_shape[0])
+        pairer = Pairer(projection, A.prepared(A.rows(fibers), fibers, A.scale), A.present_shape[0])
         errors = [pairer.best(rank, rank).error for rank in ranks]
     return ranks, np.array(errors), best
 

@@ -39,6 +39,8 @@ def sampled_panels(A: Unfolding, height: int, count: int) -> list[list[Span]]:
     """Panels for two samples, one from each half; none if they would not save much."""
     panels, usual = A.panels, A.shape[0] / len(A.panels)
     each = math.ceil(1.5 * height / usual)
+    if A.plan.awaited:  # the sketch has to see all of the data, to find its statistics
+        return []
     # In a short panel the shortlist would explain nearly anything.
     if A.is_sparse or not is_large(A) or 8 * each > len(panels) or usual < 8 * count + 4 * _PROBES:
         return []

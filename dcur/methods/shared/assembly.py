@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from dcur.engine.block import cleaned
 from dcur.engine.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import intersection_core, optimal_core
@@ -22,11 +21,11 @@ class Choice:
     slab_scales: Array | None = None
     fiber_scales: Array | None = None
 
-    def intersection(self, rows: Matrix, scale: float = 1.0) -> Array:
-        """W = A[fibers, slabs]."""
+    def intersection(self, values: Matrix) -> Array:
+        """W = A[fibers, slabs], from the prepared fibers."""
         c, r = len(self.slabs), len(self.fibers)
         check_limit("core", 8 * c * r, f"A core of {c:,} × {r:,}", "Ask for fewer slabs or fibers")
-        return dense(cleaned(rows[:, self.slabs], scale))
+        return dense(values[:, self.slabs])
 
 
 def assemble(
@@ -42,10 +41,11 @@ def assemble(
         rows = pool.rows(choice.fibers)
     if rows is None:
         rows = A.rows(choice.fibers)
+    values = A.prepared(rows, choice.fibers)
     if projection is not None and core == "optimal":
-        U, built_on = build_core(optimal_core, projection.slabs, projection.data, cleaned(rows))
+        U, built_on = build_core(optimal_core, projection.slabs, projection.data, values)
     else:
         scales = choice.slab_scales, choice.fiber_scales
-        U, built_on = build_core(intersection_core, choice.intersection(rows), *scales)
-    error = None if projection is None else projection.error(U.apply(cleaned(rows)))
+        U, built_on = build_core(intersection_core, choice.intersection(values), *scales)
+    error = None if projection is None else projection.error(U.apply(values))
     return Decomposition(choice.slabs, choice.fibers, rows, U, built_on, error)

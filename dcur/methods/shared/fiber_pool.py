@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcur.engine.block import Block, cleaned, workable
+from dcur.engine.block import Block, prepared_rows
+from dcur.engine.preparation.steps import Steps
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import Directions
 from dcur.linalg.matrices import Array, Indices, Matrix, stack_rows, take_rows
@@ -20,8 +21,8 @@ class Pool:
     raw: Matrix
     scale: float
 
-    def values(self) -> Matrix:
-        return cleaned(self.raw, self.scale)
+    def values(self, steps: Steps, *, precise: bool = True) -> Matrix:
+        return prepared_rows(self.raw, self.ids, steps, self.scale, precise=precise)
 
     def rows(self, ids: Indices) -> Matrix:
         order = np.argsort(self.ids)
@@ -68,11 +69,11 @@ class Scout:
     def enlist(self, block: Block, directions: Directions) -> Pool:
         return Pool.of(block, self.pick(block.values, block.present, directions, block.rows.offset))
 
-    def merge(self, pools: Sequence[Pool], directions: Directions) -> Pool:
+    def merge(self, pools: Sequence[Pool], directions: Directions, steps: Steps) -> Pool:
         ids, count = np.concatenate([pool.ids for pool in pools]), self._count(directions)
         if len(ids) <= count:
             return Pool.stack(pools)
-        values = [workable(pool.raw, pool.scale) for pool in pools]
+        values = [pool.values(steps, precise=False) for pool in pools]
         kept = nominate(values, directions, count, [self.seed, int(ids[0]), len(ids)])
         return Pool(ids[kept], take_rows([pool.raw for pool in pools], kept), pools[0].scale)
 

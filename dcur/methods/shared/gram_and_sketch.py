@@ -7,12 +7,14 @@ from typing import Any
 from dcur.engine.block import Block
 from dcur.engine.grid import Span
 from dcur.engine.passes import Pass
+from dcur.engine.preparation.plan import Plan
 from dcur.engine.unfolding import Preview, Unfolding
 from dcur.linalg.count_sketch import fold, next_prime
 from dcur.linalg.factor import Directions, rank_for
-from dcur.linalg.matrices import Array, Indices, Matrix, place_columns
+from dcur.linalg.matrices import Array, Matrix, place_columns
 from dcur.linalg.moments import Moments, block_moments
-from dcur.methods.shared.fiber_pool import Pool, Scout
+from dcur.methods.shared.fiber_pool import Scout
+from dcur.methods.shared.late_statistics import Provisional, corrected_sketch
 from dcur.settings import check_limit
 
 FEW = 1280  # up to this many columns, a Gram matrix costs less than further passes
@@ -41,8 +43,19 @@ def gram_factor(
     """F with FᴴF = AᴴA, precise enough for ``rank`` (None: any), and the scout's pool."""
     n = A.shape[1]
     check_limit("summary", 8 * n * n, f"The Gram matrix of {n:,} slabs", "Choose another dim")
-    moments, pool = A.run(_GramPass(rank, tol, scout, is_large(A)))
-    return moments.factor(), pool
+    A.settle(deferring=True)
+    found = A.run(_GramPass(rank, tol, scout, is_large(A), A.plan))
+    moments = found.moments
+    if found.provisional is not None:
+        moments = found.provisional.final(moments, A.steps)
+    return moments.factor(), found.pool
+
+
+@dataclass(frozen=True)
+class _Gram:
+    moments: Moments
+    pool: Any
+    provisional: Provisional | None
 
 
 @dataclass
@@ -51,19 +64,32 @@ class _GramPass(Pass):
     tol: float
     scout: Scout | None
     rough: bool
+    plan: Plan
+
     label = "Gram matrix"
     needs_whole_rows = True
+    deferral = "own"
 
-    def block(self, block: Block, prepared: None) -> tuple[Moments, Pool | None]:
+    def block(self, block: Block, prepared: None) -> _Gram:
         moments, directions = block_moments(block.values, self.rank, rough=self.rough)
-        return moments, self.scout.enlist(block, self._sought(directions)) if self.scout else None
+        pool = self.scout and self.scout.enlist(block, self._sought(directions))
+        return _Gram(
+            moments, pool, block.deferred and Provisional.of(block.deferred, self.plan.width)
+        )
 
-    def merge(self, summaries: Sequence[tuple[Moments, Any]]) -> tuple[Moments, Pool | None]:
-        parts, pools = zip(*summaries, strict=True)
+    def merge(self, summaries: Sequence[_Gram]) -> _Gram:
+        parts, provisional, steps = [part.moments for part in summaries], None, self.plan.steps
+        if own := [part.provisional for part in summaries if part.provisional]:
+            provisional, steps = Provisional.merge(own, self.plan)
+            parts = [o.moved(part, provisional) for o, part in zip(own, parts, strict=True)]
         moments = Moments.merge(parts)
         if self.scout is None:
-            return moments, None
-        return moments, self.scout.merge(pools, self._sought(moments.directions(self.rank)))
+            return _Gram(moments, None, provisional)
+        pools, sought = (
+            [part.pool for part in summaries],
+            self._sought(moments.directions(self.rank)),
+        )
+        return _Gram(moments, self.scout.merge(pools, sought, steps), provisional)
 
     def _sought(self, directions: Directions) -> Directions:
         return directions.leading(self.rank or generous(rank_for(directions.values, self.tol)))
@@ -81,7 +107,11 @@ def sketch_height(A: Unfolding, rank: int) -> int:
 
 def sketch(A: Unfolding, height: int, seed: int, begun: Sequence[Preview] = ()) -> Matrix:
     """S·A for a random S of ``height`` rows. It keeps the columns' geometry, and sparsity."""
-    sketched = place_columns(A.run(_SketchPass.over(A, height, seed), begun))
+    A.settle(deferring=True)
+    plan, pieces = A.plan, A.run(_SketchPass.over(A, height, seed), begun)
+    # A pass that had to be made again, with a scale, knew the statistics by then.
+    is_late = plan.awaited and A.scale == 1
+    sketched = corrected_sketch(A, plan, pieces) if is_late else place_columns(pieces)
     # Folding fills a sparse matrix in. Past a point, dense products are much faster.
     if A.is_sparse and height < A.shape[0] and height * A.shape[1] < min(20 * sketched.nnz, 2**23):
         return sketched.toarray()
@@ -100,10 +130,10 @@ def joined_sketch(begun: Sequence[Preview]) -> Matrix:
     return place_columns(_added([part.summary for part in begun]))
 
 
-def _added(summaries: Sequence[Any]) -> list[tuple[Indices, Matrix]]:
+def _added(summaries: Sequence[Any]) -> list[Any]:
     # Every panel is cut into the same pieces, and those are small enough to add in the cache.
     alike = [list(zip(*pieces, strict=True)) for pieces in zip(*summaries, strict=True)]
-    return [(columns[0], sum(parts[1:], parts[0])) for columns, parts in alike]
+    return [(ids[0], *(sum(p[1:], p[0]) for p in terms)) for ids, *terms in alike]
 
 
 @dataclass
@@ -111,6 +141,7 @@ class _SketchPass(Pass):
     height: int
     seed: int
     label = "sketch"
+    deferral = "skip"
 
     @staticmethod
     def over(A: Unfolding, height: int, seed: int) -> "_SketchPass":
@@ -119,9 +150,12 @@ class _SketchPass(Pass):
             check_limit("summary", 8 * height * A.shape[1], what, "Ask for a lower rank")
         return _SketchPass(height, seed)
 
-    def block(self, block: Block, prepared: None) -> list[tuple[Indices, Matrix]]:
-        folded = fold(block.values, self.height, block.rows.offset, self.seed)
-        return [(block.columns.ids(), folded)]
+    def block(self, block: Block, prepared: None) -> list[Any]:
+        terms = [block.values]
+        if block.deferred and block.deferred.carried is not None:
+            terms.append(block.deferred.carried)
+        folded = (fold(term, self.height, block.rows.offset, self.seed) for term in terms)
+        return [(block.columns.ids(), *folded)]
 
-    def merge(self, summaries: Sequence[Any]) -> list[tuple[Indices, Matrix]]:
+    def merge(self, summaries: Sequence[Any]) -> list[Any]:
         return _added(summaries)

@@ -9,9 +9,11 @@ import numpy as np
 from dcur.engine.block import Block
 from dcur.engine.grid import Span
 from dcur.engine.passes import PreparedPass
+from dcur.engine.preparation.steps import Steps
 from dcur.engine.unfolding import Unfolding
+from dcur.linalg.corrected import Corrected
 from dcur.linalg.factor import top_directions
-from dcur.linalg.matrices import Array, Indices, Matrix, double, place_columns, product
+from dcur.linalg.matrices import Array, Indices, Matrix, dense, double, place_columns, product
 from dcur.linalg.moments import block_moments
 from dcur.linalg.projection import PanelBasis, Projection
 from dcur.methods.shared.fiber_pool import Pool, Scout
@@ -61,6 +63,7 @@ class _ProjectionPass(PreparedPass):
     label = "projection"
     scout: Scout | None = None
     rank = 0
+    steps = Steps()
 
     def block(self, block: Block, prepared: Prepared) -> list[_Piece]:
         basis, wanted, _ = prepared
@@ -86,7 +89,8 @@ class _ProjectionPass(PreparedPass):
         projection = Projection.merge(parts)
         if self.scout is None:
             return projection, pools[0] and Pool.stack(pools)
-        return projection, self.scout.merge(pools, top_directions(projection.data, self.rank))
+        directions = top_directions(projection.data, self.rank)
+        return projection, self.scout.merge(pools, directions, self.steps)
 
 
 class OnSlabs(_ProjectionPass):
@@ -108,13 +112,18 @@ class OnSlabs(_ProjectionPass):
             what = f"{len(fibers):,} fibers of {n:,} values"
             check_limit("factor", 8 * len(fibers) * n, what, "Ask for fewer fibers")
         self.looks_at = self.slabs = slabs
+        if scout is not None:
+            A.settle()
+            self.steps = A.steps
         self.fibers, self.scout, self.rank, self.rough = fibers, scout, rank, rough
 
     def look(self, block: Block) -> list[tuple[Indices, Matrix, Array | None, bool]]:
         which, local = block.columns.find(self.slabs)
         if not which.size:
             return []
-        return [(which, block.values[:, local], block.present, block.columns.is_whole)]
+        slabs = block.values[:, local]
+        slabs = dense(slabs) if isinstance(slabs, Corrected) else slabs
+        return [(which, slabs, block.present, block.columns.is_whole)]
 
     def prepare(self, look: list[Any], rows: Span) -> Prepared:
         slabs = place_columns([piece[:2] for piece in look])

@@ -67,7 +67,7 @@ def _best_fibers(A: Unfolding, count: int, seed: int) -> tuple[Indices, Matrix]:
         return found.fibers, found.rows
     factor, pool = gram_factor(A, count, scout=Scout.over(A, count, seed))
     require_present(A, count, count)
-    best = choose(unit_columns(dense(pool.values()).T), essence(factor.T, count), count)
+    best = choose(unit_columns(dense(pool.values(A.steps)).T), essence(factor.T, count), count)
     return pool.ids[best], pool.raw[best]
 
 

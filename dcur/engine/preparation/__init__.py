@@ -1,0 +1,1 @@
+"""Centring, scaling and weights, applied to each block below every method."""

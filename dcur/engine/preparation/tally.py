@@ -1,0 +1,150 @@
+"""Counts, means and squared deviations in classes of rows and columns. They merge without loss."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcur.engine.preparation.fields import Classes, Field
+from dcur.linalg.matrices import Array, Matrix, dense, double, is_single, squared, tiles
+
+Key = TypeVar("Key")
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Each array has a row for each class of rows, and a column for each class of columns."""
+
+    count: Array
+    mean: Array
+    squares: Array | None = None  # about the mean
+
+    @staticmethod
+    def of(
+        values: Matrix,
+        gaps: Matrix | None,
+        cells: Field,
+        *,
+        spread: bool,
+        weights: Array | None = None,
+    ) -> "Tally":
+        """``values`` is zero at the ``gaps``. A row counts ``weights`` times."""
+        if sp.issparse(values) or sp.issparse(gaps) or gaps is None:
+            # Sparse data may only lack whole rows and columns.
+            down, across = presence(gaps, values.shape)
+            down = down if weights is None else down * weights
+            count = np.outer(_by_class(down, cells.rows), _by_class(across, cells.columns))
+        else:
+            count = class_sums(~gaps, cells, weights)
+        if sp.issparse(values):
+            return _of_sparse(values, gaps, cells, count, weights)
+        mean = _ratio(class_sums(values, cells, weights), count)
+        if is_single(values.dtype) and not spread:
+            return Tally(count, mean)
+        # A second look gives the last digits, so that what is constant is centred to exactly zero.
+        shift, squares, about = np.zeros_like(mean), np.zeros(mean.shape), cells.holding(mean)
+        for rows, tile in _double_tiles(values):
+            tile = tile - about.spread(rows)
+            if gaps is not None:
+                tile[dense(gaps[rows])] = 0
+            _add(shift, tile, rows, cells, weights)
+            if spread:
+                _add(squares, squared(tile), rows, cells, weights)
+        shift = _ratio(shift, count)
+        squares = (squares - count * squared(shift)).clip(0)
+        return Tally(count, mean + shift, squares if spread else None)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        """Chan, Golub and LeVeque's update."""
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = _ratio(other.count, count)
+        mean = self.mean + gap * share
+        if self.squares is None or other.squares is None:
+            return Tally(count, mean)
+        return Tally(count, mean, self.squares + other.squares + squared(gap) * self.count * share)
+
+    def means(self, wanted: Field) -> Array:
+        """The means in coarser classes. Here and below, fields sort this tally's cells."""
+        if self.mean.shape == (wanted.rows.count, wanted.columns.count):
+            return self.mean
+        count = class_sums(self.count, wanted)
+        mean = _ratio(class_sums(self.count * self.mean, wanted), count)
+        left = self.count * (self.mean - wanted.holding(mean).spread())
+        return mean + _ratio(class_sums(left, wanted), count)
+
+    def root_mean_squares(self, wanted: Field, about: Field | None) -> Array:
+        assert self.squares is not None
+        offsets = self.mean if about is None else self.mean - about.spread()
+        squares = class_sums(self.squares + self.count * squared(offsets), wanted)
+        return np.sqrt(_ratio(squares, class_sums(self.count, wanted)))
+
+
+def add_tallies(parts: Sequence[dict[Key, Tally]]) -> dict[Key, Tally]:
+    total: dict[Key, Tally] = {}
+    for part in parts:
+        for key, tally in part.items():
+            total[key] = total[key] + tally if key in total else tally
+    return total
+
+
+def presence(gaps: Matrix | None, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """For the rows and for the columns: 1 where any value is, else 0."""
+    if gaps is None:
+        return np.ones(shape[0]), np.ones(shape[1])
+    return 1.0 * (gaps.sum(axis=1) < shape[1]), 1.0 * (gaps.sum(axis=0) < shape[0])
+
+
+def class_sums(values: Matrix, cells: Field, weights: Array | None = None) -> Array:
+    total = np.zeros((cells.rows.count, cells.columns.count), double(values.dtype))
+    for rows, tile in _double_tiles(values):
+        _add(total, tile, rows, cells, weights)
+    return total
+
+
+def _double_tiles(values: Matrix) -> Iterator[tuple[slice, Array]]:
+    for rows in tiles(values.shape, 16):
+        yield rows, dense(values[rows], double(values.dtype))
+
+
+def _add(total: Array, tile: Array, rows: slice, cells: Field, weights: Array | None) -> None:
+    if cells.columns.count == 1:
+        tile = tile @ np.ones((tile.shape[1], 1))
+    elif not cells.columns.is_each:
+        tile = tile @ cells.columns.indicator(np.arange(tile.shape[1]))
+    times = np.ones(len(tile)) if weights is None else weights[rows]
+    if cells.rows.is_each:
+        total[rows] += tile * times[:, None]
+    elif cells.rows.count == 1:
+        total += times @ tile
+    else:
+        total += (cells.rows.indicator(rows.start + np.arange(len(tile))).T * times) @ tile
+
+
+def _by_class(values: Array, classes: Classes) -> Array:
+    return np.bincount(classes.of(np.arange(len(values))), values, classes.count)
+
+
+def _of_sparse(
+    values: Matrix, gaps: Matrix | None, cells: Field, count: Array, weights: Array | None
+) -> Tally:
+    rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
+    cell = cells.rows.of(rows) * cells.columns.count + cells.columns.of(values.indices)
+    times = np.ones(len(rows)) if weights is None else weights[rows]
+    times = times if gaps is None else times * ~gaps.data
+
+    def sums(entries: Array) -> Array:
+        total = np.zeros(count.size, double(entries.dtype))
+        np.add.at(total, cell, times * entries)
+        return total.reshape(count.shape)
+
+    zeros = (count - sums(np.ones(len(rows)))).clip(0)
+    mean = _ratio(sums(values.data), count)
+    mean += _ratio(sums(values.data - mean.ravel()[cell]) - zeros * mean, count)
+    squares = sums(squared(values.data - mean.ravel()[cell])) + zeros * squared(mean)
+    return Tally(count, mean, squares)
+
+
+def _ratio(sums: Array, counts: Array) -> Array:
+    return sums / np.where(counts > 0, counts, 1)

@@ -1,0 +1,54 @@
+"""Data prepared by hand with xarray in float64: the independent answer for the three options."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tests.support import low_rank
+
+
+def field(shape=(36, 7, 9), *, seed=0, dtype=float, offset=20.0, masked=False, noise=0.1):
+    """Monthly maps with a mean, a seasonal cycle and a spread that vary from place to place."""
+    rng = np.random.default_rng(seed)
+    times = pd.date_range("2001-01-01", periods=shape[0], freq="MS")
+    values = low_rank(shape, 6, noise=noise, axis=0, seed=seed, decay=0.7)
+    values *= rng.uniform(0.5, 2, shape[1:])
+    values += np.sin(np.asarray(times.month))[:, None, None] * rng.standard_normal(shape[1:])
+    values += offset * rng.uniform(0.9, 1.1, shape[1:])
+    if masked:
+        values[:, rng.random(shape[1:]) < 0.2] = values[3] = np.nan
+    coords = {
+        "time": times,
+        "lat": np.linspace(-70, 80, shape[1]),
+        "lon": np.arange(shape[2]) * 2.0,
+    }
+    return xr.DataArray(values.astype(dtype), coords, name="sst", attrs={"units": "K"})
+
+
+def by_hand(data, center=None, scale=None, weights=None):
+    """The prepared data, the mean in the data's shape, and what anomalies are multiplied by."""
+    data = data.compute().astype(np.result_type(data.dtype, float))
+    if center is None:
+        anomalies = data
+    elif isinstance(center, xr.DataArray):
+        anomalies = data - center
+    elif center == "time.month":
+        anomalies = (data.groupby(center) - data.groupby(center).mean()).drop_vars("month")
+    else:
+        anomalies = data - data.mean(center)
+    gains = xr.ones_like(data, float)
+    if isinstance(scale, xr.DataArray):
+        gains = gains / scale
+    elif scale is not None:
+        spread = (abs(anomalies) ** 2).mean(scale) ** 0.5
+        gains = gains / spread.where(spread > 1e-12, 1)
+    if weights is not None and set(weights.dims) <= set(data.dims):
+        gains = gains * weights**0.5
+    return anomalies * gains, data - anomalies, gains
+
+
+def error_by_hand(data, rebuilt, **options):
+    prepared, _, gains = by_hand(data, **options)
+    missed = (data.astype(prepared.dtype) - rebuilt) * gains
+    assert (missed.isnull() == data.isnull()).all()
+    return float(((abs(missed) ** 2).sum() / (abs(prepared) ** 2).sum()) ** 0.5)
