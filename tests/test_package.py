@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import pytest
 
@@ -41,3 +42,9 @@ dcur.cur(numpy.eye(9), 2).reconstruct().compute()
 print(state() == before)
 """
     assert python(code) == "True\n"
+
+
+@pytest.mark.parametrize("category", [DeprecationWarning, FutureWarning, PendingDeprecationWarning])
+def test_a_deprecation_warning_from_dcur_fails_a_test(category):
+    with pytest.raises(category):
+        warnings.warn_explicit("old", category, "dcur/io/cf.py", 1, module="dcur.io.cf")
