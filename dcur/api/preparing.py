@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dcur.engine.preparation.terms import Term
+from dcur.engine.terms import Term
 from dcur.errors import InputError
 from dcur.labels.alignment import broadcastable
 from dcur.labels.frame import Frame, text

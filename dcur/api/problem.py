@@ -12,7 +12,7 @@ from dcur._version import __version__
 from dcur.api.preparing import parse_preparation
 from dcur.engine import lazy
 from dcur.engine.preparation.fields import Field
-from dcur.engine.preparation.terms import Term
+from dcur.engine.terms import Term
 from dcur.engine.unfolding import Unfolding
 from dcur.engine.witness import Crossing, Witness
 from dcur.errors import InputError, check_count

@@ -12,7 +12,7 @@ import xarray as xr
 from dcur.engine import lazy
 from dcur.engine.preparation.fields import ALL, Field
 from dcur.engine.preparation.steps import Steps
-from dcur.engine.preparation.terms import Term, local_statistic, shown
+from dcur.engine.terms import Term, local_statistic, shown
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Array, Indices

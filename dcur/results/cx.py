@@ -10,8 +10,8 @@ import xarray as xr
 
 from dcur.engine import lazy
 from dcur.engine.preparation.steps import inverse
-from dcur.engine.preparation.terms import Term
 from dcur.engine.slab_errors import sparse_norms
+from dcur.engine.terms import Term
 from dcur.engine.unfolding import Unfolding
 from dcur.labels.frame import Frame, text
 from dcur.labels.preparation import Preparation

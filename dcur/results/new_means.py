@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dcur.engine import lazy
-from dcur.engine.preparation.terms import Term
+from dcur.engine.terms import Term
 from dcur.labels.preparation import Preparation
 from dcur.linalg.matrices import Array, Indices, double
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dcur.engine.preparation.terms import Term
+from dcur.engine.terms import Term
 from dcur.labels.frame import Frame
 from dcur.labels.preparation import Grouping, Preparation
 from dcur.store.result_store import Contents, Stored
