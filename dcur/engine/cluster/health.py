@@ -80,6 +80,17 @@ class Health:
         except OSError as error:
             raise self.lost() from error
 
+    def is_stalled(self) -> bool:
+        """Whether Dask has paused every worker for lack of memory, and no task is left running."""
+        scheduler = self._client.scheduler
+        try:
+            return not (
+                self.ask(scheduler.ncores_running, _WORKER_SECONDS)
+                or self.ask(scheduler.call_stack, _WORKER_SECONDS)
+            )
+        except (OSError, ValueError, KeyError, AttributeError):
+            return False  # busy, gone, or not allowed to say
+
     def lost(self) -> InputError:
         return InputError(
             f"The scheduler at {self.address} does not answer. Check that it is still running; "

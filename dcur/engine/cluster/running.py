@@ -20,7 +20,7 @@ from dcur.errors import InputError
 
 _POLL_SECONDS = 0.25
 _MOST_WATCHED = 256  # progress is read off a sample of the tasks, to spare the scheduler
-_BUSY_FACTOR = 10  # a scheduler that takes in a large graph is silent for a while
+_BUSY_FACTOR = 10  # taking in a large graph, or moving results to disk, takes a while
 
 
 def run_on_cluster(
@@ -79,13 +79,21 @@ def _await_first_worker(client: Client) -> None:
 def _gather(client: Client, wanted: list[Any], on_poll: Callable[[], None]) -> list[Any]:
     cluster, patience = Health.of(client), health.timeout()
     values = health.start(client, lambda: client.gather(wanted, asynchronous=True))
-    staffed = time.monotonic()
+    staffed = working = time.monotonic()
     try:
         while not futures.wait([values], _POLL_SECONDS).done:
             if workers := cluster.workers(_BUSY_FACTOR * patience):
                 cluster.check_workers(workers)
                 staffed = time.monotonic()
                 on_poll()
+                if not cluster.is_stalled():
+                    working = staffed
+                elif staffed - working > _BUSY_FACTOR * patience:
+                    raise InputError(
+                        f"Every worker of the cluster at {cluster.address} has been paused for "
+                        f"{_BUSY_FACTOR * patience:g} s, for lack of memory. Restart them with a "
+                        "higher memory limit, or use smaller chunks or fewer threads per worker."
+                    )
             elif time.monotonic() - staffed > patience:
                 raise InputError(
                     f"The cluster at {cluster.address} has had no workers for {patience:g} s. "

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client
+from distributed import Client, Status, get_worker
 
 import dcur
 from dcur.engine.cluster import health
@@ -100,6 +101,19 @@ def test_the_last_worker_dies(no_workers, allowed, message):
         no_workers.wait_for_workers(1)
         with waiting("2s"), pytest.raises(dcur.InputError, match=message):
             dcur.cur(data, 4)
+
+
+def test_paused_workers_are_an_error_once_they_run_nothing(no_workers):
+    def pause(block_id):
+        get_worker().loop.add_callback(setattr, get_worker(), "status", Status.paused)
+        time.sleep(3)  # longer than the wait for paused workers
+
+    with worker_process(no_workers.scheduler.address, "--memory-limit", 0):
+        no_workers.wait_for_workers(1)
+        started = time.monotonic()
+        with waiting("200ms"), pytest.raises(dcur.InputError, match=r"paused for 2 s.*memory"):
+            dcur.cur(tapped(cube(), pause), 4)
+    assert time.monotonic() - started > 4
 
 
 def test_a_worker_without_dcur_is_named_and_survives(no_workers):
