@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from dcur.results.cx import CX as CX
     from dcur.results.hierarchical import HierarchicalCUR as HierarchicalCUR
     from dcur.results.tucker import TuckerCUR as TuckerCUR
+    from dcur.store.export import export as export
 
 # Names load on first use, so that `dcur --help` imports neither Dask nor xarray.
 _HOMES = {
@@ -49,6 +50,7 @@ _HOMES = {
     "cur": "dcur.api.decompose",
     "curt": "dcur.api.multiway",
     "cx": "dcur.api.decompose",
+    "export": "dcur.store.export",
     "fiber_norms": "dcur.api.scores",
     "from_function": "dcur.api.functions",
     "fstd": "dcur.api.multiway",

@@ -20,6 +20,13 @@ from dcur.cli.printing import print_result
 from dcur.cli.reading import parse_storage_options, print_description, with_reading_options
 from dcur.cli.running import Scheduler, Workers, running
 
+Out = Annotated[
+    str,
+    typer.Option(
+        "-o", "--output", metavar="OUT", help="Ends in .zarr, .nc, .tif, .csv, .parquet or .h5ad."
+    ),
+]
+
 
 @app.command()
 @with_reading_options
@@ -39,9 +46,11 @@ def info(
 @app.command()
 def reconstruct(
     store: Store,
-    output: Annotated[
-        str, typer.Option("-o", "--output", metavar="OUT", help="A .zarr store or a .nc file.")
-    ],
+    output: Out,
+    like: Annotated[
+        str | None,
+        typer.Option(metavar="INPUT", help="For .h5ad: copy this file's embeddings and graphs."),
+    ] = None,
     overwrite: Overwrite = False,
     storage_option: StorageOption = None,
     scheduler: Scheduler = None,
@@ -54,4 +63,5 @@ def reconstruct(
     check_exportable(output, overwrite, storage_options)
     with running(scheduler, workers):
         result = dcur.load(store, storage_options=storage_options)
-        export(result.reconstruct(), output, overwrite, storage_options)
+        dim = getattr(result, "dim", None)
+        export(result.reconstruct(), output, overwrite, storage_options, dim=dim, like=like)

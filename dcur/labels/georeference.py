@@ -14,6 +14,8 @@ Transform = tuple[float, ...]
 NODATA = "source_nodata"
 # The file's integer type, where only its no-data value made the values floats.
 INTEGERS = "source_dtype"
+# The coordinate of GDAL's band numbers: the second where "band" is a dimension.
+BAND_NUMBERS = ("band", "band_number")
 VALID_RANGES = ("valid_range", "valid_min", "valid_max")
 # Attributes that speak of the numbers in a file, and so are wrong of unpacked or rebuilt values.
 STORED_NUMBERS = (
@@ -44,7 +46,7 @@ def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
     if "grid_mapping" in encoding:
         attrs.setdefault("grid_mapping", encoding["grid_mapping"])
     if grid_mapping(array) is not None and encoding.get("_FillValue") is not None:
-        attrs.setdefault(NODATA, np.nan if is_packed else np.real(encoding["_FillValue"]).item())
+        attrs.setdefault(NODATA, np.nan if is_packed else float(np.real(encoding["_FillValue"])))
     return attrs
 
 
@@ -173,3 +175,12 @@ def with_current_transform(coords: xr.Dataset) -> xr.Dataset:
     if current is not None:
         attrs["GeoTransform"] = transform_text(current)
     return coords.assign_coords({mapping: xr.Variable((), coords[mapping].data, attrs)})
+
+
+def with_map_indexes(coords: xr.Dataset) -> xr.Dataset:
+    """Label bare rows and columns by their map positions. GDAL places NetCDF and Zarr by these."""
+    names = map_coords(coords) if grid_mapping(coords) is not None else None
+    along = [coords.variables[name] for name in names or ()]
+    if len({v.dims for v in along}) < 2 or any(v.ndim > 1 or v.dims[0] in coords for v in along):
+        return coords
+    return coords.assign_coords({variable.dims[0]: variable for variable in along})

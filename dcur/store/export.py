@@ -1,54 +1,160 @@
-"""Write a labelled array as ordinary Zarr or NetCDF, whatever its labels."""
+"""Write labelled data for other programs, in the format that the file's name asks for."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from dcur.engine.streaming import as_dense
 from dcur.engine.writing import write_netcdf
 from dcur.errors import InputError
+from dcur.io import writers
+from dcur.io.location import locate
+from dcur.io.writers.output import Output
+from dcur.labels import georeference
 from dcur.labels.frame import Frame
+from dcur.labels.inputs import as_labelled, resolve_dim
 from dcur.store.attributes import for_other_readers
 from dcur.store.layout import Layout, Variable
 from dcur.store.site import Site
 from dcur.store.staging import check_target, staged
 
 _MARK = "dcur_export"
-
-
-def check_exportable(
-    path: str, overwrite: bool, storage_options: Mapping[str, Any] | None = None
-) -> None:
-    """Refuse a path that `export` would refuse, before any work is done."""
-    if _is_netcdf(path):
-        check_target(path.removeprefix("file://"), overwrite, _check_is_file)
-    else:
-        Site.of(path, storage_options).check_writable(overwrite, _MARK)
+_NETCDF = (".nc", ".nc4")
+_GDAL_SIDECARS = (".msk", ".ovr", ".aux.xml")
+Place = str | os.PathLike[str]
 
 
 def export(
-    array: xr.DataArray,
+    data: Any,
+    path: Place,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    *,
+    dim: Hashable | None = None,
+    like: Place | None = None,
+) -> None:
+    """Write an array with its labels to a file for other programs, a chunk at a time.
+
+    Parameters
+    ----------
+    data
+        Such as ``fit.reconstruct()`` or ``fit.pick(data)``. A Dataset of several variables
+        needs .zarr or .nc.
+    path
+        Its ending sets the format: .zarr, .nc, .tif, .csv, .parquet or .h5ad. Only .zarr may
+        be a URL.
+    overwrite
+        Replace what is there, once the new file is whole.
+    storage_options
+        Passed to fsspec for a URL.
+    dim
+        For data of three or more dimensions, the one that runs over a table's columns, or over
+        the bands of an image that has no y and x. By default the last.
+    like
+        For .h5ad, the AnnData file that the data came from. Its embeddings, graphs and ``uns``
+        are copied too.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, pandas as pd, dcur
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "rebuilt.csv")
+    >>> table = pd.DataFrame({"a": [1.0, 2.0], "b": [2.0, 4.0]}, index=["x", "y"])
+    >>> dcur.export(dcur.cx(table, 1).reconstruct(), path)
+    >>> pd.read_csv(path, index_col=0).round(6).equals(table)
+    True
+    """
+    check_exportable(path, overwrite, storage_options)
+    path = os.fspath(path)
+    suffix = _suffix(path)
+    arrays = _variables(data)
+    if suffix not in writers.SUFFIXES:
+        attrs = for_other_readers(data.attrs) if isinstance(data, xr.Dataset) else {}
+        _write_variables(arrays, attrs, path, overwrite, storage_options)
+        return
+    if len(arrays) > 1:
+        raise InputError(
+            f"A {suffix} file holds one variable, but these are {', '.join(map(repr, arrays))}. "
+            "Write .zarr or .nc, or one variable at a time."
+        )
+    (array,) = arrays.values()
+    dim = array.dims[resolve_dim(array, dim)] if array.ndim else None
+    source = None if like is None else locate(like, storage_options)
+    with staged(path.removeprefix("file://"), overwrite, _check_is_file) as draft:
+        writers.writer_for(suffix).write(Output(array, dim, draft, source))
+
+
+def check_exportable(
+    path: Place, overwrite: bool, storage_options: Mapping[str, Any] | None = None
+) -> None:
+    """Refuse a path that `export` would refuse, before any work is done."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A {type(path).__name__} is not a path. Give the data, then the path.")
+    path = os.fspath(path)
+    suffix = _suffix(path)
+    if suffix == ".zarr":
+        Site.of(path, storage_options).check_writable(overwrite, _MARK)
+        return
+    target = check_target(path.removeprefix("file://"), overwrite, _check_is_file)
+    if target.is_dir():
+        _check_is_file(target)
+    if suffix in writers.SUFFIXES:
+        writers.writer_for(suffix)
+    for ending in _GDAL_SIDECARS if suffix.startswith(".tif") else ():
+        if os.path.exists(f"{target}{ending}"):
+            raise InputError(
+                f"GDAL would apply {target.name}{ending}, which describes an earlier image, to "
+                "the new one. Remove it, or choose another path."
+            )
+
+
+def _variables(data: Any) -> dict[Hashable, xr.DataArray]:
+    """The arrays by name, with only the attributes that hold for their present values."""
+    arrays: dict[Hashable, xr.DataArray] = {}
+    for given in data.data_vars.values() if isinstance(data, xr.Dataset) else [data]:
+        is_text = isinstance(data, xr.Dataset) and given.dtype.kind not in "biufc"
+        array = (given if is_text else as_labelled(given, least_order=0)).copy(deep=False)
+        attrs = georeference.lasting_attrs(array) | array.attrs
+        array.attrs = {k: v for k, v in attrs.items() if k not in georeference.STORED_NUMBERS}
+        is_usable = array.name is not None and array.name not in (*array.coords, *array.dims)
+        arrays[array.name if is_usable else "reconstruction"] = array
+    if not arrays:
+        raise InputError("The Dataset has no variables to write. Check the selection.")
+    return arrays
+
+
+def _write_variables(
+    arrays: Mapping[Hashable, xr.DataArray],
+    attrs: dict[str, Any],
     path: str,
     overwrite: bool,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, Any] | None,
 ) -> None:
-    layout = Layout(Frame.of(array), [])
-    name = array.name
-    if name is None or name in array.coords or name in array.dims:
-        name = "reconstruction"
-    data = Variable(layout.dims, array.data, for_other_readers(array.attrs))
-    variables = {**layout.variables, layout.name(name): data}
-    if not _is_netcdf(path):
-        attrs = {**layout.root_attrs, _MARK: 1}
-        Site.of(path, storage_options).write(variables, attrs, overwrite, _MARK)
+    frames = [Frame.of(array) for array in arrays.values()]
+    sizes = {dim: size for frame in frames for dim, size in frame.sizes.items()}
+    coords = xr.merge([frame.coords for frame in frames], compat="override", join="override")
+    coords = georeference.with_map_indexes(coords)
+    whole = replace(frames[0], dims=tuple(sizes), shape=tuple(sizes.values()), coords=coords)
+    layout = Layout(whole, [])
+    variables = dict(layout.variables)
+    for name, array in arrays.items():
+        dims = [layout.name(dim) for dim in array.dims]
+        own = for_other_readers(array.attrs)
+        own.pop(georeference.INTEGERS, None)
+        variables[layout.name(name)] = Variable(dims, as_dense(array.data), own)
+    if _suffix(path) == ".zarr":
+        root = {**attrs, **layout.root_attrs, _MARK: 1}
+        Site.of(path, storage_options).write(variables, root, overwrite, _MARK)
         return
-    dataset = xr.Dataset({name: _for_netcdf(v) for name, v in variables.items()})
+    dataset = xr.Dataset({name: _for_netcdf(v) for name, v in variables.items()}, attrs=attrs)
+    is_complex = any(array.dtype.kind == "c" for array in arrays.values())
+    options: dict[str, Any] = {"auto_complex": True} if is_complex else {}
     with staged(path.removeprefix("file://"), overwrite, _check_is_file) as draft:
-        options: dict[str, Any] = {"auto_complex": True} if array.dtype.kind == "c" else {}
         dataset = dataset.set_coords(list(layout.variables))
-        write_netcdf(dataset, str(draft), f"writing {name}", **options)
+        write_netcdf(dataset, str(draft), f"writing {', '.join(map(str, arrays))}", **options)
 
 
 def _for_netcdf(variable: Variable) -> xr.Variable:
@@ -57,13 +163,17 @@ def _for_netcdf(variable: Variable) -> xr.Variable:
     return xr.Variable(variable.dims, values, variable.attrs)
 
 
-def _is_netcdf(path: str) -> bool:
+def _suffix(path: str) -> str:
     suffix = os.path.splitext(path.rstrip("/"))[1].lower()
-    if suffix not in (".zarr", ".nc", ".nc4"):
-        raise InputError("The output's name must end in .zarr or .nc, which sets its format.")
+    if suffix not in (".zarr", *_NETCDF, *writers.SUFFIXES):
+        raise InputError(
+            "The output's name must end in .zarr or .nc, or in .tif, .csv, .parquet or .h5ad, "
+            "which sets its format."
+        )
     if suffix != ".zarr" and "://" in path.removeprefix("file://"):
-        raise InputError("NetCDF cannot be written to a URL. Use .zarr, or a local path.")
-    return suffix != ".zarr"
+        name = "NetCDF" if suffix in _NETCDF else f"A {suffix} file"
+        raise InputError(f"{name} cannot be written to a URL. Use .zarr, or a local path.")
+    return suffix
 
 
 def _check_is_file(path: Path) -> None:

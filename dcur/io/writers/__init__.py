@@ -1,0 +1,23 @@
+"""Formats that hold one array in one file. Each module has ``write(output)``."""
+
+import importlib
+from types import ModuleType
+
+from dcur.errors import require
+
+# For each suffix: the module, and the packages that it needs with their extra.
+_WRITERS = {
+    ".tif": ("geotiff", {"rasterio": "raster"}),
+    ".tiff": ("geotiff", {"rasterio": "raster"}),
+    ".csv": ("delimited", {}),
+    ".parquet": ("parquet", {"pyarrow": "io"}),
+    ".h5ad": ("anndata", {"anndata": "anndata", "h5py": "anndata"}),
+}
+SUFFIXES = tuple(_WRITERS)
+
+
+def writer_for(suffix: str) -> ModuleType:
+    module, packages = _WRITERS[suffix]
+    for package, extra in packages.items():
+        require(package, extra=extra, purpose=f"Writing {suffix}")
+    return importlib.import_module(f"{__name__}.{module}")

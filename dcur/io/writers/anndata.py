@@ -1,0 +1,154 @@
+"""AnnData in HDF5. The anndata package writes the annotations, and X is added in panels of rows."""
+
+import warnings
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import anndata
+import h5py
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from dcur.engine.lazy import holds_sparse
+from dcur.io.location import Location
+from dcur.io.writers.output import Output
+from dcur.io.writers.table import Table, as_text, coords_along
+from dcur.labels.annotations import COLUMN
+from dcur.labels.matching import rows_named
+
+_ANNOTATIONS = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
+_CHUNK_ENTRIES = 2**16
+
+
+def write(output: Output) -> None:
+    dims = output.array.dims
+    if len(dims) == 2 and (dims[0] == "gene" or dims[1] == "cell"):
+        output = replace(output, array=output.array.T)
+    table = Table(output)
+    count = table.array.size // table.array.shape[-1]
+    if len(table.row_dims) == 1:
+        obs = _annotations(table.array, table.row_dims[0])
+    else:
+        index, notes = table.row_labels(0, count)
+        levels = index.to_frame(False).rename(columns=str).assign(**notes)
+        obs = levels.set_axis([str(row) for row in range(count)])
+    var = _annotations(table.array, table.column_dim).set_axis(table.heads_or_positions)
+    parts = {"obs": obs, "var": var}
+    if output.like is not None:
+        parts = _carried_over(output.like, parts)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(Observation|Variable) names are not unique")
+        adata = anndata.AnnData(**parts)
+    with anndata.settings.override(**_nullable_text()):
+        adata.write_h5ad(output.path, convert_strings_to_categoricals=False)
+    with h5py.File(output.path, "r+") as file:
+        file.pop("X", None)
+        add = _add_sparse if holds_sparse(table.array.data) else _add_dense
+        add(file, table.panels(), adata.shape, table.array.dtype)
+
+
+def _nullable_text() -> dict[str, bool]:
+    """pandas 3 keeps all text so, and anndata writes that only if told to."""
+    setting = "allow_write_nullable_strings"
+    return {setting: True} if hasattr(anndata.settings, setting) else {}
+
+
+def _annotations(array: xr.DataArray, dim: Hashable) -> pd.DataFrame:
+    coords = coords_along(array, [dim])
+    names = coords.pop(dim).to_index() if dim in coords else pd.RangeIndex(array.sizes[dim])
+    columns = {str(c.attrs.get(COLUMN, name)): _column(c) for name, c in coords.items()}
+    return pd.DataFrame(columns, index=pd.Index(as_text(names), object))
+
+
+def _column(coord: xr.Variable) -> Any:
+    if coord.dtype.kind in "biuf":
+        return coord.values
+    text = np.array(as_text(coord.to_index()), object)
+    if "categories" not in coord.attrs:
+        return text
+    categories = pd.Index(np.ravel(coord.attrs["categories"]), object)
+    codes = categories.get_indexer(text)
+    return pd.Categorical.from_codes(codes, categories, bool(coord.attrs.get("ordered")))
+
+
+def _carried_over(like: Location, parts: dict[str, Any]) -> dict[str, Any]:
+    """The annotations of the input, for the cells and genes that are written."""
+    with like.reading("its annotations"):
+        found = _read_annotations(like)
+    if found is None:
+        return parts
+    parts = {**parts, "uns": found.get("uns", {})}
+    for side in ("obs", "var"):
+        at = rows_named(found[side], parts[side].index)
+        if at is None:
+            warnings.warn(
+                f"{side}m and {side}p are not copied: the names in {side} are not all found, or "
+                f"not just once, in {like}.",
+                stacklevel=2,
+            )
+            continue
+        table = found[side].iloc[at]
+        if list(table.index) != list(parts[side].index):
+            # They were relabelled by one of the columns; the former names are kept as another.
+            former = {table.index.name or f"{side}_names": table.index}
+            table = table.assign(**former).set_axis(parts[side].index)
+        added = {name: column for name, column in parts[side].items() if name not in table}
+        parts[side] = table.assign(**{name: column.array for name, column in added.items()})
+        parts[f"{side}m"] = {
+            name: value.iloc[at].set_axis(table.index) if hasattr(value, "iloc") else value[at]
+            for name, value in found.get(f"{side}m", {}).items()
+        }
+        parts[f"{side}p"] = {n: value[at][:, at] for n, value in found.get(f"{side}p", {}).items()}
+    return parts
+
+
+def _read_annotations(like: Location) -> dict[str, Any] | None:
+    """All of an AnnData file but its matrices of cells by genes; None for any other file."""
+    if like.kind() != "file":
+        options = dict(like.storage_options) or None
+        return _elements(zarr.open_group(like.url, mode="r", storage_options=options))
+    if like.head(4) != b"\x89HDF":
+        return None
+    with like.open() as raw, h5py.File(raw) as file:
+        if not isinstance(file.get("obs"), h5py.Dataset):
+            return _elements(file)
+    if not like.is_local:
+        return None
+    with warnings.catch_warnings(action="ignore"):  # of a layout from before 2020
+        adata = anndata.read_h5ad(like.url, backed="r")
+    adata.file.close()
+    return {name: getattr(adata, name) for name in _ANNOTATIONS}
+
+
+def _elements(root: Any) -> dict[str, Any] | None:
+    if not all(side in root and "_index" in root[side].attrs for side in ("obs", "var")):
+        return None
+    with warnings.catch_warnings(action="ignore", category=anndata.OldFormatWarning):
+        return {name: anndata.io.read_elem(root[name]) for name in _ANNOTATIONS if name in root}
+
+
+def _add_dense(file: Any, panels: Iterator[Any], shape: tuple[int, int], dtype: np.dtype) -> None:
+    matrix, start = file.create_dataset("X", shape, dtype), 0
+    matrix.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+    for panel in panels:
+        matrix[start : start + len(panel)] = panel
+        start += len(panel)
+
+
+def _add_sparse(file: Any, panels: Iterator[Any], shape: tuple[int, int], dtype: np.dtype) -> None:
+    group = file.create_group("X")
+    group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": shape})
+    growing = {"shape": (0,), "maxshape": (None,), "chunks": (_CHUNK_ENTRIES,)}
+    data = group.create_dataset("data", dtype=dtype, **growing)
+    indices = group.create_dataset("indices", dtype=np.int32, **growing)
+    pointers = [np.zeros(1, np.int64)]
+    for panel in panels:
+        start = len(data)
+        for target, values in ((data, panel.data), (indices, panel.indices)):
+            target.resize((start + len(values),))
+            target[start:] = values
+        pointers.append(start + panel.indptr[1:].astype(np.int64))
+    group["indptr"] = np.concatenate(pointers)

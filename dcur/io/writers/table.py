@@ -1,0 +1,123 @@
+"""An array as rows and columns with their labels, which the writers of tables share."""
+
+from collections.abc import Hashable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import xarray as xr
+
+from dcur.engine.streaming import rows_in_turn
+from dcur.errors import InputError
+from dcur.io.writers.output import Output
+from dcur.labels.frame import has_default_dims
+from dcur.labels.georeference import BAND_NUMBERS
+
+_DENSE_ENTRIES = 2**22  # of a sparse matrix, made dense at a time
+
+
+class Table:
+    """A matrix as it stands. Of a tensor, each fiber is a row and each slab a column."""
+
+    def __init__(self, output: Output) -> None:
+        array = output.array
+        if array.ndim < 2 or array.dtype.kind == "c":
+            raise InputError(
+                "A table holds real numbers in rows and columns, but this is "
+                f"{array.dtype} of shape {array.shape}. Write it as .zarr or .nc."
+            )
+        self.array = array if array.ndim == 2 else array.transpose(..., output.dim)
+        self.row_dims, self.column_dim = self.array.dims[:-1], self.array.dims[-1]
+        self._output = output
+
+    @cached_property
+    def heads(self) -> list[str] | None:
+        """The names of the columns, if they have any."""
+        along = coords_along(self.array, [self.column_dim])
+        for name in (self.column_dim, "band_name", *BAND_NUMBERS):
+            if name in along:
+                heads = as_text(along[name].to_index())
+                if name == self.column_dim or (all(heads) and len(set(heads)) == len(heads)):
+                    return heads
+        return None
+
+    @property
+    def heads_or_positions(self) -> list[str]:
+        return self.heads or [str(position) for position in range(self.array.shape[-1])]
+
+    def panels(self) -> Iterator[Any]:
+        return rows_in_turn(self.array.data, self._output.label, self._output.path.parent)
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        """The table from the top, in parts. Labels that are text stand in the first columns."""
+        heads, start = self.heads_or_positions, 0
+        for panel in self.panels():
+            step = max(1, _DENSE_ENTRIES // len(heads)) if sp.issparse(panel) else len(panel)
+            for at in range(0, panel.shape[0], step):
+                values = panel[at : at + step].toarray() if sp.issparse(panel) else panel
+                index, notes = self.row_labels(start, start + len(values))
+                frame = pd.DataFrame(values, index, heads, copy=False)
+                for place, (name, column) in enumerate(notes.items()):
+                    frame.insert(place, name, column, allow_duplicates=True)
+                yield frame
+                start += len(values)
+
+    @property
+    def has_index(self) -> bool:
+        return bool(self._index)
+
+    def row_labels(self, start: int, stop: int) -> tuple[pd.Index, dict[str, Any]]:
+        """The index of some rows, and their further labels that are not numbers."""
+        positions = np.unravel_index(np.arange(start, stop), self.array.shape[:-1])
+        at = dict(zip(self.row_dims, positions, strict=True))
+
+        def picked(coord: xr.Variable) -> Any:
+            values = coord.to_index() if coord.ndim == 1 else coord.values
+            return values[at[coord.dims[0]] if coord.ndim == 1 else tuple(map(at.get, coord.dims))]
+
+        levels = [picked(coord) for coord in self._index.values()]
+        names = [None if has_default_dims([name]) else str(name) for name in self._index]
+        if len(levels) > 1:
+            index = pd.MultiIndex.from_arrays(levels, names=names)
+        else:
+            index = pd.Index(levels[0]).rename(names[0]) if levels else pd.RangeIndex(start, stop)
+        notes = {name: coord for name, coord in self._coords.items() if name not in self._index}
+        return index, {str(name): picked(coord) for name, coord in notes.items()}
+
+    @cached_property
+    def _coords(self) -> dict[Hashable, xr.Variable]:
+        coords = coords_along(self.array, self.row_dims)
+        stacked = [dim for dim in self.row_dims if is_stacked(self.array, dim)]
+        return {name: coord.compute() for name, coord in coords.items() if name not in stacked}
+
+    @cached_property
+    def _index(self) -> dict[Hashable, xr.Variable]:
+        """What names a row; then any numbers beside it, which a reader would take for data."""
+        index: dict[Hashable, xr.Variable] = {}
+        for dim in self.row_dims:
+            if is_stacked(self.array, dim):
+                index |= {name: self._coords[name] for name in self.array.indexes[dim].names}
+            elif dim in self._coords:
+                index[dim] = self._coords[dim]
+            elif len(self.row_dims) > 1:
+                index[dim] = xr.Variable(dim, np.arange(self.array.sizes[dim]))
+        return index | {n: coord for n, coord in self._coords.items() if coord.dtype.kind in "biuf"}
+
+
+def coords_along(array: xr.DataArray, dims: Any) -> dict[Hashable, xr.Variable]:
+    variables = array.coords.variables
+    return {name: v for name, v in variables.items() if v.ndim and {*v.dims} <= {*dims}}
+
+
+def is_stacked(array: xr.DataArray, dim: Hashable) -> bool:
+    return isinstance(array.indexes.get(dim), pd.MultiIndex)
+
+
+def as_text(labels: pd.Index) -> list[str]:
+    if isinstance(labels, pd.MultiIndex):
+        levels = [as_text(labels.get_level_values(n)) for n in range(labels.nlevels)]
+        return ["_".join(parts) for parts in zip(*levels, strict=True)]
+    # As a whole, so that days have no hours and single precision no spurious digits.
+    return list(map(str, labels.astype(str) if labels.dtype.kind in "fM" else labels))
