@@ -42,6 +42,7 @@ StorageOption = Annotated[
     list[str] | None, typer.Option(metavar="KEY=VALUE", help="For a URL, to fsspec. Repeatable.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+ENDINGS = "Ends in .zarr, .nc, .tif, .csv, .parquet or .h5ad."
 
 
 def _print_version(asked: bool) -> None:

@@ -6,6 +6,7 @@ import typer
 
 import dcur
 from dcur.cli.app import (
+    ENDINGS,
     AsJson,
     Dim,
     Inputs,
@@ -28,7 +29,7 @@ def complete(
     rank: Annotated[int, typer.Option(help="The rank of the model.")],
     output: Annotated[
         str | None,
-        typer.Option("-o", "--output", metavar="OUT", help="The filled data: .zarr or .nc."),
+        typer.Option("-o", "--output", metavar="OUT", help=f"The filled data. {ENDINGS}"),
     ] = None,
     save: Annotated[
         str | None, typer.Option(metavar="FIT.zarr", help="Save the model itself.")
@@ -59,5 +60,6 @@ def complete(
         if save is not None:
             result.save(save, overwrite, storage_options=storage_options)
         if output is not None:
-            export(result.fill(data), output, overwrite, storage_options)
+            filled, like = result.fill(data), inputs[0]
+            export(filled, output, overwrite, storage_options, dim=result.dim, like=like)
     print_result(result, as_json)

@@ -6,6 +6,7 @@ import typer
 
 import dcur
 from dcur.cli.app import (
+    ENDINGS,
     AsJson,
     Dim,
     Inputs,
@@ -20,12 +21,7 @@ from dcur.cli.printing import print_result
 from dcur.cli.reading import parse_storage_options, print_description, with_reading_options
 from dcur.cli.running import Scheduler, Workers, running
 
-Out = Annotated[
-    str,
-    typer.Option(
-        "-o", "--output", metavar="OUT", help="Ends in .zarr, .nc, .tif, .csv, .parquet or .h5ad."
-    ),
-]
+Out = Annotated[str, typer.Option("-o", "--output", metavar="OUT", help=ENDINGS)]
 
 
 @app.command()
