@@ -6,6 +6,7 @@ import warnings
 
 from dcur.cli import complete, demo, fit, report, saved, scores  # noqa: F401  (each adds its commands)
 from dcur.cli.app import app
+from dcur.cli.escaping import EscapingStream, escaped
 from dcur.errors import InputError
 
 
@@ -14,11 +15,12 @@ def main() -> None:
         # Labels can hold any character, which a legacy code page must not turn into a crash.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    sys.stdout, sys.stderr = EscapingStream(sys.stdout), EscapingStream(sys.stderr)
     # A batch system stops a job this way. Exiting in order cancels the work and removes drafts.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    warnings.formatwarning = lambda message, *_, **__: f"dcur: warning: {message}\n"
+    warnings.formatwarning = lambda message, *_, **__: f"dcur: warning: {escaped(message)}\n"
     try:
         app(prog_name="dcur")
     except (InputError, OSError) as error:
-        print(f"dcur: {error}", file=sys.stderr)
+        print(f"dcur: {escaped(error)}", file=sys.stderr)
         sys.exit(2)

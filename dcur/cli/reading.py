@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from dcur.cli.escaping import escaped
 from dcur.errors import InputError
 
 _FILES = "Reading a file"
@@ -174,7 +175,7 @@ def print_description(source: str | list[str], reading: dict[str, Any], as_json:
     if as_json:
         print(json.dumps(description))
     else:
-        print("\n".join(_lines(description)))
+        print("\n".join(map(escaped, _lines(description))))
 
 
 def _lines(description: dict[str, Any]) -> list[str]:

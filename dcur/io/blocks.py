@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dcur.errors import InputError
 from dcur.io.location import Location
 from dcur.labels.packing import Packing
 from dcur.settings import check_limit
@@ -60,7 +61,14 @@ class Blocks(ABC):
     def whole(self, what: str = "An array") -> Any:
         nbytes = math.prod(self.shape) * self.dtype.itemsize
         check_whole(self.location, nbytes, what)
+        self.check_unit()
         return self.fetch(tuple(slice(0, size) for size in self.shape))
+
+    def check_unit(self) -> None:
+        """A chunk is decoded whole, however little of it the array fills."""
+        if self.unit is not None:
+            nbytes = math.prod(self.unit) * self.dtype.itemsize
+            check_whole(self.location, nbytes, f"each of the file's own chunks of {self.unit}")
 
     def __getitem__(self, key: Any) -> Any:
         box, within = enclosing_box(key, self.shape)
@@ -110,7 +118,7 @@ def check_whole(location: Location, nbytes: float, what: str) -> None:
         "table",
         nbytes,
         f"{location}: {what}, which has to be read whole,",
-        "If that size is wrong the file is corrupt. Otherwise convert it to Zarr",
+        "If that size is right, convert it to Zarr with small chunks",
     )
 
 
@@ -125,6 +133,20 @@ class MemoryBlocks(Blocks):
         return self.values[box]
 
 
+class Unreadable(Blocks):
+    """An array that the libraries cannot open. That matters only if it is asked for."""
+
+    def __init__(self, location: Location, problem: str, shape: Sequence[int], dtype: Any) -> None:
+        super().__init__(location, shape, dtype)
+        self.problem = problem
+
+    def check_unit(self) -> None:
+        raise InputError(self.problem)
+
+    def read(self, box: Box) -> np.ndarray:
+        raise InputError(self.problem)
+
+
 class Derived(Blocks):
     """Another array's values, changed one by one."""
 
@@ -132,6 +154,9 @@ class Derived(Blocks):
         super().__init__(inner.location, inner.shape, dtype, inner.unit, inner.order)
         self.seams = inner.seams
         self.inner = inner
+
+    def check_unit(self) -> None:
+        self.inner.check_unit()
 
 
 class Logical(Derived):

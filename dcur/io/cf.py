@@ -1,4 +1,8 @@
-"""The CF conventions over a tree: packing, fill values, coordinates and calendars."""
+"""The CF conventions over a tree: packing, fill values, coordinates and calendars.
+
+xarray decodes the calendars. It does not open the files: it needs named dimensions, refuses a file
+for one odd variable or time unit, and knows neither valid ranges nor default fills.
+"""
 
 import math
 import warnings
@@ -10,7 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcur.io.blocks import NUMERIC_KINDS, Blocks, Logical, MemoryBlocks, Unpacked
+from dcur.io.blocks import NUMERIC_KINDS, Blocks, Logical, MemoryBlocks, Unpacked, Unreadable
 from dcur.io.contents import Contents, Entry, Stored, as_labels, default_dims, refusal_for
 from dcur.io.tree import Node, Tree, join
 from dcur.labels.packing import MARKERS, RANGES, SCALING, Packing, unpacked_attrs
@@ -29,7 +33,8 @@ def contents(tree: Tree) -> Contents:
         is_data = path not in grid and path.rpartition("/")[0] not in matrices
         refusal = refusal_for(shape, node.blocks.dtype)
         entries[path] = Entry(partial(_load, tree, path), shape, refusal, is_data)
-    return Contents(entries, default="" if "" in entries else None)
+    is_named = any(node.dims for node in tree.arrays.values())
+    return Contents(entries, "" if "" in entries else None, has_named_dims=is_named)
 
 
 def _grid_variables(tree: Tree) -> set[str]:
@@ -77,9 +82,17 @@ def _load(tree: Tree, path: str) -> Stored:
     stored.name = name or None
     for other, node in tree.arrays.items():
         if node.blocks.ndim == 1:
-            stored.label_readers[other] = node.labels
-            stored.label_readers.setdefault(other.removeprefix(f"{group}/"), node.labels)
+            read = partial(_labels, node, other)
+            stored.label_readers.setdefault(other, read)
+            if other.startswith(f"{group}/"):
+                # A name means the list beside the variable before one at the root.
+                stored.label_readers[other.removeprefix(f"{group}/")] = read
     return stored
+
+
+def _labels(node: Node, path: str) -> np.ndarray:
+    is_packed = any(key in node.attrs for key in (*SCALING, "_Unsigned"))
+    return replace(node, blocks=_unpacked(node, path)).labels() if is_packed else node.labels()
 
 
 def _distinct(dims: tuple[str, ...]) -> tuple[str, ...]:
@@ -105,6 +118,9 @@ def _coordinates(tree: Tree, path: str, dims: tuple[str, ...]) -> dict[str, xr.V
     coords = {}
     for other in dict.fromkeys(other for other in paths if other and other != path):
         source = tree.arrays[other]
+        if isinstance(source.blocks, Unreadable):
+            warnings.warn(f"A coordinate is left out. {source.blocks.problem}", stacklevel=2)
+            continue
         over = list(zip(source.dims or (), source.blocks.shape, strict=False))
         if _is_spelled_out(source) and over and over[-1][0] not in sizes:
             over.pop()

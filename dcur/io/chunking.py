@@ -8,7 +8,7 @@ import numpy as np
 from dask.array.core import normalize_chunks
 
 from dcur.errors import InputError
-from dcur.io.blocks import Blocks, check_whole
+from dcur.io.blocks import Blocks
 from dcur.io.options import option
 from dcur.io.sparse_blocks import SparseBlocks
 from dcur.settings import check_limit, size_setting
@@ -35,11 +35,9 @@ def choose_chunks(blocks: Blocks, dims: Sequence[str], axis: int, request: Any) 
         "table",
         math.prod(counts) * _BYTES_PER_TASK,
         f"{blocks.location}: the task graph for an array of shape {blocks.shape}",
-        f"If that shape is wrong the file is corrupt. Otherwise give larger {option('chunks')}",
+        f"If that shape is right, give larger {option('chunks')}",
     )
-    if blocks.unit is not None:
-        nbytes = math.prod(smallest_read(blocks)) * blocks.dtype.itemsize
-        check_whole(blocks.location, nbytes, f"each of the file's own chunks of {blocks.unit}")
+    blocks.check_unit()
     try:
         return normalize_chunks(wanted, blocks.shape)
     except ValueError:

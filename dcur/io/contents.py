@@ -32,6 +32,8 @@ class Stored:
     axis_readers: dict[int, LabelReaders] = field(default_factory=dict)
     # For a format that does not record its width: the same values with more columns.
     widen: Callable[[int], Blocks] | None = None
+    # The value of each option that the reader had to work out, and that joined files must share.
+    guessed: dict[str, Any] = field(default_factory=dict)
     # A raster's axis of bands, from the end. One band gets that axis once files are stacked.
     band_axis: int | None = None
 
@@ -74,6 +76,8 @@ class Contents:
     entries: dict[str, Entry]
     default: str | None = None
     advice: str | None = None
+    # Without names for dimensions, a single row or column is a list, as in MATLAB.
+    has_named_dims: bool = False
 
     @classmethod
     def single(cls, stored: Stored) -> "Contents":
@@ -87,7 +91,9 @@ class Contents:
             return [self.default]
         usable = {name: entry for name, entry in self.entries.items() if not entry.refusal}
         data = [name for name, entry in usable.items() if entry.is_data]
-        return [name for name in data if _is_tensor(usable[name].shape)] or data
+        tensors = [name for name in data if _is_tensor(usable[name].shape)]
+        wide = [name for name in tensors if not _is_vector(usable[name].shape)]
+        return (not self.has_named_dims and wide) or tensors or data
 
     def choose(self, location: Location, var: str | None) -> str:
         name = self._only_candidate(location) if var is None else self._find(location, var)
@@ -151,6 +157,10 @@ class Contents:
 
 def _is_tensor(shape: tuple[int, ...] | None) -> bool:
     return shape is None or (len(shape) >= 2 and math.prod(shape) > 1)
+
+
+def _is_vector(shape: tuple[int, ...] | None) -> bool:
+    return shape is not None and math.prod(shape) == max(shape)
 
 
 def some_of(names: Sequence[Any], most: int = 30) -> str:

@@ -55,6 +55,9 @@ class Joined(Blocks):
         step = unit[axis]
         self.seams[axis] = tuple(min(step, n - at) for n in lengths for at in range(0, n, step))
 
+    def check_unit(self) -> None:
+        """Each file was checked as it was opened."""
+
     def read(self, box: Box) -> np.ndarray:
         values = np.empty(box_shape(box), self.dtype)
         filled = 0

@@ -100,6 +100,12 @@ def _check_same_kind(first: Stored, piece: Stored) -> None:
     ]:
         if ours != theirs:
             raise _mismatch(first, piece, f"its {what} are {ours}, not {theirs}")
+    for name, value in first.guessed.items():
+        if piece.guessed.get(name) != value:
+            raise piece.blocks.location.error(
+                f"it looks like {name}={piece.guessed.get(name)}, and {first.blocks.location} "
+                f"like {name}={value}. Give {option(name)} to read them alike."
+            )
     for name in _grid(first):
         coord, other = piece.coords[name], first.coords[name]
         if _scale(coord) != _scale(other):

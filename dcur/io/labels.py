@@ -17,6 +17,8 @@ from dcur.io.options import option
 from dcur.io.text import TextFile
 from dcur.labels.annotations import COLUMN, is_annotation, named
 
+_LABEL_BYTES = 64
+
 
 def apply_labels(stored: Stored, dims: Any, labels: Any, encoding: str | None) -> None:
     if dims is not None:
@@ -144,7 +146,8 @@ def _side_file(stored: Stored, lists: list[str], source: Any, encoding: str | No
             raise location.error(
                 f"no such file of labels. The lists in the data file are: {some_of(lists)}."
             )
-        lines = [line.rstrip("\r\n") for line in TextFile(location, encoding).lines()]
+        text = TextFile(location, encoding, costs={"\n": _LABEL_BYTES})
+        lines = [line.rstrip("\r\n") for line in text.lines()]
     while lines and not lines[-1].strip() and len(lines) not in stored.blocks.shape:
         lines.pop()
     # Vocabularies with counts, and Cell Ranger's features.tsv, have the label first.

@@ -1,7 +1,9 @@
 """Where a file is, on disk or behind an fsspec URL, and errors that name it safely."""
 
 import builtins
+import errno
 import glob
+import io
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,6 +19,13 @@ from dcur.errors import InputError, require
 
 _USER_INFO = re.compile(r"(?<=://)[^/\s]+@")
 _QUERY = re.compile(r"\?[^\s'\"]*=[^\s'\"]*")
+_BUSY = re.compile(r"unable to lock|already open for write", re.IGNORECASE)
+_LACKING = re.compile(
+    r"undefined filter|required filter|plugin|codec not available|unknown codec|not supported"
+    r"|unsupported|no zarr data type|no numpy equivalent|not built|is encrypted|requires the",
+    re.IGNORECASE,
+)
+_OF_THE_MACHINE = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO, errno.ESTALE, errno.ELOOP)
 _WEB = ("http://", "https://")
 
 
@@ -51,6 +60,9 @@ class Location:
         if self.is_local:
             return builtins.open(self.url, "rb")
         filesystem, path = self.filesystem()
+        if "memory" in filesystem.protocol:
+            # It would hand every thread the same open file.
+            return io.BytesIO(filesystem.cat_file(path))
         # S3's default of reading 50 MB ahead is wasted on headers and small chunks.
         return filesystem.open(path, "rb", block_size=2**21)
 
@@ -114,22 +126,38 @@ class Location:
             raise
         except Exception as error:
             cause = self.scrub(str(error).strip().rstrip(".") or type(error).__name__)
-            if isinstance(error, FileNotFoundError):
-                problem = "no such file. Check the path; on a cluster every worker must see it."
-            elif isinstance(error, MemoryError):
-                problem = (
-                    f"there is not enough memory to read {what} ({cause}). Unless the file is "
-                    "corrupt, ask for smaller chunks, or convert it to Zarr."
-                )
-            elif isinstance(error, PermissionError):
-                problem = f"access was refused ({cause}). Check the permissions or credentials."
-            else:
-                remedy = "It may be truncated or corrupt; copy or export it again."
-                if not self.is_local:
-                    remedy = "Check the URL, the storage options and that the file is whole."
-                problem = f"cannot read {what} ({cause}). {remedy}"
+            problem = self._problem(error, what, cause)
             # The traceback of a remote error may quote a signed URL.
             raise self.error(problem) from (error if self.is_local else None)
+
+    def _problem(self, error: Exception, what: str, cause: str) -> str:
+        """The file is blamed only for what nothing else explains."""
+        if isinstance(error, FileNotFoundError):
+            return "no such file. Check the path; on a cluster every worker must see it."
+        if isinstance(error, PermissionError):
+            return f"access was refused ({cause}). Check the permissions or credentials."
+        if isinstance(error, MemoryError):
+            return (
+                f"there is not enough memory to read {what} ({cause}). Ask for smaller chunks, "
+                "or convert it to Zarr."
+            )
+        words = cause.replace(self.url, "")
+        if isinstance(error, BlockingIOError) or _BUSY.search(words):
+            remedy = "A program has it open for writing; close it there first."
+        elif isinstance(error, NotImplementedError | ImportError) or _LACKING.search(words):
+            remedy = (
+                "It uses a compression, type or feature that the libraries here lack. Install or "
+                "upgrade the package for it (hdf5plugin for HDF5's filters), or write it without."
+            )
+        elif not self.is_local:
+            remedy = "Check the URL, the storage options and that the file is whole."
+        elif isinstance(error, OSError) and error.errno in _OF_THE_MACHINE:
+            remedy = "That is a limit or a fault of this machine, not of the file."
+        elif isinstance(error, KeyError | TypeError | AttributeError):
+            remedy = "dcur does not know this layout. Export the array from a program that does."
+        else:
+            remedy = "It may be truncated or corrupt; copy or export it again."
+        return f"cannot read {what} ({cause}). {remedy}"
 
     def scrub(self, text: str) -> str:
         """The text without this location's credentials."""

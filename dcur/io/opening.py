@@ -281,7 +281,9 @@ class Request:
         contents = self.read(location)[1] if place else first
         entry = contents.entries[contents.choose(location, name or None)]
         with location.reading(repr(name) if name else "the array"):
-            return entry.load()
+            stored = entry.load()
+        stored.blocks.check_unit()
+        return stored
 
 
 def _as_tuple(value: Any) -> tuple[Any, ...] | None:

@@ -91,6 +91,8 @@ class CompressedBlocks(SparseBlocks):
                 f"the index of a sparse matrix disagrees with its shape {self.shape} or its "
                 "number of entries. The file is corrupt; write it again."
             )
+        values.check_unit()
+        indices.check_unit()
         self.values = values
         self.indices = indices
 

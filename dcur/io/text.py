@@ -8,9 +8,11 @@ import itertools
 import lzma
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any
+
+import numpy as np
 
 from dcur.io.blocks import check_whole
 from dcur.io.location import Location
@@ -25,6 +27,8 @@ _MARKS = {
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _COMPRESSIONS |= {b"BZh%d1AY" % level: bz2 for level in range(1, 9)}
 _PIECE = 2**20
+_LINE_BYTES = 16  # the least that any reader keeps for a line
+_SPLIT_BYTES = 32  # for each character of a line, in the strings and lists of its cells
 # Other alphabets; Mac, DOS and Polish accents; and UTF-8 in a file that has a stray byte.
 _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[a-z][\x82-\x84\x86-\x8c\x8e\x9f]"
@@ -56,30 +60,56 @@ def _marked_encoding(head: bytes) -> str | None:
     return None
 
 
+def _count(codes: np.ndarray, mark: str) -> int:
+    """A run of spaces is one delimiter."""
+    found = codes == ord(mark)
+    return int(np.count_nonzero(found[1:] > found[:-1] if mark == " " else found))
+
+
+def first_lines(location: Location, encoding: str | None, nbytes: int) -> list[str]:
+    """The start of a file, before its size is known. What cannot be decoded is replaced."""
+    with _decompressed(location) as stream:
+        head = stream.read(nbytes)
+    text = head.decode(_marked_encoding(head[:4096]) or encoding or "utf-8", "replace")
+    return io.StringIO(text.lstrip("\ufeff"), newline="").readlines()
+
+
 class TextFile:
     """A text file whose size is within the limit and whose encoding is settled.
 
-    ``fallback`` decodes a file that is not Unicode, where its words hardly matter.
+    ``fallback`` decodes a file that is not Unicode, where its words hardly matter. ``costs`` has
+    the bytes of memory that reading takes for each occurrence of a character, such as a delimiter.
     """
 
     def __init__(
-        self, location: Location, encoding: str | None, fallback: str | None = None
+        self,
+        location: Location,
+        encoding: str | None,
+        fallback: str | None = None,
+        costs: Mapping[str, int] | None = None,
     ) -> None:
         self.location = location
         check_whole(location, location.size(), "a text file")
         with _decompressed(location) as stream:
             marked = _marked_encoding(stream.read(4096))
-        is_utf8 = self._scan()
+        is_utf8 = self._scan({"\n": _LINE_BYTES, **(costs or {})})
         self.encoding = marked or encoding or ("utf-8" if is_utf8 else fallback or self._legacy())
 
-    def _scan(self) -> bool:
+    def _scan(self, costs: Mapping[str, int]) -> bool:
         """Whether the file is UTF-8. This also finds a broken or oversized archive."""
         decoder = codecs.getincrementaldecoder("utf-8")()
-        is_utf8, size = True, 0
+        is_utf8, size, needed, line = True, 0, 0, 0
         with _decompressed(self.location) as stream:
             for piece in itertools.chain(iter(lambda: stream.read(_PIECE), b""), [b""]):
                 size += len(piece)
                 check_whole(self.location, size, "the text unpacked so far")
+                # Counting is a hundred times faster than parsing up to the limit would be.
+                codes = np.frombuffer(piece, np.uint8)
+                needed += sum(cost * _count(codes, mark) for mark, cost in costs.items())
+                check_whole(self.location, needed, f"what its first {size:,} bytes hold")
+                line = 0 if b"\n" in piece or b"\r" in piece else line + len(piece)
+                if line >= _PIECE:
+                    check_whole(self.location, _SPLIT_BYTES * line, "one line, once split")
                 try:
                     decoder.decode(piece if is_utf8 else b"", final=not piece)
                 except UnicodeDecodeError:

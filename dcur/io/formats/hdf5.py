@@ -1,5 +1,6 @@
 """HDF5 through h5py: plain arrays, dimension scales, AnnData and Cell Ranger matrices."""
 
+import importlib.util
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -8,16 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcur.errors import require
+from dcur.errors import InputError, require
 from dcur.io import cf
-from dcur.io.blocks import Blocks, Box, as_complex
+from dcur.io.blocks import Blocks, Box, Unreadable, as_complex
 from dcur.io.contents import Contents, Stored
 from dcur.io.formats import anndata
+from dcur.io.formats.hdf5_chunks import StoredChunks
 from dcur.io.location import Location
 from dcur.io.options import Options
 from dcur.io.tree import Node, Tree, netcdf_default_fill, plain_attribute
+from dcur.labels.annotations import annotation
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4")
+_VERSION_2 = {"genes": "id", "gene_names": "name"}
+_FEATURES = {"id": "gene_ids", "feature_type": "feature_types", "genome": "genome"}  # as in scanpy
 _PARTS = ("real", "imag")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
@@ -27,18 +32,32 @@ def read(location: Location, options: Options) -> Contents:
     if anndata.is_anndata(tree):
         return anndata.contents(tree)
     contents = cf.contents(tree)
-    if tree.is_sparse_matrix("matrix") and "matrix/barcodes" in tree.arrays:
-        contents.entries["matrix"].load = partial(_cell_ranger, tree)
+    for group, entry in contents.entries.items():
+        if tree.is_sparse_matrix(group) and f"{group}/barcodes" in tree.arrays:
+            entry.load = partial(_cell_ranger, tree, group)
     return contents
 
 
-def _cell_ranger(tree: Tree) -> Stored:
-    stored = Stored(tree.sparse_matrix("matrix"), ("gene", "cell"), name="matrix")
-    stored.coords["cell"] = xr.Variable("cell", tree.arrays["matrix/barcodes"].labels())
-    for path, node in tree.arrays.items():
-        if path.startswith("matrix/features/"):
-            stored.label_readers[path.removeprefix("matrix/features/")] = node.labels
-    stored.coords["gene"] = xr.Variable("gene", stored.label_readers["name"]())
+def _cell_ranger(tree: Tree, group: str) -> Stored:
+    """Version 3 has one matrix with a table of features; version 2 has one for each genome."""
+    stored = Stored(tree.sparse_matrix(group), ("gene", "cell"), name=group, record_dim="cell")
+    genes = {
+        name: node.labels
+        for path, node in tree.arrays.items()
+        for name in [path.removeprefix(f"{group}/").removeprefix("features/")]
+        if path.startswith(f"{group}/features/")
+        or path in (f"{group}/genes", f"{group}/gene_names")
+        if node.blocks.shape == stored.blocks.shape[:1]
+    }
+    genes |= {new: genes[old] for old, new in _VERSION_2.items() if old in genes}
+    cells = {"barcodes": tree.arrays[f"{group}/barcodes"].labels}
+    stored.axis_readers = {0: genes, 1: cells}
+    stored.coords["cell"] = xr.Variable("cell", cells["barcodes"]())
+    if names := genes.get("name", genes.get("id")):
+        stored.coords["gene"] = xr.Variable("gene", names())
+    for field, column in _FEATURES.items():
+        if field in genes:
+            stored.coords[column] = annotation("gene", column, genes[field]())
     return stored
 
 
@@ -74,10 +93,18 @@ def _walk(tree: Tree, group: Any, path: str, above: list[Any], skipped: tuple[st
         if isinstance(member, _h5py().Group) and member not in above:
             _walk(tree, member, child, above, ())
         elif isinstance(member, _h5py().Dataset) and _has_values(member):
-            blocks = Hdf5Blocks(tree.location, child, member)
-            is_netcdf = "_NCProperties" in tree.groups[""] or "_Netcdf4Coordinates" in member.attrs
-            fill = netcdf_default_fill(blocks.dtype) if is_netcdf else None
-            tree.arrays[child] = Node(blocks, _dims(member), _attrs(member), fill)
+            tree.arrays[child] = _node(tree, child, member)
+
+
+def _node(tree: Tree, path: str, dataset: Any) -> Node:
+    try:
+        with tree.location.reading(f"the array {path!r}"):
+            blocks = Hdf5Blocks(tree.location, path, dataset)
+    except InputError as error:
+        return Node(Unreadable(tree.location, str(error), dataset.shape, object))
+    is_netcdf = "_NCProperties" in tree.groups[""] or "_Netcdf4Coordinates" in dataset.attrs
+    fill = netcdf_default_fill(blocks.dtype) if is_netcdf else None
+    return Node(blocks, _dims(dataset), _attrs(dataset), fill)
 
 
 def _has_values(dataset: Any) -> bool:
@@ -122,8 +149,24 @@ class Hdf5Blocks(Blocks):
 
     def read(self, box: Box) -> np.ndarray:
         with open_file(self.location) as root:
-            values = np.asarray(root[self.path][box])
+            chunks = StoredChunks.of(root[self.path], box)
+            values = None if chunks else _by_library(root[self.path], box)
+        if chunks and (values := chunks.decoded()) is None:
+            with open_file(self.location) as root:
+                values = _by_library(root[self.path], box)
+        assert values is not None
         return as_complex(values, self.dtype) if values.dtype.names == _PARTS else values
+
+
+def _by_library(dataset: Any, box: Box) -> np.ndarray:
+    try:
+        return np.asarray(dataset[box])
+    except OSError:
+        if importlib.util.find_spec("hdf5plugin") is None:
+            raise
+    # Importing it registers Blosc, LZ4 and other filters.
+    importlib.import_module("hdf5plugin")
+    return np.asarray(dataset[box])
 
 
 def _plain(dtype: np.dtype) -> np.dtype:

@@ -1,7 +1,9 @@
 """MatrixMarket, coordinate or array, in every field and symmetry.
 
-The numbers go through ``numpy.loadtxt``. SciPy's ``mmread`` ignores the rest of a number that it
-cannot parse, so it reads ``1,5`` as 1 and ``1.5D+02`` as 1.5 without a word.
+SciPy's ``mmread`` is not used, since it misreads without a word: ``1,5`` as 1, ``1.5D+02`` as 1.5,
+a truncated symmetric array as ending in zeros, and a symmetric matrix that lists both triangles as
+twice itself. It also refuses ``+1.5``. To guard it one has to parse every line, as
+``numpy.loadtxt`` does here.
 """
 
 import itertools

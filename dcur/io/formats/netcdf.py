@@ -1,7 +1,8 @@
 """NetCDF 3 and 4, through netCDF4, or h5netcdf for NetCDF 4 behind a URL."""
 
+import importlib.util
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import netCDF4
@@ -11,6 +12,8 @@ from dcur.errors import require
 from dcur.io import cf
 from dcur.io.blocks import Blocks, Box, MemoryBlocks, as_complex, check_whole
 from dcur.io.contents import Contents
+from dcur.io.formats import hdf5
+from dcur.io.formats.hdf5_chunks import StoredChunks
 from dcur.io.formats.netcdf3_size import declared_size
 from dcur.io.internals import netcdf_lock
 from dcur.io.location import Location
@@ -27,8 +30,14 @@ def read(location: Location, options: Options) -> Contents:
             check_not_truncated(location, declared_size(file, location.size()))
     tree = Tree(location)
     in_memory = is_classic and not location.is_local
-    with _dataset(location, in_memory) as root:
-        _walk(tree, root, "", in_memory)
+    try:
+        with _dataset(location, in_memory) as root:
+            _walk(tree, root, "", in_memory)
+    except (OSError, RuntimeError, AttributeError):
+        if is_classic or importlib.util.find_spec("h5py") is None:
+            raise
+        # The NetCDF library opens only some sound HDF5 files, and never says why not.
+        return hdf5.read(location, options)
     return cf.contents(tree)
 
 
@@ -66,7 +75,12 @@ def _walk(tree: Tree, group: Any, path: str, in_memory: bool) -> None:
 
 
 def _attrs(holder: Any) -> dict[str, Any]:
-    return {name: plain_attribute(holder.getncattr(name)) for name in holder.ncattrs()}
+    attrs = {}
+    for name in holder.ncattrs():
+        # netCDF4 cannot convert attributes of some types, such as ragged ones.
+        with suppress(KeyError, AttributeError):
+            attrs[name] = plain_attribute(holder.getncattr(name))
+    return attrs
 
 
 class NetcdfBlocks(Blocks):
@@ -81,10 +95,26 @@ class NetcdfBlocks(Blocks):
             dtype = np.promote_types(dtype[0], np.complex64)
         super().__init__(location, variable.shape, dtype, unit)
         self.path = path
+        filters = variable.filters() or {}
+        self.is_compressed = bool(filters.get("zlib") or filters.get("zstd"))
 
     def read(self, box: Box) -> np.ndarray:
+        chunks = self._stored_chunks(box) if self.is_compressed and self.ndim > 1 else None
+        if chunks and (values := chunks.decoded()) is not None:
+            return values
         with _dataset(self.location) as root:
             values = np.asarray(root[self.path][box or ...])
         if values.dtype.names and self.dtype.kind == "c":
             return as_complex(values, self.dtype)
         return values
+
+    def _stored_chunks(self, box: Box) -> StoredChunks | None:
+        """Through h5py, if it is installed: netCDF4 cannot hand over a chunk as it is stored."""
+        # The two may share one HDF5 library.
+        lock = netcdf_lock() if self.location.is_local else nullcontext()
+        with suppress(ImportError, OSError, KeyError), lock, hdf5.open_file(self.location) as root:
+            dataset = root[self.path]
+            # Records that were never written make it shorter than the variable.
+            if dataset.shape == self.shape and dataset.dtype.newbyteorder("=") == self.dtype:
+                return StoredChunks.of(dataset, box)
+        return None

@@ -1,4 +1,8 @@
-"""NumPy's .npy and .npz, and the .npz that SciPy writes for a sparse matrix."""
+"""NumPy's .npy and .npz, and the .npz that SciPy writes for a sparse matrix.
+
+``numpy.load`` cannot read part of a member of an .npz, or of a file behind a URL, so NumPy parses
+only the headers here.
+"""
 
 import math
 import struct

@@ -1,6 +1,7 @@
 """svmlight and LIBSVM: a row per line, as an optional target and then ``index:value`` pairs.
 
-scikit-learn's reader needs the target column, and its errors name no line.
+scikit-learn's reader is not used: it cannot read a file without targets, targets that are words,
+or pairs out of order, and its errors name no line.
 """
 
 import re
@@ -28,7 +29,7 @@ _CHECK_EVERY = 2**12
 def read(location: Location, options: Options) -> Contents:
     indices, values, pointers = array("q"), array("d"), array("q", [0])
     targets, queries, numbers = [], [], []
-    lines = TextFile(location, options.encoding, fallback="latin-1").lines()
+    lines = TextFile(location, options.encoding, fallback="latin-1", costs={":": 24}).lines()
     for number, line in enumerate(lines, start=1):
         content, comment, _ = line.partition("#")
         # Without targets, an empty line is a row of zeros; that is settled below.
@@ -69,6 +70,7 @@ def read(location: Location, options: Options) -> Contents:
     for name, column in [("target", targets), ("qid", queries)]:
         if any(column):
             stored.coords[name] = xr.Variable("dim_0", _typed([column[row] or "" for row in rows]))
+    stored.guessed["zero_based"] = bool(has_zero or options.zero_based)
     stored.widen = partial(_widen, location, matrix, has_zero or options.zero_based is not None)
     return Contents.single(stored)
 

@@ -1,6 +1,8 @@
 """Zarr 2 and 3: a bare array, a tree of groups, xarray's layout or AnnData's."""
 
 import base64
+import json
+import re
 import struct
 import warnings
 from typing import Any
@@ -9,13 +11,15 @@ import numpy as np
 import zarr
 
 from dcur.engine.cluster.visibility import is_visible
+from dcur.engine.internals import on_zarr_loop
+from dcur.errors import InputError
 from dcur.io import cf
-from dcur.io.blocks import Blocks, Box
+from dcur.io.blocks import Blocks, Box, Unreadable
 from dcur.io.contents import Contents
 from dcur.io.formats import anndata
 from dcur.io.location import Location
 from dcur.io.options import Options, option
-from dcur.io.tree import Node, Tree
+from dcur.io.tree import Node, Tree, join
 from dcur.labels.packing import SCALING
 
 
@@ -23,13 +27,15 @@ def read(location: Location, options: Options) -> Contents:
     tree = Tree(location)
     # Zarr warns of stray files, such as .DS_Store, and of data types that it reads well.
     with warnings.catch_warnings(action="ignore"):
-        root = _open_root(location)
-        members = root.members(max_depth=None) if isinstance(root, zarr.Group) else ()
-        for path, member in [("", root), *sorted(members, key=lambda pair: pair[0])]:
-            if isinstance(member, zarr.Group):
-                tree.groups[path] = dict(member.attrs)
-            else:
-                tree.arrays[path] = _node(location, member)
+        try:
+            _add_all(tree, _open_root(location))
+        except (ValueError, TypeError, KeyError):
+            # Zarr lists a group's members all or none.
+            root = _open_root(location, use_consolidated=False)
+            if not isinstance(root, zarr.Group):
+                raise
+            tree = Tree(location)
+            _add_each(tree, root, "")
     contents = anndata.contents(tree) if anndata.is_anndata(tree) else cf.contents(tree)
     if "dcur_format" in tree.groups.get("", {}):
         contents.advice = (
@@ -39,12 +45,66 @@ def read(location: Location, options: Options) -> Contents:
     return contents
 
 
-def _open_root(location: Location) -> Any:
+def _open_root(location: Location, **options: Any) -> Any:
+    store: Any = location.url
     if not location.is_local:
-        return zarr.open(location.url, mode="r", storage_options=dict(location.storage_options))
-    if location.is_file():
-        return zarr.open(zarr.storage.ZipStore(location.url, mode="r"), mode="r")
-    return zarr.open(zarr.storage.LocalStore(location.url, read_only=True), mode="r")
+        options["storage_options"] = dict(location.storage_options)
+    elif location.is_file():
+        store = zarr.storage.ZipStore(location.url, mode="r")
+    else:
+        store = zarr.storage.LocalStore(location.url, read_only=True)
+    return zarr.open(store, mode="r", **options)
+
+
+def _add_all(tree: Tree, root: Any) -> None:
+    members = root.members(max_depth=None) if isinstance(root, zarr.Group) else ()
+    for path, member in [("", root), *sorted(members, key=lambda pair: pair[0])]:
+        if isinstance(member, zarr.Group):
+            tree.groups[path] = dict(member.attrs)
+        else:
+            tree.arrays[path] = _node(tree.location, member)
+
+
+def _add_each(tree: Tree, group: Any, path: str) -> None:
+    tree.groups[path] = dict(group.attrs)
+    for name in sorted(on_zarr_loop(_names(group))):
+        child = join(path, name)
+        if not (metadata := on_zarr_loop(_metadata(group.store_path / name))):
+            continue
+        try:
+            with tree.location.reading(f"the array {child!r}"):
+                member = group[name]
+                if not isinstance(member, zarr.Group):
+                    tree.arrays[child] = _node(tree.location, member)
+                    continue
+        except InputError as error:
+            tree.arrays[child] = _unreadable(tree.location, str(error), metadata)
+        else:
+            _add_each(tree, member, child)
+
+
+async def _names(group: Any) -> list[str]:
+    names = [name async for name in group.store.list_dir(group.path)]
+    return [name for name in names if name != "zarr.json" and not name.startswith(".")]
+
+
+async def _metadata(place: Any) -> bytes | None:
+    for name in ("zarr.json", ".zarray", ".zgroup"):
+        if (found := await (place / name).get()) is not None:
+            return found.to_bytes()
+    return None
+
+
+def _unreadable(location: Location, problem: str, metadata: bytes) -> Node:
+    """As much as its metadata tells, so that another variable is not opened in its place."""
+    try:
+        fields = json.loads(metadata)
+        kind = fields.get("data_type", fields.get("dtype"))
+        is_numeric = isinstance(kind, str) and re.search(r"int|float|^.[iufcb]\d", kind)
+        blocks = Unreadable(location, problem, fields["shape"], float if is_numeric else object)
+    except (ValueError, TypeError, KeyError, AttributeError):
+        raise InputError(problem) from None
+    return Node(blocks)
 
 
 def _node(location: Location, array: Any) -> Node:

@@ -64,3 +64,56 @@ def test_broken_sparse_indices_are_refused(tmp_path, refusal):
     assert "disagrees" in refusal(tmp_path / "a.h5ad", "layers/double")
     with pytest.raises(dcur.InputError, match=r"a\.h5ad.*corrupt"):
         dcur.open(tmp_path / "a.h5ad").compute()
+
+
+def test_a_column_labels_only_its_own_dimension(tmp_path, refusal):
+    obs = pd.DataFrame({"name": ["a", "b"], "sample": [1, 2]}, index=["1", "2"])
+    var = pd.DataFrame({"name": ["x", "y"], "symbol": ["p", "q"]}, index=["3", "4"])
+    anndata.AnnData(np.eye(2), obs, var).write_h5ad(path := tmp_path / "a.h5ad")
+    opened = dcur.open(path, labels={"cell": "name", 1: "name"})
+    assert (opened.cell.values.tolist(), opened.gene.values.tolist()) == (["a", "b"], ["x", "y"])
+    for column in ("symbol", "var/name", "gene_name"):
+        assert "each 'gene', not each 'cell'" in refusal(path, labels={"cell": column})
+    renamed = dcur.open(path, dims=("sample", "gene"))
+    assert renamed.sample_sample.values.tolist() == [1, 2]
+
+
+def random_table(rng, length, prefix):
+    gappy = np.where(rng.random(length) < 0.3, None, rng.integers(0, 3, length))
+    columns = {
+        "number": rng.random(length).astype("f4"),
+        "flag": rng.random(length) < 0.5,
+        "text": [f"é{n}" for n in rng.permutation(length)],
+        "kind": pd.Categorical(gappy, [2, 0, 1], ordered=bool(rng.integers(2))),
+        "count": pd.array(gappy, "Int32"),
+        "maybe": pd.array([None if n is None else bool(n) for n in gappy], "boolean"),
+    }
+    index = pd.Index([f"{prefix}{n}" for n in range(length)], name=rng.choice([None, "id"]))
+    return pd.DataFrame({key: columns[key] for key in columns if rng.random() < 0.6}, index)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_files_are_read_as_anndata_reads_them(tmp_path, dense, seed):
+    rng = np.random.default_rng(seed)
+    rows, columns = rng.integers(1, 12, 2)
+    values = rng.integers(0, 3, (rows, columns)).astype(rng.choice(["?", "u2", "i8", "f4", "f8"]))
+    layout = [np.array, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix][seed % 3]
+    tables = random_table(rng, rows, "c"), random_table(rng, columns, "g")
+    data = anndata.AnnData(layout(values), *tables)
+    if seed % 4:
+        data.write_h5ad(path := tmp_path / "a.h5ad", compression=rng.choice([None, "gzip", "lzf"]))
+    else:
+        data.write_zarr(path := tmp_path / "a.zarr")
+    theirs = (anndata.read_h5ad if seed % 4 else anndata.read_zarr)(path)
+    opened = dcur.open(path, chunks=5)
+    assert_array_equal(dense(opened), values, strict=True)
+    for dim, table in [("cell", theirs.obs), ("gene", theirs.var)]:
+        assert opened[dim].values.tolist() == table.index.tolist()
+        found = {c.attrs.get("anndata_column"): c for c in opened[dim].coords.values()}
+        assert found.keys() == {None, *table}
+        for name, column in table.items():
+            if name in ("text", "kind"):
+                expected = ["" if pd.isna(item) else str(item) for item in column]
+            else:
+                expected = column.to_numpy(float, na_value=np.nan)
+            assert_array_equal(found[name], expected)

@@ -87,6 +87,12 @@ def test_bad_matrixmarket(write, refusal, text, cause):
     assert cause in message
 
 
+def test_scipy_still_misreads_what_keeps_our_own_parser(write):
+    for written, misread in [("1,5", 1), ("1.5D+02", 1.5)]:
+        path = write("a.mtx", f"%%MatrixMarket matrix array real general\n1 1\n{written}\n")
+        assert scipy.io.mmread(path) == misread
+
+
 def test_truncated_gzip(write, refusal):
     assert "truncated" in refusal(write("a.mtx.gz", gzip.compress(SMALL.encode())[:-12]))
 

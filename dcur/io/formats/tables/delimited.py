@@ -1,4 +1,8 @@
-"""CSV, TSV and columns separated by spaces, split by the standard library's ``csv``."""
+"""CSV, TSV and columns separated by spaces, split by the standard library's ``csv``.
+
+pandas is not used: it renames repeated labels, turns ``007`` and ``NA`` among labels into numbers
+and gaps, pads short rows in silence, and detects neither the decimal mark nor the labels.
+"""
 
 import csv
 import itertools
@@ -13,7 +17,7 @@ from dcur.io.formats.tables.cells import COMMA, POINT, Grid, Notation, Row
 from dcur.io.formats.tables.wide import read_grid
 from dcur.io.location import Location
 from dcur.io.options import Options, option
-from dcur.io.text import TextFile
+from dcur.io.text import TextFile, first_lines
 
 # In order of preference, since a comma may be a decimal mark.
 _DELIMITERS = ("\t", ";", "|", "::", ",")
@@ -24,13 +28,24 @@ _END = "\0end"
 
 
 def read(location: Location, options: Options) -> Contents:
-    text = TextFile(location, options.encoding)
+    text = TextFile(location, options.encoding, costs=_costs(location, options))
     declared = _DECLARED.fullmatch(next(text.lines(), ""))
     skipped = max(options.skip_rows or 0, 1 if declared else 0)
-    delimiter = options.delimiter or (declared[1] if declared else _find_delimiter(text, skipped))
+    delimiter = options.delimiter or (
+        declared[1] if declared else _find_delimiter(text.lines(), skipped)
+    )
     notation = Notation(options.decimal or ".", missing_words=options.missing_words)
     grid = Grid(location, partial(_rows, text, delimiter, skipped), notation)
     return Contents.single(read_grid(grid, options, delimiter))
+
+
+def _costs(location: Location, options: Options) -> dict[str, int]:
+    """A wide table keeps a number for each cell, and a long one a few for each line."""
+    if options.long:
+        return {"\n": 8 * (1 + len(options.long))}
+    head = first_lines(location, options.encoding, 2**16)
+    delimiter = options.delimiter or _find_delimiter(head, options.skip_rows or 0)
+    return {delimiter[0]: 8 // len(delimiter)}
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Any:
@@ -65,10 +80,10 @@ def _rows(text: TextFile, delimiter: str, skipped: int) -> Iterator[Row]:
         ) from None
 
 
-def _find_delimiter(text: TextFile, skipped: int) -> str:
+def _find_delimiter(text: Iterable[str], skipped: int) -> str:
     lines: list[str] = []
     size = 0
-    for line in itertools.islice(text.lines(), skipped, skipped + 200):
+    for line in itertools.islice(text, skipped, skipped + 200):
         lines.append(line)
         size += len(line)
         if size > _SNIFFED_CHARACTERS and len(lines) >= 5:

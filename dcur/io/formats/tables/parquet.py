@@ -19,9 +19,9 @@ from dcur.io.options import Options, option
 
 
 @contextmanager
-def _file(location: Location) -> Iterator[Any]:
+def _file(location: Location, **options: Any) -> Iterator[Any]:
     parquet = require("pyarrow.parquet", extra="io", purpose="Reading Parquet")
-    with location.open() as file, parquet.ParquetFile(file, pre_buffer=False) as table:
+    with location.open() as file, parquet.ParquetFile(file, pre_buffer=False, **options) as table:
         yield table
 
 
@@ -51,7 +51,15 @@ def _numeric_dtype(field: Any) -> np.dtype | None:
 
 def _columns(location: Location, table: Any, names: Sequence[str]) -> list[Any]:
     check_whole(location, 16 * table.metadata.num_rows * len(names), f"the columns {list(names)}")
-    columns = table.read(columns=list(names), use_threads=False)
+    if not names:
+        return []
+    groups = map(table.metadata.row_group, range(table.metadata.num_row_groups))
+    parts = (group.column(place) for group in groups for place in range(group.num_columns))
+    nbytes = sum(part.total_uncompressed_size for part in parts if part.path_in_schema in names)
+    check_whole(location, nbytes, f"the columns {list(names)}")
+    # As a dictionary, a long label that many rows share is held once.
+    with _file(location, read_dictionary=list(names)) as coded:
+        columns = coded.read(columns=list(names), use_threads=False)
     return [columns[name] for name in names]
 
 
@@ -110,10 +118,12 @@ def _wide(location: Location, table: Any, options: Options) -> Stored:
             _check_not_numbers(location, name, values)
         labels.append(("" if name.startswith("__index_level_") else name, values))
     if options.index is None and written and isinstance(counted := written[0], dict):
-        positions = np.arange(counted["start"], counted["stop"], counted["step"])
+        positions = range(counted["start"], counted["stop"], counted["step"])
         is_default = not counted["name"] and (counted["start"], counted["step"]) == (0, 1)
         if not is_default and len(positions) == table.metadata.num_rows:
-            labels.insert(0, (counted["name"] or "", positions))
+            check_whole(location, 8 * len(positions), "the index")
+            numbers = np.arange(positions.start, positions.stop, positions.step)
+            labels.insert(0, (counted["name"] or "", numbers))
     return labelled_table(ParquetBlocks(location, table.metadata, numeric), labels, list(numeric))
 
 

@@ -1,0 +1,29 @@
+import io
+import subprocess
+import sys
+
+from rich.console import Console
+
+from dcur.cli.escaping import EscapingStream
+
+STEERING = "\x1b[2J\x9b\x07\u202e"
+
+
+def test_names_in_a_listing_a_warning_and_an_error(tmp_path):
+    folder = tmp_path / STEERING
+    folder.mkdir()
+    (folder / "a.csv").write_text(f'"gene{STEERING}\nforged",a,b\nx,1,2\ntotal,3,5\n', "utf-8")
+    for name in ("a.csv", "absent.csv"):
+        command = [sys.executable, "-X", "utf8", "-m", "dcur", "info", folder / name]
+        done = subprocess.run(command, capture_output=True)
+        shown = (done.stdout + done.stderr).decode()
+        assert r"\x1b[2J\x9b\x07\u202e" in done.stderr.decode()
+        assert shown.replace("\n", "").isprintable()
+        assert "\nforged" not in shown
+
+
+def test_private_name_rich_proxied_file_lets_only_rich_draw():
+    stream = EscapingStream(terminal := io.StringIO())
+    print("a\x1b[1m\r", file=stream)
+    Console(file=stream, force_terminal=True, color_system="standard").print("b", style="bold")
+    assert terminal.getvalue() == "a\\x1b[1m\\r\n\x1b[1mb\x1b[0m\n"
