@@ -2,6 +2,7 @@
 
 import dask.array as da
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 
 def cloud_patches(shape, share, seed=0):
@@ -43,3 +44,20 @@ def paper_budget(rank: int) -> tuple[int, int, int]:
     """k ln k whole columns, as many rows, and k² ln k entries."""
     whole = int(np.ceil(rank * np.log(rank)))
     return whole, whole, int(np.ceil(rank**2 * np.log(rank)))
+
+
+def scattered(shape, share=0.3, seed=0):
+    return np.random.default_rng(seed).random(shape) < share
+
+
+def clouds(shape, share=0.35, seed=0, size=5):
+    """The top ``share`` of white noise over (time, y, x), smoothed in space over ``size`` cells."""
+    noise = gaussian_filter(np.random.default_rng(seed).standard_normal(shape), (0, size, size))
+    return noise > np.quantile(noise, 1 - share)
+
+
+def swaths(shape, share=0.5, seed=0, orbits=3):
+    """Slanted stripes between a satellite's ``orbits``, elsewhere in each slab of (time, y, x)."""
+    y, x = np.indices(shape[1:])
+    shifts = np.random.default_rng(seed).random((shape[0], 1, 1))
+    return ((x + y / 3) * orbits / shape[2] + shifts) % 1 < share

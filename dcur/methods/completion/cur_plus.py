@@ -22,11 +22,12 @@ from dcur.engine.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import Directions, exact_directions
 from dcur.linalg.matrices import Array, Indices, adjoint, product
-from dcur.methods.completion.gap_census import Completed, hold_out, seen_in
+from dcur.methods.completion.filler import Completed, Filler, HeldOut
+from dcur.methods.completion.gap_census import seen_in
 from dcur.methods.completion.observed_sums import HoldOut, Observed, outer_products
 from dcur.methods.shared.projection_pass import project
 
-_HELD_OUT = 0.1
+_HELD_OUT, _MOST_HELD_OUT = 0.1, 20_000
 _WORST_CONDITION = 1e6
 
 
@@ -38,13 +39,17 @@ def cur_plus(
     of_C, of_R = _leading(C, k), _leading(R, k)
     mixing, right = of_C.vectors / of_C.values, of_R.vectors.conj()  # Û = C·mixing; V̂ᴴ = rightᵀ
 
-    job = _NormalEquations(slabs, fibers, mixing, right, hold_out(scattered, _HELD_OUT, seed))
-    fitting = A.run(job)
+    share = min(_HELD_OUT, _MOST_HELD_OUT / max(scattered, 1))
+    fitting = A.run(_NormalEquations(slabs, fibers, mixing, right, HoldOut(share, [seed, 2])))
     whole = _Whole(adjoint(C @ mixing) @ C, right[slabs], R[:, slabs] @ mixing, R @ right.conj())
     (trial, Z), built_on = build_core(_solve_twice, fitting, whole)
-    held = fitting.values, np.einsum("is,st,it->i", fitting.lefts, trial, fitting.rights)
-    held_out = held[0] / A.scale, held[1] / A.scale
-    return Completed("cur+", Z @ right.T, held_out, built_on, slabs, fibers, mixing)
+    predictions = np.einsum("is,st,it->i", fitting.lefts, trial, fitting.rights)
+    values, missed = fitting.values / A.scale, (fitting.values - predictions) / A.scale
+    units = np.full(A.shape[1], 1 / A.scale)
+    units[A.missing_columns] = np.nan
+    filler = Filler.of_whole_fibers(R, slabs, mixing, right @ Z.T, units)
+    held_out = HeldOut(fitting.places[:, 0], fitting.places[:, 1], values, missed)
+    return Completed("cur+", filler, held_out, built_on, fibers)
 
 
 def _leading(matrix: Array, k: int) -> Directions:
@@ -60,6 +65,7 @@ class _Fitting:
     count: int
     normal: Array  # indexed ((s, s'), (t, t')) for the unknowns Z[s, t] and Z[s', t']
     right_side: Array
+    places: Indices  # the fiber and the slab of each
     values: Array
     lefts: Array  # their rows of Û
     rights: Array
@@ -103,7 +109,8 @@ class _NormalEquations(Reduction, PreparedPass):
         omega = Observed(block.values[used], seen[used])
         normal = outer_products(left[rows]).T @ (omega.mask @ outer_products(right[columns]))
         right_side = adjoint(left[rows]) @ (omega.values @ right[columns].conj())
-        return _Fitting(omega.count, normal, right_side, block.values[i, j], left[i], right[j])
+        held = np.column_stack([block.rows.ids(i), block.columns.ids(j)]), block.values[i, j]
+        return _Fitting(omega.count, normal, right_side, *held, left[i], right[j])
 
     def merge(self, summaries: Sequence[Any]) -> _Fitting:
         fields = list(zip(*(vars(part).values() for part in summaries), strict=True))

@@ -1,7 +1,7 @@
-"""What the methods for data with gaps share: a census of the gaps, and the form of the answer."""
+"""The first pass over data with gaps: how much is observed, and what is whole."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,10 @@ from dcur.engine.grid import Span
 from dcur.engine.passes import Pass
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.keyed_random import Key, uniforms
-from dcur.linalg.matrices import Array, Indices, double, largest, place_columns
+from dcur.linalg.matrices import Array, Indices, largest
 from dcur.methods.completion import linked_slabs
-from dcur.methods.completion.observed_sums import HoldOut
 
-_MOST_HELD_OUT = 20_000
+MOST_SAMPLED = 2**16  # rows
 
 
 @dataclass(frozen=True)
@@ -23,50 +22,20 @@ class Census:
     """Rows and columns count as whole if they lack only what is missing throughout."""
 
     observed: int
-    energy: float
-    column_means: Array
     whole_columns: Indices  # in random order
     whole_rows: Indices  # a random sample, in random order
+    some_rows: Indices  # the same, of all rows that hold a value
     groups: int  # of columns, with no row observed in two of them
 
 
-@dataclass(frozen=True)
-class FiberMap:
-    """A factor with one row per fiber: ``finish(Σ term(piece of the fiber, its columns))``."""
-
-    term: Callable[[Array, Indices], Array]
-    finish: Callable[[Array], Array]
-    width: int  # of the terms
-
-
-@dataclass(frozen=True)
-class Completed:
-    """A ≈ factor · weights. The factor is A[:, slabs] · mixing, or else comes from a map."""
-
-    route: str
-    weights: Array
-    held_out: tuple[Array, Array]  # observed values, and their predictions by a fit without them
-    built_on: str = "client"
-    slabs: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
-    fibers: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
-    mixing: Array | None = None
-    fiber_map: FiberMap | None = None
-    notes: dict[str, Any] = field(default_factory=dict)
-
-
 def take_census(A: Unfolding, most_rows: int, seed: int) -> Census:
-    fullest, sums, energy, links = A.run(_CensusPass(most_rows, [seed, 0]))
+    fullest, some_rows, links = A.run(_CensusPass(most_rows, [seed, 0]))
     (height, width), N = A.present_shape, A.shape[0]
     counts = N - A.column_gaps
     columns = np.flatnonzero(counts == height)
     columns = columns[np.argsort(uniforms([seed, 1], columns))]
     rows = fullest.ids if fullest.observed == width else fullest.ids[:0]
-    means, groups = sums / np.maximum(counts, 1), len(np.unique(links[0]))
-    return Census(int(counts.sum()), energy, means, columns, rows, groups)
-
-
-def hold_out(observed: int, share: float, seed: int) -> HoldOut:
-    return HoldOut(min(share, _MOST_HELD_OUT / max(observed, 1)), [seed, 2])
+    return Census(int(counts.sum()), columns, rows, some_rows, len(np.unique(links[0])))
 
 
 def seen_in(block: Block) -> Array:
@@ -88,36 +57,27 @@ class _CensusPass(Pass):
     label = "counting gaps"
 
     def block(self, block: Block, prepared: None) -> Any:
-        sums = block.values.sum(axis=0, dtype=double(block.values.dtype))
-        seen, ids = seen_in(block), block.columns.ids()
-        return (
-            seen.sum(axis=1),
-            [(ids, sums[None])],
-            block.energy,
-            linked_slabs.block_links(seen, ids),
-        )
+        seen = seen_in(block)
+        return seen.sum(axis=1), linked_slabs.block_links(seen, block.columns.ids())
 
     def join(self, parts: Sequence[Any]) -> Any:
-        counts, sums, energies, links = zip(*parts, strict=True)
-        return np.add.reduce(counts), super().join(sums), sum(energies), linked_slabs.joined(links)
+        counts, links = zip(*parts, strict=True)
+        return np.add.reduce(counts), linked_slabs.joined(links)
 
     def close(self, part: Any, rows: Span, prepared: None) -> Any:
-        counts, sums, energy, (_, links) = part
-        fullest = self._sample(int(counts.max()), rows.ids(np.flatnonzero(counts == counts.max())))
-        return fullest, place_columns(sums)[0], energy, links
+        (counts, (_, links)), ids = part, rows.ids()
+        fullest = self._sample(ids[counts == counts.max()], self.most_rows)
+        some = self._sample(ids[counts > 0], MOST_SAMPLED)
+        return _Fullest(int(counts.max()), fullest), some, links
 
     def merge(self, summaries: Sequence[Any]) -> Any:
-        groups, sums, energies, links = zip(*summaries, strict=True)
+        groups, somes, links = zip(*summaries, strict=True)
         most = max(group.observed for group in groups)
         ids = np.concatenate([group.ids for group in groups if group.observed == most])
-        return (
-            self._sample(most, ids),
-            np.add.reduce(sums),
-            sum(energies),
-            linked_slabs.pruned(links),
-        )
+        some = self._sample(np.concatenate(somes), MOST_SAMPLED)
+        return _Fullest(most, self._sample(ids, self.most_rows)), some, linked_slabs.pruned(links)
 
-    def _sample(self, observed: int, ids: Indices) -> _Fullest:
+    def _sample(self, ids: Indices, count: int) -> Indices:
         luck = uniforms(self.key, ids)
-        kept = largest(luck, self.most_rows)
-        return _Fullest(observed, ids[kept[np.argsort(-luck[kept])]])
+        kept = largest(luck, count)
+        return ids[kept[np.argsort(-luck[kept])]]

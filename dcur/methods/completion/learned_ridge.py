@@ -19,21 +19,27 @@ class Beliefs:
     means: Array
     covariances: Array
 
+    @staticmethod
+    def sure(means: Array, variance: float = 0.0) -> "Beliefs":
+        """With the same small doubt about every entry, which takes no memory."""
+        count, k = means.shape
+        return Beliefs(means, np.broadcast_to(variance * np.eye(k), (count, k, k)))
+
     def second_moments(self) -> Array:
         return outer_products(self.means) + self.covariances.reshape(len(self.means), -1)
 
-    def totals(self, counted: Array) -> "Totals":
-        means = self.means[counted]
-        centre = means.mean(axis=0) if len(means) else np.zeros(means.shape[1])
-        spread = (means - centre).conj().T @ (means - centre)
-        return Totals(len(means), centre, spread + self.covariances[counted].sum(axis=0))
+    def totals(self, weights: Array) -> "Totals":
+        count = float(weights.sum())
+        centre = weights @ self.means / (count or 1)
+        spread = ((self.means - centre).conj().T * weights) @ (self.means - centre)
+        return Totals(count, centre, spread + np.einsum("i,ist->st", weights, self.covariances))
 
 
 @dataclass(frozen=True)
 class Totals:
     """The number of rows, their mean, and their scatter about it."""
 
-    count: int
+    count: float
     mean: Array
     scatter: Array
 
@@ -44,7 +50,7 @@ class Totals:
         return Totals(count, self.mean + gap * share, self.scatter + other.scatter + between)
 
     def prior(self) -> "Prior":
-        covariance = self.scatter / self.count
+        covariance = self.scatter / (self.count or 1)
         # The floor keeps a direction in which all rows agree from freezing.
         floor = 1e-12 * (covariance.diagonal().real + np.abs(self.mean) ** 2) + 1e-280
         return Prior(self.mean, _solve(covariance.conj() + np.diag(floor), self.mean)[0])
@@ -55,22 +61,34 @@ class Prior:
     mean: Array
     precision: Array
 
-    def update(self, normal: Array, right: Array, noise: float) -> tuple[Beliefs, float]:
-        """Beliefs from each row's normal equations, and the degrees of freedom that they use."""
-        k = right.shape[1]
-        normal = normal.reshape(-1, k, k)
-        inverse, steps = _solve(normal + noise * self.precision, right - normal @ self.mean)
-        freedom = float(np.einsum("ist,its->", inverse, normal).real)
-        return Beliefs(self.mean + steps, noise * inverse.conj()), freedom
+    def update(self, normal: Array, right: Array, noise: float) -> tuple[Beliefs, Array]:
+        """Beliefs from each row's normal equations, and the degrees of freedom that each uses."""
+        inverse, steps = _solve(*self._equations(normal, right, noise))
+        freedom = np.einsum("ist,its->i", inverse, normal.reshape(inverse.shape)).real
+        inverse *= noise
+        return Beliefs(self.mean + steps, inverse.conj()), freedom
+
+    def means(self, normal: Array, right: Array, noise: float | Array) -> Array:
+        """The means of `update`, for a quarter of the work."""
+        return self.mean + _solve(*self._equations(normal, right, noise), invert=False)[1]
+
+    def _equations(self, normal: Array, right: Array, noise: float | Array) -> tuple[Array, Array]:
+        normal = normal.reshape(-1, len(self.mean), len(self.mean))
+        return normal + noise * self.precision, right - normal @ self.mean
 
 
-def _solve(matrices: Array, sides: Array) -> tuple[Array, Array]:
+def _solve(matrices: Array, sides: Array, invert: bool = True) -> tuple[Array, Array]:
     """M⁻¹ and M⁻¹·side, for positive definite M whose diagonals may differ by many orders.
 
     A product with the inverse would lose digits where the rank asked for exceeds the data's.
     """
     units = np.sqrt(np.einsum("...ii->...i", matrices).real)
-    scales, eye = units[..., :, None] * units[..., None, :], np.eye(units.shape[-1])
-    both = np.concatenate([np.broadcast_to(eye, scales.shape), (sides / units)[..., None]], axis=-1)
-    solved = np.linalg.solve(matrices / scales + 1e-14 * eye, both)
-    return solved[..., :-1] / scales, solved[..., -1] / units
+    scaled = matrices / units[..., :, None]
+    scaled /= units[..., None, :]
+    np.einsum("...ii->...i", scaled)[...] += 1e-14
+    k = units.shape[-1] * invert
+    both = np.zeros((*units.shape, k + 1), np.result_type(scaled, sides))
+    both[..., range(k), range(k)], both[..., -1] = 1 / units[..., :k], sides / units
+    solved = np.linalg.solve(scaled, both)
+    solved /= units[..., None]
+    return solved[..., :-1], solved[..., -1]

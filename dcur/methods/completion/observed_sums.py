@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.linalg.keyed_random import Key, uniforms
-from dcur.linalg.matrices import Array, Indices, Matrix, double, energy, tiles
+from dcur.linalg.matrices import Array, Indices, Matrix, double, squared, tiles
 
 _SPARSE_BELOW = 0.1
 
@@ -35,7 +35,8 @@ class Observed:
     """``mask`` is 1 where ``seen`` is set, and ``values`` is zero elsewhere."""
 
     def __init__(self, values: Array, seen: Array) -> None:
-        self.count = int(np.count_nonzero(seen))
+        self.counts = np.count_nonzero(seen, axis=1)
+        self.count = int(self.counts.sum())
         dtype = double(values.dtype)
         self.mask: Matrix
         self.values: Matrix
@@ -46,13 +47,14 @@ class Observed:
         else:
             self.mask, self.values = seen.astype(float), np.where(seen, values, dtype.type(0))
 
-    def residual(self, left: Array, right: Array) -> float:
-        """The energy of values − left·rightᵀ on the observed entries."""
+    def residuals(self, left: Array, right: Array, weights: Array) -> Array:
+        """Per column, the energy of values − left·rightᵀ on the observed entries; rows weighted."""
         if not sp.issparse(self.mask):
-            parts = (
-                (self.values[t] - left[t] @ right.T) * self.mask[t] for t in tiles(self.mask.shape)
-            )
-            return sum(map(energy, parts))
+            parts = [
+                weights[t] @ (squared(self.values[t] - left[t] @ right.T) * self.mask[t])
+                for t in tiles(self.mask.shape)
+            ]
+            return np.add.reduce(parts)
         rows, columns = self.index
-        fitted = np.einsum("ij,ij->i", left[rows], right[columns])
-        return energy((self.values.data - fitted)[None])
+        missed = self.values.data - np.einsum("ij,ij->i", left[rows], right[columns])
+        return np.bincount(columns, weights[rows] * squared(missed), len(right))
