@@ -1,31 +1,25 @@
 """Choose the few columns of X whose span holds the most of a target Y.
 
 Columns are added greedily, by how much each lowers ‖Y − X_S X_S⁺ Y‖_F. Then each is dropped in
-turn for its best replacement, until no swap helps.
+turn for its best replacement, until swaps gain little. Matrix products screen all candidates, and
+the best few compete in a tableau. Every step keeps within the `Limits`.
 """
 
-import copy
+from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
-from dcur.linalg.matrices import (
-    EPS,
-    Array,
-    Indices,
-    adjoint,
-    double,
-    energy,
-    first_best,
-    row_energies,
-    safe_row_norms,
-    squared,
-)
+from dcur.linalg.limits import Limits, Picks
+from dcur.linalg.matrices import Array, Indices, double, first_best, largest, safe_row_norms
+from dcur.linalg.span import Span, independent
+from dcur.linalg.tableau import ROUNDING, Tableau
 
-_ROUNDING = (8 * EPS) ** 2  # a residual energy that is only rounding
-_NEAR_ROUNDING = 1e-20  # one that a single projection leaves with few digits
+MANY = 64  # past this count, columns are added in blocks and small gains are not pursued
 _WORTHWHILE = 1e-4  # the share of the residual energy that a swap has to remove
+_LITTLE = 0.03  # among many: the share below which a round of swaps is the last
+_EXACT = 1e-24  # a loss that no data tells from zero
 _RIVALS = 192  # in all, unless there are very many or very few places
+_BLOCK = 48
 _MOST_SWEEPS = 8
 
 
@@ -43,242 +37,252 @@ def choose(
     start: Indices | None = None,
     noise: Array | None = None,
 ) -> Indices:
-    """``count`` distinct columns. With ``start``, an earlier choice is improved instead.
+    """`search` without limits, for one use of these candidates and this target."""
+    return search(Span(candidates, target), count, Limits.none(candidates.shape[1]), start, noise)
 
-    ``noise`` gives each candidate an independent error of that norm, which the swaps allow for.
+
+def search(
+    span: Span,
+    count: int,
+    limits: Limits,
+    start: Indices | None = None,
+    noise: Array | None = None,
+    *,
+    swaps: bool = True,
+) -> Indices:
+    """``count`` distinct columns, or as many as the ``limits`` leave room for.
+
+    With ``start``, an earlier choice of any size is resized and improved instead. ``noise`` gives
+    each candidate an independent error of that norm, which the swaps allow for. Without ``swaps``,
+    the columns come in the order in which they were added.
     """
-    search = _Search(candidates, _unit(target))
-    if start is None:
-        search.grow(count)
-    else:
-        search.adopt(start)
-    if len(search.chosen) == count < min(candidates.shape):
-        search.chosen = _improved(search, noise)
-    return _filled(search.chosen, np.arange(candidates.shape[1]) if start is None else start, count)
+    begun = [] if start is None else start.tolist()
+    if limits.cost is None or begun:
+        return np.array(_search(span, count, limits, begun, noise, swaps), np.intp)
+    # No one way of weighing gain against cost suits every budget, so several compete.
+    ways = [(replace(limits, thrift=thrift), begun) for thrift in (1.0, 0.5, 0.0)]
+    ways.append((limits, _search(span, count, limits.cheapest(), [], noise, swaps)))
+    found = [_search(span, count, *way, noise, swaps) for way in ways]
+    return np.array(min([*found, ways[-1][1]], key=span.loss_of), np.intp)
 
 
-def shortlist(candidates: Array, target: Array, count: int, length: int) -> Indices:
-    """``length`` columns: the best ``count``, the next best to add, and their closest rivals."""
-    best = choose(candidates, target, count)
-    search = _Search(candidates, _unit(target))
-    search.adopt(best)
-    search.refresh()
-    rivals = np.argsort(-search.swap_gains(), axis=1, kind="stable")[:, :length].T.ravel()
-    search.grow(count + (length - count) // 2)
-    everything = np.arange(candidates.shape[1])
-    ranked = np.concatenate([best, np.array(search.chosen, np.intp), rivals, everything])
-    return ranked[np.sort(np.unique(ranked, return_index=True)[1])][:length]
+def shortlist(
+    span: Span, count: int, length: int, limits: Limits, *, swaps: bool = True
+) -> tuple[Indices, Indices]:
+    """The best ``count`` columns; and ``length``: those, the next best, and their closest rivals.
+
+    Without ``swaps`` there are no rivals, and the list begins with a fair choice of every count.
+    """
+    best = search(span, count if swaps else length, limits, swaps=swaps)
+    ranked = [best]
+    if swaps and length > len(best) and (chosen := independent(span.candidates, best.tolist())):
+        span.settle(chosen)
+        gains = np.where(limits.exchanges(best, chosen), span.swap_gains(), -np.inf)
+        rivals = np.argsort(-gains, axis=1, kind="stable")[:, :length].T.ravel()
+        _grow(span, Limits(limits.allowed), (len(best) + length) // 2)
+        ranked += [np.array(span.chosen, np.intp), rivals[limits.allowed[rivals]]]
+    listed = np.concatenate([*ranked, np.flatnonzero(limits.allowed)])
+    return best[:count], listed[np.sort(np.unique(listed, return_index=True)[1])][:length]
 
 
-def greedy_shortlist(candidates: Array, target: Array, length: int) -> Indices:
-    """`shortlist` without swaps, so that it begins with a fair choice of every lower count."""
-    search = _Search(candidates, _unit(target))
-    search.grow(length)
-    return _filled(search.chosen, np.arange(candidates.shape[1]), length)
-
-
-def _filled(chosen: list[int], spare: Indices, count: int) -> Indices:
-    """Past the numerical rank, any other column does as well as the next."""
-    return np.concatenate([np.array(chosen, np.intp), spare[~np.isin(spare, chosen)]])[:count]
-
-
-def _improved(search: "_Search", noise: Array | None) -> list[int]:
-    """Swap until nothing helps. Matrix products screen all candidates; the best few compete."""
-    chosen = kept = search.chosen
-    kept_loss = np.inf
-    for _ in range(_MOST_SWEEPS):
-        screen = _Search.noisy(search.candidates, search.target, chosen, noise)
-        gains = screen.swap_gains()
-        if screen.loss >= kept_loss:
-            return kept
-        if screen.loss <= _ROUNDING or gains.max() <= _WORTHWHILE * screen.loss:
+def ranking(span: Span) -> tuple[Indices, Array]:
+    """All columns, each the best to add to those before it; and the loss down to each."""
+    span.settle([])
+    order, losses = [], []
+    while True:
+        if not span.is_fresh and span.has_drifted:
+            span.settle(span.chosen)
+        usable = span.lengths > span.floor
+        usable[span.chosen] = False
+        if usable.any():
+            span.extend(
+                [first_best(np.where(usable, span.pulls, -1) / span.lengths.clip(ROUNDING))]
+            )
+            order.append(span.chosen[-1])
+            losses.append(span.loss_of(order) if span.has_drifted else span.loss)
+        elif span.is_fresh:
             break
-        kept, kept_loss = chosen, screen.loss
-        each = min(max(_RIVALS // len(chosen), 2), 24, gains.shape[1] - 1)
-        field = np.union1d(chosen, np.argpartition(-gains, each)[:, :each])
-        contest = screen.among(field, noise)
-        for _ in range(_MOST_SWEEPS):
-            if not contest.sweep():
+        else:
+            span.settle(span.chosen)
+    idle = np.setdiff1d(np.arange(len(usable)), order)
+    every = np.append(losses, np.full(len(idle), span.loss))
+    return np.append(order, idle).astype(np.intp), np.minimum.accumulate(every)
+
+
+def _search(
+    span: Span, count: int, limits: Limits, start: list[int], noise: Array | None, swaps: bool
+) -> list[int]:
+    picks = _grown(span, limits, start, count)
+    if len(picks) < count and limits.spacing and limits.cost is None:
+        packed = _packed(span, limits, count)
+        picks = _grown(span, limits, max(picks, packed, key=len), count)
+    if not swaps or not span.chosen or len(picks) == len(span.energies):
+        return picks
+    if span.has_drifted:
+        span.settle(span.chosen)
+    if span.loss < _EXACT and (noise is None or noise[span.chosen].max() ** 2 < _EXACT):
+        return _steadiest(span, picks, limits, noise)
+    for _ in range(_MOST_SWEEPS):
+        picks = _swapped(span, picks, limits, noise)
+        # Swaps may have freed some of the budget, or some room.
+        if len(picks) == count or not limits.additions(picks).any():
+            break
+        before, picks = len(picks), _grown(span, limits, picks, count)
+        if len(picks) == before:
+            break
+    return picks
+
+
+def _swapped(span: Span, picks: list[int], limits: Limits, noise: Array | None) -> list[int]:
+    # Noise makes every column count. Without it, those past the numerical rank are idle.
+    active = span.chosen if noise is None else picks
+    idle = [pick for pick in picks if pick not in active]
+    span.noise = noise
+    picks = _improved(span, active, limits.after(idle)) + idle
+    span.noise = None
+    return picks
+
+
+def _steadiest(span: Span, picks: list[int], limits: Limits, noise: Array | None) -> list[int]:
+    """Where many choices fit exactly, a trace of noise finds the one with the smallest weights."""
+    span.settle(span.chosen)
+    exact, shape = max(4 * span.loss, ROUNDING), np.ones(len(span.energies))
+    if noise is not None and noise.all():
+        shape = noise / noise.max()
+    trace = 1e-2 * shape / span.magnification(shape)
+    steady = _swapped(span, picks, limits, trace)
+    if span.loss_of(steady) <= exact:
+        return steady
+    span.settle(independent(span.candidates, limits.kept.tolist(), picks))
+    return _swapped(span, picks, limits, noise)
+
+
+def _grown(span: Span, limits: Limits, start: list[int], count: int) -> list[int]:
+    """The kept and ``start``, cut or grown to ``count``. The span holds the independent ones."""
+    kept = limits.kept.tolist()
+    span.settle(independent(span.candidates, kept, start))
+    idle = [pick for pick in kept if pick not in span.chosen]
+    if len(span.chosen) + len(idle) > count:
+        _shrink(span, kept, count - len(idle))
+    _grow(span, limits.after(idle), count - len(idle))
+    picks = span.chosen + idle
+    if limits.cost is not None:  # nothing is spent on columns that add nothing
+        return limits.filled(picks, np.argsort(limits.cost, kind="stable"), 1)
+    # Past the numerical rank, any other column does as well as the next, if it is not all zero.
+    spare = np.argsort(span.energies == 0, kind="stable")
+    return limits.filled(picks, np.append(np.array(start, np.intp), spare), count)
+
+
+def _grow(span: Span, limits: Limits, count: int) -> None:
+    prices = limits.prices()
+    while len(span.chosen) < count and (free := limits.additions(span.chosen)).any():
+        gains = np.where(free, span.gains(), -1)
+        if not span.is_fresh and (span.has_drifted or gains.max() < 0):
+            span.settle(span.chosen)
+        elif span.loss > ROUNDING and gains.max() >= 0:
+            size = min(len(span.chosen) // 2, _BLOCK, count - len(span.chosen))
+            if count > MANY and size > 1:
+                rivals = np.sort(largest(gains / prices, 5 * size))
+                span.extend(_block(span, limits, rivals[gains[rivals] >= 0], size))
+            else:
+                span.extend([first_best(gains / prices)])
+        else:
+            best = first_best(np.where(free, span.lengths, 0))
+            is_spent = limits.cost is not None and span.loss <= ROUNDING
+            if is_spent or not free[best] or span.lengths[best] <= span.floor[best]:
+                return
+            span.extend([best])
+
+
+def _block(span: Span, limits: Limits, rivals: Indices, size: int) -> list[int]:
+    """Up to ``size`` greedy additions from among the ``rivals``."""
+    table, limits = span.additions(rivals), limits.after(span.chosen).among(rivals)
+    prices = limits.prices()
+    while len(table.chosen) < size and not table.has_drifted:
+        gains = np.where(limits.additions(table.chosen), table.gains(), -1)
+        if table.chosen and gains.max() < 0:
+            break
+        table.pivot(first_best(gains / prices))
+    return list(rivals[table.chosen].tolist())
+
+
+def _shrink(span: Span, kept: Picks, count: int) -> None:
+    table, is_kept = span.contest(np.zeros(0, np.intp)), np.isin(span.chosen, kept)
+    while len(table.chosen) > max(count, is_kept.sum()):
+        holdings = np.where(is_kept[table.chosen], np.inf, table.holdings())
+        table.pivot(table.chosen[int(holdings.argmin())])
+    span.settle([span.chosen[place] for place in table.chosen])
+
+
+def _packed(span: Span, limits: Limits, count: int) -> list[int]:
+    """Where greedy picks leave no room for the rest: take only those after which the rest fit."""
+    assert limits.spacing is not None
+    picks, scan = limits.kept.tolist(), limits.spacing.scan()
+    plan = limits.filled(picks, scan, count)
+    span.settle(independent(span.candidates, picks))
+    while len(picks) < len(plan):
+        gains = np.where(limits.additions(picks), span.gains(), -np.inf)
+        best = max(plan[len(picks) :], key=lambda pick: gains[pick])
+        better = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > gains[best])]
+        for rival in better[: max(2, 2**14 // count**2)].tolist():
+            if len(trial := limits.filled([*picks, rival], scan, count)) >= len(plan):
+                best, plan = rival, trial
                 break
-        chosen = field[contest.chosen].tolist()
+        picks.append(best)
+        plan = picks + [pick for pick in plan if pick not in picks]
+        if gains[best] >= 0:
+            span.extend([best])
+    return picks
+
+
+def _improved(span: Span, chosen: list[int], limits: Limits) -> list[int]:
+    """Swap until that gains little."""
+    kept, kept_loss = chosen, np.inf
+    for _ in range(_MOST_SWEEPS):
+        span.settle(chosen)
+        if span.loss >= kept_loss:
+            return kept
+        gains = np.where(limits.exchanges(chosen, chosen), span.swap_gains(), -1)
+        contested = gains.max(axis=1) > _WORTHWHILE * span.loss
+        if span.loss <= ROUNDING or not contested.any():
+            break
+        kept, kept_loss, is_many = chosen, span.loss, len(chosen) > MANY
+        each = min(max(_RIVALS // len(chosen), 2), 24, gains.shape[1] - 1)
+        rivals = np.argpartition(-(gains[contested] if is_many else gains), each)[:, :each]
+        chosen, loss = _contest(span, np.setdiff1d(rivals, chosen), limits)
+        if is_many and (1 - _LITTLE) * kept_loss < loss <= kept_loss:
+            break
     return chosen
 
 
-def _unit(target: Array) -> Array:
-    peak = np.abs(target).max(initial=0)
-    if peak == 0:
-        return target
-    target = target / peak
-    return target / np.sqrt(energy(target))
-
-
-def _padded(matrix: Array, rows: int) -> Array:
-    return np.concatenate([matrix, np.zeros((rows, matrix.shape[1]), matrix.dtype)])
-
-
-class _Search:
-    """A chosen set, with what is left of every candidate and of the target outside its span."""
-
-    def __init__(self, candidates: Array, target: Array) -> None:
-        self.candidates = candidates
-        self.target = target.astype(np.result_type(target, candidates), copy=False)
-        self.chosen: list[int] = []
-        self.hidden: Array | float = 0.0  # energy that candidates have beyond their coordinates
-
-    @staticmethod
-    def noisy(
-        candidates: Array, target: Array, chosen: list[int], noise: Array | None
-    ) -> "_Search":
-        """A search in which the chosen candidates' noise has a coordinate of its own.
-
-        That of the others is only counted, so they can be judged but not added.
-        """
-        search = _Search(candidates, target)
-        search.chosen = list(chosen)
-        if noise is not None:
-            search.hidden = hidden = noise**2
-            hidden[chosen] = 0
-            search._place(np.array(chosen), noise[chosen])
-        search.refresh()
-        return search
-
-    def among(self, field: Indices, noise: Array | None) -> "_Search":
-        """The same search with only the sorted ``field`` of candidates, which can all be added."""
-        search = copy.copy(self)
-        search.chosen = np.searchsorted(field, self.chosen).tolist()
-        search.candidates, search.overlaps = self.candidates[:, field], self.overlaps[:, field]
-        search.pulls, search.lengths = self.pulls[field], self.lengths[field]
-        search.floor, search.hidden = self.floor[field], 0.0
-        if noise is not None:
-            rivals = np.delete(np.arange(len(field)), search.chosen)
-            search._place(rivals, noise[field[rivals]])
-            search.basis = _padded(self.basis, len(rivals))
-        return search
-
-    def _place(self, columns: Indices, noise: Array) -> None:
-        self.candidates = _padded(self.candidates, len(columns))
-        self.target = _padded(self.target, len(columns))
-        self.candidates[np.arange(-len(columns), 0), columns] = noise
-
-    def refresh(self) -> None:
-        """Compute from scratch what the updates keep track of, to shed their rounding."""
-        self.basis, self.upper = np.linalg.qr(self.candidates[:, self.chosen])
-        outside, missed = self._outside(self.candidates), self._outside(self.target)
-        if energy(missed) < _NEAR_ROUNDING:
-            missed = self._outside(missed)
-        self.overlaps = adjoint(missed) @ outside
-        self.pulls = row_energies(self.overlaps.T)
-        self.lengths = row_energies(outside.T) + self.hidden
-        self.loss = self.peak_loss = energy(missed)
-        self.floor = np.maximum(1e-10 * self.lengths, _ROUNDING)
-
-    def adopt(self, columns: Indices) -> None:
-        """Start from those of ``columns`` that are independent."""
-        upper, order = scipy.linalg.qr(self.candidates[:, columns], mode="r", pivoting=True)
-        rank = np.count_nonzero(squared(upper.diagonal()) > _ROUNDING)
-        self.chosen = columns[np.sort(order[:rank])].tolist()
-
-    def grow(self, count: int) -> None:
-        self.refresh()
-        fresh = True
-        while len(self.chosen) < count:
-            usable = self._usable(self.lengths)
-            if not fresh and (self._has_drifted() or not usable.any()):
-                self.refresh()
-                fresh = True
-                continue
-            if self.loss > _ROUNDING and usable.any():
-                best = first_best(np.where(usable, self.pulls / self.lengths.clip(_ROUNDING), -1))
-            else:
-                lengths = self.lengths.copy()
-                lengths[self.chosen] = 0
-                best = first_best(lengths)
-                if lengths[best] <= self.floor[best]:
-                    return
-            fresh = False
-            self._account(self._append(best), -1)
-
-    def swap_gains(self) -> Array:
-        """Entry (i, j): the fall in the loss if candidate j took the i-th chosen one's place."""
-        # Row i is the conjugate of the direction that only the i-th chosen column brings.
-        freed = np.linalg.inv(self.upper)
-        freed = (freed / np.sqrt(row_energies(freed))[:, None]) @ adjoint(self.basis)
-        return self._gains(freed @ self.candidates, freed @ self.target)
-
-    def sweep(self) -> bool:
-        """Offer each contested place to every candidate once. True if any changed hands."""
-        offers = self.swap_gains().max(axis=1)
-        contested = np.array(self.chosen)[offers > _WORTHWHILE * self.loss]
-        changed = False
-        for holder in contested.tolist():
-            self._remove(holder)
-            basis, upper = self.basis, self.upper
-            freed = self._append(holder)
-            along, held = self._components(freed)
-            gains = self._gains(along[None], held[None])[0]
+def _contest(span: Span, rivals: Indices, limits: Limits) -> tuple[list[int], float]:
+    """Sweeps of swaps between the chosen and the rivals: the winners, and their loss."""
+    field, table = np.append(span.chosen, rivals), span.contest(rivals)
+    is_many = len(span.chosen) > MANY
+    for _ in range(_MOST_SWEEPS):
+        before, within = table.loss, limits.among(field)
+        offers = _offers(table, within, table.chosen).max(axis=1)
+        for holder in field[table.chosen][offers > _WORTHWHILE * table.loss]:
+            place = int(np.argmax(field == holder))
+            (gains,) = _offers(table, within, [place])
             best = first_best(gains)
-            if gains[best] > _WORTHWHILE * self.loss > _ROUNDING:
-                self.chosen.pop()
-                self.basis, self.upper = basis, upper
-                self._account(freed, +1)
-                self._account(self._append(best), -1)
-                changed = True
-                if self._has_drifted():
-                    self.refresh()
-        return changed
+            if gains[best] > _WORTHWHILE * table.loss > ROUNDING:
+                table.pivot(place)
+                table.pivot(best)
+                if table.has_drifted:
+                    field = np.append(field[table.chosen], np.delete(field, table.chosen))
+                    table, within = _rebuilt(span, field), limits.among(field)
+        if table.loss >= (1 - is_many * _LITTLE / 3) * before:
+            break
+    return field[table.chosen].tolist(), table.loss
 
-    def _has_drifted(self) -> bool:
-        """Whether the updates have cancelled so much that their rounding could matter."""
-        return self.loss < 1e-6 * self.peak_loss
 
-    def _gains(self, along: Array, held: Array) -> Array:
-        # Written so that the energy that the dropped column holds cancels exactly.
-        cross = (along.conj() * (held @ self.overlaps)).real
-        lengths = self.lengths + squared(along)
-        gains = self.pulls + 2 * cross - row_energies(held)[:, None] * self.lengths
-        return np.where(self._usable(lengths), gains / lengths.clip(_ROUNDING), -1.0)
+def _offers(table: Tableau, limits: Limits, places: list[int]) -> Array:
+    gains = table.swap_gains(places)
+    return gains if limits.is_free else np.where(limits.exchanges(table.chosen, places), gains, -1)
 
-    def _usable(self, lengths: Array) -> Array:
-        # A near copy of the chosen columns would need huge weights, which magnify rounding.
-        usable = lengths > np.maximum(self.floor, 1e-2 * self.loss)
-        usable[..., self.chosen] = False
-        return usable
 
-    def _outside(self, vectors: Array) -> Array:
-        return vectors - self.basis @ (adjoint(self.basis) @ vectors)
-
-    def _components(self, direction: Array) -> tuple[Array, Array]:
-        return direction.conj() @ self.candidates, direction.conj() @ self.target
-
-    def _append(self, column: int) -> Array:
-        """Add a column to the QR factors; return the direction that it brings."""
-        vector = self.candidates[:, column]
-        direction = self._outside(self._outside(vector))  # twice, to keep the basis orthogonal
-        direction /= np.linalg.norm(direction)
-        size = len(self.chosen)
-        self.basis = np.column_stack([self.basis, direction])
-        upper = np.zeros((size + 1, size + 1), self.basis.dtype)
-        upper[:size, :size] = self.upper
-        upper[:, size] = adjoint(self.basis) @ vector
-        self.upper = upper
-        self.chosen.append(column)
-        return direction
-
-    def _remove(self, column: int) -> None:
-        place = self.chosen.index(column)
-        del self.chosen[place]
-        if self.chosen:
-            self.basis, self.upper = scipy.linalg.qr_delete(
-                self.basis, self.upper, place, which="col", check_finite=False
-            )
-        else:
-            self.basis, self.upper = self.basis[:, :0], self.upper[:0, :0]
-
-    def _account(self, direction: Array, sign: int) -> None:
-        """Update for a direction that joins (−1) or leaves (+1) the span."""
-        along, held = self._components(direction)
-        self.overlaps += np.outer(sign * held.conj(), along)
-        self.pulls = row_energies(self.overlaps.T)
-        self.lengths += sign * squared(along)
-        self.loss += sign * float(squared(held).sum())
-        self.peak_loss = max(self.peak_loss, self.loss)
+def _rebuilt(span: Span, field: Indices) -> Tableau:
+    count, small = len(span.chosen), span.among(field)
+    small.settle(range(count))
+    return small.contest(np.arange(count, len(field)))

@@ -103,8 +103,8 @@ class Pairer:
         missed = self.outside + energy(self.data - basis @ expressed)
         if count < len(slabs):
             missed += energy(np.linalg.svd(expressed, compute_uv=False)[None, count:])
-        noise = np.sqrt(missed / self.height)
-        relative = noise / np.maximum(self.fiber_norms, 1e-6 * noise) if noise else None
+        noise = np.sqrt(max(missed, EPS**2 * self.total) / self.height)
+        relative = noise / np.maximum(self.fiber_norms, 1e-6 * noise)
         return choose(self.fibers, expressed.T, count, start, relative)
 
     def _expressed_by_fibers(self, fibers: Indices) -> Array:

@@ -13,11 +13,13 @@ import numpy as np
 from dcur.engine.block import cleaned
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import top_directions
+from dcur.linalg.limits import Limits
 from dcur.linalg.matrices import Indices, Matrix, double, energy, transposed
 from dcur.linalg.nominate import nominate
 from dcur.linalg.projection import Projection
+from dcur.linalg.span import Span
 from dcur.linalg.stand_ins import essence, shorten
-from dcur.linalg.subset import greedy_shortlist, shortlist, unit_columns
+from dcur.linalg.subset import shortlist, unit_columns
 from dcur.methods.decomposition import require_present
 from dcur.methods.selection.sample_check import (
     Checked,
@@ -75,11 +77,8 @@ def shortlist_on_sketch(
     candidates, target = shorten(cleaned(columns[kept]).T, target, precise=not rough)
     # The fewer the slabs, the taller and truer the sketch, and the less a second opinion adds.
     length = count + min(2 * count, A.shape[1] // 48)
-    units = unit_columns(candidates)
-    if swaps:
-        order = shortlist(units, target, count, length)
-    else:
-        order = greedy_shortlist(units, target, length)
+    span = Span(unit_columns(candidates), target)
+    _, order = shortlist(span, count, length, Limits.none(len(kept)), swaps=swaps)
     ranked = slabs[kept[order]]
     listed = np.sort(ranked)
     return Shortlist(listed, np.searchsorted(listed, ranked[:count]), rough and is_large(A))

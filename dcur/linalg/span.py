@@ -1,0 +1,165 @@
+"""The span of some chosen columns, and what it leaves of thousands of candidates and a target."""
+
+import numpy as np
+import scipy.linalg
+
+from dcur.linalg.limits import Picks
+from dcur.linalg.matrices import Array, Indices, adjoint, energy, row_energies, squared
+from dcur.linalg.tableau import ROUNDING, Residuals, Tableau
+
+_CLEAR = 1e-5  # a difference from an energy of 1 that keeps ten digits
+
+
+def orthonormal(columns: Array) -> tuple[Array, Array]:
+    """Q and R. Where that is safe by Cholesky QR, which runs at the speed of matrix products."""
+    if 64 < columns.shape[1] <= len(columns):
+        try:
+            upper = np.linalg.cholesky(adjoint(columns) @ columns, upper=True)
+        except np.linalg.LinAlgError:
+            return np.linalg.qr(columns)
+        inverse = _inverse(upper)
+        if energy(inverse * np.sqrt(row_energies(upper.T))[:, None]) < 1e6:
+            return columns @ inverse, upper
+    return np.linalg.qr(columns)
+
+
+def _inverse(upper: Array) -> Array:
+    """By halves, so that matrix products do the work."""
+    half = len(upper) // 2
+    if half < 32:
+        return np.linalg.inv(upper)
+    inverse = np.zeros_like(upper)
+    first = inverse[:half, :half] = _inverse(upper[:half, :half])
+    last = inverse[half:, half:] = _inverse(upper[half:, half:])
+    inverse[:half, half:] = -first @ upper[:half, half:] @ last
+    return inverse
+
+
+def independent(candidates: Array, first: Picks, others: Picks = ()) -> list[int]:
+    """As many of these columns as are independent, with preference for the ``first``."""
+    every = [*first, *(column for column in others if column not in first)]
+    upper = orthonormal(candidates[:, every])[1]
+    if len(upper) == len(every) and (squared(upper.diagonal()) > 1e-20).all():
+        return every
+    found: list[int] = []
+    for group in (every[: len(first)], every[len(first) :]):
+        if group:
+            basis, columns = np.linalg.qr(candidates[:, found])[0], candidates[:, group]
+            for _ in range(2):
+                columns = columns - basis @ (adjoint(basis) @ columns)
+            upper, order = scipy.linalg.qr(columns, mode="r", pivoting=True)
+            rank = np.count_nonzero(squared(upper.diagonal()) > ROUNDING)
+            found += [group[i] for i in np.sort(order[:rank])]
+    return found[: len(candidates)]
+
+
+def _scaled(target: Array, weight: float) -> Array:
+    peak = np.abs(target).max(initial=0)
+    if peak == 0:
+        return target
+    target = target / peak
+    target *= np.sqrt(weight / energy(target))
+    return target
+
+
+class Span(Residuals):
+    """Candidates have norm 1 or 0. The target is scaled so that its energy is ``weight``.
+
+    ``noise`` gives each candidate an independent error of that norm: a coordinate of its own, which
+    is written out only for the chosen.
+    """
+
+    def __init__(self, candidates: Array, target: Array, weight: float = 1.0) -> None:
+        self.candidates, self.weight = candidates, weight
+        self.target = _scaled(target, weight).astype(np.result_type(target, candidates), copy=False)
+        self.energies = row_energies(candidates.T)
+        self.products = adjoint(self.target) @ candidates
+        self.noise: Array | None = None
+
+    def among(self, field: Indices) -> "Span":
+        span = Span(self.candidates[:, field], self.target, self.weight)
+        span.noise = None if self.noise is None else self.noise[field]
+        return span
+
+    def loss_of(self, columns: Picks) -> float:
+        """The loss of any choice, without noise. The span itself stays as it is."""
+        basis = orthonormal(self.candidates[:, independent(self.candidates, columns)])[0]
+        return energy(self.target - basis @ (adjoint(basis) @ self.target))
+
+    def magnification(self, noise: Array) -> float:
+        """Just after `settle`: how much such noise in the chosen columns can grow in a solution."""
+        return float(np.sqrt(energy(noise[self.chosen, None] * _inverse(self.upper))))
+
+    def settle(self, chosen: Picks) -> None:
+        """Compute everything for this choice from scratch, which sheds the updates' rounding."""
+        self.chosen, height = list(chosen), len(self.candidates)
+        columns = self.candidates[:, self.chosen]
+        if self.noise is not None:
+            columns = np.concatenate([columns, np.diag(self.noise[self.chosen])])
+        self.basis, self.upper = orthonormal(columns)
+        self.along, self.held = self._inside(self.candidates), self._inside(self.target)
+        self.loss = energy(self.target) - energy(self.held)
+        if self.loss > _CLEAR:
+            self.overlaps = self.products - adjoint(self.held) @ self.along
+        else:
+            missed = self._outside(self._outside(self.target))
+            self.loss, self.overlaps = energy(missed), adjoint(missed[:height]) @ self.candidates
+        self.lengths = self.energies - row_energies(self.along.T)
+        self.lengths[self.chosen] = np.inf
+        unclear = np.flatnonzero(self.lengths < _CLEAR)
+        self.lengths[unclear] = row_energies(self._outside(self.candidates[:, unclear]).T)
+        if self.noise is not None:
+            self.lengths += self.noise**2
+        self.lengths[self.chosen] = 0
+        self.pulls, self.peak_loss = row_energies(self.overlaps.T), self.loss
+        self.floor = np.maximum(1e-10 * self.lengths, ROUNDING)
+        self.is_fresh = True
+
+    def extend(self, columns: Picks) -> None:
+        """Add some columns, where there is no noise."""
+        # Twice, to keep the basis orthogonal.
+        added = np.linalg.qr(self._outside(self._outside(self.candidates[:, columns])))[0]
+        along, held = adjoint(added) @ self.candidates, adjoint(added) @ self.target
+        self.chosen += columns
+        self.basis = np.hstack([self.basis, added])
+        self.overlaps -= adjoint(held) @ along
+        self.pulls = row_energies(self.overlaps.T)
+        self.lengths -= row_energies(along.T)
+        self.loss -= energy(held)
+        self.is_fresh = False
+
+    def swap_gains(self) -> Array:
+        """Just after `settle`: the fall in the loss if candidate j took the i-th chosen's place."""
+        # Row i gives the direction that only the i-th chosen column brings.
+        freed = _inverse(self.upper)
+        freed /= np.sqrt(row_energies(freed))[:, None]
+        held = freed @ self.held
+        return self._swap_gains(freed @ self.along, held, held @ self.overlaps)
+
+    def additions(self, rivals: Indices) -> Tableau:
+        """A tableau in which these can be added, and the chosen stay."""
+        return Tableau(self._left_of(rivals), 0, self.loss, self.floor[rivals])
+
+    def contest(self, rivals: Indices) -> Tableau:
+        """Just after `settle`: a tableau of the chosen, followed by these."""
+        inverse = _inverse(self.upper)
+        weights = inverse @ self.along[:, rivals]
+        top = np.hstack([-inverse @ adjoint(inverse), weights, inverse @ self.held])
+        table = np.vstack([top, np.hstack([adjoint(weights), self._left_of(rivals)])])
+        floor = np.append(np.full(len(top), ROUNDING), self.floor[rivals])
+        return Tableau(table, len(top), self.loss, floor)
+
+    def _left_of(self, rivals: Indices) -> Array:
+        outside = self._outside(self.candidates[:, rivals])
+        gram = adjoint(outside) @ outside
+        if self.noise is not None:
+            gram += np.diag(self.noise[rivals] ** 2)
+        return np.hstack([gram, adjoint(self.overlaps[:, rivals])])
+
+    def _inside(self, vectors: Array) -> Array:
+        return adjoint(self.basis[: len(vectors)]) @ vectors
+
+    def _outside(self, vectors: Array) -> Array:
+        outside = self.basis @ -self._inside(vectors)
+        outside[: len(vectors)] += vectors
+        return outside
