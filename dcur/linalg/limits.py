@@ -33,6 +33,20 @@ class Spacing:
             self._known[pick] = np.fmax.reduce(squares) < 1 - SLACK
         return self._known[pick]
 
+    def local_best(self, scores: Array, most: int) -> Indices:
+        """The best candidate in each cell of a grid, about as fine as ``most`` cells allow."""
+        order = np.argsort(-scores)
+        points = np.nan_to_num(np.hstack(self.scales))[order]
+        mixer = np.random.default_rng(0).random(points.shape[1])  # one number for each cell
+        best = None
+        for fineness in (1, 2, 4, 8, 16):
+            finer = np.sort(np.unique(np.floor(points * fineness) @ mixer, return_index=True)[1])
+            if best is not None and len(finer) > most:
+                break
+            best = finer
+        assert best is not None
+        return order[best[:most]]
+
     def scan(self) -> Indices:
         """The candidates from one end to the other."""
         return np.lexsort(np.hstack(self.scales).T[::-1])

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.linalg.factor import Directions
+from dcur.linalg.limits import Spacing
 from dcur.linalg.matrices import (
     Array,
     Indices,
@@ -21,20 +22,25 @@ from dcur.linalg.matrices import (
 
 
 def nominate(
-    parts: Sequence[Matrix], directions: Directions, count: int, seed: list[int]
+    parts: Sequence[Matrix],
+    directions: Directions,
+    count: int,
+    seed: list[int],
+    spacing: Spacing | None = None,
 ) -> Indices:
     """At most ``count`` rows that can, between them, express the leading directions well.
 
     The rows are those of ``parts``, one after another. Half are the rows with most signal for
     their noise along each direction. The rest are drawn by leverage, which keeps every rare
-    direction and also a share of the ordinary rows.
+    direction and also a share of the ordinary rows. Under a ``spacing``, the clearest row of each
+    neighbourhood comes before both.
     """
     height = sum(part.shape[0] for part in parts)
     if height <= count:
         return np.arange(height)
     directions = directions.resolved()
     if not directions.values.size:
-        return np.arange(count)
+        return np.arange(count) * height // count if spacing else np.arange(count)
     vectors, values = directions.vectors, directions.values
     dtype = np.result_type(*(part.dtype for part in parts))
     if is_single(dtype) and values[-1] > max(1e-5 * values[0], 1e-15):
@@ -44,12 +50,14 @@ def nominate(
     leverage, noise = _leverage_and_noise(parts, vectors, values)
 
     clarity = leverage * (noise.mean() / noise)
+    local = spacing.local_best(clarity, count // 2) if spacing else np.zeros(0, np.intp)
+    count -= len(local)
     luck = np.random.default_rng(seed).standard_exponential(len(leverage), np.float32) + 1e-30
     drawn = largest(leverage / luck, count // 2)
     field = np.union1d(largest(clarity, 2 * count), drawn)
     signal = product(take_rows(parts, field), vectors) / values
     signal *= np.sqrt(noise.mean() / noise[field])[:, None]
-    return np.union1d(drawn, field[_spread(signal, count - len(drawn))])
+    return np.unique(np.concatenate([local, drawn, field[_spread(signal, count - len(drawn))]]))
 
 
 def _leverage_and_noise(

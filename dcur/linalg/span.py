@@ -86,6 +86,18 @@ class Span(Residuals):
         basis = orthonormal(self.candidates[:, independent(self.candidates, columns)])[0]
         return energy(self.target - basis @ (adjoint(basis) @ self.target))
 
+    def losses_along(self, order: Indices) -> Array:
+        """The loss of each beginning of this list of columns."""
+        basis, gains = np.zeros((len(self.candidates), 0), self.target.dtype), []
+        for column in self.candidates.T[order]:
+            outside = column - basis @ (adjoint(basis) @ column)
+            outside -= basis @ (adjoint(basis) @ outside)
+            if (length := energy(outside)) > ROUNDING:
+                basis = np.column_stack([basis, outside / np.sqrt(length)])
+            gains.append(energy(basis[:, -1].conj() @ self.target) if length > ROUNDING else 0.0)
+        last = energy(self.target - basis @ (adjoint(basis) @ self.target))
+        return last + np.append(np.cumsum(gains[:0:-1])[::-1], 0)
+
     def magnification(self, noise: Array) -> float:
         """Just after `settle`: how much such noise in the chosen columns can grow in a solution."""
         return float(np.sqrt(energy(noise[self.chosen, None] * _inverse(self.upper))))

@@ -85,28 +85,10 @@ def shortlist(
     return best[:count], listed[np.sort(np.unique(listed, return_index=True)[1])][:length]
 
 
-def ranking(span: Span) -> tuple[Indices, Array]:
-    """All columns, each the best to add to those before it; and the loss down to each."""
-    span.settle([])
-    order, losses = [], []
-    while True:
-        if not span.is_fresh and span.has_drifted:
-            span.settle(span.chosen)
-        usable = span.lengths > span.floor
-        usable[span.chosen] = False
-        if usable.any():
-            span.extend(
-                [first_best(np.where(usable, span.pulls, -1) / span.lengths.clip(ROUNDING))]
-            )
-            order.append(span.chosen[-1])
-            losses.append(span.loss_of(order) if span.has_drifted else span.loss)
-        elif span.is_fresh:
-            break
-        else:
-            span.settle(span.chosen)
-    idle = np.setdiff1d(np.arange(len(usable)), order)
-    every = np.append(losses, np.full(len(idle), span.loss))
-    return np.append(order, idle).astype(np.intp), np.minimum.accumulate(every)
+def ranking(span: Span) -> Indices:
+    """All columns, each the best to add to those before it."""
+    count = len(span.energies)
+    return search(span, count, Limits.none(count), swaps=False)
 
 
 def _search(

@@ -102,7 +102,8 @@ def test_among_exact_fits_the_best_conditioned_is_chosen():
 
 def test_a_ranking_is_greedy_and_gives_the_loss_of_each_beginning():
     candidates, target = problem(3, (10, 14))
-    order, losses = ranking(Span(candidates, target))
+    order = ranking(span := Span(candidates, target))
+    losses = span.losses_along(order)
     assert sorted(order) == list(range(14))
     exact = [loss(candidates, target, order[: k + 1]) for k in range(14)]
     np.testing.assert_allclose(losses, exact, rtol=1e-7, atol=1e-25)
