@@ -1,4 +1,4 @@
-"""The ``.dcur`` accessor on DataArrays."""
+"""The ``.dcur`` accessor on DataArrays and Datasets."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 class DcurAccessor:
     """``data.dcur.cur(...)`` is ``dcur.cur(data, ...)``, and likewise for the others."""
 
-    def __init__(self, data: "xr.DataArray") -> None:
+    def __init__(self, data: "xr.DataArray | xr.Dataset") -> None:
         self._data = data
 
     def cur(self, rank: int | None = None, **options: Any) -> "dcur.CUR":
@@ -55,3 +55,4 @@ def register() -> None:
     import xarray as xr
 
     xr.register_dataarray_accessor("dcur")(DcurAccessor)
+    xr.register_dataset_accessor("dcur")(DcurAccessor)

@@ -21,12 +21,17 @@ class DcurBackend(BackendEntrypoint):
         drop_variables: str | Iterable[str] | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
-        array = dcur.load(filename_or_obj, storage_options=storage_options).reconstruct()
-        values = indexing.LazilyIndexedArray(_Reconstruction(array.variable))
-        encoding = {"preferred_chunks": dict(array.chunksizes)}
-        unusable = array.name is None or array.name in array.coords or array.name in array.dims
-        variable = xr.Variable(array.dims, values, array.attrs, encoding)
-        dataset = xr.Dataset({"reconstruction" if unusable else array.name: variable}, array.coords)
+        rebuilt = dcur.load(filename_or_obj, storage_options=storage_options).reconstruct()
+        if isinstance(rebuilt, xr.DataArray):
+            name = rebuilt.name
+            unusable = name is None or name in rebuilt.coords or name in rebuilt.dims
+            rebuilt = rebuilt.to_dataset(name="reconstruction" if unusable else name)
+        variables = {}
+        for name, array in rebuilt.data_vars.items():
+            values = indexing.LazilyIndexedArray(_Reconstruction(array.variable))
+            encoding = {"preferred_chunks": dict(array.chunksizes)}
+            variables[name] = xr.Variable(array.dims, values, array.attrs, encoding)
+        dataset = xr.Dataset(variables, rebuilt.coords, rebuilt.attrs)
         return dataset.drop_vars(drop_variables or [], errors="ignore")
 
 

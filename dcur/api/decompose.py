@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dcur.api.options import Method, make_request
-from dcur.api.problem import Problem
+from dcur.api.variables import problem_of
 from dcur.api.wrapping import as_cur, as_cx
 from dcur.engine.placement import build_core
 from dcur.engine.threads import single_threaded_blas
@@ -72,7 +72,9 @@ def cur(
     ----------
     data
         A DataArray, a Dask or NumPy array, a DataFrame, or a SciPy or pydata sparse array, with
-        two or more dimensions. Slabs and fibers that are NaN throughout are left out.
+        two or more dimensions. Slabs and fibers that are NaN throughout are left out. Or a Dataset
+        whose variables all have ``dim``: C, the reconstruction and predictions are then Datasets,
+        and ``selected["variable"]`` says whose each fiber is. Give it ``scale=...``.
     rank
         The pivoting methods choose this many slabs and fibers. The sampling methods draw four
         times as many slabs, and as many fibers as their core needs.
@@ -129,7 +131,7 @@ def cur(
     >>> fit.error <= 1e-6, fit.C.sizes["slab"] < 12
     (True, True)
     """
-    problem = Problem.of(data, dim, center=center, scale=scale, weights=weights)
+    problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab", "fiber")
     request = make_request(
         problem,
@@ -150,7 +152,7 @@ def cur(
         threshold=threshold,
     )
     with single_threaded_blas():
-        found = CUR_METHODS[method].run(problem.A, request).in_order()
+        found = CUR_METHODS[method].run(problem.A, request).in_order(problem.numbered)
         provenance = problem.provenance(method, request.seed, found.built_on, **found.notes)
         return as_cur(problem, found, provenance)
 
@@ -178,7 +180,7 @@ def cx(
     >>> dcur.cx(np.diag([1.0, 5.0, 2.0]), rank=2).indices
     {'dim_1': array([1, 2])}
     """
-    problem = Problem.of(data, dim, center=center, scale=scale, weights=weights)
+    problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab")
     options = {"n_slabs": n_slabs, "seed": seed, "n_trials": n_trials, "sample": sample}
     request = make_request(problem, method, CX_METHODS, rank=rank, **options)

@@ -9,11 +9,20 @@ from dcur.results.base import Result
 from dcur.results.completion import Completion
 from dcur.results.cur import CUR
 from dcur.results.cx import CX
+from dcur.results.dataset import DatasetCUR, DatasetCX
 from dcur.results.hierarchical import HierarchicalCUR
 from dcur.results.tucker import TuckerCUR
 from dcur.store import result_store
 
-_CLASSES: tuple[type[Result], ...] = (CUR, CX, Completion, TuckerCUR, HierarchicalCUR)
+_CLASSES: tuple[type[Result], ...] = (
+    CUR,
+    CX,
+    DatasetCUR,
+    DatasetCX,
+    Completion,
+    TuckerCUR,
+    HierarchicalCUR,
+)
 
 
 def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Any:

@@ -58,13 +58,13 @@ class _Options:
             )
             grouping = Grouping(value, np.asarray(labels))
             return Term(shape, self.axis, None, codes), grouping, f"about the mean of each {value}"
-        if _names_dimensions(value):
+        if names_dimensions(value):
             term, over = self._statistic("center", value)
             return term, None, f"about the mean over {over}"
         return (*self._given_mean(value), "about the given mean")
 
     def scale(self, value: Any) -> tuple[Term, str]:
-        if _names_dimensions(value):
+        if names_dimensions(value):
             term, over = self._statistic("scale", value)
             return term, f"scaled by the spread over {over}"
         values = self._one_sided("scale", value)
@@ -170,22 +170,29 @@ class _Options:
         return term.values
 
     def _coslat(self) -> xr.DataArray:
-        for name, labels in self.frame.coords.coords.items():
-            marks = labels.attrs.get("standard_name"), str(labels.attrs.get("units", ""))
-            is_north = marks[1].startswith("degree") and marks[1].lower().endswith(("n", "north"))
-            if str(name).lower() in _LATITUDES or marks[0] == "latitude" or is_north:
-                if (abs(labels) > 90.001).any():
-                    raise InputError(f"{name!r} is not a latitude in degrees. Pass the weights.")
-                return np.cos(np.deg2rad(labels.astype(float).clip(-90, 90))).fillna(0)
-        raise InputError(
-            'weights="coslat" needs a coordinate of latitudes, and the data has none. Name it '
-            '"lat", or pass the weights themselves.'
-        )
+        if (labels := latitudes(self.frame)) is None:
+            raise InputError(
+                'weights="coslat" needs a coordinate of latitudes, and the data has none. Name it '
+                '"lat", or pass the weights themselves.'
+            )
+        if (abs(labels) > 90.001).any():
+            raise InputError(f"{labels.name!r} is not a latitude in degrees. Pass the weights.")
+        cosines: Any = np.cos(np.deg2rad(labels.astype(float).clip(-90, 90)))
+        return cosines.fillna(0)
 
 
-def _names_dimensions(value: Any) -> bool:
+def latitudes(frame: Frame) -> xr.DataArray | None:
+    for name, labels in frame.coords.coords.items():
+        marks = labels.attrs.get("standard_name"), str(labels.attrs.get("units", ""))
+        is_north = marks[1].startswith("degree") and marks[1].lower().endswith(("n", "north"))
+        if str(name).lower() in _LATITUDES or marks[0] == "latitude" or is_north:
+            return labels
+    return None
+
+
+def names_dimensions(value: Any) -> bool:
     if isinstance(value, list | tuple | set):
         return all(isinstance(name, str) for name in value) or (
-            isinstance(value, tuple) and all(map(_names_dimensions, value))
+            isinstance(value, tuple) and all(map(names_dimensions, value))
         )
     return value is Ellipsis or isinstance(value, str | numbers.Integral | np.bool_)

@@ -51,25 +51,34 @@ class Problem:
         labelled = as_labelled(data)
         frame, axis, array = Frame.of(labelled), resolve_dim(labelled, dim), labelled.data
         asked = parse_preparation(frame, axis, lazy.holds_sparse(array), center, scale, weights)
-        steps = (asked if weighted else replace(asked, weights=None)).steps()
-        A = Unfolding(
-            array, [axis], name_place=frame.name_place, allow_gaps=allow_gaps, steps=steps
-        )
+        applied = asked if weighted else replace(asked, weights=None)
+        A = applied.unfolding(array, allow_gaps=allow_gaps)
         return Problem(frame, array, axis, A, asked)
 
     def preparation(self) -> Preparation:
         """After the passes: the mean, the scale and the weights, for the result."""
         return self.asked.learned(self.A.steps, self.array)
 
-    def field(self, given: Any, name: str) -> Field:
-        """An array over some of the dimensions, or a coordinate, by rows and columns of A."""
+    def field(self, given: Any, name: str, default: Any = None) -> Field:
+        """An array over some of the dimensions, or a coordinate, by rows and columns of A.
+
+        ``default`` is for the variables of a Dataset that have none of its dimensions.
+        """
         values = broadcastable(self.frame, self.axis, given, name)
         return Term.of(values, self.axis).field(self.frame.shape)
 
+    def numbered(self, rows: Indices) -> Indices:
+        """The frame's numbers for the fibers that are these rows of A."""
+        return rows
+
+    def rows_of(self, fibers: Indices) -> Indices:
+        """The reverse of `numbered`."""
+        return fibers
+
     def places(self, fibers: Indices) -> xr.Dataset:
-        """The coordinates of some fibers, over ``fiber``."""
-        index = zip(self.fiber_dims, np.unravel_index(fibers, self.A.row_shape), strict=True)
-        picks = {dim: ("fiber", at) for dim, at in index}
+        """The coordinates of some rows of A, over ``fiber``."""
+        index = self.frame.unravel(self.axis, self.numbered(fibers))
+        picks = {dim: ("fiber", at) for dim, at in zip(self.fiber_dims, index, strict=True)}
         return self.frame.label(fibers, ["fiber"], picks, is_data=False).coords.to_dataset()
 
     @property
@@ -114,14 +123,15 @@ class Problem:
 
         A fit that made no pass has seen only its ``rows``: their numbers and their own values.
         """
+        (axis,) = self.A.column_axes
         if positions is None:
             slabs, positions = self.array, np.arange(self.A.shape[1])
         if (checksums := self.A.checksums.at(positions)) is not None:
-            return Witness(slabs, self.axis, checksums)
+            return Witness(slabs, axis, checksums)
         if rows is None or self.A.source.in_memory:
             return None
         crossing = Crossing(np.unravel_index(rows[0], self.A.row_shape), rows[1][:, positions])
-        return Witness(slabs, self.axis, crossing=crossing)
+        return Witness(slabs, axis, crossing=crossing)
 
     def provenance(self, method: str, seed: int, built_on: str, **notes: Any) -> dict[str, Any]:
         return {

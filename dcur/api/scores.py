@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from dcur.api.problem import Problem
+from dcur.api.variables import problem_of
 from dcur.engine import lazy
 from dcur.errors import check_count
 from dcur.labels.scores import labelled_scores
@@ -53,13 +54,14 @@ def leverage_scores(
 
     The variables ``slabs`` and ``fibers`` each sum to 1; what is missing scores 0. ``fibers`` is
     lazy if the data is. The attribute ``rank`` is lower than asked if the data's own rank is.
-    ``center``, ``scale`` and ``weights`` are those of `dcur.cur`.
+    ``center``, ``scale`` and ``weights`` are those of `dcur.cur`. For a Dataset, the scores of the
+    fibers are apart by variable, as ``fibers_sst`` and so on.
 
     >>> import numpy as np, dcur
     >>> dcur.leverage_scores(np.diag([1.0, 5.0, 2.0]), rank=2).slabs.values.round(3)
     array([0. , 0.5, 0.5])
     """
-    problem = Problem.of(data, dim, center=center, scale=scale, weights=weights)
+    problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slabs", "fibers")
     rank, seed = problem.check_rank(rank), check_count("seed", seed, least=0)
     problem.check_weights(rank)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcur.api.problem import Problem
+from dcur.api.variables import DatasetProblem
 from dcur.engine import chunks, function, lazy
 from dcur.engine.preparation.steps import inverse
 from dcur.linalg.cores import Core
@@ -16,6 +17,7 @@ from dcur.linalg.matrices import Array, Indices
 from dcur.methods.decomposition import Decomposition
 from dcur.results.cur import CUR
 from dcur.results.cx import CX
+from dcur.results.dataset import DatasetCUR, DatasetCX
 
 
 def as_cur(problem: Problem, found: Decomposition, provenance: dict[str, Any]) -> CUR:
@@ -24,19 +26,20 @@ def as_cur(problem: Problem, found: Decomposition, provenance: dict[str, Any]) -
         steps = problem.A.steps_of(found.rows, found.fibers)
         down, across = steps.side_gains(np.arange(len(found.fibers)), found.slabs)
         core, row_means = Core(across[:, None] * core.left, core.right * down), about.of_rows(steps)
-    fit = CUR(
-        *_slabs(problem, found.slabs, found.slab_values),
+    common, slabs = _slabs(problem, found.slabs, found.slab_values)
+    fit = (DatasetCUR if isinstance(problem, DatasetProblem) else CUR)(
+        *common,
         found.error,
         provenance,
         about,
-        fibers=found.fibers,
+        fibers=problem.numbered(found.fibers),
         rows=found.rows,
         core=core,
         svd_error=found.svd_error,
         row_means=row_means,
     )
     fit.error_estimate = found.error_estimate
-    fit._witness = problem.witness(fit._slabs, found.slabs, (found.fibers, found.rows))
+    fit._witness = problem.witness(slabs, found.slabs, (found.fibers, found.rows))
     return fit
 
 
@@ -47,17 +50,26 @@ def as_cx(
     gains = about.slab_gains()
     weights = gains[slabs, None] * X * inverse(gains)
     weights[:, problem.A.missing_columns] = np.nan
-    fit = CX(*_slabs(problem, slabs), error, provenance, about, weights=weights)
-    fit._witness = problem.witness(fit._slabs, slabs)
+    common, values = _slabs(problem, slabs)
+    kind = DatasetCX if isinstance(problem, DatasetProblem) else CX
+    fit = kind(*common, error, provenance, about, weights=weights)
+    fit._witness = problem.witness(values, slabs)
     return fit
 
 
-def _slabs(problem: Problem, positions: Indices, known: Any = None) -> tuple[Any, ...]:
-    """The arguments that describe C. Slabs that are ``known`` are not read a second time."""
-    array, axis = problem.array, problem.axis
+def _slabs(problem: Problem, positions: Indices, known: Any = None) -> tuple[tuple[Any, ...], Any]:
+    """The arguments that describe C, and those slabs of the array that A unfolds.
+
+    Slabs that are ``known`` are not read a second time.
+    """
+    array, (axis,) = problem.array, problem.A.column_axes
     if known is None:
-        return problem.frame, axis, positions, function.take_slabs(array, positions, axis)
-    values: Any = chunks.fold_along(known.T, array.shape, axis)
-    if lazy.is_lazy(array):
-        values = lazy.as_lazy(values, whole_axis=axis)
-    return problem.frame, axis, positions, values
+        values = function.take_slabs(array, positions, axis)
+    else:
+        values = chunks.fold_along(known.T, array.shape, axis)
+        values = lazy.as_lazy(values, whole_axis=axis) if lazy.is_lazy(array) else values
+    own = values
+    if isinstance(problem, DatasetProblem):
+        pairs = zip(problem.A.arrays, problem.A.axes, strict=True)
+        own = [function.take_slabs(part, positions, along) for part, along in pairs]
+    return (problem.frame, problem.axis, positions, own), values

@@ -34,7 +34,7 @@ def scores(
         data = dcur.open(one_source(inputs), dim=parse_dim(dim), **reading)
         options = Input(data, one_source(inputs), reading).preparation(center, scale, weights)
         found = dcur.leverage_scores(data, rank, dim=parse_dim(dim), seed=seed, **options)
-        highest = {side: _highest(found[side], count) for side in ("slabs", "fibers")}
+        highest = {side: _highest(found[side], count) for side in map(str, found.data_vars)}
     print_scores(highest, as_json)
 
 
@@ -45,8 +45,8 @@ def _highest(scores: Any, count: int) -> list[dict[str, Any]]:
 
     flat = da.asarray(scores.data).ravel()
     positions, values = dask.compute(flat.argtopk(count), flat.topk(count))
-    rows = []
-    for score, *index in zip(values, *np.unravel_index(positions, scores.shape), strict=True):
+    rows, places = [], np.unravel_index(positions, scores.shape) if scores.ndim else ()
+    for score, *index in zip(values, *places, strict=True):
         at = dict(zip(scores.dims, index, strict=True))
         labels = {
             dim: scores[dim].values[i] if dim in scores.coords else i for dim, i in at.items()

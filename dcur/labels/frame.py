@@ -1,5 +1,6 @@
 """The labels of a tensor, without its values."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -37,6 +38,10 @@ class Frame:
         return dict(zip(self.dims, self.shape, strict=True))
 
     @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def float_dtype(self) -> np.dtype[Any]:
         """The dtype of a reconstruction."""
         if self.dtype.kind in "biu":
@@ -44,6 +49,14 @@ class Frame:
         if self.dtype.kind == "c":
             return np.dtype(np.complex64 if self.dtype.itemsize == 8 else np.complex128)
         return np.dtype(np.float32 if self.dtype.itemsize <= 4 else np.float64)
+
+    def unravel(self, axis: int, fibers: Indices) -> tuple[Indices, ...]:
+        """Where some fibers along ``axis`` lie: paired positions along the other axes."""
+        return np.unravel_index(fibers, self.shape[:axis] + self.shape[axis + 1 :])
+
+    def ravel(self, axis: int, index: Sequence[Indices]) -> Indices:
+        """The reverse of `unravel`."""
+        return np.ravel_multi_index(tuple(index), self.shape[:axis] + self.shape[axis + 1 :])
 
     def label(
         self,

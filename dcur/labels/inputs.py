@@ -99,7 +99,10 @@ def _wrap(data: Any, name: str) -> xr.DataArray:
         if len(data.data_vars) == 1:
             return next(iter(data.data_vars.values()))
         names = ", ".join(map(repr, data.data_vars))
-        raise InputError(f"The {name} is a Dataset of {names}. Pass one variable: data[name].")
+        raise InputError(
+            f"The {name} is a Dataset of {names}, and here it has to be one array. Pass one "
+            "variable: data[name], or --var NAME."
+        )
     if isinstance(data, str | os.PathLike):
         raise InputError(f"The {name} is a path, not an array. Pass dcur.open(path).")
     if tables.is_table(data):

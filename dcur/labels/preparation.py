@@ -13,6 +13,7 @@ from dcur.engine import lazy
 from dcur.engine.preparation.fields import ALL, Field
 from dcur.engine.preparation.steps import Steps
 from dcur.engine.terms import Term, local_statistic, shown
+from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Array, Indices
@@ -73,6 +74,11 @@ class Preparation:
 
     def steps(self) -> Steps:
         return Steps(**{name: term.field(self.frame.shape) for name, term in self.terms()})
+
+    def unfolding(self, array: Any, **options: Any) -> Unfolding:
+        """The prepared data, as the methods see it."""
+        name_place = self.frame.name_place
+        return Unfolding(array, [self.axis], name_place=name_place, steps=self.steps(), **options)
 
     def learned(self, steps: Steps, array: Any) -> "Preparation":
         """With the statistics that the passes over ``array`` found. The others are lazy."""

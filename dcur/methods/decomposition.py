@@ -1,5 +1,6 @@
 """What a method is asked for, and what it hands back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -52,9 +53,9 @@ class Decomposition:
     slab_values: Array | None = None  # each slab as a row, if the method has read them anyway
     notes: dict[str, Any] = field(default_factory=dict)  # added to the provenance
 
-    def in_order(self) -> "Decomposition":
-        """The same, with slabs and fibers in the order of the data."""
-        across, down = np.argsort(self.slabs), np.argsort(self.fibers)
+    def in_order(self, numbered: Callable[[Indices], Indices] = np.asarray) -> "Decomposition":
+        """The same, with slabs and fibers in the order of the data, which has them ``numbered``."""
+        across, down = np.argsort(self.slabs), np.argsort(numbered(self.fibers))
         core = Core(self.core.left[across], self.core.right[:, down])
         slabs, fibers = self.slabs[across], self.fibers[down]
         values = None if self.slab_values is None else self.slab_values[across]

@@ -201,11 +201,11 @@ class Plots:
         A star marks the fit's own error, which another core makes larger.
         """
         result, ticker = self._result, canvas.matplotlib("ticker")
-        fibers = result._fibers if has_fibers(result) else None
+        A = self._unfolding(data)
         with single_threaded_blas():
-            ranks, errors, best = rank_errors(self._unfolding(data), result._slab_positions, fibers)
+            ranks, errors, best = rank_errors(A, result._slab_positions, self._rows_in(A))
         ax = canvas.panel(ax, figsize)
-        name = f"{type(result).__name__}, best k of those chosen"
+        name = f"{'CUR' if has_fibers(result) else 'CX'}, best k of those chosen"
         ax.plot(ranks, errors, **{"marker": "o", "label": name} | style)
         ax.plot(ranks, best, color=marks.MUTED, linestyle="--", marker=".", label="SVD")
         own = result.measure_error(data) if result.error is None else result.error
@@ -254,8 +254,10 @@ class Plots:
         return [axis for axis in axes if self._frame.shape[axis] > 1] or axes
 
     def _unfolding(self, data: Any) -> Unfolding:
-        array, steps = self._frame.conform(data), self._result._preparation.steps()
-        return Unfolding(array, [self._axis], name_place=self._frame.name_place, steps=steps)
+        return self._result._preparation.unfolding(self._frame.conform(data))
+
+    def _rows_in(self, A: Unfolding) -> Indices | None:
+        return self._result._fibers if has_fibers(self._result) else None
 
     def _cur(self) -> WithFibers:
         if not has_fibers(self._result):

@@ -1,6 +1,5 @@
 """What every result can do."""
 
-import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
@@ -35,6 +34,7 @@ class Result(ABC):
     """
 
     _kind: ClassVar[str]  # names the class in a store
+    _title: ClassVar[str | None] = None  # for people, if not the name of the class
     _witness: Witness | None = None  # lets a save notice that lazy data has changed
 
     def __init__(self, frame: Frame, error: float | None, provenance: dict[str, Any]) -> None:
@@ -56,7 +56,7 @@ class Result(ABC):
     @property
     def compression(self) -> float:
         """The number of entries in the data over the number in the factors, zeros included."""
-        return math.prod(self.shape) / self._factor_entries()
+        return self._frame.size / self._factor_entries()
 
     @property
     @abstractmethod
@@ -85,11 +85,10 @@ class Result(ABC):
         n_samples = check_count("n_samples", n_samples, least=2)
         rng = np.random.default_rng(check_count("seed", seed, least=0))
         array = self._frame.conform(data)
-        if lazy.holds_sparse(array):
+        if (sample := self._sample(array, n_samples, rng)) is None:
             exact = self._measure(array)
             return ErrorEstimate(exact, exact, exact)
-        index = tuple(rng.integers(length, size=n_samples) for length in self.shape)
-        return estimate(*self._compared_at(array, index))
+        return estimate(*sample)
 
     def save(
         self,
@@ -127,7 +126,9 @@ class Result(ABC):
         sizes = ", ".join(f"{text(dim)}: {size}" for dim, size in self._frame.sizes.items())
         name = "" if self._frame.name is None else f"{text(self._frame.name)} "
         lines = [f"  {key:<12} {value}" for key, value in self._summary().items()]
-        return "\n".join([f"<dcur.{type(self).__name__} of {name}({sizes})>", *lines])
+        return "\n".join(
+            [f"<dcur.{self._title or type(self).__name__} of {name}({sizes})>", *lines]
+        )
 
     def _summary(self) -> dict[str, str]:
         """The lines of the repr. Nothing may be computed for them."""
@@ -153,6 +154,12 @@ class Result(ABC):
     def _format(self) -> int:
         """The oldest store format that holds all of the result."""
         return 1
+
+    def _sample(self, array: Any, count: int, rng: np.random.Generator) -> Any:
+        """`_compared_at` random entries; None for sparse data."""
+        if lazy.holds_sparse(array):
+            return None
+        return self._compared_at(array, tuple(rng.integers(n, size=count) for n in self.shape))
 
     def _compared_at(self, array: Any, index: tuple[Indices, ...]) -> tuple[Array, Array]:
         """The data and the approximation at paired positions, as errors weigh them."""

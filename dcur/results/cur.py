@@ -89,10 +89,12 @@ class CUR(SlabResult):
         values need that coordinate. If each slab was centred on its own mean, that of a new slab
         is estimated from its values.
         """
-        positions = {dim: at for dim, (_, at) in self._picks.items() if dim != self.dim}
-        chosen = prediction.at_fibers(values, self._frame, self._axis, positions)
-        chosen, anomalies, blend = self._readings(chosen)
+        chosen, anomalies, blend = self._readings(self._at_fibers(values))
         return self._new_slabs(self._damped_core(noise).apply(anomalies), blend, chosen)
+
+    def _at_fibers(self, values: Any) -> xr.DataArray:
+        positions = {dim: at for dim, (_, at) in self._picks.items() if dim != self.dim}
+        return prediction.at_fibers(values, self._frame, self._axis, positions)
 
     def _readings(self, chosen: xr.DataArray) -> tuple[xr.DataArray, Array, Array | None]:
         """Values over ``fiber`` in memory; as a matrix, less their means; and `slab_blend`."""
@@ -137,9 +139,12 @@ class CUR(SlabResult):
     def _factor_entries(self) -> int:
         c, r = len(self._slab_positions), len(self._fibers)
         rest = c * r + r * self.shape[self._axis] + self._preparation.mean_size
-        return int(np.prod(self._slabs.shape)) + rest
+        return self._slab_entries + rest
 
     def _describe_choice(self) -> dict[str, str]:
+        return {**super()._describe_choice(), **self._describe_fibers()}
+
+    def _describe_fibers(self) -> dict[str, str]:
         selected = self.selected
         del selected[self.dim]
         if len(selected) == 1:
@@ -148,7 +153,7 @@ class CUR(SlabResult):
         else:
             pairs = list(zip(*selected.values(), strict=True))
             places = f"at {text(tuple(selected))}: {listed(pairs, 16)}"
-        lines = {**super()._describe_choice(), "fibers": f"{len(self._fibers)} {places}"}
+        lines = {"fibers": f"{len(self._fibers)} {places}"}
         at = {dim: positions for dim, positions in self.indices.items() if dim != self.dim}
         if on_map := georeference.map_positions(self._frame.coords, at):
             pairs = [
@@ -178,9 +183,10 @@ class CUR(SlabResult):
     @classmethod
     def _from_store(cls, contents: Contents) -> Self:
         rows: Array = contents.small("R")
+        common = cls._stored_arguments(contents)
         return cls(
-            *cls._stored_arguments(contents),
-            fibers=cls._loaded_fibers(contents),
+            *common,
+            fibers=cls._loaded_fibers(contents, common[0]),
             rows=chunks.unfold_along(rows, 1) if chunks.is_sparse(rows) else dense(rows),
             core=Core(contents.small("U_left"), contents.small("U_right")),
             svd_error=contents.facts["svd_error"],

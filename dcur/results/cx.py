@@ -154,18 +154,27 @@ class SlabResult(ProductResult):
         return lines
 
     def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
-        dims = ["slab" if axis == self._axis else axis for axis in range(len(self.dims))]
-        arrays, facts = super()._to_store()
-        arrays["C"] = Stored(dims, self._slabs, is_data=True)
+        arrays, facts = self._stored_slabs()
         arrays["slab_index"] = Stored(["slab"], self._slab_positions)
-        return arrays, facts
+        return arrays, {**facts, "axis": self._axis}
+
+    def _stored_slabs(self) -> tuple[dict[str, Stored], dict[str, Any]]:
+        """C, and the preparation."""
+        dims = ["slab" if axis == self._axis else axis for axis in range(len(self.dims))]
+        arrays, facts = preparation.to_store(self._preparation)
+        return {**arrays, "C": Stored(dims, self._slabs, is_data=True)}, facts
 
     @staticmethod
-    def _stored_arguments(contents: Contents) -> tuple[Any, ...]:
-        facts = contents.facts
-        chosen = facts["axis"], contents.small("slab_index"), contents.arrays["C"].values
-        about = preparation.from_store(contents, contents.frame, facts["axis"])
-        return contents.frame, *chosen, facts["error"], facts["provenance"], about
+    def _loaded_slabs(contents: Contents) -> tuple[Any, ...]:
+        """The frame, and what `_stored_slabs` wrote."""
+        about = preparation.from_store(contents, contents.frame, contents.facts["axis"])
+        return contents.frame, contents.arrays["C"].values, about
+
+    @classmethod
+    def _stored_arguments(cls, contents: Contents) -> tuple[Any, ...]:
+        facts, (frame, slabs, about) = contents.facts, cls._loaded_slabs(contents)
+        chosen = facts["axis"], contents.small("slab_index"), slabs
+        return frame, *chosen, facts["error"], facts["provenance"], about
 
 
 class CX(SlabResult):

@@ -37,7 +37,7 @@ class ProductResult(Result):
     ) -> None:
         super().__init__(frame, error, provenance)
         self._axis, self._slabs = axis, slabs
-        self._preparation = preparation or Preparation(frame, axis)
+        self._preparation = Preparation(frame, axis) if preparation is None else preparation
 
     @property
     def dim(self) -> Hashable:
@@ -91,15 +91,15 @@ class ProductResult(Result):
         return [axis for axis in range(len(self.dims)) if axis != self._axis]
 
     def _unravel(self, fibers: Indices) -> tuple[Indices, ...]:
-        return np.unravel_index(fibers, [self.shape[axis] for axis in self._fiber_axes])
+        return self._frame.unravel(self._axis, fibers)
 
     def _stored_fibers(self, fibers: Indices) -> Stored:
         return Stored(["fiber", "fiber_axis"], np.array(self._unravel(fibers)).T)
 
     @staticmethod
-    def _loaded_fibers(contents: Contents) -> Indices:
-        sides = np.delete(contents.frame.shape, contents.facts["axis"])
-        return np.ravel_multi_index(tuple(contents.small("fiber_index").T), tuple(sides))
+    def _loaded_fibers(contents: Contents, frame: Frame | None = None) -> Indices:
+        index = tuple(contents.small("fiber_index").T)
+        return (frame or contents.frame).ravel(contents.facts["axis"], index)
 
     @property
     def _format(self) -> int:
@@ -129,15 +129,18 @@ class ProductResult(Result):
         return actual, rebuilt
 
     def _values_at(self, index: tuple[Indices, ...]) -> Array:
-        sides = [self.shape[axis] for axis in self._fiber_axes]
-        fibers = np.ravel_multi_index([index[axis] for axis in self._fiber_axes], sides)
+        fibers = self._frame.ravel(self._axis, [index[axis] for axis in self._fiber_axes])
         distinct, which = np.unique(fibers, return_inverse=True)
         known, mean = self._anomalies_at(distinct)[which], self._preparation.mean
         values = np.einsum("ij,ji->i", known, self._weights[:, index[self._axis]])
         return values if mean is None else values + mean.at(index)
 
+    @property
+    def _slab_entries(self) -> int:
+        return math.prod(self._slabs.shape)
+
     def _factor_entries(self) -> int:
-        return math.prod(self._slabs.shape) + self._weights.size + self._preparation.mean_size
+        return self._slab_entries + self._weights.size + self._preparation.mean_size
 
     def _describe_reference(self) -> dict[str, str]:
         note = nudge(self.provenance, self.error)

@@ -36,6 +36,7 @@ class Stored:
     dims: Sequence[int | str]
     values: Any
     is_data: bool = False  # holds values of the data, so it gets the data's attributes
+    attrs: dict[Any, Any] | None = None  # or these, if the data has several variables
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,8 @@ def write(
         entry = {"dims": list(array.dims), "shape": list(values.shape), "sparse": is_sparse}
         record["arrays"][name] = entry
         dims = [dim if isinstance(dim, str) else layout.dims[dim] for dim in array.dims]
-        attrs = for_other_readers(contents.frame.attrs) if array.is_data else {}
+        own = contents.frame.attrs if array.attrs is None else array.attrs
+        attrs = for_other_readers(own) if array.is_data else {}
         witness = contents.witness if name == witnessed else None
         if is_sparse:
             look = witness.look if witness and witness.slabs is values else None
@@ -136,7 +138,7 @@ def _fingerprint(record: dict[str, Any], arrays: Mapping[str, Stored]) -> str:
     digest = hashlib.sha256(json.dumps(record["facts"]).encode())
     for name, array in arrays.items():
         # C is left out: it is lazy in a result that was loaded, and may not have been before.
-        if isinstance(array.values, np.ndarray) and name != "C":
+        if isinstance(array.values, np.ndarray) and name.partition("_")[0] != "C":
             digest.update(np.ascontiguousarray(array.values).tobytes())
     return digest.hexdigest()[:32]
 

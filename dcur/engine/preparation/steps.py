@@ -139,7 +139,7 @@ def _apply_dense(
         shifts = [mean.holding(mean.known.astype(dtype))]
         if is_single(dtype):  # in two parts, the mean keeps all of its digits
             shifts.append(mean.holding((mean.known - shifts[0].known).astype(dtype)))
-    steps = [(np.subtract, shift) for shift in shifts]
+    steps: list[tuple[np.ufunc, Field]] = [(np.subtract, shift) for shift in shifts]
     steps += [(np.multiply, gain.holding(gain.known.astype(real))) for gain in gains]
     if values.strides[0] < values.strides[1]:  # tiles should run along memory
         flipped = [(operation, field.T) for operation, field in steps]

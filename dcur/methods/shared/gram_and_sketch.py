@@ -73,9 +73,8 @@ class _GramPass(Pass):
     def block(self, block: Block, prepared: None) -> _Gram:
         moments, directions = block_moments(block.values, self.rank, rough=self.rough)
         pool = self.scout and self.scout.enlist(block, self._sought(directions))
-        return _Gram(
-            moments, pool, block.deferred and Provisional.of(block.deferred, self.plan.width)
-        )
+        own = Provisional.of(block.deferred, self.plan.width) if block.deferred else None
+        return _Gram(moments, pool, own)
 
     def merge(self, summaries: Sequence[_Gram]) -> _Gram:
         parts, provisional, steps = [part.moments for part in summaries], None, self.plan.steps

@@ -37,7 +37,7 @@ class Provisional:
         return Provisional(tally, centres, _column_gains(steps, plan.width)), steps
 
     def moved(self, moments: Moments, to: "Provisional") -> Moments:
-        return self._about(moments, to.centres and to.centres.mean, to.gains)
+        return self._about(moments, to.centres.mean if to.centres else None, to.gains)
 
     def final(self, moments: Moments, steps: Steps) -> Moments:
         """The moments of all rows, about the true mean rather than the weighted one."""
