@@ -77,10 +77,22 @@ def _attrs(frame: Frame, dim: Hashable) -> Mapping[Any, Any]:
     return frame.coords.variables[dim].attrs if dim in frame.coords.variables else {}
 
 
+def _make_a_scale(values: Array) -> bool:
+    """Their order is free, as for the bands of overlapping spectrometers. But not if many repeat,
+    nor if they wrap around, as longitudes may: neighbours would stand at opposite ends."""
+    if not np.isfinite(values).all():
+        return False
+    steps, gaps = np.diff(values), np.diff(np.unique(values))
+    if (steps > 0).all() or (steps < 0).all():
+        return True
+    wraps = np.abs(steps).max() == np.ptp(values) and gaps.size and gaps.max() > 3 * np.median(gaps)
+    return len(gaps) + 1 >= 0.9 * len(values) and not wraps
+
+
 class Ruler:
     """One dimension along an axis of a figure.
 
-    Numbers and dates that are in order stand at their values. Any other labels stand at their
+    Numbers and dates stand at their values, if they make a scale. Any other labels stand at their
     positions, and the ticks name them.
     """
 
@@ -99,8 +111,7 @@ class Ruler:
         self._values: Array | None = None
         if self.is_labelled and labels.dtype.kind in "iufM":
             values = matplotlib("dates").date2num(labels) if self._are_dates else labels
-            values = values.astype(float)
-            if np.isfinite(values).all() and abs(np.sign(np.diff(values)).sum()) == len(values) - 1:
+            if _make_a_scale(values := values.astype(float)):
                 self._values = values
         self._are_whole = labels.dtype.kind in "iu"
 
@@ -110,6 +121,12 @@ class Ruler:
 
     def places(self, positions: Indices) -> Array:
         return positions if self._values is None else self._values[positions]
+
+    def order(self, positions: Indices) -> Indices:
+        """What makes these positions run one way along the axis."""
+        places = self.places(positions)
+        descend = (np.diff(places) < 0).all()
+        return np.arange(len(places)) if descend else np.argsort(places, kind="stable")
 
     @cached_property
     def overhang(self) -> float:

@@ -64,7 +64,9 @@ def image(
     # Coordinates rise upwards, as in xarray. Plain rows run downwards, as in a photograph.
     upwards = style.pop("yincrease", down.has_scale)
     with_bar = style.pop("add_colorbar", True)
-    y, x = (_edges(ruler.places(at)) for ruler, at in zip(rulers, positions, strict=True))
+    pairs = list(zip(rulers, positions, strict=True))
+    values = values[np.ix_(*(ruler.order(at) for ruler, at in pairs))]
+    y, x = (_edges(ruler.places(at)[ruler.order(at)]) for ruler, at in pairs)
     mesh = ax.pcolormesh(x, y, np.ma.masked_invalid(values), **{"rasterized": True} | style)
     ax.set(xlim=sorted(x[[0, -1]]), ylim=sorted(y[[0, -1]], reverse=not upwards))
     if not (down.is_labelled or across.is_labelled) and 1 / 3 <= down.length / across.length <= 3:
@@ -94,7 +96,8 @@ def curve(ax: Any, ruler: Ruler, positions: Indices, values: Array, **style: Any
     elif few:
         usual |= {"marker": "o", "markersize": 2.5}
     style = matplotlib("cbook").normalize_kwargs(style, matplotlib("lines").Line2D)
-    return ax.plot(ruler.places(positions), values, **usual | style)[0]
+    order = ruler.order(positions)
+    return ax.plot(ruler.places(positions)[order], values[order], **usual | style)[0]
 
 
 def frame_curves(ax: Any, ruler: Ruler, name: str) -> None:

@@ -120,8 +120,22 @@ def test_other_dimensions_are_fixed_by_label():
     assert_array_equal(curve(profile), fit.C[:, 2, 3, 0, 0])
 
 
-def test_ticks_name_labels_that_are_not_in_order():
-    data = xr.DataArray(low_rank((9, 4), 2), {"band": [700, 400, 900, 500]}, ("pixel", "band"))
+def test_numbers_out_of_order_are_drawn_to_scale():
+    bands = [400, 690, 680, 900]  # two spectrometers overlap
+    data = xr.DataArray(low_rank((9, 4, 3), 2), {"band": bands}, ("pixel", "band", "time"))
+    fit = dcur.cur(data, 2, dim="band")
+    line = fit.plot.fibers().lines[0]
+    assert_array_equal(line.get_xdata(), sorted(bands))
+    assert_array_equal(line.get_ydata(), fit.R.sortby("band")[0])
+    fit = dcur.cur(data, 2, dim="time")
+    (mesh,) = fit.plot.slabs()[0].collections
+    assert_array_equal(mesh.get_coordinates()[0, :, 0], [260, 540, 685, 795, 1005])
+    assert_array_equal(mesh.get_array(), fit.C.sortby("band")[..., 0])
+
+
+@pytest.mark.parametrize("labels", [[340, 350, 0, 10], [700, 400, 700, 400]])
+def test_ticks_name_numbers_that_make_no_scale(labels):
+    data = xr.DataArray(low_rank((9, 4), 2), {"band": labels}, ("pixel", "band"))
     ax = dcur.cur(data, 2).plot.fibers()
     assert_array_equal(ax.lines[0].get_xdata(), range(4))
     assert [tick for tick in ax.xaxis.major.formatter.format_ticks(range(-1, 5)) if tick] == [
