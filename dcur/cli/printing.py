@@ -2,11 +2,14 @@
 
 import json
 import math
+import sys
 from typing import Any
 
 
 def print_result(result: Any, as_json: bool) -> None:
     print(json.dumps(_record(result), allow_nan=False) if as_json else result)
+    if as_json and (note := result._summary().get("note")):
+        print(f"Note: {note}", file=sys.stderr)
 
 
 def print_scores(highest: dict[str, list[dict[str, Any]]], as_json: bool) -> None:

@@ -3,10 +3,9 @@
 import base64
 import html
 import io
-import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from dcur._version import __version__
 from dcur.engine import lazy
 from dcur.errors import InputError
 from dcur.labels.frame import text
+from dcur.labels.variables import LONE, DatasetFrame
 from dcur.plot import canvas, views
 from dcur.plot.html import columns_table, escaped, facts_table, headline
 from dcur.plot.plots import Plots
@@ -26,6 +26,7 @@ from dcur.plot.subjects import (
     has_slabs,
     is_product,
 )
+from dcur.plot.variables import DatasetPlots, one_variable
 from dcur.plot.views import View
 from dcur.plot.window import Window
 
@@ -80,6 +81,20 @@ def report_html(result: Subject, data: Any = None) -> str:
 
 def _pictures(result: Subject, data: Any) -> Iterator[_Picture]:
     frame = result._frame
+    if isinstance(frame, DatasetFrame):
+        # A variable that is one series has no slabs to show.
+        for name in (name for name, part in frame.parts.items() if LONE not in part.dims):
+            own = None if data is None else frame.variable_of(data, name)
+            for picture in _of_one_array(one_variable(result, name), own):
+                yield replace(picture, heading=f"{text(name)}: {picture.heading}")
+    else:
+        yield from _of_one_array(result, data)
+    if has_slabs(result) and data is not None:
+        yield from _of_the_error(result, data)
+
+
+def _of_one_array(result: Subject, data: Any) -> Iterator[_Picture]:
+    frame = result._frame
     axis = frame.dims.index(getattr(result, "dim", frame.dims[-1]))
     view, robust = View(frame, axis, Window.of(frame, axis)), {"robust": True}
     if has_slabs(result):
@@ -97,9 +112,10 @@ def _pictures(result: Subject, data: Any) -> Iterator[_Picture]:
     yield _Picture(
         "Reconstruction", caption, lambda: views.compare(result, view, data, None, None, robust)
     )
-    if not has_slabs(result):
-        return
-    plot = Plots(result)
+
+
+def _of_the_error(result: WithSlabs, data: Any) -> Iterator[_Picture]:
+    plot = (DatasetPlots if isinstance(result._frame, DatasetFrame) else Plots)(result)
     if _is_small(result, data) or result.provenance["passes"] >= 1:
         caption = "Relative to each slab's own norm. Peaks are what the choice explains least."
         yield _Picture("Error per slab", caption, lambda: plot.error_per_slab(data))
@@ -124,9 +140,7 @@ def _of_the_choice(result: WithSlabs) -> Iterator[_Picture]:
 
 
 def _is_small(result: Subject, data: Any) -> bool:
-    return math.prod(result._frame.shape) <= _QUICKLY_READ or lazy.holds_sparse(
-        result._frame.conform(data)
-    )
+    return result._frame.size <= _QUICKLY_READ or lazy.holds_sparse(result._frame.conform(data))
 
 
 def _omissions(result: Subject, data: Any) -> Iterator[str]:
@@ -140,13 +154,14 @@ def _omissions(result: Subject, data: Any) -> Iterator[str]:
 
 
 def _section(picture: _Picture) -> str:
+    alt = html.escape(picture.heading)
     try:
         source = f"data:image/png;base64,{base64.b64encode(_png(picture)).decode()}"
-        content = f'<p>{escaped(picture.caption)}</p>\n<img alt="{picture.heading}" src="{source}">'
+        content = f'<p>{escaped(picture.caption)}</p>\n<img alt="{alt}" src="{source}">'
     except InputError as error:
         # Such as leverage scores of zeros: no reason to lose the rest of the page.
         content = f"<p>Not drawn. {escaped(error)}</p>"
-    return f"<h2>{picture.heading}</h2>\n{content}"
+    return f"<h2>{escaped(picture.heading)}</h2>\n{content}"
 
 
 def _png(picture: _Picture) -> bytes:

@@ -20,7 +20,6 @@ from dcur.plot.labels import Ruler, label_at, short
 from dcur.plot.thinning import most_along
 from dcur.plot.window import Window
 
-_SIDES = ("slabs", "fibers")
 _NAME = "leverage score"
 
 
@@ -41,7 +40,7 @@ def leverage(
     top = check_count("top", top, least=0)
     canvas.matplotlib()
     if are_scores(scores):
-        sides = [_Scores.of(scores[side], top) for side in _SIDES]
+        sides = [_Scores.of(scores[side], top) for side in _sides(scores) if scores[side].ndim]
     elif isinstance(scores, xr.DataArray) and scores.ndim:
         sides = [_Scores.of(scores, top)]
     else:
@@ -57,7 +56,12 @@ def leverage(
 
 
 def are_scores(source: Any) -> bool:
-    return isinstance(source, xr.Dataset) and set(_SIDES) <= set(source.data_vars)
+    return isinstance(source, xr.Dataset) and "slabs" in source and len(_sides(source)) > 1
+
+
+def _sides(scores: Any) -> list[str]:
+    """Those of a Dataset have the fibers apart by variable."""
+    return ["slabs", *(name for name in scores if str(name).partition("_")[0] == "fibers")]
 
 
 @dataclass(frozen=True)

@@ -49,11 +49,12 @@ class DatasetPlots(Plots):
     def _names(self, options: dict[str, Any]) -> list[Hashable]:
         if options.get("ax") is not None:
             raise InputError("Given Axes hold one variable. Name it, as in fit.plot[name].slabs.")
-        return list(self._result._parts)
+        # A variable that is one series has no slabs to show.
+        return [name for name, part in self._result._parts.items() if LONE not in part.dims]
 
     def _sited(self, options: dict[str, Any]) -> list[Hashable]:
-        owners = self._cur().indices[VARIABLE]
-        return [name for number, name in enumerate(self._names(options)) if number in owners]
+        owners = set(self._cur().selected[VARIABLE])
+        return [name for name in self._names(options) if name in owners]
 
     def _rows_in(self, A: Any) -> Indices | None:
         fibers = super()._rows_in(A)

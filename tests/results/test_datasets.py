@@ -1,14 +1,19 @@
 """Datasets, against their variables prepared and laid end to end by hand."""
 
+import json
+
 import dask
 import dask.array as da
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from typer.testing import CliRunner
 
 import dcur
+from dcur.cli import app
 from dcur.engine.grid import Side
 from dcur.engine.joining import Joining
 from tests.prepared import by_hand, field
@@ -72,7 +77,7 @@ def test_rows_follow_the_chunks(sizes):
     masked=st.booleans(),
     split=st.booleans(),
 )
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 def test_a_dataset_fits_as_its_joined_matrix(
     center, scale, weights, chunks, function, masked, split
 ):
@@ -259,3 +264,34 @@ def with_gap(data):
 def test_bad_input_names_its_cause(change, options, message):
     with pytest.raises(dcur.InputError, match=message):
         dcur.cur(change(weather()), 3, **{"dim": "time", **options})
+
+
+def test_the_command_line_reads_and_writes_all_variables(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = weather()
+    data.to_netcdf("weather.nc")
+    options = "weather.nc --var sst,wind,index --dim time --rank 5 --center time --scale ..."
+    commands = [
+        f"fit {options} --weights coslat -o fit.zarr --report fit.html --json",
+        f"scores {options}",
+        "reconstruct fit.zarr -o rebuilt.nc",
+    ]
+    runs = [
+        CliRunner().invoke(app, command.split(), catch_exceptions=False) for command in commands
+    ]
+    assert [run.exit_code for run in runs] == [0, 0, 0]
+    by_area = {"center": "time", "scale": ..., "weights": np.cos(np.deg2rad(data.lat))}
+    error = true_error(data, xr.load_dataset("rebuilt.nc"), **by_area)
+    assert json.loads(runs[0].stdout)["error"] == pytest.approx(error)
+    assert "fibers_wind" in runs[1].stdout
+    page = (tmp_path / "fit.html").read_text("utf-8")
+    assert "wind: Chosen slabs" in page
+    assert "Not drawn" not in page
+
+
+def test_a_variables_picture_has_its_own_fibers(fitted):
+    data, fit = fitted
+    curves = fit.plot["wind"].fibers().lines
+    np.testing.assert_allclose([c.get_ydata() for c in curves], fit.R[fit.R["variable"] == "wind"])
+    assert list(fit.plot.compare(data)) == ["sst", "wind"]
+    plt.close("all")

@@ -147,6 +147,13 @@ def test_a_mean_that_hides_the_error_is_pointed_out(chunks):
     assert f"the error is {true:.2g}" in line
 
 
+def test_the_note_is_printed_beside_json_too(tmp_path):
+    field(offset=300).to_netcdf(tmp_path / "sst.nc")
+    arguments = ["fit", str(tmp_path / "sst.nc"), "--dim", "time", "--rank", "3", "--json"]
+    assert "--center time" in CliRunner().invoke(app, arguments).stderr
+    assert "--center" not in CliRunner().invoke(app, [*arguments, "--center", "time"]).stderr
+
+
 def test_the_pictures_of_the_error_are_of_the_prepared_data():
     data, options = field(), {"center": "time", "scale": "time"}
     fit = dcur.cur(data, 4, dim="time", **options)

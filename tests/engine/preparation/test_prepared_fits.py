@@ -221,6 +221,23 @@ def test_a_centred_fit_never_makes_a_sparse_matrix_dense():
     assert peak < 8 * 20_000 * 30_000 / 20
 
 
+def test_farm_ads_is_centred_without_being_made_dense(data_dir):
+    import tracemalloc
+
+    from sklearn.datasets import load_svmlight_file
+
+    ads = sp.csr_array(load_svmlight_file(str(data_dir / "farm_ads/farm-ads.svmlight"))[0])
+    tracemalloc.start()
+    fit = dcur.cx(ads, 10, center=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * math.prod(ads.shape) / 5
+    chosen = ads[:, fit.indices["dim_1"]].toarray()
+    basis = np.linalg.qr(chosen - chosen.mean(axis=0))[0]
+    whole = (ads**2).sum() - ads.shape[0] * (ads.mean(axis=0) ** 2).sum()
+    assert fit.error == pytest.approx(np.sqrt(1 - ((ads.T @ basis) ** 2).sum() / whole))
+
+
 @pytest.mark.parametrize("choice", [("time", "time", "lat"), (SPACE, None, "time")])
 @pytest.mark.parametrize("chunks", [{"lat": 3}, {"time": 7}])
 def test_leverage_scores_are_those_of_the_prepared_data(choice, chunks):
