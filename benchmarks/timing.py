@@ -107,10 +107,10 @@ def _time(run, rank):
 
 def _figures():
     passes = Counting.entries / _here["data"].size if Counting.entries else None
-    return _peak_megabytes(), passes, _here["error"] and _here["error"]()
+    return peak_megabytes(), passes, _here["error"] and _here["error"]()
 
 
-def _peak_megabytes():
+def peak_megabytes():
     # Linux carries ru_maxrss over from the parent process, but not VmHWM.
     with contextlib.suppress(OSError), open("/proc/self/status") as status:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e3

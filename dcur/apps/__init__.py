@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dcur.apps.landmarks import Landmarks as Landmarks
     from dcur.apps.preferences import preference_tensor as preference_tensor
     from dcur.apps.recommender import Recommender as Recommender
     from dcur.apps.selector import CURSelector as CURSelector
@@ -16,6 +17,7 @@ _HOMES = {
 # These are left out of `import *`, since they alone need scikit-learn.
 _ESTIMATORS = {
     "CURSelector": "selector",
+    "Landmarks": "landmarks",
 }
 
 __all__ = list(_HOMES)

@@ -1,0 +1,1 @@
+"""Symmetric CUR of a kernel matrix that is never formed."""
