@@ -29,6 +29,16 @@ def active_client() -> Any | None:
     return owner if isinstance(owner, Client) else None
 
 
+def thread_count() -> int:
+    """How many tasks can run at once, here or on the cluster."""
+    client = active_client()
+    if client is None:
+        return dask.config.get("num_workers", None) or CPU_COUNT
+    from dcur.engine.cluster import health
+
+    return max(1, sum(health.Health.of(client).threads(health.timeout()).values()))
+
+
 def optimized_graph(array: da.Array) -> Graph:
     """The array's tasks, fused. Chunks that a cluster already holds are left to it."""
     (optimized,) = dask.optimize(array)

@@ -43,13 +43,17 @@ class Function:
     def __call__(self, positions: Sequence[Indices]) -> Array:
         return evaluate(self.f, self.dtype, *self._arguments(np.ix_(*positions)))
 
-    def at(self, index: Sequence[Indices]) -> Array:
-        """The entries at positions that broadcast together, on whichever scheduler is active."""
+    def at(self, index: Sequence[Indices], tasks: int = 1) -> Array:
+        """The entries at positions that broadcast together, on whichever scheduler is active.
+
+        They are shared among ``tasks``, or more if they are very many.
+        """
         shape = np.broadcast_shapes(*(along.shape for along in index))
-        if math.prod(shape) <= _TASK_ENTRIES and active_client() is None:
+        if math.prod(shape) <= _TASK_ENTRIES and tasks == 1 and active_client() is None:
             return evaluate(self.f, self.dtype, *self._arguments(index))
         axis = int(np.argmax(shape))
         step = max(1, _TASK_ENTRIES * shape[axis] // math.prod(shape))
+        step = min(step, -(-shape[axis] // tasks))
         name = f"dcur-evaluate-{uuid.uuid4().hex}"
         graph: Graph = {f"{name}-f": DataNode(f"{name}-f", self.f)}
         keys = [(name, start) for start in range(0, shape[axis], step)]

@@ -73,10 +73,14 @@ class Health:
 
     def workers(self, seconds: float) -> set[str]:
         """The addresses of the workers, if the scheduler answers in time."""
+        return set(self.threads(seconds))
+
+    def threads(self, seconds: float) -> dict[str, int]:
+        """How many threads each worker has."""
         if self._client.status != "running":
             raise self.lost()
         try:
-            return set(self.ask(lambda: self._client.nthreads(asynchronous=True), seconds))
+            return self.ask(lambda: self._client.nthreads(asynchronous=True), seconds)
         except OSError as error:
             raise self.lost() from error
 
