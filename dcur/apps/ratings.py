@@ -9,7 +9,9 @@ import scipy.stats
 import xarray as xr
 from numpy.typing import NDArray
 
+from dcur.engine import lazy
 from dcur.errors import InputError
+from dcur.labels.gaps import gaps_as_nan
 
 Array = NDArray[Any]
 
@@ -21,8 +23,9 @@ def as_ratings(ratings: Any) -> xr.DataArray:
     """A checked DataArray over users and items, in that order. Nothing lazy is read."""
     if isinstance(ratings, pd.DataFrame):
         ratings = _from_table(ratings)
+    ratings = gaps_as_nan(ratings)
     values = ratings.data if isinstance(ratings, xr.DataArray) else ratings
-    if hasattr(getattr(values, "_meta", values), "nnz"):
+    if lazy.holds_sparse(values):
         raise InputError(
             "The ratings are sparse, so an unrated item would count as rated 0. Pass a dense "
             "array with NaN for what is unrated."
@@ -34,6 +37,10 @@ def as_ratings(ratings: Any) -> xr.DataArray:
             f"The ratings have shape {ratings.shape} and dtype {ratings.dtype}. Pass a table of "
             "real numbers, users × items, with NaN for what is unrated."
         )
+    if lazy.is_lazy(ratings.data):
+        dtype = np.result_type(ratings.dtype, np.float32)
+        filled = ratings.data.map_blocks(_filled, dtype, meta=np.zeros((0, 0), dtype))
+        ratings = ratings.copy(deep=False, data=filled)
     if ratings.dims[0] == "item" or ratings.dims[1] == "user":
         ratings = ratings.transpose()
     if ratings.shape[0] < 1 or ratings.shape[1] < 2:
@@ -43,14 +50,17 @@ def as_ratings(ratings: Any) -> xr.DataArray:
     return ratings
 
 
+def _filled(chunk: Any, dtype: Any) -> Array:
+    """Whether a lazy array's chunks are masked shows only once they are read."""
+    return np.asarray(gaps_as_nan(chunk), dtype)
+
+
 def as_numbers(values: Any, name: str) -> Array:
     """Real numbers, with NaN for whatever marks a gap."""
     try:
         if isinstance(values, pd.DataFrame | pd.Series):
             return values.to_numpy(float, na_value=np.nan)
-        if isinstance(values, np.ma.MaskedArray):
-            return np.ma.filled(values.astype(float), np.nan)
-        array = np.asarray(values)
+        array = np.asarray(gaps_as_nan(values.compute() if lazy.is_lazy(values) else values))
         return array if array.dtype.kind in "biuf" else array.astype(object).astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"The {name} are not a table of real numbers: {error}") from None
@@ -84,7 +94,9 @@ def one_row(values: Any) -> Any:
     """One user's values as a table."""
     if isinstance(values, pd.Series):
         return values.to_frame().T
-    return values.expand_dims("user") if isinstance(values, xr.DataArray) else np.atleast_2d(values)
+    if isinstance(values, xr.DataArray):
+        return values.expand_dims("user")
+    return np.atleast_2d(gaps_as_nan(values))
 
 
 def over_items(ratings: Any, items: pd.Index) -> xr.DataArray:

@@ -25,6 +25,7 @@ from dcur.apps.ratings import (
 )
 from dcur.apps.seen import seen_mask
 from dcur.errors import InputError, check_count
+from dcur.labels.gaps import gaps_as_nan
 from dcur.settings import check_limit
 
 _PANEL = 4000  # users on whom the questions and the basis are chosen
@@ -121,6 +122,7 @@ class Recommender:
 
     def answers(self, ratings: Any) -> Array:
         """What users with these ratings would answer: users × questions, or one user's row."""
+        ratings = gaps_as_nan(ratings)
         if np.ndim(ratings) == 1:
             return self.answers(one_row(ratings))[0]
         pairs, table = self._model.pairs, over_items(ratings, self._model.items)

@@ -15,6 +15,8 @@ def seen_mask(seen: Any, items: pd.Index, n_users: int, users: pd.Index | None) 
     if seen is None:
         return np.zeros((1, len(items)), bool)
     if _is_mask(seen):
+        if isinstance(seen, np.ndarray | list | tuple):
+            seen = np.ma.asarray(seen).filled(False)  # as from masked_ratings > 0
         table = over_items(seen if np.ndim(seen) == 2 else one_row(seen), items)
         mask = table.to_numpy().astype(bool)
         labels = labels_along(table, 0) if table.dims[0] in table.indexes else None

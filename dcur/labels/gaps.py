@@ -14,7 +14,7 @@ _NO_DATA = (*MARKERS, "nodata", "nodatavals")
 def keeping_mask(data: Any) -> Any:
     """``np.asarray``, but a netCDF4 variable or a list of masked arrays keeps its mask."""
     if _holds_masks(data):
-        return np.ma.asarray(data)
+        return np.ma.asarray([np.nan if item is np.ma.masked else item for item in data])
     values = _netcdf_values(data) if _is_netcdf_variable(data) else data
     return values if np.ma.isMaskedArray(values) else np.asarray(values)
 

@@ -50,7 +50,7 @@ def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
     return attrs
 
 
-def nodata_encoding(array: xr.DataArray) -> dict[str, float]:
+def nodata_encoding(array: xr.DataArray) -> dict[Any, Any]:
     """The encoding under which rioxarray and xarray write NaN as the file's no-data value."""
     if NODATA not in array.attrs or "_FillValue" in array.attrs or array.dtype.kind != "f":
         return {}

@@ -64,7 +64,7 @@ class Packing:
     def gaps(self, stored: np.ndarray) -> np.ndarray:
         """Where the stored numbers, in native byte order, stand for no value."""
         numbers = stored.view(self.view)
-        tests = [(np.equal, marker) for marker in self.markers]
+        tests: list[tuple[np.ufunc, Any]] = [(np.equal, marker) for marker in self.markers]
         tests += [(np.less, self.low), (np.greater, self.high)]
         found = (test(numbers, bound) for test, bound in tests if bound is not None)
         gaps = next(found, None)

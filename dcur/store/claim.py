@@ -30,7 +30,7 @@ class Claim:
         record = {"save": token if is_running else None, "members": sorted(names), "token": token}
         claim = Claim(folder, names, is_running, json.dumps(record).encode())
         # A request that was repeated finds its own work in the way.
-        if not (folder.swap(CLAIM, previous and previous.text, claim.text) or claim.holds):
+        if not (folder.swap(CLAIM, previous.text if previous else None, claim.text) or claim.holds):
             raise InputError(
                 f"Another save to {folder} began at the same time. Wait for it, or choose "
                 "another path."

@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 from dcur.store.folder import METADATA
@@ -12,9 +13,12 @@ LABELS = "dcur_labels"
 _INSIDE = re.compile(r"zarr\.json|c(/\d+)*|\d+(\.\d+)*")  # an array's metadata and its chunks
 
 
-def manifest(digests: Mapping[str, str | None], attrs: Iterable[str]) -> dict[str, str]:
-    """The root attribute that lists the arrays written, and the root's other attributes."""
-    return {MANIFEST: json.dumps({"arrays": digests, "attributes": list(attrs)})}
+def manifest(
+    digests: Mapping[str, str | None], attrs: Iterable[str], inner: Mapping[str, Iterable[str]]
+) -> dict[str, str]:
+    """The root attribute that lists the arrays written, the root's ``attrs`` and the arrays'."""
+    names = {"attributes": list(attrs), "array_attributes": {p: list(a) for p, a in inner.items()}}
+    return {MANIFEST: json.dumps({"arrays": digests, **names})}
 
 
 def digests(attrs: Mapping[str, Any]) -> dict[str, str | None]:
@@ -37,6 +41,17 @@ def written(root: bytes, mark: str) -> tuple[set[str], list[str]] | None:
         return members(paths), sorted(set(attrs) - {*known, MANIFEST})
     except (ValueError, KeyError, TypeError):
         return None
+
+
+def added_to_arrays(root: bytes, get: Callable[[str], bytes | None]) -> Iterator[str]:
+    """The attributes in the arrays' own files that neither the manifest nor the root lists."""
+    group = json.loads(root)
+    listed = json.loads(group["attributes"].get(MANIFEST, "{}")).get("array_attributes", {})
+    for path, entry in group["consolidated_metadata"]["metadata"].items():
+        known = listed.get(path, entry.get("attributes", ()))
+        with suppress(ValueError, KeyError, TypeError):  # a damaged file may be replaced
+            found = json.loads(get(f"{path}/{METADATA}") or b"")["attributes"]
+            yield from (f"{name!r} of {path!r}" for name in found if name not in known)
 
 
 def members(paths: Iterable[str]) -> set[str]:

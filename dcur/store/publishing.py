@@ -50,7 +50,8 @@ def publish(
         group = zarr.create_group(store, zarr_format=3, attributes=attrs)
         arrays = {name: _create(group, name, v, old.get(name, {})) for name, v in variables.items()}
         digests = {name: _write(claim, name, variables[name], arrays[name]) for name in arrays}
-        group.update_attributes({**attrs, **ownership.manifest(digests, attrs)})
+        inner = {name: variable.attrs for name, variable in variables.items()}
+        group.update_attributes({**attrs, **ownership.manifest(digests, attrs, inner)})
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
             zarr.consolidate_metadata(store)

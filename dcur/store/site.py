@@ -85,7 +85,10 @@ class Site:
             for key in sorted(set(files) - _NOT_CONTENT)
             if not (ownership.is_written(key, members) or key.split("/")[-1] == ".DS_Store")
         ]
-        if others := others + [f"the attribute {name!r}" for name in written[1]]:
+        attributes = [repr(name) for name in written[1]]
+        if root and not claim:  # an unfinished save may have left the files of another result
+            attributes += ownership.added_to_arrays(root, self.folder.get)
+        if others := others + [f"the attribute {name}" for name in attributes]:
             raise InputError(
                 f"{self} holds {others[0]}, which dcur did not write. Move that out before "
                 "overwriting, or choose another path."

@@ -1,10 +1,12 @@
 """Stores that a release wrote must open in every later one. Never write them again."""
 
+import shutil
 import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 
 import dcur
 
@@ -34,6 +36,17 @@ def test_format_1_sparse(format_1):
     fit = dcur.load(format_1 / "sparse.zarr")
     assert (fit.C.data.nnz, fit.R.data.nnz) == (2, 2)
     np.testing.assert_allclose(fit.reconstruct(), np.diag([1, 0, 2, 0]), atol=1e-14)
+
+
+@pytest.mark.parametrize("kind", ["cur", "cx", "completion", "tucker", "hierarchical", "sparse"])
+def test_format_1_is_overwritten_unless_a_user_added_to_it(format_1, kind, tmp_path):
+    fit = dcur.cx(np.eye(3), 2)
+    plain, added = (shutil.copytree(format_1 / f"{kind}.zarr", tmp_path / n) for n in "ab")
+    fit.save(plain, overwrite=True)
+    np.testing.assert_array_equal(dcur.load(plain).C, fit.C)
+    zarr.create_array(added / "notes", shape=2, dtype=int)
+    with pytest.raises(dcur.InputError, match=r"notes.*did not write"):
+        fit.save(added, overwrite=True)
 
 
 @pytest.mark.parametrize("kind", ["regularised", "plain"])

@@ -66,7 +66,7 @@ def _load(tree: Tree, path: str, tables: tuple[str, str | None]) -> Stored:
     stored = tree.plain(path)
     stored.name = path.rpartition("/")[2].removeprefix("raw.")
     dims: list[str] = []
-    annotations = []
+    annotations: list[xr.Variable] = []
     for axis, table in enumerate(tables):
         dim = "component" if table is None else "cell" if table == "obs" else "gene"
         dims.append(f"other_{dim}" if dim in dims else dim)

@@ -1,5 +1,6 @@
 """Stores behind URLs: a mock S3 on loopback, and fsspec's memory."""
 
+import asyncio
 import json
 import logging
 import threading
@@ -16,6 +17,7 @@ import zarr
 from distributed import Client
 from fsspec.implementations.memory import MemoryFileSystem
 from moto.server import ThreadedMotoServer
+from s3fs import S3FileSystem
 
 import dcur
 from dcur.store.export import export
@@ -194,11 +196,60 @@ def test_a_second_save_is_refused_or_stops_the_first():
     assert_holds(url, second)
 
 
+def hold_back(monkeypatch, key, meanwhile):
+    """Let the first upload of ``key`` reach the server only after ``meanwhile`` has run."""
+    send, waiting = S3FileSystem._call_s3, [meanwhile]
+
+    async def send_late(self, method, *args, **request):
+        if method == "put_object" and request["Key"].endswith(key) and waiting:
+            await asyncio.to_thread(waiting.pop())
+        return await send(self, method, *args, **request)
+
+    monkeypatch.setattr(S3FileSystem, "_call_s3", send_late)
+
+
+@pytest.mark.parametrize(
+    ("slow", "replacing"),
+    [
+        ("/C/c/0/0/0", False),
+        ("/X/0.0", True),
+        ("fit.zarr/zarr.json", True),
+        ("fit.zarr/zarr.json", False),
+    ],
+)
+def test_a_write_that_arrives_after_a_later_save_changes_nothing(s3, slow, replacing, monkeypatch):
+    url = f"s3://fits/{uuid.uuid4().hex}/fit.zarr"
+    # Equal shapes, so that a mixture of the two would load.
+    earlier, later = dcur.cx(VALUES, 2), dcur.cx(VALUES[::-1, :, ::-1] * 2, 2)
+    if replacing:
+        earlier.save(url, storage_options=s3)
+
+    hold_back(monkeypatch, slow, partial(later.save, url, True, storage_options=s3))
+    with pytest.raises(dcur.InputError, match="another save took it over"):
+        earlier.save(url, replacing, storage_options=s3)
+    loaded = dcur.load(url, storage_options=s3)
+    xr.testing.assert_identical(loaded.C, later.C)
+    xr.testing.assert_identical(loaded.X, later.X)
+
+
+def test_of_two_saves_that_both_find_the_place_free_one_is_refused(s3, monkeypatch):
+    url = f"s3://fits/{uuid.uuid4().hex}.zarr"
+    winner = dcur.cx(VALUES * 2, 2)
+
+    hold_back(monkeypatch, "dcur_saving", partial(winner.save, url, storage_options=s3))
+    with pytest.raises(dcur.InputError, match="overwrite=True"):
+        dcur.cx(VALUES, 2).save(url, storage_options=s3)
+    xr.testing.assert_identical(dcur.load(url, storage_options=s3).C, winner.C)
+
+
 def test_a_lost_chunk_is_noticed(place):
     url, options = place
     dcur.cur(VALUES, 2).save(url, storage_options=options)
+    loaded = dcur.load(url, storage_options=options)
     filesystem, path = fsspec.url_to_fs(url, **(options or {}))
     filesystem.rm(f"{path}/C/c/0/0/0")
+    with pytest.raises(dcur.InputError, match="is missing"):
+        loaded.C.compute()
     with pytest.raises(dcur.InputError, match="C lacks some of its chunks"):
         dcur.load(url, storage_options=options)
 
