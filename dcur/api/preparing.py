@@ -134,7 +134,7 @@ class _Options:
             )
         shape = tuple(1 if dim in over else length for dim, length in self.frame.sizes.items())
         words = ", ".join(text(dim) for dim in self.frame.dims if dim in over)
-        return Term(shape, self.axis), words
+        return Term(shape, self.axis), "all of the variable" if max(shape) == 1 else words
 
     def _given_mean(self, value: Any) -> tuple[Term, Grouping | None]:
         extra = [dim for dim in getattr(value, "dims", ()) if dim not in self.frame.dims]

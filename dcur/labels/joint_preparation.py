@@ -18,8 +18,7 @@ class JointPreparation(Preparation):
 
     @staticmethod
     def of(whole: DatasetFrame, parts: Sequence[Preparation]) -> "JointPreparation":
-        # The variable with the most dimensions has the fullest words.
-        words = max(parts, key=lambda part: (len(part.words), len(str(part.words)))).words
+        words = max(parts, key=lambda part: len(part.frame.dims)).words
         return JointPreparation(**vars(replace(parts[0], words=words)), whole=whole, parts=parts)
 
     @property
