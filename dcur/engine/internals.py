@@ -4,6 +4,7 @@ Each has a test of its name in tests/engine/test_internals.py. The module also b
 that differ between the oldest and the newest versions that dcur supports.
 """
 
+import copy
 import sys
 from collections.abc import Coroutine, Mapping
 from typing import Any, TypeVar
@@ -76,6 +77,38 @@ def held_values(variable: Any) -> Any:
 def is_in_memory(variable: Any) -> bool:
     """Whether an xarray Variable's values are a NumPy array already."""
     return variable._in_memory
+
+
+# xarray's lazy wrappers. Each only indexes its ``array``, or maps the values that it gives.
+_XARRAY_WRAPPERS = {
+    "ImplicitToExplicitIndexingAdapter",
+    "CopyOnWriteArray",
+    "LazilyIndexedArray",
+    "_ElementwiseFunctionArray",
+    "NativeEndiannessArray",
+}
+
+
+def _xarray_kind(value: Any) -> str | None:
+    kind = type(value)
+    return kind.__name__ if kind.__module__.startswith("xarray.") else None
+
+
+def zarr_array_behind(source: Any) -> Any | None:
+    """The Zarr array under the wrappers that xarray gives to Dask, if that is what they are."""
+    while _xarray_kind(source) in _XARRAY_WRAPPERS:
+        source = source.array
+    return getattr(source, "_array", None) if _xarray_kind(source) == "ZarrArrayWrapper" else None
+
+
+def with_zarr_array(source: Any, array: Any) -> Any:
+    """A copy of the wrappers that `zarr_array_behind` sees through, over another array."""
+    source = copy.copy(source)
+    if _xarray_kind(source) in _XARRAY_WRAPPERS:
+        source.array = with_zarr_array(source.array, array)
+    else:
+        source._array = array
+    return source
 
 
 def in_worker_task() -> bool:

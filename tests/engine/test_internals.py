@@ -97,6 +97,17 @@ def test_xarray_data_and_in_memory(tmp_path):
         assert internals.is_in_memory(array.load().variable)
 
 
+def test_xarray_zarr_array_wrapper():
+    store, packing = zarr.storage.MemoryStore(), {"dtype": "i2", "scale_factor": 0.5}
+    encoding = {"a": {"chunks": (2,), "_FillValue": -1, **packing}}
+    xr.Dataset({"a": ("x", np.ones(4))}).to_zarr(store, encoding=encoding, consolidated=False)
+    source, _ = internals.sliced_object(xr.open_zarr(store, consolidated=False).a.data)
+    assert isinstance(internals.zarr_array_behind(source), zarr.Array)
+    other = internals.with_zarr_array(source, np.array([2, 4, -1, 8], "i2"))
+    np.testing.assert_array_equal(other[1:], [2, np.nan, 4])
+    np.testing.assert_array_equal(source[1:], [1, 1, 1])
+
+
 def test_distributed_thread_state(client):
     assert not internals.in_worker_task()
     assert client.submit(internals.in_worker_task).result()

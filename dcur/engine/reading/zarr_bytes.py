@@ -1,0 +1,86 @@
+"""The stored bytes of chunks: from a folder into kept buffers, from other stores several at once."""
+
+import asyncio
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+import numpy as np
+from zarr.abc.store import RangeByteRequest, SuffixByteRequest
+from zarr.storage import LocalStore
+
+from dcur.engine.internals import on_zarr_loop
+from dcur.engine.reading import buffers
+from dcur.engine.reading.zarr_codecs import Unusual
+from dcur.linalg.matrices import Array
+
+_MOST_REQUESTS = 32
+
+
+class Request(NamedTuple):
+    """A whole object, or ``length`` bytes from ``start``, which is negative from the end."""
+
+    key: str
+    start: int = 0
+    length: int | None = None
+
+
+def fetch(place: Any, requests: Iterable[Request]) -> Iterator[Array | None]:
+    """The bytes for each request under a ``store_path``, in order; None for what is absent."""
+    # A subclass may do anything in its own get.
+    if type(place.store) is LocalStore:
+        folder = os.path.join(place.store.root, place.path)
+        return (_from_file(folder, request) for request in requests)
+    return _from_store(place, requests)
+
+
+def _from_file(folder: str, request: Request) -> Array | None:
+    try:
+        with open(os.path.join(folder, request.key), "rb", buffering=0) as file:
+            size = os.fstat(file.fileno()).st_size
+            start = request.start + size * (request.start < 0)
+            length = size if request.length is None else request.length
+            if not 0 <= start <= size - length:
+                raise Unusual
+            stored = buffers.empty([length], np.uint8)
+            file.seek(start)
+            if file.readinto(stored.data) != length:
+                raise Unusual
+            return stored
+    except FileNotFoundError:
+        return None
+
+
+def _from_store(place: Any, requests: Iterable[Request]) -> Iterator[Array | None]:
+    loop = on_zarr_loop(_running_loop())
+    window: deque[Future[Array | None]] = deque()
+    try:
+        for request in requests:
+            window.append(asyncio.run_coroutine_threadsafe(_get(place, request), loop))
+            if len(window) == _MOST_REQUESTS:
+                yield window.popleft().result()
+        while window:
+            yield window.popleft().result()
+    finally:
+        for unwanted in window:
+            unwanted.cancel()
+
+
+async def _running_loop() -> asyncio.AbstractEventLoop:
+    return asyncio.get_running_loop()
+
+
+async def _get(place: Any, request: Request) -> Array | None:
+    key, start, length = request
+    part: Any = None
+    if length is not None:
+        part = SuffixByteRequest(length) if start < 0 else RangeByteRequest(start, start + length)
+    found = await (place / key).get(byte_range=part)
+    if found is None:
+        return None
+    stored = found.as_numpy_array().view(np.uint8)
+    if length not in (None, stored.size):
+        raise Unusual
+    return stored
