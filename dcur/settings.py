@@ -16,6 +16,7 @@ DEFAULTS: dict[str, Any] = {
     "blocks.smallest": "8 MiB",  # smaller chunks are joined into one task
     "blocks.largest": "256 MiB",  # chunks that split `dim` are joined up to this size
     "blocks.kept": "256 MiB",  # chunks kept by a method that reads few entries
+    "blocks.tasks": 8192,  # past this many in a pass, a task works through a run of blocks
     "core.where": "auto",
     "core.scheduler-limit": "64 MiB",
     "cluster.timeout": "30s",
@@ -34,6 +35,14 @@ def size_setting(key: str) -> int:
         return parse_bytes(value)
     except (ValueError, TypeError, AttributeError, OverflowError):
         raise InputError(f"dcur.{key} is {value!r}; set it to a size such as '4 GiB'.") from None
+
+
+def count_setting(key: str) -> int:
+    """A setting that holds a positive whole number."""
+    value = setting(key)
+    if not isinstance(value, int) or value < 1:
+        raise InputError(f"dcur.{key} is {value!r}; set it to a whole number from 1 up.")
+    return value
 
 
 def check_limit(kind: str, nbytes: float, what: str, remedy: str) -> None:

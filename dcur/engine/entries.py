@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from dcur.engine import chunks
 from dcur.engine.graphs import GraphBuilder
 from dcur.engine.internals import TaskRef
-from dcur.engine.source import Reading, Source, spread_index
+from dcur.engine.source import Reader, Reading, Source, spread_index
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.settings import size_setting
 
@@ -213,16 +213,16 @@ class _Picking:
         self.arguments = arguments
 
 
-def _read(reading: Reading, *inputs: Any) -> Matrix:
-    return reading(*inputs)
+def _read(reading: Reading, reader: Reader) -> Matrix:
+    return reading(reader)
 
 
 def _pick_from(picking: _Picking, block: Matrix) -> Array:
     return _pick(block, *picking.arguments)
 
 
-def _read_and_pick(picking: _Picking, reading: Reading, *inputs: Any) -> Array:
-    return _pick_from(picking, reading(*inputs))
+def _read_and_pick(picking: _Picking, reading: Reading, reader: Reader) -> Array:
+    return _pick_from(picking, reading(reader))
 
 
 def _pick(block: Matrix, shape: tuple[int, ...], axes: Axes, index: Index) -> Array:

@@ -10,12 +10,15 @@ from typing import Any
 import dask
 import dask.array as da
 import dask.threaded
+from dask.blockwise import optimize_blockwise
 from dask.callbacks import Callback
 from dask.core import flatten
 from dask.system import CPU_COUNT
 
-from dcur.engine.internals import Graph, as_nodes
+from dcur.engine.internals import Annotations, Graph, as_nodes
+from dcur.engine.layers import is_annotated, read_directly
 from dcur.engine.progress import track
+from dcur.engine.reading.buffers import Buffers
 from dcur.engine.threads import single_threaded_blas
 
 
@@ -41,8 +44,28 @@ def thread_count() -> int:
 
 def optimized_graph(array: da.Array) -> Graph:
     """The array's tasks, fused. Chunks that a cluster already holds are left to it."""
-    (optimized,) = dask.optimize(array)
-    return as_nodes(dict(optimized.__dask_graph__()))
+    return annotated_graph(array)[0]
+
+
+def annotated_graph(array: da.Array, keys: list[Any] | None = None) -> tuple[Graph, Annotations]:
+    """`optimized_graph`, and what ``dask.annotate`` said of its tasks.
+
+    ``keys`` asks for other tasks in the array's graph than its chunks.
+    """
+    array = read_directly(array)
+    if not is_annotated(array):
+        tasks = da.optimize(array.dask, keys) if keys else dask.optimize(array)[0].__dask_graph__()
+        return as_nodes(dict(tasks)), {}
+    # Fusing single tasks would lose their annotations. Fusing layers keeps them.
+    keys = keys or list(flatten(array.__dask_keys__()))
+    graph = optimize_blockwise(array.dask, keys=keys).cull(set(keys))
+    annotations = {
+        key: {name: value(key) if callable(value) else value for name, value in notes.items()}
+        for layer in graph.layers.values()
+        if (notes := layer.annotations)
+        for key in layer
+    }
+    return as_nodes(dict(graph)), annotations
 
 
 def execute(
@@ -53,6 +76,7 @@ def execute(
     watched: Sequence[Any],
     local: bool = False,
     held: Sequence[Any] = (),
+    annotations: Annotations | None = None,
 ) -> list[Any]:
     """The values of ``keys``. Progress counts the ``watched`` tasks.
 
@@ -64,7 +88,7 @@ def execute(
         if client is not None and not local:
             from dcur.engine.cluster.running import run_on_cluster
 
-            return run_on_cluster(client, graph, keys, watched, report, held)
+            return run_on_cluster(client, graph, keys, watched, report, held, annotations or {})
         get = dask.base.get_scheduler() or dask.threaded.get
         if local and get is not dask.get:
             get = dask.threaded.get
@@ -76,7 +100,7 @@ def execute(
 
         # Passed in rather than registered, since registered callbacks are shared by all threads.
         callbacks = [*Callback.active, (None, None, None, count, None)]
-        with single_threaded_blas(), _own_pool(get) as options:
+        with single_threaded_blas(), _own_pool(get) as options, Buffers().in_use():
             return list(get(graph, [*keys, *held], callbacks=callbacks, **options))
 
 
@@ -101,4 +125,5 @@ def _own_pool(get: Any) -> Iterator[dict[str, Any]]:
 def compute_chunks(array: da.Array, label: str, *, local: bool = False) -> list[Any]:
     """Every chunk of a lazy array, in C order."""
     keys = list(flatten(array.__dask_keys__()))
-    return execute(optimized_graph(array), keys, label, watched=keys, local=local)
+    graph, annotations = annotated_graph(array)
+    return execute(graph, keys, label, watched=keys, local=local, annotations=annotations)

@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class Span:
     starts: tuple[int, ...]
     shape: tuple[int, ...]
     offset: int  # how many members the earlier spans hold
+    number: int  # how many earlier spans there are
 
     @property
     def size(self) -> int:
@@ -58,36 +60,51 @@ class Side:
     def shape(self) -> tuple[int, ...]:
         return tuple(edges[-1] for edges in self.edges)
 
+    @cached_property
+    def lengths(self) -> tuple[Indices, ...]:
+        """Of the parts of each axis."""
+        return tuple(np.diff(edges) for edges in self.edges)
+
     @property
     def widest(self) -> int:
         """The size of the largest span."""
-        return math.prod(int(np.diff(edges).max()) for edges in self.edges)
+        return math.prod(int(lengths.max()) for lengths in self.lengths)
 
-    @cached_property
-    def spans(self) -> list[Span]:
-        spans, offset = [], 0
-        for bounds in itertools.product(*map(itertools.pairwise, self.edges)):
-            starts = tuple(start for start, _ in bounds)
-            shape = tuple(stop - start for start, stop in bounds)
-            spans.append(Span(self.axes, self.shape, starts, shape, offset))
-            offset += spans[-1].size
-        return spans
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """The number of parts of each axis."""
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    @property
+    def spans(self) -> "Spans":
+        return Spans(self, range(math.prod(self.counts)))
+
+    def span(self, number: int) -> Span:
+        starts: tuple[int, ...] = ()
+        shape: tuple[int, ...] = ()
+        offset, later, rest = 0, 1, number
+        for edges in reversed(self.edges):
+            rest, part = divmod(rest, len(edges) - 1)
+            start, length = edges[part], edges[part + 1] - edges[part]
+            starts, shape = (start, *starts), (length, *shape)
+            offset, later = start * later + length * offset, later * edges[-1]
+        return Span(self.axes, self.shape, starts, shape, offset, number)
 
     def owners(self, ids: Indices) -> Indices:
         """The number of the span that holds each of ``ids``."""
         index = np.unravel_index(ids, self.shape)
         cell = [np.searchsorted(e, i, "right") - 1 for e, i in zip(self.edges, index, strict=True)]
-        return np.ravel_multi_index(cell, [len(edges) - 1 for edges in self.edges])
+        return np.ravel_multi_index(cell, self.counts)
 
     def holding(self, ids: Indices) -> Iterator[Span]:
         """The spans that hold any of ``ids``."""
-        return (self.spans[number] for number in np.unique(self.owners(ids)))
+        return map(self.span, np.unique(self.owners(ids)).tolist())
 
     def joined(self, most: float) -> "Side":
         """Neighbours joined into spans of up to ``most`` members, last axis first."""
         side = self
         for axis in reversed(range(len(self.axes))):
-            others = side.widest // int(np.diff(side.edges[axis]).max())
+            others = side.widest // int(side.lengths[axis].max())
             joined = _join(side.edges[axis], most / others)
             side = Side(self.axes, (*side.edges[:axis], joined, *side.edges[axis + 1 :]))
         return side
@@ -101,6 +118,51 @@ class Side:
             parts = -(-length // step)
             edges.append(tuple(length * part // parts for part in range(parts + 1)))
         return Side(axes, tuple(edges))
+
+
+class Spans(Sequence[Span]):
+    """Some spans of a side. Each is made when it is asked for, since there may be millions."""
+
+    def __init__(self, side: Side, numbers: Sequence[int]) -> None:
+        self.side, self.numbers = side, numbers
+
+    @staticmethod
+    def of(side: Side, spans: Sequence[Span]) -> "Spans":
+        return spans if isinstance(spans, Spans) else Spans(side, [span.number for span in spans])
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, at: Any) -> Any:
+        picked = self.numbers[at]
+        return Spans(self.side, picked) if isinstance(at, slice) else self.side.span(picked)
+
+    def __iter__(self) -> Iterator[Span]:
+        return map(self.side.span, self.numbers)
+
+    @property
+    def size(self) -> int:
+        """How many members they hold."""
+        if len(self) < 16:
+            return sum(span.size for span in self)
+        parts = np.unravel_index(np.asarray(self.numbers), self.side.counts)
+        lengths = [along[at] for along, at in zip(self.side.lengths, parts, strict=True)]
+        return int(np.prod(lengths, axis=0).sum())
+
+    def without(self, spans: Iterable[Span]) -> "Spans":
+        gone = {span.number for span in spans}
+        return Spans(self.side, [n for n in self.numbers if n not in gone]) if gone else self
+
+
+def box(rows: Span, columns: Span) -> tuple[slice, ...]:
+    """Where a block lies along each axis of the tensor."""
+    along = zip(
+        rows.axes + columns.axes,
+        rows.starts + columns.starts,
+        rows.shape + columns.shape,
+        strict=True,
+    )
+    return tuple(slice(start, start + length) for _, start, length in sorted(along))
 
 
 def _join(edges: Edges, most: float) -> Edges:

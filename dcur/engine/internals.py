@@ -6,7 +6,7 @@ that differ between the oldest and the newest versions that dcur supports.
 
 import copy
 import sys
-from collections.abc import Coroutine, Mapping
+from collections.abc import Coroutine, Iterable, Mapping
 from typing import Any, TypeVar
 
 import dask.array as da
@@ -18,6 +18,7 @@ from dask._task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef, con
 __all__ = ["Alias", "DataNode", "GraphNode", "List", "Task", "TaskRef"]
 
 Graph = dict[Any, GraphNode]
+Annotations = Mapping[Any, Mapping[str, Any]]  # by key, as from dask.annotate
 Result = TypeVar("Result")
 
 
@@ -57,6 +58,17 @@ def sliced_object(array: Any) -> tuple[Any, tuple[int, ...]] | None:
             return None
         name = parent
     return None
+
+
+def layer_shape(layer: Any) -> tuple[tuple[int, ...], np.dtype[Any]] | None:
+    """The shape and the type of the array that a layer of a graph makes, if it makes one."""
+    facts = layer.collection_annotations or {}
+    return (facts["shape"], facts["dtype"]) if "shape" in facts else None
+
+
+def blockwise_tasks(layer: Any, numbers: Iterable[tuple[int, ...]]) -> Mapping[Any, GraphNode]:
+    """Some tasks of a Blockwise layer, without making the others."""
+    return dict(layer._cull(set(numbers)))
 
 
 def meta_of(array: Any) -> Any:

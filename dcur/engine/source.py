@@ -4,93 +4,53 @@ A task is given the recipes for its chunks rather than the chunks. It reads them
 time, so that the scheduler cannot read ahead of the work and fill the memory.
 """
 
-import bisect
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
 
 from dcur.engine import chunks
-from dcur.engine.execute import optimized_graph
 from dcur.engine.function import Function
-from dcur.engine.grid import Side, Span
-from dcur.engine.internals import Alias, DataNode, Graph, GraphNode, Task, is_pinned, meta_of
+from dcur.engine.grid import Side, Span, box
+from dcur.engine.input_graph import InputGraph
+from dcur.engine.internals import Annotations, Graph, GraphNode, Task, TaskRef, meta_of
+from dcur.engine.reading.recipes import Cell, Recipes, Table
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.settings import size_setting
 
 # Shorter panels would spend their time on summaries that are as large as they are.
 _GOOD_HEIGHT = 4096
+_MOST_AHEAD = 16  # chunks
 
 
-@dataclass(frozen=True)
+class Reader(Protocol):
+    def blocks(self, cells: Iterable[Cell]) -> Iterator[Matrix]:
+        """Each block as it is in the data, unfolded."""
+
+
 class Reading:
-    """The recipe for one block: its chunks, each with its corner in the block."""
+    """One block, for a task to read. The task's last argument is the reader."""
 
-    rows: Span
-    columns: Span
-    pieces: tuple[tuple[tuple[int, ...], GraphNode], ...]
-    unfolded: bool = False
+    def __init__(self, rows: Span, columns: Span) -> None:
+        self.rows, self.columns = rows, columns
 
-    @property
-    def dependencies(self) -> list[Any]:
-        # Sorted, since a set iterates in another order in another process.
-        return sorted({key for _, node in self.pieces for key in node.dependencies}, key=str)
-
-    def __call__(self, *inputs: Any) -> Matrix:
-        """Read and unfold, given the values of the `dependencies`."""
-        known = dict(zip(self.dependencies, inputs, strict=True))
-        pieces = ((corner, node(known)) for corner, node in self.pieces)
-        corner, first = next(pieces)
-        if self.unfolded:
-            return first
-        if len(self.pieces) == 1:
-            return chunks.unfold(first, self.rows.axes, self.columns.axes)
-        assemble = self._assemble_sparse if chunks.is_sparse(first) else self._assemble_dense
-        return assemble(itertools.chain([(corner, first)], pieces))
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        axes, lengths = self.rows.axes + self.columns.axes, self.rows.shape + self.columns.shape
-        return tuple(length for _, length in sorted(zip(axes, lengths, strict=True)))
-
-    def _assemble_dense(self, pieces: Iterable[tuple[tuple[int, ...], Any]]) -> Matrix:
-        block = None
-        for corner, chunk in pieces:
-            chunk = chunks.as_numpy(chunk)
-            if block is None:
-                # Lay the block out as the chunks are, so that the copies run along memory.
-                inner = max((a for a, n in enumerate(chunk.shape) if n >= 8), default=0)
-                sides = (self.rows.axes, self.columns.axes)
-                order = sum(sides if inner in self.columns.axes else sides[::-1], ())
-                laid_out = np.empty([self._shape[axis] for axis in order], chunk.dtype)
-                block = laid_out.transpose(np.argsort(order))
-            elif not np.can_cast(chunk.dtype, block.dtype):
-                block = block.astype(np.result_type(block.dtype, chunk.dtype))
-            where = zip(corner, chunk.shape, strict=True)
-            block[tuple(slice(start, start + length) for start, length in where)] = chunk
-        return chunks.unfold(block, self.rows.axes, self.columns.axes)
-
-    def _assemble_sparse(self, pieces: Iterable[tuple[tuple[int, ...], Any]]) -> Matrix:
-        indices, values = [], []
-        for corner, chunk in pieces:
-            index, stored = chunks.stored_entries(chunk)
-            indices.append(np.asarray(index, np.intp) + np.array(corner)[:, None])
-            values.append(stored)
-        entries = list(np.concatenate(indices, axis=1)), np.concatenate(values)
-        return chunks.unfold_entries(*entries, self._shape, self.rows.axes, self.columns.axes)
+    def __call__(self, reader: Reader) -> Matrix:
+        (block,) = reader.blocks([(self.rows, self.columns)])
+        return block
 
 
 class Source(ABC):
     """A tensor that can be read block by block. It counts how much of itself was read."""
 
     in_memory = True
+    is_remote = False
+    allows_runs = False  # whether one task can read many blocks without holding them all
 
     def __init__(self, array: Any) -> None:
         self.array = array
@@ -113,13 +73,18 @@ class Source(ABC):
         return int(passes) if passes.is_integer() else float(f"{passes:.3g}")
 
     @property
-    def graph(self) -> Mapping[Any, GraphNode]:
-        """The tasks that readings depend on."""
-        return {}
+    @abstractmethod
+    def reader(self) -> Reader:
+        """What all reading tasks of a graph share."""
 
-    def read(self, rows: Span, columns: Span) -> Reading:
-        self.entries_read += rows.size * columns.size
-        return self._reading(rows, columns)
+    def reader_for(self, shared: TaskRef, cells: Iterable[Cell], entries: int) -> Any:
+        """A task's reader of some blocks, which hold ``entries``, given the `reader`."""
+        self.entries_read += entries
+        return shared
+
+    def complete(self, graph: Graph) -> Annotations:
+        """Add the tasks that the readers in a graph depend on, and give their annotations."""
+        return {}
 
     def evaluate(self, axes: tuple[int, ...], index: Sequence[Indices]) -> Array:
         """Of a `function`: a row of the values along ``axes`` for each position of the others."""
@@ -160,9 +125,6 @@ class Source(ABC):
         lengths = [self.shape[axis] for axis in row_axes]
         return Side.even(row_axes, lengths, entries / columns.widest), columns
 
-    @abstractmethod
-    def _reading(self, rows: Span, columns: Span) -> Reading: ...
-
 
 def spread_index(
     shape: Sequence[int], axes: Sequence[int], index: Sequence[Indices]
@@ -173,21 +135,14 @@ def spread_index(
     return [along[a] if a in along else next(fixed)[which] for a in range(len(shape))]
 
 
-def _bounds(rows: Span, columns: Span) -> list[tuple[int, int]]:
-    """Where a block starts and stops along each axis of the tensor."""
-    along = zip(
-        rows.axes + columns.axes,
-        rows.starts + columns.starts,
-        rows.shape + columns.shape,
-        strict=True,
-    )
-    return [(start, start + length) for _, start, length in sorted(along)]
-
-
 class _DenseSource(Source):
-    def _reading(self, rows: Span, columns: Span) -> Reading:
-        view = self.array[tuple(slice(*bounds) for bounds in _bounds(rows, columns))]
-        return Reading(rows, columns, (((), DataNode(None, view)),))
+    @property
+    def reader(self) -> Reader:
+        return self
+
+    def blocks(self, cells: Iterable[Cell]) -> Iterator[Matrix]:
+        for rows, columns in cells:
+            yield chunks.unfold(self.array[box(rows, columns)], rows.axes, columns.axes)
 
 
 class _SparseSource(Source):
@@ -199,11 +154,18 @@ class _SparseSource(Source):
     def entry_bytes(self) -> float:
         return 12 * max(self.array.nnz, *self.shape) / math.prod(self.shape)
 
-    def _reading(self, rows: Span, columns: Span) -> Reading:
+    @property
+    def reader(self) -> Reader:
+        return self
+
+    def reader_for(self, shared: TaskRef, cells: Iterable[Cell], entries: int) -> Any:
+        rows, columns = next(iter(cells))
         if rows.axes not in self._unfoldings:
             self._unfoldings[rows.axes] = chunks.unfold(self.array, rows.axes, columns.axes)
-        panel = Task(None, _panel, self._unfoldings[rows.axes], rows.offset, rows.size)
-        return Reading(rows, columns, (((), panel),), unfolded=True)
+        return super().reader_for(shared, cells, entries)
+
+    def blocks(self, cells: Iterable[Cell]) -> Iterator[Matrix]:
+        return (_panel(self._unfoldings[rows.axes], rows.offset, rows.size) for rows, _ in cells)
 
 
 def _panel(matrix: Matrix, start: int, height: int) -> Matrix:
@@ -216,10 +178,53 @@ def _panel(matrix: Matrix, start: int, height: int) -> Matrix:
 
 class _DaskSource(Source):
     in_memory = False
+    _reads = 0  # of what the array is derived from, by the readers of the graph being built
 
     @cached_property
-    def graph(self) -> Graph:
-        return optimized_graph(self.array)
+    def _input(self) -> InputGraph:
+        found = InputGraph(self.array)
+        self._count(found.read_for_reductions, found)
+        return found
+
+    @cached_property
+    def reader(self) -> Recipes:
+        chunk_bytes = math.prod(self.array.chunksize) * self.entry_bytes
+        window = int(np.clip(2 * size_setting("blocks.smallest") // chunk_bytes, 1, _MOST_AHEAD))
+        return Recipes(self._edges, window * self.is_remote, self._input.formula)
+
+    @property
+    def is_remote(self) -> bool:  # type: ignore[override]
+        return self._input.is_remote
+
+    @property
+    def allows_runs(self) -> bool:  # type: ignore[override]
+        return self._input.is_self_contained
+
+    def reader_for(self, shared: TaskRef, cells: Iterable[Cell], entries: int) -> Any:
+        found = self._input
+        if found.reads_each_once:
+            self.entries_read += entries
+        if found.formula is not None:
+            return shared
+        numbers = [number for cell in cells for _, number in self.reader.pieces(*cell)]
+        nodes: dict[Any, GraphNode] = {number: found.recipe(number) for number in numbers}
+        if not found.reads_each_once:
+            self._reads += sum(found.is_read(nodes[number]) for number in numbers)
+        table = Table(nodes)
+        return Task(None, Recipes.bound, shared, table, *map(TaskRef, table.dependencies))
+
+    def complete(self, graph: Graph) -> Annotations:
+        found = self._input
+        needed = found.needed_by(graph)
+        graph |= needed
+        if not found.reads_each_once:
+            self._count(self._reads + sum(map(found.is_read, needed.values())), found)
+            self._reads = 0
+        return found.annotations
+
+    def _count(self, reads: int, found: InputGraph) -> None:
+        if reads:
+            self.entries_read += math.prod(self.shape) * reads // found.reads_in_a_pass
 
     @cached_property
     def _edges(self) -> list[tuple[int, ...]]:
@@ -254,22 +259,3 @@ class _DaskSource(Source):
         else:
             columns = columns.joined(affordable / 2)
         return rows.joined(entries / columns.widest), columns
-
-    def _reading(self, rows: Span, columns: Span) -> Reading:
-        along_axes = []
-        for edges, (start, stop) in zip(self._edges, _bounds(rows, columns), strict=True):
-            numbers = range(bisect.bisect_left(edges, start), bisect.bisect_left(edges, stop))
-            along_axes.append([(edges[i] - start, i) for i in numbers if edges[i + 1] > edges[i]])
-        pieces = []
-        for cell in itertools.product(*along_axes):
-            corner, number = zip(*cell, strict=True)
-            pieces.append((corner, self._recipe((self.array.name, *number))))
-        return Reading(rows, columns, tuple(pieces))
-
-    def _recipe(self, key: Any) -> GraphNode:
-        node = self.graph.get(key)
-        while isinstance(node, Alias) and node.target != key:
-            key, node = node.target, self.graph.get(node.target)
-        if isinstance(node, Task) and not is_pinned(node):
-            return node
-        return Alias(key)

@@ -11,14 +11,15 @@ import numpy as np
 from dcur.engine.audit import Audit, Place, first_place
 from dcur.engine.block import SAFE_DOUBLE, Block, Loader, block_steps, prepared_rows
 from dcur.engine.checksums import Checksums
-from dcur.engine.graphs import GraphBuilder, merged, run_pass
-from dcur.engine.grid import Side, Span
+from dcur.engine.graphs import GraphBuilder
+from dcur.engine.grid import Side, Span, Spans
+from dcur.engine.pass_graph import merged, run_pass
 from dcur.engine.passes import Pass, PreparedPass
 from dcur.engine.preparation.fields import Field
 from dcur.engine.preparation.plan import Plan, Tallies
 from dcur.engine.preparation.steps import Steps
 from dcur.engine.preparation.tally import add_tallies
-from dcur.engine.source import Reading, Source
+from dcur.engine.source import Reader, Reading, Source
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, place_columns, transposed
 from dcur.settings import check_limit
@@ -159,7 +160,7 @@ class Unfolding:
         return self._shared.checksums
 
     @property
-    def panels(self) -> list[Span]:
+    def panels(self) -> Spans:
         return self._grid[0].spans
 
     @property
@@ -204,8 +205,8 @@ class Unfolding:
         if "scale" in plan.awaited and plan.steps.unknown["scale"].rows.is_each:
             plan = replace(plan, rough_scale=self._rough_scale(plan))
         begun = [part for part in begun if part.scale == self.scale]
-        done = {panel for part in begun for panel in part.panels}
-        (rest,) = self._preview(job, [[panel for panel in self.panels if panel not in done]], plan)
+        left = self.panels.without(panel for part in begun for panel in part.panels)
+        (rest,) = self._preview(job, [left], plan)
         summary, audit = rest.summary, rest.audit
         if begun:
             summary, audit = merged(job, *((part.summary, part.audit) for part in [*begun, rest]))
@@ -344,12 +345,12 @@ def _is_safe(magnitude: float) -> bool:
     return 1 / SAFE_DOUBLE < magnitude < SAFE_DOUBLE
 
 
-def _take(local: Any, reading: Reading, *inputs: Any) -> Matrix:
-    return reading(*inputs)[local]
+def _take(local: Any, reading: Reading, reader: Reader) -> Matrix:
+    return reading(reader)[local]
 
 
-def _tallies(load: Loader, reading: Reading, *inputs: Any) -> Tallies:
-    return load(reading(*inputs), reading.rows, reading.columns).tallies
+def _tallies(load: Loader, reading: Reading, reader: Reader) -> Tallies:
+    return load(reading(reader), reading.rows, reading.columns).tallies
 
 
 def _added(load: Loader, *tallies: Tallies) -> Tallies:

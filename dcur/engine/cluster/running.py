@@ -14,7 +14,7 @@ from dcur.engine.cluster import health
 from dcur.engine.cluster.health import Health
 from dcur.engine.cluster.shipping import submitted
 from dcur.engine.cluster.visibility import SHARE_IT
-from dcur.engine.internals import Graph, in_worker_task
+from dcur.engine.internals import Annotations, Graph, in_worker_task
 from dcur.engine.progress import is_shown, track
 from dcur.errors import InputError
 
@@ -30,6 +30,7 @@ def run_on_cluster(
     watched: Sequence[Any],
     report: Callable[[int], None],
     held: Sequence[Any],
+    annotations: Annotations,
 ) -> list[Any]:
     """The values of ``keys``, then futures for ``held``.
 
@@ -43,7 +44,7 @@ def run_on_cluster(
             cluster.check_workers(workers)
         else:
             _await_first_worker(client)
-        with submitted(client, graph, [*keys, *held]) as pending:
+        with submitted(client, graph, [*keys, *held], annotations) as pending:
             wanted = pending[: len(keys)]
             values = _gather(client, wanted, lambda: _show_progress(client, watched, report))
             # New futures for the same tasks, which outlive those of this graph.

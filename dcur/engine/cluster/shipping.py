@@ -12,12 +12,12 @@ from typing import Any
 import cloudpickle
 import dask.config
 import zarr
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.tokenize import tokenize
 from dask.utils import key_split, parse_bytes
 
 from dcur.engine.cluster.visibility import ZarrWitness
-from dcur.engine.internals import DataNode, Graph, GraphNode, Task, TaskRef, queued
+from dcur.engine.internals import Annotations, DataNode, Graph, GraphNode, Task, TaskRef, queued
 
 # The caller's own data in a graph keeps Dask's warning, since persisting it is the remedy.
 _OPERANDS = ("dcur-operand", "dcur-array")
@@ -25,7 +25,9 @@ _SMALL_BYTES = 2**16  # an operand that is not worth a message of its own
 
 
 @contextmanager
-def submitted(client: Any, graph: Graph, keys: Sequence[Any]) -> Iterator[list[Any]]:
+def submitted(
+    client: Any, graph: Graph, keys: Sequence[Any], annotations: Annotations
+) -> Iterator[list[Any]]:
     """Yield futures for ``keys``. Leaving cancels whatever has not run."""
     survey = _Survey(graph)
     graph = _with_reads_queued(graph)
@@ -38,7 +40,7 @@ def submitted(client: Any, graph: Graph, keys: Sequence[Any]) -> Iterator[list[A
             for key, node in graph.items():
                 if not node.dependencies and key_split(key).startswith(_OPERANDS):
                     graph[key] = _sent_ahead(client, node, max(limit // 2, _SMALL_BYTES), held)
-        wanted = _submit(client, graph, keys)
+        wanted = _submit(client, graph, keys, annotations)
         held += wanted
         yield wanted
     finally:
@@ -46,9 +48,15 @@ def submitted(client: Any, graph: Graph, keys: Sequence[Any]) -> Iterator[list[A
             future.release()
 
 
-def _submit(client: Any, graph: Graph, keys: Sequence[Any]) -> list[Any]:
+def _submit(client: Any, graph: Graph, keys: Sequence[Any], annotations: Annotations) -> list[Any]:
     # Dask would hash every task of a plain dict, which is slow and fails for some readers.
-    layered = HighLevelGraph.from_collections(f"dcur-{uuid.uuid4().hex}", graph)
+    # Layers are also what carries annotations.
+    alike: dict[str, tuple[Graph, Any]] = {}
+    for key, node in graph.items():
+        notes = annotations.get(key)
+        alike.setdefault(repr(notes), ({}, notes))[0][key] = node
+    layers = {f"dcur-{uuid.uuid4().hex}": MaterializedLayer(*layer) for layer in alike.values()}
+    layered = HighLevelGraph(layers, {name: set() for name in layers})
     return client.get(layered, list(keys), sync=False)
 
 
@@ -116,7 +124,7 @@ def _sent_ahead(client: Any, node: GraphNode, size: int, held: list[Any]) -> Gra
     name, refs = f"dcur-parcel-{uuid.uuid4().hex}", []
     for start in range(0, len(packed), size):
         key = (name, start)
-        held += _submit(client, {key: DataNode(key, packed[start : start + size])}, [key])
+        held += _submit(client, {key: DataNode(key, packed[start : start + size])}, [key], {})
         refs.append(TaskRef(key))
     return Task(node.key, _unpack, *refs)
 

@@ -7,9 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import zarr
 
-from dcur.engine.internals import with_zarr_array, zarr_array_behind
 from dcur.engine.reading import buffers
 from dcur.engine.reading.zarr_bytes import Request, fetch
 from dcur.engine.reading.zarr_codecs import ABSENT, Encoding, Sharding, Unusual
@@ -17,26 +15,6 @@ from dcur.linalg.matrices import Array
 
 Cell = tuple[int, ...]  # a chunk's number along each axis
 _LONGEST_REQUEST = 2**22  # neighbours in a shard are fetched together up to this many bytes
-
-
-def directly(source: Any) -> Any:
-    """What a Dask array slices, with any Zarr array in it read directly. The values are equal.
-
-    xarray's masking and scaling stay in place above the Zarr array.
-    """
-    if type(source) is zarr.Array:
-        return DirectArray(source)
-    array = zarr_array_behind(source)
-    return with_zarr_array(source, DirectArray(array)) if type(array) is zarr.Array else source
-
-
-def is_remote(source: Any) -> bool:
-    """Whether what a Dask array slices waits for a network."""
-    array = source if isinstance(source, zarr.Array) else zarr_array_behind(source)
-    if array is None:
-        return getattr(type(source), "is_remote", False) and source.is_remote
-    near = zarr.storage.LocalStore, zarr.storage.MemoryStore, zarr.storage.ZipStore
-    return not isinstance(array.store, near)
 
 
 class DirectArray:
@@ -96,9 +74,10 @@ class DirectArray:
         """The values, and whether every chunk was there."""
         encoding, is_complete = self._encoding, True
         assert encoding is not None
-        lengths = [len(box[axis]) for axis in encoding.order]
-        laid_out = buffers.empty(lengths, self.array.dtype)
-        out = laid_out.transpose(np.argsort(encoding.order))
+        # Chunks that are one entry thick are laid one after another, not interleaved.
+        order = sorted(encoding.order, key=lambda axis: encoding.shape[axis] > 1)
+        out = buffers.empty([len(box[axis]) for axis in order], self.array.dtype)
+        out = out.transpose(np.argsort(order))
         along = [
             {number: _overlap(wanted, number * size, size) for number in _numbers(wanted, size)}
             for wanted, size in zip(box, encoding.shape, strict=True)

@@ -1,0 +1,127 @@
+"""The graph behind a Dask array that is to be read, perhaps many times and in parts."""
+
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+from dask.blockwise import Blockwise, optimize_blockwise
+from dask.core import flatten
+
+from dcur.engine import layers
+from dcur.engine.execute import active_client, annotated_graph, execute
+from dcur.engine.internals import (
+    Alias,
+    Annotations,
+    DataNode,
+    Graph,
+    GraphNode,
+    Task,
+    as_nodes,
+    is_pinned,
+)
+from dcur.engine.reading.recipes import Formula, Number
+from dcur.settings import count_setting, size_setting
+
+
+class InputGraph:
+    """The array's reductions, such as the mean in ``data - data.mean()``, are computed at once.
+
+    Otherwise each graph would compute them again, and hold all chunks until it had them.
+    A *read* is a task that needs no other task: it is where the data comes from.
+    """
+
+    def __init__(self, array: da.Array) -> None:
+        self.is_remote = layers.is_remote(array)
+        self.read_for_reductions = 0
+        self._held: dict[Any, Any] = {}
+        self._array = self._with_reductions_known(array)
+        self.formula = self._as_formula()
+        self._graph: Graph = {}
+        self.annotations: Annotations = {}
+        if self.formula is None:
+            self._graph, self.annotations = annotated_graph(self._array)
+
+    def recipe(self, number: Number) -> GraphNode:
+        """What a task evaluates to get a chunk: the chunk's own task, if it may run anywhere."""
+        key, node = self._resolved((self._array.name, *number))
+        is_free = isinstance(node, Task) and not is_pinned(node) and key not in self.annotations
+        return node if is_free else Alias(key)
+
+    def is_read(self, node: GraphNode | None) -> bool:
+        return _is_read(node, self._graph, self._held)
+
+    def needed_by(self, tasks: Graph) -> Graph:
+        """The array's tasks that some others depend on."""
+        needed: Graph = {}
+        keys = [key for task in tasks.values() for key in task.dependencies]
+        while keys:
+            if (key := keys.pop()) not in needed and key in self._graph:
+                needed[key] = self._graph[key]
+                keys.extend(needed[key].dependencies)
+        return needed
+
+    @cached_property
+    def is_self_contained(self) -> bool:
+        """Whether each chunk's recipe reads it, and waits for no other chunk."""
+        return self.formula is not None or all(
+            self.is_read(self.recipe(key[1:])) for key in flatten(self._array.__dask_keys__())
+        )
+
+    @cached_property
+    def reads_each_once(self) -> bool:
+        """Whether to read a chunk costs just that chunk."""
+        return self.is_self_contained or not self._read_count
+
+    @property
+    def reads_in_a_pass(self) -> int:
+        return self._array.npartitions if self.reads_each_once else self._read_count
+
+    @cached_property
+    def _read_count(self) -> int:
+        return sum(map(self.is_read, self._graph.values()))
+
+    def _resolved(self, key: Any) -> tuple[Any, Any]:
+        node = self._graph.get(key)
+        while isinstance(node, Alias) and node.target != key:
+            key, node = node.target, self._graph.get(node.target)
+        return key, node
+
+    def _with_reductions_known(self, array: da.Array) -> da.Array:
+        found = layers.reductions(array, size_setting("limits.factor") // 4)
+        if not found:
+            return array
+        keys = [key for some in found.values() for key in some]
+        graph, annotations = annotated_graph(array, keys)
+        reads = [key for key, node in graph.items() if _is_read(node, graph, {})]
+        self.read_for_reductions = len(reads)
+        label = "the data's own reductions"
+        values = execute(graph, [], label, watched=reads, held=keys, annotations=annotations)
+        if active_client() is None:
+            values = [DataNode(key, value) for key, value in zip(keys, values, strict=True)]
+        self._held = dict(zip(keys, values, strict=True))
+        known = {name: {key: self._held[key] for key in some} for name, some in found.items()}
+        return layers.with_layers(array, known)
+
+    def _as_formula(self) -> Formula | None:
+        """Many chunks that one rule makes need no task for each, here or on the scheduler."""
+        array = self._array
+        if array.npartitions <= count_setting("blocks.tasks") or layers.is_annotated(array):
+            return None
+        if array.name not in layers.layers_of(array):
+            return None
+        corner = (array.name, *[0] * array.ndim)
+        fused = dict(optimize_blockwise(layers.read_directly(array).dask, keys=[corner]).layers)
+        rule = fused.pop(array.name)
+        others = fused.values()
+        if not isinstance(rule, Blockwise) or any(len(layer) != 1 for layer in others):
+            return None
+        constants = as_nodes({key: value for layer in others for key, value in layer.items()})
+        if len(constants) < len(fused) or any(type(c) is not DataNode for c in constants.values()):
+            return None
+        return Formula(array.name, rule, {key: node({}) for key, node in constants.items()})
+
+
+def _is_read(node: GraphNode | None, graph: Graph, held: dict[Any, Any]) -> bool:
+    return isinstance(node, Task) and all(
+        key in held or isinstance(graph.get(key), DataNode) for key in node.dependencies
+    )

@@ -1,0 +1,130 @@
+"""What the layers of a Dask array's graph tell, before any task is made."""
+
+import math
+import sys
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from graphlib import TopologicalSorter
+from typing import Any
+
+import dask.array as da
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+from dcur.engine.internals import (
+    DataNode,
+    layer_shape,
+    meta_of,
+    with_zarr_array,
+    zarr_array_behind,
+)
+
+
+def layers_of(array: da.Array) -> Mapping[str, Any]:
+    """None are given by an array under Dask's query planning."""
+    return getattr(getattr(array, "dask", None), "layers", {})
+
+
+def is_annotated(array: da.Array) -> bool:
+    return any(layer.annotations for layer in layers_of(array).values())
+
+
+def sliced_objects(array: da.Array) -> Iterator[tuple[str, Any]]:
+    """Whatever ``from_array`` slices anywhere in the graph, each with its key."""
+    for name, layer in layers_of(array).items():
+        if str(name).startswith("original-") and name in layer:
+            yield name, layer[name]
+
+
+def with_layers(array: da.Array, replaced: Mapping[str, Mapping[Any, Any]]) -> da.Array:
+    """The array with some layers replaced by tasks that need no others."""
+    if not replaced:
+        return array
+    layers, dependencies, wanted = {}, {}, [array.name]
+    while wanted:
+        if (name := wanted.pop()) in replaced:
+            layers[name], dependencies[name] = MaterializedLayer(replaced[name]), set[str]()
+        elif name not in layers:
+            layers[name], dependencies[name] = (
+                array.dask.layers[name],
+                array.dask.dependencies[name],
+            )
+            wanted += dependencies[name]
+    graph = HighLevelGraph(layers, dependencies)
+    return da.Array(graph, array.name, array.chunks, meta=meta_of(array))
+
+
+def read_directly(array: da.Array) -> da.Array:
+    """The same values, with Zarr arrays read directly. xarray's decoding stays above them."""
+    if (zarr := sys.modules.get("zarr")) is None:
+        return array
+    from dcur.engine.reading.zarr_direct import DirectArray
+
+    direct = {}
+    for key, source in sliced_objects(array):
+        if type(source) is zarr.Array:
+            direct[key] = DirectArray(source)
+        elif type(behind := zarr_array_behind(source)) is zarr.Array:
+            direct[key] = with_zarr_array(source, DirectArray(behind))
+    return with_layers(array, {key: {key: DataNode(key, new)} for key, new in direct.items()})
+
+
+def is_remote(array: da.Array) -> bool:
+    """Whether reading waits for a network. An object that is sliced may say so by ``is_remote``."""
+    zarr = sys.modules.get("zarr")
+    for _, source in sliced_objects(array):
+        behind = zarr_array_behind(source)
+        source = source if behind is None else behind
+        if zarr and isinstance(source, zarr.Array):
+            near = zarr.storage.LocalStore, zarr.storage.MemoryStore, zarr.storage.ZipStore
+            if not isinstance(source.store, near):
+                return True
+        elif hasattr(type(source), "is_remote") and source.is_remote:
+            return True
+    return False
+
+
+def reductions(array: da.Array, room: int) -> dict[str, list[Any]]:
+    """The needed keys of layers, such as a mean, that gather many chunks and serve many.
+
+    Together they take at most ``room`` bytes.
+    """
+    layers = layers_of(array)
+    if array.name not in layers:
+        return {}
+    below, order = array.dask.dependencies, _parents_first(array)
+    shapes = {name: found for name in order if (found := layer_shape(layers[name]))}
+    sizes = {name: math.prod(shape) for name, (shape, _) in shapes.items()}
+    shrunk = _shrunk(order, below, sizes) - {array.name}
+    if not shrunk:
+        return {}
+    keys = defaultdict(list)
+    for key in array.dask.cull(set(flatten(array.__dask_keys__()))).get_all_external_keys():
+        keys[key[0] if isinstance(key, tuple) else key].append(key)
+    gathered = shrunk & _shrunk(order, below, {name: len(keys[name]) for name in shapes})
+    found, reached = {}, {array.name}
+    for name in reversed(order):
+        if name not in reached:
+            continue
+        if name in gathered and 0 < len(keys[name]) <= array.npartitions / 2:
+            nbytes = sizes[name] * shapes[name][1].itemsize
+            if nbytes <= room:
+                found[name], room = sorted(keys[name]), room - nbytes
+                continue
+        reached |= set(below[name])
+    return found
+
+
+def _parents_first(array: da.Array) -> list[str]:
+    below = array.dask.dependencies
+    return list(
+        TopologicalSorter({name: sorted(below[name], key=str) for name in below}).static_order()
+    )
+
+
+def _shrunk(order: list[str], below: Mapping[str, Any], sizes: Mapping[str, float]) -> set[str]:
+    """The layers that are at most half the size of some layer that they are made from."""
+    largest: dict[str, float] = {}
+    for name in order:
+        largest[name] = max([sizes.get(name, 0), *(largest[parent] for parent in below[name])])
+    return {name for name, size in sizes.items() if 2 * size <= largest[name]}

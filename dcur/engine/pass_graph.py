@@ -1,0 +1,162 @@
+"""The task graph of a pass."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from dcur.engine.audit import Audit
+from dcur.engine.block import Block, Loader
+from dcur.engine.graphs import FAN_IN, Builder, GraphBuilder
+from dcur.engine.grid import Side, Span, Spans
+from dcur.engine.passes import Election, Pass, PreparedPass
+from dcur.engine.source import Reader, Reading, Source
+from dcur.settings import count_setting
+
+_STRIP = 2048
+_FEWEST_RUNS = 8
+Audited = tuple[Any, Audit]
+
+
+def run_pass(
+    source: Source,
+    grid: tuple[Side, Side],
+    job: Pass,
+    loader: Loader,
+    groups: Sequence[Sequence[Span]],
+) -> list[Audited]:
+    """One merged summary for each group of panels."""
+    rows, columns = grid
+    _, fine = source.fine_grid(rows.axes, columns.axes)
+    looks: list[Span] = []
+    is_split = len(columns.spans) > 1
+    if is_split and isinstance(job, PreparedPass):
+        looks = list(columns.spans if job.looks_at is None else fine.holding(job.looks_at))
+    # Wide chunks that share a task are used as they are, which saves copying them together.
+    in_strips = not (is_split or job.needs_whole_rows or source.is_sparse)
+    strips = list((fine.joined(_STRIP) if in_strips else columns).spans)
+
+    builder = GraphBuilder(source, job.label)
+    shared, load, side, across = map(builder.value, (job, loader, rows, (looks, strips)))
+
+    def run(panels: Spans, in_one_task: bool) -> Any:
+        if is_split and not in_one_task:
+            return _split_panel(builder, shared, load, panels[0], looks, strips)
+        work = _split_panels if is_split else _panels
+        args = shared, load, side, panels.numbers, across
+        return builder.read_panels(work, panels, looks + strips, *args)
+
+    def summary(panels: Spans) -> Any:
+        tasks = len(looks + strips) if is_split else 1
+        length = 0 if isinstance(job, Election) else _run_length(source, len(panels), tasks)
+        step = max(length, 1)
+        runs = [run(panels[at : at + step], length > 0) for at in range(0, len(panels), step)]
+        if not isinstance(job, Election):
+            return builder.tree(merged, shared, runs)
+        decided = None
+        for _ in range(job.rounds):
+            votes = [builder.task(_vote, shared, summary, decided) for summary in runs]
+            decided = builder.task(_decide, shared, builder.tree(merged, shared, votes), decided)
+        return decided
+
+    return builder.run([summary(Spans.of(rows, spans)) for spans in groups])
+
+
+def _run_length(source: Source, panels: int, tasks_in_panel: int) -> int:
+    """How many panels one task works through; 0 for a task to each block.
+
+    A run is a whole branch of the tree of merges, so its length does not change the result.
+    """
+    most = count_setting("blocks.tasks")
+    if tasks_in_panel > 1:  # its blocks then take turns, which needs panels for all workers
+        wants_runs = panels * tasks_in_panel > most and panels > most / FAN_IN
+    else:  # within a run, reads can go ahead of the arithmetic
+        wants_runs = panels > most or (source.is_remote and panels >= FAN_IN * _FEWEST_RUNS)
+    if not (wants_runs and source.allows_runs):
+        return 0
+    length = 1 if tasks_in_panel > 1 else FAN_IN
+    while panels > length * most:
+        length *= FAN_IN
+    return length
+
+
+def _panels(
+    job: Pass, load: Loader, side: Side, numbers: Sequence[int], across: Any, reader: Reader
+) -> Audited:
+    (_, strips), panels = across, Spans(side, numbers)
+    read = reader.blocks((rows, columns) for rows in panels for columns in strips)
+    summaries = (
+        _whole_panel(job, rows, (load(next(read), rows, columns) for columns in strips))
+        for rows in panels
+    )
+    return Builder(reader).tree(merged, job, summaries)
+
+
+def _whole_panel(job: Pass, rows: Span, blocks: Iterable[Block]) -> Audited:
+    prepared = None
+    if isinstance(job, PreparedPass):
+        blocks = list(blocks)
+        looks = [job.look(block) for block in blocks]
+        prepared = job.prepare(job.combine(looks) if len(looks) > 1 else looks[0], rows)
+    parts = [(job.block(block, prepared), Audit.of(block)) for block in blocks]
+    return _close(job, _join(job, *parts) if len(parts) > 1 else parts[0], rows, prepared)
+
+
+def _split_panels(
+    job: Pass, load: Loader, side: Side, numbers: Sequence[int], across: Any, reader: Reader
+) -> Audited:
+    here = Builder(reader)
+    summaries = (_split_panel(here, job, load, rows, *across) for rows in Spans(side, numbers))
+    return here.tree(merged, job, summaries)
+
+
+def _split_panel(
+    builder: Builder, job: Any, load: Any, rows: Span, looks: list[Span], strips: list[Span]
+) -> Any:
+    prepared = None
+    if looks:
+        seen = (builder.read(_look, rows, part, job, load) for part in looks)
+        prepared = builder.task(_prepare, job, builder.tree(_combine, job, seen), rows)
+    parts = (builder.read(_block, rows, part, job, load, prepared) for part in strips)
+    return builder.task(_close, job, builder.tree(_join, job, parts), rows, prepared)
+
+
+def _load(load: Loader, reading: Reading, reader: Reader) -> Block:
+    return load(reading(reader), reading.rows, reading.columns)
+
+
+def _look(job: PreparedPass, load: Loader, reading: Reading, reader: Reader) -> Any:
+    return job.look(_load(load, reading, reader))
+
+
+def _combine(job: PreparedPass, *looks: Any) -> Any:
+    return job.combine(looks)
+
+
+def _prepare(job: PreparedPass, look: Any, rows: Span) -> Any:
+    return job.prepare(look, rows)
+
+
+def _block(job: Pass, load: Loader, prepared: Any, reading: Reading, reader: Reader) -> Audited:
+    block = _load(load, reading, reader)
+    return job.block(block, prepared), Audit.of(block)
+
+
+def _join(job: Pass, *parts: Audited) -> Audited:
+    values, audits = zip(*parts, strict=True)
+    return job.join(values), Audit.merge(audits)
+
+
+def _close(job: Pass, part: Audited, rows: Span, prepared: Any) -> Audited:
+    return job.close(part[0], rows, prepared), part[1].closed(rows)
+
+
+def merged(job: Pass, *summaries: Audited) -> Audited:
+    values, audits = zip(*summaries, strict=True)
+    return job.merge(values), Audit.merge(audits)
+
+
+def _vote(job: Election, summary: Audited, decided: Audited | None) -> Audited:
+    return job.vote(summary[0], decided and decided[0]), summary[1]
+
+
+def _decide(job: Election, winner: Audited, decided: Audited | None) -> Audited:
+    return job.decide(winner[0], decided and decided[0]), winner[1]
