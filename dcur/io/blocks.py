@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dcur.engine.reading.buffers import empty_like
 from dcur.errors import InputError
 from dcur.io.location import Location
 from dcur.labels.packing import Packing
@@ -47,6 +48,11 @@ class Blocks(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.location}>"
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether the engine should read ahead, to hide the wait for a network."""
+        return not self.location.is_local
 
     @abstractmethod
     def read(self, box: Box) -> Any:
@@ -179,7 +185,7 @@ class Unpacked(Derived):
     def read(self, box: Box) -> np.ndarray:
         stored = np.asarray(self.inner.fetch(box))
         is_spare = self.inner.reads_afresh and stored.flags.writeable and stored.dtype == self.dtype
-        return self.packing.unpack(stored, stored if is_spare else None)
+        return self.packing.unpack(stored, stored if is_spare else empty_like(stored, self.dtype))
 
 
 class Masked(Unpacked):

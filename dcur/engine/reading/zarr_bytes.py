@@ -1,4 +1,4 @@
-"""The stored bytes of chunks: from a folder into kept buffers, from other stores several at once."""
+"""The stored bytes of chunks: from a folder into kept buffers, from elsewhere several at once."""
 
 import asyncio
 import os
@@ -43,11 +43,11 @@ def _from_file(folder: str, request: Request) -> Array | None:
             start = request.start + size * (request.start < 0)
             length = size if request.length is None else request.length
             if not 0 <= start <= size - length:
-                raise Unusual
+                raise _cut_short(request)
             stored = buffers.empty([length], np.uint8)
             file.seek(start)
             if file.readinto(stored.data) != length:
-                raise Unusual
+                raise _cut_short(request)
             return stored
     except FileNotFoundError:
         return None
@@ -81,6 +81,11 @@ async def _get(place: Any, request: Request) -> Array | None:
     if found is None:
         return None
     stored = found.as_numpy_array().view(np.uint8)
-    if length not in (None, stored.size):
-        raise Unusual
+    if length is not None and stored.size != length:
+        raise _cut_short(request) if stored.size < length else Unusual
     return stored
+
+
+def _cut_short(request: Request) -> ValueError:
+    # Not left to Zarr, which takes an emptied shard for an absent one.
+    return ValueError(f"the stored object {request.key} is cut short")

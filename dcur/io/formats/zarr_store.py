@@ -5,6 +5,7 @@ import json
 import re
 import struct
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import zarr
 
 from dcur.engine.cluster.visibility import is_visible
 from dcur.engine.internals import on_zarr_loop
+from dcur.engine.reading.zarr_direct import DirectArray
 from dcur.errors import InputError
 from dcur.io import cf
 from dcur.io.blocks import Blocks, Box, Unreadable
@@ -151,11 +153,13 @@ class ZarrBlocks(Blocks):
                 f"the array {array.path!r} is stored with the pickle codec, and dcur never "
                 "unpickles. Write it again with an ordinary compressor."
             )
-        self.array = array
+        self.array = DirectArray(array, partial(_require_store, array))
 
     def read(self, box: Box) -> np.ndarray:
-        values = np.asarray(self.array[box])
-        # Zarr gives the fill value for a store that is gone, or that this machine does not have.
-        if not is_visible(self.array.store_path, self.array.metadata.zarr_format):
-            raise FileNotFoundError
-        return values
+        return np.asarray(self.array[box])
+
+
+def _require_store(array: Any) -> None:
+    # Zarr gives the fill value for a store that is gone, or that this machine does not have.
+    if not is_visible(array.store_path, array.metadata.zarr_format):
+        raise FileNotFoundError
