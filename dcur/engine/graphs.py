@@ -35,12 +35,13 @@ class Builder:
         levels: list[list[Any]] = [[]]
 
         def rise(height: int) -> None:
-            group, levels[height] = levels[height], []
-            if len(levels) == height + 1:
-                levels.append([])
-            levels[height + 1].append(self.task(function, job, *group) if group[1:] else group[0])
-            if len(levels[height + 1]) == FAN_IN:
-                rise(height + 1)
+            while True:  # not by recursion: that cycle would hold the data
+                group, levels[height] = levels[height], []
+                if len(levels) == (height := height + 1):
+                    levels.append([])
+                levels[height].append(self.task(function, job, *group) if group[1:] else group[0])
+                if len(levels[height]) < FAN_IN:
+                    return
 
         for part in parts:
             levels[0].append(part)
