@@ -11,13 +11,25 @@ def python(code):
     return done.stdout
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"], ["--version"]])
-def test_help_imports_neither_dask_nor_xarray(arguments):
+def imported_by(*arguments):
     command = [sys.executable, "-X", "importtime", "-m", "dcur", *arguments]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"], ["--version"]])
+def test_help_imports_neither_dask_nor_xarray(arguments):
+    imported = imported_by(*arguments)
     assert "typer" in imported
     assert not imported & {"dask", "xarray", "numpy"}
+
+
+def test_a_fit_of_a_table_imports_no_other_reader_no_store_and_no_cluster(tmp_path):
+    (tmp_path / "a.csv").write_text("gene,a,b,c\nx,1,2,4\ny,3,5,1\nz,4,4,9\n")
+    imported = imported_by("fit", tmp_path / "a.csv", "--rank", "2")
+    assert "xarray" in imported
+    unused = "distributed zarr netCDF4 h5py rasterio tifffile matplotlib sklearn anndata"
+    assert not imported & {*unused.split(), "scipy.stats", "scipy.optimize", "scipy.spatial"}
 
 
 @pytest.mark.parametrize(

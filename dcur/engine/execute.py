@@ -89,7 +89,9 @@ def execute(
             from dcur.engine.cluster.running import run_on_cluster
 
             return run_on_cluster(client, graph, keys, watched, report, held, annotations or {})
-        get = dask.base.get_scheduler() or dask.threaded.get
+        # Asked for its default, Dask would import distributed to look for a Client.
+        is_chosen = dask.config.get("scheduler", None)
+        get = dask.base.get_scheduler() if is_chosen else dask.threaded.get
         if local and get is not dask.get:
             get = dask.threaded.get
         pending = set(watched)

@@ -1,21 +1,20 @@
 """The files of one store, on a disk or behind an fsspec URL. No error shows a credential."""
 
-import asyncio
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import zarr
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
 from dcur.errors import InputError
 from dcur.io.location import Location
+
+if TYPE_CHECKING:
+    import zarr
 
 METADATA = "zarr.json"
 Put = Callable[[str, bytes], None]
@@ -130,53 +129,22 @@ class Folder:
                 filesystem, root = self.address.filesystem()
                 filesystem.rm([f"{root.rstrip('/')}/{key}" for key in keys])
 
-    def group(self) -> zarr.Group | None:
+    def group(self) -> "zarr.Group | None":
         """The group as its root file describes it, which is what a save replaces in one step."""
-        with self.access("read"):
-            store = self._store()
-            try:
-                return zarr.open_group(store, mode="r", zarr_format=3)
-            except (FileNotFoundError, NotADirectoryError, ValueError, TypeError, KeyError):
-                return None
+        from dcur.store import zarr_access
 
-    def array(self, name: str, metadata: Any, put: Put | None = None) -> zarr.Array:
+        with self.access("read"):
+            return zarr_access.group(self.address)
+
+    def array(self, name: str, metadata: Any, put: Put | None = None) -> "zarr.Array":
         """An array's chunks, whether or not its metadata is in the store yet.
 
         With ``put`` it is for writing, and that stores each file. Otherwise it is for reading,
         and a chunk that is missing raises a ValueError.
         """
-        store = _Complete(self._store()) if put is None else _Forwarding(put)
-        # Every chunk is written, so that one that is lost later can be told from zeros.
-        config: Any = {"write_empty_chunks": True}
-        return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, name), config))
+        from dcur.store import zarr_access
 
-    def _store(self) -> Any:
-        if self.address.is_local:
-            return LocalStore(self.address.url, read_only=True)
-        filesystem, path = self.address.filesystem()
-        if filesystem.async_impl:
-            return FsspecStore.from_url(self.address.url, dict(self.address.storage_options), True)
-        wrapped = AsyncFileSystemWrapper(filesystem, asynchronous=True)
-        return FsspecStore(wrapped, read_only=True, path=path)
-
-
-class _Complete(WrapperStore[Any]):
-    """Zarr itself takes a missing chunk for zeros."""
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        content = await super().get(key, prototype, byte_range)
-        if content is None:
-            raise ValueError(f"the chunk {key} is missing")
-        return content
-
-
-class _Forwarding(WrapperStore[Any]):
-    def __init__(self, put: Put) -> None:
-        super().__init__(MemoryStore())
-        self._put = put
-
-    async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(self._put, key, value.to_bytes())
+        return zarr_access.array(self.address, name, metadata, put)
 
 
 def chunk_keys(name: str, array: Any) -> Iterator[str]:

@@ -14,8 +14,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.storage import MemoryStore
 
 from dcur.engine.writing import Look, stored_chunks, write
 from dcur.errors import InputError
@@ -36,6 +34,8 @@ def publish(
 
     ``check`` refuses what may not be replaced, and gives the members that may.
     """
+    import zarr.storage
+
     claim = Claim.take(folder, ownership.members(variables) | check(), unfinished)
     try:
         if unfinished:
@@ -46,7 +46,7 @@ def publish(
             _settle(claim)
         old = _described(folder)
         files: dict[str, Any] = {}
-        store = MemoryStore(files)
+        store = zarr.storage.MemoryStore(files)
         group = zarr.create_group(store, zarr_format=3, attributes=attrs)
         arrays = {name: _create(group, name, v, old.get(name, {})) for name, v in variables.items()}
         digests = {name: _write(claim, name, variables[name], arrays[name]) for name in arrays}
@@ -94,7 +94,7 @@ def _described(folder: Folder) -> dict[str, Any]:
     return json.loads(root)["consolidated_metadata"]["metadata"] if root else {}
 
 
-def _create(group: zarr.Group, name: str, variable: Variable, old: Mapping[str, Any]) -> Any:
+def _create(group: Any, name: str, variable: Variable, old: Mapping[str, Any]) -> Any:
     """The new array, empty, with other names for its chunks than the ``old`` one has."""
     values, taken = variable.values, old.get("chunk_key_encoding", {}).get("name")
     return group.create_array(

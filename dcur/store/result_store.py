@@ -7,11 +7,10 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import dask.array as da
 import numpy as np
-import zarr
 
 from dcur.engine import chunks, lazy
 from dcur.engine.witness import Witness
@@ -23,6 +22,9 @@ from dcur.store.attributes import for_other_readers, from_json, to_json
 from dcur.store.folder import Folder, chunk_keys
 from dcur.store.layout import Layout, Variable
 from dcur.store.site import Site
+
+if TYPE_CHECKING:
+    import zarr
 
 FORMATS = (1, 2)
 MARK = "dcur_format"
@@ -151,7 +153,7 @@ def read(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None
         raise InputError(
             f"{site} is not a dcur store, or its save did not finish. Pass a path written by "
             "fit.save or dcur fit -o; for data use dcur.open, and for a recommender "
-            "Recommender.load."
+            "Recommender.load. Appending to a store with xarray erases dcur's record in it."
         )
     if version not in FORMATS:
         raise InputError(
@@ -182,7 +184,7 @@ def _damaged(where: str, cause: str) -> InputError:
 class _Reader:
     """Hands out the arrays of a store, if they are whole."""
 
-    def __init__(self, folder: Folder, where: str, group: zarr.Group) -> None:
+    def __init__(self, folder: Folder, where: str, group: "zarr.Group") -> None:
         self.folder, self.where, self.group = folder, where, group
         # A web server, or a public bucket, may hold files that it does not list.
         self.listed: set[str] = set()

@@ -6,9 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
-
-import zarr
+from typing import TYPE_CHECKING, Any
 
 from dcur.errors import InputError
 from dcur.io.location import locate
@@ -19,6 +17,9 @@ from dcur.store.layout import Variable
 from dcur.store.permissions import make_folder
 from dcur.store.publishing import publish
 from dcur.store.staging import check_target, staged, taken
+
+if TYPE_CHECKING:
+    import zarr
 
 _PROBE = "dcur_probe"
 _NOT_CONTENT = {METADATA, CLAIM, _PROBE}
@@ -46,7 +47,7 @@ class Site:
         """The path as it was given, or the URL without credentials."""
         return self._shown
 
-    def open(self) -> zarr.Group | None:
+    def open(self) -> "zarr.Group | None":
         """The Zarr group here, if there is one."""
         group = self.folder.group()
         if group is None and not self._exists():
