@@ -11,11 +11,13 @@ from dcur.api.wrapping import as_cur, as_cx
 from dcur.engine.placement import build_core
 from dcur.engine.threads import single_threaded_blas
 from dcur.linalg.cores import solve
+from dcur.linalg.standings import Standings
 from dcur.methods.cross import skeleton_cur
 from dcur.methods.sampling import leverage, linear_time, tensor_cur
 from dcur.methods.selection import auto, deim
 from dcur.results.cur import CUR
 from dcur.results.cx import CX
+from dcur.results.ranking import Ranking
 
 _WEIGHTS = {"slab_weights", "fiber_weights"}
 _TRIALS = {"n_trials", "sample"}
@@ -191,4 +193,6 @@ def cx(
         X, built_on = build_core(solve, projection.slabs, projection.data)
         error = projection.error(X)
     provenance = problem.provenance(method, request.seed, built_on)
-    return as_cx(problem, slabs[order], X, error, provenance)
+    fit = as_cx(problem, slabs[order], X, error, provenance)
+    fit._ranking = Ranking(Standings.of(projection))
+    return fit

@@ -18,6 +18,7 @@ from dcur.methods.decomposition import Decomposition
 from dcur.results.cur import CUR
 from dcur.results.cx import CX
 from dcur.results.dataset import DatasetCUR, DatasetCX
+from dcur.results.ranking import Ranking
 
 
 def as_cur(problem: Problem, found: Decomposition, provenance: dict[str, Any]) -> CUR:
@@ -40,6 +41,7 @@ def as_cur(problem: Problem, found: Decomposition, provenance: dict[str, Any]) -
     )
     fit.error_estimate = found.error_estimate
     fit._witness = problem.witness(slabs, found.slabs, (found.fibers, found.rows))
+    fit._ranking = found.standings and Ranking(found.standings)
     return fit
 
 

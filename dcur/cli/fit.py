@@ -22,6 +22,7 @@ from dcur.cli.printing import print_result
 from dcur.cli.reading import with_reading_options
 from dcur.cli.report import check_report, write_report
 from dcur.cli.running import Scheduler, Workers, running
+from dcur.cli.table import check_table, write_table
 
 
 def _tuning(*names: str, help: str, **options: Any) -> Any:
@@ -51,6 +52,10 @@ def fit(
     ] = None,
     report: Annotated[
         str | None, typer.Option(metavar="PAGE.html", help="Write a report with pictures.")
+    ] = None,
+    table: Annotated[
+        str | None,
+        typer.Option(metavar="PICKS.csv", help="Write the picks, the most important first."),
     ] = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -93,6 +98,11 @@ def fit(
         check_writable(output, overwrite, storage_options)
     if report is not None:
         check_report(report, overwrite)
+    if table is not None:
+        check_outputs(output, table)
+        check_table(table, overwrite)
+        if method in _MULTIWAY:
+            _allow_only({"table": table}, set(), f"--method {method}")
     with running(scheduler, workers):
         data = dcur.open(one_source(inputs), dim=parse_dim(dim), **reading)
         opened = Input(data, one_source(inputs), reading)
@@ -115,6 +125,8 @@ def fit(
         result = _decompose(data, ranks, method, seed, cx, given)
         if output is not None:
             result.save(output, overwrite, storage_options=storage_options)
+        if table is not None:
+            write_table(result, table, overwrite)
         if report is not None:
             write_report(result, report, overwrite, data)
     print_result(result, as_json)

@@ -3,6 +3,8 @@
 import numpy as np
 import scipy.linalg
 
+from dcur.linalg.cores import CUTOFF
+from dcur.linalg.factor import exact_directions
 from dcur.linalg.limits import Picks
 from dcur.linalg.matrices import Array, Indices, adjoint, energy, row_energies, squared
 from dcur.linalg.tableau import ROUNDING, Residuals, Tableau
@@ -21,6 +23,15 @@ def orthonormal(columns: Array) -> tuple[Array, Array]:
         if energy(inverse * np.sqrt(row_energies(upper.T))[:, None]) < 1e6:
             return columns @ inverse, upper
     return np.linalg.qr(columns)
+
+
+def basis_of(units: Array) -> Array:
+    """An orthonormal basis for columns of norm 1 or 0."""
+    if 64 < units.shape[1] <= len(units):
+        basis, upper = orthonormal(units)
+        if abs(upper.diagonal()).min() > 1e-6:
+            return basis
+    return exact_directions(adjoint(units)).resolved(CUTOFF).vectors if units.any() else units
 
 
 def _inverse(upper: Array) -> Array:

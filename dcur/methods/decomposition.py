@@ -11,6 +11,7 @@ from dcur.errors import InputError
 from dcur.linalg.cores import Core
 from dcur.linalg.estimate import ErrorEstimate
 from dcur.linalg.matrices import Array, Indices, Matrix
+from dcur.linalg.standings import Standings
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Decomposition:
     svd_error: float | None = None
     error_estimate: ErrorEstimate | None = None
     slab_values: Array | None = None  # each slab as a row, if the method has read them anyway
+    standings: Standings | None = None  # if a pass has related the picks to the whole
     notes: dict[str, Any] = field(default_factory=dict)  # added to the provenance
 
     def in_order(self, numbered: Callable[[Indices], Indices] = np.asarray) -> "Decomposition":
@@ -59,8 +61,9 @@ class Decomposition:
         core = Core(self.core.left[across], self.core.right[:, down])
         slabs, fibers = self.slabs[across], self.fibers[down]
         values = None if self.slab_values is None else self.slab_values[across]
-        rows = self.rows[down]
-        return replace(self, slabs=slabs, fibers=fibers, rows=rows, core=core, slab_values=values)
+        standings = self.standings and self.standings.reordered(across, down)
+        moved = replace(self, slabs=slabs, fibers=fibers, rows=self.rows[down], core=core)
+        return replace(moved, slab_values=values, standings=standings)
 
 
 class Masked(Protocol):

@@ -17,6 +17,7 @@ from dcur.labels.frame import text
 from dcur.labels.variables import LONE, DatasetFrame
 from dcur.plot import canvas, views
 from dcur.plot.html import columns_table, escaped, facts_table, headline
+from dcur.plot.labels import share
 from dcur.plot.plots import Plots
 from dcur.plot.subjects import (
     Subject,
@@ -70,6 +71,7 @@ def report_html(result: Subject, data: Any = None) -> str:
         f"<title>{html.escape(name)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
         f"<h1>{escaped(name)}</h1>",
         facts_table(result._summary().items()),
+        *_tables(result),
         *map(_section, _pictures(result, data)),
         *_omissions(result, data),
         "<h2>Details</h2>",
@@ -77,6 +79,25 @@ def report_html(result: Subject, data: Any = None) -> str:
         f"<footer>Written by dcur {__version__}.</footer>\n</body>\n</html>\n",
     ]
     return "\n".join(parts)
+
+
+def _tables(result: Subject) -> Iterator[str]:
+    if not has_slabs(result):
+        return
+    yield "<h2>The picks, the most important first</h2>"
+    yield "<p>Each error is that of the picks down to its row.</p>"
+    for side in ("slabs", "fibers")[: 1 + has_fibers(result)]:
+        table = result.table(side).dropna(axis=1, how="all")
+        shown = table.head(_MOST_ROWS)
+        columns = [
+            [f"{value:.4g}" for value in column]
+            if "error" in str(name) and column.dtype == float
+            else column.to_numpy()
+            for name, column in shown.items()
+        ]
+        rows = zip(range(1, len(shown) + 1), *columns, strict=True)
+        heading = share(len(shown), len(table), side)
+        yield _folded(heading, columns_table(["rank", *table.columns], rows), len(table) <= 24)
 
 
 def _pictures(result: Subject, data: Any) -> Iterator[_Picture]:

@@ -46,6 +46,10 @@ class Product(Subject, Protocol):
 class WithSlabs(Product, Protocol):
     _slab_positions: Indices
 
+    def table(self, side: str = ...) -> Any: ...
+
+    def _standing(self, side: str) -> Any: ...
+
 
 class WithFibers(WithSlabs, Protocol):
     _fibers: Indices

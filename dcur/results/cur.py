@@ -16,9 +16,10 @@ from dcur.labels.frame import text
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions, triangular
 from dcur.linalg.matrices import Array, Indices, Matrix, adjoint, dense
-from dcur.results import new_means, prediction
+from dcur.results import new_means, picking, prediction, ranking
 from dcur.results.base import listed
 from dcur.results.cx import SlabResult
+from dcur.results.ranking import Ranking
 from dcur.store.result_store import Contents, Stored
 
 
@@ -39,6 +40,7 @@ class CUR(SlabResult):
     """
 
     _kind = "cur"
+    _sides = ranking.SIDES
 
     def __init__(
         self,
@@ -105,6 +107,22 @@ class CUR(SlabResult):
             blend = new_means.slab_blend(about, dense(self._rows), present, chosen)
             readings = readings - np.nan_to_num(self._row_means) @ blend
         return chosen.chunk() if is_lazy else chosen, readings, blend
+
+    def _picked(self, data: Any, side: str) -> Any:
+        if side == "slabs":
+            return super()._picked(data, side)
+        positions = {dim: at for dim, (_, at) in self._picks.items() if dim != self.dim}
+        return picking.fibers_of(data, self._frame, self._axis, positions)
+
+    @cached_property
+    def _late_ranking(self) -> Ranking:
+        rows, at = self._row_anomalies(), self._slab_positions
+        if self._predates_tables and self.error is not None:
+            # A core that is built on the intersection alone projects on it, and is not the best.
+            own = self._weights[:, at]
+            if self.error < 1e-6 or not np.allclose(own @ own, own, atol=1e-9):
+                return Ranking.by_factors(self._slabs, self._axis, self._weights, rows, self.error)
+        return Ranking.by_intersection(dense(rows[:, at]))
 
     def _row_anomalies(self) -> Matrix:
         """R less the mean, with zeros for what is missing."""

@@ -3,9 +3,10 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dcur.engine import lazy
@@ -17,9 +18,11 @@ from dcur.labels.frame import Frame, text
 from dcur.labels.preparation import Preparation
 from dcur.linalg.matrices import Array, Indices, dense, double
 from dcur.linalg.rounding import spread
-from dcur.results import new_means, prediction
+from dcur.linalg.standings import Standing
+from dcur.results import new_means, picking, prediction, ranking
 from dcur.results.base import listed
 from dcur.results.product import ProductResult
+from dcur.results.ranking import Ranking
 from dcur.store import preparation
 from dcur.store.result_store import Contents, Stored
 
@@ -29,6 +32,10 @@ if TYPE_CHECKING:
 
 class SlabResult(ProductResult):
     """Every slab as a combination of the chosen ones."""
+
+    _sides: ClassVar[tuple[str, ...]] = ("slabs",)
+    _ranking: Ranking | None = None  # if a pass has related the picks to the whole
+    _predates_tables = False
 
     def __init__(
         self,
@@ -59,6 +66,53 @@ class SlabResult(ProductResult):
         from dcur.plot import Plots
 
         return Plots(self)
+
+    def table(self, side: str = "slabs") -> pd.DataFrame:
+        """The chosen ``"slabs"`` or ``"fibers"``, a row for each, the most important first.
+
+        The columns are the picks' labels, and ``error``: the relative error of the picks down to
+        that row, with all picks of the other side and the best core. It is NaN for a method that
+        did not measure its error. No data is read.
+
+        >>> import numpy as np, dcur
+        >>> dcur.cx(np.diag([1.0, 5.0, 2.0]), rank=2).table().round(2)
+           dim_1  error
+        0      1   0.41
+        1      2   0.18
+        """
+        standing = self._standing(side)
+        return ranking.as_table(self._labels_of(side), {}, standing)
+
+    def pick(self, data: Any, side: str = "slabs") -> Any:
+        """``data`` at the chosen ``"slabs"`` or ``"fibers"``, in the order of `selected`.
+
+        The picks are found by their labels, so it may be other data: a new scene with the same
+        bands, or later times on the same grid. Slabs keep the dimension `dim`, and fibers run over
+        ``fiber``. The result is lazy if ``data`` is.
+        """
+        ranking.check_side(side, self._sides)
+        return self._picked(data, side)
+
+    def _picked(self, data: Any, side: str) -> Any:
+        return picking.slabs_of(data, self._frame, self._axis, self._slab_positions)
+
+    def _standing(self, side: str) -> Standing:
+        ranking.check_side(side, self._sides)
+        return (self._ranking or self._late_ranking)[side]
+
+    @cached_property
+    def _late_ranking(self) -> Ranking:
+        assert self.error is not None
+        return Ranking.by_factors(self._slabs, self._axis, self._weights, None, self.error)
+
+    def _labels_of(self, side: str) -> dict[Hashable, Any]:
+        """The picks' own labels, and the other coordinates that run over them."""
+        name, selected = side.removesuffix("s"), self.selected
+        labels = {dim: selected[dim] for dim in self.dims if self._picks.get(dim, "?")[0] == name}
+        count = len(next(iter(labels.values())))
+        coords = self._frame.label(np.zeros(count), [name], self._picks, is_data=False).coords
+        others = (key for key in coords if key not in labels and coords[key].dims == (name,))
+        return labels | {key: coords[key].to_index().array for key in others}
 
     def predict_fibers(self, values: Any) -> xr.DataArray:
         """Whole new fibers from their values at the chosen slabs: a spectrum from a few bands.
@@ -156,6 +210,8 @@ class SlabResult(ProductResult):
     def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         arrays, facts = self._stored_slabs()
         arrays["slab_index"] = Stored(["slab"], self._slab_positions)
+        if not self._predates_tables:
+            facts["ranking"] = self._ranking and self._ranking.to_facts(self._sides)
         return arrays, {**facts, "axis": self._axis}
 
     def _stored_slabs(self) -> tuple[dict[str, Stored], dict[str, Any]]:
@@ -163,6 +219,13 @@ class SlabResult(ProductResult):
         dims = ["slab" if axis == self._axis else axis for axis in range(len(self.dims))]
         arrays, facts = preparation.to_store(self._preparation)
         return {**arrays, "C": Stored(dims, self._slabs, is_data=True)}, facts
+
+    @classmethod
+    def _load(cls, contents: Contents) -> Self:
+        result, known = super()._load(contents), contents.facts.get("ranking")
+        result._ranking = known and Ranking.from_facts(known)
+        result._predates_tables = "ranking" not in contents.facts
+        return result
 
     @staticmethod
     def _loaded_slabs(contents: Contents) -> tuple[Any, ...]:

@@ -31,12 +31,12 @@ def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.Dat
         others = [other for other in frame.dims if other != dim] if like_data else None
         names = others or [f"new_{other}" for other in range(array.ndim - 1)]
         names.insert(along, dim if array.shape[along] == length else "slab")
-        array = _renamed(array, names)
+        array = renamed(array, names)
     if "slab" in array.dims:
         return _checked(array, frame, "slab", {dim: positions})
     if dim not in array.indexes and array.sizes[dim] == count < length:
         return array.rename({dim: "slab"})
-    at = _locate(array, frame, dim, positions)
+    at = locate(array, frame, dim, positions)
     along, order = array.get_axis_num(dim), np.argsort(at)
     picked = lazy.take_slabs(array.data, at[order], along)
     dims = ["slab" if other == dim else other for other in array.dims]
@@ -51,10 +51,10 @@ def at_fibers(
     array = as_labelled(values, least_order=1, name="array of values")
     if "fiber" not in array.dims and not (is_labelled(values) and {*positions} <= {*array.dims}):
         _require_default_dims(array, frame, "'fiber'", list(positions))
-        array = _renamed(array, _guess_dims(array.shape, frame, axis, positions))
+        array = renamed(array, _guess_dims(array.shape, frame, axis, positions))
     if "fiber" in array.dims:
         return _checked(array, frame, "fiber", positions)
-    at = [_locate(array, frame, dim, along) for dim, along in positions.items()]
+    at = [locate(array, frame, dim, along) for dim, along in positions.items()]
     others = [dim for dim in array.dims if dim not in positions]
     whole = array.transpose(*positions, *others).data
     whole = whole if others else whole[..., None]
@@ -99,7 +99,7 @@ def _require_default_dims(
         )
 
 
-def _renamed(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+def renamed(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     names = {old: new for old, new in zip(array.dims, dims, strict=True) if old != new}
     # In two steps, since the new names may be the old ones in another order.
     halfway = {old: f"{old}~" for old in names}
@@ -157,7 +157,7 @@ def _checked(
     return array
 
 
-def _locate(array: xr.DataArray, frame: Frame, dim: Hashable, positions: Indices) -> Indices:
+def locate(array: xr.DataArray, frame: Frame, dim: Hashable, positions: Indices) -> Indices:
     """Where the chosen positions lie in ``array``: by label where both sides have labels."""
     differing = frame.differing_labels(dim, array, dim)
     if differing is None:

@@ -50,7 +50,8 @@ def auto(A: Unfolding, request: Request) -> Decomposition:
     # With split rows and the gather below, a sample that misleads could cost a sixth read.
     found = _decompose(A.T, swapped, may_sample=A.T.spans)
     rows, core = A.rows(found.slabs), found.core.transposed()
-    return replace(found, slabs=found.fibers, fibers=found.slabs, rows=rows, core=core)
+    found = replace(found, slabs=found.fibers, fibers=found.slabs, rows=rows, core=core)
+    return replace(found, standings=found.standings and found.standings.T)
 
 
 def auto_slabs(A: Unfolding, request: Request) -> tuple[Indices, Projection]:

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcur.linalg.cores import CUTOFF
 from dcur.linalg.factor import (
     GRAM_RESOLUTION,
-    exact_directions,
     tail_shares,
 )
 from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, row_energies
 from dcur.linalg.projection import Projection
+from dcur.linalg.span import basis_of
 from dcur.linalg.stand_ins import essence, shorten
 from dcur.linalg.subset import choose, unit_columns
 
@@ -91,12 +90,12 @@ class Pairer:
         return found
 
     def error(self, slabs: Indices, fibers: Indices) -> float:
-        left, right = _span(self.slabs[:, slabs]), _span(self.fibers[:, fibers])
+        left, right = basis_of(self.slabs[:, slabs]), basis_of(self.fibers[:, fibers])
         kept = left @ (adjoint(left) @ self.data @ right.conj()) @ right.T
         return float(np.sqrt((self.outside + energy(self.data - kept)) / self.total))
 
     def _choose_fibers(self, slabs: Indices, count: int, start: Indices | None = None) -> Indices:
-        basis = _span(self.slabs[:, slabs])
+        basis = basis_of(self.slabs[:, slabs])
         expressed = adjoint(basis) @ self.data
         # Among many fibers, some fit the rest by luck, with huge weights that fail on new slabs.
         # Treating a typical fiber's residual as noise in each rules them out.
@@ -108,7 +107,7 @@ class Pairer:
         return choose(self.fibers, expressed.T, count, start, relative)
 
     def _expressed_by_fibers(self, fibers: Indices) -> Array:
-        return self.data @ _span(self.fibers[:, fibers]).conj()
+        return self.data @ basis_of(self.fibers[:, fibers]).conj()
 
 
 def _crossing(trials: list[tuple[int, float]], tol: float) -> int | None:
@@ -123,8 +122,3 @@ def _crossing(trials: list[tuple[int, float]], tol: float) -> int | None:
 def best_slabs(projection: Projection, count: int) -> Indices:
     """The choice when there are no fibers to suit."""
     return choose(unit_columns(projection.slabs), essence(projection.data, count), count)
-
-
-def _span(units: Array) -> Array:
-    """An orthonormal basis for columns of norm 1 or 0."""
-    return exact_directions(adjoint(units)).resolved(CUTOFF).vectors if units.any() else units

@@ -7,6 +7,7 @@ from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import intersection_core, optimal_core
 from dcur.linalg.matrices import Array, Indices, Matrix, dense
 from dcur.linalg.projection import Projection
+from dcur.linalg.standings import Standings
 from dcur.methods.decomposition import Decomposition
 from dcur.methods.shared.projection_pass import project
 from dcur.settings import check_limit
@@ -48,4 +49,5 @@ def assemble(
         scales = choice.slab_scales, choice.fiber_scales
         U, built_on = build_core(intersection_core, choice.intersection(values), *scales)
     error = None if projection is None else projection.error(U.apply(values))
-    return Decomposition(choice.slabs, choice.fibers, rows, U, built_on, error)
+    standings = projection and Standings.of(projection, values * A.scale)
+    return Decomposition(choice.slabs, choice.fibers, rows, U, built_on, error, standings=standings)
