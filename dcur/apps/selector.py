@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import dcur
 from dcur.errors import InputError, check_count, require
+from dcur.labels.gaps import gaps_as_nan
 
 require("sklearn", extra="sklearn", purpose="CURSelector")
 
@@ -65,7 +66,7 @@ class CURSelector(SelectorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose among the columns of samples × features, dense or sparse. ``y`` is ignored."""
-        X = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32])
+        X = validate_data(self, gaps_as_nan(X), accept_sparse="csr", dtype=[np.float64, np.float32])
         count = self._count(*X.shape)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         matrix = sp.csr_array(X) if sp.issparse(X) else X
@@ -80,6 +81,14 @@ class CURSelector(SelectorMixin, BaseEstimator):
         self.support_ = np.isin(np.arange(X.shape[1]), fit.indices[fit.dim])
         self.components_, self.error_ = fit.X.to_numpy(), fit.error
         return self
+
+    def transform(self, X: Any) -> Any:
+        """The columns that were kept."""
+        return super().transform(gaps_as_nan(X))
+
+    def inverse_transform(self, X: Any) -> Any:
+        """The kept columns in their places, with zeros for the others."""
+        return super().inverse_transform(gaps_as_nan(X))
 
     def _count(self, n_samples: int, n_features: int) -> int:
         if self.n_features_to_select is None:

@@ -1,5 +1,6 @@
-"""Files that label the same grid differently: rounded, flipped or in another order."""
+"""Files that label the same grid differently: rounded, flipped, shuffled or transposed."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
-from dcur.io.blocks import Blocks, Box, Derived
+from dcur.io.blocks import Blocks, Box, Derived, Transposed
 from dcur.io.contents import Stored
 from dcur.io.sparse_blocks import SparseBlocks
 from dcur.labels.annotations import is_annotation
@@ -51,6 +52,21 @@ def _step(grid: np.ndarray) -> float:
     return max((float(np.median(along)) for along in finite if along.size), default=0.0)
 
 
+def in_one_layout(files: Iterator[Stored]) -> Iterator[Stored]:
+    """Each dense file with its dimensions in the order of the first."""
+    yield (first := next(files))
+    for piece in files:
+        is_permuted = piece.dims != first.dims and sorted(piece.dims) == sorted(first.dims)
+        if is_permuted and not piece.blocks.is_sparse:
+            piece.blocks = Transposed(piece.blocks, [piece.dims.index(dim) for dim in first.dims])
+            piece.dims = first.dims
+        for name in piece.coords.keys() & first.coords.keys():
+            dims = first.coords[name].dims
+            if len(dims) > 1 and set(piece.coords[name].dims) == set(dims):
+                piece.coords[name] = piece.coords[name].transpose(*dims)
+        yield piece
+
+
 def align(piece: Stored, first: Stored, dim: str) -> bool:
     """Put a piece in the order of the first along ``dim``, if only that order differs."""
     along = [n for n, c in first.coords.items() if c.dims == (dim,) and not is_annotation(c)]
@@ -60,11 +76,19 @@ def align(piece: Stored, first: Stored, dim: str) -> bool:
             kind: Any = ReorderedSparse if piece.blocks.is_sparse else Reordered
             piece.blocks = kind(piece.blocks, piece.dims.index(dim), order)
             piece.coords = {
-                key: coord.isel({dim: order}, missing_dims="ignore")
+                key: coord
+                if _numbers_bands(piece, key)
+                else coord.isel({dim: order}, missing_dims="ignore")
                 for key, coord in piece.coords.items()
             }
             return True
     return False
+
+
+def _numbers_bands(piece: Stored, name: str) -> bool:
+    """A band's number is its position, so it does not move with the band."""
+    is_count = piece.band_axis is not None and piece.coords[name].dtype.kind == "i"
+    return is_count and name in ("band", "band_number")
 
 
 def _order(ours: xr.Variable, theirs: xr.Variable) -> np.ndarray | None:

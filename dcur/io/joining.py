@@ -47,7 +47,7 @@ def join_files(files: Iterable[Stored], concat: str | int | None) -> Stored:
     coords = dict(first.coords)
     for name, coord in first.coords.items():
         if dim in coord.dims or name in changing or name == dim:
-            coords[name] = xr.Variable.concat([piece.coords[name] for piece in pieces], dim)
+            coords[name] = xr.Variable.concat([_along(piece, name, dim) for piece in pieces], dim)
     if is_new and dim not in coords:
         coords[dim] = xr.Variable(dim, _file_names(pieces))
     elif dim in coords and len(pieces) > 1 and dim not in changing:
@@ -60,6 +60,14 @@ def join_files(files: Iterable[Stored], concat: str | int | None) -> Stored:
         if all(str(piece.attrs.get(key)) == str(value) for piece in pieces)
     }
     return Stored(blocks, dims, coords, attrs, first.name, band_axis=first.band_axis)
+
+
+def _along(piece: Stored, name: str, dim: str) -> xr.Variable:
+    """A scalar, such as a forecast's start, labels each of its file's positions."""
+    coord = piece.coords[name]
+    if coord.ndim or dim not in piece.dims:
+        return coord
+    return coord.set_dims({dim: piece.blocks.shape[piece.dims.index(dim)]})
 
 
 def _mismatch(first: Stored, piece: Stored, difference: str) -> InputError:

@@ -12,6 +12,7 @@ import xarray as xr
 from dcur.engine.lazy import lazy_array
 from dcur.errors import InputError
 from dcur.io import detection, scenes
+from dcur.io.aligning import in_one_layout
 from dcur.io.blocks import Masked
 from dcur.io.chunking import Chunks, axis_of, choose_chunks
 from dcur.io.combining import side_by_side
@@ -258,7 +259,7 @@ class Request:
             stored = next(pieces)
         else:
             # Each file holds a marker in its own precision, which joining would widen.
-            masked = map(self._masked, pieces)
+            masked = in_one_layout(map(self._masked, pieces))
             stored = join_files(scenes.on_same_ground(masked, self.concat), self.concat)
         if relabel:
             scenes.make_way(stored, self.dims)

@@ -1,12 +1,13 @@
 """Gaps that an array in memory marks in its own way, turned into NaN."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dcur.engine import chunks, lazy
-from dcur.labels.packing import MARKERS, RANGES, SCALING, Packing, in_packed_units
+from dcur.engine import chunks, internals, lazy
+from dcur.labels.packing import MARKERS, RANGES, SCALING, Packing, decoded_fill, in_packed_units
 
 _NO_DATA = (*MARKERS, "nodata", "nodatavals")
 
@@ -26,9 +27,23 @@ def gaps_as_nan(data: Any) -> Any:
     """
     if isinstance(data, xr.DataArray):
         return with_gaps_as_nan(data) if data.dtype.kind in "iufc" else data
+    if lazy.is_lazy(data) and np.ma.isMaskedArray(internals.meta_of(data)):
+        dtype = np.result_type(data.dtype, np.float32)
+        meta = np.zeros((0,) * data.ndim, dtype)
+        return data.astype(dtype).map_blocks(chunks.as_numpy, meta=meta)
+    if markers := declared_markers(data):
+        return gaps_as_nan(xr.DataArray(np.asarray(data), attrs=markers)).data
     if np.ma.isMaskedArray(data) or _is_netcdf_variable(data) or _holds_masks(data):
         return chunks.as_numpy(keeping_mask(data))
     return data
+
+
+def declared_markers(data: Any) -> dict[str, Any]:
+    """The attributes that mark gaps in an array of h5py or Zarr, which leave them unapplied."""
+    attrs = getattr(data, "attrs", None) if hasattr(type(data), "chunks") else None
+    if not isinstance(attrs, Mapping) or _is_netcdf_variable(data):
+        return {}
+    return {key: decoded_fill(attrs[key]) for key in MARKERS if key in attrs}
 
 
 def _is_netcdf_variable(data: Any) -> bool:

@@ -15,7 +15,7 @@ import xarray as xr
 from dcur.engine import chunks, internals, lazy
 from dcur.errors import InputError
 from dcur.labels import cells, tables
-from dcur.labels.gaps import keeping_mask, with_gaps_as_nan
+from dcur.labels.gaps import declared_markers, keeping_mask, with_gaps_as_nan
 from dcur.settings import check_limit
 
 _NUMERIC = "biufc"
@@ -113,8 +113,9 @@ def _wrap(data: Any, name: str) -> xr.DataArray:
     if isinstance(data, pd.Series):
         return xr.DataArray(data)
     values = _values(data, name)
+    dims = [f"dim_{axis}" for axis in range(values.ndim)]
     # xarray would name the array after its Dask key.
-    return xr.DataArray(xr.Variable([f"dim_{axis}" for axis in range(values.ndim)], values))
+    return xr.DataArray(xr.Variable(dims, values, declared_markers(data)))
 
 
 def _values(data: Any, name: str) -> Any:

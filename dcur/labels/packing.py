@@ -4,6 +4,8 @@ netCDF4 applies these rules only to variables that it reads itself, and xarray k
 valid ranges nor default fills. Both make several passes over a whole chunk.
 """
 
+import base64
+import struct
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -107,6 +109,14 @@ def in_packed_units(attrs: Mapping[Any, Any]) -> set[str]:
     """The attributes of a packed variable that speak of the stored numbers."""
     counted = np.asarray(attrs.get("actual_range", 0.0)).dtype.kind in "iu"
     return {*RANGES, *_FLAGS, *(["actual_range"] if counted else [])}
+
+
+def decoded_fill(fill: Any) -> Any:
+    """Zarr's JSON has no NaN, so xarray writes a double in base 64, or two if complex."""
+    if isinstance(fill, list) and len(fill) == 2 and all(isinstance(part, str) for part in fill):
+        return complex(*map(decoded_fill, fill))
+    is_coded = isinstance(fill, str) and len(fill) == 12 and fill.endswith("=")
+    return struct.unpack("<d", base64.b64decode(fill))[0] if is_coded else fill
 
 
 def _viewed(stored: np.dtype, attrs: Mapping[Any, Any]) -> np.dtype:

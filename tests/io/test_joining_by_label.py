@@ -117,3 +117,18 @@ def test_columns_that_partly_repeat_are_refused(write, refusal):
 def test_svmlight_files_count_their_features_alike(write, dense, refusal):
     files = [write("a.svm", "1 0:5 1:6\n"), write("b.svm", "2 2:7\n")]
     assert "--zero-based" in refusal(files)
+
+
+def test_a_file_with_its_dimensions_in_another_order(tmp_path):
+    whole = xr.DataArray(np.arange(36.0).reshape(4, 3, 3), dims=("time", "y", "x"), name="v")
+    whole = whole.assign_coords(time=[0, 1, 2, 3], lat=(("y", "x"), np.arange(9.0).reshape(3, 3)))
+    whole[:2].to_netcdf(tmp_path / "a.nc")
+    whole[2:].transpose("x", "time", "y").to_netcdf(tmp_path / "b.nc")
+    xr.testing.assert_equal(dcur.open(tmp_path / "*.nc"), whole)
+
+
+def test_a_scalar_that_changes_labels_each_position_of_its_file(tmp_path):
+    for start, steps in [(0, [0, 1]), (2, [2, 3, 4])]:
+        run = xr.DataArray(np.ones((len(steps), 2)), {"time": steps, "x": [5, 6]}, name="v")
+        run.assign_coords(start=start).to_netcdf(tmp_path / f"{start}.nc")
+    assert dcur.open(tmp_path / "*.nc").start.values.tolist() == [0, 0, 2, 2, 2]

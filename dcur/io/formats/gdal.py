@@ -11,7 +11,7 @@ import xarray as xr
 
 from dcur.engine.lazy import lazy_array
 from dcur.errors import require
-from dcur.io.blocks import Blocks, Box, Transposed, box_shape
+from dcur.io.blocks import Blocks, Box, Transposed, box_shape, check_whole
 from dcur.io.contents import Contents, Entry, Stored, as_labels
 from dcur.io.formats.bands import is_nodata, is_scaled, unpacked_dtype
 from dcur.io.location import Location
@@ -179,6 +179,9 @@ def _centres(
             "northing": {"standard_name": "projection_y_coordinate", **units},
             "easting": {"standard_name": "projection_x_coordinate", **units},
         }
+    check_whole(
+        location, 8 * sum(shape), f"the map positions of {shape[0]:,} x {shape[1]:,} pixels"
+    )
     centres = {}
     for axis, (name, attrs) in enumerate(labels.items()):
         plane = _Centres(location, shape, transform[:3] if axis else transform[3:])

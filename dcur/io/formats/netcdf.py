@@ -63,15 +63,18 @@ def _walk(tree: Tree, group: Any, path: str, in_memory: bool) -> None:
     tree.groups[path] = _attrs(group)
     tree.unlimited.update(name for name, dim in group.dimensions.items() if dim.isunlimited())
     for name, variable in group.variables.items():
-        blocks: Blocks
-        if in_memory:
+        blocks: Blocks = NetcdfBlocks(tree.location, join(path, name), variable)
+        if in_memory or (tuple(variable.dimensions) == (name,) and _is_short(blocks)):
             blocks = MemoryBlocks(tree.location, np.asarray(variable[...]))
-        else:
-            blocks = NetcdfBlocks(tree.location, join(path, name), variable)
         dims, fill = tuple(variable.dimensions), netcdf_default_fill(blocks.dtype)
         tree.arrays[join(path, name)] = Node(blocks, dims, _attrs(variable), fill)
     for name, child in group.groups.items():
         _walk(tree, child, join(path, name), in_memory)
+
+
+def _is_short(axis: Blocks) -> bool:
+    """Labels that are quicker to read now than to open the file again for."""
+    return axis.dtype.kind in "iuf" and max(*axis.shape, *axis.unit or (0,)) <= 2**16
 
 
 def _attrs(holder: Any) -> dict[str, Any]:

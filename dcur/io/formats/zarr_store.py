@@ -1,9 +1,7 @@
 """Zarr 2 and 3: a bare array, a tree of groups, xarray's layout or AnnData's."""
 
-import base64
 import json
 import re
-import struct
 import warnings
 from functools import partial
 from typing import Any
@@ -22,7 +20,7 @@ from dcur.io.formats import anndata
 from dcur.io.location import Location
 from dcur.io.options import Options, option
 from dcur.io.tree import Node, Tree, join
-from dcur.labels.packing import SCALING
+from dcur.labels.packing import SCALING, decoded_fill
 
 
 def read(location: Location, options: Options) -> Contents:
@@ -122,16 +120,8 @@ def _node(location: Location, array: Any) -> Node:
         if dims is not None and array.fill_value is not None and (array.fill_value or is_packed):
             attrs.setdefault("_FillValue", array.fill_value)
     elif "_FillValue" in attrs and array.dtype.kind in "fc":
-        attrs["_FillValue"] = _decoded_fill(attrs["_FillValue"])
+        attrs["_FillValue"] = decoded_fill(attrs["_FillValue"])
     return Node(ZarrBlocks(location, array), dims, attrs)
-
-
-def _decoded_fill(fill: Any) -> Any:
-    """JSON has no NaN, so xarray writes a double in base 64, or two for a complex number."""
-    if isinstance(fill, list) and len(fill) == 2 and all(isinstance(part, str) for part in fill):
-        return complex(*map(_decoded_fill, fill))
-    is_coded = isinstance(fill, str) and len(fill) == 12 and fill.endswith("=")
-    return struct.unpack("<d", base64.b64decode(fill))[0] if is_coded else fill
 
 
 def _names_pickle(metadata: Any) -> bool:

@@ -210,3 +210,20 @@ def test_nothing_is_read_on_opening_and_a_cut_file_is_refused(tmp_path, write, r
     dcur.open(path)
     assert all(len(shape) == 2 for shape in reads)  # only the map coordinates
     assert "truncated" in refusal(write("cut.tif", path.read_bytes()[:-500]))
+
+
+def test_scenes_interleaved_and_ordered_differently_are_stacked_by_band_name(tmp_path):
+    names = ("blue", "green", "red", "infrared")
+    for interleave, order in [("band", slice(None)), ("pixel", slice(None, None, -1))]:
+        path = write_raster(tmp_path / f"{interleave}.tif", CUBE[order], interleave=interleave)
+        with rasterio.open(path, "r+") as file:
+            file.descriptions = names[order]
+    stack = dcur.open(tmp_path / "*.tif")
+    assert_array_equal(stack, [CUBE, CUBE])
+    assert (tuple(stack.band_name.values), list(stack.band)) == (names, [1, 2, 3, 4])
+
+
+def test_a_mosaic_of_absurd_size_is_refused(write, refusal):
+    size = 'rasterXSize="2000000000" rasterYSize="2000000000"'
+    band = '<GeoTransform>0,1,0,0,0,-1</GeoTransform><VRTRasterBand dataType="Byte" band="1"/>'
+    assert "limit" in refusal(write("a.vrt", f"<VRTDataset {size}>{band}</VRTDataset>"))
