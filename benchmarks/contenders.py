@@ -33,7 +33,18 @@ def _columns_error(A, columns):
 
 def dcur_fit(data, rank, **options):
     fit = dcur.cur(data, rank, **options)
-    return lambda: fit.error
+
+    def error():
+        return fit.error
+
+    error.passes = fit.provenance["passes"]
+    return error
+
+
+def measured_error(fit_and_data, rank):
+    fit, data = fit_and_data
+    error = fit.measure_error(data)
+    return lambda: error
 
 
 def dask_sum(data, rank):
@@ -112,6 +123,7 @@ def reconstruction_sum(fit, rank):
 # What each one delivers: most do less than choose both slabs and fibers.
 WORK = {
     dcur_fit: "slabs and fibers",
+    measured_error: "reads, rebuilds and compares",
     dask_sum: "only reads",
     gram_matrix: "only AᵀA",
     svd_compressed: "SVD: picks nothing",

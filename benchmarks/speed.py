@@ -1,83 +1,22 @@
 """Time, peak memory, passes and error of dcur beside its peers and the limit.
 
-    python -m benchmarks.speed [CASE ...] [--folder FOLDER] [--repeats N]
+    python -m benchmarks.speed [CASE ...] [--folder FOLDER] [--repeats N] [--peers] [--shrink N]
 
 Each contender runs in a process of its own. Times are medians of the repeats, without imports
 and loading. Peak memory is the process's, so it includes those, and any data held in memory.
 """
 
 import argparse
+import os
 import sys
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-import dask.array as da
-import numpy as np
-import scipy.sparse as sp
-import zarr
-
-import dcur
 from benchmarks import contenders as c
-from benchmarks import data, synthetic
-from benchmarks.timing import Counting, Outcome, Run, measure
-
-CUBE = (2048, 2048, 128)
-
-
-def from_store(path):
-    array = zarr.open_array(path, mode="r")
-    return da.from_array(Counting(array), array.chunks, name=False, fancy=False)
-
-
-def cube(folder):
-    return from_store(
-        synthetic.stored(folder / "cube.zarr", synthetic.tensor(CUBE, (256, 256, 128)))
-    )
-
-
-def cube_by_slab(folder):
-    return from_store(synthetic.stored(folder / "slabs.zarr", cube(folder).rechunk((-1, -1, 1))))
-
-
-def square(folder):
-    matrix = synthetic.tensor((20_000, 20_000), (2000, 2000))
-    return from_store(synthetic.stored(folder / "square.zarr", matrix))
-
-
-def sorted_square(folder):
-    """Rows sorted into five classes, so that no sample of chunks speaks for the rest."""
-    classes = [synthetic.tensor((4000, 20_000), (2000, 2000), seed=seed) for seed in range(5)]
-    return from_store(synthetic.stored(folder / "sorted.zarr", da.concatenate(classes)))
-
-
-def tenfold_cube(folder):
-    """The same store ten times over, which spares 18 GB of disk."""
-    return da.concatenate([cube(folder) for _ in range(10)])
-
-
-def in_memory(folder):
-    values = np.empty((495, 656, 128))
-    da.store(synthetic.tensor(values.shape, (16, -1, -1), np.float64), values)
-    return values
-
-
-def saved_fit(folder):
-    if not (folder / "fit.zarr").exists():
-        dcur.cur(cube(folder), 16).save(folder / "fit.zarr")
-    return dcur.load(folder / "fit.zarr")
-
-
-def farm_ads(folder):
-    return data.farm_ads()
-
-
-def huge_sparse(folder):
-    return sp.random_array((10**6, 10**5), density=1e-4, rng=0, format="csr")
-
-
-def small(folder):
-    return np.random.default_rng(0).random((100, 50))
+from benchmarks import inputs, remote
+from benchmarks.timing import Outcome, Run, measure
 
 
 @dataclass(frozen=True)
@@ -94,47 +33,110 @@ def _on(load, *contenders):
     return [Run(contender, load) for contender in (c.dcur_fit, *contenders)]
 
 
+def _fit(store, label="", workers=0, **options):
+    load = partial(inputs.for_dcur, store, dim=options.get("dim", -1))
+    return Run(c.dcur_fit, load, workers, label, options)
+
+
+def _peers(store, *contenders):
+    load = partial(inputs.for_dask, store)
+    return [Run(contender, load) for contender in contenders or [c.dask_sum]]
+
+
+def _huge(*methods):
+    return [Run(c.dcur_fit, inputs.huge_sparse, label=m, options={"method": m}) for m in methods]
+
+
+def _on_s3(milliseconds):
+    load = partial(remote.served, inputs.cube, milliseconds / 1000)
+    return Run(c.dcur_fit, load, label=f"{milliseconds} ms")
+
+
 _IN_MEMORY_PEERS = c.gram_matrix, c.randomized_svd, c.xeofs_eof, c.scipy_id, c.skmatter_cur
+_OUT_OF_CORE_PEERS = c.svd_compressed, c.svd_compressed_out_of_core, c.dask_sum
+_SVDS = Run(c.scipy_svds, inputs.huge_sparse)
+_ANOMALIES = {"center": "band"}
+_STANDARD = {"center": ("y", "x"), "scale": ("y", "x")}
 CASES = {
     "cube": Case(
-        "2 GB Zarr cube, chunks span dim", "1.75", _on(cube, c.dask_sum, c.svd_compressed)
+        "2 GB Zarr cube from dcur.open, chunks span dim",
+        "1",
+        [_fit(inputs.cube), *_peers(inputs.cube, c.dask_sum, c.svd_compressed)],
     ),
-    "slabs": Case("The same cube, one slab a chunk", "6", _on(cube_by_slab, c.dask_sum)),
+    "int16": Case(
+        "The cube as int16", "1.5", [_fit(inputs.integer_cube), *_peers(inputs.integer_cube)]
+    ),
+    "xarray": Case(
+        "The cube from xr.open_zarr",
+        "1.3",
+        [Run(c.dcur_fit, partial(inputs.for_xarray, inputs.cube)), *_peers(inputs.cube)],
+    ),
+    "daily": Case(
+        "3,650 daily maps, ten to a chunk, centred in time",
+        "2",
+        [_fit(inputs.daily_maps, dim="time", center="time"), *_peers(inputs.daily_maps)],
+    ),
+    "slabs": Case(
+        "The cube, one slab a chunk",
+        "2.5",
+        [_fit(inputs.cube_by_slab), *_peers(inputs.cube_by_slab)],
+    ),
     "square": Case(
         "20,000 × 20,000 Zarr",
-        "1",
-        _on(square, c.svd_compressed, c.svd_compressed_out_of_core, c.dask_sum),
+        "0.8",
+        [_fit(inputs.square), *_peers(inputs.square, *_OUT_OF_CORE_PEERS)],
     ),
-    "sorted": Case("The same, rows sorted by class", "", _on(sorted_square, c.svd_compressed)),
-    "memory": Case(
-        "495 × 656 × 128 in memory", "1", _on(in_memory, c.librla_id, *_IN_MEMORY_PEERS)
+    "sorted": Case(
+        "The same size, rows sorted by class",
+        "0.8",
+        [_fit(inputs.sorted_square), *_peers(inputs.sorted_square, c.svd_compressed)],
     ),
-    "sparse": Case("Farm Ads", "5", _on(farm_ads, c.scipy_svds, c.randomized_svd), rank=20),
-    "workers": Case(
-        "The cube on worker processes",
-        "0.6",
-        [Run(c.dcur_fit, cube, 2, "two workers"), Run(c.dcur_fit, cube, 1, "one worker")],
+    "centred": Case(
+        "The cube less each fiber's mean",
+        "1.15",
+        [_fit(inputs.cube, "centred", **_ANOMALIES), _fit(inputs.cube, "raw")],
+    ),
+    "scaled": Case(
+        "The cube with each slab centred and scaled",
+        "1.15",
+        [_fit(inputs.cube, "scaled", **_STANDARD), _fit(inputs.cube, "raw")],
+    ),
+    "measure": Case(
+        "The cube's measure_error",
+        "1.2",
+        [Run(c.measured_error, inputs.fit_and_cube), *_peers(inputs.cube)],
     ),
     "reconstruct": Case(
         "The cube's reconstruction, summed",
         "0.5",
-        [Run(c.reconstruction_sum, saved_fit), Run(c.dask_sum, cube)],
+        [Run(c.reconstruction_sum, inputs.saved_fit), *_peers(inputs.cube)],
+    ),
+    "remote": Case("The cube on a local S3 server, with a delay", "1.3", [_on_s3(30), _on_s3(0)]),
+    "workers": Case(
+        "The cube on worker processes",
+        "0.53",
+        [_fit(inputs.cube, "two workers", 2), _fit(inputs.cube, "one worker", 1)],
     ),
     "tenfold": Case(
-        "Ten times the fibers",
+        "Ten times the fibers, centred and scaled",
         "11, and memory 1.25",
-        [Run(c.dcur_fit, tenfold_cube, label="20 GB"), Run(c.dcur_fit, cube, label="2 GB")],
-    ),
-    "huge-sparse": Case(
-        "10⁶ × 10⁵ with 10⁷ non-zeros",
-        "",
         [
-            Run(c.dcur_fit, huge_sparse, label=method, options={"method": method})
-            for method in ("auto", "norm", "uniform", "linear_time", "leverage", "deim")
+            Run(c.dcur_fit, inputs.tenfold_cube, label="20 GB", options=_STANDARD),
+            _fit(inputs.cube, "2 GB", **_STANDARD),
         ],
+    ),
+    "memory": Case(
+        "495 × 656 × 128 in memory", "1", _on(inputs.in_memory, c.librla_id, *_IN_MEMORY_PEERS)
+    ),
+    "sparse": Case("Farm Ads", "5", _on(inputs.farm_ads, c.scipy_svds, c.randomized_svd), rank=20),
+    "huge-leverage": Case("10⁶ × 10⁵ with 10⁷ non-zeros", "1", [*_huge("leverage"), _SVDS], 20),
+    "huge-deim": Case(
+        "The same matrix",
+        "1",
+        [*_huge("deim"), _SVDS, *_huge("auto", "norm", "uniform", "linear_time")],
         rank=20,
     ),
-    "small": Case("100 × 50", "", _on(small)),
+    "small": Case("100 × 50", "", _on(inputs.small)),
 }
 
 
@@ -142,17 +144,19 @@ def _shown(value, form):
     return "" if value is None else format(value, form)
 
 
-def report(case, folder, repeats):
+def report(case, folder, repeats, with_peers):
+    runs = case.runs if with_peers else case.runs[:2]
     print(f"\n{case.title}, rank {case.rank}")
-    print(f"  {'':<30}{'seconds':>8}{'peak MB':>9}{'passes':>8}{'error':>9}")
-    outcomes = measure(case.runs, case.rank, folder, repeats)
-    for run, found in zip(case.runs, outcomes, strict=True):
+    print(f"  {'':<30}{'seconds':>8}{'of CPU':>8}{'peak MB':>9}{'passes':>8}{'error':>9}")
+    outcomes = measure(runs, case.rank, folder, repeats)
+    for run, found in zip(runs, outcomes, strict=True):
         name = f"{run.contender.__name__} {run.label}"
         if isinstance(found, ImportError):
             print(f"  {name:<30}not installed: {found.name}")
             continue
         figures = f"{_shown(found.passes, '.2f'):>8}{_shown(found.error, '.4f'):>9}"
-        print(f"  {name:<30}{found.seconds:>8.3f}{found.peak:>9.0f}{figures}", end="")
+        print(f"  {name:<30}{found.seconds:>8.3f}{found.cpu:>8.2f}{found.peak:>9.0f}", end="")
+        print(figures, end="")
         print(f"  {c.WORK[run.contender]}", flush=True)
     if len(outcomes) > 1 and all(isinstance(found, Outcome) for found in outcomes[:2]):
         first, second = outcomes[:2]
@@ -164,14 +168,17 @@ def report(case, folder, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--folder", type=Path, help="keep the 7 GB of stores here for next time")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--folder", type=Path, help="keep the 11 GB of stores here for next time")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--peers", action="store_true", help="also run each case's further peers")
+    parser.add_argument("--shrink", type=int, default=1, help="divide the fibers by this, to try")
     options = parser.parse_args()
+    os.environ[inputs.SHRINK] = str(options.shrink)
     if unknown := set(options.cases) - set(CASES):
         sys.exit(f"Unknown case {unknown.pop()}; use {', '.join(CASES)}.")
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.cases or CASES:
-            report(CASES[name], options.folder or Path(scratch), options.repeats)
+            report(CASES[name], options.folder or Path(scratch), options.repeats, options.peers)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 
-_PATIENCE = 30  # seconds, after which a contender that is only for reference is not run again
+_PATIENCE = 25  # seconds, after which no further turn is begun
 _here = {}  # in a contender's process: its data, its cluster, and its last outcome
 
 
@@ -39,6 +39,7 @@ class Run:
 @dataclass(frozen=True)
 class Outcome:
     seconds: float  # the median
+    cpu: float  # the seconds that this process's threads worked, in the cheapest turn
     peak: float  # megabytes
     passes: float | None
     error: float | None
@@ -46,14 +47,14 @@ class Outcome:
 
 def measure(runs, rank, folder, repeats):
     """An `Outcome` for each run, or the ImportError of a peer that is not installed."""
-    for load in {run.load for run in runs}:
-        with _process() as process:
-            process.submit(_write_stores, load, folder).result()
-    outcomes = _in_turns(runs[:2], rank, folder, repeats, float("inf"))
-    return outcomes + [_in_turns([run], rank, folder, repeats, _PATIENCE)[0] for run in runs[2:]]
+    with _process() as process:
+        for run in runs:
+            process.submit(_write_stores, run.load, folder).result()
+    outcomes = _in_turns(runs[:2], rank, folder, repeats)
+    return outcomes + [_in_turns([run], rank, folder, repeats)[0] for run in runs[2:]]
 
 
-def _in_turns(runs, rank, folder, repeats, patience):
+def _in_turns(runs, rank, folder, repeats):
     times, missing = {run: [] for run in runs}, {}
     with contextlib.ExitStack() as stack:
         processes = {run: stack.enter_context(_process()) for run in runs}
@@ -62,7 +63,7 @@ def _in_turns(runs, rank, folder, repeats, patience):
             stack.callback(process.submit, _stop)
         for turn in range(5 * repeats):
             spent = sum(map(sum, times.values()))
-            if spent > patience or (turn >= repeats and spent > 5):  # quick ones go more often
+            if spent > _PATIENCE or (turn >= repeats and spent > 5):  # quick ones go more often
                 break
             for run in (run for run in runs if run not in missing):
                 try:
@@ -100,14 +101,18 @@ def _stop():
 
 def _time(run, rank):
     _here["error"] = None  # which lets go of the last result
-    Counting.entries, started = 0, time.perf_counter()
+    Counting.entries, started, worked = 0, time.perf_counter(), time.process_time()
     _here["error"] = run.contender(_here["data"], rank, **run.options)
+    _here.setdefault("cpu", []).append(time.process_time() - worked)
     return time.perf_counter() - started
 
 
 def _figures():
-    passes = Counting.entries / _here["data"].size if Counting.entries else None
-    return peak_megabytes(), passes, _here["error"] and _here["error"]()
+    error = _here["error"]
+    passes = getattr(error, "passes", None)
+    if Counting.entries:
+        passes = Counting.entries / _here["data"].size
+    return min(_here["cpu"]), peak_megabytes(), passes, error and error()
 
 
 def peak_megabytes():

@@ -1,0 +1,107 @@
+"""What the speed benchmark decomposes. Each function takes the folder for its stores."""
+
+import os
+
+import dask.array as da
+import numpy as np
+import scipy.sparse as sp
+import xarray as xr
+import zarr
+
+import dcur
+from benchmarks import data, synthetic
+from benchmarks.timing import Counting
+
+SHRINK = "DCUR_BENCH_SHRINK"  # a variable of the environment, which spawned processes inherit
+
+
+def _fewer(count):
+    return count // int(os.environ.get(SHRINK, 1))
+
+
+def _stored(folder, name, array, dims):
+    return synthetic.stored(folder / f"{name}-{array.shape[0]}-{array.shape[1]}.zarr", array, dims)
+
+
+def _cube():
+    return synthetic.tensor((_fewer(2048), 2048, 128), (256, 256, 128))
+
+
+def cube(folder):
+    return _stored(folder, "cube", _cube(), ("y", "x", "band"))
+
+
+def integer_cube(folder):
+    counts = (1000 * _cube() + 5000).astype(np.int16)
+    return _stored(folder, "int16", counts, ("y", "x", "band"))
+
+
+def cube_by_slab(folder):
+    slabs = for_dask(cube, folder).rechunk((-1, -1, 1))
+    return _stored(folder, "slabs", slabs, ("y", "x", "band"))
+
+
+def daily_maps(folder):
+    """Ten years of temperatures in kelvin."""
+    maps = synthetic.tensor((_fewer(256), 512, 3650), (-1, -1, 10)) + 280
+    return _stored(folder, "daily", da.moveaxis(maps, -1, 0), ("time", "lat", "lon"))
+
+
+def square(folder):
+    matrix = synthetic.tensor((_fewer(20_000), 20_000), (2000, 2000))
+    return _stored(folder, "square", matrix, ("row", "column"))
+
+
+def sorted_square(folder):
+    """Rows sorted into five classes, so that no sample of chunks speaks for the rest."""
+    shape = _fewer(4000), 20_000
+    classes = [synthetic.tensor(shape, (2000, 2000), seed=seed) for seed in range(5)]
+    return _stored(folder, "sorted", da.concatenate(classes).rechunk(2000), ("row", "column"))
+
+
+def for_dcur(store, folder, **options):
+    return dcur.open(store(folder), **options)
+
+
+def for_xarray(store, folder):
+    return xr.open_zarr(store(folder), consolidated=False)[synthetic.VARIABLE]
+
+
+def for_dask(store, folder):
+    array = zarr.open_array(store(folder) / synthetic.VARIABLE, mode="r")
+    return da.from_array(Counting(array), array.chunks, name=False, fancy=False)
+
+
+def tenfold_cube(folder):
+    """The same store ten times over, which spares 18 GB of disk."""
+    return xr.concat([for_dcur(cube, folder) for _ in range(10)], "y")
+
+
+def saved_fit(folder):
+    path = cube(folder).with_suffix(".fit.zarr")
+    if not path.exists():
+        dcur.cur(for_dcur(cube, folder), 16).save(path)
+    return dcur.load(path)
+
+
+def fit_and_cube(folder):
+    values = for_dcur(cube, folder)
+    return dcur.cur(values, 16), values
+
+
+def in_memory(folder):
+    values = np.empty((495, 656, 128))
+    da.store(synthetic.tensor(values.shape, (16, -1, -1), np.float64), values)
+    return values
+
+
+def farm_ads(folder):
+    return data.farm_ads()
+
+
+def huge_sparse(folder):
+    return sp.random_array((_fewer(10**6), 10**5), density=1e-4, rng=0, format="csr")
+
+
+def small(folder):
+    return np.random.default_rng(0).random((100, 50))
