@@ -23,6 +23,9 @@ class EscapingStream:
         return getattr(self.rich_proxied_file, name)
 
     def write(self, text: str) -> int:
+        if not isinstance(text, str):
+            # Typer writes bytes to find out what kind of stream this is.
+            raise TypeError(f"write() takes text, not {type(text).__name__}")
         self.rich_proxied_file.write(escaped(text, keep="\n\t"))
         return len(text)
 

@@ -2,6 +2,7 @@ import io
 import subprocess
 import sys
 
+import typer
 from rich.console import Console
 
 from dcur.cli.escaping import EscapingStream
@@ -27,3 +28,10 @@ def test_private_name_rich_proxied_file_lets_only_rich_draw():
     print("a\x1b[1m\r", file=stream)
     Console(file=stream, force_terminal=True, color_system="standard").print("b", style="bold")
     assert terminal.getvalue() == "a\\x1b[1m\\r\n\x1b[1mb\x1b[0m\n"
+
+
+def test_typer_takes_the_stream_for_text():
+    typer.echo("a", EscapingStream(terminal := io.StringIO()))
+    assert terminal.getvalue() == "a\n"
+    done = subprocess.run([sys.executable, "-m", "dcur", "--help"], capture_output=True, text=True)
+    assert "b'" not in done.stdout
