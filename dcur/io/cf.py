@@ -151,7 +151,11 @@ def _coordinate(node: Node, path: str, dims: list[str]) -> xr.Variable:
     try:
         with warnings.catch_warnings(action="ignore"):
             decoded = xr.decode_cf(xr.Dataset({"_": variable}), decode_coords=False)["_"].variable
-            return xr.Variable(dims, decoded.values, decoded.attrs)
+            # Other calendars have no NaT, so a missing time would become the reference date.
+            loses_gaps = (
+                decoded.dtype == object and values.dtype.kind == "f" and np.isnan(values).any()
+            )
+            return variable if loses_gaps else xr.Variable(dims, decoded.values, decoded.attrs)
     except (ValueError, OverflowError):
         # Units such as "months since" have no dates: the numbers and their units stay.
         return variable

@@ -150,3 +150,22 @@ def test_text_that_fits_but_whose_table_would_not(write, refusal, monkeypatch, n
     monkeypatch.setattr(Notation, "values", lambda *_: pytest.fail("parsed"))
     with dask.config.set({"dcur.limits.table": "8 MiB"}):
         assert "dcur.limits.table" in refusal(write(name, gzip.compress(unit * count, 1)))
+
+
+def test_links_that_lead_nowhere(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["values"] = np.eye(2)
+        file["loop"], file["gone"] = h5py.SoftLink("/loop"), h5py.ExternalLink("gone.h5", "/a")
+    np.testing.assert_array_equal(dcur.open(tmp_path / "a.h5"), np.eye(2))
+
+
+def test_a_virtual_array_needs_its_files(tmp_path, refusal):
+    with h5py.File(tmp_path / "part.h5", "w") as file:
+        file["values"] = np.eye(2)
+    layout = h5py.VirtualLayout((2, 2), float)
+    layout[:] = h5py.VirtualSource("part.h5", "values", (2, 2))
+    with h5py.File(tmp_path / "whole.h5", "w") as file:
+        file.create_virtual_dataset("values", layout)
+    np.testing.assert_array_equal(dcur.open(tmp_path / "whole.h5"), np.eye(2))
+    (tmp_path / "part.h5").unlink()
+    assert "part.h5, which is missing" in refusal(tmp_path / "whole.h5")

@@ -1,9 +1,11 @@
 """HDF5 through h5py: plain arrays, dimension scales, AnnData and Cell Ranger matrices."""
 
 import importlib.util
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -87,13 +89,34 @@ def _walk(tree: Tree, group: Any, path: str, above: list[Any], skipped: tuple[st
     tree.groups[path] = _attrs(group)
     above = [*above, group]
     for name in group:
-        # A dangling link gives None, and a link to a group above would never end.
-        member = None if name in skipped else group.get(name)
+        member = None if name in skipped else _linked(group, name)
         child = f"{path}/{name}".lstrip("/")
+        # A link to a group above would never end.
         if isinstance(member, _h5py().Group) and member not in above:
             _walk(tree, member, child, above, ())
         elif isinstance(member, _h5py().Dataset) and _has_values(member):
             tree.arrays[child] = _node(tree, child, member)
+
+
+def _linked(group: Any, name: str) -> Any:
+    """None for a link that dangles or leads back to itself."""
+    try:
+        return group.get(name)
+    except RuntimeError:
+        if isinstance(group.get(name, getlink=True), _h5py().HardLink):
+            raise
+        return None
+
+
+def _lost_source(location: Location, dataset: Any) -> str | None:
+    """HDF5 gives the fill value, without a word, for a virtual array's files that are gone."""
+    if not dataset.is_virtual or os.environ.get("HDF5_VDS_PREFIX"):
+        return None
+    for name in {source.file_name for source in dataset.virtual_sources()} - {"."}:
+        beside = [os.path.join(os.path.dirname(location.url), n) for n in (name, Path(name).name)]
+        if "%" not in name and not any(map(os.path.exists, [name, *beside])):
+            return name
+    return None
 
 
 def _node(tree: Tree, path: str, dataset: Any) -> Node:
@@ -102,6 +125,12 @@ def _node(tree: Tree, path: str, dataset: Any) -> Node:
             blocks = Hdf5Blocks(tree.location, path, dataset)
     except InputError as error:
         return Node(Unreadable(tree.location, str(error), dataset.shape, object))
+    if lost := _lost_source(tree.location, dataset):
+        problem = (
+            f"{path!r} takes its values from {lost}, which is missing. Put both in one folder."
+        )
+        error_text = str(tree.location.error(problem))
+        return Node(Unreadable(tree.location, error_text, dataset.shape, blocks.dtype))
     is_netcdf = "_NCProperties" in tree.groups[""] or "_Netcdf4Coordinates" in dataset.attrs
     fill = netcdf_default_fill(blocks.dtype) if is_netcdf else None
     return Node(blocks, _dims(dataset), _attrs(dataset), fill)

@@ -145,3 +145,9 @@ def test_a_zarr_fill_of_zero_is_a_gap_under_an_offset_alone(tmp_path):
 def test_private_name_netcdf4_python_lock_is_what_xarray_holds(tmp_path):
     with xr.backends.NetCDF4DataStore.open(write(tmp_path / "a.nc", np.eye(2))) as store:
         assert store.lock is internals.netcdf_lock()
+
+
+def test_a_missing_time_in_a_model_calendar_gets_no_date(tmp_path):
+    time = ("time", [1, np.nan], {"units": "days since 2000-01-01", "calendar": "noleap"})
+    xr.Dataset({"v": (("time", "x"), np.eye(2))}, {"time": time}).to_netcdf(tmp_path / "a.nc")
+    assert_array_equal(dcur.open(tmp_path / "a.nc").time, [1, np.nan])
