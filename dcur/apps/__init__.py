@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dcur.apps.annotating import annotate as annotate
     from dcur.apps.landmarks import Landmarks as Landmarks
     from dcur.apps.preferences import preference_tensor as preference_tensor
     from dcur.apps.recommender import Recommender as Recommender
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 # Each name loads on first use, from this module.
 _HOMES = {
     "Recommender": "recommender",
+    "annotate": "annotating",
     "preference_tensor": "preferences",
 }
 # These are left out of `import *`, since they alone need scikit-learn.

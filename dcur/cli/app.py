@@ -1,5 +1,6 @@
 """The Typer application, and the options that several commands share."""
 
+import glob
 import os
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -43,6 +44,7 @@ StorageOption = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 ENDINGS = "Ends in .zarr, .nc, .tif, .csv, .parquet or .h5ad."
+Out = Annotated[str, typer.Option("-o", "--output", metavar="OUT", help=ENDINGS)]
 
 
 def _print_version(asked: bool) -> None:
@@ -75,3 +77,14 @@ def check_outputs(store: str | None, other: str | None) -> None:
         raise dcur.InputError("A result is saved as a Zarr folder. Give it a name ending in .zarr.")
     if store and other and os.path.abspath(store) == os.path.abspath(other):
         raise dcur.InputError("Two outputs have the same path. Give each its own.")
+
+
+def check_not_input(output: str, inputs: Sequence[str]) -> None:
+    """Even --overwrite must not replace the data by a part of it."""
+    if os.path.exists(output) and any(
+        os.path.samefile(output, path)
+        for name in inputs
+        for path in [*glob.glob(name), name]
+        if os.path.exists(path)
+    ):
+        raise dcur.InputError(f"{output} is the input, which would be lost. Choose another path.")

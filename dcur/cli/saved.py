@@ -6,10 +6,10 @@ import typer
 
 import dcur
 from dcur.cli.app import (
-    ENDINGS,
     AsJson,
     Dim,
     Inputs,
+    Out,
     Overwrite,
     StorageOption,
     Store,
@@ -20,8 +20,6 @@ from dcur.cli.app import (
 from dcur.cli.printing import print_result
 from dcur.cli.reading import parse_storage_options, print_description, with_reading_options
 from dcur.cli.running import Scheduler, Workers, running
-
-Out = Annotated[str, typer.Option("-o", "--output", metavar="OUT", help=ENDINGS)]
 
 
 @app.command()

@@ -50,6 +50,15 @@ def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
     return attrs
 
 
+def attrs_of_bands(array: xr.DataArray, dim: Hashable, at: Any) -> dict[str, Any]:
+    """What some of the array's own bands keep: its integer type, and rioxarray's band names."""
+    attrs = {INTEGERS: array.attrs[INTEGERS]} if INTEGERS in array.attrs else {}
+    names = array.attrs.get("long_name")
+    if isinstance(names, tuple | list) and len(names) == array.sizes[dim]:
+        attrs["long_name"] = tuple(names[position] for position in at)
+    return attrs
+
+
 def nodata_encoding(array: xr.DataArray) -> dict[Any, Any]:
     """The encoding under which rioxarray and xarray write NaN as the file's no-data value."""
     if NODATA not in array.attrs or "_FillValue" in array.attrs or array.dtype.kind != "f":

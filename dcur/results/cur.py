@@ -1,5 +1,6 @@
 """The result of `dcur.cur`."""
 
+import warnings
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, Self
@@ -11,14 +12,12 @@ import xarray as xr
 from dcur.engine import chunks, lazy
 from dcur.engine.block import cleaned, stored
 from dcur.errors import check_size
-from dcur.labels import georeference
-from dcur.labels.frame import text
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions, triangular
 from dcur.linalg.matrices import Array, Indices, Matrix, adjoint, dense
-from dcur.results import new_means, picking, prediction, ranking
-from dcur.results.base import listed
+from dcur.results import new_means, ranking
 from dcur.results.cx import SlabResult
+from dcur.results.places import Places
 from dcur.results.ranking import Ranking
 from dcur.store.result_store import Contents, Stored
 
@@ -89,14 +88,22 @@ class CUR(SlabResult):
 
         Values and result are in the data's units. With a grouping such as ``"time.month"``, the
         values need that coordinate. If each slab was centred on its own mean, that of a new slab
-        is estimated from its values.
+        is estimated from its values. A slab with some NaN among its values is NaN, with a warning;
+        `dcur.apps.Sensors` predicts from the others.
         """
-        chosen, anomalies, blend = self._readings(self._at_fibers(values))
+        chosen, anomalies, blend = self._readings(self._places.readings(values))
+        gaps = np.isnan(anomalies)
+        if spoilt := np.count_nonzero(gaps.any(axis=0) & ~gaps.all(axis=0)):
+            warnings.warn(
+                f"{spoilt:,} of the predicted slabs are NaN, since some of their values at the "
+                "chosen fibers are. dcur.apps.Sensors predicts from the sensors that are alive.",
+                stacklevel=2,
+            )
         return self._new_slabs(self._damped_core(noise).apply(anomalies), blend, chosen)
 
-    def _at_fibers(self, values: Any) -> xr.DataArray:
-        positions = {dim: at for dim, (_, at) in self._picks.items() if dim != self.dim}
-        return prediction.at_fibers(values, self._frame, self._axis, positions)
+    @property
+    def _places(self) -> Places:
+        return Places(self._frame, self._axis, self._fibers)
 
     def _readings(self, chosen: xr.DataArray) -> tuple[xr.DataArray, Array, Array | None]:
         """Values over ``fiber`` in memory; as a matrix, less their means; and `slab_blend`."""
@@ -109,10 +116,7 @@ class CUR(SlabResult):
         return chosen.chunk() if is_lazy else chosen, readings, blend
 
     def _picked(self, data: Any, side: str) -> Any:
-        if side == "slabs":
-            return super()._picked(data, side)
-        positions = {dim: at for dim, (_, at) in self._picks.items() if dim != self.dim}
-        return picking.fibers_of(data, self._frame, self._axis, positions)
+        return super()._picked(data, side) if side == "slabs" else self._places.pick(data)
 
     @cached_property
     def _late_ranking(self) -> Ranking:
@@ -160,25 +164,7 @@ class CUR(SlabResult):
         return self._slab_entries + rest
 
     def _describe_choice(self) -> dict[str, str]:
-        return {**super()._describe_choice(), **self._describe_fibers()}
-
-    def _describe_fibers(self) -> dict[str, str]:
-        selected = self.selected
-        del selected[self.dim]
-        if len(selected) == 1:
-            ((dim, labels),) = selected.items()
-            places = f"along {text(dim)}: {listed(labels)}"
-        else:
-            pairs = list(zip(*selected.values(), strict=True))
-            places = f"at {text(tuple(selected))}: {listed(pairs, 16)}"
-        lines = {"fibers": f"{len(self._fibers)} {places}"}
-        at = {dim: positions for dim, positions in self.indices.items() if dim != self.dim}
-        if on_map := georeference.map_positions(self._frame.coords, at):
-            pairs = [
-                tuple(f"{v:.10g}" for v in pair) for pair in zip(*on_map.values(), strict=True)
-            ]
-            lines["on the map"] = f"{text(tuple(on_map))}: {listed(pairs, 16)}"
-        return lines
+        return {**super()._describe_choice(), **self._places.describe("fibers")}
 
     def _describe_error(self) -> str:
         if self.svd_error is None:

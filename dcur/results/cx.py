@@ -140,11 +140,9 @@ class SlabResult(ProductResult):
         """Slabs from their weights, labelled like the values over ``fiber`` that led to them."""
         about = self._preparation if blend is None else new_means.blended(self._preparation, blend)
         slabs = self._blended(weights, about, prediction.result_dtype(chosen, self._frame))
-        before, after = slice(self._axis), slice(self._axis + 1, None)
-        slabs = slabs.reshape(*self.shape[before], *chosen.shape[1:], *self.shape[after])
-        dims = [*self.dims[before], *chosen.dims[1:], *self.dims[after]]
-        fitted, keep_lazy = set(self.dims) - {self.dim}, lazy.is_lazy(self._slabs)
-        return prediction.labelled(slabs, dims, self._frame, fitted, chosen, "fiber", keep_lazy)
+        return prediction.as_slabs(
+            slabs, self._frame, self._axis, chosen, lazy.is_lazy(self._slabs)
+        )
 
     def _mean_of_fibers(self, chosen: xr.DataArray) -> Term:
         """Their own for fibers that were fitted, which are known by their place and values."""

@@ -11,10 +11,8 @@ from dcur.engine import lazy
 from dcur.errors import InputError
 from dcur.labels.frame import text
 from dcur.labels.joint_preparation import JointPreparation
-from dcur.labels.variables import LONE, VARIABLE, DatasetFrame, concerning
+from dcur.labels.variables import DatasetFrame, concerning
 from dcur.linalg.matrices import Array
-from dcur.results import picking, prediction
-from dcur.results.base import listed
 from dcur.results.cur import CUR
 from dcur.results.cx import CX, SlabResult
 from dcur.results.product import total_error
@@ -118,45 +116,3 @@ class DatasetCX(_OfDataset, CX):
 
 class DatasetCUR(_OfDataset, CUR):
     _kind, _title = "dataset_cur", "CUR"
-
-    def _at_fibers(self, values: Any) -> xr.DataArray:
-        if not isinstance(values, xr.Dataset):
-            if "fiber" not in getattr(values, "dims", ()) and np.ndim(values) > 2:
-                raise InputError("Pass whole slabs as a Dataset, or values over 'fiber'.")
-            return super()._at_fibers(values)
-        return self._joined_fibers(values, prediction.at_fibers)
-
-    def _picked(self, data: Any, side: str) -> Any:
-        if side == "slabs":
-            return super()._picked(data, side)
-
-        def unlabelled(*arguments: Any) -> xr.DataArray:
-            own = picking.fibers_of(*arguments)
-            return own.drop_vars([name for name in own.coords if "fiber" in own[name].dims])
-
-        places = self._frame.label(self._fibers, ["fiber"], self._picks).coords
-        picked = self._joined_fibers(data, unlabelled).rename(None).drop_attrs(deep=False)
-        return picked.assign_coords({name: at for name, at in places.items() if at.ndim})
-
-    def _joined_fibers(self, values: Any, take: Callable[..., xr.DataArray]) -> xr.DataArray:
-        indices, found = self.indices, []
-        for number, (name, part) in enumerate(self._parts.items()):
-            if (own := indices[VARIABLE] == number).any():
-                zero = np.zeros(len(own), np.intp)
-                at = {
-                    d: (zero if d == LONE else indices[d])[own] for d in part.dims if d != self.dim
-                }
-                array = self._frame.variable_of(values, name, "Dataset of values")
-                with concerning(name):
-                    found.append(take(array, part._frame, part._axis, at))
-        if len({frozenset(part.dims) for part in found}) > 1:
-            raise InputError("The variables must agree in the dimensions that number the slabs.")
-        return xr.concat(found, "fiber", coords="minimal", compat="override", join="exact")
-
-    def _describe_fibers(self) -> dict[str, str]:
-        indices, selected, places = self.indices, self.selected, []
-        for pick, name in enumerate(selected[VARIABLE]):
-            dims = [d for d in self.dims[1:] if d != self.dim and indices[d][pick] >= 0]
-            at = ", ".join(f"{text(dim)}={text(selected[dim][pick])}" for dim in dims)
-            places.append(f"{text(name)} ({at})" if dims else name)
-        return {"fibers": f"{len(places)}: {listed(places, 12)}"}

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dcur.engine import lazy
 from dcur.errors import InputError
+from dcur.labels import georeference
 from dcur.labels.frame import Frame, has_default_dims
 from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.linalg.matrices import Indices
@@ -28,7 +29,9 @@ def slabs_of(data: Any, frame: Frame, axis: int, positions: Indices) -> Any:
     own = Frame.of(array)
     coords = own.coords.isel({dim: at[order]}, missing_dims="ignore")
     picked = replace(own, shape=values.shape, coords=coords).label(values)
-    return picked if (np.diff(at) > 0).all() else picked.isel({dim: np.argsort(order)})
+    picked = picked if (np.diff(at) > 0).all() else picked.isel({dim: np.argsort(order)})
+    picked.attrs = {**picked.attrs, **georeference.attrs_of_bands(array, dim, at)}
+    return picked
 
 
 def fibers_of(

@@ -68,6 +68,17 @@ def result_dtype(chosen: xr.DataArray, frame: Frame) -> np.dtype[Any]:
     return np.result_type(frame.float_dtype, 1j if chosen.dtype.kind == "c" else 1.0)
 
 
+def as_slabs(
+    slabs: Any, frame: Frame, axis: int, chosen: xr.DataArray, keep_lazy: bool
+) -> xr.DataArray:
+    """New slabs along ``axis``, labelled like the values over ``fiber`` that led to them."""
+    before, after = slice(axis), slice(axis + 1, None)
+    slabs = slabs.reshape(*frame.shape[before], *chosen.shape[1:], *frame.shape[after])
+    dims = [*frame.dims[before], *chosen.dims[1:], *frame.dims[after]]
+    fitted = set(frame.dims) - {frame.dims[axis]}
+    return labelled(slabs, dims, frame, fitted, chosen, "fiber", keep_lazy)
+
+
 def labelled(
     predicted: Any,
     dims: Sequence[Hashable],

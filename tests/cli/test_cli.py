@@ -11,7 +11,6 @@ import pytest
 import xarray as xr
 
 import dcur
-from dcur.cli import main
 from tests.support import low_rank, relative_error
 
 
@@ -23,19 +22,6 @@ def cube(tmp_path, monkeypatch):
     cube = xr.DataArray(values, coords, ("time", "site", "depth"), "heat", {"units": "K"})
     cube.to_netcdf("cube.nc")
     return cube
-
-
-@pytest.fixture
-def run(capsys, monkeypatch):
-    def run(command, status=0):
-        monkeypatch.setattr(sys, "argv", ["dcur", *command.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        printed = capsys.readouterr()
-        assert stop.value.code == status, printed.err
-        return printed.err if status else printed.out
-
-    return run
 
 
 def test_fit_prints_the_same_summary_as_info_and_as_python(cube, run):
