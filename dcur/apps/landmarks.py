@@ -13,6 +13,7 @@ from dcur.engine import lazy
 from dcur.engine.resident import map_rows
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count, check_size, require
+from dcur.labels.gaps import gaps_as_nan
 from dcur.methods.kernel.landmarks import choose_landmarks
 
 require("sklearn", extra="sklearn", purpose="Landmarks")
@@ -123,6 +124,7 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return map_rows(X, features, len(fitted[1]), dtype) if lazy.is_lazy(X) else features(X)
 
     def _validated(self, X: Any, reset: bool) -> Any:
+        X = gaps_as_nan(X)
         X = X.data if isinstance(X, xr.DataArray) and X.chunks else X
         if not lazy.is_lazy(X):
             kept = [np.float64, np.float32]

@@ -171,6 +171,11 @@ def test_lazy_data_is_checked_too():
         Landmarks(n_components=3).fit(POINTS).transform(da.ones((9, 2)))
 
 
+def test_masked_values_are_not_taken_for_data():
+    with pytest.raises(ValueError, match="NaN"):
+        Landmarks(n_components=3).fit(np.ma.masked_greater(POINTS, 0.99))
+
+
 def test_sparse_chunks():
     lazy = da.from_array(POINTS, (100, 6)).map_blocks(sp.csr_array)
     model = Landmarks(n_components=5, random_state=0)

@@ -18,7 +18,9 @@ from dcur.engine.resident import ResidentRows
 from dcur.errors import InputError
 from dcur.linalg import subset
 from dcur.linalg.keyed_random import Key, uniforms
+from dcur.linalg.limits import Limits
 from dcur.linalg.matrices import EPS, Array, Indices, Matrix, row_energies
+from dcur.linalg.span import Span
 from dcur.settings import check_limit
 
 _BUDGET = 6  # kernel values for each point and landmark
@@ -188,7 +190,9 @@ def _best(pool: _Points, gram: Array, pivots: int, count: int) -> Indices:
     candidates, unknown = pool.factor.T / norms, np.sqrt(pool.left) / norms
     values, vectors = np.linalg.eigh(gram)
     target = (vectors * np.sqrt(values.clip(0)))[:, -2 * count - 20 :]
-    best = subset.greedy_shortlist(candidates[:, :pivots], target, count)
+    best = subset.search(
+        Span(candidates[:, :pivots], target), count, Limits.none(pivots), swaps=False
+    )
     if count <= _MOST_SWAPPED:
         best = subset.choose(candidates, target, count, best, unknown)
     return best
