@@ -33,7 +33,9 @@ Inputs = Annotated[
 Store = Annotated[str, typer.Argument(metavar="FIT.zarr", help="A saved result.")]
 Dim = Annotated[
     str | None,
-    typer.Option(help="The dimension to choose slabs along, by name or number; else the last."),
+    typer.Option(
+        help="The dimension to choose slabs along, by name or number; else the bands or the last."
+    ),
 ]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same choice.")]
 Overwrite = Annotated[

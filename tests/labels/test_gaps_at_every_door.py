@@ -46,6 +46,7 @@ def test_a_fit(form, tmp_path):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_the_selector_refuses_them_as_it_does_nan(form, tmp_path):
+    pytest.importorskip("sklearn")
     data, fitted = FORMS[form](tmp_path), dcur.apps.CURSelector(2).fit(WHOLE)
     for use in (dcur.apps.CURSelector(2).fit, fitted.transform):
         with pytest.raises(ValueError, match="NaN"):
