@@ -1,30 +1,28 @@
 """`dcur.cur` and `dcur.cx`."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
-import numpy as np
-
-from dcur.api.options import Method, make_request
+from dcur.api.options import RULES, Method, make_request
 from dcur.api.variables import problem_of
 from dcur.api.wrapping import as_cur, as_cx
 from dcur.engine.placement import build_core
 from dcur.engine.threads import single_threaded_blas
+from dcur.errors import InputError
 from dcur.linalg.cores import solve
-from dcur.linalg.standings import Standings
 from dcur.methods.cross import skeleton_cur
+from dcur.methods.decomposition import SlabChoice
 from dcur.methods.sampling import leverage, linear_time, tensor_cur
 from dcur.methods.selection import auto, deim
 from dcur.results.cur import CUR
 from dcur.results.cx import CX
-from dcur.results.ranking import Ranking
 
 _WEIGHTS = {"slab_weights", "fiber_weights"}
 _TRIALS = {"n_trials", "sample"}
 _SKELETON = {"tol", "threshold"}
 
 CUR_METHODS = {
-    "auto": Method(auto.auto, {"tol"}),
+    "auto": Method(auto.auto, {"tol", *RULES}),
     "deim": Method(deim.deim),
     "norm": Method(tensor_cur.by_norm, _WEIGHTS, draws=True),
     "uniform": Method(tensor_cur.uniformly, _WEIGHTS, draws=True),
@@ -37,7 +35,7 @@ CUR_METHODS = {
     "maxvol": Method(skeleton_cur.maxvol, _SKELETON),
 }
 CX_METHODS = {
-    "auto": Method(auto.auto_slabs),
+    "auto": Method(auto.auto_slabs, {*RULES}),
     "deim": Method(deim.deim_slabs),
     "leverage": Method(leverage.leverage_slabs, _TRIALS, needs_rank=True, draws=True),
 }
@@ -52,6 +50,13 @@ def cur(
     center: Any = None,
     scale: Any = None,
     weights: Any = None,
+    keep: Mapping[Any, Any] | None = None,
+    allow: Any = None,
+    spacing: Mapping[Any, Any] | None = None,
+    cost: Any = None,
+    budget: float | None = None,
+    target: Any = None,
+    mix: float = 0.0,
     n_slabs: int | None = None,
     n_fibers: int | None = None,
     method: str = "auto",
@@ -96,13 +101,30 @@ def cur(
         Multiply the squared error by these: a DataArray over ``dim`` or over other dimensions,
         the name of a coordinate, or ``"coslat"`` for the area of a cell. Choices, errors and
         ``tol`` refer to √weights · (data − mean) / scale. C and R stay the data's own values.
+    keep
+        Picks that must be chosen, and count towards the rank: ``{dimension: labels}``, as in a
+        result's ``selected``. The labels of fibers pair up.
+    allow
+        A boolean DataArray over ``dim`` or over other dimensions, or a list of such. Only what is
+        True may be chosen. All of the data is still approximated.
+    spacing
+        ``{coordinate: distance}``: any two picks of a side differ by that much in at least one of
+        its named coordinates. Times take ``"30D"``; the key ``"km"`` is along a great circle.
+    cost, budget
+        A cost for each slab, or for each fiber, and the most that their picks may cost in all. The
+        budget replaces that side's count. Without a rank, the other side gets as many.
+    target, mix
+        Choose the slabs that predict ``target``, which runs over the fibers or names a coordinate:
+        numbers, or class labels (text, categories, booleans). NaN is unlabelled. ``mix``, from 0
+        to 1, is the share of the aim that is still to rebuild the data.
     n_slabs, n_fibers
         The numbers to choose or to draw, in place of those that follow from ``rank``.
     method
         ``"auto"`` has the lowest error and, for up to about a thousand slabs, reads the data
         once. The others are ``"deim"`` and the sampling methods ``"norm"``, ``"uniform"``,
         ``"linear_time"`` and ``"leverage"``. The manual compares them. ``"greedy"``,
-        ``"cross"`` and ``"maxvol"`` read only a few slabs and fibers.
+        ``"cross"`` and ``"maxvol"`` read only a few slabs and fibers. Only ``"auto"`` takes
+        rules and a target.
     core
         ``"optimal"`` for U = C⁺AR⁺, ``"intersection"`` for U = W⁺, or None for the method's own.
     seed
@@ -135,12 +157,13 @@ def cur(
     """
     problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab", "fiber")
-    request = make_request(
+    request, asked = make_request(
         problem,
         method,
         CUR_METHODS,
         rank=rank,
         tol=tol,
+        **dict(zip(RULES, (keep, allow, spacing, cost, budget, target, mix), strict=True)),
         n_slabs=n_slabs,
         n_fibers=n_fibers,
         core=core,
@@ -156,7 +179,7 @@ def cur(
     with single_threaded_blas():
         found = CUR_METHODS[method].run(problem.A, request).in_order(problem.numbered)
         provenance = problem.provenance(method, request.seed, found.built_on, **found.notes)
-        return as_cur(problem, found, provenance)
+        return as_cur(problem, found, provenance, asked)
 
 
 def cx(
@@ -167,6 +190,13 @@ def cx(
     center: Any = None,
     scale: Any = None,
     weights: Any = None,
+    keep: Mapping[Any, Any] | None = None,
+    allow: Any = None,
+    spacing: Mapping[Any, Any] | None = None,
+    cost: Any = None,
+    budget: float | None = None,
+    target: Any = None,
+    mix: float = 0.0,
     n_slabs: int | None = None,
     method: str = "auto",
     seed: int = 0,
@@ -184,15 +214,15 @@ def cx(
     """
     problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab")
-    options = {"n_slabs": n_slabs, "seed": seed, "n_trials": n_trials, "sample": sample}
-    request = make_request(problem, method, CX_METHODS, rank=rank, **options)
+    options = dict(zip(RULES, (keep, allow, spacing, cost, budget, target, mix), strict=True))
+    options |= {"n_slabs": n_slabs, "seed": seed, "n_trials": n_trials, "sample": sample}
+    request, asked = make_request(problem, method, CX_METHODS, rank=rank, **options)
+    for name in asked.fibers.names:
+        raise InputError(
+            f"{'cost' if name == 'budget' else name} concerns the fibers, and cx chooses none. "
+            f"Give it along dim={problem.dim!r} only, or use dcur.cur."
+        )
     with single_threaded_blas():
-        slabs, projection = CX_METHODS[method].run(problem.A, request)
-        order = np.argsort(slabs)
-        projection = projection.keep(order)
-        X, built_on = build_core(solve, projection.slabs, projection.data)
-        error = projection.error(X)
-    provenance = problem.provenance(method, request.seed, built_on)
-    fit = as_cx(problem, slabs[order], X, error, provenance)
-    fit._ranking = Ranking(Standings.of(projection))
-    return fit
+        found = SlabChoice(*CX_METHODS[method].run(problem.A, request)).in_order()
+        X, built_on = build_core(solve, found.projection.slabs, found.projection.data)
+        return as_cx(problem, found, X, problem.provenance(method, request.seed, built_on), asked)

@@ -1,12 +1,14 @@
 """Which method takes which option, and the checks on them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from dcur.api.problem import Problem
+from dcur.api.rules import Asked, parse_rules
+from dcur.api.target import with_target
 from dcur.engine import chunks, lazy
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError, check_count, check_fraction, check_size
@@ -15,6 +17,7 @@ from dcur.methods.decomposition import Request
 from dcur.methods.sampling.weighted_draws import check_weights
 
 _FLAGS = {"sample": " (--top)", "n_trials": " (--trials)"}  # where the name would not tell
+RULES = ("keep", "allow", "spacing", "cost", "budget", "target", "mix")
 CORES = ("optimal", "intersection")
 
 
@@ -38,28 +41,41 @@ def find_method(name: Any, methods: Mapping[str, Method]) -> Method:
 
 def make_request(
     problem: Problem, name: str, methods: Mapping[str, Method], **options: Any
-) -> Request:
+) -> tuple[Request, Asked]:
     """Check the options. One that the method would ignore is refused."""
     method, defaults = find_method(name, methods), Request()
     given = {key: value for key, value in options.items() if not _is_default(key, value, defaults)}
-    for key in given.keys() - {"rank", "n_slabs", "n_fibers", "core", "seed"} - method.takes:
+    for key in sorted(
+        given.keys() - {"rank", "n_slabs", "n_fibers", "core", "seed"} - method.takes
+    ):
         others = [other for other, entry in methods.items() if key in entry.takes]
         raise InputError(
             f"{key}{_FLAGS.get(key, '')} does not apply to method={name!r}. Leave it out, or "
             f"use {_quoted(others)}."
         )
+    ruled = {key: given.pop(key, None) for key in RULES}
     request = Request(**{key: _CHECKS[key](problem, key, value) for key, value in given.items()})
+    target, mix = ruled.pop("target"), ruled.pop("mix")
+    asked = with_target(problem, parse_rules(problem, **ruled), target, 0 if mix is None else mix)
+    request = replace(
+        request, slab_rules=asked.slabs, fiber_rules=asked.fibers, target=asked.target
+    )
     _check_sizes(problem, name, method, request)
+    _check_rules(problem, request)
     # Counts that are drawn are known only later, but at least this many rows will be held.
-    problem.check_weights(request.rank if method.draws else request.n_slabs or request.rank)
+    problem.check_weights(
+        request.rank if method.draws else asked.slabs.most or request.n_slabs or request.rank
+    )
     if request.delta is not None and request.epsilon is None:
         raise InputError("delta sets the sample sizes together with epsilon. Give epsilon too.")
     if request.n_trials > 1 and not request.sample:
         raise InputError("With sample=False every trial is the same. Leave out n_trials.")
-    return request
+    return request, asked
 
 
 def _is_default(key: str, value: Any, defaults: Request) -> bool:
+    if key in RULES:
+        return value is None or (key == "mix" and type(value) in (int, float) and value == 0)
     default = getattr(defaults, key)
     return value is default or (type(value) is type(default) and value == default)
 
@@ -74,12 +90,23 @@ def _check_sizes(problem: Problem, name: str, method: Method, request: Request) 
         raise InputError("tol finds the rank itself. Give either tol, or a rank and counts.")
     if request.rank is None and method.needs_rank:
         raise InputError(f"method={name!r} works from the leading singular vectors. Give a rank.")
-    if request.tol is None and not sized:
+    if request.tol is None and not (sized or request.slab_rules.most or request.fiber_rules.most):
         either = "a rank, or tol for the error to reach" if "tol" in method.takes else "a rank"
         raise InputError(f"Nothing says how many slabs and fibers to choose. Give {either}.")
     for key, most in zip(("n_fibers", "n_slabs"), problem.A.shape, strict=True):
         if not method.draws and (count := getattr(request, key) or 0) > most:
             raise InputError(f"{key}={count} is more than the data has. Use at most {most:,}.")
+
+
+def _check_rules(problem: Problem, request: Request) -> None:
+    if request.tol is not None and request.target is not None:
+        raise InputError("tol is an error of the data, not of a target. With target, give a rank.")
+    sides = {"n_slabs": request.slab_rules, "n_fibers": request.fiber_rules}
+    for number, (key, rules) in enumerate(sides.items()):
+        if rules.most and getattr(request, key):
+            raise InputError(f"budget decides how many {rules.noun} there are. Leave out {key}.")
+        if request.is_sized:
+            rules.require_count(request.counts(problem.A.shape)[number])
 
 
 def _core(problem: Problem, key: str, value: Any) -> str:

@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 
 from dcur.api.problem import Problem
+from dcur.api.rules import Asked
 from dcur.api.variables import DatasetProblem
 from dcur.engine import chunks, function, lazy
 from dcur.engine.preparation.steps import inverse
 from dcur.linalg.cores import Core
 from dcur.linalg.matrices import Array, Indices
-from dcur.methods.decomposition import Decomposition
+from dcur.linalg.standings import Standing, Standings
+from dcur.methods.decomposition import Decomposition, SlabChoice
 from dcur.results.cur import CUR
 from dcur.results.cx import CX
 from dcur.results.dataset import DatasetCUR, DatasetCX
-from dcur.results.ranking import Ranking
+from dcur.results.ranking import TARGET, Ranking
 
 
-def as_cur(problem: Problem, found: Decomposition, provenance: dict[str, Any]) -> CUR:
+def as_cur(problem: Problem, found: Decomposition, provenance: dict[str, Any], asked: Asked) -> CUR:
     about, core, row_means = problem.preparation(), found.core, None
     if about:
         steps = problem.A.steps_of(found.rows, found.fibers)
@@ -41,14 +43,15 @@ def as_cur(problem: Problem, found: Decomposition, provenance: dict[str, Any]) -
     )
     fit.error_estimate = found.error_estimate
     fit._witness = problem.witness(slabs, found.slabs, (found.fibers, found.rows))
-    fit._ranking = found.standings and Ranking(found.standings)
+    fit._ranking = _ranking(found.standings, found) if found.standings else None
+    fit._rules = asked.record_for(slabs=found.slabs, fibers=found.fibers)
     return fit
 
 
 def as_cx(
-    problem: Problem, slabs: Indices, X: Array, error: float, provenance: dict[str, Any]
+    problem: Problem, found: SlabChoice, X: Array, provenance: dict[str, Any], asked: Asked
 ) -> CX:
-    about = problem.preparation()
+    about, slabs, error = problem.preparation(), found.slabs, found.projection.error(X)
     gains = about.slab_gains()
     weights = gains[slabs, None] * X * inverse(gains)
     weights[:, problem.A.missing_columns] = np.nan
@@ -56,7 +59,16 @@ def as_cx(
     kind = DatasetCX if isinstance(problem, DatasetProblem) else CX
     fit = kind(*common, error, provenance, about, weights=weights)
     fit._witness = problem.witness(values, slabs)
+    fit._ranking = _ranking(Standings.of(found.projection), found)
+    fit._rules = asked.record_for(slabs=slabs)
     return fit
+
+
+def _ranking(standings: Standings, found: Decomposition | SlabChoice) -> Ranking:
+    if found.for_target is None:
+        return Ranking(standings)
+    slabs, errors = found.for_target
+    return Ranking(standings, {TARGET: Standing(np.searchsorted(found.slabs, slabs), errors)})
 
 
 def _slabs(problem: Problem, positions: Indices, known: Any = None) -> tuple[tuple[Any, ...], Any]:

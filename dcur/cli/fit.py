@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import dcur
+from dcur.cli import rules
 from dcur.cli.app import (
     AsJson,
     Dim,
@@ -62,6 +63,14 @@ def fit(
     center: Center = None,
     scale: Scale = None,
     weights: Weights = None,
+    keep: rules.Keep = None,
+    allow: rules.Allow = None,
+    spacing: rules.Spacing = None,
+    cost: rules.Cost = None,
+    budget: rules.Budget = None,
+    target: rules.Target = None,
+    classes: rules.Classes = False,
+    mix: rules.Mix = None,
     method: Annotated[str, _tuning(help=_METHODS)] = "auto",
     slabs: Annotated[int | None, _tuning(min=1, help="How many slabs to choose or draw.")] = None,
     fibers: Annotated[int | None, _tuning(min=1, help="How many fibers to choose or draw.")] = None,
@@ -105,9 +114,14 @@ def fit(
             _allow_only({"table": table}, set(), f"--method {method}")
     with running(scheduler, workers):
         data = dcur.open(one_source(inputs), dim=parse_dim(dim), **reading)
+        data, aim = rules.parse_target(Input(data, one_source(inputs), reading), target, classes)
         opened = Input(data, one_source(inputs), reading)
         options = {
             **opened.preparation(center, scale, weights),
+            **rules.parse_rules(opened, keep, allow, spacing, cost),
+            "budget": budget,
+            "target": aim,
+            "mix": mix,
             "dim": parse_dim(dim),
             "tol": tol,
             "n_slabs": slabs,

@@ -29,13 +29,13 @@ class _Sum:
         return any(part.has_drifted for part in self.parts)
 
     def gains(self) -> Array:
-        return sum(part.gains() for part in self.parts)
+        return np.add.reduce([part.gains() for part in self.parts])
 
     def swap_gains(self, *places: list[int]) -> Array:
-        return sum(part.swap_gains(*places) for part in self.parts)
+        return np.add.reduce([part.swap_gains(*places) for part in self.parts])
 
     def holdings(self) -> Array:
-        return sum(part.holdings() for part in self.parts)
+        return np.add.reduce([part.holdings() for part in self.parts])
 
     def pivot(self, column: int) -> None:
         for part in self.parts:

@@ -90,21 +90,23 @@ class Limits:
 
     def cheapest(self) -> "Limits":
         """With only the cheapest candidates allowed, or the few more that the budget can buy."""
-        assert self.cost is not None
+        if self.cost is None:
+            return self
         costs = np.sort(self.cost[self.additions(self.kept)])
         if not costs.size:
             return self
         bought = np.searchsorted(costs.cumsum(), self.budget - self.spent(self.kept), "right")
-        allowed = self.allowed & (self.cost <= costs[max(bought, 1) - 1])
+        allowed = self.allowed & (self.cost <= costs[max(int(bought), 1) - 1])
+        allowed[self.kept] = True
         return replace(self, allowed=allowed)
 
     def spent(self, picks: Picks) -> float:
         return 0.0 if self.cost is None else float(self.cost[list(picks)].sum())
 
     def prices(self) -> Array | float:
-        if self.cost is None or not self.cost.any():
+        if self.cost is None or not self.budget > 0:
             return 1.0
-        return (self.cost / self.cost.max()).clip(1e-12) ** self.thrift
+        return (self.cost / self.budget).clip(1e-12, 2) ** self.thrift
 
     def additions(self, picks: Picks) -> Array:
         """Which candidates may join ``picks``."""

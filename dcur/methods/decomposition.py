@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from dcur.errors import InputError
 from dcur.linalg.cores import Core
 from dcur.linalg.estimate import ErrorEstimate
 from dcur.linalg.matrices import Array, Indices, Matrix
-from dcur.linalg.standings import Standings
+from dcur.linalg.projection import Projection
+from dcur.linalg.standings import Standing, Standings
+from dcur.methods.rules import Rules, Target
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,41 @@ class Request:
     n_trials: int = 1
     sample: bool = True
     threshold: float | None = None
+    slab_rules: Rules = field(default_factory=Rules)
+    fiber_rules: Rules = field(default_factory=Rules)
+    target: Target | None = None
+
+    @property
+    def T(self) -> "Request":
+        """The same for the transposed data."""
+        counts = replace(self, n_slabs=self.n_fibers, n_fibers=self.n_slabs)
+        return replace(counts, slab_rules=self.fiber_rules, fiber_rules=self.slab_rules)
+
+    @property
+    def is_sized(self) -> bool:
+        return bool(self.rank or self.n_slabs or self.n_fibers)
 
     def counts(self, shape: tuple[int, int]) -> tuple[int, int]:
-        """How many slabs and fibers: as given, else by the rank, else as many as the other."""
-        default = self.rank or self.n_slabs or self.n_fibers
+        """How many slabs and fibers: as given, else by the rank, else as many as the other.
+
+        For a side with a budget, the most that it could buy.
+        """
+        c, r = self.slab_rules.most or self.n_slabs, self.fiber_rules.most or self.n_fibers
+        default = self.rank or self.n_slabs or self.n_fibers or c or r
         assert default is not None
-        return self.n_slabs or min(default, shape[1]), self.n_fibers or min(default, shape[0])
+        return c or min(default, shape[1]), r or min(default, shape[0])
+
+
+class SlabChoice(NamedTuple):
+    """What a method finds for a CX."""
+
+    slabs: Indices
+    projection: Projection
+    for_target: Standing | None = None  # its order is of the slabs' own numbers
+
+    def in_order(self) -> "SlabChoice":
+        order = np.argsort(self.slabs)
+        return SlabChoice(self.slabs[order], self.projection.keep(order), self.for_target)
 
 
 @dataclass(frozen=True)
@@ -53,6 +84,7 @@ class Decomposition:
     error_estimate: ErrorEstimate | None = None
     slab_values: Array | None = None  # each slab as a row, if the method has read them anyway
     standings: Standings | None = None  # if a pass has related the picks to the whole
+    for_target: Standing | None = None  # as in `SlabChoice`
     notes: dict[str, Any] = field(default_factory=dict)  # added to the provenance
 
     def in_order(self, numbered: Callable[[Indices], Indices] = np.asarray) -> "Decomposition":

@@ -60,6 +60,7 @@ class Rules:
     cost: Lookup | None = None
     budget: float = np.inf
     price_range: tuple[float, float] = (0.0, 0.0)  # of those that may be added
+    most: int | None = None  # no more than this can be bought
 
     @property
     def names(self) -> list[str]:
@@ -76,7 +77,7 @@ class Rules:
             allowed &= mask(ids)
         spacing = Spacing(tuple(ruler(ids) for ruler in self.rulers)) if self.rulers else None
         kept = np.flatnonzero(np.isin(ids, self.kept))
-        return Limits(allowed, kept, spacing, self.cost and self.cost(ids), self.budget)
+        return Limits(allowed, kept, spacing, self.cost(ids) if self.cost else None, self.budget)
 
     def may_join(self, ids: Indices) -> Array:
         """Which of these could be added to the kept."""
@@ -108,6 +109,19 @@ class Rules:
             count -= len(group)
         return np.sort(np.concatenate(found))
 
+    def require_count(self, count: int) -> None:
+        if len(self.kept) > count:
+            raise InputError(
+                f"keep names {len(self.kept)} {self.noun}, but only {count} would fit in the "
+                f"number asked for. Kept picks count, so ask for at least {len(self.kept)}."
+            )
+
+    def require_some(self, ids: Indices, wanted: int) -> None:
+        """Refuse candidates from which no choice can be made."""
+        self.require_kept(ids)
+        if self and not self.kept.size and not self.may_join(ids).any():
+            self.require_room(0, wanted)
+
     def require_kept(self, ids: Indices) -> None:
         """Refuse candidates that lack one of the kept. Only a missing one is ever left out."""
         for lacking in np.flatnonzero(~np.isin(self.kept, ids))[:1]:
@@ -120,7 +134,7 @@ class Rules:
         """Refuse a choice that the rules have cut short. A budget needs to buy only one."""
         if found >= (wanted if self.cost is None else 1):
             return
-        rules = [name for name in self.names if name != "keep"]
+        rules = [name for name in self.names if name != "keep"] or ["keep"]
         named = " and ".join(rules) + (" leave" if len(rules) > 1 else " leaves")
         remedy = f"Ask for at most {found:,}, or loosen" if found else "Loosen"
         needed = f", and {wanted:,} are needed" if self.cost is None else ""

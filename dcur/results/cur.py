@@ -115,6 +115,10 @@ class CUR(SlabResult):
             readings = readings - np.nan_to_num(self._row_means) @ blend
         return chosen.chunk() if is_lazy else chosen, readings, blend
 
+    def _is_kept(self, side: str) -> Array:
+        picks = self._slab_positions if side == "slabs" else self._fibers
+        return np.isin(picks, self._rules.kept.get(side, []))
+
     def _picked(self, data: Any, side: str) -> Any:
         return super()._picked(data, side) if side == "slabs" else self._places.pick(data)
 

@@ -16,6 +16,7 @@ from dcur.engine.terms import Term
 from dcur.engine.unfolding import Unfolding
 from dcur.labels.frame import Frame, text
 from dcur.labels.preparation import Preparation
+from dcur.labels.rules import RuleRecord
 from dcur.linalg.matrices import Array, Indices, dense, double
 from dcur.linalg.rounding import spread
 from dcur.linalg.standings import Standing
@@ -24,6 +25,7 @@ from dcur.results.base import listed
 from dcur.results.product import ProductResult
 from dcur.results.ranking import Ranking
 from dcur.store import preparation
+from dcur.store import rules as stored_rules
 from dcur.store.result_store import Contents, Stored
 
 if TYPE_CHECKING:
@@ -36,6 +38,7 @@ class SlabResult(ProductResult):
     _sides: ClassVar[tuple[str, ...]] = ("slabs",)
     _ranking: Ranking | None = None  # if a pass has related the picks to the whole
     _predates_tables = False
+    _rules = RuleRecord()
 
     def __init__(
         self,
@@ -67,12 +70,26 @@ class SlabResult(ProductResult):
 
         return Plots(self)
 
+    @property
+    def rules(self) -> dict[str, Any]:
+        """The rules and the target of the fit, as the options that would give them again."""
+        keep, selected = {}, self.selected
+        for dim, (name, _) in self._picks.items():
+            if f"{name}s" in self._rules.kept:
+                keep[dim] = selected[dim][self._is_kept(f"{name}s")]
+        return ({"keep": keep} if keep else {}) | self._rules.as_given()
+
+    def _is_kept(self, side: str) -> Array:
+        return np.isin(self._slab_positions, self._rules.kept.get(side, []))
+
     def table(self, side: str = "slabs") -> pd.DataFrame:
         """The chosen ``"slabs"`` or ``"fibers"``, a row for each, the most important first.
 
         The columns are the picks' labels, and ``error``: the relative error of the picks down to
         that row, with all picks of the other side and the best core. It is NaN for a method that
-        did not measure its error. No data is read.
+        did not measure its error. No data is read. Rules add the columns ``kept`` and ``cost``.
+        With a target, the slabs are in order of their use to it, and ``target_error`` is the
+        relative error of its linear regression on them.
 
         >>> import numpy as np, dcur
         >>> dcur.cx(np.diag([1.0, 5.0, 2.0]), rank=2).table().round(2)
@@ -80,8 +97,14 @@ class SlabResult(ProductResult):
         0      1   0.41
         1      2   0.18
         """
-        standing = self._standing(side)
-        return ranking.as_table(self._labels_of(side), {}, standing)
+        standing, figures = self._standing(side), {}
+        if side == "slabs" and self._ranking and (aim := self._ranking.for_target):
+            figures["target_error"] = aim.errors
+        if side in self._rules.kept:
+            figures["kept"] = self._is_kept(side)[standing.order]
+        if side in self._rules.costs:
+            figures["cost"] = np.array(self._rules.costs[side])[standing.order]
+        return ranking.as_table(self._labels_of(side), figures, standing)
 
     def pick(self, data: Any, side: str = "slabs") -> Any:
         """``data`` at the chosen ``"slabs"`` or ``"fibers"``, in the order of `selected`.
@@ -205,9 +228,14 @@ class SlabResult(ProductResult):
                 lines[name.replace("_", " ")] = listed(labels)
         return lines
 
+    def _describe_reference(self) -> dict[str, str]:
+        return {**super()._describe_reference(), **self._rules.describe()}
+
     def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         arrays, facts = self._stored_slabs()
         arrays["slab_index"] = Stored(["slab"], self._slab_positions)
+        ruled, recorded = stored_rules.to_store(self._rules, self._frame)
+        arrays, facts = arrays | ruled, facts | recorded
         if not self._predates_tables:
             facts["ranking"] = self._ranking and self._ranking.to_facts(self._sides)
         return arrays, {**facts, "axis": self._axis}
@@ -222,6 +250,7 @@ class SlabResult(ProductResult):
     def _load(cls, contents: Contents) -> Self:
         result, known = super()._load(contents), contents.facts.get("ranking")
         result._ranking = known and Ranking.from_facts(known)
+        result._rules = stored_rules.from_store(contents, result._frame)
         result._predates_tables = "ranking" not in contents.facts
         return result
 

@@ -20,8 +20,8 @@ def slabs_of(data: Any, frame: Frame, axis: int, positions: Indices) -> Any:
     dim = frame.dims[axis]
     if isinstance(data, xr.Dataset) and dim in data.dims:
         along = {name: a for name, a in data.data_vars.items() if dim in a.dims}
-        picked = {name: slabs_of(a, frame, axis, positions) for name, a in along.items()}
-        return data.drop_dims(dim).assign(picked)
+        each = {name: slabs_of(a, frame, axis, positions) for name, a in along.items()}
+        return data.drop_dims([dim]).assign(each)
     array = _named(data, frame, [dim])
     at = prediction.locate(array, frame, dim, positions)
     order = np.argsort(at)

@@ -15,6 +15,7 @@ from dcur.linalg.standings import Standing, Standings
 from dcur.methods.shared.gram_and_sketch import gram_factor
 
 SIDES = ("slabs", "fibers")
+TARGET = "target"  # the standing of the slabs by their use to a target, which then sets their order
 
 
 def check_side(side: Any, sides: tuple[str, ...]) -> None:
@@ -40,12 +41,18 @@ class Ranking:
         if side not in self._known:
             assert self._standings is not None
             standings = self._standings if side == "slabs" else self._standings.T
+            given = self.for_target if side == "slabs" else None
             with single_threaded_blas():
-                order, errors = standings.of_columns()
+                order, errors = standings.of_columns(given and given.order)
             self._known[side] = Standing(order, errors if self.is_exact else errors * np.nan)
         return self._known[side]
 
+    @property
+    def for_target(self) -> Standing | None:
+        return self._known.get(TARGET)
+
     def to_facts(self, sides: tuple[str, ...]) -> dict[str, Any]:
+        sides = (*sides, TARGET) if self.for_target else sides
         return {side: [part.tolist() for part in self[side]] for side in sides}
 
     @staticmethod
@@ -79,4 +86,4 @@ def as_table(
         while name in reserved or name in columns:
             name = f"{name}_"
         columns[name] = values[standing.order]
-    return pd.DataFrame({**columns, "error": standing.errors, **figures})
+    return pd.DataFrame(columns).assign(error=standing.errors, **figures)

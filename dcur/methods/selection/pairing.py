@@ -1,6 +1,7 @@
 """Choose slabs and fibers together, on a summary that fits in memory."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,11 +9,12 @@ from dcur.linalg.factor import (
     GRAM_RESOLUTION,
     tail_shares,
 )
+from dcur.linalg.limits import Limits
 from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, row_energies
 from dcur.linalg.projection import Projection
-from dcur.linalg.span import basis_of
+from dcur.linalg.span import Span, basis_of
 from dcur.linalg.stand_ins import essence, shorten
-from dcur.linalg.subset import choose, unit_columns
+from dcur.linalg.subset import choose, search, unit_columns
 
 _MOST_ROUNDS = 3
 
@@ -22,13 +24,26 @@ class Pairing:
     slabs: Indices
     fibers: Indices
     error: float
+    is_hemmed_in: bool = False  # whether the limits, not the candidates, kept it from growing
 
 
 class Pairer:
     """Looks for the slabs J and fibers I that minimise ‖A − P_J A P_I‖_F among the candidates."""
 
-    def __init__(self, projection: Projection, fibers: Matrix, height: int) -> None:
-        self.height = height
+    def __init__(
+        self,
+        projection: Projection,
+        fibers: Matrix,
+        height: int,
+        limits: tuple[Limits, Limits] | None = None,
+        feasible: Indices | None = None,
+    ) -> None:
+        self.height, self.feasible = height, feasible
+        self.given_slabs: Callable[[int], Indices] | None = None  # by count; fibers then follow
+        self.limits = limits or (
+            Limits.none(projection.slabs.shape[1]),
+            Limits.none(fibers.shape[0]),
+        )
         self.total = projection.total or 1.0
         self.outside = projection.outside
         precise = self.outside < GRAM_RESOLUTION * self.total
@@ -37,13 +52,43 @@ class Pairer:
         self.slabs, self.fibers = unit_columns(projection.slabs), unit_columns(fiber_columns)
         self.fiber_norms = np.sqrt(row_energies(fiber_columns.T))
 
-    def best(self, n_slabs: int, n_fibers: int) -> Pairing:
+    def affordable(self, n_slabs: int, n_fibers: int, *, matched: bool) -> Pairing:
+        """`best`, where one side may have a budget. If ``matched``, the other gets as many."""
+        given, found = self.limits, []
+        ways = [given]
+        if any(limits.cost is not None for limits in given):
+            # The search weighs costs for one side's loss, which is not the whole error.
+            ways.append((given[0].cheapest(), given[1].cheapest()))
+        for self.limits in ways:
+            pairing = self.best(n_slabs, n_fibers)
+            count = len(pairing.fibers if given[0].cost is None else pairing.slabs)
+            if matched and count < max(n_slabs, n_fibers):
+                pairing = self.best(count, count, pairing)
+            found.append(pairing)
+        self.limits = given
+        return min(found, key=lambda pairing: pairing.error)
+
+    def best(self, n_slabs: int, n_fibers: int, start: Pairing | None = None) -> Pairing:
         """Slabs for the data, fibers for what those express, then each again for the other."""
-        slabs = choose(self.slabs, essence(self.data, n_slabs), n_slabs)
-        fibers = self._choose_fibers(slabs, n_fibers)
+        limits = self.limits[0]
+        n_slabs, n_fibers = (
+            max(n, len(own.kept)) for n, own in zip((n_slabs, n_fibers), self.limits, strict=True)
+        )
+        if self.given_slabs:
+            slabs = self.given_slabs(n_slabs)
+        elif start is None:
+            span = Span(self.slabs, essence(self.data, n_slabs))
+            slabs = best_within(span, n_slabs, limits, self.feasible)
+        else:
+            slabs = search(
+                Span(self.slabs, essence(self.data, n_slabs)), n_slabs, limits, start.slabs
+            )
+        fibers = self._choose_fibers(slabs, n_fibers, start.fibers if start else None)
         best = Pairing(slabs, fibers, self.error(slabs, fibers))
-        for _ in range(_MOST_ROUNDS):
-            slabs = choose(self.slabs, self._expressed_by_fibers(fibers), n_slabs, slabs)
+        for _ in range(0 if self.given_slabs else _MOST_ROUNDS):
+            slabs = search(
+                Span(self.slabs, self._expressed_by_fibers(fibers)), n_slabs, limits, slabs
+            )
             if set(slabs) == set(best.slabs):
                 break
             fibers = self._choose_fibers(slabs, n_fibers, fibers)
@@ -53,8 +98,11 @@ class Pairer:
             best = Pairing(slabs, fibers, error)
         return best
 
-    def smallest(self, tol: float, most: int) -> Pairing:
+    def smallest(self, tol: float) -> Pairing:
         """The smallest rank found that meets ``tol``; failing that, the last one tried."""
+        sizes = [int(limits.allowed.sum()) for limits in self.limits]
+        is_free = all(limits.is_free for limits in self.limits)
+        most = min(sizes) if is_free else min(max(sizes), *self.data.shape)
         values = np.linalg.svd(self.data, compute_uv=False)
         left_out = energy(self.data) * tail_shares(values)[: most + 1]
         least_errors = np.sqrt((self.outside + left_out) / self.total)
@@ -80,6 +128,8 @@ class Pairer:
             trials.append((rank, trial.error))
             if trial.error <= tol:
                 met, found = rank, trial
+            elif found is None and (stuck := self._is_hemmed_in(trial, rank, tol)):
+                return replace(trial, is_hemmed_in=stuck)
             elif found is None and (rank == most or trial.error < 16 * EPS):
                 return trial
             else:
@@ -88,6 +138,18 @@ class Pairer:
             penalty = float(np.clip(trial.error / max(least, EPS), 1, 10))
         assert found is not None
         return found
+
+    def _is_hemmed_in(self, trial: Pairing, rank: int, tol: float) -> bool:
+        """Whether the limits have stopped a side, whose picks alone miss ``tol``."""
+        if all(limits.is_free for limits in self.limits):
+            return False
+        sides = (self.slabs, self.data, trial.slabs), (self.fibers, self.data.T, trial.fibers)
+        for units, data, picks in sides:
+            if len(picks) < min(rank, units.shape[1]):
+                missed = energy(data) - energy(adjoint(basis_of(units[:, picks])) @ data)
+                if missed > tol**2 * self.total:
+                    return True
+        return False
 
     def error(self, slabs: Indices, fibers: Indices) -> float:
         left, right = basis_of(self.slabs[:, slabs]), basis_of(self.fibers[:, fibers])
@@ -104,7 +166,7 @@ class Pairer:
             missed += energy(np.linalg.svd(expressed, compute_uv=False)[None, count:])
         noise = np.sqrt(max(missed, EPS**2 * self.total) / self.height)
         relative = noise / np.maximum(self.fiber_norms, 1e-6 * noise)
-        return choose(self.fibers, expressed.T, count, start, relative)
+        return search(Span(self.fibers, expressed.T), count, self.limits[1], start, relative)
 
     def _expressed_by_fibers(self, fibers: Indices) -> Array:
         return self.data @ basis_of(self.fibers[:, fibers]).conj()
@@ -117,6 +179,16 @@ def _crossing(trials: list[tuple[int, float]], tol: float) -> int | None:
         return None
     log_rank = ranks[0] + (np.log(tol) - errors[0]) * (ranks[1] - ranks[0]) / np.diff(errors)[0]
     return int(np.ceil(np.exp(min(log_rank, 40))))
+
+
+def best_within(span: Span, count: int, limits: Limits, feasible: Indices | None) -> Indices:
+    """Among few candidates, a fresh search may find less room than a ``feasible`` choice has."""
+    found = [search(span, count, limits)]
+    if feasible is not None and (limits.spacing or limits.cost is not None):
+        found.append(search(span, count, limits, feasible[limits.allowed[feasible]]))
+        needs_all = limits.cost is None
+        found.sort(key=lambda picks: (-len(picks) * needs_all, span.loss_of(picks)))
+    return found[0]
 
 
 def best_slabs(projection: Projection, count: int) -> Indices:

@@ -13,14 +13,13 @@ import numpy as np
 from dcur.engine.block import cleaned
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import top_directions
-from dcur.linalg.limits import Limits
 from dcur.linalg.matrices import Indices, Matrix, double, energy, transposed
-from dcur.linalg.nominate import nominate
 from dcur.linalg.projection import Projection
 from dcur.linalg.span import Span
 from dcur.linalg.stand_ins import essence, shorten
 from dcur.linalg.subset import shortlist, unit_columns
 from dcur.methods.decomposition import require_present
+from dcur.methods.rules import Rules
 from dcur.methods.selection.sample_check import (
     Checked,
     look_alike,
@@ -49,36 +48,36 @@ class Shortlist:
 
 
 def project_on_shortlist(
-    A: Unfolding, count: int, seed: int, scout: Scout | None = None, *, may_sample: bool = True
-) -> tuple[Indices, Projection, Any]:
+    A: Unfolding, count: int, seed: int, rules: Rules, scout: Scout | None, *, may_sample: bool
+) -> tuple[Shortlist, Projection, Any]:
     """Candidates for ``count`` slabs, A projected on them, and the scout's pool."""
     height = sketch_height(A, count)
     groups = sampled_panels(A, height, count) if may_sample else []
     samples = begin_sketch(A, height, seed, groups) if groups else []
     if samples and look_alike(A, samples, count):
-        listed = shortlist_on_sketch(A, joined_sketch(samples), count, seed)
+        listed = shortlist_on_sketch(A, joined_sketch(samples), count, seed, rules)
         job = Checked(A, listed.slabs, listed.best, scout, listed.rough)
         if found := project_if_foreseen(A, job, samples):
-            return listed.slabs, *found
-    listed = shortlist_on_sketch(A, sketch(A, height, seed, samples), count, seed)
-    return listed.slabs, *listed.project(A, scout)
+            return listed, *found
+    listed = shortlist_on_sketch(A, sketch(A, height, seed, samples), count, seed, rules)
+    return listed, *listed.project(A, scout)
 
 
 def shortlist_on_sketch(
-    A: Unfolding, sketched: Matrix, count: int, seed: int, *, swaps: bool = True
+    A: Unfolding, sketched: Matrix, count: int, seed: int, rules: Rules, *, swaps: bool = True
 ) -> Shortlist:
-    require_present(A, count, 1)
-    slabs = A.present_columns
+    require_present(A, 1 if rules.most else count, 1)
+    rules.require_some(slabs := A.present_columns, count)
     target = essence(sketched, count).astype(double(sketched.dtype), copy=False)
     directions = top_directions(target.T, count)
     rough = float(directions.values @ directions.values) < (1 - 1e-4) * energy(sketched)
     columns = transposed(sketched if len(slabs) == A.shape[1] else sketched[:, slabs])
-    kept = nominate([columns], directions, max(768, 16 * count), [seed])
+    kept = rules.nominate([columns], slabs, directions, max(768, 16 * count), [seed])
     candidates, target = shorten(cleaned(columns[kept]).T, target, precise=not rough)
     # The fewer the slabs, the taller and truer the sketch, and the less a second opinion adds.
     length = count + min(2 * count, A.shape[1] // 48)
     span = Span(unit_columns(candidates), target)
-    _, order = shortlist(span, count, length, Limits.none(len(kept)), swaps=swaps)
+    best, order = shortlist(span, count, length, rules.limits(slabs[kept]), swaps=swaps)
     ranked = slabs[kept[order]]
     listed = np.sort(ranked)
-    return Shortlist(listed, np.searchsorted(listed, ranked[:count]), rough and is_large(A))
+    return Shortlist(listed, np.searchsorted(listed, ranked[: len(best)]), rough and is_large(A))

@@ -12,15 +12,16 @@ from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import GRAM_RESOLUTION, gram, rank_for, tail_shares, triangular
 from dcur.linalg.matrices import Array, Matrix, double, energy, is_single, transposed
 from dcur.linalg.projection import PanelBasis
+from dcur.methods.rules import Rules
 from dcur.methods.selection.shortlist import Shortlist, shortlist_on_sketch
 from dcur.methods.shared.gram_and_sketch import generous, sketch, sketch_height
 
 _ROWS_PER_SLAB = 4  # a shorter sketch overrates the slabs that were chosen on it
 
 
-def shortlists_for(A: Unfolding, tol: float, seed: int) -> Iterator[Shortlist]:
+def shortlists_for(A: Unfolding, tol: float, seed: int, rules: Rules) -> Iterator[Shortlist]:
     """A shortlist that should meet ``tol``; then, in case it does not, ever longer ones."""
-    height, count = 0, 1
+    height, count = 0, max(len(rules.kept), 1)
     while True:
         if height < min(_ROWS_PER_SLAB * count, A.shape[0]):
             height = sketch_height(A, count)
@@ -30,8 +31,8 @@ def shortlists_for(A: Unfolding, tol: float, seed: int) -> Iterator[Shortlist]:
             count = min(max(count, generous(rank_for(values, visible))), *A.present_shape)
             continue
         # Swaps would suit the slabs to this count, but the rank will be a lower one.
-        listed = shortlist_on_sketch(A, sketched, count, seed, swaps=False)
-        if count == min(A.present_shape):
+        listed = shortlist_on_sketch(A, sketched, count, seed, rules, swaps=False)
+        if count == min(A.present_shape) or len(listed.best) < count:
             yield listed
             return
         if _foreseen_error(sketched, values, listed, height >= A.shape[0]) <= visible:

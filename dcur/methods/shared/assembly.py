@@ -49,5 +49,5 @@ def assemble(
         scales = choice.slab_scales, choice.fiber_scales
         U, built_on = build_core(intersection_core, choice.intersection(values), *scales)
     error = None if projection is None else projection.error(U.apply(values))
-    standings = projection and Standings.of(projection, values * A.scale)
+    standings = Standings.of(projection, values * A.scale) if projection else None
     return Decomposition(choice.slabs, choice.fibers, rows, U, built_on, error, standings=standings)

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcur.engine.block import Block, prepared_rows
+from dcur.engine.grid import Span
 from dcur.engine.preparation.steps import Steps
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import Directions
 from dcur.linalg.matrices import Array, Indices, Matrix, stack_rows, take_rows
-from dcur.linalg.nominate import nominate
+from dcur.methods.rules import Rules
 
 
 @dataclass(frozen=True)
@@ -42,39 +43,49 @@ class Pool:
 class Scout:
     """Decides which rows enter the pool, and which stay."""
 
-    height: int
+    height: int  # about how many rows the rules leave
     room: int  # for a small choice; a large one gets more
     wanted: int
     seed: int
+    rules: Rules
 
     @staticmethod
-    def over(A: Unfolding, wanted: int, seed: int) -> "Scout":
+    def over(A: Unfolding, wanted: int, seed: int, rules: Rules | None = None) -> "Scout":
         room = 768 if A.is_sparse and A.shape[1] > 1024 else min(4096, 2**21 // A.shape[1])
-        return Scout(A.shape[0], room, wanted, seed)
+        height, rules = A.shape[0], rules or Rules()
+        if rules.masks:
+            some = np.random.default_rng(0).integers(height, size=2**14)
+            height = max(round(height * rules.may_join(some).mean()), 1)
+        return Scout(height, room, wanted, seed, rules)
 
     def pick(
-        self, values: Matrix, present: Array | None, directions: Directions, offset: int
+        self, values: Matrix, present: Array | None, directions: Directions, panel: Span
     ) -> Indices:
         """Nominees among one panel's rows, of which ``values`` may show only some columns."""
-        rows = values.shape[0]
-        count = self._count(directions)
+        count, seed = self._count(directions), [self.seed, panel.offset]
+        ids = panel.ids() if self.rules else np.zeros(0, np.intp)
+        rows = int(self.rules.may_join(ids).sum()) if self.rules.masks else values.shape[0]
         if self.height > count and rows < self.height:
             share = max(2 * count * rows // self.height, min(self.room, 512))
             count = min(count, max(self._least(directions) // 2, share))  # other panels add theirs
         if present is None:
-            return nominate([values], directions, count, [self.seed, offset])
+            return self.rules.nominate([values], ids, directions, count, seed)
         (kept,) = np.nonzero(present)
-        return kept[nominate([values[kept]], directions, count, [self.seed, offset])]
+        ids = ids[kept] if self.rules else ids
+        return kept[self.rules.nominate([values[kept]], ids, directions, count, seed)]
 
     def enlist(self, block: Block, directions: Directions) -> Pool:
-        return Pool.of(block, self.pick(block.values, block.present, directions, block.rows.offset))
+        return Pool.of(block, self.pick(block.values, block.present, directions, block.rows))
 
     def merge(self, pools: Sequence[Pool], directions: Directions, steps: Steps) -> Pool:
         ids, count = np.concatenate([pool.ids for pool in pools]), self._count(directions)
         if len(ids) <= count:
             return Pool.stack(pools)
+        pools = [pool for pool in pools if len(pool.ids)]
         values = [pool.values(steps, precise=False) for pool in pools]
-        kept = nominate(values, directions, count, [self.seed, int(ids[0]), len(ids)])
+        kept = self.rules.nominate(
+            values, ids, directions, count, [self.seed, int(ids[0]), len(ids)]
+        )
         return Pool(ids[kept], take_rows([pool.raw for pool in pools], kept), pools[0].scale)
 
     def _least(self, directions: Directions) -> int:

@@ -15,6 +15,7 @@ from dcur.linalg.matrices import Array, Matrix, place_columns
 from dcur.linalg.moments import Moments, block_moments
 from dcur.methods.shared.fiber_pool import Scout
 from dcur.methods.shared.late_statistics import Provisional, corrected_sketch
+from dcur.methods.shared.rider import Rider
 from dcur.settings import check_limit
 
 FEW = 1280  # up to this many columns, a Gram matrix costs less than further passes
@@ -38,13 +39,19 @@ def prefers_transpose(A: Unfolding) -> bool:
 
 
 def gram_factor(
-    A: Unfolding, rank: int | None, *, tol: float = 0.0, scout: Scout | None = None
+    A: Unfolding,
+    rank: int | None,
+    *,
+    tol: float = 0.0,
+    scout: Scout | None = None,
+    rider: Rider | None = None,
 ) -> tuple[Array, Any]:
     """F with FᴴF = AᴴA, precise enough for ``rank`` (None: any), and the scout's pool."""
     n = A.shape[1]
     check_limit("summary", 8 * n * n, f"The Gram matrix of {n:,} slabs", "Choose another dim")
     A.settle(deferring=True)
-    found = A.run(_GramPass(rank, tol, scout, is_large(A), A.plan))
+    job = _GramPass(rank, tol, scout, is_large(A), A.plan)
+    found = rider.run(A, job) if rider else A.run(job)
     moments = found.moments
     if found.provisional is not None:
         moments = found.provisional.final(moments, A.steps)
@@ -104,10 +111,13 @@ def sketch_height(A: Unfolding, rank: int) -> int:
     return next_prime(min(A.shape[0], max(512, 16 * rank, affordable)))
 
 
-def sketch(A: Unfolding, height: int, seed: int, begun: Sequence[Preview] = ()) -> Matrix:
+def sketch(
+    A: Unfolding, height: int, seed: int, begun: Sequence[Preview] = (), rider: Rider | None = None
+) -> Matrix:
     """S·A for a random S of ``height`` rows. It keeps the columns' geometry, and sparsity."""
     A.settle(deferring=True)
-    plan, pieces = A.plan, A.run(_SketchPass.over(A, height, seed), begun)
+    plan, job = A.plan, _SketchPass.over(A, height, seed)
+    pieces = rider.run(A, job) if rider else A.run(job, begun)
     # A pass that had to be made again, with a scale, knew the statistics by then.
     is_late = plan.awaited and A.scale == 1
     sketched = corrected_sketch(A, plan, pieces) if is_late else place_columns(pieces)
@@ -126,10 +136,10 @@ def begin_sketch(
 
 def joined_sketch(begun: Sequence[Preview]) -> Matrix:
     """The sketch of just the panels that were read."""
-    return place_columns(_added([part.summary for part in begun]))
+    return place_columns(added_pieces([part.summary for part in begun]))
 
 
-def _added(summaries: Sequence[Any]) -> list[Any]:
+def added_pieces(summaries: Sequence[Any]) -> list[Any]:
     # Every panel is cut into the same pieces, and those are small enough to add in the cache.
     alike = [list(zip(*pieces, strict=True)) for pieces in zip(*summaries, strict=True)]
     return [(ids[0], *(sum(p[1:], p[0]) for p in terms)) for ids, *terms in alike]
@@ -157,4 +167,4 @@ class _SketchPass(Pass):
         return [(block.columns.ids(), *folded)]
 
     def merge(self, summaries: Sequence[Any]) -> list[Any]:
-        return _added(summaries)
+        return added_pieces(summaries)

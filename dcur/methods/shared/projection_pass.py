@@ -134,7 +134,7 @@ class OnSlabs(_ProjectionPass):
         elif self.scout is not None and not sees_whole_rows:
             # No task will see whole rows, so they are judged by their part in these slabs.
             _, directions = block_moments(slabs, self.rank, rough=False)
-            wanted = self.scout.pick(slabs, present, directions, rows.offset)
+            wanted = self.scout.pick(slabs, present, directions, rows)
         slabs = slabs.copy() if len(look) == 1 else slabs  # the look itself must stay as it is
         height = rows.size if present is None else int(present.sum())
         return Prepared(self.basis(slabs, present, rows), wanted, height)

@@ -1,0 +1,63 @@
+"""From a summary to the slabs and fibers that a request asks for, under its rules."""
+
+from dataclasses import replace
+from functools import cache
+
+from dcur.engine.unfolding import Unfolding
+from dcur.linalg.matrices import Indices
+from dcur.linalg.span import Span
+from dcur.linalg.stand_ins import essence
+from dcur.linalg.standings import Standing
+from dcur.linalg.subset import unit_columns
+from dcur.methods.decomposition import Request, require_present
+from dcur.methods.selection.pairing import Pairer, Pairing, best_within
+from dcur.methods.selection.summary import Summary
+
+
+def choose_slabs(A: Unfolding, summary: Summary, request: Request) -> Indices:
+    """Slabs alone, as positions among the summary's: for the data, or for the target."""
+    (count, _), rules, target = request.counts(A.shape), request.slab_rules, request.target
+    require_present(A, 1 if rules.most else count, 1)
+    rules.require_some(summary.slabs, count)
+    limits, projection, span = rules.limits(summary.slabs), summary.projection, None
+    if target is None or target.mix:
+        span = Span(unit_columns(projection.slabs), essence(projection.data, count))
+    if target is not None:
+        assert summary.lesson is not None
+        span = summary.lesson.aim(target, count, limits, span)
+    assert span is not None
+    slabs = best_within(span, count, limits, summary.feasible)
+    rules.require_room(len(slabs), count)
+    return slabs
+
+
+def choose_both(A: Unfolding, summary: Summary, request: Request) -> Pairing:
+    """Positions among the summary's slabs and in its pool."""
+    assert summary.pool is not None
+    rules, ids = (request.slab_rules, request.fiber_rules), (summary.slabs, summary.pool.ids)
+    counts = (1, 1) if request.tol else request.counts(A.shape)
+    if not request.is_sized:  # by a budget, or by tol
+        needed = [1, 1]
+    else:
+        needed = [1 if own.most else count for own, count in zip(rules, counts, strict=True)]
+    require_present(A, *needed)
+    for own, among, count in zip(rules, ids, needed, strict=True):
+        own.require_some(among, count)
+    limits = rules[0].limits(ids[0]), rules[1].limits(ids[1])
+    values = summary.pool.values(A.steps)
+    pairer = Pairer(summary.projection, values, A.present_shape[0], limits, summary.feasible)
+    if request.tol is not None:
+        return pairer.smallest(request.tol)
+    if request.target is not None:
+        pairer.given_slabs = cache(lambda n: choose_slabs(A, summary, replace(request, n_slabs=n)))
+    pairing = pairer.affordable(*counts, matched=not request.is_sized)
+    for own, picks, count in zip(rules, (pairing.slabs, pairing.fibers), needed, strict=True):
+        own.require_room(len(picks), count)
+    return pairing
+
+
+def standing_for_target(summary: Summary, slabs: Indices, request: Request) -> Standing | None:
+    if request.target is None or summary.lesson is None:
+        return None
+    order, errors = summary.lesson.among(slabs, request.target).ranked(request.target)
+    return Standing(summary.slabs[slabs[order]], errors)
