@@ -14,6 +14,7 @@ from dcur.labels.variables import VARIABLE, DatasetFrame
 from dcur.linalg.matrices import Indices
 
 _PRINTED = 1e-6  # labels are printed with seven digits, which is also what float32 holds
+_OF_A_STEP = 1e-3  # a grid that was computed in float32 has -4.999992 for -5
 
 
 def kept_picks(problem: Problem, keep: Any) -> dict[str, tuple[Indices, tuple[str, ...]]]:
@@ -113,7 +114,9 @@ def _position(index: pd.Index, name: Hashable, label: Any) -> int:
         with suppress(TypeError, ValueError):
             gaps = np.abs(index.to_numpy(float) - float(label))
             nearest = int(np.nanargmin(gaps))
-            slack = _PRINTED * abs(float(label)) * (index.dtype.kind == "f")
+            step = np.min(gaps, where=gaps > gaps[nearest], initial=np.inf)
+            slack = max(_PRINTED * abs(float(label)), _OF_A_STEP * np.nan_to_num(step, posinf=0))
+            slack *= index.dtype.kind == "f"
             found = np.flatnonzero(gaps == gaps[nearest]) if gaps[nearest] <= slack else []
             hint = f"The nearest is {text(index[nearest])}; use that."
     if len(found) > 1:

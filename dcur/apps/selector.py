@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 import dcur
@@ -16,11 +17,12 @@ from sklearn.feature_selection import SelectorMixin  # noqa: E402
 from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
+_AXES = {"sample": 0, "feature": 1, "dim_0": 0, "dim_1": 1}
+_FEW_CLASSES = 20
+
 
 class CURSelector(SelectorMixin, BaseEstimator):
-    """Keep the features from which all the others are best rebuilt. It needs no targets.
-
-    The data is neither centred nor scaled: put a ``StandardScaler`` first where units differ.
+    """Keep the features from which all the others are best rebuilt, or ``y`` best predicted.
 
     Parameters
     ----------
@@ -31,6 +33,17 @@ class CURSelector(SelectorMixin, BaseEstimator):
     rank
         For ``"leverage"``: how many singular vectors to score by; by default as many as features
         are kept.
+    center, scale
+        True, or ``"sample"``, subtracts each feature's mean over the samples, or divides by its
+        spread, for the choice only. Sparse data stays sparse. ``"feature"`` does so within each
+        sample. They also take arrays, as in `dcur.cx`.
+    weights
+        Of the squared error: one for each sample, or one for each feature.
+    supervised
+        Choose the features that predict ``y``. Text, booleans and whole numbers with few distinct
+        values are classes; other numbers, in one column or several, are regressed on.
+    mix
+        If supervised: the share of the aim that is still to rebuild the data, from 0 to 1.
     random_state
         Seeds the sketch that large data needs.
 
@@ -40,8 +53,13 @@ class CURSelector(SelectorMixin, BaseEstimator):
         A mask of the features kept.
     components_
         Kept features × all features: ``transform(X) @ components_`` approximates ``X``.
+        After centring that holds for ``X - mean_``.
+    mean_, scale_
+        What ``center`` and ``scale`` found, in a shape that broadcasts to ``X``; or None.
+    ranking_
+        For each feature, 1 if it is the most important, 2 for the next, and so on; 0 if not kept.
     error_
-        The relative Frobenius error of that on the training data.
+        The relative Frobenius error on the training data, as it was prepared.
 
     Examples
     --------
@@ -57,28 +75,50 @@ class CURSelector(SelectorMixin, BaseEstimator):
         *,
         method: str = "auto",
         rank: int | None = None,
+        center: Any = None,
+        scale: Any = None,
+        weights: Any = None,
+        supervised: bool = False,
+        mix: float = 0.0,
         random_state: Any = 0,
     ) -> None:
         self.n_features_to_select = n_features_to_select
         self.method = method
         self.rank = rank
+        self.center = center
+        self.scale = scale
+        self.weights = weights
+        self.supervised = supervised
+        self.mix = mix
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose among the columns of samples × features, dense or sparse. ``y`` is ignored."""
+        """Choose among the columns of samples × features, dense or sparse. Only a
+        ``supervised`` selector looks at ``y``."""
         X = validate_data(self, gaps_as_nan(X), accept_sparse="csr", dtype=[np.float64, np.float32])
         count = self._count(*X.shape)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         matrix = sp.csr_array(X) if sp.issparse(X) else X
+        options = {
+            "center": _statistic("center", self.center),
+            "scale": _statistic("scale", self.scale),
+            "weights": self.weights,
+            "target": _target(y, X.shape[0]) if self.supervised else None,
+            "mix": self.mix,
+            "seed": seed,
+        }
         if self.method == "leverage":
             rank = min(count, X.shape[0])
             rank = rank if self.rank is None else self.rank
-            fit = dcur.cx(matrix, rank, n_slabs=count, method="leverage", sample=False, seed=seed)
+            fit = dcur.cx(matrix, rank, n_slabs=count, method="leverage", sample=False, **options)
         elif self.rank is not None:
             raise InputError('rank applies only to method="leverage". Leave one of them out.')
         else:
-            fit = dcur.cx(matrix, count, method=self.method, seed=seed)
+            fit = dcur.cx(matrix, count, method=self.method, **options)
         self.support_ = np.isin(np.arange(X.shape[1]), fit.indices[fit.dim])
+        self.ranking_ = np.zeros(X.shape[1], int)
+        self.ranking_[fit.table()[fit.dim]] = np.arange(count) + 1
+        self.mean_, self.scale_ = _broadcastable(fit.mean), _broadcastable(fit.scale)
         self.components_, self.error_ = fit.X.to_numpy(), fit.error
         return self
 
@@ -113,5 +153,44 @@ class CURSelector(SelectorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.target_tags.required = bool(self.supervised)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _statistic(name: str, value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        return 0 if value else None
+    if not isinstance(value, str):
+        return value
+    if (axis := _AXES.get(value.removesuffix("s"))) is None:
+        raise InputError(f'{name}={value!r} is not known. Use True, "sample" or "feature".')
+    return axis
+
+
+def _broadcastable(term: Any) -> Any:
+    if term is None:
+        return None
+    return term.to_numpy()[:, None] if term.dims == ("dim_0",) else term.to_numpy()
+
+
+def _target(y: Any, n_samples: int) -> Any:
+    if y is None:
+        raise InputError("supervised=True requires y to be passed, but the target y is None.")
+    values = np.asarray(y.toarray() if sp.issparse(y) else y)
+    if values.shape[:1] != (n_samples,) or n_samples == 1:
+        raise InputError(
+            f"y has shape {values.shape}, and X has n_samples={n_samples}. Give a value for each "
+            "of several samples."
+        )
+    if isinstance(getattr(y, "dtype", None), pd.CategoricalDtype):
+        return pd.Categorical(y)
+    if values.size > n_samples:
+        return values.astype(float) if values.dtype == bool else values
+    values = values.ravel()
+    if values.dtype.kind not in "iuf":
+        return values
+    distinct = np.unique(values[~np.isnan(values)])
+    few = max(_FEW_CLASSES, 0 if values.dtype.kind == "f" else min(n_samples // 4, 1024))
+    are_classes = len(distinct) <= few and (distinct == distinct.round()).all()
+    return pd.Categorical(values) if are_classes else values

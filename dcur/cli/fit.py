@@ -48,6 +48,7 @@ def fit(
     rank: Annotated[str | None, typer.Option(metavar="K", help=_RANK)] = None,
     tol: Annotated[float | None, typer.Option(help="Or the relative error to meet.")] = None,
     dim: Dim = None,
+    cx: Annotated[bool, typer.Option("--cx", help="Choose slabs only, and no fibers.")] = False,
     output: Annotated[
         str | None, typer.Option("-o", "--output", metavar="FIT.zarr", help="Save the result.")
     ] = None,
@@ -75,7 +76,6 @@ def fit(
     slabs: Annotated[int | None, _tuning(min=1, help="How many slabs to choose or draw.")] = None,
     fibers: Annotated[int | None, _tuning(min=1, help="How many fibers to choose or draw.")] = None,
     core: Annotated[str | None, _tuning(help="optimal or intersection.")] = None,
-    cx: Annotated[bool, _tuning("--cx", help="Choose slabs only, with X = pinv(C) A.")] = False,
     slab_weights: Annotated[
         str | None, _tuning(metavar="FILE", help="norm, uniform: draw slabs by these weights.")
     ] = None,

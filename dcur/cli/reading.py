@@ -150,9 +150,16 @@ def with_reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
         for name, kind in _OPTIONS.items()
     ]
+    # The help lists its groups in the order of the parameters.
+    parameters = sorted((p.replace(kind=p.KEYWORD_ONLY) for p in parameters), key=_is_rare)
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
     return wrapper
+
+
+def _is_rare(parameter: inspect.Parameter) -> bool:
+    notes = getattr(parameter.annotation, "__metadata__", ())
+    return any(getattr(note, "rich_help_panel", None) in ("Methods", "Cluster") for note in notes)
 
 
 def _arguments(given: dict[str, Any]) -> dict[str, Any]:

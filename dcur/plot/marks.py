@@ -66,7 +66,7 @@ def image(
     with_bar = style.pop("add_colorbar", True)
     pairs = list(zip(rulers, positions, strict=True))
     values = values[np.ix_(*(ruler.order(at) for ruler, at in pairs))]
-    y, x = (_edges(ruler.places(at)[ruler.order(at)]) for ruler, at in pairs)
+    y, x = (edges(ruler.places(at)[ruler.order(at)]) for ruler, at in pairs)
     mesh = ax.pcolormesh(x, y, np.ma.masked_invalid(values), **{"rasterized": True} | style)
     ax.set(xlim=sorted(x[[0, -1]]), ylim=sorted(y[[0, -1]], reverse=not upwards))
     if not (down.is_labelled or across.is_labelled) and 1 / 3 <= down.length / across.length <= 3:
@@ -80,7 +80,7 @@ def image(
     return ax.figure.colorbar(mesh, cax=beside, label=fitted(name, height))
 
 
-def _edges(centres: Array) -> Array:
+def edges(centres: Array) -> Array:
     if len(centres) == 1:
         return centres[0] + np.array([-0.5, 0.5])
     middles = (centres[1:] + centres[:-1]) / 2

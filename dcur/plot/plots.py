@@ -12,7 +12,7 @@ from dcur.errors import InputError, check_count
 from dcur.labels.scores import labelled_scores
 from dcur.linalg.matrices import Array, Indices, dense
 from dcur.methods.selection.error_by_rank import rank_errors
-from dcur.plot import canvas, marks, scores, views
+from dcur.plot import canvas, marks, rules, scores, views
 from dcur.plot.canvas import Size
 from dcur.plot.labels import Ruler, label_at, quantity, share, short
 from dcur.plot.subjects import WithFibers, WithSlabs, has_fibers
@@ -335,6 +335,8 @@ class Plots:
         )
         colours = [f"C{n}" for n in range(len(which))]
         ax.scatter(x[which], y[which], 55, colours, edgecolors="white", **dots)
+        kept = result._is_kept("fibers")
+        rules.mark(ax, view, slabs, result._rules, x[kept], y[kept])
         if not window.is_image:
             marks.name_points(ax, x[which], y[which], self._fiber_names(which))
 

@@ -5,6 +5,7 @@ from typing import Any, Protocol, TypeGuard
 
 from dcur.labels.frame import Frame
 from dcur.labels.preparation import Preparation
+from dcur.labels.rules import RuleRecord
 from dcur.linalg.matrices import Array, Indices, Matrix
 
 
@@ -45,6 +46,7 @@ class Product(Subject, Protocol):
 
 class WithSlabs(Product, Protocol):
     _slab_positions: Indices
+    _rules: RuleRecord
 
     def table(self, side: str = ...) -> Any: ...
 
@@ -54,6 +56,8 @@ class WithSlabs(Product, Protocol):
 class WithFibers(WithSlabs, Protocol):
     _fibers: Indices
     _rows: Matrix
+
+    def _is_kept(self, side: str) -> Array: ...
 
     @property
     def _row_values(self) -> Any: ...

@@ -8,7 +8,7 @@ import numpy as np
 from dcur.engine import chunks
 from dcur.errors import InputError
 from dcur.labels.variables import LONE, VARIABLE
-from dcur.linalg.matrices import Indices
+from dcur.linalg.matrices import Array, Indices
 from dcur.plot.plots import Plots
 
 
@@ -80,11 +80,15 @@ class _WithFibers:
 
     def __init__(self, part: Any, whole: Any, own: Indices) -> None:
         self._part, self._rows, indices = part, whole._rows[own], whole.indices
+        self._rules, self._kept = whole._rules, whole._is_kept("fibers")[own]
         dims = [dim for dim in part.dims if dim != part.dim]
         at = {dim: 0 * own if dim == LONE else indices[dim][own] for dim in dims}
         self.indices = {**part.indices, **at}
         self._fibers = part._frame.ravel(part._axis, list(at.values()))
         self._row_values = chunks.to_coo(self._rows) if chunks.is_sparse(self._rows) else self._rows
+
+    def _is_kept(self, side: str) -> Array:
+        return self._kept
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._part, name)

@@ -12,7 +12,9 @@ from dcur.apps import CURSelector
 from tests.support import low_rank, relative_error
 
 
-@estimator_checks.parametrize_with_checks([CURSelector(), CURSelector(1, method="leverage")])
+@estimator_checks.parametrize_with_checks(
+    [CURSelector(), CURSelector(1, method="leverage"), CURSelector(1, supervised=True, center=True)]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -34,6 +36,28 @@ def test_the_components_rebuild_the_data_with_the_stated_error(form):
     kept = X[:, selector.support_]
     np.testing.assert_allclose(selector.components_, np.linalg.pinv(kept) @ X, atol=1e-8)
     assert selector.error_ == pytest.approx(relative_error(X, kept @ selector.components_))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_centring_scaling_and_weights_are_as_by_hand(form):
+    rng = np.random.default_rng(0)
+    X, weights = low_rank((60, 20), 4, noise=0.1) * rng.uniform(1, 99, 20) + 500, rng.random(60)
+    selector = CURSelector(3, center=True, scale="sample", weights=weights).fit(form(X))
+    by_hand = CURSelector(3).fit((X - X.mean(0)) / X.std(0) * np.sqrt(weights)[:, None])
+    np.testing.assert_array_equal(selector.ranking_, by_hand.ranking_)
+    assert selector.error_ == pytest.approx(by_hand.error_)
+    anomalies, gains = X - selector.mean_, np.sqrt(weights)[:, None] / selector.scale_
+    rebuilt = selector.transform(anomalies) @ selector.components_
+    assert relative_error(anomalies * gains, rebuilt * gains) == pytest.approx(selector.error_)
+
+
+def test_only_a_supervised_selector_uses_y_and_takes_its_whole_numbers_as_classes():
+    rng = np.random.default_rng(0)
+    X, y = low_rank((300, 12), 3, noise=0.1), rng.integers(3, size=300)
+    X[:, 4], X[:, 9] = 0.01 * (y == 1), 0.01 * (y + 0.1 * rng.standard_normal(300))
+    assert not CURSelector(2).fit(X, y).support_[[4, 9]].any()
+    assert list(CURSelector(2, supervised=True).fit(X, y).get_support(True)) == [4, 9]
+    assert list(CURSelector(1, supervised=True).fit(X, y + 0.5).get_support(True)) == [9]
 
 
 def test_leverage_keeps_the_highest_scores_even_past_the_number_of_samples():
