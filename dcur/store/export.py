@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dcur.engine.streaming import as_dense
@@ -159,7 +160,9 @@ def _write_variables(
 
 def _for_netcdf(variable: Variable) -> xr.Variable:
     values = variable.values
-    values = values.astype(object) if values.dtype.kind == "T" else values
+    if values.dtype.kind == "T":
+        # As objects, text in an index of pandas 3 is refused by xarray 2025.1.
+        values = np.array(values.tolist(), str)
     return xr.Variable(variable.dims, values, variable.attrs)
 
 

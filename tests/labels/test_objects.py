@@ -5,11 +5,9 @@ import datetime
 import decimal
 import pickle
 
-import anndata
 import h5py
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
@@ -20,6 +18,8 @@ from numpy.testing import assert_array_equal
 import dcur
 from dcur.labels import cells
 from dcur.labels.inputs import as_labelled
+
+anndata, pl = map(pytest.importorskip, ["anndata", "polars"])
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 

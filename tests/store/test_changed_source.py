@@ -107,7 +107,7 @@ def test_the_check_reads_nothing_more_and_leaves_the_old_store(tmp_path):
 
 
 def test_sparse_data(tmp_path):
-    matrix = sp.random_array((60, 12), density=0.3, format="csr", rng=np.random.default_rng(0))
+    matrix = sp.csr_array(np.random.default_rng(0).normal(size=(60, 12)).clip(0.5) - 0.5)
     source = Counted(matrix.toarray(), (25, 7))
     fit = dcur.cur(source.lazy.map_blocks(sp.csr_array, meta=sp.csr_array((0, 0))), 3)
     fit.save(tmp_path / "same.zarr")

@@ -1,5 +1,7 @@
 """What holds for every format that dcur.export writes."""
 
+from importlib.util import find_spec
+
 import dask.array as da
 import netCDF4
 import numpy as np
@@ -10,7 +12,14 @@ from numpy.testing import assert_array_equal
 
 import dcur
 
-SINGLE = [".tif", ".csv", ".parquet", ".h5ad"]
+
+def needing(package, suffix):
+    lacks = pytest.mark.skipif(not find_spec(package), reason=f"{package} is not installed")
+    return pytest.param(suffix, marks=lacks)
+
+
+TIF = needing("rasterio", ".tif")
+SINGLE = [TIF, ".csv", ".parquet", needing("anndata", ".h5ad")]
 VALUES = np.random.default_rng(0).random((6, 4, 3))
 FIELDS = xr.Dataset(
     {"air": (("time", "x", "level"), VALUES, {"units": "K"}), "sea": (("x", "time"), VALUES.T[0])},
@@ -55,7 +64,7 @@ def test_formats_of_one_variable(tmp_path, suffix):
     assert_array_equal(dcur.open(tmp_path / f"out{suffix}").shape, FIELDS.sea.shape)
 
 
-@pytest.mark.parametrize("suffix", [".nc", ".zarr", ".tif"])
+@pytest.mark.parametrize("suffix", [".nc", ".zarr", TIF])
 def test_sparse_data_is_written_dense(tmp_path, suffix):
     dcur.export(sp.csr_array(np.eye(5, 4)), tmp_path / f"out{suffix}")
     assert_array_equal(dcur.open(tmp_path / f"out{suffix}"), np.eye(5, 4))

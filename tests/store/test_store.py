@@ -56,7 +56,11 @@ def assert_same(loaded, fit):
     assert loaded.provenance == fit.provenance
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings(
+    "error",
+    "ignore:The (codec|dtype) .* is currently not part in the Zarr format 3",  # Zarr 3.0, of text
+    "ignore:Converting non-nanosecond precision",  # xarray 2025.1.0
+)
 @pytest.mark.parametrize("kind", LABELS)
 @pytest.mark.parametrize("dim", ["band", "y"])
 def test_labels_come_back_the_same(kind, dim, tmp_path):

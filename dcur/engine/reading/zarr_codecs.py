@@ -33,7 +33,8 @@ class Encoding:
     @staticmethod
     def of_format_2(metadata: Mapping[str, Any], dtype: np.dtype[Any]) -> "Encoding":
         shape, compressor = tuple(metadata["chunks"]), metadata["compressor"]
-        name = compressor["id"] if compressor else None
+        # Zarr 3.0 gives the codec itself.
+        name = (getattr(compressor, "codec_id", None) or compressor["id"]) if compressor else None
         if metadata["filters"] or name not in (None, *_COMPRESSORS):
             raise Unusual
         axes = tuple(range(len(shape)))

@@ -25,11 +25,13 @@ from dcur.labels.packing import SCALING, decoded_fill
 
 def read(location: Location, options: Options) -> Contents:
     tree = Tree(location)
-    # Zarr warns of stray files, such as .DS_Store, and of data types that it reads well.
+    # Zarr warns of data types that it reads well.
     with warnings.catch_warnings(action="ignore"):
+        # That may be a stray file, such as .DS_Store, or in Zarr 3.0 an array with a new codec.
+        warnings.filterwarnings("error", "Object at .* is not recognized")
         try:
             _add_all(tree, _open_root(location))
-        except (ValueError, TypeError, KeyError):
+        except (ValueError, TypeError, KeyError, UserWarning):
             # Zarr lists a group's members all or none.
             root = _open_root(location, use_consolidated=False)
             if not isinstance(root, zarr.Group):
@@ -124,21 +126,15 @@ def _node(location: Location, array: Any) -> Node:
     return Node(ZarrBlocks(location, array), dims, attrs)
 
 
-def _names_pickle(metadata: Any) -> bool:
-    if isinstance(metadata, dict):
-        return any(_names_pickle(item) for item in metadata.values())
-    if isinstance(metadata, list | tuple):
-        return any(_names_pickle(item) for item in metadata)
-    return isinstance(metadata, str) and metadata.endswith("pickle")
-
-
 class ZarrBlocks(Blocks):
     reads_afresh = True
 
     def __init__(self, location: Location, array: Any) -> None:
         super().__init__(location, array.shape, array.dtype, array.chunks)
         metadata = array.metadata.to_dict()
-        if _names_pickle([metadata.get(key) for key in ("filters", "compressor", "codecs")]):
+        # Codecs are nested dictionaries or objects, by the version of Zarr.
+        codecs = repr([metadata.get(key) for key in ("filters", "compressor", "codecs")])
+        if "pickle" in codecs.lower():
             raise location.error(
                 f"the array {array.path!r} is stored with the pickle codec, and dcur never "
                 "unpickles. Write it again with an ordinary compressor."

@@ -69,7 +69,7 @@ def test_decoding_holds_no_lock(tmp_path, monkeypatch, decoded):
     held = []
 
     def inflate(stored, most):
-        held.append(netcdf_lock().locked())
+        held.append(any(lock.locked() for lock in netcdf_lock().locks))
         return hdf5_chunks._inflate(stored, most)
 
     monkeypatch.setattr(hdf5_chunks, "_inflater", lambda: inflate)
