@@ -48,6 +48,7 @@ class _Shared:
     summed_axis: int | None = None  # the slabs' axis, until a pass has taken their checksums
     checksums: Checksums = field(default_factory=Checksums)
     mean_share: tuple[float, float] | None = None
+    scaled_roughly: bool = False
 
 
 @dataclass
@@ -141,6 +142,12 @@ class Unfolding:
         return share[::-1] if share and self._is_transposed else share
 
     @property
+    def scaled_roughly(self) -> bool:
+        """Whether a pass has had to make do with a scale from a few chunks, though many
+        means had to be judged from them too."""
+        return self._shared.scaled_roughly
+
+    @property
     def plan(self) -> Plan:
         """How the next pass would prepare its blocks."""
         steps = self.steps
@@ -204,6 +211,9 @@ class Unfolding:
         self._check_room(plan)
         if "scale" in plan.awaited and plan.steps.unknown["scale"].rows.is_each:
             plan = replace(plan, rough_scale=self._rough_scale(plan))
+            self._shared.scaled_roughly = bool(
+                plan.steps.mean and plan.steps.mean.columns.count > 1
+            )
         begun = [part for part in begun if part.scale == self.scale]
         left = self.panels.without(panel for part in begun for panel in part.panels)
         (rest,) = self._preview(job, [left], plan)

@@ -75,7 +75,7 @@ def shortlist_on_sketch(
     kept = rules.nominate([columns], slabs, directions, max(768, 16 * count), [seed])
     candidates, target = shorten(cleaned(columns[kept]).T, target, precise=not rough)
     # The fewer the slabs, the taller and truer the sketch, and the less a second opinion adds.
-    length = count + min(2 * count, A.shape[1] // 48)
+    length = count + min(2 * count, max(A.shape[1] // 48, count * A.scaled_roughly))
     span = Span(unit_columns(candidates), target)
     best, order = shortlist(span, count, length, rules.limits(slabs[kept]), swaps=swaps)
     ranked = slabs[kept[order]]
