@@ -10,6 +10,7 @@ from dcur.engine.checksums import Checksums
 from dcur.engine.grid import Span
 from dcur.engine.preparation.plan import Deferred, Plan, Tallies
 from dcur.engine.preparation.steps import Steps
+from dcur.engine.reading.buffers import converted
 from dcur.errors import InputError
 from dcur.linalg.corrected import Corrected
 from dcur.linalg.matrices import Array, Indices, Matrix, double, energy, is_single
@@ -26,7 +27,8 @@ def stored(matrix: Matrix) -> Array:
 def floating(raw: Matrix) -> Matrix:
     """The same values in the narrowest BLAS type that holds them."""
     dtype = np.result_type(raw.dtype, np.float32)
-    return raw.astype(dtype if is_single(dtype) else double(dtype), copy=False)
+    dtype = dtype if is_single(dtype) else double(dtype)
+    return converted(raw, dtype) if isinstance(raw, np.ndarray) else raw.astype(dtype, copy=False)
 
 
 def cleaned(raw: Matrix, scale: float = 1.0) -> Matrix:

@@ -29,7 +29,7 @@ def run_pass(
     looks: list[Span] = []
     is_split = len(columns.spans) > 1
     if is_split and isinstance(job, PreparedPass):
-        looks = list(columns.spans if job.looks_at is None else fine.holding(job.looks_at))
+        looks = list(columns.spans) if job.looks_at is None else source.holding(fine, job.looks_at)
     # Wide chunks that share a task are used as they are, which saves copying them together.
     in_strips = not (is_split or job.needs_whole_rows or source.is_sparse)
     strips = list((fine.joined(_STRIP) if in_strips else columns).spans)

@@ -8,6 +8,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -20,6 +21,7 @@ from dcur.engine.function import Function
 from dcur.engine.grid import Side, Span, box
 from dcur.engine.input_graph import InputGraph
 from dcur.engine.internals import Annotations, Graph, GraphNode, Task, TaskRef, meta_of
+from dcur.engine.reading.boxes import Boxes
 from dcur.engine.reading.recipes import Cell, Recipes, Table
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.settings import size_setting
@@ -63,7 +65,8 @@ class Source(ABC):
     @staticmethod
     def of(array: Any) -> "Source":
         if isinstance(array, da.Array):
-            return _DaskSource(array)
+            boxes = Boxes.behind(array)
+            return _GraphSource(array) if boxes is None else _FileSource(array, boxes)
         return _SparseSource(array) if chunks.is_sparse(array) else _DenseSource(array)
 
     @property
@@ -108,6 +111,10 @@ class Source(ABC):
     ) -> tuple[Side, Side]:
         """The smallest blocks that are worth reading alone."""
         return self.grid(row_axes, column_axes)
+
+    def holding(self, side: Side, ids: Indices) -> list[Span]:
+        """The narrowest spans that can be read alone and hold ``ids``, of a `fine_grid` side."""
+        return list(side.holding(ids))
 
     @property
     def entry_bytes(self) -> float:
@@ -178,53 +185,6 @@ def _panel(matrix: Matrix, start: int, height: int) -> Matrix:
 
 class _DaskSource(Source):
     in_memory = False
-    _reads = 0  # of what the array is derived from, by the readers of the graph being built
-
-    @cached_property
-    def _input(self) -> InputGraph:
-        found = InputGraph(self.array)
-        self._count(found.read_for_reductions, found)
-        return found
-
-    @cached_property
-    def reader(self) -> Recipes:
-        chunk_bytes = math.prod(self.array.chunksize) * self.entry_bytes
-        window = int(np.clip(2 * size_setting("blocks.smallest") // chunk_bytes, 1, _MOST_AHEAD))
-        return Recipes(self._edges, window * self.is_remote, self._input.formula)
-
-    @property
-    def is_remote(self) -> bool:  # type: ignore[override]
-        return self._input.is_remote
-
-    @property
-    def allows_runs(self) -> bool:  # type: ignore[override]
-        return self._input.is_self_contained
-
-    def reader_for(self, shared: TaskRef, cells: Iterable[Cell], entries: int) -> Any:
-        found = self._input
-        if found.reads_each_once:
-            self.entries_read += entries
-        if found.formula is not None:
-            return shared
-        numbers = [number for cell in cells for _, number in self.reader.pieces(*cell)]
-        nodes: dict[Any, GraphNode] = {number: found.recipe(number) for number in numbers}
-        if not found.reads_each_once:
-            self._reads += sum(found.is_read(nodes[number]) for number in numbers)
-        table = Table(nodes)
-        return Task(None, Recipes.bound, shared, table, *map(TaskRef, table.dependencies))
-
-    def complete(self, graph: Graph) -> Annotations:
-        found = self._input
-        needed = found.needed_by(graph)
-        graph |= needed
-        if not found.reads_each_once:
-            self._count(self._reads + sum(map(found.is_read, needed.values())), found)
-            self._reads = 0
-        return found.annotations
-
-    def _count(self, reads: int, found: InputGraph) -> None:
-        if reads:
-            self.entries_read += math.prod(self.shape) * reads // found.reads_in_a_pass
 
     @cached_property
     def _edges(self) -> list[tuple[int, ...]]:
@@ -259,3 +219,78 @@ class _DaskSource(Source):
         else:
             columns = columns.joined(affordable / 2)
         return rows.joined(entries / columns.widest), columns
+
+    def _window(self, entries: float) -> int:
+        """How many reads of this size may be under way while one is worked on."""
+        affordable = 2 * size_setting("blocks.smallest") // (entries * self.entry_bytes)
+        return int(np.clip(affordable, 1, _MOST_AHEAD)) * self.is_remote
+
+
+class _FileSource(_DaskSource):
+    """A Dask array that is just a file, as `dcur.open` gives it."""
+
+    allows_runs = True
+
+    def __init__(self, array: Any, boxes: Boxes) -> None:
+        super().__init__(array)
+        self._boxes, self.is_remote = boxes, boxes.stored.is_remote
+
+    @property
+    def reader(self) -> Reader:
+        entries = max(math.prod(self.array.chunksize), self._least_block_bytes / self.entry_bytes)
+        return replace(self._boxes, window=self._window(entries))
+
+    def holding(self, side: Side, ids: Indices) -> list[Span]:
+        pairs = zip(side.axes, side.edges, strict=True)
+        edges = (np.union1d(known, self._boxes.edges(axis)).tolist() for axis, known in pairs)
+        return list(Side(side.axes, tuple(map(tuple, edges))).holding(ids))
+
+
+class _GraphSource(_DaskSource):
+    """Any Dask array."""
+
+    _reads = 0  # of what the array is derived from, by the readers of the graph being built
+
+    @cached_property
+    def _input(self) -> InputGraph:
+        found = InputGraph(self.array)
+        self._count(found.read_for_reductions, found)
+        return found
+
+    @cached_property
+    def reader(self) -> Recipes:
+        return Recipes(self._edges, self._window(math.prod(self.array.chunksize)), self._input.formula)
+
+    @property
+    def is_remote(self) -> bool:  # type: ignore[override]
+        return self._input.is_remote
+
+    @property
+    def allows_runs(self) -> bool:  # type: ignore[override]
+        return self._input.is_self_contained
+
+    def reader_for(self, shared: TaskRef, cells: Iterable[Cell], entries: int) -> Any:
+        found = self._input
+        if found.reads_each_once:
+            self.entries_read += entries
+        if found.formula is not None:
+            return shared
+        numbers = [number for cell in cells for _, number in self.reader.pieces(*cell)]
+        nodes: dict[Any, GraphNode] = {number: found.recipe(number) for number in numbers}
+        if not found.reads_each_once:
+            self._reads += sum(found.is_read(nodes[number]) for number in numbers)
+        table = Table(nodes)
+        return Task(None, Recipes.bound, shared, table, *map(TaskRef, table.dependencies))
+
+    def complete(self, graph: Graph) -> Annotations:
+        found = self._input
+        needed = found.needed_by(graph)
+        graph |= needed
+        if not found.reads_each_once:
+            self._count(self._reads + sum(map(found.is_read, needed.values())), found)
+            self._reads = 0
+        return found.annotations
+
+    def _count(self, reads: int, found: InputGraph) -> None:
+        if reads:
+            self.entries_read += math.prod(self.shape) * reads // found.reads_in_a_pass

@@ -246,7 +246,7 @@ class Unfolding:
             return self.source.evaluate(self.column_axes, np.unravel_index(ids, self.row_shape))
         builder = GraphBuilder(self.source, "gathering fibers")
         rows, columns = self.source.fine_grid(self.row_axes, self.column_axes)
-        found = [(span, *span.find(ids)) for span in rows.holding(ids)]
+        found = [(span, *span.find(ids)) for span in self.source.holding(rows, ids)]
         refs = [builder.read(_take, s, c, at) for s, _, at in found for c in columns.spans]
         parts = iter(builder.run(refs))
         column_ids = [span.ids() for span in columns.spans]

@@ -1,5 +1,6 @@
 """Arrays that read one box at a time: what every reader produces and every chunk calls."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -53,6 +54,14 @@ class Blocks(ABC):
     def is_remote(self) -> bool:
         """Whether the engine should read ahead, to hide the wait for a network."""
         return not self.location.is_local
+
+    def own_edges(self, axis: int) -> tuple[int, ...]:
+        """Where the file's own chunks meet along an axis. The engine reads no more than it must."""
+        if axis in self.seams:
+            return 0, *itertools.accumulate(self.seams[axis])
+        length = self.shape[axis]
+        step = self.unit[axis] if self.unit else 1 if axis == self.order[0] else length
+        return *range(0, length, max(step, 1)), length
 
     @abstractmethod
     def read(self, box: Box) -> Any:

@@ -5,8 +5,9 @@ tail. So if each block's rounding is far below its tail, the sum resolves the er
 and nothing has to be read again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,10 +22,11 @@ from dcur.linalg.factor import (
     top_directions,
     triangular,
 )
-from dcur.linalg.matrices import Array, Matrix, double, energy, is_single
+from dcur.linalg.matrices import Array, Matrix, adjoint, double, energy, is_single, tiles
 from dcur.linalg.rounding import single_resolution, spread
 
 _CHEAP_QR = 2**24  # below this many operations, precision costs nothing
+_Rung = tuple[Callable[[Matrix], Array], float]  # a way to form AᴴA, and the share that it resolves
 
 
 @dataclass(frozen=True)
@@ -79,20 +81,49 @@ def block_moments(block: Matrix, rank: int | None, *, rough: bool) -> tuple[Mome
     rows, n = block.shape
     work, is_dense = rows * n * n, not sp.issparse(block)
     if rows > n and work > _CHEAP_QR:
-        ladder = [(double(block.dtype), GRAM_RESOLUTION)]
+        ladder: list[_Rung] = [(gram, GRAM_RESOLUTION)]
         if rough and rows > 16 * n and is_single(block.dtype) and is_dense:
-            # A few rows tell whether float32 is worth trying; the whole block then decides.
-            sample = Moments(gram(block[spread(rows, 4 * n)]))
-            resolution = single_resolution(block, block)
-            if _resolves(sample, sample.directions(rank), resolution):
-                ladder.insert(0, (block.dtype, resolution))
-        for dtype, resolution in ladder:
-            moments = Moments(gram(block, dtype))
+            ladder = [*_in_single(block, rank), *ladder]
+        for form, resolution in ladder:
+            moments = Moments(form(block))
             directions = moments.directions(rank)
             if _resolves(moments, directions, resolution):
                 return moments, directions
     moments = Moments(root=triangular(block))
     return moments, moments.directions(rank)
+
+
+def _in_single(block: Array, rank: int | None) -> list[_Rung]:
+    """A few rows tell whether float32 is worth trying; the whole block then decides."""
+    rows, n = block.shape
+    sample = np.ascontiguousarray(block[spread(rows, max(4 * n, 1024))])
+    moments = Moments(gram(sample[spread(len(sample), 4 * n)]))
+    directions = moments.directions(rank)
+    if _resolves(moments, directions, 2 * (resolution := single_resolution(sample, sample))):
+        return [(partial(gram, dtype=block.dtype), resolution)]
+    # Where a mean holds most of the energy, only the rest need be rounded.
+    mean = sample.mean(axis=0)
+    rest = sample - mean
+    share = energy(rest) / (energy(sample) or 1)
+    resolution = max(single_resolution(rest, rest) * share, GRAM_RESOLUTION)
+    if _resolves(moments, directions, 2 * resolution):
+        return [(partial(_gram_about, mean, share), resolution)]
+    return []
+
+
+def _gram_about(mean: Array, share: float, block: Array) -> Array:
+    """AᴴA, from single-precision products of the rows less ``mean``, if those hold about
+    ``share`` of the energy."""
+    wide, n = double(block.dtype), len(mean)
+    products, sums = np.zeros((n, n), wide), np.zeros(n, wide)
+    for rows in tiles(block.shape, 1024):
+        tile = block[rows] - mean
+        products += adjoint(tile) @ tile
+        sums += np.ones(len(tile), tile.dtype) @ tile
+    centre = mean.astype(wide)
+    cross = np.outer(centre.conj(), sums + len(block) / 2 * centre)
+    total = products + cross + adjoint(cross)
+    return total if products.trace().real <= 2 * share * total.trace().real else gram(block)
 
 
 def _resolves(moments: Moments, directions: Directions, resolution: float) -> bool:

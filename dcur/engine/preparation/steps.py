@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from dcur.engine.preparation.fields import ALL, Classes, Each, Field
 from dcur.engine.preparation.tally import Tally, class_sums, presence
+from dcur.engine.reading import buffers
 from dcur.errors import InputError
 from dcur.linalg.corrected import Corrected
 from dcur.linalg.matrices import Array, Indices, Matrix, double, is_single, tiles
@@ -148,7 +149,7 @@ def _apply_dense(
 
 
 def _in_tiles(values: Array, gaps: Array | None, steps: list, dtype: np.dtype) -> Array:
-    prepared = np.empty(values.shape, dtype)
+    prepared = buffers.empty(values.shape, dtype)
     for rows in tiles(values.shape, 1):
         tile = values[rows]
         for operation, field in steps:

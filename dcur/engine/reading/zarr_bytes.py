@@ -1,6 +1,7 @@
 """The stored bytes of chunks: from a folder into kept buffers, from elsewhere several at once."""
 
 import asyncio
+import mmap
 import os
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -17,6 +18,7 @@ from dcur.engine.reading.zarr_codecs import Unusual
 from dcur.linalg.matrices import Array
 
 _MOST_REQUESTS = 32
+_LEAST_MAPPED = 2**20
 
 
 class Request(NamedTuple):
@@ -44,6 +46,8 @@ def _from_file(folder: str, request: Request) -> Array | None:
             length = size if request.length is None else request.length
             if not 0 <= start <= size - length:
                 raise _cut_short(request)
+            if length >= _LEAST_MAPPED and (mapped := _mapped(file, start, length)) is not None:
+                return mapped
             stored = buffers.empty([length], np.uint8)
             file.seek(start)
             if file.readinto(stored.data) != length:
@@ -51,6 +55,20 @@ def _from_file(folder: str, request: Request) -> Array | None:
             return stored
     except FileNotFoundError:
         return None
+
+
+def _mapped(file: Any, start: int, length: int) -> Array | None:
+    """The page cache itself, which spares a copy; None where the system cannot map it at once."""
+    if not hasattr(mmap, "MAP_POPULATE"):
+        return None
+    skipped, flags = start % mmap.ALLOCATIONGRANULARITY, mmap.MAP_SHARED | mmap.MAP_POPULATE
+    try:
+        pages = mmap.mmap(
+            file.fileno(), skipped + length, flags, mmap.PROT_READ, offset=start - skipped
+        )
+    except (OSError, ValueError):
+        return None
+    return np.frombuffer(pages, np.uint8, offset=skipped)
 
 
 def _from_store(place: Any, requests: Iterable[Request]) -> Iterator[Array | None]:
