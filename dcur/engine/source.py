@@ -259,7 +259,9 @@ class _GraphSource(_DaskSource):
 
     @cached_property
     def reader(self) -> Recipes:
-        return Recipes(self._edges, self._window(math.prod(self.array.chunksize)), self._input.formula)
+        return Recipes(
+            self._edges, self._window(math.prod(self.array.chunksize)), self._input.formula
+        )
 
     @property
     def is_remote(self) -> bool:  # type: ignore[override]

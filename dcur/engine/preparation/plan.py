@@ -105,7 +105,8 @@ class Plan:
                 values if "mean" in names else Steps(steps.mean).apply(values, gaps, self.precise)
             )
             cells = self._cells(names).among(rows, columns)
-            tallies[names] = Tally.of(seen, gaps, cells, spread="scale" in names)
+            tally = Tally.of if self.precise else Tally.quickly
+            tallies[names] = tally(seen, gaps, cells, spread="scale" in names)
             if names != self.awaited:
                 steps = steps.learn(names, tallies[names], len(columns))
         return steps, tallies

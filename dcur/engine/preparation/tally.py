@@ -7,10 +7,11 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.engine.preparation.fields import Classes, Field
+from dcur.engine.preparation.fields import Classes, Each, Field
 from dcur.linalg.matrices import Array, Matrix, dense, double, is_single, squared, tiles
 
 Key = TypeVar("Key")
+_RUN = 1024  # rows that are added in single precision
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,40 @@ class Tally:
         shift = _ratio(shift, count)
         squares = (squares - count * squared(shift)).clip(0)
         return Tally(count, mean + shift, squares if spread else None)
+
+    @staticmethod
+    def quickly(values: Matrix, gaps: Matrix | None, cells: Field, *, spread: bool) -> "Tally":
+        """`of`, to single precision where that is faster: for the columns of a tall block."""
+        is_by_column = cells.rows.count == 1 and cells.columns.is_each and not sp.issparse(values)
+        if not (is_by_column and spread and values.dtype == np.float32 and len(values) > _RUN):
+            return Tally.of(values, gaps, cells, spread=spread)
+        # About a value from the middle of each column, so that a constant leaves exact zeros.
+        some = slice(None, None, len(values) // 64)
+        sample = np.sort(
+            values[some] if gaps is None else np.where(gaps[some], np.nan, values[some]), 0
+        )
+        middle = np.isfinite(sample).sum(axis=0, keepdims=True) // 2
+        about = np.nan_to_num(np.take_along_axis(sample, middle, 0))
+        sums, squares = np.zeros((2, *about.shape))
+        for start in range(0, len(values), _RUN):
+            tile = values[start : start + _RUN] - about
+            if gaps is not None:
+                np.copyto(tile, 0, where=gaps[start : start + _RUN])
+            ones = np.ones(len(tile), tile.dtype)
+            sums += ones @ tile
+            squares += ones @ np.square(tile, out=tile)
+        count = np.full(about.shape, float(len(values))) - (0 if gaps is None else gaps.sum(axis=0))
+        shift = _ratio(sums, count)
+        found = Tally(count, about + shift, squares - count * shift**2)
+        # Squares that may have underflowed, or that lost digits to a poor middle.
+        (unsure,) = np.nonzero((squares <= 1e-24 * count + 1.25 * count * shift**2)[0])
+        if unsure.size:
+            own = Field(cells.rows, Each(len(unsure)))
+            flags = None if gaps is None else gaps[:, unsure]
+            exact = Tally.of(values[:, unsure], flags, own, spread=True)
+            for name, array in vars(found).items():
+                array[:, unsure] = getattr(exact, name)
+        return found
 
     def __add__(self, other: "Tally") -> "Tally":
         """Chan, Golub and LeVeque's update."""

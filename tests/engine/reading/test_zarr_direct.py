@@ -173,3 +173,10 @@ def test_a_buffer_is_used_again_only_after_its_last_view():
         assert address(second) != place
         del view
         assert address(buffers.empty((500, 512), "i4")) == place
+
+
+@pytest.mark.parametrize("options", [{}, {"chunks": (700, 350), "shards": (1400, 700)}])
+def test_large_chunks_which_are_mapped(options, tmp_path):
+    array, values, _ = stored(tmp_path, 700, **{"dtype": "f8", "compressors": [], **options})
+    np.testing.assert_array_equal(DirectArray(array)[WHOLE], values)
+    np.testing.assert_array_equal(DirectArray(array)[700:, 350:], values[700:, 350:])
