@@ -1,12 +1,16 @@
-# A Dask cluster for dcur on one machine. docs/clusters.md explains it.
+# A Dask cluster for dcur on one machine. docs/guides/compose.md explains it.
 #
-#   docker compose up --build --scale worker=3          the cluster, and the demo on it
+#   docker compose up --build                           the cluster, and the demo on it
 #   docker compose --profile notebook up --build        the same with JupyterLab
 
 x-dcur: &dcur
-  build:
+  build: &build
     context: .
     dockerfile: deploy/Dockerfile
+    target: dcur
+    args:
+      BASE: ${DCUR_BASE:-python:3.12-slim}
+      EXTRAS: ${DCUR_EXTRAS:-all}
   user: "1000:1000"
   init: true
   cap_drop: [ALL]
@@ -20,18 +24,23 @@ services:
     command: dask scheduler --host 0.0.0.0 --port 8786 --dashboard-address 0.0.0.0:8787
     # Only the dashboard: whoever reaches port 8786 can run code on the cluster.
     ports:
-      - "127.0.0.1:8787:8787"
+      - "127.0.0.1:${DCUR_DASHBOARD_PORT:-8787}:8787"
     healthcheck: &health
       test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8787/health')"]
       interval: 5s
       timeout: 5s
       retries: 12
+      start_period: 5m
 
   worker:
     <<: *dcur
     command: >-
       dask worker tcp://scheduler:8786 --dashboard-address 127.0.0.1:8790
       --nthreads ${DCUR_WORKER_THREADS:-2} --memory-limit ${DCUR_WORKER_MEMORY:-2GB}
+    deploy:
+      replicas: ${DCUR_WORKERS:-3}
+    # A worker that loses its scheduler ends, as if its work were done.
+    restart: unless-stopped
     depends_on:
       scheduler:
         condition: service_healthy
@@ -50,8 +59,7 @@ services:
     <<: *dcur
     profiles: [notebook]
     build:
-      context: .
-      dockerfile: deploy/Dockerfile
+      <<: *build
       target: notebook
     command: jupyter lab --ip 0.0.0.0 --port 8888 --no-browser
     environment:
@@ -61,7 +69,7 @@ services:
       # Temporary stores have to lie where the workers can see them.
       TMPDIR: /data
     ports:
-      - "127.0.0.1:8888:8888"
+      - "127.0.0.1:${DCUR_NOTEBOOK_PORT:-8888}:8888"
     depends_on:
       worker:
         condition: service_healthy
