@@ -23,7 +23,7 @@ _BUSY = re.compile(r"unable to lock|already open for write", re.IGNORECASE)
 _LACKING = re.compile(
     r"undefined filter|required filter|plugin|codec not available|unknown codec|not supported"
     r"|unsupported|no zarr data type|no numpy equivalent|not built|is encrypted|requires the"
-    r"|invalid v3 data_type",
+    r"|invalid zarr format 3 data_type",
     re.IGNORECASE,
 )
 _OF_THE_MACHINE = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO, errno.ESTALE, errno.ELOOP)

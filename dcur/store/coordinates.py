@@ -19,6 +19,7 @@ from dcur.store.attributes import for_other_readers, from_json, to_json
 _TEXT = np.dtypes.StringDType()
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EPOCH = " since 1970-01-01"
+_INDEX_TYPES = (pd.CategoricalDtype, pd.IntervalDtype, pd.PeriodDtype, pd.DatetimeTZDtype)
 Recipe = dict[str, Any]
 
 
@@ -38,7 +39,7 @@ def to_plain(coords: xr.Dataset) -> dict[Hashable, Plain]:
     for name, variable in coords.variables.items():
         if isinstance(coords.indexes.get(name), pd.MultiIndex) and name in variable.dims:
             continue
-        entry = plain[name] = _encode_variable(name, variable)
+        entry = plain[name] = _encode_variable(name, variable, coords.indexes.get(name))
         entry.attrs = for_other_readers(variable.attrs) | entry.attrs
         entry.recipe |= {"attrs": to_json(variable.attrs), "dims": to_json(variable.dims)}
     return plain
@@ -69,7 +70,10 @@ def from_plain(plain: Mapping[Hashable, Plain], indexes: list[Any]) -> xr.Datase
     return coords
 
 
-def _encode_variable(name: Hashable, variable: xr.Variable) -> Plain:
+def _encode_variable(name: Hashable, variable: xr.Variable, index: pd.Index | None) -> Plain:
+    # In xarray 2025.1 only the index has such a type, and its variable holds objects.
+    if index is not None and isinstance(index.dtype, _INDEX_TYPES):
+        return _encode_extension(name, index)
     if not isinstance(variable.dtype, np.dtype):
         return _encode_extension(name, variable.to_index())
     if is_lazy(variable.data) and variable.dtype.kind in "biufc":

@@ -6,7 +6,6 @@ from the whole old group to the whole new one. The old chunks are removed last.
 """
 
 import json
-import warnings
 from collections.abc import Callable, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
@@ -36,6 +35,8 @@ def publish(
     """
     import zarr.storage
 
+    from dcur.store.zarr_access import without_notices
+
     claim = Claim.take(folder, ownership.members(variables) | check(), unfinished)
     try:
         if unfinished:
@@ -48,12 +49,14 @@ def publish(
         files: dict[str, Any] = {}
         store = zarr.storage.MemoryStore(files)
         group = zarr.create_group(store, zarr_format=3, attributes=attrs)
-        arrays = {name: _create(group, name, v, old.get(name, {})) for name, v in variables.items()}
+        with without_notices():
+            arrays = {
+                name: _create(group, name, v, old.get(name, {})) for name, v in variables.items()
+            }
         digests = {name: _write(claim, name, variables[name], arrays[name]) for name in arrays}
         inner = {name: variable.attrs for name, variable in variables.items()}
         group.update_attributes({**attrs, **ownership.manifest(digests, attrs, inner)})
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        with without_notices():
             zarr.consolidate_metadata(store)
         documents = {key: content.to_bytes() for key, content in files.items()}
         root = documents.pop(METADATA)

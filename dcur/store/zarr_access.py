@@ -1,7 +1,9 @@
 """A folder as Zarr sees it. Imported on first use: a fit that is not saved needs no Zarr."""
 
 import asyncio
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import zarr
@@ -11,10 +13,19 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, Wrappe
 from dcur.io.location import Location
 
 
+@contextmanager
+def without_notices() -> Iterator[None]:
+    """Zarr warns that consolidated metadata, and in version 3.0 text, is not in its standard."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* is currently not part in the Zarr format 3")
+        yield
+
+
 def group(address: Location) -> zarr.Group | None:
     store = _store(address)
     try:
-        return zarr.open_group(store, mode="r", zarr_format=3)
+        with without_notices() if zarr.__version__.startswith("3.0.") else nullcontext():
+            return zarr.open_group(store, mode="r", zarr_format=3)
     except (FileNotFoundError, NotADirectoryError, ValueError, TypeError, KeyError):
         return None
 

@@ -13,7 +13,7 @@ import xarray as xr
 import zarr
 
 import dcur
-from dcur.store import result_store, staging
+from dcur.store import result_store, staging, zarr_access
 from tests.support import low_rank
 
 VALUES = low_rank((6, 5, 8), 3, noise=0.1)
@@ -58,8 +58,10 @@ def assert_same(loaded, fit):
 
 @pytest.mark.filterwarnings(
     "error",
-    "ignore:The (codec|dtype) .* is currently not part in the Zarr format 3",  # Zarr 3.0, of text
-    "ignore:Converting non-nanosecond precision",  # xarray 2025.1.0
+    # What xarray 2025.1 says, or makes pandas say, of times.
+    "ignore:Converting non-nanosecond precision",
+    "ignore:.*decode_timedelta will default to False",
+    "ignore:DatetimeIndex.values returning an ndarray",
 )
 @pytest.mark.parametrize("kind", LABELS)
 @pytest.mark.parametrize("dim", ["band", "y"])
@@ -73,7 +75,8 @@ def test_labels_come_back_the_same(kind, dim, tmp_path):
     ours, theirs = (array.indexes["band"][[*range(8), 0]] for array in (loaded.reconstruct(), data))
     pd.testing.assert_index_equal(ours, theirs)
     assert loaded.reconstruct().band.dtype == data.band.dtype
-    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "fit.zarr").C, fit.C)
+    with zarr_access.without_notices():
+        np.testing.assert_array_equal(xr.open_zarr(tmp_path / "fit.zarr").C, fit.C)
 
 
 def test_other_coordinates_names_and_attributes(tmp_path):
