@@ -1,6 +1,6 @@
 """The papers' applications, with their figures beside ours.
 
-python -m benchmarks.applications [recommending] [imaging] [sensors] [leverage]
+python -m benchmarks.applications [recommending] [imaging] [leverage]
 """
 
 import sys
@@ -103,59 +103,6 @@ def imaging():
     print("\nThe paper, on biopsies: little loss at 16 and 8 slabs, and a clear loss at 2.")
 
 
-def rms(values):
-    return float(np.sqrt(np.nanmean(np.square(values, dtype=float))))
-
-
-def dcur_sensors(past, future, count, *, with_noise=False, n_slabs=None):
-    fit = dcur.cur(past, count, dim="time", n_slabs=n_slabs)
-    noise = {"noise": fit.error * rms(past.values)} if with_noise else {}
-    return rms((fit.predict_slabs(future, **noise) - future).values)
-
-
-def at_sea(past, future):
-    sea = past[0].notnull().values
-    return past.values[:, sea].astype(float), future.values[:, sea].astype(float)
-
-
-def random_sensors(past, future, count):
-    """The median of 101 placements, each with the least-squares fit on all past months."""
-    (past, future), rng = at_sea(past, future), np.random.default_rng(0)
-    placements = (rng.choice(past.shape[1], count, replace=False) for _ in range(101))
-    errors = [rms(future[:, at] @ np.linalg.pinv(past[:, at]) @ past - future) for at in placements]
-    return np.median(errors)
-
-
-def python_sensors(past, future, count, *, svd=False):
-    import pysensors
-
-    past, future = at_sea(past, future)
-    basis = pysensors.basis.SVD(count, random_state=0) if svd else None
-    model = pysensors.SSPOR(basis, n_sensors=count).fit(past, seed=0, quiet=True)
-    readings = future[:, model.get_selected_sensors()]
-    return rms(model.predict(readings, method="unregularized") - future)
-
-
-def sensors():
-    field = dcur.datasets.ostia().compute()
-    ways = {
-        "Random sensors": random_sensors,
-        "python-sensors": python_sensors,
-        "python-sensors, SVD basis": lambda *split: python_sensors(*split, svd=True),
-        "dcur": dcur_sensors,
-        "dcur, `noise=`": lambda *split: dcur_sensors(*split, with_noise=True),
-        "dcur, `noise=`, `n_slabs=36`": lambda *s: dcur_sensors(*s, with_noise=True, n_slabs=36),
-    }
-    # One split says little, so the 18 held-out months also take five other places in the record.
-    turned = [field.roll(time=shift, roll_coords=True) for shift in range(0, 54, 9)]
-    rows = {}
-    for name, way in ways.items():
-        errors = np.array([[way(f[:36], f[36:], count) for count in (10, 20)] for f in turned])
-        rows[name] = [*errors[0], *errors.mean(axis=0)]
-    columns = ("10 sensors", "20 sensors", "10, six splits", "20, six splits")
-    table("OSTIA: RMSE in kelvin on 18 months, fitted on 36", columns, rows, 3)
-
-
 def top_genes():
     """The 12 of highest leverage, and how well 3-means on them finds the cancers (1: exactly)."""
     tumours = data.tumours()
@@ -181,7 +128,7 @@ def leverage():
     print("BBC:", ", ".join(f"{term} ({times:.0f}×)" for term, times in top_terms().items()))
 
 
-PARTS = {part.__name__: part for part in (recommending, imaging, sensors, leverage)}
+PARTS = {part.__name__: part for part in (recommending, imaging, leverage)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from dcur.api.sensors import Sensors
 from dcur.errors import InputError
 from dcur.results.base import Result
 from dcur.results.completion import Completion
@@ -31,6 +32,8 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
     Large factors stay lazy, so the store has to stay in place while the result is used.
     """
     contents = result_store.read(path, storage_options)
+    if contents.kind == Sensors._kind:
+        return Sensors._load(contents)
     for result_class in _CLASSES:
         if result_class._kind == contents.kind:
             return result_class._load(contents)

@@ -11,7 +11,7 @@ from dcur.api.preparing import FIBERS, latitudes, names_dimensions, parse_prepar
 from dcur.api.problem import Problem
 from dcur.engine import lazy
 from dcur.engine.joining import JoinedUnfolding
-from dcur.engine.preparation.fields import Field
+from dcur.engine.preparation.fields import ALL, Field
 from dcur.engine.terms import Term
 from dcur.errors import InputError
 from dcur.labels.alignment import broadcastable
@@ -25,7 +25,8 @@ from dcur.labels.variables import (
     has_several_variables,
     open_variables,
 )
-from dcur.linalg.matrices import Indices
+from dcur.linalg.matrices import Array, Indices
+from dcur.methods.rules import Lookup
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,16 @@ def problem_of(
         asked = replace(asked, words={**asked.words, "weights": f"weighted by {weights}"})
     A = asked.unfolding(arrays)
     return DatasetProblem(frame, A.source.array, frame.dims.index(frame.dim), A, asked)
+
+
+def weights_apart(data: Any, dim: Hashable | None, weights: Any) -> tuple[Hashable, Array, Lookup]:
+    """For a method that applies them itself: the name of ``dim``, and each side's weights."""
+    problem = problem_of(data, dim, center=None, scale=None, weights=weights)
+    field, slabs = problem.A.steps.weights, np.arange(problem.A.shape[1])
+    if field is None or field.columns.count > 1:
+        along = np.ones(len(slabs)) if field is None else field.known[0, field.columns.of(slabs)]
+        return problem.dim, along, Lookup(ALL, np.ones(1))
+    return problem.dim, np.ones(len(slabs)), Lookup(field.rows, field.known[:, 0])
 
 
 def _statistic_for(frame: DatasetFrame, variable: Hashable, value: Any, option: str) -> Any:

@@ -4,7 +4,7 @@ import signal
 import sys
 import warnings
 
-from dcur.cli import complete, demo, fit, pick, report, saved, scores  # noqa: F401  (each adds its commands)
+from dcur.cli import complete, demo, fit, pick, report, representatives, saved, scores, sensors  # noqa: F401  (each adds its commands)
 from dcur.cli.app import app
 from dcur.cli.escaping import EscapingStream, escaped
 from dcur.errors import InputError

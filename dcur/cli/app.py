@@ -10,7 +10,20 @@ from typer.core import TyperGroup
 
 import dcur
 
-_ORDER = ["fit", "summarize", "info", "reconstruct", "pick", "complete", "scores", "report", "demo"]
+_ORDER = [
+    "fit",
+    "summarize",
+    "info",
+    "reconstruct",
+    "pick",
+    "complete",
+    "sensors",
+    "predict",
+    "representatives",
+    "scores",
+    "report",
+    "demo",
+]
 
 
 class _InOrderOfUse(TyperGroup):
@@ -73,11 +86,12 @@ def parse_dim(dim: str | None) -> str | int | None:
     return int(dim) if dim is not None and dim.removeprefix("-").isdecimal() else dim
 
 
-def check_outputs(store: str | None, other: str | None) -> None:
-    """Refuse names for a saved result and a second output that could only be mistakes."""
+def check_outputs(store: str | None, *others: str | None) -> None:
+    """Refuse names for a saved result and further outputs that could only be mistakes."""
     if store is not None and store.lower().endswith((".nc", ".nc4", ".html")):
         raise dcur.InputError("A result is saved as a Zarr folder. Give it a name ending in .zarr.")
-    if store and other and os.path.abspath(store) == os.path.abspath(other):
+    paths = [os.path.abspath(path) for path in (store, *others) if path]
+    if len(set(paths)) < len(paths):
         raise dcur.InputError("Two outputs have the same path. Give each its own.")
 
 
@@ -90,3 +104,10 @@ def check_not_input(output: str, inputs: Sequence[str]) -> None:
         if os.path.exists(path)
     ):
         raise dcur.InputError(f"{output} is the input, which would be lost. Choose another path.")
+
+
+def load_approximation(store: str, storage_options: dict[str, Any] | None) -> Any:
+    result = dcur.load(store, storage_options=storage_options)
+    if not hasattr(result, "reconstruct"):
+        raise dcur.InputError(f"{store} holds no approximation. For sensors use dcur predict.")
+    return result

@@ -40,6 +40,8 @@ def pick(
         data = opened_for(result, inputs, reading)
         if hasattr(result, "uncertainty"):
             picked = result.pick(data).transpose(..., "fiber")
+            if output.lower().endswith((".csv", ".parquet")):
+                picked = picked.assign_coords(fiber=sensor_names(result))
         elif fibers:
             picked = _as_rows(result.pick(data, "fibers"), result)
         else:
@@ -59,6 +61,19 @@ def opened_for(result: Any, inputs: list[str], reading: dict[str, Any]) -> Any:
         if len(held) > 1 and set(fitted) <= set(held):
             reading = {**reading, "var": fitted[0] if len(fitted) == 1 else fitted}
     return dcur.open(source, **reading)
+
+
+def sensor_names(sensors: Any) -> list[str]:
+    """Heads for a table of readings: ``latitude=5 longitude=120.5``."""
+    from dcur.labels.frame import text
+
+    selected = sensors.selected
+    if len(selected) == 1:
+        return [str(label) for label in next(iter(selected.values()))]
+    return [
+        " ".join(f"{text(dim)}={text(label)}" for dim, label in zip(selected, place, strict=True))
+        for place in zip(*selected.values(), strict=True)
+    ]
 
 
 def _as_rows(fibers: Any, result: Any) -> Any:

@@ -5,10 +5,21 @@ import math
 import sys
 from typing import Any
 
+_OF_APPS = (
+    "dim",
+    "error",
+    "held_out_error",
+    "held_out_rmse",
+    "indices",
+    "selected",
+    "counts",
+    "provenance",
+)
+
 
 def print_result(result: Any, as_json: bool) -> None:
     print(json.dumps(_record(result), allow_nan=False) if as_json else result)
-    if as_json and (note := result._summary().get("note")):
+    if as_json and hasattr(result, "_summary") and (note := result._summary().get("note")):
         print(f"Note: {note}", file=sys.stderr)
 
 
@@ -26,6 +37,8 @@ def print_scores(highest: dict[str, list[dict[str, Any]]], as_json: bool) -> Non
 
 
 def _record(result: Any) -> dict[str, Any]:
+    if not hasattr(result, "compression"):  # sensors and representatives
+        return {key: _plain(getattr(result, key)) for key in _OF_APPS if hasattr(result, key)}
     record = {
         "method": result.provenance["method"],
         "shape": result.shape,
@@ -48,6 +61,8 @@ def _plain(value: Any) -> Any:
 
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "dims"):
+        value = value.values
     if isinstance(value, list | tuple | np.ndarray):
         return [_plain(item) for item in value]
     if isinstance(value, np.datetime64):

@@ -6,8 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-import dcur
-from dcur.cli.app import Overwrite, StorageOption, Store, app
+from dcur.cli.app import Overwrite, StorageOption, Store, app, load_approximation
 from dcur.cli.reading import parse_storage_options
 from dcur.cli.running import Scheduler, Workers, running
 from dcur.errors import InputError, require
@@ -28,7 +27,7 @@ def report(
     storage_options = parse_storage_options(storage_option) if storage_option else None
     check_report(output, overwrite)
     with running(scheduler, workers):
-        write_report(dcur.load(store, storage_options=storage_options), output, overwrite)
+        write_report(load_approximation(store, storage_options), output, overwrite)
 
 
 def check_report(path: str, overwrite: bool) -> None:

@@ -14,6 +14,7 @@ from dcur.cli.app import (
     StorageOption,
     Store,
     app,
+    load_approximation,
     one_source,
     parse_dim,
 )
@@ -56,6 +57,6 @@ def reconstruct(
     storage_options = parse_storage_options(storage_option) if storage_option else None
     check_exportable(output, overwrite, storage_options)
     with running(scheduler, workers):
-        result = dcur.load(store, storage_options=storage_options)
+        result = load_approximation(store, storage_options)
         dim = getattr(result, "dim", None)
         export(result.reconstruct(), output, overwrite, storage_options, dim=dim, like=like)

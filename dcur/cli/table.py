@@ -18,13 +18,16 @@ def check_table(path: str, overwrite: bool) -> None:
 
 
 def write_table(result: Any, path: str, overwrite: bool) -> None:
+    sides = ["slabs", "fibers"] if hasattr(result, "R") else ["slabs"]
+    write_tables({side: result.table(side) for side in sides}, path, overwrite)
+
+
+def write_tables(tables: dict[str, Any], path: str, overwrite: bool) -> None:
     import pandas as pd
 
     from dcur.io.formats.tables.writing import write_csv
     from dcur.store.staging import staged
 
-    sides = ["slabs", "fibers"] if hasattr(result, "R") else ["slabs"]
-    tables = {side: result.table(side) for side in sides}
     names = dict.fromkeys(name for own in tables.values() for name in own if name != "error")
     # As objects, whole numbers stay whole beside the other side's empty cells.
     table = pd.concat(

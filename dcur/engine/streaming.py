@@ -3,16 +3,19 @@
 import itertools
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from dask.array.core import slices_from_chunks
+from dask.core import flatten
 
 from dcur.engine import chunks, lazy
-from dcur.engine.execute import compute_chunks
+from dcur.engine.execute import compute_chunks, execute
+from dcur.engine.internals import as_nodes
 
 _BATCH_BYTES = 2**27
 _PANEL_BYTES = 2**25
@@ -28,6 +31,22 @@ def as_dense(array: Any) -> Any:
 
 def _dense_chunk(chunk: Any) -> Any:
     return chunk.todense()
+
+
+def in_memory(arrays: Sequence[Any], label: str, *, local: bool = False) -> list[Any]:
+    """The lazy ones among these dense arrays computed together, so that they share their reads."""
+    wanted = [array for array in arrays if lazy.is_lazy(array)]
+    graph: dict[Any, Any] = {}
+    keys = [list(flatten(array.__dask_keys__())) for array in wanted]
+    for array in dask.optimize(*wanted):
+        graph.update(as_nodes(dict(array.__dask_graph__())))
+    every = list(itertools.chain(*keys))
+    parts, found = iter(execute(graph, every, label, watched=every, local=local)), []
+    for array in arrays:
+        found.append(np.empty(array.shape, array.dtype) if lazy.is_lazy(array) else array)
+        for place in slices_from_chunks(array.chunks) if lazy.is_lazy(array) else ():
+            found[-1][place] = next(parts)
+    return found
 
 
 def chunks_in_turn(array: Any, label: str) -> Iterator[tuple[tuple[slice, ...], Any]]:

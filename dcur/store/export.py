@@ -84,7 +84,7 @@ def export(
     (array,) = arrays.values()
     dim = array.dims[resolve_dim(array, dim)] if array.ndim else None
     source = None if like is None else locate(like, storage_options)
-    with staged(path.removeprefix("file://"), overwrite, _check_is_file) as draft:
+    with staged(path.removeprefix("file://"), overwrite, check_is_file) as draft:
         writers.writer_for(suffix).write(Output(array, dim, draft, source))
 
 
@@ -99,9 +99,9 @@ def check_exportable(
     if suffix == ".zarr":
         Site.of(path, storage_options).check_writable(overwrite, _MARK)
         return
-    target = check_target(path.removeprefix("file://"), overwrite, _check_is_file)
+    target = check_target(path.removeprefix("file://"), overwrite, check_is_file)
     if target.is_dir():
-        _check_is_file(target)
+        check_is_file(target)
     if suffix in writers.SUFFIXES:
         writers.writer_for(suffix)
     for ending in _GDAL_SIDECARS if suffix.startswith(".tif") else ():
@@ -153,7 +153,7 @@ def _write_variables(
     dataset = xr.Dataset({name: _for_netcdf(v) for name, v in variables.items()}, attrs=attrs)
     is_complex = any(array.dtype.kind == "c" for array in arrays.values())
     options: dict[str, Any] = {"auto_complex": True} if is_complex else {}
-    with staged(path.removeprefix("file://"), overwrite, _check_is_file) as draft:
+    with staged(path.removeprefix("file://"), overwrite, check_is_file) as draft:
         dataset = dataset.set_coords(list(layout.variables))
         write_netcdf(dataset, str(draft), f"writing {', '.join(map(str, arrays))}", **options)
 
@@ -179,6 +179,6 @@ def _suffix(path: str) -> str:
     return suffix
 
 
-def _check_is_file(path: Path) -> None:
+def check_is_file(path: Path) -> None:
     if not path.is_file():
         raise InputError(f"{path} exists and is not a file. Choose another path.")

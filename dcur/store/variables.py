@@ -17,16 +17,16 @@ _USABLE = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,80}(?<!_data)(?<!_coords)(?<!_entr
 
 
 def to_store(
-    about: JointPreparation, slabs: Sequence[Any]
+    about: JointPreparation, slabs: Sequence[Any], name: str = "C", along: str = "slab"
 ) -> tuple[dict[str, Stored], dict[str, Any]]:
     whole, arrays, records = about.whole, {}, []
     facts: dict[str, Any] = {}
     for suffix, own, values in zip(_suffixes([*whole.parts]), about.parts, slabs, strict=True):
         frame = own.frame
         axes = [whole.dims.index(dim) for dim in frame.dims if dim != LONE]
-        dims = ["slab" if whole.dims[axis] == whole.dim else axis for axis in axes]
+        dims = [along if whole.dims[axis] == whole.dim else axis for axis in axes]
         dims += [LONE] * (LONE in frame.dims)
-        arrays[f"C{suffix}"] = Stored(dims, values, is_data=True, attrs=frame.attrs)
+        arrays[f"{name}{suffix}"] = Stored(dims, values, is_data=name == "C", attrs=frame.attrs)
         its_arrays, its_facts = preparation.to_store(own, axes + [0] * (LONE in frame.dims), suffix)
         arrays, facts = arrays | its_arrays, facts | its_facts
         records.append(
@@ -42,7 +42,9 @@ def to_store(
     return arrays, {**facts, "variables": records}
 
 
-def from_store(contents: Contents) -> tuple[DatasetFrame, list[Any], JointPreparation]:
+def from_store(
+    contents: Contents, array: str = "C"
+) -> tuple[DatasetFrame, list[Any], JointPreparation]:
     stored, parts, slabs, prepared = contents.frame, {}, [], []
     dim = stored.dims[contents.facts["axis"]]
     for record in contents.facts["variables"]:
@@ -56,7 +58,7 @@ def from_store(contents: Contents) -> tuple[DatasetFrame, list[Any], JointPrepar
             name,
             record["attrs"],
         )
-        slabs.append(contents.arrays[f"C{suffix}"].values)
+        slabs.append(contents.arrays[f"{array}{suffix}"].values)
         prepared.append(preparation.from_store(contents, parts[name], dims.index(dim), suffix))
     whole = replace(DatasetFrame.around(parts, dim, stored.attrs), coords=stored.coords)
     return whole, slabs, JointPreparation.of(whole, prepared)

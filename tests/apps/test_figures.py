@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 import dcur
-from benchmarks import applications
+from benchmarks import applications, sensors
 
 
 @pytest.mark.parametrize(("n_users", "paper"), applications.PAPER_TOP_TEN.items())
@@ -29,13 +29,21 @@ def test_salinas_a_is_classified_as_well_from_8_slabs(data_dir):
 @pytest.mark.parametrize("count", [10, 20])
 def test_chosen_sensors_beat_random_ones_and_pivoted_qr(count):
     field = dcur.datasets.ostia().compute()
-    split = field[:36], field[36:]
-    past, future = applications.at_sea(*split)
+    fit = dcur.cur(field[:36], count, dim="time")
+    noise = fit.error * sensors.rms(field[:36])
+    plain, damped = (
+        sensors.rms(fit.predict_slabs(field[36:], noise=size) - field[36:]) for size in (0, noise)
+    )
+    past, future = np.split(field.values[:, field[0].notnull().values].astype(float), [36])
+
+    def by_least_squares(at):
+        return sensors.rms(future[:, at] @ np.linalg.pinv(past[:, at]) @ past - future)
+
+    rng = np.random.default_rng(0)
+    at_random = [by_least_squares(rng.choice(past.shape[1], count, False)) for _ in range(101)]
+    assert plain < np.median(at_random)
     # Pivoted QR and least squares, which is what python-sensors does by default.
-    at = scipy.linalg.qr(past, mode="r", pivoting=True)[1][:count]
-    pivoted = applications.rms(future[:, at] @ np.linalg.pinv(past[:, at]) @ past - future)
-    assert applications.dcur_sensors(*split, count) < applications.random_sensors(*split, count)
-    assert applications.dcur_sensors(*split, count, with_noise=True) < pivoted
+    assert damped < by_least_squares(scipy.linalg.qr(past, mode="r", pivoting=True)[1][:count])
 
 
 def test_leverage_finds_the_papers_genes(data_dir):

@@ -24,7 +24,7 @@ def arguments(name, function):
 
 def members(name, owner):
     yield name
-    if owner.__module__.startswith("dcur.apps"):
+    if name.startswith("dcur.apps"):
         yield from arguments(name, owner)
     for base in owner.__mro__:
         for key in vars(base) if base.__module__.startswith("dcur") else ():

@@ -1,0 +1,1 @@
+"""Slabs that each stand for a group of others."""

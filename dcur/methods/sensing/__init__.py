@@ -1,0 +1,1 @@
+"""Sites whose readings predict a field, and the regression that does so."""

@@ -1,0 +1,70 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+from dcur.apps import Sensors, representatives
+from tests.apps.test_sensors import ocean
+
+
+@pytest.fixture(autouse=True)
+def in_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_sensors_from_file_to_file(run):
+    past, future = ocean()[:48], ocean()[48:54]
+    past.to_dataset().assign(open_sea=past.lon > 104).to_netcdf("past.nc")
+    future.to_netcdf("future.nc")
+    printed = run(
+        "sensors past.nc --var sst --dim time -n 5 --center time.month --weights coslat "
+        "--noise 0.1 --allow open_sea --keep lat=10,lon=110 --spacing km=400 "
+        "-o s.zarr --table s.csv --uncertainty error.nc"
+    )
+    rules = {"allow": past.lon > 104, "keep": {"lat": [10], "lon": [110]}, "spacing": {"km": 400}}
+    options = {"center": "time.month", "weights": "coslat", "noise": 0.1}
+    sensors = Sensors(5, dim="time", **rules, **options).fit(past)
+    assert printed == run("info s.zarr") == f"{sensors}\n"
+    assert json.loads(run("info s.zarr --json"))["held_out_rmse"] == pytest.approx(
+        sensors.held_out_rmse
+    )
+    assert pd.read_csv("s.csv")["lon"].tolist() == sensors.selected["lon"].tolist()
+    xr.testing.assert_allclose(xr.load_dataarray("error.nc"), sensors.uncertainty, atol=1e-6)
+
+    run("predict s.zarr future.nc -o from_maps.nc")
+    xr.testing.assert_allclose(xr.load_dataarray("from_maps.nc"), sensors.predict(future))
+    run("pick s.zarr future.nc -o readings.csv")
+    table, readings = pd.read_csv("readings.csv", index_col="time"), sensors.pick(future).copy()
+    assert "lat=10 lon=110" in table
+    table.iloc[2, 1] = readings[1, 2] = np.nan
+    table.iloc[:, ::-1].to_csv("reordered.csv")
+    table.set_axis(list("abcde"), axis=1).to_csv("renamed.csv")
+    for name in ("reordered", "renamed"):
+        run(f"predict s.zarr {name}.csv -o {name}.nc")
+        xr.testing.assert_allclose(xr.load_dataarray(f"{name}.nc"), sensors.predict(readings))
+    table.iloc[:, 1:].to_csv("short.csv")
+    assert "no column" in run("predict s.zarr short.csv -o short.nc", 2)
+    assert "dcur predict" in run("reconstruct s.zarr -o all.nc", 2)
+
+
+def test_representative_days_from_a_table_of_hours(run):
+    hours = pd.date_range("2020", periods=24 * 20, freq="h", name="time")
+    table = pd.DataFrame(np.random.default_rng(0).random((480, 2)), hours, ["sun", "load"])
+    table.to_csv("hours.csv")
+    printed = run(
+        "representatives hours.csv --dim time --period 24 -n 3 --scale time --keep time=2020-01-05 "
+        "-o days.csv --assignment which.csv --json"
+    )
+    options = {"period": 24, "scale": "time", "keep": {"time": ["2020-01-05"]}}
+    found = representatives(table, 3, dim="time", **options)
+    assert json.loads(printed)["counts"] == found.counts.values.tolist()
+    days = pd.read_csv("days.csv", parse_dates=["time"])
+    assert days["weight"].sum() == 480
+    assert_allclose(
+        days[["sun", "load"]], table.loc[days["time"] + pd.to_timedelta(days["step"], "h")]
+    )
+    which = pd.read_csv("which.csv", parse_dates=["representative"])
+    assert (which["representative"] == found.assignment.values).all()
