@@ -38,13 +38,17 @@ _UNPACKING = {
     "data offset values": "Offset",
 }
 _OF_STORED_NUMBERS = ("data reflectance gain values", "data reflectance offset values")
+# ERDAS and ESRI use the endings .img, .bil and .hdr too.
+_OTHER_RASTER = "If it is another kind of raster, open a VRT of it: gdal_translate IN OUT.vrt."
 
 
 def read(location: Location, options: Options) -> Contents:
     is_header = location.name.lower().endswith(".hdr")
     header_file = location if is_header else find_header(location)
     if header_file is None:
-        raise location.error("there is no ENVI header beside it. Put its .hdr in the same folder.")
+        raise location.error(
+            f"there is no ENVI header beside it. Put its .hdr in the same folder. {_OTHER_RASTER}"
+        )
     header = _Header(header_file, options.encoding)
     blocks = _values(header, _find_data(header) if is_header else location)
     if "spectral library" in header.fields.get("file type", "").lower():
@@ -130,7 +134,9 @@ class _Header:
         text = "".join(TextFile(location, encoding, fallback="latin-1").lines())
         text = re.sub(r"\r\n?", "\n", text)
         if not text.lstrip().startswith("ENVI"):
-            raise location.error("this is no ENVI header: it does not start with the word ENVI.")
+            raise location.error(
+                f"this is no ENVI header: it does not start with the word ENVI. {_OTHER_RASTER}"
+            )
         text = re.sub(r"(?m)^[ \t]*;.*$", "", text)
         self.fields: dict[str, str] = {}
         for match in re.finditer(r"(?m)^([^=\n]+)=[ \t]*(?:\s*\{([^}]*)(\}?)|(.*))", text):
