@@ -21,7 +21,7 @@ from dcur.linalg.matrices import (
     squared,
     tiles,
 )
-from dcur.linalg.span import Span
+from dcur.linalg.span import Span, independent
 from dcur.linalg.subset import ranking, search
 from dcur.methods.rules import Target
 
@@ -89,8 +89,8 @@ class Lesson:
                 f"target has {'one value' if self.count else 'no label'} throughout the fibers "
                 "that hold data, so there is nothing to predict. Label at least two that differ."
             )
-        if target.n_classes:  # by the root of each class's share
-            energies = np.append(energies[:count], self.mean[count:].real)
+        if target.n_classes:  # each fiber counts alike, so large classes count for more
+            energies = np.append(energies[:count], np.full(target.n_classes, self.weight))
         gains = np.where(varies, energies, np.inf) ** -0.5
         unit = self.scatter * gains * gains[:, None]
         own, cross = unit[:count, :count], unit[:count, count:]
@@ -108,7 +108,7 @@ class Lesson:
     def aim(self, target: Target, count: int, limits: Limits, data: Span | None) -> Span:
         """What a search for ``count`` slabs should lower. ``data`` is needed for a mix."""
         if target.n_classes:
-            labels = self.regression(target, _CLASS_RIDGE)
+            labels = self.regression(target, self._class_ridge(target, count, limits))
         else:
             # The ridge that suits as many weights as slabs, given the noise that a fit leaves.
             labels = self.regression(target, _LEAST_RIDGE)
@@ -128,6 +128,18 @@ class Lesson:
         if stakes.min() <= 0:
             return labels if stakes[1] <= 0 else data
         return blend(labels, data, tuple([1 - target.mix, target.mix] / stakes))
+
+    def _class_ridge(self, target: Target, count: int, limits: Limits) -> float:
+        """Half of what a first choice leaves of a typical slab.
+
+        That is small for bands, which are smooth, and large for genes or terms. There a second
+        marker of a class helps a classifier more than a slab that only corrects the others.
+        """
+        picks = search(self.regression(target, _CLASS_RIDGE), count, limits, swaps=False)
+        plain = self.regression(target, _LEAST_RIDGE)
+        plain.settle(independent(plain.candidates, picks.tolist()))
+        left = plain.lengths[plain.lengths > 0]
+        return max(float(np.median(left)) / 2, _CLASS_RIDGE / 10) if left.size else _CLASS_RIDGE
 
     def ranked(self, target: Target) -> tuple[Indices, Array]:
         """The slabs in order of use to the target, and its relative error down to each."""
