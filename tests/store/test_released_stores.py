@@ -13,12 +13,22 @@ import dcur
 STORES = Path(__file__).with_name("stores")
 
 
-@pytest.fixture(scope="module")
-def format_1(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format-1")
-    with tarfile.open(STORES / "format-1.tar.xz") as archive:
+def unpacked(name, factory):
+    folder = factory.mktemp(name)
+    with tarfile.open(STORES / f"{name}.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder
+
+
+@pytest.fixture(scope="module")
+def format_1(tmp_path_factory):
+    return unpacked("format-1", tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def format_2(tmp_path_factory):
+    """Fits of values whose anomalies have rank 2, so that each rebuilds them."""
+    return unpacked("format-2", tmp_path_factory)
 
 
 @pytest.mark.parametrize("kind", ["cur", "cx", "completion", "tucker", "hierarchical"])
@@ -47,6 +57,36 @@ def test_format_1_is_overwritten_unless_a_user_added_to_it(format_1, kind, tmp_p
     zarr.create_array(added / "notes", shape=2, dtype=int)
     with pytest.raises(dcur.InputError, match=r"notes.*did not write"):
         fit.save(added, overwrite=True)
+
+
+@pytest.mark.parametrize("kind", ["cur", "cx", "dataset_cur", "dataset_cx"])
+def test_format_2(format_2, kind):
+    rebuilt = dcur.load(format_2 / f"{kind}.zarr").reconstruct()
+    found = rebuilt if kind.startswith("dataset") else {"heat": rebuilt}
+    assert list(found) == (["heat", "rain"] if kind.startswith("dataset") else ["heat"])
+    with np.load(format_2 / "values.npz") as values:
+        for name, array in found.items():
+            np.testing.assert_allclose(array, values[name], atol=1e-8)
+            assert array.units == {"heat": "K", "rain": "mm"}[name]
+
+
+def test_format_2_keeps_the_preparation_and_the_table(format_2):
+    fit = dcur.load(format_2 / "cur.zarr")
+    with np.load(format_2 / "values.npz") as values:
+        summer = values["heat"][[5, 6, 7, 17, 18, 19]].mean(axis=0)
+    np.testing.assert_allclose(fit.mean.sel(season="JJA"), summer)
+    np.testing.assert_array_equal(fit.weights, np.arange(1, 7))
+    assert np.datetime64("2000-04-01") in fit.table("slabs")["time"].to_numpy()
+    assert (fit.table("fibers")["y"] > 2).all()
+
+
+def test_format_2_completion_finds_its_outlier_again(format_2):
+    model = dcur.load(format_2 / "completion.zarr")
+    with np.load(format_2 / "values.npz") as values:
+        data = model.reconstruct().copy(data=values["heat"])
+    np.testing.assert_allclose(model.reconstruct(), data, atol=1e-8)
+    data[2, 2, 2] = 400
+    assert model.outliers(data)[2, 2, 2]
 
 
 @pytest.mark.parametrize("kind", ["regularised", "plain"])
