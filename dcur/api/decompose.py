@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 from dcur.api.options import RULES, Method, make_request
+from dcur.api.resuming import resuming
 from dcur.api.variables import problem_of
 from dcur.api.wrapping import as_cur, as_cx
 from dcur.engine.placement import build_core
@@ -69,6 +70,7 @@ def cur(
     n_trials: int = 1,
     sample: bool = True,
     threshold: float | None = None,
+    checkpoint: Any = None,
 ) -> CUR:
     """Approximate a matrix or tensor by a few of its own slabs and fibers.
 
@@ -141,6 +143,9 @@ def cur(
     threshold
         For ``"greedy"``, ``"cross"`` and ``"maxvol"``: singular values of W up to this, in the
         data's units, are left out of U = W⁺ (the pseudo-skeleton).
+    checkpoint
+        A folder or URL, which the workers can reach, for the finished parts of a long fit. If the
+        fit is killed, the same call goes on from there. Other data or options are refused.
 
     Raises
     ------
@@ -155,6 +160,7 @@ def cur(
     >>> fit.error <= 1e-6, fit.C.sizes["slab"] < 12
     (True, True)
     """
+    arguments = dict(locals())
     problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab", "fiber")
     request, asked = make_request(
@@ -176,7 +182,7 @@ def cur(
         sample=sample,
         threshold=threshold,
     )
-    with single_threaded_blas():
+    with single_threaded_blas(), resuming("cur", problem, arguments):
         found = CUR_METHODS[method].run(problem.A, request).in_order(problem.numbered)
         provenance = problem.provenance(method, request.seed, found.built_on, **found.notes)
         return as_cur(problem, found, provenance, asked)
@@ -202,6 +208,7 @@ def cx(
     seed: int = 0,
     n_trials: int = 1,
     sample: bool = True,
+    checkpoint: Any = None,
 ) -> CX:
     """Approximate every slab by a combination of a few: ``data ≈ C ×_dim X``, with X = C⁺A.
 
@@ -212,6 +219,7 @@ def cx(
     >>> dcur.cx(np.diag([1.0, 5.0, 2.0]), rank=2).indices
     {'dim_1': array([1, 2])}
     """
+    arguments = dict(locals())
     problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab")
     options = dict(zip(RULES, (keep, allow, spacing, cost, budget, target, mix), strict=True))
@@ -222,7 +230,7 @@ def cx(
             f"{'cost' if name == 'budget' else name} concerns the fibers, and cx chooses none. "
             f"Give it along dim={problem.dim!r} only, or use dcur.cur."
         )
-    with single_threaded_blas():
+    with single_threaded_blas(), resuming("cx", problem, arguments):
         found = SlabChoice(*CX_METHODS[method].run(problem.A, request)).in_order()
         X, built_on = build_core(solve, found.projection.slabs, found.projection.data)
         return as_cx(problem, found, X, problem.provenance(method, request.seed, built_on), asked)

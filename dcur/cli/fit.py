@@ -22,7 +22,7 @@ from dcur.cli.preparing import Center, Input, Scale, Weights
 from dcur.cli.printing import print_result
 from dcur.cli.reading import with_reading_options
 from dcur.cli.report import check_report, write_report
-from dcur.cli.running import Scheduler, Workers, running
+from dcur.cli.running import Checkpoint, Scheduler, Workers, checkpoint_at, running
 from dcur.cli.table import check_table, write_table
 
 
@@ -94,6 +94,7 @@ def fit(
     seed: Seed = 0,
     scheduler: Scheduler = None,
     workers: Workers = None,
+    checkpoint: Checkpoint = None,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -101,6 +102,7 @@ def fit(
     from dcur.store.result_store import check_writable
 
     check_outputs(output, report)
+    check_outputs(output, checkpoint)
     ranks = _parse_rank(rank, method)
     storage_options = reading.get("storage_options")
     if output is not None:
@@ -134,6 +136,7 @@ def fit(
             "n_trials": trials,
             "sample": False if top else None,
             "threshold": threshold,
+            "checkpoint": checkpoint_at(checkpoint, storage_options),
         }
         given = {name: value for name, value in options.items() if value is not None}
         result = _decompose(data, ranks, method, seed, cx, given)

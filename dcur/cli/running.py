@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -23,6 +23,22 @@ Workers = Annotated[
     int | None,
     typer.Option(metavar="N", help="Run on N local worker processes.", rich_help_panel=_PANEL),
 ]
+Checkpoint = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FOLDER",
+        help="Keep finished parts here; the same command then goes on after it was killed.",
+        rich_help_panel=_PANEL,
+    ),
+]
+
+
+def checkpoint_at(place: str | None, storage_options: dict[str, Any] | None) -> Any:
+    if place is None or not storage_options or "://" not in place:
+        return place
+    import fsspec
+
+    return fsspec.get_mapper(place, **storage_options)
 
 
 @contextmanager

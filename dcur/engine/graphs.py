@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
+from dcur.engine.checkpoint.ledger import Ledger
 from dcur.engine.execute import execute
 from dcur.engine.grid import Span, Spans
 from dcur.engine.internals import DataNode, Graph, Task, TaskRef
@@ -64,16 +65,21 @@ class GraphBuilder(Builder):
         self.graph: Graph = {}
         self.watched: list[Any] = []
         self._token = uuid.uuid4().hex
+        self._ledger = Ledger.of(source)
+        self._reads: dict[Any, int] = {}  # the entries that the source counted for each
 
     def value(self, value: Any) -> TaskRef:
         """An operand that goes to each worker once, not with every task."""
-        key = self._key("operand")
-        self.graph[key] = DataNode(key, value)
-        return TaskRef(key)
+        ref = self._operand(value)
+        if self._ledger:
+            self._ledger.note(ref.key, value)
+        return ref
 
     def task(self, function: Callable[..., Any], *args: Any) -> TaskRef:
         key = self._key(function.__name__.strip("_"))
         self.graph[key] = Task(key, function, *args)
+        if self._ledger:
+            self._ledger.note(key, function, *args)
         return TaskRef(key)
 
     def read(self, function: Callable[..., Any], rows: Span, columns: Span, *args: Any) -> TaskRef:
@@ -90,29 +96,41 @@ class GraphBuilder(Builder):
     def run(self, refs: Sequence[TaskRef], held: Sequence[TaskRef] = ()) -> list[Any]:
         graph, local = self.graph, self.source.in_memory
         keys, staying = ([ref.key for ref in group] for group in (refs, held))
+        # What stays on the workers is too large to keep.
+        ledger, reads, watched = None if held else self._ledger, list(self._reads), self.watched
+        if ledger:
+            graph, spared = ledger.resumed(graph, keys, reads)
+            self.source.entries_read -= sum(self._reads[key] for key in spared)
+            watched = [key for key in watched if key in graph]
         notes = self.source.complete(graph)
-        return execute(
-            graph,
-            keys,
-            self.label,
-            watched=self.watched,
-            local=local,
-            held=staying,
-            annotations=notes,
+        values = execute(
+            graph, keys, self.label, watched=watched, local=local, held=staying, annotations=notes
         )
+        if ledger:
+            ledger.close(keys, reads)
+        return values
 
     @cached_property
     def _shared(self) -> tuple[TaskRef, TaskRef]:
-        return self.value(Buffers()), self.value(self.source.reader)
+        return self._operand(Buffers()), self._operand(self.source.reader)
+
+    def _operand(self, value: Any) -> TaskRef:
+        key = self._key("operand")
+        self.graph[key] = DataNode(key, value)
+        return TaskRef(key)
 
     def _reading(
         self, function: Callable[..., Any], args: Sequence[Any], cells: Any, entries: int
     ) -> TaskRef:
         memory, shared = self._shared
+        before = self.source.entries_read
         reader = self.source.reader_for(shared, cells, entries)
         key = self._key(function.__name__.strip("_"))
         self.graph[key] = Task(key, _within, memory, function, *args, reader)
         self.watched.append(key)
+        self._reads[key] = self.source.entries_read - before
+        if self._ledger:
+            self._ledger.note(key, function, *args)
         return TaskRef(key)
 
     def _key(self, kind: str) -> tuple[str, int]:

@@ -5,6 +5,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from graphlib import TopologicalSorter
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -82,6 +83,18 @@ def is_remote(array: da.Array) -> bool:
         elif hasattr(type(source), "is_remote") and source.is_remote:
             return True
     return False
+
+
+def local_folders(source: Any) -> list[Path]:
+    """The folder of a Zarr array on this machine; none for anything else."""
+    zarr = sys.modules.get("zarr")
+    if (
+        zarr
+        and isinstance(source, zarr.Array)
+        and isinstance(source.store, zarr.storage.LocalStore)
+    ):
+        return [Path(source.store.root, source.path)]
+    return []
 
 
 def reductions(array: da.Array, room: int) -> dict[str, list[Any]]:

@@ -4,6 +4,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,14 @@ class Blocks(ABC):
     def is_remote(self) -> bool:
         """Whether the engine should read ahead, to hide the wait for a network."""
         return not self.location.is_local
+
+    def local_paths(self) -> list[Path]:
+        """The files or folders on this machine that hold the values, for a checkpoint to watch."""
+        within = [*getattr(self, "parts", ()), getattr(self, "inner", None)]
+        if sources := [part for part in within if isinstance(part, Blocks)]:
+            return [path for part in sources for path in part.local_paths()]
+        is_file = self.location.is_local and self.location.is_file()
+        return [Path(self.location.url)] if is_file else []
 
     def own_edges(self, axis: int) -> tuple[int, ...]:
         """Where the file's own chunks meet along an axis. The engine reads no more than it must."""

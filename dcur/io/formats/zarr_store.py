@@ -4,6 +4,7 @@ import json
 import re
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import zarr
 
 from dcur.engine.cluster.visibility import is_visible
 from dcur.engine.internals import on_zarr_loop
+from dcur.engine.layers import local_folders
 from dcur.engine.reading.zarr_direct import DirectArray
 from dcur.errors import InputError
 from dcur.io import cf
@@ -140,6 +142,9 @@ class ZarrBlocks(Blocks):
                 "unpickles. Write it again with an ordinary compressor."
             )
         self.array = DirectArray(array, partial(_require_store, array))
+
+    def local_paths(self) -> list[Path]:
+        return local_folders(self.array.array) or super().local_paths()
 
     def read(self, box: Box) -> np.ndarray:
         return np.asarray(self.array[box])

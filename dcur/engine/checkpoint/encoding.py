@@ -1,0 +1,79 @@
+"""Digests that are the same in every process, and parts as bytes."""
+
+import hashlib
+import io
+import pickle
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+_DIGEST_BYTES = 16
+_OWN_LAYERS = ("dcur.engine.", "dcur.linalg.", "dcur.methods.")
+_FOREIGN = {
+    ("builtins", "complex"),
+    ("builtins", "range"),
+    ("builtins", "slice"),
+    ("collections", "Counter"),
+    ("numpy", "dtype"),
+    ("numpy", "ndarray"),
+    ("numpy._core.multiarray", "_reconstruct"),
+    ("numpy._core.multiarray", "scalar"),
+    ("numpy._core.numeric", "_frombuffer"),
+    *((f"scipy.sparse._{form}", f"{form}_array") for form in ("coo", "csc", "csr")),
+}
+
+
+def digest(value: Any) -> str:
+    """Equal for values that were built alike, whichever objects they happen to share."""
+    stream = io.BytesIO()
+    pickler = _Digester(stream)
+    pickler.fast = True  # no notes on shared objects
+    pickler.dump(value)
+    return _hash(stream.getbuffer()).hex()
+
+
+class _Digester(cloudpickle.Pickler):
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, set | frozenset):
+            return sorted(map(digest, value))
+        if not isinstance(value, np.ndarray):
+            return None
+        if value.dtype.kind in "OT":
+            return value.shape, repr(value.tolist())
+        entries = np.ascontiguousarray(value).reshape(-1).view(np.uint8)
+        return value.shape, value.dtype.str, _hash(entries.data)
+
+
+def _hash(content: Any) -> bytes:
+    return hashlib.sha256(content).digest()[:_DIGEST_BYTES]
+
+
+def encode(part: Any) -> bytes:
+    content = pickle.dumps(part, protocol=5)
+    return _hash(content) + content
+
+
+def decode(stored: bytes) -> Any:
+    """The reverse of `encode`. It raises `pickle.UnpicklingError` for anything else."""
+    content = stored[_DIGEST_BYTES:]
+    if _hash(content) != stored[:_DIGEST_BYTES]:
+        raise pickle.UnpicklingError("its checksum is wrong")
+    return _Summaries(io.BytesIO(content)).load()
+
+
+class _Summaries(pickle.Unpickler):
+    """Builds only arrays and dcur's own records of them, so that a file cannot name code to run."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) in _FOREIGN:
+            return super().find_class(module, name)
+        if (
+            module.startswith(_OWN_LAYERS)
+            and not module.startswith(__package__)
+            and "." not in name
+        ):
+            found = super().find_class(module, name)
+            if isinstance(found, type) and found.__module__ == module:
+                return found
+        raise pickle.UnpicklingError(f"it names {module}.{name}")
