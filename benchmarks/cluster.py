@@ -1,20 +1,24 @@
-"""A cube larger than the workers' memory, many chunks, and a scheduler that builds a core.
+"""A cube larger than the workers' memory, a million chunks, and what the scheduler has to bear.
 
-python -m benchmarks.cluster [memory] [chunks] [core] [--gigabytes 20]
+python -m benchmarks.cluster [start|chunks|memory|traffic|core ...] [--gigabytes N] [--chunks N]
 """
 
 import argparse
+import itertools
+import logging
 import tempfile
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import dask
 import dask.array as da
 import numpy as np
+import scipy.sparse as sp
 from distributed import Client, LocalCluster, SchedulerPlugin
+from tornado.iostream import IOStream
 
 import dcur
 from dcur.engine.placement import build_core
@@ -22,6 +26,7 @@ from dcur.linalg.cores import intersection_core
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 BANDS, MATERIALS, NOISE = 200, 12, 0.01
+_PATTERN = np.random.default_rng(0).random((16, 4), np.float32)
 
 
 def scene_chunk(block_info):
@@ -86,28 +91,86 @@ def memory(gigabytes):
         assert not census.lost_workers
 
 
-def chunks():
-    # Chunks are kept as small as they are, so that 10,000 of them make 10,000 reading tasks.
-    settings = {"dcur.blocks.smallest": 1, "dcur.blocks.largest": 1}
-    with two_small_workers() as (_, census), dask.config.set(settings):
-        for count in (1_000, 10_000):
-            census.tasks = 0
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                warnings.catch_warnings(record=True, action="always") as caught,
-            ):
-                cube = scene((count // 100, 100), 8)
-                started = time.process_time()
-                fit = dcur.cur(cube, 8)
-                seconds, tasks = time.process_time() - started, census.tasks
-                fit.save(Path(folder, "fit.zarr"))
-            large = sum("large graph" in str(warning.message) for warning in caught)
+class Started(Exception):
+    pass
+
+
+def first_read(block_id=None):
+    raise Started(time.time())
+
+
+def constant_chunk(block_id=None):
+    return _PATTERN * (1 + block_id[0] % 7)
+
+
+def _million(make, shape, count):
+    sizes = (shape[0],) * count, (shape[1],)
+    return da.map_blocks(make, chunks=sizes, meta=np.zeros((0, 0), np.float32))
+
+
+def start(count):
+    """Chunks of 128 MB, each a block of its own. The first read ends the fit."""
+    data = _million(first_read, (160_000, BANDS), count)
+    with two_small_workers() as (client, census):
+        client.run(logging.disable)
+        started, worked = time.time(), time.process_time()
+        try:
+            dcur.cur(data, 16)
+        except Started as read:
             print(
-                f"{count:,} chunks: {tasks:,} tasks to fit, "
-                f"{census.tasks - tasks:,} to save, {large} large-graph warnings; "
-                f"the fit took {seconds:.0f} s of CPU in client and scheduler"
+                f"{count:,} chunks, {data.nbytes / 1e12:.0f} TB: {census.tasks:,} tasks; the first "
+                f"read came after {read.args[0] - started:.1f} s and "
+                f"{time.process_time() - worked:.1f} s of CPU; peak of client and scheduler "
+                f"{peak_megabytes()} MB"
             )
-            assert not large
+
+
+def chunks(count):
+    """A whole fit, of chunks that cost next to nothing. A task has as many as in `start`."""
+    data = _million(constant_chunk, _PATTERN.shape, count)
+    with two_small_workers() as (_, census), dask.config.set({"dcur.blocks.smallest": 1}):
+        started, worked = time.perf_counter(), time.process_time()
+        dcur.cur(data, 2)
+        seconds = time.process_time() - worked
+        print(
+            f"{count:,} chunks fitted in {time.perf_counter() - started:.0f} s by "
+            f"{census.tasks:,} tasks; CPU in client and scheduler {1000 * seconds / count:.3f} ms "
+            f"a chunk, {1000 * seconds / census.tasks:.1f} ms a task; peak {peak_megabytes()} MB"
+        )
+
+
+def sparse_chunk(block_id=None):
+    return sp.random_array((10_000, BANDS), density=0.05, rng=block_id[0], format="csr")
+
+
+def traffic():
+    """The bytes that client and scheduler receive during a fit and its save."""
+
+    def dense(times):
+        return scene((2 * times, 1), 150)
+
+    def sparse(times):
+        sizes = (10_000,) * 2 * times, (BANDS,)
+        return da.map_blocks(sparse_chunk, chunks=sizes, meta=sp.csr_array((0, 0)))
+
+    cases = {"default": (dense, "auto"), "sparse": (sparse, "auto"), "cross": (dense, "cross")}
+    received, read = [], IOStream.read_from_fd
+
+    def counted(stream, buffer):
+        received.append((count := read(stream, buffer)) or 0)
+        return count
+
+    with (
+        mock.patch.object(IOStream, "read_from_fd", counted),
+        two_small_workers(),
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        for (name, (make, method)), times in itertools.product(cases.items(), (1, 10)):
+            received.clear()
+            fit = dcur.cur(make(times), 8, method=method)
+            fit.save(Path(folder, f"{name}{times}.zarr"))
+            entries = fit.C.size * (0.05 if make is sparse else 1)
+            print(f"{name}, {entries:,.0f} entries in C: {sum(received) / 1e6:.2f} MB received")
 
 
 def core():
@@ -134,11 +197,18 @@ def core():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["memory", "chunks", "core"])
+    parser.add_argument("parts", nargs="*")
     parser.add_argument("--gigabytes", type=float, default=20)
+    parser.add_argument("--chunks", type=int, default=10**6)
     arguments = parser.parse_args()
-    parts = {"memory": lambda: memory(arguments.gigabytes), "chunks": chunks, "core": core}
-    for name in arguments.parts:
+    parts = {
+        "start": lambda: start(arguments.chunks),
+        "chunks": lambda: chunks(arguments.chunks),
+        "memory": lambda: memory(arguments.gigabytes),
+        "traffic": traffic,
+        "core": core,
+    }
+    for name in arguments.parts or parts:
         parts[name]()
 
 

@@ -1,5 +1,8 @@
 """Settings read from Dask's configuration, and the limits on what one process may hold."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import dask.config
@@ -21,11 +24,24 @@ DEFAULTS: dict[str, Any] = {
     "core.scheduler-limit": "64 MiB",
     "cluster.timeout": "30s",
 }
+_overriding: ContextVar[dict[str, Any] | None] = ContextVar("dcur_settings", default=None)
 
 
 def setting(key: str) -> Any:
     """The value of ``dcur.<key>`` in Dask's configuration, or its default."""
+    if (settings := _overriding.get()) is not None:
+        return settings[key]
     return dask.config.get(f"dcur.{key}", DEFAULTS[key])
+
+
+@contextmanager
+def overridden(settings: dict[str, Any]) -> Iterator[None]:
+    """Another process's settings, for this thread only. Dask's are shared by all threads."""
+    token = _overriding.set(settings)
+    try:
+        yield
+    finally:
+        _overriding.reset(token)
 
 
 def size_setting(key: str) -> int:

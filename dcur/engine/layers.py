@@ -78,7 +78,7 @@ def is_remote(array: da.Array) -> bool:
         source = source if behind is None else behind
         if zarr and isinstance(source, zarr.Array):
             near = zarr.storage.LocalStore, zarr.storage.MemoryStore, zarr.storage.ZipStore
-            if not isinstance(source.store, near):
+            if not (isinstance(source.store, near) or local_folders(source)):
                 return True
         elif hasattr(type(source), "is_remote") and source.is_remote:
             return True
@@ -87,14 +87,12 @@ def is_remote(array: da.Array) -> bool:
 
 def local_folders(source: Any) -> list[Path]:
     """The folder of a Zarr array on this machine; none for anything else."""
-    zarr = sys.modules.get("zarr")
-    if (
-        zarr
-        and isinstance(source, zarr.Array)
-        and isinstance(source.store, zarr.storage.LocalStore)
-    ):
-        return [Path(source.store.root, source.path)]
-    return []
+    if not isinstance(source, getattr(sys.modules.get("zarr"), "Array", ())):
+        return []
+    from dcur.engine.reading.zarr_bytes import folder_of
+
+    folder = folder_of(source.store_path)
+    return [] if folder is None else [Path(folder)]
 
 
 def reductions(array: da.Array, room: int) -> dict[str, list[Any]]:

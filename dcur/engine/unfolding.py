@@ -48,6 +48,10 @@ class _Shared:
     summed_axis: int | None = None  # the slabs' axis, until a pass has taken their checksums
     checksums: Checksums = field(default_factory=Checksums)
     mean_share: tuple[float, float] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"name_place": str}  # labels may be as long as the data
+
     scaled_roughly: bool = False
 
 

@@ -69,7 +69,8 @@ def test_a_killed_fit_goes_on(chunks, options, share, tmp_path):
     for found, wanted in zip(picks(fit), picks(expected), strict=True):
         np.testing.assert_array_equal(found, wanted)
     np.testing.assert_allclose(fit.U, expected.U, atol=1e-9 * float(abs(expected.U).max()))
-    assert len(os.listdir(tmp_path)) < 20
+    if "method" not in options:  # gathered fibers stay, chunk by chunk
+        assert len(os.listdir(tmp_path)) < 20
 
 
 _SCRIPT = """

@@ -9,8 +9,9 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import numpy as np
+from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-from zarr.storage import LocalStore
+from zarr.storage import FsspecStore, LocalStore
 
 from dcur.engine.internals import on_zarr_loop
 from dcur.engine.reading import buffers
@@ -31,11 +32,19 @@ class Request(NamedTuple):
 
 def fetch(place: Any, requests: Iterable[Request]) -> Iterator[Array | None]:
     """The bytes for each request under a ``store_path``, in order; None for what is absent."""
-    # A subclass may do anything in its own get.
-    if type(place.store) is LocalStore:
-        folder = os.path.join(place.store.root, place.path)
-        return (_from_file(folder, request) for request in requests)
-    return _from_store(place, requests)
+    if (folder := folder_of(place)) is None:
+        return _from_store(place, requests)
+    return (_from_file(folder, request) for request in requests)
+
+
+def folder_of(place: Any) -> str | None:
+    """Where a ``store_path`` is on this machine, if its store just reads files."""
+    store = place.store  # a subclass may do anything in its own get
+    if type(store) is LocalStore:
+        return os.path.join(store.root, place.path)
+    if type(store) is FsspecStore and type(getattr(store.fs, "sync_fs", None)) is LocalFileSystem:
+        return os.path.join(store.path, place.path)
+    return None
 
 
 def _from_file(folder: str, request: Request) -> Array | None:

@@ -7,16 +7,18 @@ residual entry. Maxvol starts from cross, and swaps lines until no coefficient i
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
+from dcur.engine.cluster.delegating import on_a_worker
 from dcur.engine.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
-from dcur.linalg.cores import intersection_core
+from dcur.linalg.cores import Core, intersection_core
 from dcur.linalg.estimate import ErrorEstimate
-from dcur.linalg.matrices import Indices, double, safe_row_norms
+from dcur.linalg.matrices import Indices, Matrix, double, safe_row_norms
 from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import extend
 from dcur.methods.cross.line_reader import COLUMN, ROW, MatrixLines
@@ -28,39 +30,64 @@ from dcur.settings import check_limit
 
 
 def greedy(A: Unfolding, request: Request) -> Decomposition:
-    return _Run(A, request, GREEDY, swaps=False).decompose()
+    return _decompose(A, request, GREEDY, swaps=False)
 
 
 def cross(A: Unfolding, request: Request) -> Decomposition:
-    return _Run(A, request, CROSS, swaps=False).decompose()
+    return _decompose(A, request, CROSS, swaps=False)
 
 
 def maxvol(A: Unfolding, request: Request) -> Decomposition:
-    return _Run(A, request, CROSS, swaps=True).decompose()
+    return _decompose(A, request, CROSS, swaps=True)
+
+
+def _decompose(A: Unfolding, request: Request, rule: Rule, swaps: bool) -> Decomposition:
+    if request.threshold is not None and request.core == "optimal":
+        raise InputError("threshold applies to the intersection core. Leave out one of them.")
+    if request.tol is not None and A.is_sparse:
+        raise InputError(
+            "A sample of a sparse array is nearly all zeros, so it cannot tell when tol is "
+            "met. Give a rank, or use method='auto'."
+        )
+    A.settle(local_too=True)
+    found = on_a_worker(partial(_without_slabs, request, rule, swaps), A, "pivoting")
+    if found is None:
+        found = _Run(A, request, rule, swaps).skeleton()
+    else:
+        core, built_on = _core(A, request, found.slabs, found.fibers, found.rows)
+        found = replace(found, core=core, built_on=built_on)
+    if request.core != "optimal":
+        return found
+    exact = assemble(A, Choice(found.slabs, found.fibers), "optimal")
+    return replace(exact, slab_values=found.slab_values)
+
+
+def _without_slabs(request: Request, rule: Rule, swaps: bool, A: Unfolding) -> Decomposition:
+    return replace(_Run(A, request, rule, swaps).skeleton(), slab_values=None)
+
+
+def _core(
+    A: Unfolding, request: Request, slabs: Indices, fibers: Indices, rows: Matrix
+) -> tuple[Core, str]:
+    return build_core(
+        intersection_core,
+        Choice(slabs, fibers).intersection(A.prepared(rows, fibers)),
+        cutoff=rounding(A.dtype),
+        threshold=request.threshold or 0.0,
+    )
 
 
 class _Run:
     def __init__(self, A: Unfolding, request: Request, rule: Rule, swaps: bool) -> None:
-        if request.threshold is not None and request.core == "optimal":
-            raise InputError("threshold applies to the intersection core. Leave out one of them.")
-        if request.tol is not None and A.is_sparse:
-            raise InputError(
-                "A sample of a sparse array is nearly all zeros, so it cannot tell when tol is "
-                "met. Give a rank, or use method='auto'."
-            )
         self.A, self.request, self.swaps, self.lines = A, request, swaps, MatrixLines(A)
         self.rng = np.random.default_rng(request.seed)
         self.search = Search(self.lines, rule, self.rng)
         self.patience = max(4, 2**14 // sum(A.shape))
         self._point_scales = np.ones(1)  # the roots of the weights of the search's points
 
-    def decompose(self) -> Decomposition:
-        request = self.request
-        found = self._by_rank() if request.tol is None else self._by_tol(request.tol)
-        if request.core != "optimal":
-            return found
-        exact = assemble(self.A, Choice(found.slabs, found.fibers), "optimal")
-        return replace(exact, slab_values=found.slab_values)
+    def skeleton(self) -> Decomposition:
+        tol = self.request.tol
+        return self._by_rank() if tol is None else self._by_tol(tol)
 
     def _by_rank(self) -> Decomposition:
         c, r = self.request.counts(self.A.shape)
@@ -125,12 +152,7 @@ class _Run:
         slabs, fibers = self._chosen(COLUMN, c), self._chosen(ROW, r)
         columns, rows = self.lines.raw(COLUMN, slabs), self.lines.raw(ROW, fibers)
         self.lines.confirm_mask()
-        core, built_on = build_core(
-            intersection_core,
-            Choice(slabs, fibers).intersection(self.A.prepared(rows, fibers)),
-            cutoff=rounding(self.A.dtype),
-            threshold=self.request.threshold or 0.0,
-        )
+        core, built_on = _core(self.A, self.request, slabs, fibers, rows)
         if self.A.is_sparse:
             return Decomposition(slabs, fibers, sp.csr_array(rows), core, built_on)
         return Decomposition(slabs, fibers, rows, core, built_on, slab_values=columns)
