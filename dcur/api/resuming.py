@@ -12,8 +12,8 @@ from dcur._version import __version__
 from dcur.api.problem import Problem
 from dcur.engine.checkpoint.encoding import digest
 from dcur.engine.checkpoint.folder import ANEW, Folder
-from dcur.engine.checkpoint.identity import identity
 from dcur.engine.checkpoint.ledger import Checkpoint
+from dcur.engine.identity import identity
 from dcur.errors import InputError
 
 _DIFFERENCES = {

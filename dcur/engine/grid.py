@@ -1,6 +1,6 @@
 """How the rows or the columns of an unfolding are cut into rectangles of the tensor."""
 
-import itertools
+import bisect
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -166,8 +166,11 @@ def box(rows: Span, columns: Span) -> tuple[slice, ...]:
 
 
 def _join(edges: Edges, most: float) -> Edges:
-    kept = [0]
-    for previous, edge in itertools.pairwise(edges):
-        if edge - kept[-1] > most and previous > kept[-1]:
-            kept.append(previous)
-    return (*kept, edges[-1])
+    places = np.array(edges)
+    if (places[2:] - places[:-2] > most).all():
+        return edges
+    kept, at = [0], 0
+    while at < len(edges) - 1:
+        at = max(at + 1, bisect.bisect_right(edges, edges[at] + most) - 1)
+        kept.append(edges[at])
+    return tuple(kept)

@@ -87,7 +87,8 @@ def is_remote(array: da.Array) -> bool:
 
 def local_folders(source: Any) -> list[Path]:
     """The folder of a Zarr array on this machine; none for anything else."""
-    if not isinstance(source, getattr(sys.modules.get("zarr"), "Array", ())):
+    zarr = sys.modules.get("zarr")
+    if not (zarr and isinstance(source, zarr.Array)):
         return []
     from dcur.engine.reading.zarr_bytes import folder_of
 
@@ -104,8 +105,8 @@ def reductions(array: da.Array, room: int) -> dict[str, list[Any]]:
     if array.name not in layers:
         return {}
     below, order = array.dask.dependencies, _parents_first(array)
-    shapes = {name: found for name in order if (found := layer_shape(layers[name]))}
-    sizes = {name: math.prod(shape) for name, (shape, _) in shapes.items()}
+    shapes = {name: shape for name in order if (shape := layer_shape(layers[name]))}
+    sizes = {name: math.prod(sides) for name, (sides, _) in shapes.items()}
     shrunk = _shrunk(order, below, sizes) - {array.name}
     if not shrunk:
         return {}

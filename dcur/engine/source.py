@@ -21,6 +21,7 @@ from dcur.engine.function import Function
 from dcur.engine.grid import Side, Span, box
 from dcur.engine.input_graph import InputGraph
 from dcur.engine.internals import Annotations, Graph, GraphNode, Task, TaskRef, meta_of
+from dcur.engine.layers import is_annotated
 from dcur.engine.reading.boxes import Boxes
 from dcur.engine.reading.recipes import Cell, Recipes, Table
 from dcur.linalg.matrices import Array, Indices, Matrix
@@ -65,7 +66,7 @@ class Source(ABC):
     @staticmethod
     def of(array: Any) -> "Source":
         if isinstance(array, da.Array):
-            boxes = Boxes.behind(array)
+            boxes = None if is_annotated(array) else Boxes.behind(array)
             return _GraphSource(array) if boxes is None else _FileSource(array, boxes)
         return _SparseSource(array) if chunks.is_sparse(array) else _DenseSource(array)
 
@@ -190,11 +191,15 @@ class _DaskSource(Source):
     def _edges(self) -> list[tuple[int, ...]]:
         return [(0, *itertools.accumulate(sizes)) for sizes in self.array.chunks]
 
+    @cached_property
+    def _distinct_edges(self) -> list[tuple[int, ...]]:
+        return [tuple(dict.fromkeys(edges)) for edges in self._edges]
+
     def fine_grid(
         self, row_axes: tuple[int, ...], column_axes: tuple[int, ...]
     ) -> tuple[Side, Side]:
         def side(axes: tuple[int, ...]) -> Side:
-            return Side(axes, tuple(tuple(sorted(set(self._edges[axis]))) for axis in axes))
+            return Side(axes, tuple(self._distinct_edges[axis] for axis in axes))
 
         return side(row_axes), side(column_axes)
 

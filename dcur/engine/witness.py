@@ -55,7 +55,7 @@ class Witness:
         if self.checksums is None:
             return
         sums = np.zeros(self.checksums.shape, complex)
-        slack = np.zeros(sums.shape[1])
+        slack = np.zeros(len(sums.T))
         with np.errstate(over="ignore", invalid="ignore"):
             for seen in sightings:
                 slabs = slice(seen.first, seen.first + len(seen.slack))

@@ -89,7 +89,8 @@ def _in_a_row(array: da.Array, look: Look, sizes: Any, dtype: Any) -> da.Array:
     for number, (key, box) in enumerate(places):
         corner, own = [part.start for part in box], (name, *rows, number)
         layer[own] = Task(own, look, TaskRef(key), corner)
-    graph = HighLevelGraph.from_collections(name, layer, [array])
+    below: list[Any] = [array]
+    graph = HighLevelGraph.from_collections(name, layer, below)
     return da.Array(graph, name, sizes, meta=np.zeros((0,) * len(sizes), dtype))
 
 

@@ -49,7 +49,7 @@ class Ledger:
     def of(source: Any) -> "Ledger | None":
         """None unless a checkpoint is in use."""
         checkpoint = _current.get()
-        return checkpoint and Ledger(checkpoint, source)
+        return None if checkpoint is None else Ledger(checkpoint, source)
 
     def note(self, key: Any, *step: Any) -> None:
         named = [self._names.get(s.key, s.key) if isinstance(s, TaskRef) else s for s in step]

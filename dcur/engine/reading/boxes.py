@@ -10,7 +10,6 @@ import numpy as np
 from dcur.engine import chunks
 from dcur.engine.grid import Edges, Span, box
 from dcur.engine.internals import sliced_object
-from dcur.engine.layers import is_annotated
 from dcur.engine.reading.ahead import ahead
 from dcur.engine.reading.recipes import Cell
 from dcur.linalg.matrices import Matrix
@@ -30,7 +29,7 @@ class Boxes:
     @staticmethod
     def behind(array: Any) -> "Boxes | None":
         stored, axes = sliced_object(array) or (None, ())
-        if not hasattr(type(stored), "own_edges") or stored.is_sparse or is_annotated(array):
+        if stored is None or not hasattr(type(stored), "own_edges") or stored.is_sparse:
             return None
         return Boxes(stored, axes)
 

@@ -49,7 +49,7 @@ class Encoding:
         name, options = steps.pop(0)
         if name != "bytes":
             raise Unusual
-        endian = ">" if options.get("endian") == "big" else "<"
+        endian: Any = ">" if options.get("endian") == "big" else "<"
         found = replace(found, dtype=found.dtype.newbyteorder(endian))
         if steps and steps[0][0] in _COMPRESSORS:
             found = replace(found, compressor=steps.pop(0)[0])
