@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dcur.engine import layers
 from dcur.engine.checkpoint.encoding import digest
 from dcur.engine.graphs import GraphBuilder
-from dcur.engine.internals import zarr_array_behind
+from dcur.engine.internals import sliced_objects, zarr_array_behind
 from dcur.engine.layers import local_folders
 from dcur.engine.source import Reader, Reading, Source
 
@@ -45,7 +44,7 @@ def _digest(reading: Reading, reader: Reader) -> str:
 
 def _stamps(array: Any) -> str | None:
     stamps = []
-    for path in {path for _, source in layers.sliced_objects(array) for path in _paths(source)}:
+    for path in {path for _, source in sliced_objects(array) for path in _paths(source)}:
         for file in path.rglob("*") if path.is_dir() else [path]:
             if file.is_file():
                 facts = file.stat()

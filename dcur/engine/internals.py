@@ -6,7 +6,7 @@ that differ between the oldest and the newest versions that dcur supports.
 
 import copy
 import sys
-from collections.abc import Coroutine, Iterable, Mapping
+from collections.abc import Coroutine, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import dask.array as da
@@ -58,6 +58,13 @@ def sliced_object(array: Any) -> tuple[Any, tuple[int, ...]] | None:
             return None
         name = parent
     return None
+
+
+def sliced_objects(array: Any) -> Iterator[tuple[str, Any]]:
+    """Whatever ``from_array`` slices anywhere in the graph, each with its key."""
+    for name, layer in getattr(getattr(array, "dask", None), "layers", {}).items():
+        if str(name).startswith("original-") and name in layer:
+            yield name, layer[name]
 
 
 def layer_shape(layer: Any) -> tuple[tuple[int, ...], np.dtype[Any]] | None:

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from dcur.engine.internals import (
     DataNode,
     layer_shape,
     meta_of,
+    sliced_objects,
     with_zarr_array,
     zarr_array_behind,
 )
@@ -28,13 +29,6 @@ def layers_of(array: da.Array) -> Mapping[str, Any]:
 
 def is_annotated(array: da.Array) -> bool:
     return any(layer.annotations for layer in layers_of(array).values())
-
-
-def sliced_objects(array: da.Array) -> Iterator[tuple[str, Any]]:
-    """Whatever ``from_array`` slices anywhere in the graph, each with its key."""
-    for name, layer in layers_of(array).items():
-        if str(name).startswith("original-") and name in layer:
-            yield name, layer[name]
 
 
 def with_layers(array: da.Array, replaced: Mapping[str, Mapping[Any, Any]]) -> da.Array:

@@ -62,6 +62,24 @@ def test_dask_original_key_prefix():
     assert internals.sliced_object(array + 1) is None
 
 
+def test_dask_original_key_prefix_deep_in_a_graph():
+    source = Sliced()
+    ((_, found),) = internals.sliced_objects(da.from_array(source, 2).mean(axis=0) + 1)
+    assert found is source
+
+
+def test_dask_collection_annotations():
+    array = da.ones((4, 6), chunks=2, dtype="f4").sum(axis=0)
+    assert internals.layer_shape(array.dask.layers[array.name]) == ((6,), "f4")
+
+
+def test_dask_blockwise_cull():
+    array = da.ones((4, 6), chunks=2)
+    ((key, task),) = internals.blockwise_tasks(array.dask.layers[array.name], [(1, 2)]).items()
+    assert key == (array.name, 1, 2)
+    np.testing.assert_array_equal(task({}), np.ones((2, 2)))
+
+
 def test_dask_transpose_layer():
     source = Sliced()
     assert internals.sliced_object(da.from_array(source, 2).T) == (source, (1, 0))

@@ -7,9 +7,12 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import scipy.sparse as sp
 
 _DIGEST_BYTES = 16
 _OWN_LAYERS = ("dcur.engine.", "dcur.linalg.", "dcur.methods.")
+_SAMPLES: list[Any] = [np.zeros(4), np.zeros(4)[::2], np.float64(0)]
+_MAKERS = [sp.coo_array, sp.csc_array, sp.csr_array, *(x.__reduce_ex__(5)[0] for x in _SAMPLES)]
 _FOREIGN = {
     ("builtins", "complex"),
     ("builtins", "range"),
@@ -17,10 +20,7 @@ _FOREIGN = {
     ("collections", "Counter"),
     ("numpy", "dtype"),
     ("numpy", "ndarray"),
-    ("numpy._core.multiarray", "_reconstruct"),
-    ("numpy._core.multiarray", "scalar"),
-    ("numpy._core.numeric", "_frombuffer"),
-    *((f"scipy.sparse._{form}", f"{form}_array") for form in ("coo", "csc", "csr")),
+    *((maker.__module__, maker.__name__) for maker in _MAKERS),
 }
 
 
