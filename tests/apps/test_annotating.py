@@ -1,10 +1,11 @@
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
 
 import dcur
 from dcur.apps import annotate
+
+anndata = pytest.importorskip("anndata")
 
 
 def cells(names="abcde"):

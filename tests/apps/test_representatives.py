@@ -107,7 +107,7 @@ def test_hours_are_cut_into_days_and_variables_scaled():
     rng, hours = np.random.default_rng(0), pd.date_range("2020", periods=24 * 30, freq="h")
     sun, load = (np.repeat(rng.integers(2, size=30), 24) * unit for unit in (1e-3, 1e3))
     table = pd.DataFrame({"sun": sun, "load": load}, hours.rename("time"))
-    found = representatives(table.to_xarray(), 4, dim="time", period=24, scale=...)
+    found = representatives(xr.Dataset.from_dataframe(table), 4, dim="time", period=24, scale=...)
     assert found.error < 1e-7
     assert found.slabs.sizes == {"time": 4, "step": 24}
     assert_allclose(found.reconstruct()["sun"].values.ravel(), sun)

@@ -1,17 +1,16 @@
 """From a field's own files to the same kind, read back by that field's own tools."""
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
-import rasterio
-import rioxarray
 import scipy.sparse as sp
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dcur
 from tests.support import low_rank
+
+anndata, rasterio, rioxarray = map(pytest.importorskip, ["anndata", "rasterio", "rioxarray"])
 
 TRANSFORM = rasterio.Affine(30, 0, 500_000, 0, -30, 4_400_000)
 NAMES = tuple(f"B{number}" for number in range(1, 8))

@@ -67,3 +67,15 @@ def test_scores_are_the_same(scores, client):
     with dask.config.set(scheduler="threads"):
         expected = scores(data).compute()
     xr.testing.assert_allclose(scores(data).compute(), expected, rtol=1e-9)
+
+
+def test_sensors_and_representatives_are_the_same_on_workers(one_worker):
+    data, apps = cube(), dcur.apps
+
+    def found():
+        sensors = apps.Sensors(4, noise=0.01).fit(data)
+        return sensors.predict(data).values, apps.representatives(data, 3).reconstruct().values
+
+    expected = found()
+    with Client(one_worker):
+        np.testing.assert_allclose(found(), expected, atol=1e-6)
