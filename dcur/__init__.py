@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from dcur.api.scores import fiber_norms as fiber_norms
     from dcur.api.scores import leverage_scores as leverage_scores
     from dcur.api.scores import slab_norms as slab_norms
+    from dcur.api.summaries.summary import Summary as Summary
+    from dcur.api.summaries.summary import summarize as summarize
     from dcur.engine.progress import progress as progress
     from dcur.io import open as open
     from dcur.linalg.estimate import ErrorEstimate as ErrorEstimate
@@ -45,6 +47,7 @@ _HOMES = {
     "ErrorEstimate": "dcur.linalg.estimate",
     "Completion": "dcur.results.completion",
     "HierarchicalCUR": "dcur.results.hierarchical",
+    "Summary": "dcur.api.summaries.summary",
     "TuckerCUR": "dcur.results.tucker",
     "complete": "dcur.api.completing",
     "cur": "dcur.api.decompose",
@@ -60,6 +63,7 @@ _HOMES = {
     "open": "dcur.io",
     "progress": "dcur.engine.progress",
     "slab_norms": "dcur.api.scores",
+    "summarize": "dcur.api.summaries.summary",
 }
 _SUBPACKAGES = ("apps", "datasets", "plot")
 

@@ -22,6 +22,10 @@ class DcurAccessor:
         """See `dcur.cx`."""
         return dcur.cx(self._data, rank, **options)
 
+    def summarize(self, **options: Any) -> "dcur.Summary":
+        """See `dcur.summarize`."""
+        return dcur.summarize(self._data, **options)
+
     def complete(self, rank: int | None = None, **options: Any) -> "dcur.Completion":
         """See `dcur.complete`."""
         return dcur.complete(self._data, rank, **options)

@@ -3,13 +3,14 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from dcur.api.options import RULES, Method, make_request
+from dcur.api.options import RULES, Method, make_request, refuse_fiber_rules
 from dcur.api.resuming import resuming
+from dcur.api.summaries.choosing import cur_from, cx_from
+from dcur.api.summaries.summary import Summary
 from dcur.api.variables import problem_of
 from dcur.api.wrapping import as_cur, as_cx
 from dcur.engine.placement import build_core
 from dcur.engine.threads import single_threaded_blas
-from dcur.errors import InputError
 from dcur.linalg.cores import solve
 from dcur.methods.cross import skeleton_cur
 from dcur.methods.decomposition import SlabChoice
@@ -83,7 +84,8 @@ def cur(
         A DataArray, a Dask or NumPy array, a DataFrame, or a SciPy or pydata sparse array, with
         two or more dimensions. Slabs and fibers that are NaN throughout are left out. Or a Dataset
         whose variables all have ``dim``: C, the reconstruction and predictions are then Datasets,
-        and ``selected["variable"]`` says whose each fiber is. Give it ``scale=...``.
+        and ``selected["variable"]`` says whose each fiber is. Give it ``scale=...``. Or a
+        `Summary` of any of these, from which the choice is made without a read.
     rank
         The pivoting methods choose this many slabs and fibers. The sampling methods draw four
         times as many slabs, and as many fibers as their core needs.
@@ -161,27 +163,27 @@ def cur(
     (True, True)
     """
     arguments = dict(locals())
+    options = dict(zip(RULES, (keep, allow, spacing, cost, budget, target, mix), strict=True))
+    options |= {
+        "rank": rank,
+        "tol": tol,
+        "n_slabs": n_slabs,
+        "n_fibers": n_fibers,
+        "core": core,
+        "seed": seed,
+        "slab_weights": slab_weights,
+        "fiber_weights": fiber_weights,
+        "epsilon": epsilon,
+        "delta": delta,
+        "n_trials": n_trials,
+        "sample": sample,
+        "threshold": threshold,
+    }
+    if isinstance(data, Summary):
+        return cur_from(data._state, CUR_METHODS, arguments, options)
     problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab", "fiber")
-    request, asked = make_request(
-        problem,
-        method,
-        CUR_METHODS,
-        rank=rank,
-        tol=tol,
-        **dict(zip(RULES, (keep, allow, spacing, cost, budget, target, mix), strict=True)),
-        n_slabs=n_slabs,
-        n_fibers=n_fibers,
-        core=core,
-        seed=seed,
-        slab_weights=slab_weights,
-        fiber_weights=fiber_weights,
-        epsilon=epsilon,
-        delta=delta,
-        n_trials=n_trials,
-        sample=sample,
-        threshold=threshold,
-    )
+    request, asked = make_request(problem, method, CUR_METHODS, **options)
     with single_threaded_blas(), resuming("cur", problem, arguments):
         found = CUR_METHODS[method].run(problem.A, request).in_order(problem.numbered)
         provenance = problem.provenance(method, request.seed, found.built_on, **found.notes)
@@ -220,16 +222,15 @@ def cx(
     {'dim_1': array([1, 2])}
     """
     arguments = dict(locals())
+    options = dict(zip(RULES, (keep, allow, spacing, cost, budget, target, mix), strict=True))
+    options |= {"rank": rank, "n_slabs": n_slabs, "seed": seed}
+    options |= {"n_trials": n_trials, "sample": sample}
+    if isinstance(data, Summary):
+        return cx_from(data._state, CX_METHODS, arguments, options)
     problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab")
-    options = dict(zip(RULES, (keep, allow, spacing, cost, budget, target, mix), strict=True))
-    options |= {"n_slabs": n_slabs, "seed": seed, "n_trials": n_trials, "sample": sample}
-    request, asked = make_request(problem, method, CX_METHODS, rank=rank, **options)
-    for name in asked.fibers.names:
-        raise InputError(
-            f"{'cost' if name == 'budget' else name} concerns the fibers, and cx chooses none. "
-            f"Give it along dim={problem.dim!r} only, or use dcur.cur."
-        )
+    request, asked = make_request(problem, method, CX_METHODS, **options)
+    refuse_fiber_rules(problem, asked)
     with single_threaded_blas(), resuming("cx", problem, arguments):
         found = SlabChoice(*CX_METHODS[method].run(problem.A, request)).in_order()
         X, built_on = build_core(solve, found.projection.slabs, found.projection.data)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dcur.api.sensors import Sensors
+from dcur.api.summaries.summary import Summary
 from dcur.errors import InputError
 from dcur.results.base import Result
 from dcur.results.completion import Completion
@@ -15,7 +16,7 @@ from dcur.results.hierarchical import HierarchicalCUR
 from dcur.results.tucker import TuckerCUR
 from dcur.store import result_store
 
-_CLASSES: tuple[type[Result], ...] = (
+_CLASSES: tuple[type[Result | Summary], ...] = (
     CUR,
     CX,
     DatasetCUR,
@@ -23,11 +24,12 @@ _CLASSES: tuple[type[Result], ...] = (
     Completion,
     TuckerCUR,
     HierarchicalCUR,
+    Summary,
 )
 
 
 def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Any:
-    """Open a result that ``save`` wrote, from a path or an fsspec URL.
+    """Open a result or a summary that ``save`` wrote, from a path or an fsspec URL.
 
     Large factors stay lazy, so the store has to stay in place while the result is used.
     """

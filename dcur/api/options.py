@@ -73,6 +73,14 @@ def make_request(
     return request, asked
 
 
+def refuse_fiber_rules(problem: Problem, asked: Asked) -> None:
+    for name in asked.fibers.names:
+        raise InputError(
+            f"{'cost' if name == 'budget' else name} concerns the fibers, and cx chooses none. "
+            f"Give it along dim={problem.dim!r} only, or use dcur.cur."
+        )
+
+
 def _is_default(key: str, value: Any, defaults: Request) -> bool:
     if key in RULES:
         return value is None or (key == "mix" and type(value) in (int, float) and value == 0)

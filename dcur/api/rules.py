@@ -47,8 +47,8 @@ def parse_rules(
     for side, (ids, names) in ({} if keep is None else kept_picks(problem, keep)).items():
         rows = ids if side == "slabs" else problem.rows_of(ids)
         rules[side], kept[side] = replace(rules[side], kept=rows, kept_names=names), ids.tolist()
-    for given in _masks(allow):
-        mask = labelled(problem, given, "allow", _as_mask)
+    for given in listed_masks(allow):
+        mask = labelled(problem, given, "allow", as_mask)
         side, flags = lookup(problem, mask, "allow", 1.0)
         if not flags.table.any():
             raise InputError("allow is False throughout, so no pick would fit. Allow some.")
@@ -72,7 +72,7 @@ def parse_rules(
     return Asked(rules["slabs"], rules["fibers"], None, RuleRecord(options, kept))
 
 
-def _masks(allow: Any) -> list[Any]:
+def listed_masks(allow: Any) -> list[Any]:
     if isinstance(allow, list | tuple) and not any(
         isinstance(m, numbers.Number | np.bool_) for m in allow
     ):
@@ -80,7 +80,7 @@ def _masks(allow: Any) -> list[Any]:
     return [] if allow is None else [allow]
 
 
-def _as_mask(values: Array) -> Array:
+def as_mask(values: Array) -> Array:
     """Files hold masks as numbers, often with no data where the mask is closed."""
     if (odd := (values != 0) & (values != 1) & ~np.isnan(values)).any():
         raise InputError(

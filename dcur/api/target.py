@@ -49,6 +49,14 @@ def with_target(problem: Problem, asked: Asked, target: Any, mix: Any) -> Asked:
     )
 
 
+def with_classes(asked: Asked, classes: Array | None) -> Asked:
+    """Where the target was given as the codes of these classes, if any."""
+    if classes is None or asked.target is None:
+        return asked
+    target = replace(asked.target, n_classes=len(classes))
+    return replace(asked, target=target, record=replace(asked.record, classes=classes))
+
+
 def _columns(problem: Problem, target: Any) -> list[Any]:
     """One array or name for each thing to predict."""
     frame = problem.frame

@@ -4,6 +4,7 @@ With gains a and b, the prepared data is diag(a)·(A − mean)·diag(b). The cor
 is then diag(b at the slabs)·U·diag(a at the fibers), so nothing is divided by a weight of zero.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from dcur.api.rules import Asked
 from dcur.api.variables import DatasetProblem
 from dcur.engine import chunks, function, lazy
 from dcur.engine.preparation.steps import inverse
+from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import Core
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.standings import Standing, Standings
-from dcur.methods.decomposition import Decomposition, SlabChoice
+from dcur.methods.decomposition import Decomposition, SlabChoice, Unread
 from dcur.results.cur import CUR
 from dcur.results.cx import CX
 from dcur.results.dataset import DatasetCUR, DatasetCX
@@ -42,19 +44,25 @@ def as_cur(problem: Problem, found: Decomposition, provenance: dict[str, Any], a
         row_means=row_means,
     )
     fit.error_estimate = found.error_estimate
-    fit._witness = problem.witness(slabs, found.slabs, (found.fibers, found.rows))
+    seen = None if isinstance(found.rows, Unread) else (found.fibers, found.rows)
+    fit._witness = problem.witness(slabs, found.slabs, seen)
     fit._ranking = _ranking(found.standings, found) if found.standings else None
     fit._rules = asked.record_for(slabs=found.slabs, fibers=found.fibers)
     return fit
 
 
 def as_cx(
-    problem: Problem, found: SlabChoice, X: Array, provenance: dict[str, Any], asked: Asked
+    problem: Problem,
+    found: SlabChoice,
+    X: Array,
+    provenance: dict[str, Any],
+    asked: Asked,
+    unread: Unread | None = None,
 ) -> CX:
+    """If the X of the data is ``unread``, the given one is that of a stand-in for the data."""
     about, slabs, error = problem.preparation(), found.slabs, found.projection.error(X)
-    gains = about.slab_gains()
-    weights = gains[slabs, None] * X * inverse(gains)
-    weights[:, problem.A.missing_columns] = np.nan
+    in_units = partial(_in_units, problem.A, about.slab_gains(), slabs)
+    weights = partial(in_units, unread) if unread else in_units(X)
     common, values = _slabs(problem, slabs)
     kind = DatasetCX if isinstance(problem, DatasetProblem) else CX
     fit = kind(*common, error, provenance, about, weights=weights)
@@ -62,6 +70,12 @@ def as_cx(
     fit._ranking = _ranking(Standings.of(found.projection), found)
     fit._rules = asked.record_for(slabs=slabs)
     return fit
+
+
+def _in_units(A: Unfolding, gains: Array, slabs: Indices, X: Array | Unread) -> Array:
+    weights = gains[slabs, None] * (X() if isinstance(X, Unread) else X) * inverse(gains)
+    weights[:, A.missing_columns] = np.nan
+    return weights
 
 
 def _ranking(standings: Standings, found: Decomposition | SlabChoice) -> Ranking:

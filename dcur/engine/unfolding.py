@@ -65,6 +65,18 @@ class _Missing:
 
 
 @dataclass(frozen=True)
+class Findings:
+    """What passes have learned about the data, apart from the statistics of its steps."""
+
+    missing_row_count: int
+    missing_columns: Indices
+    missing_rows: Indices  # only if the rows run along one axis
+    scale: float = 1.0
+    checksums: Array | None = None  # of all the slabs
+    mean_share: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
 class Preview:
     """A pass's summary of a few panels. `Unfolding.run` can go on from it."""
 
@@ -190,6 +202,26 @@ class Unfolding:
         gaps[list(known)] = list(known.values())
         return gaps
 
+    @property
+    def findings(self) -> Findings:
+        """Known after a pass."""
+        runs = self.checksums.runs
+        sums = self.checksums.at(np.arange(max(map(sum, runs), default=0)))
+        missing = self.missing_row_count, self.missing_columns, self._missing_across.columns
+        return Findings(*missing, self.scale, sums, self.mean_share)
+
+    def recall(self, found: Findings) -> None:
+        """Take over the `findings` of the same view of the same data, in place of a pass."""
+        shared, share = self._shared, found.mean_share
+        self._missing.row_count = found.missing_row_count
+        self._missing.columns = found.missing_columns
+        self._missing_across.row_count = len(found.missing_columns)
+        self._missing_across.columns = found.missing_rows
+        shared.scale = found.scale
+        shared.mean_share = share[::-1] if share and self._is_transposed else share
+        if (sums := found.checksums) is not None:
+            shared.checksums, shared.summed_axis = Checksums({(0, sums.shape[1]): sums}), None
+
     def settle(self, *, deferring: bool = False, local_too: bool = False) -> None:
         """Find the statistics that a pass has to know beforehand, by passes of their own.
 
@@ -238,6 +270,8 @@ class Unfolding:
 
     def steps_of(self, raw: Matrix, ids: Indices) -> Steps:
         """After the passes: the steps of some whole rows, with every statistic known."""
+        if not self.steps.unknown:
+            return self.steps.among(ids, np.arange(self.shape[1]))
         return block_steps(raw, ids, np.arange(self.shape[1]), self.steps)
 
     def rows(self, ids: Indices) -> Matrix:

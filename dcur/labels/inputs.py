@@ -150,6 +150,10 @@ def _check_is_array(data: Any, name: str) -> None:
     has_protocol = any(hasattr(item, protocol) for protocol in _ARRAY_PROTOCOLS)
     if is_entry or is_plain or (has_protocol and not cells.is_anndata(item)) or _is_buffer(item):
         return
+    if _type_name(data) == "dcur.Summary":
+        raise InputError(
+            f"The {name} is a summary, which only dcur.cur and dcur.cx take. Pass data."
+        )
     holding = "" if item is data else f" and holds {_type_name(item)}"
     raise InputError(
         f"The {name} is of type {_type_name(data)}{holding}, which is not an array. Pass an array "

@@ -58,6 +58,20 @@ class Request:
         return c or min(default, shape[1]), r or min(default, shape[0])
 
 
+@dataclass(frozen=True)
+class Unread:
+    """Rows of a factor that are as long as the data, and are read only when they are needed."""
+
+    read: Callable[[Indices], Matrix]
+    ids: Indices
+
+    def __getitem__(self, some: Indices) -> "Unread":
+        return replace(self, ids=self.ids[some])
+
+    def __call__(self) -> Matrix:
+        return self.read(self.ids)
+
+
 class SlabChoice(NamedTuple):
     """What a method finds for a CX."""
 
@@ -76,7 +90,7 @@ class Decomposition:
 
     slabs: Indices
     fibers: Indices
-    rows: Matrix
+    rows: Matrix  # or `Unread`
     core: Core
     built_on: str
     error: float | None = None

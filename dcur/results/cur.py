@@ -1,7 +1,7 @@
 """The result of `dcur.cur`."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, Self
 
@@ -45,17 +45,27 @@ class CUR(SlabResult):
         self,
         *common: Any,
         fibers: Indices,
-        rows: Matrix,
+        rows: Matrix | Callable[[], Matrix],
         core: Core,
         svd_error: float | None,
         row_means: Array | None = None,
     ) -> None:
         super().__init__(*common)
-        self._fibers, self._rows, self._core = fibers, rows, core
+        self._fibers, self._given_rows, self._core = fibers, rows, core
         self.svd_error, self._row_means = svd_error, row_means
-        self._weights = core.apply(self._row_anomalies())
+        if not callable(rows):
+            self._weights = self._weights  # now, since R hands out the rows themselves
+
+    @cached_property
+    def _rows(self) -> Matrix:
+        return self._given_rows() if callable(self._given_rows) else self._given_rows
+
+    @cached_property
+    def _weights(self) -> Array:  # type: ignore[override]
+        rows, weights = self._rows, self._core.apply(self._row_anomalies())
         gaps = np.isnan(stored(rows))
-        self._weights[:, rows.indices[gaps] if sp.issparse(rows) else gaps.any(axis=0)] = np.nan
+        weights[:, rows.indices[gaps] if sp.issparse(rows) else gaps.any(axis=0)] = np.nan
+        return weights
 
     @property
     def indices(self) -> dict[Hashable, Indices]:

@@ -1,6 +1,6 @@
 """Results of the form C ×_dim weights, where C holds actual slabs."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -275,9 +275,17 @@ class CX(SlabResult):
 
     _kind = "cx"
 
-    def __init__(self, *common: Any, weights: Array) -> None:
+    def __init__(self, *common: Any, weights: Array | Callable[[], Array]) -> None:
         super().__init__(*common)
-        self._weights = weights
+        self._given_weights = weights
+
+    @cached_property
+    def _weights(self) -> Array:  # type: ignore[override]
+        return self._given_weights() if callable(self._given_weights) else self._given_weights
+
+    def _factor_entries(self) -> int:
+        weights = len(self._slab_positions) * self.shape[self._axis]
+        return self._slab_entries + weights + self._preparation.mean_size
 
     @cached_property
     def X(self) -> xr.DataArray:

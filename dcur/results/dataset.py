@@ -64,8 +64,11 @@ class _OfDataset(SlabResult):
             frame.parts, self._slabs, self._preparation.parts, strict=True
         ):
             common = about.frame, about.axis, self._slab_positions, slabs, self.error
-            parts[name] = CX(*common, self.provenance, about, weights=self._weights)
+            parts[name] = CX(*common, self.provenance, about, weights=self._shared_weights)
         return parts
+
+    def _shared_weights(self) -> Array:
+        return self._weights
 
     def _each(self, make: Callable[[CX], xr.DataArray]) -> xr.Dataset:
         return self._frame.dataset((name, make(part)) for name, part in self._parts.items())

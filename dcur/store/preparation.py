@@ -24,6 +24,8 @@ def to_store(
         if term.groups is not None:
             dims[about.axis] = "mean_group"
             arrays["slab_group"] = Stored([axes[about.axis]], term.groups)
+        if term.values is None:  # a summary leaves it to each fiber
+            continue
         kept = [a for a, length in enumerate(term.shape) if length > 1]
         values = term.values.squeeze(tuple(a for a in range(len(dims)) if a not in kept))
         arrays[f"prepared_{name}{suffix}"] = (
@@ -45,9 +47,12 @@ def from_store(contents: Contents, frame: Frame, axis: int, suffix: str = "") ->
         grouping = Grouping(facts["grouping"][0], np.asarray(facts["grouping"][1]))
     for name, shape in facts["shapes"].items():
         key = f"prepared_{name}{suffix}"
+        groups = contents.small("slab_group") if grouping and name == "mean" else None
+        if key not in contents.arrays:
+            terms[name] = Term(tuple(shape), axis, None, groups)
+            continue
         values = contents.small(key) if np.prod(shape) <= _EAGER else contents.arrays[key].values
         index = tuple(slice(None) if length > 1 else None for length in shape)
         values = values[index] if max(shape) > 1 else values.reshape(shape)
-        groups = contents.small("slab_group") if grouping and name == "mean" else None
         terms[name] = Term.of(values, axis, groups)
     return Preparation(frame, axis, **terms, grouping=grouping, words=facts["words"])

@@ -57,6 +57,12 @@ class Contents:
         values = self.arrays[name].values
         return values.compute(scheduler="synchronous") if lazy.is_lazy(values) else values
 
+    def in_memory(self) -> "Contents":
+        """With no part that still needs the store."""
+        arrays = {name: replace(a, values=self.small(name)) for name, a in self.arrays.items()}
+        frame = replace(self.frame, coords=self.frame.coords.compute(scheduler="synchronous"))
+        return replace(self, frame=frame, arrays=arrays)
+
 
 def check_writable(
     path: str | os.PathLike[str], overwrite: bool, storage_options: Mapping[str, Any] | None

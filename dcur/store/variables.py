@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,17 @@ _USABLE = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,80}(?<!_data)(?<!_coords)(?<!_entr
 
 
 def to_store(
-    about: JointPreparation, slabs: Sequence[Any], name: str = "C", along: str = "slab"
+    about: JointPreparation, slabs: Sequence[Any] = (), name: str = "C", along: str = "slab"
 ) -> tuple[dict[str, Stored], dict[str, Any]]:
     whole, arrays, records = about.whole, {}, []
     facts: dict[str, Any] = {}
-    for suffix, own, values in zip(_suffixes([*whole.parts]), about.parts, slabs, strict=True):
+    for suffix, own, values in zip_longest(_suffixes([*whole.parts]), about.parts, slabs):
         frame = own.frame
         axes = [whole.dims.index(dim) for dim in frame.dims if dim != LONE]
         dims = [along if whole.dims[axis] == whole.dim else axis for axis in axes]
         dims += [LONE] * (LONE in frame.dims)
-        arrays[f"{name}{suffix}"] = Stored(dims, values, is_data=name == "C", attrs=frame.attrs)
+        if values is not None:  # a summary has none
+            arrays[f"{name}{suffix}"] = Stored(dims, values, is_data=name == "C", attrs=frame.attrs)
         its_arrays, its_facts = preparation.to_store(own, axes + [0] * (LONE in frame.dims), suffix)
         arrays, facts = arrays | its_arrays, facts | its_facts
         records.append(
@@ -43,7 +45,7 @@ def to_store(
 
 
 def from_store(
-    contents: Contents, array: str = "C"
+    contents: Contents, array: str | None = "C"
 ) -> tuple[DatasetFrame, list[Any], JointPreparation]:
     stored, parts, slabs, prepared = contents.frame, {}, [], []
     dim = stored.dims[contents.facts["axis"]]
@@ -58,7 +60,8 @@ def from_store(
             name,
             record["attrs"],
         )
-        slabs.append(contents.arrays[f"{array}{suffix}"].values)
+        if array is not None:
+            slabs.append(contents.arrays[f"{array}{suffix}"].values)
         prepared.append(preparation.from_store(contents, parts[name], dims.index(dim), suffix))
     whole = replace(DatasetFrame.around(parts, dim, stored.attrs), coords=stored.coords)
     return whole, slabs, JointPreparation.of(whole, prepared)

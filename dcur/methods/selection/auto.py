@@ -27,8 +27,7 @@ from dcur.methods.shared.gram_and_sketch import prefers_transpose, suits_gram
 
 
 def auto(A: Unfolding, request: Request) -> Decomposition:
-    if request.tol is not None and request.core == "intersection":
-        raise InputError("tol is met with the optimal core. Leave out core, or give a rank.")
+    refuse_intersection_core(request)
     if request.target is not None or not prefers_transpose(A):
         return _decompose(A, request)
     # With split rows and the gather below, a sample that misleads could cost a sixth read.
@@ -36,6 +35,11 @@ def auto(A: Unfolding, request: Request) -> Decomposition:
     rows, core = A.rows(found.slabs), found.core.transposed()
     found = replace(found, slabs=found.fibers, fibers=found.slabs, rows=rows, core=core)
     return replace(found, standings=found.standings and found.standings.T)
+
+
+def refuse_intersection_core(request: Request) -> None:
+    if request.tol is not None and request.core == "intersection":
+        raise InputError("tol is met with the optimal core. Leave out core, or give a rank.")
 
 
 def auto_slabs(A: Unfolding, request: Request) -> SlabChoice:

@@ -48,7 +48,9 @@ class _Labels:
         """The rows that have labels and data; their labels, weighted; and the weights' roots."""
         local = np.arange(rows.size) if present is None else np.flatnonzero(present)
         which, labels = self.target.at(ids := rows.ids(local))
-        roots = self.weights.side_gains(ids[which], np.arange(0))[0]
+        roots, weights = np.ones(len(which)), self.weights.weights
+        if weights and weights.columns.count == 1:
+            roots = np.sqrt(weights.at(ids[which], np.zeros_like(which)))
         return local[which], labels * roots[:, None], roots
 
     @staticmethod

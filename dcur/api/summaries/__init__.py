@@ -1,0 +1,1 @@
+"""Summaries: one read of the data, from which any number of choices are made."""
