@@ -203,5 +203,6 @@ def _shared_dim(data: xr.Dataset, dim: Hashable | None) -> Hashable:
         return first.dims[resolve_dim(first, dim)]
     cause = "A Dataset needs dim." if dim is None else f"dim={dim!r} is not a dimension's name."
     if not shared:
-        raise InputError(f"{cause} The variables share no dimension; select some that do.")
+        names = ", ".join(map(repr, data.data_vars))
+        raise InputError(f"{cause} The variables {names} share none; select some that do.")
     raise InputError(f"{cause} Name one that all variables have: {', '.join(map(repr, shared))}.")

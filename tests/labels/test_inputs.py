@@ -175,7 +175,7 @@ LAZY = da.from_array(BASE, 20)
         ([[1, 2], [3]], {"rank": 1}, "rectangular"),
         (pd.DataFrame({"id": ["a"], "x": [1]}), {"rank": 1}, "'id'"),
         ("cube.zarr", {"rank": 1}, "dcur.open"),
-        (xr.Dataset({"u": ("x", [1]), "v": ("x", [1])}), {"rank": 1}, "'u', 'v'"),
+        (xr.Dataset({"u": ("x", [1]), "v": ("y", [1])}), {"rank": 1}, "'u', 'v'"),
         (xr.DataArray(BASE, dims=("fiber", "t")), {"rank": 1}, "Rename"),
     ],
 )
