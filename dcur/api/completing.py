@@ -94,7 +94,9 @@ def complete(
         problem = Problem.of(array, problem.dim, allow_gaps=True, **prepare)
     axes = _smooth_axes(problem, array, smooth)
     method = _method(method, smooth=bool(axes), outliers=outliers, weights=weights is not None)
-    request = Request(rank, seed, axes, bool(outliers), scale is None, *_weights(problem))
+    # A spread that was measured on outliers is no unit to keep to.
+    may_scale = scale is None or (bool(outliers) and scale is not False)
+    request = Request(rank, seed, axes, bool(outliers), may_scale, *_weights(problem))
     with single_threaded_blas():
         found = routing.complete(problem.A, method, request)
     (N, n), gaps = problem.A.present_shape, int(problem.A.column_gaps.sum())

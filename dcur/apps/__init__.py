@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from dcur.api.representatives import representatives as representatives
     from dcur.api.sensors import Sensors as Sensors
     from dcur.apps.annotating import annotate as annotate
+    from dcur.apps.imputer import Imputer as Imputer
     from dcur.apps.landmarks import Landmarks as Landmarks
     from dcur.apps.preferences import preference_tensor as preference_tensor
     from dcur.apps.recommender import Recommender as Recommender
@@ -23,6 +24,7 @@ _IN_API = {"Sensors": "sensors", "representatives": "representatives"}
 # These are left out of `import *`, since they alone need scikit-learn.
 _ESTIMATORS = {
     "CURSelector": "selector",
+    "Imputer": "imputer",
     "Landmarks": "landmarks",
 }
 

@@ -44,8 +44,8 @@ class Filling:
     @cached_property
     def outliers(self) -> Any:
         residual, kernel = self.prepared - self.model, partial(_of_fibers, self.filler.gross)
-        found = lazy.map_whole_fibers(residual, self.axis, kernel, residual.shape[self.axis], bool)
-        return found.astype(bool)
+        length = residual.shape[self.axis]
+        return lazy.map_whole_fibers(residual, self.axis, kernel, length, float) > 0
 
     def filled(self, float_dtype: np.dtype[Any]) -> Any:
         """``float_dtype`` is for data that is not floating point itself."""

@@ -11,9 +11,12 @@ from dcur.methods.completion import outliers
 from dcur.methods.completion.alternation import Step, sums_of, take_step
 from dcur.methods.completion.fiber_model import FiberModel
 from dcur.methods.completion.learned_ridge import Beliefs
+from dcur.methods.completion.observed_sums import Observed
 
 EXACT = 1e-22  # a residual this small, relative to the data, is not worth more steps
 _MOST_STEPS = 100
+_SOUND = 0.6  # a slab with a smaller share of its entries trusted may just be fitted badly
+_ENOUGH_FIBERS = 2048  # to fit one slab
 
 
 @dataclass(frozen=True)
@@ -82,9 +85,24 @@ class Sample:
         taken = take_step(model, sums_of(model, self.values, seen, self.weights), self.variance)
         if not self.has_outliers:
             return taken
-        residuals = (self.values - taken.model.predict(self.values, seen))[self.seen]
-        threshold = outliers.threshold_for(residuals, self.variance)
-        return replace(taken, model=replace(taken.model, threshold=threshold))
+        model, factor = taken.model, taken.model.factor(self.values, seen)
+        residuals = (self.values - factor @ model.slabs.means.T)[self.seen]
+        model = replace(model, threshold=outliers.threshold_for(residuals, self.variance))
+        lost = np.flatnonzero(seen.sum(axis=0) < _SOUND * self.seen.sum(axis=0))
+        return replace(taken, model=self._refitted(model, factor, lost) if len(lost) else model)
+
+    def _refitted(self, model: FiberModel, factor: Array, lost: Indices) -> FiberModel:
+        """A mostly rejected slab could never recover, so it is screened anew, as a fiber is."""
+        some = slice(None, None, max(1, len(factor) // _ENOUGH_FIBERS))
+        prior = model.slabs.totals(np.ones(len(model.slabs.means))).prior()
+        turned = replace(
+            model, slabs=Beliefs.sure(factor[some]), prior=prior, slab_weights=self.weights[some]
+        )
+        values, seen = self.values[some, lost].T, self.seen[some, lost].T
+        found = turned.fibers(turned.terms(Observed(values, turned.trusted(values, seen))))[0]
+        means, covariances = model.slabs.means.copy(), model.slabs.covariances.copy()
+        means[lost], covariances[lost] = found.means, found.covariances
+        return replace(model, slabs=Beliefs(means, covariances))
 
 
 def converge(

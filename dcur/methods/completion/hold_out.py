@@ -9,8 +9,8 @@ import numpy as np
 from dcur.linalg.matrices import Array
 
 GROUPS = 4
-_TRIES = 8
-_MOST = 0.75  # of a slab's observations
+# For each try, the share of a slab's observations that it may lose. Heavy gaps need the later ones.
+_MOST = (0.5,) * 6 + (0.75,) * 4 + (0.9,) * 4
 _ENOUGH, _ENOUGH_SHARE = 500, 0.05  # entries in a fold, or else this share of the tested ones
 
 
@@ -24,11 +24,11 @@ def held_entries(seen: Array, fold: int, seed: int) -> Array:
     slabs, runs = present[tested], runs[tested]
     own, held = seen[:, slabs], np.zeros((len(seen), len(slabs)), bool)
     donors = present[counts[present] < len(seen)]
-    most, todo = _MOST * counts[slabs], np.ones(len(slabs), bool)
-    for _ in range(_TRIES if len(donors) else 0):
+    todo = np.ones(len(slabs), bool)
+    for most in _MOST if len(donors) else ():
         shifts = rng.integers(len(donors), size=runs[-1] + 1)[runs]
         lent = own & ~seen[:, donors[(np.arange(len(slabs)) + shifts) % len(donors)]]
-        fits = todo & lent.any(axis=0) & ((held | lent).sum(axis=0) <= most)
+        fits = todo & lent.any(axis=0) & ((held | lent).sum(axis=0) <= most * counts[slabs])
         held[:, fits] |= lent[:, fits]
         todo &= ~fits
         if not todo.any():

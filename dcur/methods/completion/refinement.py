@@ -81,7 +81,8 @@ class Refinement:
         trials = self.trials + more
         smoothing = validation.judge(trials, self.along, self.smoothing).smoothing
         start = sample.start(k, seed, trials[0].model)
-        model, converged = converge(sample.step, start, sample.variance, _SETTLED)
+        settled = _SETTLED * max(1, k / _USUAL_RANK) ** 2  # the last components creep, at a cost
+        model, converged = converge(sample.step, start, sample.variance, min(settled, _FINISHED))
         missed = honest_misses(trials, sample, model, smoothing)
         if len(sample.ids) == self.A.present_shape[0]:
             sums = sums_of(model, sample.values, sample.trusted(model), sample.weights)

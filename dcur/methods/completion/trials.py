@@ -14,6 +14,7 @@ from dcur.methods.completion.smoothing import Neighbours, Smoothing
 
 _SETTLED = 0.01
 _STRATA = 8
+_PROBE = 3  # a longer reach would carry nearly all into every small hole, and tell none apart
 
 
 @dataclass(frozen=True)
@@ -92,8 +93,8 @@ def honest_misses(
     """What the trials missed, rescaled to stand for the real gaps of ``model``.
 
     Held entries lie in larger holes than real gaps do, yet nearer to the observations than the far
-    side of a narrow swath. With smoothing, entries are reweighted by how much of a residual reaches
-    them. Without, the scale is the ratio of the errors that the models themselves expect.
+    side of a narrow swath. So they are scaled by the ratio of the errors that the models themselves
+    expect. With smoothing, they are also reweighted by how much of a residual reaches them.
     """
     missed = np.concatenate([trial.missed for trial in trials])
     gaps = ~sample.seen & sample.seen.any(axis=0)
@@ -103,13 +104,15 @@ def honest_misses(
         missed = missed - np.concatenate([a.spread(smoothing, t.residuals) for a, t in pairs])
     if not (gaps.any() and len(missed)):
         return missed
+    held = [t.model.variances(t.sample.values, t.trusted)[t.held] for t in trials]
+    real = model.variances(sample.values, sample.trusted(model))[gaps]
+    missed = missed * np.sqrt(real.mean() / np.concatenate(held).mean())
     if smoothing is None:
-        held = [t.model.variances(t.sample.values, t.trusted)[t.held] for t in trials]
-        real = model.variances(sample.values, sample.trusted(model))[gaps]
-        return missed * np.sqrt(real.mean() / np.concatenate(held).mean())
-    ones = np.ones(gaps.shape)
-    reached = np.concatenate([a.spread(smoothing, ones) for a in around])
-    real = Surroundings(sample, sample.seen, gaps, smoothing.reaches).spread(smoothing, ones)
+        return missed
+    ones, shorter = np.ones(gaps.shape), min(1, _PROBE / max(smoothing.reaches))
+    probe = Smoothing(tuple(reach * shorter for reach in smoothing.reaches))
+    reached = np.concatenate([a.spread(probe, ones) for a in around])
+    real = Surroundings(sample, sample.seen, gaps, probe.reaches).spread(probe, ones)
     return missed * np.sqrt(_likeness(reached.round(9), real.round(9)))
 
 

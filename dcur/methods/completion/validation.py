@@ -67,14 +67,18 @@ def choose_rank(
     """Climb the ranks, each fit starting from the last, while the error falls; and those tried."""
     ranks = [k for k in RANKS if k < most] + [min(most, RANKS[-1])]
     best = last = judge([Trial.of(sample, fold, 1, seed) for fold in range(folds)], along)
-    lowest = [best.score]
+    lowest, plain = [best.score], mean_square(best.trials)
     for k in ranks[1:]:
         last = judge([trial.at_rank(k, seed) for trial in last.trials], along, last.smoothing)
         best = last if last.score * _TIE < best.score else best
         lowest.append(min(lowest[-1], last.score))
         # High ranks are costly, so one poor step ends the climb there; lower down it takes two.
         stalled = k >= 12 and lowest[-1] > 0.97 * lowest[-2 if k >= 24 else -3]
-        if stalled or best.score <= _RECOVERED * sample.variance:
+        # Smoothing favours low ranks, but the model alone may be on its way to overtake it.
+        before, plain = plain, mean_square(last.trials)
+        pace, steps_left = plain / (before or 1), min(len(ranks) - len(lowest), 4)
+        is_catching_up = pace < 0.9 and plain * pace**steps_left < best.score
+        if (stalled and not is_catching_up) or best.score <= _RECOVERED * sample.variance:
             break
     used = _used_rank(best.trials[0])
     if used < best.rank:
