@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from dcur.api.scores import slab_norms as slab_norms
     from dcur.api.summaries.summary import Summary as Summary
     from dcur.api.summaries.summary import summarize as summarize
+    from dcur.api.trains import tt_cross as tt_cross
     from dcur.engine.progress import progress as progress
     from dcur.io import open as open
     from dcur.linalg.estimate import ErrorEstimate as ErrorEstimate
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from dcur.results.cur import CUR as CUR
     from dcur.results.cx import CX as CX
     from dcur.results.hierarchical import HierarchicalCUR as HierarchicalCUR
+    from dcur.results.train import TensorTrain as TensorTrain
     from dcur.results.tucker import TuckerCUR as TuckerCUR
     from dcur.store.export import export as export
 
@@ -48,6 +50,7 @@ _HOMES = {
     "Completion": "dcur.results.completion",
     "HierarchicalCUR": "dcur.results.hierarchical",
     "Summary": "dcur.api.summaries.summary",
+    "TensorTrain": "dcur.results.train",
     "TuckerCUR": "dcur.results.tucker",
     "complete": "dcur.api.completing",
     "cur": "dcur.api.decompose",
@@ -64,6 +67,7 @@ _HOMES = {
     "progress": "dcur.engine.progress",
     "slab_norms": "dcur.api.scores",
     "summarize": "dcur.api.summaries.summary",
+    "tt_cross": "dcur.api.trains",
 }
 _SUBPACKAGES = ("apps", "datasets", "plot")
 

@@ -42,6 +42,10 @@ class DcurAccessor:
         """See `dcur.hierarchical_cur`."""
         return dcur.hierarchical_cur(self._data, rank, **options)
 
+    def tt_cross(self, rank: Any = None, **options: Any) -> "dcur.TensorTrain":
+        """See `dcur.tt_cross`."""
+        return dcur.tt_cross(self._data, rank, **options)
+
     def slab_norms(self, **options: Any) -> "xr.DataArray":
         """See `dcur.slab_norms`."""
         return dcur.slab_norms(self._data, **options)

@@ -57,6 +57,11 @@ def from_function(
         f = copy.copy(f)
         f.otypes = np.dtype(float if dtype is None else dtype).char
     labels = _labels(coords)
+    if len(labels) > 64:
+        raise InputError(
+            f"coords has {len(labels)} dimensions, and NumPy's arrays have at most 64. Join some "
+            "variables into one dimension, and part them again in f."
+        )
     values = tuple(np.array(along.values) for along in labels.values())
     dtype = _probe(f, values) if dtype is None else np.dtype(dtype)
     if dtype.kind not in "biufc":

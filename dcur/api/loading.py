@@ -13,6 +13,7 @@ from dcur.results.cur import CUR
 from dcur.results.cx import CX
 from dcur.results.dataset import DatasetCUR, DatasetCX
 from dcur.results.hierarchical import HierarchicalCUR
+from dcur.results.train import TensorTrain
 from dcur.results.tucker import TuckerCUR
 from dcur.store import result_store
 
@@ -25,6 +26,7 @@ _CLASSES: tuple[type[Result | Summary], ...] = (
     TuckerCUR,
     HierarchicalCUR,
     Summary,
+    TensorTrain,
 )
 
 

@@ -33,8 +33,8 @@ def find_method(name: Any, methods: Mapping[str, Method]) -> Method:
     if not isinstance(name, str) or name not in methods:
         raise InputError(
             f"method={name!r} is not known here. Use one of {_quoted(methods)}. For fibers along "
-            "every dimension there are dcur.fstd, dcur.curt and dcur.hierarchical_cur (on the "
-            "command line: --method fstd, curt or hierarchical)."
+            "every dimension there are dcur.fstd, dcur.curt, dcur.hierarchical_cur and "
+            "dcur.tt_cross (on the command line: --method fstd, curt, hierarchical or tt)."
         )
     return methods[name]
 

@@ -32,13 +32,13 @@ def _tuning(*names: str, help: str, **options: Any) -> Any:
 
 _METHODS = (
     "auto, deim; by sampling: norm, uniform, linear_time, leverage; from few entries: greedy, "
-    "cross, maxvol; along every dimension: fstd, curt, hierarchical."
+    "cross, maxvol; along every dimension: fstd, curt, hierarchical, tt."
 )
 _RANK = (
     "How many slabs and fibers to choose. fstd, curt and hierarchical also take one for each "
-    "dimension: 8,8,4 or y=8,x=8,band=4."
+    "dimension: 8,8,4 or y=8,x=8,band=4. tt takes one for each pair of neighbours."
 )
-_MULTIWAY = {"fstd": "fstd", "curt": "curt", "hierarchical": "hierarchical_cur"}
+_MULTIWAY = {"fstd": "fstd", "curt": "curt", "hierarchical": "hierarchical_cur", "tt": "tt_cross"}
 
 
 @app.command()
@@ -91,6 +91,12 @@ def fit(
     threshold: Annotated[
         float | None, _tuning(help="greedy, cross, maxvol: drop singular values of W up to this.")
     ] = None,
+    max_evaluations: Annotated[
+        int | None, _tuning(min=1, help="tt: read at most this many entries.")
+    ] = None,
+    probes: Annotated[
+        int | None, _tuning(help="tt: the random entries that check the result; 512 by default.")
+    ] = None,
     seed: Seed = 0,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -137,6 +143,8 @@ def fit(
             "sample": False if top else None,
             "threshold": threshold,
             "checkpoint": checkpoint_at(checkpoint, storage_options),
+            "max_evaluations": max_evaluations,
+            "n_probes": probes,
         }
         given = {name: value for name, value in options.items() if value is not None}
         result = _decompose(data, ranks, method, seed, cx, given)
@@ -176,9 +184,11 @@ def _decompose(
     data: Any, rank: Any, method: str, seed: int, cx: bool, options: dict[str, Any]
 ) -> Any:
     if method in _MULTIWAY and not cx:
-        _allow_only(options, set(), f"--method {method}")
-        return getattr(dcur, _MULTIWAY[method])(data, rank, seed=seed)
+        function = getattr(dcur, _MULTIWAY[method])
+        _allow_only(options, set(inspect.signature(function).parameters), f"--method {method}")
+        return function(data, rank, seed=seed, **options)
     if not cx:
+        _allow_only(options, set(inspect.signature(dcur.cur).parameters), f"--method {method}")
         return dcur.cur(data, rank, method=method, seed=seed, **options)
     _allow_only(options, set(inspect.signature(dcur.cx).parameters), "--cx")
     return dcur.cx(data, rank, method=method, seed=seed, **options)

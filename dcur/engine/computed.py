@@ -1,5 +1,6 @@
 """A lazy array whose boxes are computed on demand rather than read."""
 
+import math
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,9 +13,11 @@ from numpy.typing import DTypeLike
 
 from dcur.engine.internals import sliced_object
 from dcur.engine.lazy import CHUNK_BYTES
+from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices
 
 Box = Callable[[Sequence[Indices]], Array]  # positions along each axis → the values that they span
+MOST_ENTRIES = 2**45  # that can be cut into chunks: Dask's graph of more would not fit in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class Computed:
         shape = [len(along) for along in positions if along.ndim]
         if 0 in shape:
             return np.zeros(shape, self.dtype)
+        if math.prod(shape) > MOST_ENTRIES:
+            raise InputError("The array has too many entries to compute them all. Slice it first.")
         values = self.box([np.atleast_1d(along) for along in positions])
         return values.astype(self.dtype, copy=False).reshape(shape)
 
@@ -46,7 +51,8 @@ def _positions(part: Any, length: int) -> Indices:
 def computed_array(box: Box, shape: Sequence[int], dtype: DTypeLike, sizes: Any = None) -> da.Array:
     """One task per chunk. Dask pushes plain slices down, so those compute only what they hold."""
     source = Computed(box, tuple(shape), np.dtype(dtype))
-    sizes = "auto" if sizes is None else sizes
+    if sizes is None:
+        sizes = "auto" if math.prod(shape) <= MOST_ENTRIES else -1
     sizes = normalize_chunks(sizes, source.shape, CHUNK_BYTES // 2, source.dtype)
     meta = np.zeros((0,) * source.ndim, source.dtype)
     return da.from_array(source, sizes, name=f"dcur-computed-{uuid.uuid4().hex}", meta=meta)

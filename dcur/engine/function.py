@@ -48,7 +48,7 @@ class Function:
 
         They are shared among ``tasks``, or more if they are very many.
         """
-        shape = np.broadcast_shapes(*(along.shape for along in index))
+        shape = _shape_of(index)
         if math.prod(shape) <= _TASK_ENTRIES and tasks == 1 and active_client() is None:
             return evaluate(self.f, self.dtype, *self._arguments(index))
         axis = int(np.argmax(shape))
@@ -68,9 +68,15 @@ class Function:
         return [self.coords[axis][index[axis]] for axis in np.argsort(self.places)]
 
 
+def _shape_of(arrays: Sequence[Array]) -> tuple[int, ...]:
+    """That to which arrays of one order broadcast. NumPy's own function stops at 32 dimensions."""
+    sides = zip(*(array.shape for array in arrays), strict=True)
+    return tuple(max(lengths) if all(lengths) else 0 for lengths in sides)
+
+
 def evaluate(f: Callable[..., Any], dtype: np.dtype[Any], *arguments: Array) -> Array:
     """``f(*arguments)`` as a new array of ``dtype``, with one value for each entry."""
-    shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
+    shape = _shape_of(arguments)
     values = chunks.as_numpy(f(*arguments))
     if not np.can_cast(values.dtype, dtype, "same_kind"):
         raise InputError(

@@ -66,7 +66,7 @@ def place(frame: Frame, positions: Mapping[int, int]) -> str:
         label = label_at(frame, axis, position)
         named = len(positions) == 1 and units is not None
         words.append(f"{short(dim)} = {label}{f' [{short(units)}]' if named else ''}")
-    return ", ".join(words)
+    return ", ".join(words if len(words) <= 6 else [*words[:5], "…"])
 
 
 def share(shown: int, count: int, what: str) -> str:

@@ -63,13 +63,15 @@ class WithFibers(WithSlabs, Protocol):
     def _row_values(self) -> Any: ...
 
 
-class WithFactors(Subject, Protocol):
+class WithModel(Subject, Protocol):
+    @property
+    def _model(self) -> Any: ...
+
+
+class WithFactors(WithModel, Protocol):
     """Actual fibers along every dimension."""
 
     _factors: Sequence[Any]
-
-    @property
-    def _model(self) -> Any: ...
 
 
 def is_product(result: Subject) -> TypeGuard[Product]:
@@ -82,6 +84,10 @@ def has_slabs(result: Subject) -> TypeGuard[WithSlabs]:
 
 def has_fibers(result: Subject) -> TypeGuard[WithFibers]:
     return hasattr(result, "_fibers")
+
+
+def has_model(result: Subject) -> TypeGuard[WithModel]:
+    return hasattr(result, "_model")
 
 
 def has_factors(result: Subject) -> TypeGuard[WithFactors]:

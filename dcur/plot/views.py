@@ -13,7 +13,7 @@ from dcur.linalg.matrices import Array
 from dcur.plot import canvas, marks
 from dcur.plot.canvas import Size
 from dcur.plot.labels import Ruler, place, quantity, share
-from dcur.plot.subjects import Subject, WithFactors, has_factors
+from dcur.plot.subjects import Subject, WithFactors, has_model
 from dcur.plot.thinning import Thinned, most_along, spread, thin
 from dcur.plot.window import Window
 
@@ -138,7 +138,7 @@ def _typical_slab(result: Subject, view: View) -> int:
 
 
 def _rebuilt(result: Subject, positions: tuple[Any, ...]) -> Thinned:
-    if has_factors(result):
+    if has_model(result):
         values = result._model.box(positions)
     else:
         index = np.meshgrid(*positions, indexing="ij")

@@ -1,26 +1,17 @@
 """Results that keep actual fibers along every dimension."""
 
-from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dcur.engine import distance, lazy
-from dcur.engine.computed import computed_array
 from dcur.labels.frame import Frame, text
-from dcur.linalg.matrices import Array, Indices
+from dcur.linalg.matrices import Indices
 from dcur.methods.shared.fiber_reader import Factor
-from dcur.results.base import Result
+from dcur.results.modelled import ModelResult
 from dcur.store.result_store import Contents, Stored
-
-
-class Model(Protocol):
-    def at(self, index: Sequence[Indices]) -> Array: ...
-
-    def box(self, positions: Sequence[Indices]) -> Array: ...
 
 
 def fiber_dim(dim: Hashable) -> str:
@@ -28,7 +19,7 @@ def fiber_dim(dim: Hashable) -> str:
     return f"{dim}_fiber"
 
 
-class FiberResult(Result):
+class FiberResult(ModelResult):
     """An approximation from actual fibers along every dimension."""
 
     def __init__(
@@ -66,23 +57,6 @@ class FiberResult(Result):
         """Along each dimension, the distinct positions that the other dimensions' fibers have."""
         places = self.fiber_indices.values()
         return {d: np.unique(np.concatenate([p[d] for p in places if d in p])) for d in self.dims}
-
-    def reconstruct(self) -> xr.DataArray:
-        return self._frame.label(self._lazy(None))
-
-    @property
-    @abstractmethod
-    def _model(self) -> Model: ...
-
-    def _lazy(self, chunks: Any) -> Any:
-        return computed_array(self._model.box, self.shape, self._frame.float_dtype, chunks)
-
-    def _measure(self, array: Any) -> float:
-        array = lazy.as_lazy(array)
-        return distance.array_error(array, self._lazy(array.chunks))
-
-    def _values_at(self, index: tuple[Indices, ...]) -> Array:
-        return self._model.at(index)
 
     def _factor_entries(self) -> int:
         return sum(factor.values.size for factor in self._factors)
