@@ -1,11 +1,8 @@
 """Representative slabs beside tsam's, by the error when each slab is replaced by its own.
 
-python -m benchmarks.representatives [--exact]
-
---exact adds tsam's k-medoids by integer programming, which takes minutes.
+python -m benchmarks.representatives
 """
 
-import sys
 import warnings
 from importlib.metadata import distribution
 
@@ -25,12 +22,12 @@ def weather(file):
     return pd.read_csv(path, skiprows=1)[WEATHER].to_numpy(float).reshape(365, 24, -1)
 
 
-def cases():
+def cases(step=1):
     """Each quantity is scaled to run from 0 to 1. tsam does so itself, so both see the same."""
     sea = data.ostia().values.reshape(54, 1, -1)
     found = {
-        "Greensboro": weather("723170TYA.CSV"),
-        "Sand Point": weather("703165TY.csv"),
+        "Greensboro": weather("723170TYA.CSV")[::step],
+        "Sand Point": weather("703165TY.csv")[::step],
         "OSTIA": sea[..., ~np.isnan(sea[0, 0])][..., ::10].astype(float),
     }
     return {
@@ -66,17 +63,18 @@ def by_dcur(values, count, *, with_peak=False):
     return rms(representatives(values, count, dim=0, keep=keep).reconstruct() - values)
 
 
-def main(methods):
+def compare(heading, found, methods, sizes):
     rows = {}
-    for name, values in cases().items():
-        for count, with_peak in ((4, False), (12, False), (12, True)):
+    for name, values in found.items():
+        for count, with_peak in sizes:
             errors = [by_tsam(values, count, method, with_peak=with_peak) for method in methods]
             own = by_dcur(values, count, with_peak=with_peak)
             rows[f"{name}, {count}{' with a peak' * with_peak}"] = [*errors, own]
-    table("RMSE of the scaled values", (*(f"tsam, {m}" for m in methods), "dcur"), rows, 4)
+    table(heading, (*(f"tsam, {method}" for method in methods), "dcur"), rows, 4)
 
 
 if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= {"--exact"}:
-        raise SystemExit(__doc__)
-    main(["hierarchical", "kmeans", *["kmedoids"] * ("--exact" in sys.argv)])
+    sizes = (4, False), (12, False), (12, True)
+    compare("RMSE of the scaled values", cases(), ["hierarchical", "kmeans"], sizes)
+    # The integer program is slow on a whole year.
+    compare("The same on every fourth day", cases(step=4), ["kmedoids"], [(8, False)])

@@ -97,7 +97,7 @@ def noise():
     past, future = split(fields()["OSTIA (K)"])
     counts, rows = (10, 20, 30, 36, 37, 100), {}
     for count in counts:
-        fit = dcur.cur(past, min(count, 37), dim="time", center="time", n_fibers=count)
+        fit = dcur.cur(past, min(count, 36), dim="time", center="time", n_fibers=count)
         errors = {
             "`predict_slabs`": fit.predict_slabs(future),
             "With `noise=`": fit.predict_slabs(future, noise=0.2 * rms(past - fit.mean)),
