@@ -208,3 +208,65 @@ def test_what_a_summary_cannot_serve(options, message):
 def test_other_functions_say_that_they_need_the_data():
     with pytest.raises(dcur.InputError, match="is a summary"):
         dcur.fstd(dcur.summarize(np.eye(5)), 2)
+
+
+@pytest.fixture(scope="module")
+def tall():
+    data = xr.DataArray(low_rank((60_000, 24), 12, noise=0.05, decay=0.8), dims=("place", "time"))
+    return data, dcur.summarize(data, max_rank=16)
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        lambda place: {},
+        lambda place: {"allow": place < 20_000},
+        lambda place: {"spacing": {"place": 5000, "time": 2}},
+        lambda place: {"cost": 1 + place / 10_000, "budget": 9},
+    ],
+    ids=["none", "allow", "spacing", "budget"],
+)
+def test_rules_are_served_as_by_a_fresh_fit(tall, rules):
+    data, summary = tall
+    options = rules(data.place)
+    fit, fresh = (dcur.cur(source, 6, **options) for source in (summary, data))
+    assert fit.error < 1.02 * fresh.error
+    assert fit.error == pytest.approx(optimal_error(data.values, *picks(fit)))
+    rows = fit.indices["place"]
+    assert "allow" not in options or rows.max() < 20_000
+    assert "spacing" not in options or np.diff(rows).min() >= 5000
+    assert "cost" not in options or options["cost"][rows].sum() <= 9
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        lambda place: {"allow": place < 100},
+        lambda place: {"allow": place < 9},
+        lambda place: {"cost": xr.where(place < 60, 1, 10), "budget": 8},
+        lambda place: {"cost": xr.where(place < 12, 1, 4), "budget": 12},
+    ],
+    ids=["a small region", "no room", "few that are affordable", "unseen bargains"],
+)
+def test_rules_that_leave_too_few_candidates_are_refused(tall, rules):
+    data, summary = tall
+    with pytest.raises(dcur.InputError, match=r"summary's.* candidate.*it the data itself"):
+        dcur.cur(summary, 8, **rules(data.place))
+
+
+def test_a_small_region_is_served_if_the_summary_knew_of_it(tall):
+    data, options = tall[0].copy(), {"spacing": {"place": 5}}
+    data[:10], allow = np.nan, data.place < 100
+    fit = dcur.cur(dcur.summarize(data, max_rank=8, allow=allow), 8, **options)
+    assert fit.error == pytest.approx(dcur.cur(data, 8, allow=allow, **options).error, rel=0.02)
+
+
+def test_rules_on_a_shortlist_of_slabs():
+    data = xr.DataArray(matrix("both long"))
+    data[:, :700] += np.random.default_rng(0).standard_normal((1500, 700))
+    summary = dcur.summarize(data, max_rank=4)
+    fit = dcur.cx(summary, 4, spacing={"dim_1": 2})
+    assert fit.error < 1.02 * dcur.cx(data, 4, spacing={"dim_1": 2}).error
+    for rules in ({"allow": data.dim_1 < 705}, {"keep": {"dim_1": [0]}}):
+        with pytest.raises(dcur.InputError, match=r"summary's.* candidate"):
+            dcur.cx(summary, 4, **rules)

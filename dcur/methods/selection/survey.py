@@ -8,6 +8,7 @@ from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Indices, dense
 from dcur.linalg.projection import Projection
 from dcur.methods.decomposition import Request
+from dcur.methods.selection.ladder import LadderScout, rungs
 from dcur.methods.selection.shortlist import shortlist_on_sketch
 from dcur.methods.selection.summary import Summary
 from dcur.methods.selection.target_passes import Screening, Taught, Teaching, shortlist_for_target
@@ -68,8 +69,9 @@ def surveyed(A: Unfolding, request: Request, max_rank: int, *, gram: bool, turne
     return Survey(summary, max_rank, request.seed, turned)
 
 
-def scout_for(A: Unfolding, request: Request, max_rank: int) -> Scout:
-    return Scout.over(A, min(max_rank, *A.shape), request.seed, request.fiber_rules)
+def scout_for(A: Unfolding, request: Request, max_rank: int) -> LadderScout:
+    scout = Scout.over(A, min(max_rank, *A.shape), request.seed, request.fiber_rules)
+    return LadderScout(**vars(scout))
 
 
 def _by_gram(A: Unfolding, request: Request, rank: int, scout: Scout) -> Summary:
@@ -89,11 +91,11 @@ def _by_shortlist(A: Unfolding, request: Request, rank: int, scout: Scout) -> Su
     present = A.present_columns
     rules.require_some(present, 1)
     rank = min(rank, int(rules.may_join(present).sum()))
-    counts = {max(rank >> halvings, 1) for halvings in range(rank.bit_length())}
-    lists = [shortlist_on_sketch(A, sketched, count, seed, rules) for count in sorted(counts)]
+    counts = rungs(rank)[::-2]
+    lists = [shortlist_on_sketch(A, sketched, count, seed, rules) for count in counts]
     slabs = np.unique(np.concatenate([listed.slabs for listed in lists]))
     if rider is None or target is None:
-        return Summary(slabs, *project(A, slabs, rank=rank, scout=scout, rough=lists[-1].rough))
+        return Summary(slabs, *project(A, slabs, rank=rank, scout=scout, rough=lists[0].rough))
     for count in counts:
         slabs = np.union1d(slabs, shortlist_for_target(rider.summary, present, count, rules))
     (projection, pool), lesson = A.run(Taught(A, slabs, target, scout, rank))
