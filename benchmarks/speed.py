@@ -144,25 +144,23 @@ def _shown(value, form):
     return "" if value is None else format(value, form)
 
 
-def report(case, folder, repeats, with_peers):
+def report(name, folder, repeats, with_peers):
+    """Print a case's rows of the manual's table."""
+    case = CASES[name]
     runs = case.runs if with_peers else case.runs[:2]
-    print(f"\n{case.title}, rank {case.rank}")
-    print(f"  {'':<30}{'seconds':>8}{'of CPU':>8}{'peak MB':>9}{'passes':>8}{'error':>9}")
     outcomes = measure(runs, case.rank, folder, repeats)
-    for run, found in zip(runs, outcomes, strict=True):
-        name = f"{run.contender.__name__} {run.label}"
-        if isinstance(found, ImportError):
-            print(f"  {name:<30}not installed: {found.name}")
-            continue
-        figures = f"{_shown(found.passes, '.2f'):>8}{_shown(found.error, '.4f'):>9}"
-        print(f"  {name:<30}{found.seconds:>8.3f}{found.cpu:>8.2f}{found.peak:>9.0f}", end="")
-        print(figures, end="")
-        print(f"  {c.WORK[run.contender]}", flush=True)
-    if len(outcomes) > 1 and all(isinstance(found, Outcome) for found in outcomes[:2]):
-        first, second = outcomes[:2]
-        time_ratio, memory_ratio = first.seconds / second.seconds, first.peak / second.peak
-        print(f"  first over second: time {time_ratio:.2f}, memory {memory_ratio:.2f}", end="")
-        print(f" (target: time at most {case.target})" if case.target else "")
+    first = outcomes[0]
+    for place, (run, found) in enumerate(zip(runs, outcomes, strict=True)):
+        cells = ["" if place else f"`{name}`: {case.title}, rank {case.rank}"]
+        cells.append(f"{run.contender.__name__} {run.label} ({c.WORK[run.contender]})")
+        if isinstance(found, Outcome):
+            ratio = f"{first.seconds / found.seconds:.2f}" if place else ""
+            cells += [f"{found.seconds:.3g}", f"{found.cpu:.3g}", ratio]
+            cells += [case.target if place == 1 else "", f"{found.peak:,.0f}"]
+            cells += [_shown(found.passes, ".3g"), _shown(found.error, ".4f")]
+        else:
+            cells.append(f"not installed: {found.name}")
+        print("|", " | ".join(cells).replace("  ", " "), "|", flush=True)
 
 
 def main():
@@ -176,9 +174,11 @@ def main():
     os.environ[inputs.SHRINK] = str(options.shrink)
     if unknown := set(options.cases) - set(CASES):
         sys.exit(f"Unknown case {unknown.pop()}; use {', '.join(CASES)}.")
+    print("| Case | Contender | Seconds | Of CPU | Ratio | Target | Peak MB | Passes | Error |")
+    print("| --- " * 9 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.cases or CASES:
-            report(CASES[name], options.folder or Path(scratch), options.repeats, options.peers)
+            report(name, options.folder or Path(scratch), options.repeats, options.peers)
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ def _in_turns(runs, rank, folder, repeats):
             for run in (run for run in runs if run not in missing):
                 try:
                     times[run].append(processes[run].submit(_time, run, rank).result())
-                except ImportError as error:
+                except ModuleNotFoundError as error:
                     missing[run] = error
         return [
             missing.get(run)

@@ -8,7 +8,7 @@ import numpy as np
 from dcur.engine.checkpoint.encoding import digest
 from dcur.engine.graphs import GraphBuilder
 from dcur.engine.internals import sliced_objects, zarr_array_behind
-from dcur.engine.layers import local_folders
+from dcur.engine.layers import arrays_within, local_folders
 from dcur.engine.source import Reader, Reading, Source
 
 _MOST_PROBES = 16
@@ -31,7 +31,7 @@ def identity(source: Source) -> dict[str, Any]:
         "shape": list(source.shape),
         "type": source.dtype.name,
         "chunks": digest(getattr(source.array, "chunks", None)),
-        "values": digest(seen),
+        "values": digest([seen, sorted(map(digest, arrays_within(source.array)))]),
         "files": _stamps(source.array),
     }
 

@@ -3,12 +3,13 @@
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import numpy as np
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
@@ -29,6 +30,14 @@ def layers_of(array: da.Array) -> Mapping[str, Any]:
 
 def is_annotated(array: da.Array) -> bool:
     return any(layer.annotations for layer in layers_of(array).values())
+
+
+def arrays_within(array: Any) -> Iterator[np.ndarray]:
+    """The NumPy arrays that travel in the graph, as those of ``from_array`` do."""
+    for name, layer in layers_of(array).items():
+        if isinstance(layer, MaterializedLayer) and not array.dask.dependencies[name]:
+            values = (node({}) if isinstance(node, DataNode) else node for node in layer.values())
+            yield from (value for value in values if isinstance(value, np.ndarray))
 
 
 def with_layers(array: da.Array, replaced: Mapping[str, Mapping[Any, Any]]) -> da.Array:

@@ -142,7 +142,13 @@ def test_other_data_and_options_are_refused(change, message, tmp_path):
         dcur.cur(**call, checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize("opened", [dcur.open, da.from_zarr, lambda path: zarr.open(path)[:]])
+def loaded(path):
+    return zarr.open(path)[:]
+
+
+@pytest.mark.parametrize(
+    "opened", [dcur.open, da.from_zarr, loaded, lambda path: da.from_array(loaded(path), 48) + 1]
+)
 def test_one_changed_entry_is_noticed_in_a_local_store_or_in_memory(opened, tmp_path):
     path = str(tmp_path / "a.zarr")
     array = zarr.create_array(path, shape=VALUES.shape, chunks=(48, 24), dtype=float)
