@@ -23,6 +23,7 @@ from dcur.cli.printing import print_result
 from dcur.cli.reading import with_reading_options
 from dcur.cli.report import check_report, write_report
 from dcur.cli.running import Checkpoint, Scheduler, Workers, checkpoint_at, running
+from dcur.cli.summaries import Data, saved_summary, with_its_data
 from dcur.cli.table import check_table, write_table
 
 
@@ -59,6 +60,7 @@ def fit(
         str | None,
         typer.Option(metavar="PICKS.csv", help="Write the picks, the most important first."),
     ] = None,
+    its_data: Data = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
     center: Center = None,
@@ -104,7 +106,7 @@ def fit(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Decompose a data file, and say what was chosen and how well it fits."""
+    """Decompose a data file or its summary, and say what was chosen and how well it fits."""
     from dcur.store.result_store import check_writable
 
     check_outputs(output, report)
@@ -120,10 +122,23 @@ def fit(
         check_table(table, overwrite)
         if method in _MULTIWAY:
             _allow_only({"table": table}, set(), f"--method {method}")
+    source = one_source(inputs)
+    summary = saved_summary(source, reading)
+    if its_data and summary is None:
+        raise dcur.InputError("--data goes with a summary as INPUT. Leave it out.")
+    if summary and not its_data and (output or report):
+        raise dcur.InputError(
+            "--output and --report need the chosen slabs, which a summary does not hold. Name the "
+            "data with --data, or write only the picks with --table."
+        )
     with running(scheduler, workers):
-        data = dcur.open(one_source(inputs), dim=parse_dim(dim), **reading)
-        data, aim = rules.parse_target(Input(data, one_source(inputs), reading), target, classes)
-        opened = Input(data, one_source(inputs), reading)
+        data: Any
+        if summary is None:
+            data = dcur.open(source, dim=parse_dim(dim), **reading)
+            data, aim = rules.parse_target(Input(data, source, reading), target, classes)
+            opened = Input(data, source, reading)
+        else:
+            (data, opened), aim = with_its_data(summary, inputs[0], its_data, reading), target
         options = {
             **opened.preparation(center, scale, weights),
             **rules.parse_rules(opened, keep, allow, spacing, cost),
@@ -153,7 +168,7 @@ def fit(
         if table is not None:
             write_table(result, table, overwrite)
         if report is not None:
-            write_report(result, report, overwrite, data)
+            write_report(result, report, overwrite, opened.data)
     print_result(result, as_json)
 
 

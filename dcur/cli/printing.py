@@ -18,6 +18,10 @@ _OF_APPS = (
 
 
 def print_result(result: Any, as_json: bool) -> None:
+    if as_json and hasattr(result, "max_rank"):  # a summary
+        names = "shape", "dims", "dim", "max_rank", "passes"
+        print(json.dumps({name: _plain(getattr(result, name)) for name in names}))
+        return
     print(json.dumps(_record(result), allow_nan=False) if as_json else result)
     if as_json and hasattr(result, "_summary") and (note := result._summary().get("note")):
         print(f"Note: {note}", file=sys.stderr)
