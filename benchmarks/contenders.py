@@ -41,6 +41,15 @@ def dcur_fit(data, rank, **options):
     return error
 
 
+def from_summary(summary, rank):
+    fit = dcur.cur(summary, rank)
+    return lambda: fit.error
+
+
+def dcur_summary(data, rank):
+    dcur.summarize(data)
+
+
 def measured_error(fit_and_data, rank):
     fit, data = fit_and_data
     error = fit.measure_error(data)
@@ -123,6 +132,8 @@ def reconstruction_sum(fit, rank):
 # What each one delivers: most do less than choose both slabs and fibers.
 WORK = {
     dcur_fit: "slabs and fibers",
+    from_summary: "slabs and fibers, with no read",
+    dcur_summary: "the read for every rank to 64",
     measured_error: "reads, rebuilds and compares",
     dask_sum: "only reads",
     gram_matrix: "only AᵀA",

@@ -84,6 +84,13 @@ def saved_fit(folder):
     return dcur.load(path)
 
 
+def saved_summary(folder):
+    path = cube(folder).with_suffix(".summary.zarr")
+    if not path.exists():
+        dcur.summarize(for_dcur(cube, folder)).save(path)
+    return dcur.load(path)
+
+
 def fit_and_cube(folder):
     values = for_dcur(cube, folder)
     return dcur.cur(values, 16), values

@@ -101,6 +101,15 @@ CASES = {
         "1.15",
         [_fit(inputs.cube, "scaled", **_STANDARD), _fit(inputs.cube, "raw")],
     ),
+    "summary": Case(
+        "A choice from the cube's summary",
+        "0.1",
+        [
+            Run(c.from_summary, inputs.saved_summary),
+            _fit(inputs.cube),
+            Run(c.dcur_summary, partial(inputs.for_dcur, inputs.cube)),
+        ],
+    ),
     "measure": Case(
         "The cube's measure_error",
         "1.2",

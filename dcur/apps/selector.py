@@ -1,5 +1,6 @@
 """A scikit-learn feature selector."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ require("sklearn", extra="sklearn", purpose="CURSelector")
 from sklearn.base import BaseEstimator  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
 from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils.metaestimators import available_if  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 _AXES = {"sample": 0, "feature": 1, "dim_0": 0, "dim_1": 1}
@@ -60,6 +62,8 @@ class CURSelector(SelectorMixin, BaseEstimator):
         For each feature, 1 if it is the most important, 2 for the next, and so on; 0 if not kept.
     error_
         The relative Frobenius error on the training data, as it was prepared.
+    summary_
+        After `partial_fit`: the `dcur.Summary` of the batches. It holds some of their samples.
 
     Examples
     --------
@@ -115,9 +119,56 @@ class CURSelector(SelectorMixin, BaseEstimator):
             raise InputError('rank applies only to method="leverage". Leave one of them out.')
         else:
             fit = dcur.cx(matrix, count, method=self.method, **options)
-        self.support_ = np.isin(np.arange(X.shape[1]), fit.indices[fit.dim])
-        self.ranking_ = np.zeros(X.shape[1], int)
-        self.ranking_[fit.table()[fit.dim]] = np.arange(count) + 1
+        vars(self).pop("summary_", None)
+        return self._adopt(fit)
+
+    @available_if(lambda self: self.method == "auto" and self.rank is None)
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add a batch of samples, and choose again as `fit` would from all the batches so far.
+
+        Memory grows with the square of the number of features. ``weights``, and arrays for
+        ``center`` and ``scale``, must be for the features. The first batch decides whether ``y``
+        holds classes or numbers.
+        """
+        is_new, summary = not hasattr(self, "support_"), getattr(self, "summary_", None)
+        kinds = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+        X = validate_data(self, gaps_as_nan(X), reset=is_new, **kinds)
+        matrix, seen = sp.csr_array(X) if sp.issparse(X) else X, summary.shape[0] if summary else 0
+        count, target = self._count(seen + X.shape[0], X.shape[1]), None
+        if self.supervised:
+            target = _target(y, X.shape[0], self._are_classes if summary else None)
+        if summary is None:
+            if not is_new:
+                warnings.warn(
+                    "partial_fit starts anew after fit, which keeps no summary.", stacklevel=2
+                )
+            summary = self._summarize(matrix, target)
+        else:
+            summary = summary.update(matrix, target=target)
+        self._adopt(dcur.cx(summary, count, mix=self.mix))
+        self.summary_ = summary.with_data(None)
+        self._are_classes = isinstance(target, pd.Categorical)
+        return self
+
+    def _summarize(self, matrix: Any, target: Any) -> "dcur.Summary":
+        n = matrix.shape[1]
+        options = {"center": _statistic("center", self.center), "weights": self.weights}
+        options["scale"] = _statistic("scale", self.scale)
+        for name in [name for name, value in options.items() if np.ndim(value)]:
+            if np.shape(options[name]) not in ((n,), (1, n)):
+                raise InputError(f"For partial_fit, give {name} one value for each feature.")
+            options[name] = np.reshape(np.asarray(options[name]), (1, n))
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        most = self._count(n, n)
+        return dcur.summarize(
+            matrix, max_rank=most, grows="dim_0", target=target, seed=seed, **options
+        )
+
+    def _adopt(self, fit: "dcur.CX") -> Self:
+        chosen = fit.table()[fit.dim]
+        self.support_ = np.isin(np.arange(fit.shape[1]), chosen)
+        self.ranking_ = np.zeros(fit.shape[1], int)
+        self.ranking_[chosen] = np.arange(len(chosen)) + 1
         self.mean_, self.scale_ = _broadcastable(fit.mean), _broadcastable(fit.scale)
         self.components_, self.error_ = fit.X.to_numpy(), fit.error
         return self
@@ -174,11 +225,12 @@ def _broadcastable(term: Any) -> Any:
     return term.to_numpy()[:, None] if term.dims == ("dim_0",) else term.to_numpy()
 
 
-def _target(y: Any, n_samples: int) -> Any:
+def _target(y: Any, n_samples: int, are_classes: bool | None = None) -> Any:
+    """``are_classes`` is what an earlier batch has decided."""
     if y is None:
         raise InputError("supervised=True requires y to be passed, but the target y is None.")
     values = np.asarray(y.toarray() if sp.issparse(y) else y)
-    if values.shape[:1] != (n_samples,) or n_samples == 1:
+    if values.shape[:1] != (n_samples,) or (n_samples == 1 and are_classes is None):
         raise InputError(
             f"y has shape {values.shape}, and X has n_samples={n_samples}. Give a value for each "
             "of several samples."
@@ -188,7 +240,9 @@ def _target(y: Any, n_samples: int) -> Any:
     if values.size > n_samples:
         return values.astype(float) if values.dtype == bool else values
     values = values.ravel()
-    if values.dtype.kind not in "iuf":
+    if are_classes or values.dtype.kind not in "iuf":
+        return pd.Categorical(values) if are_classes else values
+    if are_classes is not None:
         return values
     distinct = np.unique(values[~np.isnan(values)])
     few = max(_FEW_CLASSES, 0 if values.dtype.kind == "f" else min(n_samples // 4, 1024))

@@ -106,8 +106,15 @@ def check_not_input(output: str, inputs: Sequence[str]) -> None:
         raise dcur.InputError(f"{output} is the input, which would be lost. Choose another path.")
 
 
-def load_approximation(store: str, storage_options: dict[str, Any] | None) -> Any:
+def load_result(store: str, storage_options: dict[str, Any] | None) -> Any:
     result = dcur.load(store, storage_options=storage_options)
+    if isinstance(result, dcur.Summary):
+        raise dcur.InputError(f"{store} is a summary. Make a result from it first, with dcur fit.")
+    return result
+
+
+def load_approximation(store: str, storage_options: dict[str, Any] | None) -> Any:
+    result = load_result(store, storage_options)
     if not hasattr(result, "reconstruct"):
         raise dcur.InputError(f"{store} holds no approximation. For sensors use dcur predict.")
     return result

@@ -33,7 +33,7 @@ def demo(
 
     page = _page_beside(output)
     # An earlier demo's files are replaced unasked, even if its store has been removed since.
-    is_demo = is_store(output, None) and "demo" in dcur.load(output).provenance
+    is_demo = is_store(output, None) and "demo" in getattr(dcur.load(output), "provenance", ())
     replace_page = overwrite or is_demo or output == _OWN_OUTPUT
     check_writable(output, overwrite or is_demo, None)
     # The values are whole numbers. As such they are few enough bytes to travel in a task graph.

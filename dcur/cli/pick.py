@@ -5,7 +5,16 @@ from typing import Annotated, Any
 import typer
 
 import dcur
-from dcur.cli.app import Inputs, Out, Overwrite, Store, app, check_not_input, one_source
+from dcur.cli.app import (
+    Inputs,
+    Out,
+    Overwrite,
+    Store,
+    app,
+    check_not_input,
+    load_result,
+    one_source,
+)
 from dcur.cli.reading import with_reading_options
 from dcur.cli.running import Scheduler, Workers, running
 
@@ -32,7 +41,7 @@ def pick(
     check_not_input(output, inputs)
     check_exportable(output, overwrite, storage_options)
     with running(scheduler, workers):
-        result = dcur.load(store, storage_options=storage_options)
+        result = load_result(store, storage_options)
         if not hasattr(result, "pick"):
             raise dcur.InputError(
                 f"{store} chose no slabs. Give a result of dcur fit with a method that does."

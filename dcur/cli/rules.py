@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 import dcur
+from dcur.cli.app import load_result
 from dcur.cli.preparing import Input
 from dcur.cli.table import is_table
 
@@ -121,7 +122,7 @@ def _kept(opened: Input, texts: Sequence[str]) -> dict[Any, list[Any]]:
 
 def _of_earlier_fit(opened: Input, path: str) -> list[tuple[Any, Any]]:
     if not is_table(Path(path)):
-        fit = dcur.load(path, storage_options=opened.reading.get("storage_options"))
+        fit = load_result(path, opened.reading.get("storage_options"))
         return [(dim, label) for dim, labels in fit.selected.items() for label in labels]
     with open(path, newline="", encoding="utf-8") as file:
         rows = [

@@ -91,7 +91,9 @@ def _to_update(path: str, settled: dict[str, Any], reading: dict[str, Any]) -> "
         raise dcur.InputError(f"{path} is a result. Give --update the output of dcur summarize.")
     for name, value in settled.items():
         if value != getattr(old, name, None):
-            raise dcur.InputError(f"--{name.replace('_', '-')} does not apply to --update. Omit it.")
+            raise dcur.InputError(
+                f"--{name.replace('_', '-')} does not apply to --update. Omit it."
+            )
     return old
 
 
@@ -118,6 +120,7 @@ def with_its_data(
         labels = SimpleNamespace(coords=summary.coords, dims=summary.dims, sizes=sizes)
         return summary, Input(labels, path, reading)
     values, dim = dcur.open(one_source(data), dim=summary.dim, **reading), summary.dim
+    # A table may have one more column: the target.
     if values.sizes.get(dim) == len(summary.coords.get(dim, ())) + 1 and dim in values.indexes:
-        values = values.isel({dim: values.indexes[dim].isin(summary.coords[dim])})  # less a target
+        values = values.isel({dim: values.indexes[dim].isin(summary.coords[dim].values)})
     return summary.with_data(values), Input(values, one_source(data), reading)
