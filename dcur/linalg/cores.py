@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.linalg.factor import exact_directions
+from dcur.linalg.factor import exact_directions, safe_cholesky, triangular_inverse
 from dcur.linalg.matrices import EPS, Array, Matrix, adjoint, dense, double, safe_row_norms
 
 CUTOFF = 16 * EPS  # singular values under this share of the largest are rounding
@@ -40,32 +40,38 @@ class Core:
         return Core(self.right.T, self.left.T)
 
 
-def row_space(rows: Array) -> tuple[Array, Array]:
+def row_space(rows: Array, cutoff: float = CUTOFF) -> tuple[Array, Array]:
     """V with orthonormal columns that span the rows, and M with M @ rows = Vᴴ."""
     norms = safe_row_norms(rows)
     norms = np.where(norms > 0, norms, 1)
     units = rows / norms[:, None]
+    if 64 < len(units) <= units.shape[1] and (upper := safe_cholesky(adjoint(units))) is not None:
+        # Cholesky QR is far quicker, and a second round restores its digits.
+        inverse = triangular_inverse(upper)
+        basis = adjoint(units) @ inverse
+        again = triangular_inverse(np.linalg.cholesky(adjoint(basis) @ basis, upper=True))
+        return basis @ again, adjoint(inverse @ again) / norms
     # The SVD of the short side: units = P diag(s) Vᴴ.
-    vectors = exact_directions(units).resolved(CUTOFF).vectors
+    vectors = exact_directions(units).resolved(cutoff).vectors
     if not vectors.size:
         return np.zeros((rows.shape[1], 1), rows.dtype), np.zeros((1, len(rows)), rows.dtype)
     left, values, turn = np.linalg.svd(units @ vectors, full_matrices=False)
     return vectors @ adjoint(turn), adjoint(left / values) / norms
 
 
-def solve(slabs: Array, data: Array) -> Array:
+def solve(slabs: Array, data: Array, cutoff: float = CUTOFF) -> Array:
     """X = C⁺A, where C and A may be given in any orthonormal basis that holds C."""
-    basis, inverse = row_space(adjoint(slabs))
+    basis, inverse = row_space(adjoint(slabs), cutoff)
     return adjoint(inverse) @ (adjoint(basis) @ data)
 
 
-def optimal_core(slabs: Array, data: Array, fibers: Matrix) -> Core:
+def optimal_core(slabs: Array, data: Array, fibers: Matrix, cutoff: float = CUTOFF) -> Core:
     """U = C⁺AR⁺, with C and A given as for `solve`."""
     if sp.issparse(fibers):
         used = np.union1d(fibers.indices, [0])
         fibers, data = fibers[:, used], data[:, used]
-    basis, inverse = row_space(dense(fibers, double(fibers.dtype)))
-    return Core(solve(slabs, data @ basis), inverse)
+    basis, inverse = row_space(dense(fibers, double(fibers.dtype)), cutoff)
+    return Core(solve(slabs, data @ basis, cutoff), inverse)
 
 
 def intersection_core(

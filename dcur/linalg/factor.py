@@ -15,10 +15,12 @@ from dcur.linalg.matrices import (
     adjoint,
     dense,
     double,
+    energy,
     inner,
     is_single,
     is_sparse,
     product,
+    row_energies,
     tiles,
 )
 
@@ -98,6 +100,28 @@ def _cholesky(gram_matrix: Array) -> tuple[Array, float]:
     return upper, float(np.linalg.cond(upper / np.sqrt(gram_matrix.diagonal().real)))
 
 
+def safe_cholesky(columns: Array) -> Array | None:
+    """R of their QR factorisation by Cholesky, unless that would cost over six digits."""
+    try:
+        upper = np.linalg.cholesky(adjoint(columns) @ columns, upper=True)
+    except np.linalg.LinAlgError:
+        return None
+    scaled = triangular_inverse(upper) * np.sqrt(row_energies(upper.T))[:, None]
+    return upper if energy(scaled) < 1e6 else None
+
+
+def triangular_inverse(upper: Array) -> Array:
+    """By halves, so that matrix products do the work."""
+    half = len(upper) // 2
+    if half < 32:
+        return np.linalg.inv(upper)
+    inverse = np.zeros_like(upper)
+    first = inverse[:half, :half] = triangular_inverse(upper[:half, :half])
+    last = inverse[half:, half:] = triangular_inverse(upper[half:, half:])
+    inverse[:half, half:] = -first @ upper[:half, half:] @ last
+    return inverse
+
+
 def _multiply_into(out: Array, matrix: Array, square: Array) -> None:
     for rows in tiles(matrix.shape):
         out[rows] = matrix[rows].astype(square.dtype, copy=False) @ square
@@ -150,7 +174,7 @@ def gram_directions(gram_matrix: Array) -> Directions:
 def top_directions(matrix: Matrix, count: int) -> Directions:
     """About the ``count`` leading directions, by one seeded power step when they are few."""
     width, (rows, n) = count + 10, matrix.shape
-    if rows <= 4 * width and n > 16 * rows and not is_sparse(matrix):
+    if rows <= 4 * width and n > (16 if count <= 64 else 1) * rows and not is_sparse(matrix):
         short = gram_directions(gram(adjoint(matrix))).leading(count)
         if short.values[-1] > 1e-4 * short.values[0]:  # a Gram matrix resolves them well
             return Directions(short.values, adjoint(inner(short.vectors / short.values, matrix)))

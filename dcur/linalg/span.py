@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from dcur.linalg.cores import CUTOFF
-from dcur.linalg.factor import exact_directions
+from dcur.linalg.factor import exact_directions, safe_cholesky, triangular_inverse
 from dcur.linalg.limits import Picks
 from dcur.linalg.matrices import Array, Indices, adjoint, energy, row_energies, squared
 from dcur.linalg.tableau import ROUNDING, Residuals, Tableau
@@ -14,14 +14,8 @@ _CLEAR = 1e-5  # a difference from an energy of 1 that keeps ten digits
 
 def orthonormal(columns: Array) -> tuple[Array, Array]:
     """Q and R. Where that is safe by Cholesky QR, which runs at the speed of matrix products."""
-    if 64 < columns.shape[1] <= len(columns):
-        try:
-            upper = np.linalg.cholesky(adjoint(columns) @ columns, upper=True)
-        except np.linalg.LinAlgError:
-            return np.linalg.qr(columns)
-        inverse = _inverse(upper)
-        if energy(inverse * np.sqrt(row_energies(upper.T))[:, None]) < 1e6:
-            return columns @ inverse, upper
+    if 64 < columns.shape[1] <= len(columns) and (upper := safe_cholesky(columns)) is not None:
+        return columns @ triangular_inverse(upper), upper
     return np.linalg.qr(columns)
 
 
@@ -32,18 +26,6 @@ def basis_of(units: Array) -> Array:
         if abs(upper.diagonal()).min() > 1e-6:
             return basis
     return exact_directions(adjoint(units)).resolved(CUTOFF).vectors if units.any() else units
-
-
-def _inverse(upper: Array) -> Array:
-    """By halves, so that matrix products do the work."""
-    half = len(upper) // 2
-    if half < 32:
-        return np.linalg.inv(upper)
-    inverse = np.zeros_like(upper)
-    first = inverse[:half, :half] = _inverse(upper[:half, :half])
-    last = inverse[half:, half:] = _inverse(upper[half:, half:])
-    inverse[:half, half:] = -first @ upper[:half, half:] @ last
-    return inverse
 
 
 def independent(candidates: Array, first: Picks, others: Picks = ()) -> list[int]:
@@ -111,7 +93,7 @@ class Span(Residuals):
 
     def magnification(self, noise: Array) -> float:
         """Just after `settle`: how much such noise in the chosen columns can grow in a solution."""
-        return float(np.sqrt(energy(noise[self.chosen, None] * _inverse(self.upper))))
+        return float(np.sqrt(energy(noise[self.chosen, None] * triangular_inverse(self.upper))))
 
     def settle(self, chosen: Picks) -> None:
         """Compute everything for this choice from scratch, which sheds the updates' rounding."""
@@ -154,7 +136,7 @@ class Span(Residuals):
     def swap_gains(self) -> Array:
         """Just after `settle`: the fall in the loss if candidate j took the i-th chosen's place."""
         # Row i gives the direction that only the i-th chosen column brings.
-        freed = _inverse(self.upper)
+        freed = triangular_inverse(self.upper)
         freed /= np.sqrt(row_energies(freed))[:, None]
         held = freed @ self.held
         return self._swap_gains(freed @ self.along, held, held @ self.overlaps)
@@ -165,7 +147,7 @@ class Span(Residuals):
 
     def contest(self, rivals: Indices) -> Tableau:
         """Just after `settle`: a tableau of the chosen, followed by these."""
-        inverse = _inverse(self.upper)
+        inverse = triangular_inverse(self.upper)
         weights = inverse @ self.along[:, rivals]
         top = np.hstack([-inverse @ adjoint(inverse), weights, inverse @ self.held])
         table = np.vstack([top, np.hstack([adjoint(weights), self._left_of(rivals)])])

@@ -156,7 +156,7 @@ def _grown(span: Span, limits: Limits, start: list[int], count: int) -> list[int
 
 
 def _grow(span: Span, limits: Limits, count: int) -> None:
-    prices = limits.prices()
+    prices, count = limits.prices(), min(count, len(span.candidates))
     while len(span.chosen) < count and (free := limits.additions(span.chosen)).any():
         gains = np.where(free, span.gains(), -1)
         if not span.is_fresh and (span.has_drifted or gains.max() < 0):

@@ -12,6 +12,7 @@ from dcur.linalg.subset import unit_columns
 from dcur.methods.decomposition import Request, require_present
 from dcur.methods.selection.pairing import Pairer, Pairing, best_within
 from dcur.methods.selection.summary import Summary
+from dcur.methods.shared.assembly import cutoff_for
 
 
 def choose_slabs(A: Unfolding, summary: Summary, request: Request) -> Indices:
@@ -46,6 +47,7 @@ def choose_both(A: Unfolding, summary: Summary, request: Request) -> Pairing:
     limits = rules[0].limits(ids[0]), rules[1].limits(ids[1])
     values = summary.pool.values(A.steps)
     pairer = Pairer(summary.projection, values, A.present_shape[0], limits, summary.feasible)
+    pairer.cutoff = cutoff_for(A, summary.pool.raw, summary.pool.ids)
     if request.tol is not None:
         return pairer.smallest(request.tol)
     if request.target is not None:

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcur.linalg.cores import CUTOFF
 from dcur.linalg.factor import (
     GRAM_RESOLUTION,
+    exact_directions,
     tail_shares,
 )
 from dcur.linalg.limits import Limits
@@ -39,6 +41,7 @@ class Pairer:
         feasible: Indices | None = None,
     ) -> None:
         self.height, self.feasible = height, feasible
+        self.cutoff = CUTOFF  # singular values under this share of the largest are rounding
         self.given_slabs: Callable[[int], Indices] | None = None  # by count; fibers then follow
         self.limits = limits or (
             Limits.none(projection.slabs.shape[1]),
@@ -166,7 +169,12 @@ class Pairer:
             missed += energy(np.linalg.svd(expressed, compute_uv=False)[None, count:])
         noise = np.sqrt(max(missed, EPS**2 * self.total) / self.height)
         relative = noise / np.maximum(self.fiber_norms, 1e-6 * noise)
-        return search(Span(self.fibers, expressed.T), count, self.limits[1], start, relative)
+        fibers, target = self.fibers, expressed.T
+        if self.cutoff > CUTOFF and missed < self.cutoff**2 * self.total:
+            # To fit a direction that is only rounding, any fibers would need huge weights.
+            real = exact_directions(expressed).resolved(self.cutoff).vectors.T
+            fibers, target = (real @ fibers, real @ target) if real.size else (fibers, target)
+        return search(Span(fibers, target), count, self.limits[1], start, relative)
 
     def _expressed_by_fibers(self, fibers: Indices) -> Array:
         return self.data @ basis_of(self.fibers[:, fibers]).conj()

@@ -1,12 +1,16 @@
 """From chosen slabs and fibers to a decomposition with either of the common cores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from dcur.engine.block import cleaned
 from dcur.engine.placement import build_core
 from dcur.engine.unfolding import Unfolding
-from dcur.linalg.cores import intersection_core, optimal_core
-from dcur.linalg.matrices import Array, Indices, Matrix, dense
+from dcur.linalg.cores import CUTOFF, intersection_core, optimal_core
+from dcur.linalg.matrices import Array, Indices, Matrix, dense, energy
 from dcur.linalg.projection import Projection
+from dcur.linalg.rounding import spread
 from dcur.linalg.standings import Standings
 from dcur.methods.decomposition import Decomposition
 from dcur.methods.shared.projection_pass import project
@@ -29,6 +33,21 @@ class Choice:
         return dense(values[:, self.slabs])
 
 
+def cutoff_for(A: Unfolding, rows: Matrix, fibers: Indices) -> float:
+    """The share of the largest singular value under which the prepared data is only rounding.
+
+    Centring takes away a rank, and leaves in its place the rounding of values as large as the mean.
+    """
+    if A.steps.mean is None:
+        return CUTOFF
+    some = spread(len(fibers), 64)
+    rows, fibers = rows[some], fibers[some]
+    steps = replace(A.steps_of(rows, fibers), mean=None)
+    whole = energy(steps.apply(cleaned(rows), None) * A.scale)
+    left = energy(A.prepared(rows, fibers, A.scale))
+    return CUTOFF * float(np.clip(np.sqrt(whole / (left or np.inf)), 1, 1e6))
+
+
 def assemble(
     A: Unfolding,
     choice: Choice,
@@ -44,7 +63,13 @@ def assemble(
         rows = A.rows(choice.fibers)
     values = A.prepared(rows, choice.fibers)
     if projection is not None and core == "optimal":
-        U, built_on = build_core(optimal_core, projection.slabs, projection.data, values)
+        U, built_on = build_core(
+            optimal_core,
+            projection.slabs,
+            projection.data,
+            values,
+            cutoff_for(A, rows, choice.fibers),
+        )
     else:
         scales = choice.slab_scales, choice.fiber_scales
         U, built_on = build_core(intersection_core, choice.intersection(values), *scales)

@@ -275,3 +275,14 @@ def test_svd_error_is_that_of_the_svd():
     values = low_rank((400, 30), 10, noise=0.1)
     for axis in (0, 1):
         assert dcur.cur(values, 4, dim=axis).svd_error == pytest.approx(svd_error(values, 4))
+
+
+@pytest.mark.parametrize("center", [None, 1])
+@pytest.mark.parametrize(("n_slabs", "n_fibers"), [(24, 24), (23, 24), (23, 25), (24, 40)])
+@pytest.mark.parametrize("seed", range(2))
+def test_an_exact_fit_still_predicts_new_slabs(center, n_slabs, n_fibers, seed):
+    field = low_rank((600, 40), 10, noise=0.1, decay=0.8, seed=seed) + 300
+    past, future = field[:, :24], field[:, 24:]
+    fit = dcur.cur(past, n_slabs=n_slabs, n_fibers=n_fibers, center=center)
+    missed = np.linalg.norm(fit.predict_slabs(future) - future)
+    assert missed < 0.3 * np.linalg.norm(future - past.mean(axis=1, keepdims=True))
