@@ -107,7 +107,8 @@ def main(names):
         title, load, share, count = FOREST_CASES[name]
         splits = StratifiedShuffleSplit(3, train_size=share, random_state=0)
         forest, (X, y) = RandomForestClassifier(random_state=0), load()
-        choosers = with_target, without_target, anova, pcovcur
+        # PCovCUR diagonalises a matrix of features by features for every pick.
+        choosers = [with_target, without_target, anova, pcovcur][: 4 if X.shape[1] < 1000 else 3]
         found = [accuracy(choose, X, y, count, splits, forest) for choose in choosers]
         print(
             f"| {title} | {count} |", " | ".join(f"{score:.1f}" for score in found), "|", flush=True

@@ -23,15 +23,28 @@ def _controller(module_count: int) -> ThreadpoolController:
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Limit BLAS to one thread until the last of any nested or concurrent users leaves."""
-    global _users
-    with _lock:
-        if not _users:
-            _restore.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
-        _users += 1
+    _count_users(1)
     try:
         yield
     finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _restore.close()
+        _count_users(-1)
+
+
+@contextmanager
+def idle_cores(wanted: bool) -> Iterator[None]:
+    """Between passes: give up the caller's limit, so that large products have BLAS's threads."""
+    _count_users(-(is_lifted := wanted and _users > 0))
+    try:
+        yield
+    finally:
+        _count_users(is_lifted)
+
+
+def _count_users(change: int) -> None:
+    global _users
+    with _lock:
+        before, _users = _users, _users + change
+        if before <= 0 < _users:
+            _restore.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
+        elif _users <= 0 < before:
+            _restore.close()

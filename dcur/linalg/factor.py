@@ -22,6 +22,7 @@ from dcur.linalg.matrices import (
     product,
     row_energies,
     tiles,
+    transposed,
 )
 
 # A float64 Gram matrix resolves a share of the energy down to this, with digits to spare.
@@ -81,12 +82,12 @@ def thin_qr(
     # Cholesky QR runs at the speed of a matrix product, but loses digits as conditioning grows.
     upper, condition = _cholesky(gram(matrix))
     basis = matrix if overwrite and matrix.dtype == dtype else np.empty(matrix.shape, dtype)
-    if condition > (1e4 if is_single(dtype) else 300):
+    if condition > (1e4 if is_single(dtype) or n > 128 else 300):
         return basis, _householder_into(basis, matrix)
-    _multiply_into(basis, matrix, np.linalg.inv(upper))
+    _multiply_into(basis, matrix, triangular_inverse(upper))
     if not is_single(dtype):
         correction, _ = _cholesky(gram(basis))
-        _multiply_into(basis, basis, np.linalg.inv(correction))
+        _multiply_into(basis, basis, triangular_inverse(correction))
         upper = correction @ upper
     return basis, upper
 
@@ -97,7 +98,10 @@ def _cholesky(gram_matrix: Array) -> tuple[Array, float]:
         upper = np.linalg.cholesky(gram_matrix, upper=True)
     except np.linalg.LinAlgError:
         return gram_matrix, np.inf
-    return upper, float(np.linalg.cond(upper / np.sqrt(gram_matrix.diagonal().real)))
+    unit = upper / np.sqrt(gram_matrix.diagonal().real)
+    if len(unit) > 128:  # an estimate, from above for the inverse and from below for the matrix
+        return upper, float(np.sqrt(energy(triangular_inverse(unit)) * row_energies(unit).max()))
+    return upper, float(np.linalg.cond(unit))
 
 
 def safe_cholesky(columns: Array) -> Array | None:
@@ -185,6 +189,26 @@ def top_directions(matrix: Matrix, count: int) -> Directions:
     right, _ = thin_qr(adjoint(inner(probe, matrix)), dtype)
     left, _ = thin_qr(product(matrix, right), dtype)
     return exact_directions(inner(left, matrix)).leading(count)
+
+
+def singular_values(matrix: Matrix, least: float) -> Array:
+    """Descending, and precise enough for tails down to a share ``least`` of the norm."""
+    tall = matrix if matrix.shape[0] >= matrix.shape[1] else transposed(matrix)
+    if least**2 < GRAM_RESOLUTION:
+        return np.linalg.svd(triangular(tall), compute_uv=False)
+    return gram_values(gram(tall), least)
+
+
+def gram_values(gram_matrix: Array, least: float) -> Array:
+    """`singular_values` from a Gram matrix."""
+    unit = gram_matrix.trace().real or 1
+    dtype = "F" if gram_matrix.dtype.kind == "c" else "f"
+    scaled = gram_matrix / unit
+    if least >= 0.01 and len(scaled) > 512:
+        squares = scipy.linalg.eigvalsh(scaled.astype(dtype), check_finite=False).astype(float)
+    else:
+        squares = np.linalg.eigvalsh(scaled)
+    return np.sqrt(unit * squares[::-1].clip(0))
 
 
 def tail_shares(values: Array) -> Array:

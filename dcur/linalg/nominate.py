@@ -47,7 +47,9 @@ def nominate(
         vectors = vectors.astype(dtype)
     vectors = np.ascontiguousarray(vectors)
     values = values.astype(vectors.real.dtype)
-    leverage, noise = _leverage_and_noise(parts, vectors, values)
+    # Where most rows will be looked at twice, their products are worth keeping.
+    products: list[Array] | None = [] if height <= 4 * count else None
+    leverage, noise = _leverage_and_noise(parts, vectors, values, products)
 
     clarity = leverage * (noise.mean() / noise)
     local = spacing.local_best(clarity, count // 2) if spacing else np.zeros(0, np.intp)
@@ -55,13 +57,14 @@ def nominate(
     luck = np.random.default_rng(seed).standard_exponential(len(leverage), np.float32) + 1e-30
     drawn = largest(leverage / luck, count // 2)
     field = np.union1d(largest(clarity, 2 * count), drawn)
-    signal = product(take_rows(parts, field), vectors) / values
+    along = take_rows(products, field) if products else product(take_rows(parts, field), vectors)
+    signal = along / values
     signal *= np.sqrt(noise.mean() / noise[field])[:, None]
     return np.unique(np.concatenate([local, drawn, field[_spread(signal, count - len(drawn))]]))
 
 
 def _leverage_and_noise(
-    parts: Sequence[Matrix], vectors: Array, values: Array
+    parts: Sequence[Matrix], vectors: Array, values: Array, products: list[Array] | None
 ) -> tuple[Array, Array]:
     """Per row: its leverage along the directions, and its energy outside them."""
     leverage, signal, energies = np.empty((3, sum(part.shape[0] for part in parts)), values.dtype)
@@ -70,7 +73,9 @@ def _leverage_and_noise(
         for rows in [part] if sp.issparse(part) else (part[tile] for tile in tiles(part.shape)):
             here = slice(done, done := done + rows.shape[0])
             energies[here] = row_energies(rows)  # first: it streams the tile into the cache faster
-            shares = squared(product(rows, vectors))
+            shares = squared(along := product(rows, vectors))
+            if products is not None:
+                products.append(along)
             leverage[here], signal[here] = shares @ weights, shares @ ones
     precision = max((np.finfo(part.dtype) for part in parts), key=lambda kind: kind.eps)
     noise = np.maximum(energies - signal, 16 * precision.eps * energies)

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.linalg
 
 from dcur.linalg.cores import CUTOFF
-from dcur.linalg.factor import exact_directions, safe_cholesky, triangular_inverse
+from dcur.linalg.factor import exact_directions, gram_root, safe_cholesky, triangular_inverse
 from dcur.linalg.limits import Picks
-from dcur.linalg.matrices import Array, Indices, adjoint, energy, row_energies, squared
+from dcur.linalg.matrices import Array, Indices, adjoint, energy, row_energies, squared, tiles
 from dcur.linalg.tableau import ROUNDING, Residuals, Tableau
 
 _CLEAR = 1e-5  # a difference from an energy of 1 that keeps ten digits
@@ -62,12 +62,22 @@ class Span(Residuals):
     is written out only for the chosen.
     """
 
-    def __init__(self, candidates: Array, target: Array, weight: float = 1.0) -> None:
+    def __init__(
+        self, candidates: Array, target: Array, weight: float = 1.0, products: Array | None = None
+    ) -> None:
         self.candidates, self.weight = candidates, weight
         self.target = _scaled(target, weight).astype(np.result_type(target, candidates), copy=False)
         self.energies = row_energies(candidates.T)
-        self.products = adjoint(self.target) @ candidates
+        self.products = adjoint(self.target) @ candidates if products is None else products
         self.noise: Array | None = None
+
+    @staticmethod
+    def of_gram(gram: Array) -> "Span":
+        """For some columns with this Gram matrix, as candidates and as their own target."""
+        gram = gram / (gram.trace().real or 1)
+        root, norms = gram_root(gram), np.sqrt(gram.diagonal().real)
+        norms = np.where(norms > 0, norms, 1)
+        return Span(root / norms, root, products=gram / norms)
 
     def among(self, field: Indices) -> "Span":
         span = Span(self.candidates[:, field], self.target, self.weight)
@@ -81,6 +91,11 @@ class Span(Residuals):
 
     def losses_along(self, order: Indices) -> Array:
         """The loss of each beginning of this list of columns."""
+        basis, upper = orthonormal(self.candidates[:, order])
+        if len(upper) == len(order) and (squared(upper.diagonal()) > 1e-20).all():
+            held = adjoint(basis) @ self.target
+            falls = np.cumsum(row_energies(held)[:0:-1])[::-1]
+            return energy(self.target - basis @ held) + np.append(falls, 0)
         basis, gains = np.zeros((len(self.candidates), 0), self.target.dtype), []
         for column in self.candidates.T[order]:
             outside = column - basis @ (adjoint(basis) @ column)
@@ -127,8 +142,10 @@ class Span(Residuals):
         along, held = adjoint(added) @ self.candidates, adjoint(added) @ self.target
         self.chosen += columns
         self.basis = np.hstack([self.basis, added])
-        self.overlaps -= adjoint(held) @ along
-        self.pulls = row_energies(self.overlaps.T)
+        self.pulls = np.zeros(len(self.energies))
+        for rows in tiles(self.overlaps.shape, 32):
+            self.overlaps[rows] -= adjoint(held[:, rows]) @ along
+            self.pulls += row_energies(self.overlaps[rows].T)
         self.lengths -= row_energies(along.T)
         self.loss -= energy(held)
         self.is_fresh = False

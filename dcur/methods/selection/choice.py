@@ -3,12 +3,13 @@
 from dataclasses import replace
 from functools import cache
 
+from dcur.engine.threads import idle_cores
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Indices
 from dcur.linalg.span import Span
 from dcur.linalg.stand_ins import essence
 from dcur.linalg.standings import Standing
-from dcur.linalg.subset import unit_columns
+from dcur.linalg.subset import MANY, unit_columns
 from dcur.methods.decomposition import Request, require_present
 from dcur.methods.selection.pairing import Pairer, Pairing, best_within
 from dcur.methods.selection.summary import Summary
@@ -27,7 +28,8 @@ def choose_slabs(A: Unfolding, summary: Summary, request: Request) -> Indices:
         assert summary.lesson is not None
         span = summary.lesson.aim(target, count, limits, span)
     assert span is not None
-    slabs = best_within(span, count, limits, summary.feasible)
+    with idle_cores(count > MANY):
+        slabs = best_within(span, count, limits, summary.feasible)
     rules.require_room(len(slabs), count)
     return slabs
 
@@ -49,10 +51,12 @@ def choose_both(A: Unfolding, summary: Summary, request: Request) -> Pairing:
     pairer = Pairer(summary.projection, values, A.present_shape[0], limits, summary.feasible)
     pairer.cutoff = cutoff_for(A, summary.pool.raw, summary.pool.ids)
     if request.tol is not None:
-        return pairer.smallest(request.tol)
+        with idle_cores(len(summary.slabs) > 4 * MANY):
+            return pairer.smallest(request.tol)
     if request.target is not None:
         pairer.given_slabs = cache(lambda n: choose_slabs(A, summary, replace(request, n_slabs=n)))
-    pairing = pairer.affordable(*counts, matched=not request.is_sized)
+    with idle_cores(max(counts) > MANY):
+        pairing = pairer.affordable(*counts, matched=not request.is_sized)
     for own, picks, count in zip(rules, (pairing.slabs, pairing.fibers), needed, strict=True):
         own.require_room(len(picks), count)
     return pairing

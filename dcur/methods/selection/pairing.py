@@ -9,6 +9,7 @@ from dcur.linalg.cores import CUTOFF
 from dcur.linalg.factor import (
     GRAM_RESOLUTION,
     exact_directions,
+    singular_values,
     tail_shares,
 )
 from dcur.linalg.limits import Limits
@@ -16,7 +17,7 @@ from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, r
 from dcur.linalg.projection import Projection
 from dcur.linalg.span import Span, basis_of
 from dcur.linalg.stand_ins import essence, shorten
-from dcur.linalg.subset import choose, search, unit_columns
+from dcur.linalg.subset import MANY, choose, search, unit_columns
 
 _MOST_ROUNDS = 3
 
@@ -88,7 +89,9 @@ class Pairer:
             )
         fibers = self._choose_fibers(slabs, n_fibers, start.fibers if start else None)
         best = Pairing(slabs, fibers, self.error(slabs, fibers))
-        for _ in range(0 if self.given_slabs else _MOST_ROUNDS):
+        # The more picks there are, the less it matters which the other side has.
+        rounds = min(_MOST_ROUNDS, 3 * MANY // min(len(slabs), len(fibers)))
+        for _ in range(0 if self.given_slabs else rounds):
             slabs = search(
                 Span(self.slabs, self._expressed_by_fibers(fibers)), n_slabs, limits, slabs
             )
@@ -106,7 +109,7 @@ class Pairer:
         sizes = [int(limits.allowed.sum()) for limits in self.limits]
         is_free = all(limits.is_free for limits in self.limits)
         most = min(sizes) if is_free else min(max(sizes), *self.data.shape)
-        values = np.linalg.svd(self.data, compute_uv=False)
+        values = singular_values(self.data, tol)
         left_out = energy(self.data) * tail_shares(values)[: most + 1]
         least_errors = np.sqrt((self.outside + left_out) / self.total)
 
@@ -114,12 +117,16 @@ class Pairer:
             return int(np.count_nonzero(least_errors > error))
 
         failed, met, found = min(max(first_within(tol), 1), most) - 1, most + 1, None
+        if is_large := is_free and failed > MANY:
+            least_errors = self._forecast(least_errors[: 4 * failed])
         trials: list[tuple[int, float]] = []
-        penalty, step, guesses = 1.0, 1, 3
+        penalty, step, guesses, trial = 1.0, 1, 3, None
+        if is_large and self.feasible is not None and len(self.feasible) < len(least_errors):
+            penalty = tol / max(least_errors[len(self.feasible)], EPS)  # the sketch knew better
         # Each trial is costly, so large ranks are only settled to within 2%.
         while met - failed > (1 if found is None else max(1, met // 50)):
             # The error runs at a fairly steady multiple of the least possible.
-            guess = first_within(tol / penalty)
+            guess = first_within(tol / penalty) * (100 + is_large) // 100
             if found is None:
                 rank, step = min(max(guess, failed + step), most), 2 * step
             else:
@@ -127,7 +134,8 @@ class Pairer:
                 # If a few guesses fail to close the gap, it is cut by force.
                 margin = max(1, met // 50 if guesses > 0 else (met - failed) // 4)
                 rank, guesses = min(max(guess, failed + margin), met - margin), guesses - 1
-            trial = self.best(rank, rank)
+            # A large choice is grown or cut, and not made anew.
+            trial = self.best(rank, rank, trial if rank > MANY else None)
             trials.append((rank, trial.error))
             if trial.error <= tol:
                 met, found = rank, trial
@@ -138,9 +146,19 @@ class Pairer:
             else:
                 failed = rank
             least = least_errors[min(rank, len(least_errors) - 1)]
-            penalty = float(np.clip(trial.error / max(least, EPS), 1, 10))
+            penalty = float(np.clip(trial.error / max(least, EPS), 0.5 if is_large else 1, 10))
+            if is_large and met == rank < len(least_errors):
+                failed = max(failed, min(first_within(tol / penalty), rank) - 1)
         assert found is not None
         return found
+
+    def _forecast(self, least_errors: Array) -> Array:
+        """For each rank: the error of greedy slabs, if fibers lose as much to the SVD as they."""
+        span, count = Span(self.slabs, self.data), len(least_errors) - 1
+        order = search(span, count, self.limits[0], swaps=False)
+        missed = self.outside + energy(self.data) * np.append(1, span.losses_along(order))
+        shares = 2 * missed / self.total - least_errors**2
+        return np.sqrt(np.minimum.accumulate(shares).clip(0))
 
     def _is_hemmed_in(self, trial: Pairing, rank: int, tol: float) -> bool:
         """Whether the limits have stopped a side, whose picks alone miss ``tol``."""

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from dcur.engine.block import cleaned
+from dcur.engine.threads import idle_cores
 from dcur.engine.unfolding import Unfolding
-from dcur.linalg.factor import top_directions
-from dcur.linalg.matrices import Indices, Matrix, double, energy, transposed
+from dcur.linalg.factor import GRAM_RESOLUTION, gram, top_directions
+from dcur.linalg.matrices import Array, Indices, Matrix, double, energy, transposed
 from dcur.linalg.projection import Projection
 from dcur.linalg.span import Span
 from dcur.linalg.stand_ins import essence, shorten
-from dcur.linalg.subset import shortlist, unit_columns
+from dcur.linalg.subset import MANY, shortlist, unit_columns
 from dcur.methods.decomposition import require_present
 from dcur.methods.rules import Rules
 from dcur.methods.selection.sample_check import (
@@ -43,6 +44,11 @@ class Shortlist:
     best: Indices  # the sketch's own choice, as positions in ``slabs``
     rough: bool  # whether float32 should do for the projection
 
+    @staticmethod
+    def of(ranked: Indices, count: int, rough: bool) -> "Shortlist":
+        listed = np.sort(ranked)
+        return Shortlist(listed, np.searchsorted(listed, ranked[:count]), rough)
+
     def project(self, A: Unfolding, scout: Scout | None) -> tuple[Projection, Any]:
         return project(A, self.slabs, rank=len(self.best), scout=scout, rough=self.rough)
 
@@ -64,20 +70,41 @@ def project_on_shortlist(
 
 
 def shortlist_on_sketch(
-    A: Unfolding, sketched: Matrix, count: int, seed: int, rules: Rules, *, swaps: bool = True
+    A: Unfolding,
+    sketched: Matrix,
+    count: int,
+    seed: int,
+    rules: Rules,
+    *,
+    swaps: bool = True,
+    known: Array | None = None,
 ) -> Shortlist:
+    """``known`` is the sketch's Gram matrix, if the caller has it."""
     require_present(A, 1 if rules.most else count, 1)
     rules.require_some(slabs := A.present_columns, count)
+    # The fewer the slabs, the taller and truer the sketch, and the less a second opinion adds.
+    length = count + min(2 * count, max(A.shape[1] // 48, count * A.scaled_roughly))
+    with idle_cores(count > MANY):
+        if count > MANY and len(slabs) <= min(8 * count + 512, sketched.shape[0]):
+            # Too few to thin out, so their Gram matrix holds all that the search needs.
+            known = gram(sketched) if known is None else known
+            span = Span.of_gram(known[np.ix_(slabs, slabs)])
+            best, order = shortlist(span, count, length, rules.limits(slabs), swaps=swaps)
+            if (loss := span.loss_of(best)) > GRAM_RESOLUTION:
+                return Shortlist.of(slabs[order], len(best), loss > 1e-3 and is_large(A))
+        slabs, span, rough = _nominees(sketched, slabs, count, seed, rules)
+        best, order = shortlist(span, count, length, rules.limits(slabs), swaps=swaps)
+    return Shortlist.of(slabs[order], len(best), rough and is_large(A))
+
+
+def _nominees(
+    sketched: Matrix, slabs: Indices, count: int, seed: int, rules: Rules
+) -> tuple[Indices, Span, bool]:
+    """The slabs worth a search, their span, and whether the error will be far above rounding."""
     target = essence(sketched, count).astype(double(sketched.dtype), copy=False)
     directions = top_directions(target.T, count)
     rough = float(directions.values @ directions.values) < (1 - 1e-4) * energy(sketched)
-    columns = transposed(sketched if len(slabs) == A.shape[1] else sketched[:, slabs])
+    columns = transposed(sketched if len(slabs) == sketched.shape[1] else sketched[:, slabs])
     kept = rules.nominate([columns], slabs, directions, max(768, 16 * count), [seed])
     candidates, target = shorten(cleaned(columns[kept]).T, target, precise=not rough)
-    # The fewer the slabs, the taller and truer the sketch, and the less a second opinion adds.
-    length = count + min(2 * count, max(A.shape[1] // 48, count * A.scaled_roughly))
-    span = Span(unit_columns(candidates), target)
-    best, order = shortlist(span, count, length, rules.limits(slabs[kept]), swaps=swaps)
-    ranked = slabs[kept[order]]
-    listed = np.sort(ranked)
-    return Shortlist(listed, np.searchsorted(listed, ranked[: len(best)]), rough and is_large(A))
+    return slabs[kept], Span(unit_columns(candidates), target), rough

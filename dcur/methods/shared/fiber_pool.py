@@ -89,7 +89,8 @@ class Scout:
         return Pool(ids[kept], take_rows([pool.raw for pool in pools], kept), pools[0].scale)
 
     def _least(self, directions: Directions) -> int:
-        return max(16 * len(directions.values), 6 * self.wanted, 96)
+        rank = len(directions.values)  # past 64, a few more rows for each do as well as 16
+        return max(min(16 * rank, 6 * rank + 640), 6 * self.wanted, 96)
 
     def _count(self, directions: Directions) -> int:
         return max(self.room, self._least(directions))
