@@ -73,6 +73,9 @@ class CURSelector(SelectorMixin, BaseEstimator):
     ['a', 'b']
     """
 
+    summary_: "dcur.Summary"
+    _are_classes: bool
+
     def __init__(
         self,
         n_features_to_select: int | None = None,
@@ -119,7 +122,8 @@ class CURSelector(SelectorMixin, BaseEstimator):
             raise InputError('rank applies only to method="leverage". Leave one of them out.')
         else:
             fit = dcur.cx(matrix, count, method=self.method, **options)
-        vars(self).pop("summary_", None)
+        if hasattr(self, "summary_"):
+            del self.summary_
         return self._adopt(fit)
 
     @available_if(lambda self: self.method == "auto" and self.rank is None)

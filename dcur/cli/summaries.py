@@ -67,7 +67,7 @@ def summarize(
     source, storage_options = one_source(inputs), reading.get("storage_options")
     check_outputs(output, checkpoint)
     check_writable(output, overwrite, storage_options)
-    settled = {"dim": parse_dim(dim), "max_rank": max_rank, "seed": seed or None}
+    settled: dict[str, Any] = {"dim": parse_dim(dim), "max_rank": max_rank, "seed": seed or None}
     settled["checkpoint"] = checkpoint_at(checkpoint, storage_options)
     settled = {name: value for name, value in settled.items() if value is not None}
     old = None if update is None else _to_update(update, settled, reading)

@@ -48,7 +48,7 @@ def _served(A: Unfolding, survey: Survey, request: Request, choose: Callable[...
     _require_kept(A, survey, request)
     supplies = _supplies(A, survey, request)
     try:
-        found = choose(A, survey, request)
+        found: Found = choose(A, survey, request)
     except InputError as error:
         if any(supply.is_in_doubt for supply in supplies):
             raise InputError(
