@@ -270,3 +270,12 @@ def test_rules_on_a_shortlist_of_slabs():
     for rules in ({"allow": data.dim_1 < 705}, {"keep": {"dim_1": [0]}}):
         with pytest.raises(dcur.InputError, match=r"summary's.* candidate"):
             dcur.cx(summary, 4, **rules)
+
+
+@pytest.mark.parametrize("over", [0, 1])
+def test_sparse_data_with_a_missing_slab_and_fiber(over):
+    values = sp.random_array((300, 20), density=0.3, rng=0).toarray()
+    values[5] = values[:, 7] = np.nan
+    data, options = sp.csr_array(values), {"center": over, "scale": over}
+    summary = dcur.summarize(data[:200], **options).update(data[200:])
+    assert dcur.cur(summary, 3).error == pytest.approx(dcur.cur(values, 3, **options).error)

@@ -159,9 +159,15 @@ def _in_tiles(values: Array, gaps: Array | None, steps: list, dtype: np.dtype) -
     return prepared
 
 
+def _without_nan(field: Field) -> Field:
+    return field.holding(np.nan_to_num(field.known))
+
+
 def _apply_sparse(
     values: Matrix, gaps: Matrix | None, mean: Field | None, gains: list[Field]
 ) -> Matrix:
+    # A statistic is NaN only where the data is missing.
+    mean, gains = mean and _without_nan(mean), [_without_nan(gain) for gain in gains]
     rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
     entries = values.data.astype(double(values.dtype))
     for gain in gains:

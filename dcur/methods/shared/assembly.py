@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcur.engine.block import cleaned
+from dcur.engine.block import cleaned, floating, without_gaps
 from dcur.engine.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import CUTOFF, intersection_core, optimal_core
@@ -43,7 +43,7 @@ def cutoff_for(A: Unfolding, rows: Matrix, fibers: Indices) -> float:
     some = spread(len(fibers), 64)
     rows, fibers = rows[some], fibers[some]
     steps = replace(A.steps_of(rows, fibers), mean=None)
-    whole = energy(steps.apply(cleaned(rows), None) * A.scale)
+    whole = energy(steps.apply(cleaned(rows), without_gaps(floating(rows))[1]) * A.scale)
     left = energy(A.prepared(rows, fibers, A.scale))
     return CUTOFF * float(np.clip(np.sqrt(whole / (left or np.inf)), 1, 1e6))
 
