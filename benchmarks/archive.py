@@ -55,8 +55,8 @@ def xarray_sum(pattern, rank):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("layouts", nargs="*", metavar="LAYOUT", help=", ".join(LAYOUTS))
-    parser.add_argument("--folder", type=Path, help="keep the 2 GB of files here for next time")
-    parser.add_argument("--files", type=int, default=48)
+    parser.add_argument("--folder", type=Path, help="keep the 1 GB of files here for next time")
+    parser.add_argument("--files", type=int, default=24)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     print(f"{'':<8}{'dcur s':>8}{'peak MB':>9}{'error':>8}{'sum s':>8}{'peak MB':>9}{'ratio':>7}")
