@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 import dcur
+from benchmarks import peer_choices
 
 
 def _matrix(data):
@@ -87,6 +88,18 @@ def xeofs_eof(data, rank):
     return lambda: _left_out(data, np.linalg.norm(model.singular_values()))
 
 
+def librla_cur(data, rank):
+    columns, rows = peer_choices.librla_id(data, rank)
+    C, R = data[:, columns], data[rows]
+    core = np.linalg.pinv(C) @ data @ np.linalg.pinv(R)
+    return lambda: float(np.linalg.norm(data - C @ core @ R) / np.linalg.norm(data))
+
+
+def dcur_tol(data, rank, tol):
+    """The rank is not used: ``tol`` is what leads to about that rank."""
+    return dcur_fit(data, None, tol=tol)
+
+
 def librla_id(data, rank):
     import librla
 
@@ -143,6 +156,8 @@ WORK = {
     randomized_svd: "SVD: picks nothing",
     scipy_svds: "SVD: picks nothing",
     librla_id: "slabs only",
+    librla_cur: "slabs, fibers and the core",
+    dcur_tol: "finds the rank too",
     scipy_id: "slabs only",
     skmatter_cur: "slabs only",
     reconstruction_sum: "reads the saved fit",

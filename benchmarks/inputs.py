@@ -102,6 +102,13 @@ def in_memory(folder):
     return values
 
 
+def slow_decay(folder):
+    """8,000 × 2,000, with 800 directions whose strength falls as 1 / j, and noise."""
+    normal = np.random.default_rng(0).standard_normal
+    strong = normal((8000, 800)) / np.arange(1, 801)
+    return strong @ normal((800, 2000)) + 0.003 * normal((8000, 2000))
+
+
 def farm_ads(folder):
     return data.farm_ads()
 

@@ -137,6 +137,14 @@ CASES = {
     "memory": Case(
         "495 × 656 × 128 in memory", "1", _on(inputs.in_memory, c.librla_id, *_IN_MEMORY_PEERS)
     ),
+    "rank-256": Case("8,000 × 2,000 in memory", "1.5", _on(inputs.slow_decay, c.librla_cur), 256),
+    "rank-512": Case("The same matrix", "2", _on(inputs.slow_decay, c.librla_cur), 512),
+    "tol": Case(
+        "The same matrix, with tol=0.069",
+        "1.5",
+        [Run(c.dcur_tol, inputs.slow_decay, options={"tol": 0.069}), *_on(inputs.slow_decay)],
+        rank=265,
+    ),
     "sparse": Case("Farm Ads", "5", _on(inputs.farm_ads, c.scipy_svds, c.randomized_svd), rank=20),
     "huge-leverage": Case("10⁶ × 10⁵ with 10⁷ non-zeros", "1", [*_huge("leverage"), _SVDS], 20),
     "huge-deim": Case(

@@ -57,6 +57,8 @@ def choose_both(A: Unfolding, summary: Summary, request: Request) -> Pairing:
         pairer.given_slabs = cache(lambda n: choose_slabs(A, summary, replace(request, n_slabs=n)))
     with idle_cores(max(counts) > MANY):
         pairing = pairer.affordable(*counts, matched=not request.is_sized)
+        if request.fiber_rules:
+            pairing = pairer.no_worse_than_greedy(pairing)
     for own, picks, count in zip(rules, (pairing.slabs, pairing.fibers), needed, strict=True):
         own.require_room(len(picks), count)
     return pairing

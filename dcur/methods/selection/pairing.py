@@ -72,6 +72,17 @@ class Pairer:
         self.limits = given
         return min(found, key=lambda pairing: pairing.error)
 
+    def no_worse_than_greedy(self, pairing: Pairing) -> Pairing:
+        """In a small region, much is learned from the faint differences of neighbours, which the
+        allowance for noise would forgo. It is dropped where a plain choice is clearly better."""
+        span = Span(self.fibers, self.data.T @ basis_of(self.slabs[:, pairing.slabs]).conj())
+        count, limits = len(pairing.fibers), self.limits[1]
+        plain = search(span, count, limits, swaps=False)
+        if len(plain) < count or pairing.error <= 1.01 * self.error(pairing.slabs, plain) + 1e-12:
+            return pairing
+        fibers = search(span, count, limits, plain)
+        return Pairing(pairing.slabs, fibers, self.error(pairing.slabs, fibers))
+
     def best(self, n_slabs: int, n_fibers: int, start: Pairing | None = None) -> Pairing:
         """Slabs for the data, fibers for what those express, then each again for the other."""
         limits = self.limits[0]

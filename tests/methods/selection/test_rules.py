@@ -130,6 +130,16 @@ def test_rules_on_centred_sparse_data(shape):
     assert fit.error == pytest.approx(optimal_error(centred, *picks(fit)))
 
 
+@pytest.mark.parametrize("start", [0, 2000, 4000])
+def test_a_small_region_of_near_copies_does_as_well_as_a_plain_choice(start):
+    sea = dcur.datasets.ostia().values.reshape(54, -1).T.astype(float)
+    sea = sea[~np.isnan(sea[:, 0])]
+    sea -= sea.mean(axis=1, keepdims=True)
+    allowed = np.isin(np.arange(len(sea)), start + np.arange(57))
+    plain = greedy_error(sea, 10, fibers={"allowed": allowed})
+    assert dcur.cur(sea, 10, allow=allowed).error <= 1.03 * plain
+
+
 def kilometres(lat, lon):
     for (a, b), (c, d) in itertools.combinations(np.deg2rad([lat, lon]).T, 2):
         yield 6371 * np.arccos(np.sin(a) * np.sin(c) + np.cos(a) * np.cos(c) * np.cos(b - d))
