@@ -83,7 +83,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _validated(self, X: Any, reset: bool) -> Any:
         if np.ma.isMaskedArray(X):  # scikit-learn would read the values under the mask
-            X = X.astype(np.result_type(X, np.float32)).filled(np.nan)
+            X = np.ma.filled(X.astype(np.result_type(X, np.float32)), np.nan)
         floats = [np.float64, np.float32]
         return validate_data(self, X, reset=reset, dtype=floats, ensure_all_finite="allow-nan")
 

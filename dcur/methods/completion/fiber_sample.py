@@ -36,6 +36,7 @@ class Sample:
     weights: Array  # of its fibers
     slab_weights: Array
     has_outliers: bool
+    leniency: float = 1.0  # multiplies the threshold for outliers
 
     def without(self, entries: Array) -> "Sample":
         return replace(self, seen=self.seen & ~entries)
@@ -77,7 +78,7 @@ class Sample:
         noise = (energy(residuals) + 0.03 * energy(filled - guess)) / count
         noise = max(noise, 1e-30 * self.variance)
         prior = Beliefs.sure(rows, noise).totals(self.weights).prior()
-        limit = outliers.threshold_for(residuals, self.variance) if self.has_outliers else None
+        limit = self._threshold(residuals) if self.has_outliers else None
         return FiberModel(Beliefs.sure(directions), prior, noise, self.slab_weights, limit)
 
     def step(self, model: FiberModel) -> Step:
@@ -87,9 +88,12 @@ class Sample:
             return taken
         model, factor = taken.model, taken.model.factor(self.values, seen)
         residuals = (self.values - factor @ model.slabs.means.T)[self.seen]
-        model = replace(model, threshold=outliers.threshold_for(residuals, self.variance))
+        model = replace(model, threshold=self._threshold(residuals))
         lost = np.flatnonzero(seen.sum(axis=0) < _SOUND * self.seen.sum(axis=0))
         return replace(taken, model=self._refitted(model, factor, lost) if len(lost) else model)
+
+    def _threshold(self, residuals: Array) -> float:
+        return self.leniency * outliers.threshold_for(residuals, self.variance)
 
     def _refitted(self, model: FiberModel, factor: Array, lost: Indices) -> FiberModel:
         """A mostly rejected slab could never recover, so it is screened anew, as a fiber is."""

@@ -77,8 +77,13 @@ class Refinement:
 
     def finish(self) -> Completed:
         sample, k, seed = self.sample, self.rank, self.seed
-        more = [Trial.of(sample, fold, k, seed) for fold in range(len(self.trials), self.folds)]
-        trials = self.trials + more
+        trials = self.trials or [Trial.of(sample, 0, k, seed)]
+        if (
+            sample.has_outliers
+            and (wider := validation.choose_leniency(trials[0])) is not trials[0]
+        ):
+            sample, trials = replace(sample, leniency=wider.sample.leniency), [wider]
+        trials = trials + [Trial.of(sample, f, k, seed) for f in range(len(trials), self.folds)]
         smoothing = validation.judge(trials, self.along, self.smoothing).smoothing
         start = sample.start(k, seed, trials[0].model)
         settled = _SETTLED * max(1, k / _USUAL_RANK) ** 2  # the last components creep, at a cost

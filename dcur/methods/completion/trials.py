@@ -33,6 +33,13 @@ class Trial:
         """From this fit, a few steps reach one of another rank."""
         return replace(self, model=self.sample.fit(k, seed, self.model, 3 * _SETTLED))
 
+    def more_lenient(self) -> "Trial":
+        """With twice the threshold for outliers."""
+        sample, model = replace(self.sample, leniency=2 * self.sample.leniency), self.model
+        for _ in range(4):
+            model = sample.step(model).model
+        return Trial(sample, self.held, model)
+
     @cached_property
     def places(self) -> tuple[Indices, ...]:
         return np.nonzero(self.held)

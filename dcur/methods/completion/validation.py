@@ -1,4 +1,4 @@
-"""Choose the units, the rank and the smoothing that predict held-out entries best."""
+"""Choose the units, rank, smoothing and threshold that predict held-out entries best."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,6 +17,7 @@ _REACHES = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 _TIE = 1.005  # mean squares within this factor are as good, and the simpler choice wins
 _RECOVERED = 1e-16  # a mean square, relative to the data's, that leaves nothing to choose
 _ENOUGH_HELD, _MOST_FOLDS = 2000, 12
+_MOST_LENIENT = 8
 _MIXED = 3  # spreads that differ by this factor may be in different units
 
 
@@ -86,6 +87,23 @@ def choose_rank(
         if leaner.score <= max(best.score * _TIE, _RECOVERED * sample.variance):
             best = leaner
     return best, ranks[: len(lowest)]
+
+
+def choose_leniency(trial: Trial) -> Trial:
+    """Raise the threshold for outliers while that clearly helps: what it lets in is then signal."""
+
+    def squares(trial: Trial) -> Array:
+        # About their mean, or else errors of one sign would gain by shifting the model.
+        return squared(trial.missed - trial.missed.mean())
+
+    while trial.sample.leniency < _MOST_LENIENT and len(trial.missed) > 1:
+        wider = trial.more_lenient()
+        gains = squares(trial) - squares(wider)
+        chance = 2 * gains.std() / math.sqrt(len(gains))
+        if gains.mean() <= max(chance, (_TIE - 1) * squares(trial).mean()):
+            break
+        trial = wider
+    return trial
 
 
 def _used_rank(trial: Trial) -> int:

@@ -42,9 +42,11 @@ def test_out_of_core_with_chunks_that_split_the_fibers():
     assert relative_error(full, model.reconstruct()) < 1e-5
 
 
-def test_noise_is_not_taken_for_outliers():
+@pytest.mark.parametrize("one_sided", [False, True])
+def test_noise_is_not_taken_for_outliers(one_sided):
     noisy = low_rank((300, 60), 3, noise=0.1)
     spoiled, wrong = spoil(noisy, 0.05)
+    spoiled = noisy + wrong * noisy.std() * 1.2 if one_sided else spoiled
     model = dcur.complete(spoiled, 3, outliers=True)
     found = model.outliers(spoiled).values
     assert found[wrong].all()
