@@ -81,22 +81,22 @@ def stored() -> None:
 
 
 def slow(*x):
-    time.sleep(0.01 * np.broadcast(*x).size)
+    time.sleep(0.03 * np.broadcast(*x).size)
     return 1 / (1 + sum(x))
 
 
 def cluster() -> None:
     from distributed import Client
 
-    data = dcur.from_function(slow, [np.linspace(0, 1, 32)] * 6)
+    data = dcur.from_function(slow, [np.linspace(0, 1, 32)] * 4)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    heading("10 ms for each entry", "Workers × threads", "Evaluations", "Seconds", "Speed-up")
+    heading("30 ms for each entry", "Workers × threads", "Evaluations", "Seconds", "Speed-up")
     times = []
-    for workers, threads in ((1, 1), (2, 1), (2, 4), (2, 16)):
+    for workers, threads in ((1, 1), (2, 1), (2, 4)):
         with Client(n_workers=workers, threads_per_worker=threads, **local):
             dcur.tt_cross(dcur.from_function(slow, [[0, 1]] * 2), 1)  # the workers import dcur
             start = time.perf_counter()
-            count = dcur.tt_cross(data, tol=1e-6).provenance["evaluations"]
+            count = dcur.tt_cross(data, tol=1e-4).provenance["evaluations"]
             times.append(time.perf_counter() - start)
         row(
             f"{workers} × {threads}",
