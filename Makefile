@@ -18,7 +18,7 @@ quick: $(VENV)/has-test
 		$(addprefix --ignore=tests/,test_docs.py test_notebooks.py)
 
 test-containers: $(VENV)/has-test
-	DCUR_CONTAINERS=1 $(BIN)/python -m pytest tests/containers
+	DCUR_CONTAINERS=1 $(BIN)/python -m pytest --exitfirst tests/containers
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict

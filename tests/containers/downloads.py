@@ -84,11 +84,12 @@ def debs(place, root):
 
 @once
 def wheels(place):
-    """Wheels for this Python, which must be of the same version as Debian's own."""
+    """Wheels for Debian's own Python, which the image has."""
+    pip = [sys.executable, "-m", "pip", "--python", "/usr/bin/python3"]
     wanted = [f"{ROOT}[all]", "hatchling", "bokeh", "jupyterlab", "ipywidgets"]
     # Moto and s3fs want different versions of botocore, and pip takes very long to reconcile them.
     for group in ([*wanted, *QUEUE_WHEELS.split()], S3_WHEELS.split()):
-        fetch(sys.executable, "-m", "pip", "wheel", "--wheel-dir", place, *group)
+        fetch(*pip, "wheel", "--wheel-dir", place, *group)
     for own in place.glob("dcur-*.whl"):
         own.unlink()  # the Dockerfile must build it
 
