@@ -16,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dcur.engine.chunks import as_numpy, join, stored_entries
 from dcur.engine.cluster.visibility import unseen
 from dcur.engine.execute import active_client, compute_chunks, execute
-from dcur.engine.internals import Task, TaskRef, meta_of
+from dcur.engine.internals import Task, TaskRef, as_nodes, meta_of
 from dcur.engine.lazy import CHUNK_BYTES, is_lazy
 from dcur.linalg.matrices import Array
 
@@ -114,7 +114,7 @@ def write_netcdf(dataset: Any, path: str, label: str, **options: Any) -> None:
             variable.data = variable.data.map_blocks(_if_visible, path, meta=meta_of(variable.data))
     pending = dataset.to_netcdf(path, engine="netcdf4", compute=False, **options)
     (pending,) = dask.optimize(pending)
-    graph = dict(pending.__dask_graph__())
+    graph = as_nodes(dict(pending.__dask_graph__()))
     execute(graph, pending.__dask_keys__(), label, watched=list(graph))
 
 

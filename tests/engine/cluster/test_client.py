@@ -119,7 +119,7 @@ def stored(folder, name):
     if name.endswith(".nc"):
         cube().compute().to_netcdf(folder / name)
     else:
-        cube().to_zarr(folder / name, consolidated=False, zarr_format=int(name[0]))
+        cube().to_dataset().to_zarr(folder / name, consolidated=False, zarr_format=int(name[0]))
     return folder / name
 
 
