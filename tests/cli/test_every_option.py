@@ -1,0 +1,92 @@
+"""Each option of ``dcur fit``, with each method, either works or is refused by its name."""
+
+import json
+
+import numpy as np
+import pytest
+import typer
+import xarray as xr
+from typer.testing import CliRunner
+
+import dcur
+from dcur.cli import app
+from tests.prepared import field
+
+DRAWING, PIVOTING = {"norm", "uniform"}, {"greedy", "cross", "maxvol"}
+CUR = {"auto", "deim", "linear_time", "leverage", *DRAWING, *PIVOTING}
+CX = {"auto --cx", "deim --cx", "leverage --cx"}
+METHODS = CUR | CX | {"fstd", "curt", "hierarchical", "tt"}
+DEFAULT, LEVERAGE = {"auto", "auto --cx"}, {"leverage", "leverage --cx"}
+
+WORKS_WITH = {
+    "--rank 3": METHODS,
+    "--seed 1": METHODS,
+    "--tol 0.3": {"auto", "tt", *PIVOTING},
+    "--dim lat": CUR | CX,
+    "--table picks.csv": CUR | CX,
+    "--center time": CUR | CX,
+    "--scale time": CUR | CX,
+    "--weights coslat": CUR | CX,
+    "--slabs 4": CUR | CX,
+    "--checkpoint parts": CUR | CX,
+    "--fibers 4": CUR,
+    "--core intersection": CUR,
+    "--keep time=2001-03-01": DEFAULT,
+    "--allow early": DEFAULT,
+    "--spacing time=60D": DEFAULT,
+    "--cost price --budget 5": DEFAULT,
+    "--target depth": DEFAULT,
+    "--target zone --classes --mix 0.5": DEFAULT,
+    "--slab-weights slabs.nc": DRAWING,
+    "--fiber-weights fibers.nc": DRAWING,
+    "--epsilon 0.9 --delta 0.9": {"linear_time"},
+    "--trials 2": LEVERAGE,
+    "--top": LEVERAGE,
+    "--threshold 1e-6": PIVOTING,
+    "--max-evaluations 500": {"tt"},
+    "--probes 50": {"tt"},
+}
+OF_NO_METHOD = {"inputs", "--method", "--cx", "--scheduler", "--workers"}
+OF_THE_OUTPUT = {"--output", "--report", "--overwrite", "--json"}
+
+
+def flags_of(option):
+    return [word for word in option.split() if word.startswith("--")]
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder, data = tmp_path_factory.mktemp("options"), field((12, 5, 6), offset=0)
+    data, months = data.transpose(..., "time"), xr.DataArray(np.arange(12), dims="time")
+    depth = data.std("time")
+    labels = {"early": months < 8, "price": 1 + months % 2, "depth": depth}
+    labels["zone"] = (depth > depth.median()).astype(int)
+    data.assign_coords(labels).to_netcdf(folder / "a.nc")
+    data.std(["lat", "lon"]).to_netcdf(folder / "slabs.nc")
+    depth.to_netcdf(folder / "fibers.nc")
+    return list(folder.iterdir())
+
+
+@pytest.mark.parametrize("method", sorted(METHODS))
+@pytest.mark.parametrize("option", WORKS_WITH)
+def test_it_works_or_is_refused_by_name(option, method, files, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for file in files:
+        (tmp_path / file.name).symlink_to(file)
+    rank = "" if option.startswith(("--rank", "--tol")) else "--rank 2"
+    run = CliRunner().invoke(app, f"fit a.nc --json --method {method} {rank} {option}".split())
+    if method in WORKS_WITH[option]:
+        assert run.exit_code == 0, run.exception
+        assert json.loads(run.stdout)["method"] == method.split()[0]
+    else:
+        assert isinstance(run.exception, dcur.InputError)
+        message = str(run.exception).replace("_", "-")
+        assert any(flag.removeprefix("--") in message for flag in flags_of(option))
+        assert "does not apply" in message
+
+
+def test_the_table_has_every_option():
+    parameters = typer.main.get_command(app).commands["fit"].params
+    flags = {p.opts[-1] for p in parameters if "Reading" not in str(p.rich_help_panel)}
+    tried = {flag for option in WORKS_WITH for flag in flags_of(option)}
+    assert flags == tried | OF_NO_METHOD | OF_THE_OUTPUT
