@@ -34,8 +34,8 @@ def leverage(
 
     >>> import numpy as np, dcur, dcur.plot
     >>> scores = dcur.leverage_scores(np.diag([1.0, 5.0, 2.0]), rank=1)
-    >>> [name.get_text() for name in dcur.plot.leverage(scores.slabs, top=1).texts]
-    ['1']
+    >>> print(*(name.get_text() for name in dcur.plot.leverage(scores.slabs, top=1).texts))
+    1
     """
     top = check_count("top", top, least=0)
     canvas.matplotlib()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -32,7 +32,8 @@ class Probes(NamedTuple):
         In many dimensions, uniform points may all miss where a tensor or its error is large.
         """
         points = rng.integers(ledger.shape, size=(count, len(ledger.shape)))
-        share, used = count // (len(guides) + 1), []
+        share = count // (len(guides) + 1)
+        used: list[Any] = []
         for guide in guides:
             drawn, typical = guide.draw(share, rng)
             if typical:
