@@ -46,7 +46,7 @@ WORKS_WITH = {
     "--max-evaluations 500": {"tt"},
     "--probes 50": {"tt"},
 }
-OF_NO_METHOD = {"inputs", "--method", "--cx", "--scheduler", "--workers"}
+OF_NO_METHOD = {"inputs", "--data", "--method", "--cx", "--scheduler", "--workers"}
 OF_THE_OUTPUT = {"--output", "--report", "--overwrite", "--json"}
 
 
