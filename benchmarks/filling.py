@@ -97,10 +97,9 @@ def passes():
     print("Indian Pines, 30% scattered, in 9 chunks")
     full = np.moveaxis(data.indian_pines(), -1, 0).astype("f4")
     gappy = np.where(scattered(full.shape), np.nan, full)
-    for scale in (None, False):
-        model = dcur.complete(da.from_array(gappy, (-1, 50, 50)), 10, dim=0, scale=scale)
-        error = rmse(model.fill(gappy), full, gappy)
-        print(f"  rank 10, {scale=}: {model.provenance['passes']} passes, RMSE {error:.4g}")
+    model = dcur.complete(da.from_array(gappy, (-1, 50, 50)), 10, dim=0)
+    error = rmse(model.fill(gappy), full, gappy)
+    print(f"  rank 10: {model.provenance['passes']} passes, RMSE {error:.4g}")
 
 
 def spoiled_matrix_error(hidden, shape=(2000, 300), seed=0):

@@ -20,6 +20,7 @@ from dcur.linalg.matrices import Array, Indices, double, safe_row_norms
 from dcur.methods.completion import routing
 from dcur.methods.completion.filler import Filler, HeldOut
 from dcur.methods.completion.refinement import Request
+from dcur.methods.completion.validation import FEW_SLABS
 from dcur.results.completion import Completion
 from dcur.results.filling import Filling
 
@@ -96,7 +97,8 @@ def complete(
     method = _method(method, smooth=bool(axes), outliers=outliers, weights=weights is not None)
     # A spread that was measured on outliers is no unit to keep to.
     may_scale = scale is None or (bool(outliers) and scale is not False)
-    request = Request(rank, seed, axes, bool(outliers), may_scale, *_weights(problem))
+    units = may_scale, _has_one_unit(array, problem.dim)
+    request = Request(rank, seed, axes, bool(outliers), *units, *_weights(problem))
     with single_threaded_blas():
         found = routing.complete(problem.A, method, request)
     (N, n), gaps = problem.A.present_shape, int(problem.A.column_gaps.sum())
@@ -129,6 +131,12 @@ def _smooth_axes(problem: Problem, array: Any, smooth: Any) -> tuple[int, ...]:
     for axis in axes:
         check_ordered(problem.frame, array.dims[axis])
     return tuple(sorted(axes))
+
+
+def _has_one_unit(array: Any, dim: Hashable) -> bool:
+    """Many maps or images are of one quantity. A table's columns, or named slabs, need not be."""
+    is_named = dim in array.coords and all(isinstance(label, str) for label in array[dim].values)
+    return array.ndim > 2 and array.sizes[dim] >= FEW_SLABS and not is_named
 
 
 def _method(method: Any, **needing_refinement: bool) -> str:

@@ -46,6 +46,7 @@ class Request:
     smooth: tuple[int, ...] = ()  # axes of the tensor
     outliers: bool = False
     may_scale: bool = True  # whether slabs may be put in units of their spreads
+    one_unit: bool = False  # whether the slabs' errors can be added up as they are
     fiber_weights: FiberWeights | None = None
     slab_weights: Array | None = None
 
@@ -60,7 +61,9 @@ class Refinement:
         self.units = np.ones(A.shape[1])
         if request.may_scale:
             trial_rank = k or min(8, max(most_rank // 2, 1))
-            self.units = validation.choose_units(sample, trial_rank, folds, self.seed)
+            self.units = validation.choose_units(
+                sample, trial_rank, folds, self.seed, one_unit=request.one_unit
+            )
         self.sample = sample.in_units(self.units)
         self.along = [axis in request.smooth for axis in (*A.row_axes, *A.column_axes)]
         self.trials: list[Trial] = []

@@ -18,6 +18,7 @@ _TIE = 1.005  # mean squares within this factor are as good, and the simpler cho
 _RECOVERED = 1e-16  # a mean square, relative to the data's, that leaves nothing to choose
 _ENOUGH_HELD, _MOST_FOLDS = 2000, 12
 _MOST_LENIENT = 8
+FEW_SLABS = 32  # below this many, each slab may be of its own kind
 _MIXED = 3  # spreads that differ by this factor may be in different units
 
 
@@ -36,12 +37,14 @@ def fold_count(sample: Sample, seed: int) -> int:
     """How many folds it takes to compare two fits."""
     held = int(held_entries(sample.seen, 0, seed).sum())
     count = min(math.ceil(_ENOUGH_HELD / max(held, 1)), _MOST_FOLDS)
-    # Where slabs are few, each may be of its own kind, so all have to be tested.
-    return max(count, GROUPS) if sample.seen.shape[1] < 32 else count
+    return max(count, GROUPS) if sample.seen.shape[1] < FEW_SLABS else count  # test them all
 
 
-def choose_units(sample: Sample, k: int, folds: int, seed: int) -> Array:
-    """Each slab's spread, if dividing by it predicts better; or else ones."""
+def choose_units(sample: Sample, k: int, folds: int, seed: int, *, one_unit: bool) -> Array:
+    """Each slab's spread, if dividing by it predicts better; or else ones.
+
+    Slabs in ``one_unit`` are judged by their plain error, and others each by its relative one.
+    """
     counts, ones = sample.usual.sum(axis=0), np.ones(sample.seen.shape[1])
     means = sample.slab_means()
     squares = (squared(sample.values - means) * sample.usual).sum(axis=0)
@@ -57,9 +60,11 @@ def choose_units(sample: Sample, k: int, folds: int, seed: int) -> Array:
         missed = np.concatenate([trial.weights * squared(trial.missed) for trial in trials])
         tested = np.bincount(slabs, minlength=len(ones))
         relative = np.bincount(slabs, missed, len(ones)) * (units / spreads) ** 2
-        # A sum of logarithms favours no slab, whatever its units.
-        errors.append(np.sqrt(tested) @ np.log(relative + 1e-12 * tested + 1e-300))
-    return spreads if errors[1] < errors[0] - 0.02 * np.sqrt(tested).sum() else ones
+        relative += 1e-12 * tested + 1e-300
+        # A mean of logarithms favours no slab, whatever its units.
+        each = np.sqrt(tested) @ np.log(relative) / (np.sqrt(tested).sum() or 1)
+        errors.append(np.log(relative @ (spreads / spreads.max()) ** 2) if one_unit else each)
+    return spreads if errors[1] < errors[0] - 0.02 else ones
 
 
 def choose_rank(

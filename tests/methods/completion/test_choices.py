@@ -39,6 +39,21 @@ def test_columns_in_mixed_units_are_filled_as_well_as_by_neighbours():
     assert ours < 1.02 * nearest
 
 
+def test_faint_bands_do_not_cost_bright_ones_their_accuracy_unless_they_are_named():
+    bright = low_rank((20, 30, 8), 3, noise=0.05, seed=1)
+    faint = low_rank((20, 30, 32), 3, noise=0.05, seed=2) / 100
+    full = xr.DataArray(np.concatenate([bright, faint], axis=-1), dims=("y", "x", "band"))
+    gappy = full.copy(data=hide(full.values))
+
+    def misses(data, **options):
+        return dcur.complete(data, 3, **options).fill(data).values - full.values
+
+    plain = misses(gappy, scale=False)
+    assert np.linalg.norm(misses(gappy)) < 1.02 * np.linalg.norm(plain)
+    named = misses(gappy.assign_coords(band=[f"quantity {j}" for j in range(40)]))
+    assert np.linalg.norm(named[..., 8:]) < 0.5 * np.linalg.norm(plain[..., 8:])
+
+
 def test_a_table_comes_back_as_a_table_and_new_rows_are_filled():
     full = pd.DataFrame(low_rank((60, 6), 2) * 10.0 ** np.arange(6), columns=list("abcdef"))
     gappy = full.mask(np.eye(6, dtype=bool)[np.arange(60) % 6])
