@@ -89,6 +89,20 @@ def test_format_2_completion_finds_its_outlier_again(format_2):
     assert model.outliers(data)[2, 2, 2]
 
 
+def test_rules_a_target_and_centred_sparse_data(tmp_path_factory):
+    folder = unpacked("rules", tmp_path_factory)
+    ruled, taught, sparse = (dcur.load(folder / f"{n}.zarr") for n in ("rules", "target", "sparse"))
+    with np.load(folder / "values.npz") as values:
+        for fit, name in ((ruled, "heat"), (taught, "heat"), (sparse, "sparse")):
+            np.testing.assert_allclose(fit.reconstruct(), values[name], atol=1e-8)
+    table, rules = ruled.table("fibers"), ruled.rules
+    assert (table["site"].tolist(), table["kept"].tolist()) == ([70, 40, 0], [False, True, False])
+    assert (rules["spacing"], rules["budget"]) == ({"site": 30, "time": "2D"}, 4)
+    assert (rules["allow"][0].sum(), rules["cost"].sum()) == (20, 49)
+    assert taught.rules == {"target": "kind", "mix": 0.25}
+    assert taught.table()["target_error"].round(3).tolist() == [0.983, 0.978, 0.977]
+
+
 @pytest.mark.parametrize("kind", ["regularised", "plain"])
 def test_recommender_format_1(kind):
     recommender = dcur.apps.Recommender.load(STORES / f"recommender-1-{kind}.npz")
