@@ -88,7 +88,11 @@ class Frame:
         if dim not in self.coords.variables:
             return positions.copy()
         labels = self.coords.variables[dim][positions]
-        if isinstance(labels.dtype, pd.DatetimeTZDtype):  # NumPy's times have no zone
+        # NumPy's times have no zone, and in an older xarray only the index remembers it.
+        index = self.coords.indexes.get(dim)
+        if isinstance(index, pd.DatetimeIndex) and index.tz:
+            return index[positions].to_numpy(object)
+        if isinstance(labels.dtype, pd.DatetimeTZDtype):
             return labels.to_index().to_numpy(object)
         return np.asarray(labels.values)
 

@@ -68,7 +68,7 @@ def test_prepared_and_masked_data_through_a_store(tmp_path, times, options):
 
 @pytest.mark.parametrize("kind", SHAPES)
 def test_sparse_data(tmp_path, kind):
-    data = sp.random_array(SHAPES[kind], density=0.05, rng=0, format="csr")
+    data = sp.random_array(SHAPES[kind], density=0.05, random_state=0, format="csr")
     dcur.summarize(data, max_rank=4, center=0).save(tmp_path / "s.zarr")
     fit = dcur.cur(dcur.load(tmp_path / "s.zarr").with_data(data), 3)
     centred = data.toarray() - data.mean(axis=0)
@@ -274,7 +274,7 @@ def test_rules_on_a_shortlist_of_slabs():
 
 @pytest.mark.parametrize("over", [0, 1])
 def test_sparse_data_with_a_missing_slab_and_fiber(over):
-    values = sp.random_array((300, 20), density=0.3, rng=0).toarray()
+    values = sp.random_array((300, 20), density=0.3, random_state=0).toarray()
     values[5] = values[:, 7] = np.nan
     data, options = sp.csr_array(values), {"center": over, "scale": over}
     summary = dcur.summarize(data[:200], **options).update(data[200:])

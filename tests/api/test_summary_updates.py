@@ -105,7 +105,7 @@ def test_only_the_new_data_is_read(tmp_path, turned):
 
 
 def test_sparse_data_with_many_slabs():
-    data = sp.random_array((1500, 1300), density=0.02, rng=0, format="csr")
+    data = sp.random_array((1500, 1300), density=0.02, random_state=0, format="csr")
     with pytest.raises(dcur.InputError, match="grows='dim_0'"):
         dcur.summarize(data[:1300], max_rank=4).update(data[1300:])
     summary = dcur.summarize(data[:1300], max_rank=4, center=0, grows="dim_0").update(data[1300:])

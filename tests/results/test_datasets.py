@@ -19,6 +19,10 @@ from dcur.engine.joining import Joining
 from tests.prepared import by_hand, field
 
 
+def assert_close_in_any_order(found, expected):
+    xr.testing.assert_allclose(found.transpose(*found.dims), expected.transpose(*found.dims))
+
+
 def weather(seed=0, masked=False):
     """A surface field, a field on levels in far larger units, and one series."""
     sst = field(seed=seed, masked=masked)
@@ -121,7 +125,7 @@ def test_the_factors_are_the_variables_own_values(fitted):
             assert fit.indices[dim][pick] == -1
             assert np.isnan([fit.selected[dim][pick], fit.R[dim][pick]]).all()
     assert fit.reconstruct().attrs == data.attrs
-    xr.testing.assert_allclose(fit.mean, data.groupby("time.month").mean(), check_dim_order=False)
+    assert_close_in_any_order(fit.mean, data.groupby("time.month").mean())
     assert float(fit.scale.wind) > 500 * float(fit.scale.sst)
 
 
@@ -133,7 +137,7 @@ def test_predictions_are_datasets_in_the_datas_units(fitted):
     data, fit = fitted
     rebuilt = fit.reconstruct().compute()
     for values in (data, data.chunk(time=9), fit.R):
-        xr.testing.assert_allclose(fit.predict_slabs(values), rebuilt, check_dim_order=False)
+        assert_close_in_any_order(fit.predict_slabs(values), rebuilt)
     xr.testing.assert_allclose(fit.predict_slabs(data.isel(time=4)), rebuilt.isel(time=4))
     xr.testing.assert_allclose(fit.predict_fibers(data), rebuilt)
     xr.testing.assert_allclose(fit.predict_fibers(fit.C.sst), rebuilt.sst)
@@ -247,7 +251,7 @@ def with_gap(data):
             {},
             "'depth' has no dimension 'time'",
         ),
-        (lambda d: d.assign(note=d.time.dt.strftime("%b")), {}, "variable 'note' has dtype"),
+        (lambda d: d.assign(note=d.time.dt.month.astype(str)), {}, "variable 'note' has dtype"),
         (lambda d: d[["sst", "wind"]], {"dim": None}, "needs dim.*'time', 'lat'"),
         (lambda d: d, {"dim": "day"}, "not a dimension"),
         (lambda d: d.rename(level="variable"), {}, "named 'variable'"),

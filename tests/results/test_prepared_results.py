@@ -121,7 +121,7 @@ def test_a_raw_fit_is_still_saved_in_format_1(tmp_path):
 
 
 def test_a_sparse_fit_is_saved_and_predicts(tmp_path):
-    matrix = sp.random_array((80, 30), density=0.2, format="csr", rng=0)
+    matrix = sp.random_array((80, 30), density=0.2, format="csr", random_state=0)
     dcur.cur(matrix, 5, center=0, scale=0).save(tmp_path / "fit.zarr")
     fit = dcur.load(tmp_path / "fit.zarr")
     np.testing.assert_allclose(fit.predict_fibers(matrix), fit.reconstruct(), atol=1e-12)

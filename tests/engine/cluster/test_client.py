@@ -158,7 +158,7 @@ def test_sources(source, client, tmp_path):
 
 
 def test_sparse_chunks(client, tmp_path):
-    matrix = sp.random_array((200, 60), density=0.1, rng=0).toarray()
+    matrix = sp.random_array((200, 60), density=0.1, random_state=0).toarray()
     data = da.from_array(matrix, (50, 30)).map_blocks(sp.csr_array)
     fit = dcur.cur(data, 4)
     assert_same_fit(fit, on_threads(data))
