@@ -86,6 +86,12 @@ def tiles(shape: tuple[int, ...], least: int = 256) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, shape[0], step))
 
 
+def repeated(row: Array, shape: tuple[int, ...], least: int = 256) -> Array:
+    """A row as a whole one of the `tiles`. NumPy then runs one loop, and not one for each row."""
+    height = min(next(tiles(shape, least)).stop, shape[0])
+    return np.tile(row, (height, 1))
+
+
 def squared(values: Array) -> Array:
     """|values|², entry by entry."""
     return values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values

@@ -22,7 +22,7 @@ from dcur.linalg.factor import (
     top_directions,
     triangular,
 )
-from dcur.linalg.matrices import Array, Matrix, adjoint, double, energy, is_single, tiles
+from dcur.linalg.matrices import Array, Matrix, adjoint, double, energy, is_single, repeated, tiles
 from dcur.linalg.rounding import single_resolution, spread
 
 _CHEAP_QR = 2**24  # below this many operations, precision costs nothing
@@ -116,8 +116,10 @@ def _gram_about(mean: Array, share: float, block: Array) -> Array:
     ``share`` of the energy."""
     wide, n = double(block.dtype), len(mean)
     products, sums = np.zeros((n, n), wide), np.zeros(n, wide)
+    means = repeated(mean, block.shape, 1024) if block.flags.c_contiguous else mean[None]
     for rows in tiles(block.shape, 1024):
-        tile = block[rows] - mean
+        tile = block[rows]
+        tile = tile - means[: len(tile)]
         products += adjoint(tile) @ tile
         sums += np.ones(len(tile), tile.dtype) @ tile
     centre = mean.astype(wide)

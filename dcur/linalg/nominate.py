@@ -56,11 +56,17 @@ def nominate(
     count -= len(local)
     luck = np.random.default_rng(seed).standard_exponential(len(leverage), np.float32) + 1e-30
     drawn = largest(leverage / luck, count // 2)
-    field = np.union1d(largest(clarity, 2 * count), drawn)
+    field = _union(height, largest(clarity, 2 * count), drawn)
     along = take_rows(products, field) if products else product(take_rows(parts, field), vectors)
     signal = along / values
     signal *= np.sqrt(noise.mean() / noise[field])[:, None]
-    return np.unique(np.concatenate([local, drawn, field[_spread(signal, count - len(drawn))]]))
+    return _union(height, local, drawn, field[_spread(signal, count - len(drawn))])
+
+
+def _union(height: int, *parts: Indices) -> Indices:
+    flags = np.zeros(height, bool)
+    flags[np.concatenate(parts)] = True
+    return np.flatnonzero(flags)
 
 
 def _leverage_and_noise(

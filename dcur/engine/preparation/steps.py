@@ -10,7 +10,9 @@ from dcur.engine.preparation.tally import Tally, class_sums, presence
 from dcur.engine.reading import buffers
 from dcur.errors import InputError
 from dcur.linalg.corrected import Corrected
-from dcur.linalg.matrices import Array, Indices, Matrix, double, is_single, tiles
+from dcur.linalg.matrices import Array, Indices, Matrix, double, is_single, repeated, tiles
+
+_MANY_TILES = 2**20  # entries
 
 
 @dataclass(frozen=True)
@@ -150,10 +152,16 @@ def _apply_dense(
 
 def _in_tiles(values: Array, gaps: Array | None, steps: list, dtype: np.dtype) -> Array:
     prepared = buffers.empty(values.shape, dtype)
+    is_tall = values.size > _MANY_TILES
+    alike = [
+        repeated(field.spread(), values.shape, 1) if is_tall and field.rows.count == 1 else None
+        for _, field in steps
+    ]
     for rows in tiles(values.shape, 1):
         tile = values[rows]
-        for operation, field in steps:
-            tile = operation(tile, field.spread(rows), out=prepared[rows])
+        for (operation, field), same in zip(steps, alike, strict=True):
+            operand = field.spread(rows) if same is None else same[: len(tile)]
+            tile = operation(tile, operand, out=prepared[rows])
         if gaps is not None:
             np.copyto(tile, 0, where=gaps[rows])
     return prepared

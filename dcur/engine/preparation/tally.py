@@ -71,8 +71,10 @@ class Tally:
         middle = np.isfinite(sample).sum(axis=0, keepdims=True) // 2
         about = np.nan_to_num(np.take_along_axis(sample, middle, 0))
         sums, squares = np.zeros((2, *about.shape))
+        middles = np.tile(about, (_RUN, 1)) if values.flags.c_contiguous else about
         for start in range(0, len(values), _RUN):
-            tile = values[start : start + _RUN] - about
+            tile = values[start : start + _RUN]
+            tile = tile - middles[: len(tile)]
             if gaps is not None:
                 np.copyto(tile, 0, where=gaps[start : start + _RUN])
             ones = np.ones(len(tile), tile.dtype)
