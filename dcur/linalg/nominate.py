@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.linalg.factor import Directions
+from dcur.linalg.keyed_random import Key, uniforms
 from dcur.linalg.limits import Spacing
 from dcur.linalg.matrices import (
     Array,
@@ -21,19 +22,28 @@ from dcur.linalg.matrices import (
 )
 
 
+def luck_by_position(key: Key, count: int) -> Array:
+    return np.random.default_rng(key).standard_exponential(count, np.float32) + 1e-30
+
+
+def luck_by_id(key: Key, ids: Indices) -> Array:
+    """For rows that were themselves chosen: if rounding adds one, the others keep their luck."""
+    return -np.log(uniforms(key, ids))
+
+
 def nominate(
     parts: Sequence[Matrix],
     directions: Directions,
     count: int,
-    seed: list[int],
+    luck: Array,
     spacing: Spacing | None = None,
 ) -> Indices:
     """At most ``count`` rows that can, between them, express the leading directions well.
 
     The rows are those of ``parts``, one after another. Half are the rows with most signal for
-    their noise along each direction. The rest are drawn by leverage, which keeps every rare
-    direction and also a share of the ordinary rows. Under a ``spacing``, the clearest row of each
-    neighbourhood comes before both.
+    their noise along each direction. The rest are drawn by leverage and each row's ``luck``, which
+    keeps every rare direction and also a share of the ordinary rows. Under a ``spacing``, the
+    clearest row of each neighbourhood comes before both.
     """
     height = sum(part.shape[0] for part in parts)
     if height <= count:
@@ -54,7 +64,6 @@ def nominate(
     clarity = leverage * (noise.mean() / noise)
     local = spacing.local_best(clarity, count // 2) if spacing else np.zeros(0, np.intp)
     count -= len(local)
-    luck = np.random.default_rng(seed).standard_exponential(len(leverage), np.float32) + 1e-30
     drawn = largest(leverage / luck, count // 2)
     field = _union(height, largest(clarity, 2 * count), drawn)
     along = take_rows(products, field) if products else product(take_rows(parts, field), vectors)

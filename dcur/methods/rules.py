@@ -91,11 +91,11 @@ class Rules:
         ids: Indices,
         directions: Directions,
         count: int,
-        seed: list[int],
+        luck: Array,
     ) -> Indices:
         """`linalg.nominate.nominate` under the rules: the kept, and a share for each price."""
         if not self:
-            return nominate(parts, directions, count, seed)
+            return nominate(parts, directions, count, luck)
         free, found = np.flatnonzero(self.may_join(ids)), [np.flatnonzero(np.isin(ids, self.kept))]
         bands = self._price_bands(ids[free])
         groups = sorted((free[bands == band] for band in np.unique(bands)), key=len)
@@ -104,7 +104,7 @@ class Rules:
             if len(group) > share:
                 rows = parts if len(group) == len(ids) else [take_rows(parts, group)]
                 spacing = self.limits(ids[group]).spacing
-                group = group[nominate(rows, directions, share, seed, spacing)]
+                group = group[nominate(rows, directions, share, luck[group], spacing)]
             found.append(group)
             count -= len(group)
         return np.sort(np.concatenate(found))

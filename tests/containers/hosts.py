@@ -4,7 +4,15 @@ import json
 import uuid
 from contextlib import contextmanager
 
-from tests.containers.support import HERE, MEMORY, docker, remove_labelled, run, wait_for
+from tests.containers.support import (
+    ARITHMETIC,
+    HERE,
+    MEMORY,
+    docker,
+    remove_labelled,
+    run,
+    wait_for,
+)
 
 UNPRIVILEGED = ["--cap-drop", "ALL", "--security-opt", "no-new-privileges:true"]
 
@@ -29,7 +37,7 @@ class Network:
     def host(self, name, *command, image=None, flags=UNPRIVILEGED, env=None, files=None):
         """Start a container, with a copy of the folder ``files`` over its root."""
         place = ["--network", self.name, "--hostname", name, "--network-alias", name]
-        settings = [f"--env={key}={value}" for key, value in (env or {}).items()]
+        settings = [f"--env={key}={value}" for key, value in (ARITHMETIC | (env or {})).items()]
         host = Host(f"{self.name}-{name}")
         known_as = ["--name", host.container, "--label", self.label]
         image = image or self.images.dcur

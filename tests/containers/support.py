@@ -11,6 +11,8 @@ HERE = Path(__file__).parent
 PATIENCE = 300  # seconds; only a broken run waits that long
 DOWNLOAD_PATIENCE = 1800
 MEMORY = "2g"  # for each container
+# Picks are compared with the host's, so a choice of BLAS kernels there has to hold inside too.
+ARITHMETIC = {name: value for name, value in os.environ.items() if name == "OPENBLAS_CORETYPE"}
 
 
 def run(*command, env=None, timeout=PATIENCE, check=True, **options):

@@ -23,6 +23,7 @@ from tests.containers import downloads
 from tests.containers.cluster import assert_holds, cube, local_fit
 from tests.containers.images import CLASSIC_BUILDER
 from tests.containers.support import (
+    ARITHMETIC,
     DOWNLOAD_PATIENCE,
     MEMORY,
     PATIENCE,
@@ -47,7 +48,7 @@ class Project:
         changes = {
             "build": {"network": images.build_network},
             "mem_limit": MEMORY,
-            "environment": {"DASK_DCUR__CLUSTER__TIMEOUT": f"{PATIENCE}s"},
+            "environment": {"DASK_DCUR__CLUSTER__TIMEOUT": f"{PATIENCE}s", **ARITHMETIC},
         }
         services = dict.fromkeys(["scheduler", "worker", "demo", "notebook"], changes)
         (folder / "changes.yml").write_text(yaml.safe_dump({"services": services}))

@@ -15,6 +15,7 @@ from dcur.engine.threads import idle_cores
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import GRAM_RESOLUTION, gram, top_directions
 from dcur.linalg.matrices import Array, Indices, Matrix, double, energy, transposed
+from dcur.linalg.nominate import luck_by_position
 from dcur.linalg.projection import Projection
 from dcur.linalg.span import Span
 from dcur.linalg.stand_ins import essence, shorten
@@ -105,6 +106,7 @@ def _nominees(
     directions = top_directions(target.T, count)
     rough = float(directions.values @ directions.values) < (1 - 1e-4) * energy(sketched)
     columns = transposed(sketched if len(slabs) == sketched.shape[1] else sketched[:, slabs])
-    kept = rules.nominate([columns], slabs, directions, max(768, 16 * count), [seed])
+    luck = luck_by_position([seed], len(slabs))
+    kept = rules.nominate([columns], slabs, directions, max(768, 16 * count), luck)
     candidates, target = shorten(cleaned(columns[kept]).T, target, precise=not rough)
     return slabs[kept], Span(unit_columns(candidates), target), rough

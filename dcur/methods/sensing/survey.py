@@ -16,6 +16,7 @@ from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import top_directions
 from dcur.linalg.keyed_random import uniforms
 from dcur.linalg.matrices import Array, Indices, double, product, row_energies
+from dcur.linalg.nominate import luck_by_id
 from dcur.methods.rules import Rules
 
 _USUAL = 1024  # candidates, and as many targets
@@ -106,8 +107,8 @@ class _SurveyPass(Pass):
         ids = np.concatenate([found.nominees for found in summaries])
         sketches = np.concatenate([found.sketches for found in summaries])
         if ids.size:
-            directions, seed = top_directions(sketches, self.rank), [self.seed, len(ids)]
-            kept = self.rules.nominate([sketches], ids, directions, self.size // 4, seed)
+            directions, luck = top_directions(sketches, self.rank), luck_by_id([self.seed], ids)
+            kept = self.rules.nominate([sketches], ids, directions, self.size // 4, luck)
             ids, sketches = ids[kept], sketches[kept]
         return _Found(
             ids,

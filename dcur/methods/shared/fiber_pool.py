@@ -11,6 +11,7 @@ from dcur.engine.preparation.steps import Steps
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import Directions
 from dcur.linalg.matrices import Array, Indices, Matrix, stack_rows, take_rows
+from dcur.linalg.nominate import luck_by_id, luck_by_position
 from dcur.methods.rules import Rules
 
 
@@ -62,17 +63,18 @@ class Scout:
         self, values: Matrix, present: Array | None, directions: Directions, panel: Span
     ) -> Indices:
         """Nominees among one panel's rows, of which ``values`` may show only some columns."""
-        count, seed = self._count(directions), [self.seed, panel.offset]
+        count, key = self._count(directions), [self.seed, panel.offset]
         ids = panel.ids() if self.rules else np.zeros(0, np.intp)
         rows = int(self.rules.may_join(ids).sum()) if self.rules.masks else values.shape[0]
         if self.height > count and rows < self.height:
             share = max(2 * count * rows // self.height, min(self.room, 512))
             count = min(count, max(self._least(directions) // 2, share))  # other panels add theirs
         if present is None:
-            return self.rules.nominate([values], ids, directions, count, seed)
+            luck = luck_by_position(key, values.shape[0])
+            return self.rules.nominate([values], ids, directions, count, luck)
         (kept,) = np.nonzero(present)
-        ids = ids[kept] if self.rules else ids
-        return kept[self.rules.nominate([values[kept]], ids, directions, count, seed)]
+        ids, luck = ids[kept] if self.rules else ids, luck_by_position(key, len(kept))
+        return kept[self.rules.nominate([values[kept]], ids, directions, count, luck)]
 
     def enlist(self, block: Block, directions: Directions) -> Pool:
         return Pool.of(block, self.pick(block.values, block.present, directions, block.rows))
@@ -83,9 +85,7 @@ class Scout:
             return Pool.stack(pools)
         pools = [pool for pool in pools if len(pool.ids)]
         values = [pool.values(steps, precise=False) for pool in pools]
-        kept = self.rules.nominate(
-            values, ids, directions, count, [self.seed, int(ids[0]), len(ids)]
-        )
+        kept = self.rules.nominate(values, ids, directions, count, luck_by_id([self.seed], ids))
         return Pool(ids[kept], take_rows([pool.raw for pool in pools], kept), pools[0].scale)
 
     def _least(self, directions: Directions) -> int:

@@ -25,7 +25,7 @@ from dcur.errors import InputError
 from dcur.linalg.cores import intersection_core
 from dcur.linalg.factor import exact_directions
 from dcur.linalg.matrices import Array, Indices, double, safe_row_norms
-from dcur.linalg.nominate import nominate
+from dcur.linalg.nominate import luck_by_id, nominate
 from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import interpolating, maxvol
 from dcur.linalg.subset import choose, unit_columns
@@ -201,7 +201,8 @@ def _best_columns(values: Array, current: Indices, noise: float) -> Indices:
     # faint. Those left out have under half of one direction's leverage between them.
     bright = leverage(values, count) > 0.5 / values.shape[1]
     (field,) = np.nonzero(bright)
-    field = field[nominate([values.T[field]], directions.leading(count), _CANDIDATES, [0])]
+    luck = luck_by_id([0], field)
+    field = field[nominate([values.T[field]], directions.leading(count), _CANDIDATES, luck)]
     start = None
     # Improving the current columns keeps most of them, and so most fibers that have been read.
     independent = np.linalg.matrix_rank(values[:, current], tol=floor) == len(current)
