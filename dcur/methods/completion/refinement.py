@@ -87,8 +87,10 @@ class Refinement:
         ):
             sample, trials = replace(sample, leniency=wider.sample.leniency), [wider]
         trials = trials + [Trial.of(sample, f, k, seed) for f in range(len(trials), self.folds)]
-        smoothing = validation.judge(trials, self.along, self.smoothing).smoothing
         start = sample.start(k, seed, trials[0].model)
+        # A second start revives components that the first let die. The trials need one as well.
+        trials = [trial.at_rank(k, seed) for trial in trials]
+        smoothing = validation.judge(trials, self.along, self.smoothing).smoothing
         settled = _SETTLED * max(1, k / _USUAL_RANK) ** 2  # the last components creep, at a cost
         model, converged = converge(sample.step, start, sample.variance, min(settled, _FINISHED))
         missed = honest_misses(trials, sample, model, smoothing)

@@ -112,8 +112,10 @@ def honest_misses(
     if not (gaps.any() and len(missed)):
         return missed
     held = [t.model.variances(t.sample.values, t.trusted)[t.held] for t in trials]
-    real = model.variances(sample.values, sample.trusted(model))[gaps]
-    missed = missed * np.sqrt(real.mean() / np.concatenate(held).mean())
+    # Both by the trials' models: a closer fit expects less, whether or not it errs less.
+    trusted = sample.trusted(model)
+    real = np.mean([t.model.variances(sample.values, trusted)[gaps].mean() for t in trials])
+    missed = missed * np.sqrt(real / np.concatenate(held).mean())
     if smoothing is None:
         return missed
     ones, shorter = np.ones(gaps.shape), min(1, _PROBE / max(smoothing.reaches))

@@ -15,6 +15,7 @@ from dcur.methods.completion.trials import Surroundings, Trial, mean_square
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _REACHES = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 _TIE = 1.005  # mean squares within this factor are as good, and the simpler choice wins
+_ERRATIC = 1.2  # a mean square this far above those of a lower and a higher rank is bad luck
 _RECOVERED = 1e-16  # a mean square, relative to the data's, that leaves nothing to choose
 _ENOUGH_HELD, _MOST_FOLDS = 2000, 12
 _MOST_LENIENT = 8
@@ -73,7 +74,7 @@ def choose_rank(
     """Climb the ranks, each fit starting from the last, while the error falls; and those tried."""
     ranks = [k for k in RANKS if k < most] + [min(most, RANKS[-1])]
     best = last = judge([Trial.of(sample, fold, 1, seed) for fold in range(folds)], along)
-    lowest, plain = [best.score], mean_square(best.trials)
+    lowest, plain = [best.score], [mean_square(best.trials)]
     for k in ranks[1:]:
         last = judge([trial.at_rank(k, seed) for trial in last.trials], along, last.smoothing)
         best = last if last.score * _TIE < best.score else best
@@ -81,9 +82,12 @@ def choose_rank(
         # High ranks are costly, so one poor step ends the climb there; lower down it takes two.
         stalled = k >= 12 and lowest[-1] > 0.97 * lowest[-2 if k >= 24 else -3]
         # Smoothing favours low ranks, but the model alone may be on its way to overtake it.
-        before, plain = plain, mean_square(last.trials)
-        pace, steps_left = plain / (before or 1), min(len(ranks) - len(lowest), 4)
-        is_catching_up = pace < 0.9 and plain * pace**steps_left < best.score
+        plain.append(mean_square(last.trials))
+        # With large gaps, a few slabs can rule a fold's error, however many entries it holds.
+        if folds < GROUPS and _is_erratic(plain):
+            return choose_rank(sample, most, along, GROUPS, seed)
+        pace, steps_left = plain[-1] / (plain[-2] or 1), min(len(ranks) - len(lowest), 4)
+        is_catching_up = pace < 0.9 and plain[-1] * pace**steps_left < best.score
         if (stalled and not is_catching_up) or best.score <= _RECOVERED * sample.variance:
             break
     used = _used_rank(best.trials[0])
@@ -92,6 +96,12 @@ def choose_rank(
         if leaner.score <= max(best.score * _TIE, _RECOVERED * sample.variance):
             best = leaner
     return best, ranks[: len(lowest)]
+
+
+def _is_erratic(errors: list[float]) -> bool:
+    """Whether the errors, by rank, went clearly up before they came down to the last."""
+    bars = _ERRATIC * np.maximum(np.minimum.accumulate(errors), errors[-1])
+    return bool((errors > bars).any())
 
 
 def choose_leniency(trial: Trial) -> Trial:

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import dcur
-from benchmarks.filling import fitted, table_errors
-from benchmarks.gaps import scattered
+from benchmarks.filling import SPACE, fitted, heights, ostia, table_errors
+from benchmarks.gaps import clouds, scattered, swaths
 from tests.support import Counted, low_rank, relative_error, separate_blocks
 
 
@@ -117,3 +117,22 @@ def test_fibers_without_weight_do_not_shape_the_model():
     weights = xr.DataArray((np.arange(100) < 50) * 1.0, dims="dim_0")
     filled = dcur.complete(hide(full), 2, weights=weights).fill(hide(full))
     assert relative_error(full[:50], filled[:50]) < 1e-6
+
+
+@pytest.mark.usefixtures("data_dir")
+@pytest.mark.parametrize("pattern", [scattered, clouds])
+def test_the_stated_error_is_true_at_a_rank_near_the_number_of_observations(pattern):
+    """A fit of such a rank goes on improving for long, and expects ever less error."""
+    full = heights()
+    model, error = fitted(
+        full, np.where(pattern(full.shape, seed=4), np.nan, full), 32, smooth=SPACE
+    )
+    assert 0.8 < model.held_out_rmse / error < 1.25
+
+
+@pytest.mark.usefixtures("data_dir")
+def test_one_unlucky_fold_does_not_choose_the_rank():
+    full = ostia()
+    gappy = np.where(swaths(full.shape, seed=1), np.nan, full)
+    fixed = min(fitted(full, gappy, rank, smooth=SPACE)[1] for rank in (2, 6, 12))
+    assert fitted(full, gappy, smooth=SPACE)[1] < 1.1 * fixed
