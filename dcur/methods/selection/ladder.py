@@ -15,6 +15,8 @@ from dcur.linalg.factor import Directions
 from dcur.linalg.matrices import Array, Indices, Matrix, take_rows
 from dcur.methods.shared.fiber_pool import Pool, Scout
 
+_CHEAP_ENTRIES = 2**20
+
 
 def rungs(rank: int) -> list[int]:
     """2, 3, 4, 6, 8, 12 and so on, closer where a step changes most; and ``rank`` itself."""
@@ -44,7 +46,9 @@ class LadderScout(Scout):
         return count < min(self.room // 4, 256)
 
     def _rungs(self, directions: Directions) -> Iterator[tuple[Scout, Directions]]:
+        # A later rule may close most candidates, so only long rows are worth sparing.
+        is_cheap = self.room * len(directions.vectors) <= _CHEAP_ENTRIES
+        room = self.room if is_cheap or self.height <= self.room else self.room // 2
         for rank in rungs(self.wanted):
-            room = self.room if self.height <= self.room else self.room // 2
             scout = Scout(self.height, room, rank, self.seed + rank, self.rules)
             yield scout, directions.leading(rank)

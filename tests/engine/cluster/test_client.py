@@ -214,7 +214,10 @@ def test_graphs_with_one_label_share_a_bar(bars):
 
 
 class Census(SchedulerPlugin):
-    """The number of tasks sent, and the most that were running or held at one time."""
+    """The number of tasks sent, and the most that were running or held at one time.
+
+    Constants, which depend on nothing, are left out: each worker keeps a copy of every one.
+    """
 
     def __init__(self, scheduler):
         self.scheduler, self.sent, self.peak = scheduler, 0, 0
@@ -224,7 +227,8 @@ class Census(SchedulerPlugin):
 
     def transition(self, *_, **__):
         workers = self.scheduler.workers.values()
-        self.peak = max(self.peak, sum(len(w.processing) + len(w.has_what) for w in workers))
+        tasks = [task for w in workers for task in (*w.processing, *w.has_what)]
+        self.peak = max(self.peak, sum(bool(task.dependencies) for task in tasks))
 
 
 @pytest.mark.parametrize("kind", ["generated", "zarr", "many sources"])
@@ -248,7 +252,7 @@ def test_tasks_grow_linearly_and_wait_their_turn(kind, client, tmp_path):
             scheduler.remove_plugin("census")
         counts.append(census.sent)
     assert 160 < counts[1] <= 4.2 * counts[0]
-    assert census.peak < 50
+    assert census.peak < 40
 
 
 def total(values):
