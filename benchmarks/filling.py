@@ -68,7 +68,11 @@ def ranks():
     print("RMSE at the chosen rank, over that at the best of ranks 4 to 48")
     for name, full, gappy in cases():
         model, error = fitted(full, gappy)
-        best, rank = min((fitted(full, gappy, k)[1], k) for k in (4, 8, 16, 24, 32, 48))
+        seen = ~np.isnan(gappy)
+        sides = len(gappy) + seen.any(axis=0).sum()
+        # A rank with more unknowns than there are observations is refused.
+        possible = [k for k in (4, 8, 16, 24, 32, 48) if k * (sides - k) < seen.sum()]
+        best, rank = min((fitted(full, gappy, k)[1], k) for k in possible)
         print(f"  {name:<20} {error / best:.3f}: rank {model.rank} against {rank}", flush=True)
 
 
