@@ -4,9 +4,11 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.properties import USUAL_CASES
+
 settings.register_profile(
     "quick",
-    max_examples=40,
+    max_examples=USUAL_CASES,
     derandomize=True,
     deadline=None,
     database=None,

@@ -36,7 +36,7 @@ def pytest_sessionstart():
 
 @pytest.fixture(autouse=True, scope="session")
 def _no_second_python():
-    """Its imports alone would take the shares of many files."""
+    """Its imports alone would take the shares of many files. A cluster's workers count too."""
     start = subprocess.Popen.__init__
 
     def unless_python(self, args, *rest, **options):
@@ -44,8 +44,12 @@ def _no_second_python():
             pytest.skip(NOT_REACHED)
         start(self, args, *rest, **options)
 
+    def no_cluster(*args, **options):
+        pytest.skip(NOT_REACHED)
+
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(subprocess.Popen, "__init__", unless_python)
+        patch.setattr("tests.engine.cluster.support.LocalCluster", no_cluster)
         yield
 
 
@@ -54,6 +58,7 @@ class Shares:
         self.seconds = seconds
         self.files = set()
         self.deadlines = {}
+        self.reached = set()
 
     def pytest_collection_modifyitems(self, items):
         files, cases, places = {}, Counter(), {}
@@ -75,6 +80,19 @@ class Shares:
             self.deadlines[item.path] = now + (self.seconds - now) / files_left
         if now > self.deadlines[item.path]:
             pytest.skip(NOT_REACHED)
+
+    def pytest_runtest_call(self, item):
+        self.reached.add(item.path)
+
+    def pytest_sessionfinish(self, session):
+        if session.exitstatus == pytest.ExitCode.OK and self.deadlines and not self.reached:
+            session.exitstatus = pytest.ExitCode.NO_TESTS_COLLECTED
+
+    def pytest_terminal_summary(self, terminalreporter):
+        line = f"Tests ran from {len(self.reached)} of {len(self.files)} files."
+        if self.reached != self.files:
+            line += " For more, name a part (TESTS=tests/io) or run `make test`."
+        terminalreporter.write_line(line)
 
     def pytest_report_teststatus(self, report):
         if report.skipped and NOT_REACHED in str(report.longrepr):

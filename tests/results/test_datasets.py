@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
@@ -17,6 +17,7 @@ from dcur.cli import app
 from dcur.engine.grid import Side
 from dcur.engine.joining import Joining
 from tests.prepared import by_hand, field
+from tests.properties import generated_cases
 
 
 def assert_close_in_any_order(found, expected):
@@ -61,7 +62,7 @@ def true_error(data, rebuilt, **options):
 
 
 @given(st.lists(st.lists(st.integers(1, 3), min_size=1, max_size=3), min_size=1, max_size=3))
-@settings(max_examples=30, deadline=None, derandomize=True)
+@generated_cases(30)
 def test_rows_follow_the_chunks(sizes):
     side = Side((), tuple((0, *np.cumsum(along).tolist()) for along in sizes))
     numbers = np.arange(np.prod(side.shape))
@@ -81,7 +82,7 @@ def test_rows_follow_the_chunks(sizes):
     masked=st.booleans(),
     split=st.booleans(),
 )
-@settings(max_examples=40, deadline=None, derandomize=True)
+@generated_cases(40)
 def test_a_dataset_fits_as_its_joined_matrix(
     center, scale, weights, chunks, function, masked, split
 ):
