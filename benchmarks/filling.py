@@ -64,15 +64,22 @@ def fields():
         print(f"  {name:<20}", "  ".join(figures), flush=True)
 
 
+def fixed_rank_errors(full, gappy):
+    """Pairs of error and rank, up to the highest rank that the observations allow."""
+    for rank in (4, 8, 16, 24, 32, 48):
+        try:
+            yield fitted(full, gappy, rank)[1], rank
+        except dcur.InputError as refusal:
+            if "Too few observations" not in str(refusal):
+                raise
+            return
+
+
 def ranks():
     print("RMSE at the chosen rank, over that at the best of ranks 4 to 48")
     for name, full, gappy in cases():
         model, error = fitted(full, gappy)
-        seen = ~np.isnan(gappy)
-        sides = len(gappy) + seen.any(axis=0).sum()
-        # A rank with more unknowns than there are observations is refused.
-        possible = [k for k in (4, 8, 16, 24, 32, 48) if k * (sides - k) < seen.sum()]
-        best, rank = min((fitted(full, gappy, k)[1], k) for k in possible)
+        best, rank = min(fixed_rank_errors(full, gappy))
         print(f"  {name:<20} {error / best:.3f}: rank {model.rank} against {rank}", flush=True)
 
 
