@@ -81,16 +81,18 @@ class Shares:
         if now > self.deadlines[item.path]:
             pytest.skip(NOT_REACHED)
 
-    def pytest_runtest_call(self, item):
-        self.reached.add(item.path)
+    def pytest_runtest_logreport(self, report):
+        if report.when == "call" and not report.skipped:
+            self.reached.add(report.fspath)
 
     def pytest_sessionfinish(self, session):
+        # There are no deadlines when tests are only listed.
         if session.exitstatus == pytest.ExitCode.OK and self.deadlines and not self.reached:
             session.exitstatus = pytest.ExitCode.NO_TESTS_COLLECTED
 
     def pytest_terminal_summary(self, terminalreporter):
         line = f"Tests ran from {len(self.reached)} of {len(self.files)} files."
-        if self.reached != self.files:
+        if len(self.reached) < len(self.files):
             line += " For more, name a part (TESTS=tests/io) or run `make test`."
         terminalreporter.write_line(line)
 

@@ -82,7 +82,6 @@ def test_rows_follow_the_chunks(sizes):
     masked=st.booleans(),
     split=st.booleans(),
 )
-@generated_cases(40)
 def test_a_dataset_fits_as_its_joined_matrix(
     center, scale, weights, chunks, function, masked, split
 ):
