@@ -13,10 +13,12 @@ from dcur.cli.app import (
     Overwrite,
     Seed,
     app,
+    check_not_input,
     check_outputs,
     one_source,
     parse_dim,
 )
+from dcur.cli.dates import with_dates_for
 from dcur.cli.preparing import Center, Input, Scale, Weights
 from dcur.cli.printing import print_result
 from dcur.cli.reading import with_reading_options
@@ -64,11 +66,13 @@ def complete(
     check_outputs(save, output)
     storage_options = reading.get("storage_options")
     if output is not None:
+        check_not_input(output, inputs)
         check_exportable(output, overwrite, storage_options)
     if save is not None:
         check_writable(save, overwrite, storage_options)
     with running(scheduler, workers):
         data = dcur.open(one_source(inputs), dim=parse_dim(dim), **reading)
+        data = with_dates_for(data, center)
         result = dcur.complete(
             data,
             rank,

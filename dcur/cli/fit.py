@@ -18,6 +18,7 @@ from dcur.cli.app import (
     one_source,
     parse_dim,
 )
+from dcur.cli.dates import with_dates_for
 from dcur.cli.preparing import Center, Input, Scale, Weights
 from dcur.cli.printing import print_result
 from dcur.cli.reading import with_reading_options
@@ -135,6 +136,7 @@ def fit(
         data: Any
         if summary is None:
             data = dcur.open(source, dim=parse_dim(dim), **reading)
+            data = with_dates_for(data, center, spacing)
             data, aim = rules.parse_target(Input(data, source, reading), target, classes)
             opened = Input(data, source, reading)
         else:

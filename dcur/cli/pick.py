@@ -15,6 +15,7 @@ from dcur.cli.app import (
     load_result,
     one_source,
 )
+from dcur.cli.dates import with_dates_like
 from dcur.cli.reading import with_reading_options
 from dcur.cli.running import Scheduler, Workers, running
 
@@ -54,7 +55,7 @@ def pick(
         elif fibers:
             picked = _as_rows(result.pick(data, "fibers"), result)
         else:
-            picked = result.pick(data)
+            picked = result.pick(with_dates_like(data, result.selected))
         dim = result.dim if result.dim in picked.dims else None
         dcur.export(picked, output, overwrite, storage_options, dim=dim, like=inputs[0])
 

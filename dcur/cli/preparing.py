@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import dcur
+from dcur.cli.dates import with_dates_like
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -80,6 +81,7 @@ class Input:
         return dcur.open(self.source, var=name, **options)
 
     def _like_data(self, array: Any) -> Any:
+        array = with_dates_like(array, self.data.coords)
         # A table's single column, or MATLAB's 1 × n, is a vector.
         spare: list[Hashable] = [dim for dim, size in array.sizes.items() if size == 1]
         return array.squeeze([dim for dim in spare if self.data.sizes.get(dim) != 1], drop=True)

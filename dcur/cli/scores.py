@@ -6,6 +6,7 @@ import typer
 
 import dcur
 from dcur.cli.app import AsJson, Dim, Inputs, Seed, app, one_source, parse_dim
+from dcur.cli.dates import with_dates_for
 from dcur.cli.preparing import Center, Input, Scale, Weights
 from dcur.cli.printing import print_scores
 from dcur.cli.reading import with_reading_options
@@ -32,6 +33,7 @@ def scores(
     """List the slabs and fibers with the highest leverage scores."""
     with running(scheduler, workers):
         data = dcur.open(one_source(inputs), dim=parse_dim(dim), **reading)
+        data = with_dates_for(data, center)
         options = Input(data, one_source(inputs), reading).preparation(center, scale, weights)
         found = dcur.leverage_scores(data, rank, dim=parse_dim(dim), seed=seed, **options)
         highest = {side: _highest(found[side], count) for side in map(str, found.data_vars)}

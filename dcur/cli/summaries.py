@@ -19,6 +19,7 @@ from dcur.cli.app import (
     one_source,
     parse_dim,
 )
+from dcur.cli.dates import with_dates_for, with_dates_like
 from dcur.cli.preparing import Center, Input, Scale, Weights
 from dcur.cli.printing import print_result
 from dcur.cli.reading import with_reading_options
@@ -73,6 +74,7 @@ def summarize(
     old = None if update is None else _to_update(update, settled, reading)
     with running(scheduler, workers):
         data = dcur.open(source, dim=old.dim if old else parse_dim(dim), **reading)
+        data = with_dates_like(data, old.coords) if old else with_dates_for(data, center)
         data, aim = rules.parse_target(Input(data, source, reading), target, classes)
         opened = Input(data, source, reading)
         options = opened.preparation(center, scale, weights) | {"target": aim}
@@ -120,6 +122,7 @@ def with_its_data(
         labels = SimpleNamespace(coords=summary.coords, dims=summary.dims, sizes=sizes)
         return summary, Input(labels, path, reading)
     values, dim = dcur.open(one_source(data), dim=summary.dim, **reading), summary.dim
+    values = with_dates_like(values, summary.coords)
     # A table may have one more column: the target.
     if values.sizes.get(dim) == len(summary.coords.get(dim, ())) + 1 and dim in values.indexes:
         values = values.isel({dim: values.indexes[dim].isin(summary.coords[dim].values)})

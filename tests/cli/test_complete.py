@@ -34,3 +34,11 @@ def test_every_option(run):
     assert len(record["provenance"]["prepared"]) == 3
     assert abs(xr.load_dataarray("out.nc") - full).max() < 2
     assert "'lat'" in run("complete in.nc --smooth depth", status=2)
+
+
+def test_the_input_is_never_replaced(run):
+    full = xr.DataArray(low_rank((9, 8), 2), dims=("time", "site"))
+    both = xr.Dataset({"heat": full.where(full < full.max()), "wind": 2 * full})
+    both.to_netcdf("in.nc")
+    assert "is the input" in run("complete in.nc --var heat --rank 2 -o in.nc --overwrite", 2)
+    xr.testing.assert_identical(xr.load_dataset("in.nc"), both)
