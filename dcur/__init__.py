@@ -17,57 +17,57 @@ if TYPE_CHECKING:
     from dcur import apps as apps
     from dcur import datasets as datasets
     from dcur import plot as plot
-    from dcur.api.completing import complete as complete
-    from dcur.api.decompose import cur as cur
-    from dcur.api.decompose import cx as cx
-    from dcur.api.functions import from_function as from_function
-    from dcur.api.loading import load as load
-    from dcur.api.multiway import curt as curt
-    from dcur.api.multiway import fstd as fstd
-    from dcur.api.multiway import hierarchical_cur as hierarchical_cur
-    from dcur.api.scores import fiber_norms as fiber_norms
-    from dcur.api.scores import leverage_scores as leverage_scores
-    from dcur.api.scores import slab_norms as slab_norms
-    from dcur.api.summaries.summary import Summary as Summary
-    from dcur.api.summaries.summary import summarize as summarize
-    from dcur.api.trains import tt_cross as tt_cross
     from dcur.engine.progress import progress as progress
     from dcur.io import open as open
     from dcur.linalg.estimate import ErrorEstimate as ErrorEstimate
-    from dcur.results.completion import Completion as Completion
-    from dcur.results.cur import CUR as CUR
-    from dcur.results.cx import CX as CX
-    from dcur.results.hierarchical import HierarchicalCUR as HierarchicalCUR
-    from dcur.results.train import TensorTrain as TensorTrain
-    from dcur.results.tucker import TuckerCUR as TuckerCUR
+    from dcur.models.completion.api import complete as complete
+    from dcur.models.completion.model import Completion as Completion
+    from dcur.models.cur.api import cur as cur
+    from dcur.models.cur.api import cx as cx
+    from dcur.models.cur.cur import CUR as CUR
+    from dcur.models.cur.cx import CX as CX
+    from dcur.models.cur.scores import fiber_norms as fiber_norms
+    from dcur.models.cur.scores import leverage_scores as leverage_scores
+    from dcur.models.cur.scores import slab_norms as slab_norms
+    from dcur.models.cur.summary.model import Summary as Summary
+    from dcur.models.cur.summary.model import summarize as summarize
+    from dcur.models.loading import load as load
+    from dcur.models.tensor.api import curt as curt
+    from dcur.models.tensor.api import fstd as fstd
+    from dcur.models.tensor.api import hierarchical_cur as hierarchical_cur
+    from dcur.models.tensor.hierarchical_model import HierarchicalCUR as HierarchicalCUR
+    from dcur.models.tensor.train import TensorTrain as TensorTrain
+    from dcur.models.tensor.train_api import tt_cross as tt_cross
+    from dcur.models.tensor.tucker import TuckerCUR as TuckerCUR
+    from dcur.problem.functions import from_function as from_function
     from dcur.store.export import export as export
 
 # Names load on first use, so that `dcur --help` imports neither Dask nor xarray.
 _HOMES = {
-    "CUR": "dcur.results.cur",
-    "CX": "dcur.results.cx",
+    "CUR": "dcur.models.cur.cur",
+    "CX": "dcur.models.cur.cx",
     "ErrorEstimate": "dcur.linalg.estimate",
-    "Completion": "dcur.results.completion",
-    "HierarchicalCUR": "dcur.results.hierarchical",
-    "Summary": "dcur.api.summaries.summary",
-    "TensorTrain": "dcur.results.train",
-    "TuckerCUR": "dcur.results.tucker",
-    "complete": "dcur.api.completing",
-    "cur": "dcur.api.decompose",
-    "curt": "dcur.api.multiway",
-    "cx": "dcur.api.decompose",
+    "Completion": "dcur.models.completion.model",
+    "HierarchicalCUR": "dcur.models.tensor.hierarchical_model",
+    "Summary": "dcur.models.cur.summary.model",
+    "TensorTrain": "dcur.models.tensor.train",
+    "TuckerCUR": "dcur.models.tensor.tucker",
+    "complete": "dcur.models.completion.api",
+    "cur": "dcur.models.cur.api",
+    "curt": "dcur.models.tensor.api",
+    "cx": "dcur.models.cur.api",
     "export": "dcur.store.export",
-    "fiber_norms": "dcur.api.scores",
-    "from_function": "dcur.api.functions",
-    "fstd": "dcur.api.multiway",
-    "hierarchical_cur": "dcur.api.multiway",
-    "leverage_scores": "dcur.api.scores",
-    "load": "dcur.api.loading",
+    "fiber_norms": "dcur.models.cur.scores",
+    "from_function": "dcur.problem.functions",
+    "fstd": "dcur.models.tensor.api",
+    "hierarchical_cur": "dcur.models.tensor.api",
+    "leverage_scores": "dcur.models.cur.scores",
+    "load": "dcur.models.loading",
     "open": "dcur.io",
     "progress": "dcur.engine.progress",
-    "slab_norms": "dcur.api.scores",
-    "summarize": "dcur.api.summaries.summary",
-    "tt_cross": "dcur.api.trains",
+    "slab_norms": "dcur.models.cur.scores",
+    "summarize": "dcur.models.cur.summary.model",
+    "tt_cross": "dcur.models.tensor.train_api",
 }
 _SUBPACKAGES = ("apps", "datasets", "plot")
 

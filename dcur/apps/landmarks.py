@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
+from dcur.apps.pivoted_cholesky import choose_landmarks
 from dcur.engine import lazy
 from dcur.engine.resident import map_rows
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count, check_size, require
 from dcur.labels.gaps import gaps_as_nan
-from dcur.methods.kernel.landmarks import choose_landmarks
 
 require("sklearn", extra="sklearn", purpose="Landmarks")
 

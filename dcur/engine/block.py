@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.engine.checksums import Checksums
-from dcur.engine.grid import Span
-from dcur.engine.preparation.plan import Deferred, Plan, Tallies
-from dcur.engine.preparation.steps import Steps
+from dcur.engine.grid import BlockRange
 from dcur.engine.reading.buffers import converted
 from dcur.errors import InputError
 from dcur.linalg.corrected import Corrected
 from dcur.linalg.matrices import Array, Indices, Matrix, double, energy, is_single
+from dcur.standardize.blocks import MatrixStandardizer
+from dcur.standardize.plan import Deferred, PassPlan, Tallies
 
 # Squares of values between these bounds, and sums of them, neither overflow nor underflow.
 SAFE_SINGLE = 1e10
@@ -52,23 +52,32 @@ def workable(raw: Matrix, scale: float) -> Matrix:
 
 
 def prepared(
-    raw: Matrix, rows: Indices, columns: Indices, steps: Steps, *, precise: bool = True
+    raw: Matrix, rows: Indices, columns: Indices, steps: MatrixStandardizer, *, precise: bool = True
 ) -> Matrix:
     """Some of the data as a pass would see it. An unknown statistic needs whole rows."""
     values, gaps, _ = without_gaps(floating(raw))
     precise = precise or not _suits_single(values)
-    steps, _ = Plan(steps, True, len(columns), precise=precise).found(values, gaps, rows, columns)
+    steps, _ = PassPlan(steps, True, len(columns), precise=precise).found(
+        values, gaps, rows, columns
+    )
     return steps.apply(values, gaps, precise)
 
 
-def block_steps(raw: Matrix, rows: Indices, columns: Indices, steps: Steps) -> Steps:
+def block_steps(
+    raw: Matrix, rows: Indices, columns: Indices, steps: MatrixStandardizer
+) -> MatrixStandardizer:
     """The steps by which some whole rows are prepared, with their own statistics."""
     values, gaps, _ = without_gaps(floating(raw))
-    return Plan(steps, True, len(columns)).found(values, gaps, rows, columns)[0]
+    return PassPlan(steps, True, len(columns)).found(values, gaps, rows, columns)[0]
 
 
 def prepared_rows(
-    raw: Matrix, ids: Indices, steps: Steps, scale: float = 1.0, *, precise: bool = True
+    raw: Matrix,
+    ids: Indices,
+    steps: MatrixStandardizer,
+    scale: float = 1.0,
+    *,
+    precise: bool = True,
 ) -> Matrix:
     """`cleaned`, or else `workable`, for whole rows that are to be prepared."""
     if not steps:
@@ -88,10 +97,10 @@ class Block:
     def __init__(
         self,
         raw: Matrix,
-        rows: Span,
-        columns: Span,
+        rows: BlockRange,
+        columns: BlockRange,
         scale: float,
-        plan: Plan | None = None,
+        plan: PassPlan | None = None,
         watches_means: bool = False,
         summed_axis: int | None = None,
     ) -> None:
@@ -133,7 +142,7 @@ class Block:
         present = self.present
         return np.ones(self.rows.size, bool) if present is None else present
 
-    def _prepare(self, plan: Plan) -> None:
+    def _prepare(self, plan: PassPlan) -> None:
         if not SAFE_SINGLE**-2 < self.energy < SAFE_SINGLE**2:
             plan, peak = replace(plan, precise=True), _peak(self.values)
             too_small = 0 < peak < SAFE_DOUBLE**-2 and "scale" in plan.steps.unknown
@@ -183,4 +192,6 @@ def without_gaps(values: Matrix) -> tuple[Matrix, Matrix | None, Matrix | None]:
     return values, flags[0], flags[1]
 
 
-Loader = Callable[[Matrix, Span, Span], Block]  # the values as read, their rows and their columns
+Loader = Callable[
+    [Matrix, BlockRange, BlockRange], Block
+]  # the values as read, their rows and their columns

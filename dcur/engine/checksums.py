@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.engine.grid import Span
+from dcur.engine.grid import BlockRange
 from dcur.linalg.keyed_random import uniforms
 from dcur.linalg.matrices import Array, Matrix, double
 
@@ -28,7 +28,7 @@ class Checksums:
 
     @staticmethod
     def of(
-        values: Matrix, gaps: Matrix | None, rows: Span, columns: Span, axis: int | None
+        values: Matrix, gaps: Matrix | None, rows: BlockRange, columns: BlockRange, axis: int | None
     ) -> "Checksums":
         """Of a block's own values, with zeros at ``gaps``. Slabs run along ``axis``, if any."""
         if axis is None:

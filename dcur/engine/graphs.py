@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
-from dcur.engine.checkpoint.ledger import Ledger
+from dcur.engine.checkpoint.task_index import TaskIndex
 from dcur.engine.execute import execute
-from dcur.engine.grid import Span, Spans
+from dcur.engine.grid import BlockRange, Spans
 from dcur.engine.internals import DataNode, Graph, Task, TaskRef
 from dcur.engine.reading.buffers import Buffers
 from dcur.engine.source import Reader, Reading, Source
@@ -24,7 +24,9 @@ class Builder:
     def task(self, function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
 
-    def read(self, function: Callable[..., Any], rows: Span, columns: Span, *args: Any) -> Any:
+    def read(
+        self, function: Callable[..., Any], rows: BlockRange, columns: BlockRange, *args: Any
+    ) -> Any:
         """``function(*args, reading, reader)``, where ``reading(reader)`` gives the block."""
         return function(*args, Reading(rows, columns), self._reader)
 
@@ -65,7 +67,7 @@ class GraphBuilder(Builder):
         self.graph: Graph = {}
         self.watched: list[Any] = []
         self._token = uuid.uuid4().hex
-        self._ledger = Ledger.of(source)
+        self._ledger = TaskIndex.of(source)
         self._reads: dict[Any, int] = {}  # the entries that the source counted for each
 
     def value(self, value: Any) -> TaskRef:
@@ -82,12 +84,14 @@ class GraphBuilder(Builder):
             self._ledger.note(key, function, *args)
         return TaskRef(key)
 
-    def read(self, function: Callable[..., Any], rows: Span, columns: Span, *args: Any) -> TaskRef:
+    def read(
+        self, function: Callable[..., Any], rows: BlockRange, columns: BlockRange, *args: Any
+    ) -> TaskRef:
         cells, entries = [(rows, columns)], rows.size * columns.size
         return self._reading(function, (*args, Reading(rows, columns)), cells, entries)
 
     def read_panels(
-        self, function: Callable[..., Any], panels: Spans, strips: Sequence[Span], *args: Any
+        self, function: Callable[..., Any], panels: Spans, strips: Sequence[BlockRange], *args: Any
     ) -> TaskRef:
         """``function(*args, reader)``, which reads each of the strips of each panel."""
         cells = ((rows, columns) for rows in panels for columns in strips)

@@ -15,7 +15,7 @@ Edges = tuple[int, ...]  # where the parts of one axis start, and where the last
 
 
 @dataclass(frozen=True)
-class Span:
+class BlockRange:
     """One rectangle of a side. Its members are numbered in C order, as are those of the side."""
 
     axes: tuple[int, ...]
@@ -50,7 +50,7 @@ class Span:
 
 
 @dataclass(frozen=True)
-class Side:
+class Partition:
     """The rows or the columns of an unfolding: some axes of the tensor, cut at ``edges``."""
 
     axes: tuple[int, ...]
@@ -79,7 +79,7 @@ class Side:
     def spans(self) -> "Spans":
         return Spans(self, range(math.prod(self.counts)))
 
-    def span(self, number: int) -> Span:
+    def span(self, number: int) -> BlockRange:
         starts: tuple[int, ...] = ()
         shape: tuple[int, ...] = ()
         offset, later, rest = 0, 1, number
@@ -88,7 +88,7 @@ class Side:
             start, length = edges[part], edges[part + 1] - edges[part]
             starts, shape = (start, *starts), (length, *shape)
             offset, later = start * later + length * offset, later * edges[-1]
-        return Span(self.axes, self.shape, starts, shape, offset, number)
+        return BlockRange(self.axes, self.shape, starts, shape, offset, number)
 
     def owners(self, ids: Indices) -> Indices:
         """The number of the span that holds each of ``ids``."""
@@ -96,38 +96,38 @@ class Side:
         cell = [np.searchsorted(e, i, "right") - 1 for e, i in zip(self.edges, index, strict=True)]
         return np.ravel_multi_index(cell, self.counts)
 
-    def holding(self, ids: Indices) -> Iterator[Span]:
+    def holding(self, ids: Indices) -> Iterator[BlockRange]:
         """The spans that hold any of ``ids``."""
         return map(self.span, np.unique(self.owners(ids)).tolist())
 
-    def joined(self, most: float) -> "Side":
+    def joined(self, most: float) -> "Partition":
         """Neighbours joined into spans of up to ``most`` members, last axis first."""
         side = self
         for axis in reversed(range(len(self.axes))):
             others = side.widest // int(side.lengths[axis].max())
             joined = _join(side.edges[axis], most / others)
-            side = Side(self.axes, (*side.edges[:axis], joined, *side.edges[axis + 1 :]))
+            side = Partition(self.axes, (*side.edges[:axis], joined, *side.edges[axis + 1 :]))
         return side
 
     @staticmethod
-    def even(axes: tuple[int, ...], shape: Sequence[int], most: float) -> "Side":
+    def even(axes: tuple[int, ...], shape: Sequence[int], most: float) -> "Partition":
         """Equal runs of consecutive members, up to ``most`` in each."""
         edges = []
         for axis, length in enumerate(shape):
             step = max(1, int(min(length, most / math.prod(shape[axis + 1 :]))))
             parts = -(-length // step)
             edges.append(tuple(length * part // parts for part in range(parts + 1)))
-        return Side(axes, tuple(edges))
+        return Partition(axes, tuple(edges))
 
 
-class Spans(Sequence[Span]):
+class Spans(Sequence[BlockRange]):
     """Some spans of a side. Each is made when it is asked for, since there may be millions."""
 
-    def __init__(self, side: Side, numbers: Sequence[int]) -> None:
+    def __init__(self, side: Partition, numbers: Sequence[int]) -> None:
         self.side, self.numbers = side, numbers
 
     @staticmethod
-    def of(side: Side, spans: Sequence[Span]) -> "Spans":
+    def of(side: Partition, spans: Sequence[BlockRange]) -> "Spans":
         return spans if isinstance(spans, Spans) else Spans(side, [span.number for span in spans])
 
     def __len__(self) -> int:
@@ -137,7 +137,7 @@ class Spans(Sequence[Span]):
         picked = self.numbers[at]
         return Spans(self.side, picked) if isinstance(at, slice) else self.side.span(picked)
 
-    def __iter__(self) -> Iterator[Span]:
+    def __iter__(self) -> Iterator[BlockRange]:
         return map(self.side.span, self.numbers)
 
     @property
@@ -149,12 +149,12 @@ class Spans(Sequence[Span]):
         lengths = [along[at] for along, at in zip(self.side.lengths, parts, strict=True)]
         return int(np.prod(lengths, axis=0).sum())
 
-    def without(self, spans: Iterable[Span]) -> "Spans":
+    def without(self, spans: Iterable[BlockRange]) -> "Spans":
         gone = {span.number for span in spans}
         return Spans(self.side, [n for n in self.numbers if n not in gone]) if gone else self
 
 
-def box(rows: Span, columns: Span) -> tuple[slice, ...]:
+def box(rows: BlockRange, columns: BlockRange) -> tuple[slice, ...]:
     """Where a block lies along each axis of the tensor."""
     along = zip(
         rows.axes + columns.axes,

@@ -16,8 +16,8 @@ from numpy.typing import DTypeLike
 from dcur.engine import chunks
 from dcur.engine.block import cleaned, prepared, stored
 from dcur.engine.internals import meta_of
-from dcur.engine.preparation.steps import Steps
 from dcur.linalg.matrices import Array, Indices, Matrix, double, expanded, row_energies
+from dcur.standardize.blocks import MatrixStandardizer
 
 Kernel = Callable[[Matrix, Indices, Indices], Array]  # values, and their rows' and columns' numbers
 
@@ -260,7 +260,7 @@ def _finish(total: Array, finish: Callable[[Array], Array]) -> Array:
     return values.reshape(*total.shape[:-1], values.shape[1])
 
 
-def product_energies(array: Any, matrix: Array, axis: int, steps: Steps) -> da.Array:
+def product_energies(array: Any, matrix: Array, axis: int, steps: MatrixStandardizer) -> da.Array:
     """‖prepared fiber @ matrix‖² for each fiber along ``axis``, with missing values as zeros."""
     term, widths = partial(_partial_product, matrix, steps), (matrix.shape[1], 1)
     array = with_whole_axis(array, axis) if steps.unknown else array
@@ -268,7 +268,7 @@ def product_energies(array: Any, matrix: Array, axis: int, steps: Steps) -> da.A
 
 
 def _partial_product(
-    matrix: Array, steps: Steps, fibers: Matrix, rows: Indices, columns: Indices
+    matrix: Array, steps: MatrixStandardizer, fibers: Matrix, rows: Indices, columns: Indices
 ) -> Array:
     return prepared(fibers, rows, columns, steps) @ matrix[columns]
 

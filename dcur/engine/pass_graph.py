@@ -3,32 +3,32 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from dcur.engine.audit import Audit
 from dcur.engine.block import Block, Loader
 from dcur.engine.graphs import FAN_IN, Builder, GraphBuilder
-from dcur.engine.grid import Side, Span, Spans
-from dcur.engine.passes import Election, Pass, PreparedPass
+from dcur.engine.grid import BlockRange, Partition, Spans
+from dcur.engine.passes import IterativePass, Pass, TwoStagePass
 from dcur.engine.source import Reader, Reading, Source
+from dcur.engine.validity import ValidityCounts
 from dcur.settings import count_setting
 
 _STRIP = 2048
 _FEWEST_RUNS = 8
-Audited = tuple[Any, Audit]
+Audited = tuple[Any, ValidityCounts]
 
 
 def run_pass(
     source: Source,
-    grid: tuple[Side, Side],
+    grid: tuple[Partition, Partition],
     job: Pass,
     loader: Loader,
-    groups: Sequence[Sequence[Span]],
+    groups: Sequence[Sequence[BlockRange]],
 ) -> list[Audited]:
     """One merged summary for each group of panels."""
     rows, columns = grid
     _, fine = source.fine_grid(rows.axes, columns.axes)
-    looks: list[Span] = []
+    looks: list[BlockRange] = []
     is_split = len(columns.spans) > 1
-    if is_split and isinstance(job, PreparedPass):
+    if is_split and isinstance(job, TwoStagePass):
         looks = list(columns.spans) if job.looks_at is None else source.holding(fine, job.looks_at)
     # Wide chunks that share a task are used as they are, which saves copying them together.
     in_strips = not (is_split or job.needs_whole_rows or source.is_sparse)
@@ -46,10 +46,10 @@ def run_pass(
 
     def summary(panels: Spans) -> Any:
         tasks = len(looks + strips) if is_split else 1
-        length = 0 if isinstance(job, Election) else _run_length(source, len(panels), tasks)
+        length = 0 if isinstance(job, IterativePass) else _run_length(source, len(panels), tasks)
         step = max(length, 1)
         runs = [run(panels[at : at + step], length > 0) for at in range(0, len(panels), step)]
-        if not isinstance(job, Election):
+        if not isinstance(job, IterativePass):
             return builder.tree(merged, shared, runs)
         decided = None
         for _ in range(job.rounds):
@@ -79,7 +79,7 @@ def _run_length(source: Source, panels: int, tasks_in_panel: int) -> int:
 
 
 def _panels(
-    job: Pass, load: Loader, side: Side, numbers: Sequence[int], across: Any, reader: Reader
+    job: Pass, load: Loader, side: Partition, numbers: Sequence[int], across: Any, reader: Reader
 ) -> Audited:
     (_, strips), panels = across, Spans(side, numbers)
     read = reader.blocks((rows, columns) for rows in panels for columns in strips)
@@ -90,18 +90,18 @@ def _panels(
     return Builder(reader).tree(merged, job, summaries)
 
 
-def _whole_panel(job: Pass, rows: Span, blocks: Iterable[Block]) -> Audited:
+def _whole_panel(job: Pass, rows: BlockRange, blocks: Iterable[Block]) -> Audited:
     prepared = None
-    if isinstance(job, PreparedPass):
+    if isinstance(job, TwoStagePass):
         blocks = list(blocks)
         looks = [job.look(block) for block in blocks]
         prepared = job.prepare(job.combine(looks) if len(looks) > 1 else looks[0], rows)
-    parts = [(job.block(block, prepared), Audit.of(block)) for block in blocks]
+    parts = [(job.block(block, prepared), ValidityCounts.of(block)) for block in blocks]
     return _close(job, _join(job, *parts) if len(parts) > 1 else parts[0], rows, prepared)
 
 
 def _split_panels(
-    job: Pass, load: Loader, side: Side, numbers: Sequence[int], across: Any, reader: Reader
+    job: Pass, load: Loader, side: Partition, numbers: Sequence[int], across: Any, reader: Reader
 ) -> Audited:
     here = Builder(reader)
     summaries = (_split_panel(here, job, load, rows, *across) for rows in Spans(side, numbers))
@@ -109,7 +109,12 @@ def _split_panels(
 
 
 def _split_panel(
-    builder: Builder, job: Any, load: Any, rows: Span, looks: list[Span], strips: list[Span]
+    builder: Builder,
+    job: Any,
+    load: Any,
+    rows: BlockRange,
+    looks: list[BlockRange],
+    strips: list[BlockRange],
 ) -> Any:
     prepared = None
     if looks:
@@ -123,40 +128,40 @@ def _load(load: Loader, reading: Reading, reader: Reader) -> Block:
     return load(reading(reader), reading.rows, reading.columns)
 
 
-def _look(job: PreparedPass, load: Loader, reading: Reading, reader: Reader) -> Any:
+def _look(job: TwoStagePass, load: Loader, reading: Reading, reader: Reader) -> Any:
     return job.look(_load(load, reading, reader))
 
 
-def _combine(job: PreparedPass, *looks: Any) -> Any:
+def _combine(job: TwoStagePass, *looks: Any) -> Any:
     return job.combine(looks)
 
 
-def _prepare(job: PreparedPass, look: Any, rows: Span) -> Any:
+def _prepare(job: TwoStagePass, look: Any, rows: BlockRange) -> Any:
     return job.prepare(look, rows)
 
 
 def _block(job: Pass, load: Loader, prepared: Any, reading: Reading, reader: Reader) -> Audited:
     block = _load(load, reading, reader)
-    return job.block(block, prepared), Audit.of(block)
+    return job.block(block, prepared), ValidityCounts.of(block)
 
 
 def _join(job: Pass, *parts: Audited) -> Audited:
     values, audits = zip(*parts, strict=True)
-    return job.join(values), Audit.merge(audits)
+    return job.join(values), ValidityCounts.merge(audits)
 
 
-def _close(job: Pass, part: Audited, rows: Span, prepared: Any) -> Audited:
+def _close(job: Pass, part: Audited, rows: BlockRange, prepared: Any) -> Audited:
     return job.close(part[0], rows, prepared), part[1].closed(rows)
 
 
 def merged(job: Pass, *summaries: Audited) -> Audited:
     values, audits = zip(*summaries, strict=True)
-    return job.merge(values), Audit.merge(audits)
+    return job.merge(values), ValidityCounts.merge(audits)
 
 
-def _vote(job: Election, summary: Audited, decided: Audited | None) -> Audited:
+def _vote(job: IterativePass, summary: Audited, decided: Audited | None) -> Audited:
     return job.vote(summary[0], decided and decided[0]), summary[1]
 
 
-def _decide(job: Election, winner: Audited, decided: Audited | None) -> Audited:
+def _decide(job: IterativePass, winner: Audited, decided: Audited | None) -> Audited:
     return job.decide(winner[0], decided and decided[0]), winner[1]

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from dcur.engine.block import Block
-from dcur.engine.grid import Span
-from dcur.engine.preparation.plan import Deferral
+from dcur.engine.grid import BlockRange
 from dcur.linalg.matrices import Indices
+from dcur.standardize.plan import Deferral
 
 
 class Pass:
@@ -20,14 +20,14 @@ class Pass:
     deferral: Deferral | None = None  # set by a pass that can correct for statistics found in it
 
     def block(self, block: Block, prepared: Any) -> Any:
-        """The part for one block. ``prepared`` is None unless this is a `PreparedPass`."""
+        """The part for one block. ``prepared`` is None unless this is a `TwoStagePass`."""
         raise NotImplementedError
 
     def join(self, parts: Sequence[Any]) -> Any:
         """One part from those of blocks side by side. By default parts are lists."""
         return [item for part in parts for item in part]
 
-    def close(self, part: Any, rows: Span, prepared: Any) -> Any:
+    def close(self, part: Any, rows: BlockRange, prepared: Any) -> Any:
         """The summary of a whole panel."""
         return part
 
@@ -46,7 +46,7 @@ class Reduction(Pass):
         return sum(summaries[1:], summaries[0])
 
 
-class PreparedPass(Pass):
+class TwoStagePass(Pass):
     """A pass in which each block needs something made from its whole panel.
 
     Where one block spans the panel this costs no extra read.
@@ -61,11 +61,11 @@ class PreparedPass(Pass):
         """One look from those of blocks side by side. By default looks are lists."""
         return [item for look in looks for item in look]
 
-    def prepare(self, look: Any, rows: Span) -> Any:
+    def prepare(self, look: Any, rows: BlockRange) -> Any:
         return look
 
 
-class Election(Pass):
+class IterativePass(Pass):
     """A pass whose panel summaries stay on the workers and vote in several rounds."""
 
     rounds = 1

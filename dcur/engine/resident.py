@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from dcur.engine import chunks
 from dcur.engine.execute import active_client
 from dcur.engine.graphs import GraphBuilder
-from dcur.engine.grid import Side
+from dcur.engine.grid import Partition
 from dcur.engine.internals import TaskRef
 from dcur.engine.source import Reading, Source
 from dcur.linalg.matrices import Array, Indices, Matrix
@@ -52,10 +52,10 @@ class ResidentRows:
     def _read(self, builder: GraphBuilder) -> list[TaskRef]:
         height, width = self.source.shape
         if self.source.in_memory:
-            rows = Side.even((0,), [height], _HEIGHT)
+            rows = Partition.even((0,), [height], _HEIGHT)
         else:
             rows = self.source.fine_grid((0,), (1,))[0].joined(_HEIGHT / 16)
-        (columns,) = Side((1,), ((0, width),)).spans
+        (columns,) = Partition((1,), ((0, width),)).spans
         begin = builder.value(self._begin)
         return [builder.read(_begin, span, columns, begin) for span in rows.spans]
 

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from dcur.engine import chunks
 from dcur.engine.function import Function
-from dcur.engine.grid import Side, Span, box
+from dcur.engine.grid import BlockRange, Partition, box
 from dcur.engine.input_graph import InputGraph
 from dcur.engine.internals import Annotations, Graph, GraphNode, Task, TaskRef, meta_of
 from dcur.engine.layers import is_annotated
@@ -40,7 +40,7 @@ class Reader(Protocol):
 class Reading:
     """One block, for a task to read. The task's last argument is the reader."""
 
-    def __init__(self, rows: Span, columns: Span) -> None:
+    def __init__(self, rows: BlockRange, columns: BlockRange) -> None:
         self.rows, self.columns = rows, columns
 
     def __call__(self, reader: Reader) -> Matrix:
@@ -97,7 +97,9 @@ class Source(ABC):
         self.entries_read += values.size
         return values.reshape(len(values), -1)
 
-    def grid(self, row_axes: tuple[int, ...], column_axes: tuple[int, ...]) -> tuple[Side, Side]:
+    def grid(
+        self, row_axes: tuple[int, ...], column_axes: tuple[int, ...]
+    ) -> tuple[Partition, Partition]:
         """The blocks of a pass. They span the columns where a task can afford that."""
         width = math.prod(self.shape[axis] for axis in column_axes)
         wanted = np.clip(
@@ -109,11 +111,11 @@ class Source(ABC):
 
     def fine_grid(
         self, row_axes: tuple[int, ...], column_axes: tuple[int, ...]
-    ) -> tuple[Side, Side]:
+    ) -> tuple[Partition, Partition]:
         """The smallest blocks that are worth reading alone."""
         return self.grid(row_axes, column_axes)
 
-    def holding(self, side: Side, ids: Indices) -> list[Span]:
+    def holding(self, side: Partition, ids: Indices) -> list[BlockRange]:
         """The narrowest spans that can be read alone and hold ``ids``, of a `fine_grid` side."""
         return list(side.holding(ids))
 
@@ -128,10 +130,10 @@ class Source(ABC):
 
     def _grid(
         self, row_axes: tuple[int, ...], column_axes: tuple[int, ...], entries: float
-    ) -> tuple[Side, Side]:
-        columns = Side(column_axes, tuple((0, self.shape[axis]) for axis in column_axes))
+    ) -> tuple[Partition, Partition]:
+        columns = Partition(column_axes, tuple((0, self.shape[axis]) for axis in column_axes))
         lengths = [self.shape[axis] for axis in row_axes]
-        return Side.even(row_axes, lengths, entries / columns.widest), columns
+        return Partition.even(row_axes, lengths, entries / columns.widest), columns
 
 
 def spread_index(
@@ -197,9 +199,9 @@ class _DaskSource(Source):
 
     def fine_grid(
         self, row_axes: tuple[int, ...], column_axes: tuple[int, ...]
-    ) -> tuple[Side, Side]:
-        def side(axes: tuple[int, ...]) -> Side:
-            return Side(axes, tuple(self._distinct_edges[axis] for axis in axes))
+    ) -> tuple[Partition, Partition]:
+        def side(axes: tuple[int, ...]) -> Partition:
+            return Partition(axes, tuple(self._distinct_edges[axis] for axis in axes))
 
         return side(row_axes), side(column_axes)
 
@@ -216,7 +218,7 @@ class _DaskSource(Source):
 
     def _grid(
         self, row_axes: tuple[int, ...], column_axes: tuple[int, ...], entries: float
-    ) -> tuple[Side, Side]:
+    ) -> tuple[Partition, Partition]:
         rows, columns = self.fine_grid(row_axes, column_axes)
         affordable = size_setting("blocks.largest") / self.entry_bytes / rows.widest
         if math.prod(columns.shape) <= affordable:
@@ -245,10 +247,10 @@ class _FileSource(_DaskSource):
         entries = max(math.prod(self.array.chunksize), self._least_block_bytes / self.entry_bytes)
         return replace(self._boxes, window=self._window(entries))
 
-    def holding(self, side: Side, ids: Indices) -> list[Span]:
+    def holding(self, side: Partition, ids: Indices) -> list[BlockRange]:
         pairs = zip(side.axes, side.edges, strict=True)
         edges = (np.union1d(known, self._boxes.edges(axis)).tolist() for axis, known in pairs)
-        return list(Side(side.axes, tuple(map(tuple, edges))).holding(ids))
+        return list(Partition(side.axes, tuple(map(tuple, edges))).holding(ids))
 
 
 class _GraphSource(_DaskSource):

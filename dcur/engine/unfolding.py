@@ -8,21 +8,21 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dcur.engine.audit import Audit, Place, first_place
 from dcur.engine.block import SAFE_DOUBLE, Block, Loader, block_steps, prepared_rows
 from dcur.engine.checksums import Checksums
 from dcur.engine.graphs import GraphBuilder
-from dcur.engine.grid import Side, Span, Spans
+from dcur.engine.grid import BlockRange, Partition, Spans
 from dcur.engine.pass_graph import merged, run_pass
-from dcur.engine.passes import Pass, PreparedPass
-from dcur.engine.preparation.fields import Field
-from dcur.engine.preparation.plan import Plan, Tallies
-from dcur.engine.preparation.steps import Steps
-from dcur.engine.preparation.tally import add_tallies
+from dcur.engine.passes import Pass, TwoStagePass
 from dcur.engine.source import Reader, Reading, Source
+from dcur.engine.validity import Place, ValidityCounts, first_place
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, place_columns, transposed
 from dcur.settings import check_limit
+from dcur.standardize.blocks import MatrixStandardizer
+from dcur.standardize.moments import add_tallies
+from dcur.standardize.plan import PassPlan, Tallies
+from dcur.standardize.tables import GroupTable
 
 Namer = Callable[[tuple[int, ...]], str]
 _KEPT = 2**20  # values of a local statistic
@@ -43,7 +43,7 @@ class _Shared:
     name_place: Namer
     allow_gaps: bool
     stray_gaps: str
-    steps: Steps  # as the first view sees them
+    steps: MatrixStandardizer  # as the first view sees them
     scale: float = 1.0
     summed_axis: int | None = None  # the slabs' axis, until a pass has taken their checksums
     checksums: Checksums = field(default_factory=Checksums)
@@ -65,7 +65,7 @@ class _Missing:
 
 
 @dataclass(frozen=True)
-class Findings:
+class Validity:
     """What passes have learned about the data, apart from the statistics of its steps."""
 
     missing_row_count: int
@@ -77,12 +77,12 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Preview:
+class PartialPass:
     """A pass's summary of a few panels. `Unfolding.run` can go on from it."""
 
-    panels: Sequence[Span]
+    panels: Sequence[BlockRange]
     summary: Any
-    audit: Audit
+    audit: ValidityCounts
     scale: float
 
     @property
@@ -109,10 +109,12 @@ class Unfolding:
         name_place: Namer = str,
         allow_gaps: bool = False,
         stray_gaps: str = _STRAY_GAPS,
-        steps: Steps | None = None,
+        steps: MatrixStandardizer | None = None,
     ) -> None:
         source = array if isinstance(array, Source) else Source.of(array)
-        self._shared = _Shared(source, name_place, allow_gaps, stray_gaps, steps or Steps())
+        self._shared = _Shared(
+            source, name_place, allow_gaps, stray_gaps, steps or MatrixStandardizer()
+        )
         self._is_transposed = False
         self.column_axes = tuple(column_axes)
         self.row_axes = tuple(a for a in range(len(source.shape)) if a not in self.column_axes)
@@ -146,7 +148,7 @@ class Unfolding:
         return self._shared.scale
 
     @property
-    def steps(self) -> Steps:
+    def steps(self) -> MatrixStandardizer:
         """With the statistics that are known by now."""
         return self._shared.steps.T if self._is_transposed else self._shared.steps
 
@@ -164,13 +166,13 @@ class Unfolding:
         return self._shared.scaled_roughly
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> PassPlan:
         """How the next pass would prepare its blocks."""
         steps = self.steps
         # Local statistics of very many fibers are found again when needed, to keep memory flat.
         sizes = [field.rows.count * field.columns.count for field in steps.unknown.values()]
         keeps = self.source.in_memory or self._is_transposed or max(sizes, default=0) <= _KEPT
-        return Plan(steps, self.spans, self.shape[1], keeps, math.prod(self.shape) < _PRECISE)
+        return PassPlan(steps, self.spans, self.shape[1], keeps, math.prod(self.shape) < _PRECISE)
 
     @property
     def spans(self) -> bool:
@@ -203,14 +205,14 @@ class Unfolding:
         return gaps
 
     @property
-    def findings(self) -> Findings:
+    def findings(self) -> Validity:
         """Known after a pass."""
         runs = self.checksums.runs
         sums = self.checksums.at(np.arange(max(map(sum, runs), default=0)))
         missing = self.missing_row_count, self.missing_columns, self._missing_across.columns
-        return Findings(*missing, self.scale, sums, self.mean_share)
+        return Validity(*missing, self.scale, sums, self.mean_share)
 
-    def recall(self, found: Findings) -> None:
+    def recall(self, found: Validity) -> None:
         """Take over the `findings` of the same view of the same data, in place of a pass."""
         shared, share = self._shared, found.mean_share
         self._missing.row_count = found.missing_row_count
@@ -235,12 +237,12 @@ class Unfolding:
             (found,) = self._preview(_Statistics(), [self.panels], plan)
             self._accept(found.audit, plan)
 
-    def preview(self, job: Pass, groups: Sequence[Sequence[Span]]) -> list[Preview]:
+    def preview(self, job: Pass, groups: Sequence[Sequence[BlockRange]]) -> list[PartialPass]:
         """Begin a pass, with a summary for each group of panels. Nothing is refused yet."""
         self.settle()
         return self._preview(job, groups, self.plan)
 
-    def run(self, job: Pass, begun: Sequence[Preview] = ()) -> Any:
+    def run(self, job: Pass, begun: Sequence[PartialPass] = ()) -> Any:
         """Make one pass, or finish one that was ``begun``, and return its merged summary."""
         self.settle(deferring=job.deferral is not None)
         plan = replace(self.plan, deferral=job.deferral)
@@ -268,7 +270,7 @@ class Unfolding:
             self.settle()
         return prepared_rows(raw, ids, self.steps, scale)
 
-    def steps_of(self, raw: Matrix, ids: Indices) -> Steps:
+    def steps_of(self, raw: Matrix, ids: Indices) -> MatrixStandardizer:
         """After the passes: the steps of some whole rows, with every statistic known."""
         if not self.steps.unknown:
             return self.steps.among(ids, np.arange(self.shape[1]))
@@ -319,10 +321,12 @@ class Unfolding:
         raise InputError(f"{found}; one is at {where}. Replace or clip infinities first.")
 
     @cached_property
-    def _grid(self) -> tuple[Side, Side]:
+    def _grid(self) -> tuple[Partition, Partition]:
         return self.source.grid(self.row_axes, self.column_axes)
 
-    def _preview(self, job: Pass, groups: Sequence[Sequence[Span]], plan: Plan) -> list[Preview]:
+    def _preview(
+        self, job: Pass, groups: Sequence[Sequence[BlockRange]], plan: PassPlan
+    ) -> list[PartialPass]:
         is_first = self._missing.column_gaps is None
         watch = is_first and self.steps.mean is None and not self._shared.allow_gaps
         load = partial(
@@ -333,16 +337,18 @@ class Unfolding:
             summed_axis=self._shared.summed_axis,
         )
         found = run_pass(self.source, self._grid, job, load, groups)
-        return [Preview(g, *audited, self.scale) for g, audited in zip(groups, found, strict=True)]
+        return [
+            PartialPass(g, *audited, self.scale) for g, audited in zip(groups, found, strict=True)
+        ]
 
-    def _check_room(self, plan: Plan) -> None:
+    def _check_room(self, plan: PassPlan) -> None:
         for name, wanted in plan.steps.unknown.items():
             if plan.keeps_local or name in plan.awaited:
                 count = wanted.rows.count * wanted.columns.count
                 remedy = "Use chunks that span dim, so that each finds its own"
                 check_limit("factor", 24 * count, f"A {name} of {count:,} values", remedy)
 
-    def _rough_scale(self, plan: Plan) -> Field:
+    def _rough_scale(self, plan: PassPlan) -> GroupTable:
         """The scale of each row, judged by a few chunks that are spread over the columns."""
         rows, columns = self._grid[0], self.source.fine_grid(self.row_axes, self.column_axes)[1]
         count = max(min(len(columns.spans) // 16, 16), math.ceil(_PILOT / columns.widest))
@@ -360,7 +366,7 @@ class Unfolding:
         usual = np.median(varying) if len(varying) else 1.0
         return scale.holding(np.where(scale.known > 0, scale.known, usual))
 
-    def _accept(self, audit: Audit, plan: Plan) -> None:
+    def _accept(self, audit: ValidityCounts, plan: PassPlan) -> None:
         if self._missing.column_gaps is None:
             self._learn_mask(audit)
         steps = plan.learned(audit.tallies)
@@ -368,7 +374,7 @@ class Unfolding:
         if audit.mean_share and (share := audit.mean_share.left()):
             self._shared.mean_share = share[::-1] if self._is_transposed else share
 
-    def _learn_mask(self, audit: Audit) -> None:
+    def _learn_mask(self, audit: ValidityCounts) -> None:
         if audit.first_infinity:
             self.refuse("infinite", audit.infinities, audit.first_infinity)
         if self._shared.summed_axis is not None:
@@ -380,7 +386,10 @@ class Unfolding:
             raise InputError("The data is NaN throughout. Check the variable and its fill value.")
         strays = audit.stray_gaps(*self.shape)
         if strays and not self._shared.allow_gaps:
-            job, plain = _FindStrayGap(self.missing_columns), replace(self.plan, steps=Steps())
+            job, plain = (
+                _FindStrayGap(self.missing_columns),
+                replace(self.plan, steps=MatrixStandardizer()),
+            )
             (search,) = self._preview(job, [self.panels], plain)
             self.refuse("NaN", strays, search.summary[0])
         missing.column_gaps = audit.column_gaps
@@ -414,7 +423,7 @@ class _Statistics(Pass):
         return []
 
 
-class _FindStrayGap(PreparedPass):
+class _FindStrayGap(TwoStagePass):
     label = "locating a NaN"
 
     def __init__(self, missing_columns: Indices) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dcur.engine.joining import Joining
+from dcur.engine.stacking import Stacking
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
 from dcur.labels.inputs import as_labelled, resolve_dim
@@ -133,8 +133,8 @@ class DatasetFrame(Frame):
         return [{d: n for d, n in p.sizes.items() if d != self.dim} for p in self.parts.values()]
 
     @cached_property
-    def _joining(self) -> Joining:
-        return Joining.whole([[*sizes.values()] for sizes in self._fiber_sizes])
+    def _joining(self) -> Stacking:
+        return Stacking.whole([[*sizes.values()] for sizes in self._fiber_sizes])
 
 
 def has_several_variables(data: Any) -> bool:

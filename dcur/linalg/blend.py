@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dcur.linalg.limits import Picks
+from dcur.linalg.feasible import Picks
 from dcur.linalg.matrices import Array, Indices
-from dcur.linalg.span import Span
+from dcur.linalg.subspace import Subspace
 
 
 class _Sum:
@@ -43,7 +43,7 @@ class _Sum:
 
 
 class Blend(_Sum):
-    """Acts as a `Span` does. The parts' weights add up to 1.
+    """Acts as a `Subspace` does. The parts' weights add up to 1.
 
     Columns that are independent in the first part must be so in the others.
     """
@@ -74,11 +74,13 @@ class Blend(_Sum):
         return _Sum([part.contest(rivals) for part in self.parts])
 
 
-def blend(first: Span, second: Span, weights: tuple[float, float]) -> Any:
+def blend(first: Subspace, second: Subspace, weights: tuple[float, float]) -> Any:
     """The weighted sum of two losses. The columns of ``first`` must be independent, or zero."""
     share = weights[0] / sum(weights)
     # A trace of a direction of its own makes each column independent in the second too.
     count = len(second.energies)
     columns = np.concatenate([second.candidates, 1e-6 * np.eye(count)])
     target = np.pad(second.target, ((0, count), (0, 0)))
-    return Blend([Span(first.candidates, first.target, share), Span(columns, target, 1 - share)])
+    return Blend(
+        [Subspace(first.candidates, first.target, share), Subspace(columns, target, 1 - share)]
+    )

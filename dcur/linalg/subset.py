@@ -2,16 +2,16 @@
 
 Columns are added greedily, by how much each lowers ‖Y − X_S X_S⁺ Y‖_F. Then each is dropped in
 turn for its best replacement, until swaps gain little. Matrix products screen all candidates, and
-the best few compete in a tableau. Every step keeps within the `Limits`.
+the best few compete in a tableau. Every step keeps within the `Feasible`.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from dcur.linalg.limits import Limits, Picks
+from dcur.linalg.feasible import Feasible, Picks
 from dcur.linalg.matrices import Array, Indices, double, first_best, largest, safe_row_norms
-from dcur.linalg.span import Span, independent
+from dcur.linalg.subspace import Subspace, independent
 from dcur.linalg.tableau import ROUNDING, Tableau
 
 MANY = 64  # past this count, columns are added in blocks and small gains are not pursued
@@ -38,13 +38,15 @@ def choose(
     noise: Array | None = None,
 ) -> Indices:
     """`search` without limits, for one use of these candidates and this target."""
-    return search(Span(candidates, target), count, Limits.none(candidates.shape[1]), start, noise)
+    return search(
+        Subspace(candidates, target), count, Feasible.none(candidates.shape[1]), start, noise
+    )
 
 
 def search(
-    span: Span,
+    span: Subspace,
     count: int,
-    limits: Limits,
+    limits: Feasible,
     start: Indices | None = None,
     noise: Array | None = None,
     *,
@@ -67,7 +69,7 @@ def search(
 
 
 def shortlist(
-    span: Span, count: int, length: int, limits: Limits, *, swaps: bool = True
+    span: Subspace, count: int, length: int, limits: Feasible, *, swaps: bool = True
 ) -> tuple[Indices, Indices]:
     """The best ``count`` columns; and ``length``: those, the next best, and their closest rivals.
 
@@ -79,20 +81,20 @@ def shortlist(
         span.settle(chosen)
         gains = np.where(limits.exchanges(best, chosen), span.swap_gains(), -np.inf)
         rivals = np.argsort(-gains, axis=1, kind="stable")[:, :length].T.ravel()
-        _grow(span, Limits(limits.allowed), (len(best) + length) // 2)
+        _grow(span, Feasible(limits.allowed), (len(best) + length) // 2)
         ranked += [np.array(span.chosen, np.intp), rivals[limits.allowed[rivals]]]
     listed = np.concatenate([*ranked, np.flatnonzero(limits.allowed)])
     return best[:count], listed[np.sort(np.unique(listed, return_index=True)[1])][:length]
 
 
-def ranking(span: Span) -> Indices:
+def ranking(span: Subspace) -> Indices:
     """All columns, each the best to add to those before it."""
     count = len(span.energies)
-    return search(span, count, Limits.none(count), swaps=False)
+    return search(span, count, Feasible.none(count), swaps=False)
 
 
 def _search(
-    span: Span, count: int, limits: Limits, start: list[int], noise: Array | None, swaps: bool
+    span: Subspace, count: int, limits: Feasible, start: list[int], noise: Array | None, swaps: bool
 ) -> list[int]:
     picks = _grown(span, limits, start, count)
     if len(picks) < count and limits.spacing and limits.cost is None:
@@ -115,7 +117,7 @@ def _search(
     return picks
 
 
-def _swapped(span: Span, picks: list[int], limits: Limits, noise: Array | None) -> list[int]:
+def _swapped(span: Subspace, picks: list[int], limits: Feasible, noise: Array | None) -> list[int]:
     # Noise makes every column count. Without it, those past the numerical rank are idle.
     active = span.chosen if noise is None else picks
     idle = [pick for pick in picks if pick not in active]
@@ -125,7 +127,9 @@ def _swapped(span: Span, picks: list[int], limits: Limits, noise: Array | None) 
     return picks
 
 
-def _steadiest(span: Span, picks: list[int], limits: Limits, noise: Array | None) -> list[int]:
+def _steadiest(
+    span: Subspace, picks: list[int], limits: Feasible, noise: Array | None
+) -> list[int]:
     """Where many choices fit exactly, a trace of noise finds the one with the smallest weights."""
     span.settle(span.chosen)
     exact, shape = max(4 * span.loss, ROUNDING), np.ones(len(span.energies))
@@ -139,7 +143,7 @@ def _steadiest(span: Span, picks: list[int], limits: Limits, noise: Array | None
     return _swapped(span, picks, limits, noise)
 
 
-def _grown(span: Span, limits: Limits, start: list[int], count: int) -> list[int]:
+def _grown(span: Subspace, limits: Feasible, start: list[int], count: int) -> list[int]:
     """The kept and ``start``, cut or grown to ``count``. The span holds the independent ones."""
     kept = limits.kept.tolist()
     span.settle(independent(span.candidates, kept, start))
@@ -155,7 +159,7 @@ def _grown(span: Span, limits: Limits, start: list[int], count: int) -> list[int
     return limits.filled(picks, np.append(np.array(start, np.intp), spare), count)
 
 
-def _grow(span: Span, limits: Limits, count: int) -> None:
+def _grow(span: Subspace, limits: Feasible, count: int) -> None:
     prices, count = limits.prices(), min(count, len(span.candidates))
     while len(span.chosen) < count and (free := limits.additions(span.chosen)).any():
         gains = np.where(free, span.gains(), -1)
@@ -176,7 +180,7 @@ def _grow(span: Span, limits: Limits, count: int) -> None:
             span.extend([best])
 
 
-def _block(span: Span, limits: Limits, rivals: Indices, size: int) -> list[int]:
+def _block(span: Subspace, limits: Feasible, rivals: Indices, size: int) -> list[int]:
     """Up to ``size`` greedy additions from among the ``rivals``."""
     table, limits = span.additions(rivals), limits.after(span.chosen).among(rivals)
     prices = limits.prices()
@@ -188,7 +192,7 @@ def _block(span: Span, limits: Limits, rivals: Indices, size: int) -> list[int]:
     return list(rivals[table.chosen].tolist())
 
 
-def _shrink(span: Span, kept: Picks, count: int) -> None:
+def _shrink(span: Subspace, kept: Picks, count: int) -> None:
     table, is_kept = span.contest(np.zeros(0, np.intp)), np.isin(span.chosen, kept)
     while len(table.chosen) > max(count, is_kept.sum()):
         holdings = np.where(is_kept[table.chosen], np.inf, table.holdings())
@@ -196,7 +200,7 @@ def _shrink(span: Span, kept: Picks, count: int) -> None:
     span.settle([span.chosen[place] for place in table.chosen])
 
 
-def _packed(span: Span, limits: Limits, count: int) -> list[int]:
+def _packed(span: Subspace, limits: Feasible, count: int) -> list[int]:
     """Where greedy picks leave no room for the rest: take only those after which the rest fit."""
     assert limits.spacing is not None
     picks, scan = limits.kept.tolist(), limits.spacing.scan()
@@ -217,7 +221,7 @@ def _packed(span: Span, limits: Limits, count: int) -> list[int]:
     return picks
 
 
-def _improved(span: Span, chosen: list[int], limits: Limits) -> list[int]:
+def _improved(span: Subspace, chosen: list[int], limits: Feasible) -> list[int]:
     """Swap until that gains little."""
     kept, kept_loss = chosen, np.inf
     for _ in range(_MOST_SWEEPS):
@@ -237,7 +241,7 @@ def _improved(span: Span, chosen: list[int], limits: Limits) -> list[int]:
     return chosen
 
 
-def _contest(span: Span, rivals: Indices, limits: Limits) -> tuple[list[int], float]:
+def _contest(span: Subspace, rivals: Indices, limits: Feasible) -> tuple[list[int], float]:
     """Sweeps of swaps between the chosen and the rivals: the winners, and their loss."""
     field, table = np.append(span.chosen, rivals), span.contest(rivals)
     is_many = len(span.chosen) > MANY
@@ -259,12 +263,12 @@ def _contest(span: Span, rivals: Indices, limits: Limits) -> tuple[list[int], fl
     return field[table.chosen].tolist(), table.loss
 
 
-def _offers(table: Tableau, limits: Limits, places: list[int]) -> Array:
+def _offers(table: Tableau, limits: Feasible, places: list[int]) -> Array:
     gains = table.swap_gains(places)
     return gains if limits.is_free else np.where(limits.exchanges(table.chosen, places), gains, -1)
 
 
-def _rebuilt(span: Span, field: Indices) -> Tableau:
+def _rebuilt(span: Subspace, field: Indices) -> Tableau:
     count, small = len(span.chosen), span.among(field)
     small.settle(range(count))
     return small.contest(np.arange(count, len(field)))

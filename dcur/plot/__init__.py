@@ -1,6 +1,6 @@
 """Pictures of results. Importing this needs no matplotlib; drawing needs the ``plot`` extra."""
 
-from dcur.plot.plots import Plots
-from dcur.plot.scores import leverage
+from dcur.models.cur.plots.plots import Plots
+from dcur.models.cur.plots.scores import leverage
 
 __all__ = ["Plots", "leverage"]

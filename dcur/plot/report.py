@@ -11,15 +11,18 @@ from typing import Any
 import numpy as np
 
 from dcur._version import __version__
+from dcur.drawing import figure as canvas
+from dcur.drawing import views
+from dcur.drawing.html import columns_table, escaped, facts_table, headline
+from dcur.drawing.ticks import share
+from dcur.drawing.views import View
+from dcur.drawing.window import Window
 from dcur.engine import lazy
 from dcur.errors import InputError
 from dcur.labels.frame import text
 from dcur.labels.variables import LONE, DatasetFrame
-from dcur.plot import canvas, views
-from dcur.plot.html import columns_table, escaped, facts_table, headline
-from dcur.plot.labels import share
-from dcur.plot.plots import Plots
-from dcur.plot.subjects import (
+from dcur.models.cur.plots.plots import Plots
+from dcur.models.cur.plots.subjects import (
     Subject,
     WithSlabs,
     has_factors,
@@ -27,9 +30,7 @@ from dcur.plot.subjects import (
     has_slabs,
     is_product,
 )
-from dcur.plot.variables import DatasetPlots, one_variable
-from dcur.plot.views import View
-from dcur.plot.window import Window
+from dcur.models.cur.plots.variables import DatasetPlots, one_variable
 
 # How a report begins, by which one is told from a file that must not be overwritten.
 OPENING = '<!DOCTYPE html>\n<html lang="en" data-generator="dcur">\n'

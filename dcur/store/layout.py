@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from dcur.engine.witness import Witness
+from dcur.engine.fingerprint import Fingerprint
 from dcur.labels.frame import Frame
 from dcur.store import coordinates
 from dcur.store.attributes import to_json
@@ -19,7 +19,7 @@ class Variable:
     values: Any
     attrs: dict[str, Any] = field(default_factory=dict)
     is_guarded: bool = False  # gets a digest, by which a reader notices a replacement
-    witness: Witness | None = None  # is asked once the values are written
+    witness: Fingerprint | None = None  # is asked once the values are written
 
 
 class Layout:

@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 
 from dcur.engine import chunks, lazy
-from dcur.engine.witness import Witness
+from dcur.engine.fingerprint import Fingerprint
 from dcur.engine.writing import sparse_entries
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
@@ -50,7 +50,7 @@ class Contents:
     arrays: dict[str, Stored]
     facts: dict[str, Any]
     format: int = 1
-    witness: Witness | None = None  # for lazy arrays, which read the data anew
+    witness: Fingerprint | None = None  # for lazy arrays, which read the data anew
 
     def small(self, name: str) -> Any:
         """An array in memory. The others of a store that was read are lazy."""

@@ -7,12 +7,12 @@ import xarray as xr
 from scipy.sparse.linalg import svds
 
 import dcur
-from dcur.engine.preparation.fields import ALL, Each, Field
-from dcur.engine.preparation.tally import Tally
 from dcur.engine.reading.zarr_direct import DirectArray
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg import moments
-from dcur.methods.shared import singular_vectors
+from dcur.passes import svd as singular_vectors
+from dcur.standardize.moments import GroupMoments
+from dcur.standardize.tables import ALL, Each, GroupTable
 from tests.support import low_rank, picks, separate_blocks
 
 
@@ -39,7 +39,9 @@ def test_quick_tallies_of_awkward_columns(with_gaps):
     values[::100, 3] += 1e4  # just the rows that are sampled
     gaps = (rng.random(values.shape) < [0.3, 0.3, 0.3, 0, 0.999, 1]) & with_gaps
     values = np.where(gaps, 0, values).astype("f4")
-    found = Tally.quickly(values, gaps if with_gaps else None, Field(ALL, Each(6)), spread=True)
+    found = GroupMoments.quickly(
+        values, gaps if with_gaps else None, GroupTable(ALL, Each(6)), spread=True
+    )
     known = np.ma.array(values.astype(float), mask=gaps)
     np.testing.assert_array_equal(found.count[0], known.count(axis=0))
     spread = known.std(axis=0).filled(0)

@@ -5,9 +5,9 @@ import pytest
 import scipy.linalg
 
 from dcur.linalg.blend import blend
-from dcur.linalg.limits import Limits, Spacing
-from dcur.linalg.span import Span
+from dcur.linalg.feasible import Feasible, Spacing
 from dcur.linalg.subset import choose, ranking, search, unit_columns
+from dcur.linalg.subspace import Subspace
 
 
 def problem(seed, shape=(30, 40), width=6, dtype=float):
@@ -65,13 +65,13 @@ def test_swaps_keep_within_the_limits_and_none_there_helps(seed):
     candidates, target = problem(seed)
     rng = np.random.default_rng(seed)
     allowed, cost = rng.random(40) < 0.7, rng.uniform(1, 4, 40)
-    limits = Limits(allowed, np.array([7]), Spacing((np.arange(40.0)[:, None] / 3,)), cost, 12)
+    limits = Feasible(allowed, np.array([7]), Spacing((np.arange(40.0)[:, None] / 3,)), cost, 12)
 
     def is_legal(picks):
         is_open = 7 in picks and all(allowed[pick] or pick == 7 for pick in picks)
         return is_open and np.diff(sorted(picks)).min() >= 3 and cost[picks].sum() <= 12
 
-    picks = search(Span(candidates, target), 20, limits).tolist()
+    picks = search(Subspace(candidates, target), 20, limits).tolist()
     assert is_legal(picks)
     assert not any(is_legal([*picks, more]) for more in range(40))
     others = [loss(candidates, target, o) for o in neighbours(picks, 40) if is_legal(o)]
@@ -79,8 +79,8 @@ def test_swaps_keep_within_the_limits_and_none_there_helps(seed):
 
 
 def test_a_spacing_that_leaves_just_enough_room_is_met():
-    limits = Limits(np.ones(40, bool), spacing=Spacing((np.arange(40.0)[:, None] / 5,)))
-    picks = search(Span(*problem(1)), 8, limits)
+    limits = Feasible(np.ones(40, bool), spacing=Spacing((np.arange(40.0)[:, None] / 5,)))
+    picks = search(Subspace(*problem(1)), 8, limits)
     assert len(picks) == 8
     assert np.diff(np.sort(picks)).min() >= 5
 
@@ -102,7 +102,7 @@ def test_among_exact_fits_the_best_conditioned_is_chosen():
 
 def test_a_ranking_is_greedy_and_gives_the_loss_of_each_beginning():
     candidates, target = problem(3, (10, 14))
-    order = ranking(span := Span(candidates, target))
+    order = ranking(span := Subspace(candidates, target))
     losses = span.losses_along(order)
     assert sorted(order) == list(range(14))
     exact = [loss(candidates, target, order[: k + 1]) for k in range(14)]
@@ -112,8 +112,8 @@ def test_a_ranking_is_greedy_and_gives_the_loss_of_each_beginning():
 
 def test_a_blend_lowers_the_weighted_sum_of_two_losses():
     first, second = problem(4, (50, 20)), problem(5, (4, 20))
-    both = blend(Span(*first), Span(*second), (0.7, 0.3))
-    picks = search(both, 5, Limits.none(20)).tolist()
+    both = blend(Subspace(*first), Subspace(*second), (0.7, 0.3))
+    picks = search(both, 5, Feasible.none(20)).tolist()
 
     def total(picks):
         return 0.7 * loss(*first, picks) + 0.3 * loss(*second, picks)

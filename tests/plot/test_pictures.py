@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dcur
 import dcur.plot
-from dcur.plot.thinning import CURVE_POINTS, IMAGE_SIDE, peaks
+from dcur.drawing.thinning import CURVE_POINTS, IMAGE_SIDE, peaks
 from tests.plot import cases
 from tests.support import (
     Counted,

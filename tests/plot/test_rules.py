@@ -1,8 +1,8 @@
 import numpy as np
 
 import dcur
+from tests.models.cur.test_datasets import weather
 from tests.prepared import field
-from tests.results.test_datasets import weather
 
 
 def closed_and_kept(ax):

@@ -6,9 +6,9 @@ import pytest
 import scipy.sparse as sp
 
 import dcur
+from dcur.engine.fingerprint import Fingerprint
 from dcur.engine.passes import Pass
 from dcur.engine.unfolding import Unfolding
-from dcur.engine.witness import Witness
 from tests.support import Counted, low_rank, separate_blocks
 
 
@@ -150,7 +150,7 @@ def test_no_false_alarm_whatever_the_values_and_chunks(seed):
     np.testing.assert_array_equal(
         checksums[1], np.isnan(np.moveaxis(values, axis, 0)).sum(axis=(1, 2))
     )
-    Witness(saved, axis, checksums).confirm()
+    Fingerprint(saved, axis, checksums).confirm()
 
 
 def test_data_that_differs_by_rounding_at_each_read_is_the_same(tmp_path):

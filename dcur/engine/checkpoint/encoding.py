@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 _DIGEST_BYTES = 16
-_OWN_LAYERS = ("dcur.engine.", "dcur.linalg.", "dcur.methods.")
+_OWN_LAYERS = ("dcur.engine.", "dcur.linalg.", "dcur.standardize.", "dcur.passes.", "dcur.models.")
 _SAMPLES: list[Any] = [np.zeros(4), np.zeros(4)[::2], np.float64(0)]
 _MAKERS = [sp.coo_array, sp.csc_array, sp.csr_array, *(x.__reduce_ex__(5)[0] for x in _SAMPLES)]
 _FOREIGN = {

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcur.engine import chunks
-from dcur.engine.grid import Edges, Span, box
+from dcur.engine.grid import BlockRange, Edges, box
 from dcur.engine.internals import sliced_object
 from dcur.engine.reading.ahead import ahead
 from dcur.engine.reading.recipes import Cell
@@ -39,7 +39,7 @@ class Boxes:
     def blocks(self, cells: Iterable[Cell]) -> Iterator[Matrix]:
         return ahead((partial(self._block, *cell) for cell in cells), self.window)
 
-    def _block(self, rows: Span, columns: Span) -> Matrix:
+    def _block(self, rows: BlockRange, columns: BlockRange) -> Matrix:
         where = box(rows, columns)
         values = self.stored[tuple(where[axis] for axis in np.argsort(self.axes))]
         return chunks.unfold(values.transpose(self.axes), rows.axes, columns.axes)

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from dcur.engine import chunks
-from dcur.engine.grid import Edges, Span, box
+from dcur.engine.grid import BlockRange, Edges, box
 from dcur.engine.internals import GraphNode, blockwise_tasks
 from dcur.engine.reading import buffers
 from dcur.engine.reading.ahead import ahead
 from dcur.linalg.matrices import Matrix
 
-Cell = tuple[Span, Span]  # the rows and the columns of a block
+Cell = tuple[BlockRange, BlockRange]  # the rows and the columns of a block
 Number = tuple[int, ...]  # of a chunk, along each axis
 Corner = tuple[int, ...]  # where a chunk starts within its block
 
@@ -62,7 +62,7 @@ class Recipes:
         known = dict(zip(table.dependencies, inputs, strict=True))
         return replace(self, maker=replace(table, known=known))
 
-    def pieces(self, rows: Span, columns: Span) -> list[tuple[Corner, Number]]:
+    def pieces(self, rows: BlockRange, columns: BlockRange) -> list[tuple[Corner, Number]]:
         """The chunks of a block that are not empty."""
         corners, numbers = [], []
         for edges, side in zip(self.edges, box(rows, columns), strict=True):
@@ -81,7 +81,9 @@ class Recipes:
             yield _joined(rows, columns, [corner for corner, _ in pieces], made)
 
 
-def _joined(rows: Span, columns: Span, corners: list[Corner], made: Iterator[Any]) -> Matrix:
+def _joined(
+    rows: BlockRange, columns: BlockRange, corners: list[Corner], made: Iterator[Any]
+) -> Matrix:
     """The block whose chunks are the next ones ``made``."""
     first = next(made)
     if len(corners) == 1:

@@ -9,7 +9,7 @@ import xarray as xr
 from distributed import Client
 
 import dcur
-from dcur.api.decompose import CUR_METHODS, CX_METHODS
+from dcur.models.cur.api import CUR_METHODS, CX_METHODS
 from tests.engine.cluster.support import VALUES, assert_same_fit, cube, local_cluster
 from tests.support import relative_error
 

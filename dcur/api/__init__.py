@@ -1,1 +1,0 @@
-"""Public functions: validate, label, call a method, wrap the result."""

@@ -1,0 +1,69 @@
+"""The rules and the target under which a choice was made, as its result keeps them."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dcur.labels.frame import Frame, text
+from dcur.linalg.matrices import Array
+
+
+@dataclass(frozen=True)
+class ConstraintRecord:
+    """``options`` has all but ``keep``. Their arrays are labelled, and in memory.
+
+    An array may also be a coordinate's name, or for a Dataset a dict by variable.
+    """
+
+    options: dict[str, Any] = field(default_factory=dict)
+    kept: dict[str, list[int]] = field(default_factory=dict)  # by side, as the frame numbers them
+    costs: dict[str, list[float]] = field(default_factory=dict)  # by side, of the result's picks
+    classes: Array | None = None  # the labels that the target's codes stand for
+
+    def __bool__(self) -> bool:
+        return bool(self.options or self.kept)
+
+    def as_given(self) -> dict[str, Any]:
+        options, codes = dict(self.options), self.options.get("target")
+        if self.classes is not None and isinstance(codes, xr.DataArray):
+            labels = np.append(np.asarray(self.classes, object), [None])
+            options["target"] = codes.copy(data=labels[codes.fillna(-1).values.astype(int)])
+        return options
+
+    def allowed(self, frame: Frame, dims: list[Hashable]) -> xr.DataArray | None:
+        """The masks that run over some of these dimensions of one variable, joined."""
+        masks = [m.get(frame.name) if isinstance(m, Mapping) else m for m in self._masks]
+        own = [m for m in masks if isinstance(m, xr.DataArray) and set(m.dims) <= set(dims)]
+        joined = [mask.variable for mask in own]
+        for other in joined[1:]:
+            joined[0] = joined[0] & other
+        return xr.DataArray(joined[0]) if joined else None
+
+    def describe(self) -> dict[str, str]:
+        """Lines for the repr."""
+        parts = [f"{len(kept)} of the {side} kept" for side, kept in self.kept.items()]
+        for mask in self._masks:
+            if isinstance(mask, xr.DataArray):
+                over = ", ".join(map(text, mask.dims))
+                parts.append(f"{int(mask.sum()):,} of {mask.size:,} allowed along {over}")
+            else:
+                parts.append("allowed by variable")
+        if spacing := self.options.get("spacing"):
+            apart = " or ".join(f"{text(name)} {text(least)}" for name, least in spacing.items())
+            parts.append(f"apart by {apart}")
+        for costs in self.costs.values():
+            parts.append(f"cost {text(sum(costs))} of {text(self.options['budget'])}")
+        lines = {"rules": "; ".join(parts)} if parts else {}
+        if (target := self.options.get("target")) is not None:
+            kind = "numbers" if self.classes is None else f"{len(self.classes)} classes"
+            name = f"{text(target)}, " if isinstance(target, str) else ""
+            mix = f", mix {self.options['mix']:g}" if "mix" in self.options else ""
+            lines["target"] = f"{name}{kind}{mix}"
+        return lines
+
+    @property
+    def _masks(self) -> list[Any]:
+        return self.options.get("allow", [])

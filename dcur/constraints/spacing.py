@@ -1,0 +1,119 @@
+"""The option ``spacing``: from named coordinates to rulers."""
+
+import datetime
+import numbers
+import re
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dcur.constraints.arrays import lookup
+from dcur.constraints.axis import DistanceMetric
+from dcur.errors import InputError
+from dcur.labels.frame import Frame
+from dcur.problem.problem import Problem
+from dcur.standardize.parse import latitudes
+
+_LONGITUDES = ("lon", "long", "longitude", "nav_lon")
+
+
+def rulers(problem: Problem, spacing: Any) -> list[tuple[str, DistanceMetric]]:
+    """Each with its side."""
+    if not isinstance(spacing, Mapping):
+        raise InputError(
+            'spacing takes distances by coordinate, as in spacing={"km": 500} or {"time": "30D"}.'
+        )
+    found = []
+    for name, distance in spacing.items():
+        is_km = name == "km" and name not in problem.frame.coords
+        if is_km:
+            arrays, distance = _on_the_globe(problem.frame), _number(name, distance)
+        else:
+            array, distance = _along(problem.frame, name, distance)
+            arrays = [array]
+        if not 0 <= distance < np.inf:
+            raise InputError(f"spacing for {name!r} is negative or not finite. Give a distance.")
+        sides = [lookup(problem, array, "spacing", np.nan) for array in arrays]
+        named = {side for side, values in sides if values.table.size > 1}
+        if len(named) > 1:
+            raise InputError(
+                'spacing by "km" needs latitude and longitude on one side, but one of them runs '
+                f"along dim={problem.dim!r}. Space them by their own names."
+            )
+        if distance:
+            found.append(
+                (max(named, default="fibers"), DistanceMetric(tuple(v for _, v in sides), distance))
+            )
+    return found
+
+
+def recorded(spacing: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    """Numbers and text only."""
+    spans = datetime.timedelta | np.timedelta64
+    plain = {n: str(pd.Timedelta(d)) if isinstance(d, spans) else d for n, d in spacing.items()}
+    return {name: d if isinstance(d, str) else float(d) for name, d in plain.items()}
+
+
+def _along(frame: Frame, name: Hashable, distance: Any) -> tuple[xr.DataArray, float]:
+    """The coordinate and the distance as numbers. Times count in seconds."""
+    if name not in frame.coords and name not in frame.dims:
+        known = ", ".join(map(repr, dict.fromkeys([*frame.dims, *frame.coords.variables])))
+        raise InputError(f'spacing names {name!r}, which is no coordinate. Use {known} or "km".')
+    if name not in frame.coords.variables:
+        return xr.DataArray(np.arange(frame.sizes[name]), dims=[name]), _number(name, distance)
+    labels = frame.coords.variables[name]
+    if labels.dtype.kind in "iuf":
+        return xr.DataArray(labels.to_base_variable()), _number(name, distance)
+    values = np.asarray(labels.values).ravel()
+    try:
+        since = pd.to_timedelta(values - values[~pd.isna(values)][0])
+    except (TypeError, ValueError, IndexError):
+        raise InputError(
+            f"spacing names {name!r}, whose labels are neither numbers nor times. Name another "
+            "coordinate, or add one of positions."
+        ) from None
+    seconds = np.asarray(since.total_seconds()).reshape(labels.shape)
+    return xr.DataArray(seconds, dims=labels.dims), _seconds(name, distance)
+
+
+def _number(name: Hashable, distance: Any) -> float:
+    if isinstance(distance, bool | np.timedelta64) or not isinstance(distance, numbers.Real):
+        raise InputError(f"spacing for {name!r} is {distance!r}. Give a number, in its units.")
+    return float(distance)
+
+
+def _seconds(name: Hashable, distance: Any) -> float:
+    # pandas would take a bare number as nanoseconds.
+    is_bare = re.fullmatch(r"[\d.e+ -]*", str(distance))
+    with suppress(TypeError, ValueError):
+        if not is_bare:
+            return float(pd.Timedelta(distance).total_seconds())
+    raise InputError(
+        f"spacing for {name!r} is {distance!r}, but its labels are times. Give a fixed length of "
+        'time, such as "30D" or "6h".'
+    )
+
+
+def _on_the_globe(frame: Frame) -> list[xr.DataArray]:
+    north, east = latitudes(frame), _longitudes(frame)
+    if north is None or east is None:
+        raise InputError(
+            'spacing by "km" needs coordinates of latitude and longitude. Name them "lat" and '
+            '"lon", or space by the coordinates that the data has.'
+        )
+    if (abs(north) > 90.001).any():
+        raise InputError(f"{north.name!r} is not a latitude in degrees. Space by its own name.")
+    return [xr.DataArray(part.variable.to_base_variable()) for part in (north, east)]
+
+
+def _longitudes(frame: Frame) -> xr.DataArray | None:
+    for name, labels in frame.coords.coords.items():
+        standard, units = labels.attrs.get("standard_name"), str(labels.attrs.get("units", ""))
+        is_east = re.fullmatch("degrees?_?(E|east)", units)
+        if str(name).lower() in _LONGITUDES or standard == "longitude" or is_east:
+            return labels
+    return None

@@ -1,0 +1,38 @@
+"""A result's rules and target as arrays and facts. A reader may ignore them, so format 1 does."""
+
+from typing import Any
+
+import xarray as xr
+
+from dcur.constraints.record import ConstraintRecord
+from dcur.labels.frame import Frame
+from dcur.store.result_store import Contents, Stored
+
+_ARRAY = "dcur_array"
+
+
+def to_store(record: ConstraintRecord, frame: Frame) -> tuple[dict[str, Stored], dict[str, Any]]:
+    arrays: dict[str, Stored] = {}
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, xr.DataArray):
+            name = f"rule_{len(arrays)}"
+            arrays[name] = Stored([frame.dims.index(dim) for dim in value.dims], value.values)
+            return {_ARRAY: name}
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        return [plain(item) for item in value] if isinstance(value, list) else value
+
+    return arrays, {"rules": plain(vars(record))} if record else {}
+
+
+def from_store(contents: Contents, frame: Frame) -> ConstraintRecord:
+    def labelled(value: Any) -> Any:
+        if isinstance(value, dict) and _ARRAY in value:
+            dims = [frame.dims[int(axis)] for axis in contents.arrays[value[_ARRAY]].dims]
+            return frame.label(contents.small(value[_ARRAY]), dims, is_data=False)
+        if isinstance(value, dict):
+            return {key: labelled(item) for key, item in value.items()}
+        return [labelled(item) for item in value] if isinstance(value, list) else value
+
+    return ConstraintRecord(**labelled(contents.facts.get("rules", {})))

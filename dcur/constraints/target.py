@@ -1,0 +1,116 @@
+"""The options ``target`` and ``mix``, checked and lined up with the fibers."""
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dcur.constraints.arrays import labelled, lookup
+from dcur.constraints.axis import Target
+from dcur.constraints.parse import Constraints
+from dcur.errors import InputError
+from dcur.linalg.matrices import Array
+from dcur.problem.problem import Problem
+
+_MOST_COLUMNS = 1024
+
+
+def with_target(problem: Problem, asked: Constraints, target: Any, mix: Any) -> Constraints:
+    if isinstance(mix, bool) or not isinstance(mix, numbers.Real) or not 0 <= float(mix) <= 1:
+        raise InputError(f"mix={mix!r} is not valid. Give a share from 0 to 1.")
+    if target is None:
+        if mix:
+            raise InputError("mix weighs the data against a target. Give target too.")
+        return asked
+    coded = [_coded(problem, column) for column in _columns(problem, target)]
+    classes = coded[0][1]
+    if len(coded) > 1 and any(labels is not None for _, labels in coded):
+        raise InputError("A target of several columns must be numbers. Give one column of classes.")
+    if (width := len(coded if classes is None else classes)) > _MOST_COLUMNS:
+        raise InputError(
+            f"target has {width:,} {'columns' if classes is None else 'classes'}, and at most "
+            f"{_MOST_COLUMNS:,} can be used. Group them, or pass numbers as numbers."
+        )
+    arrays = [labelled(problem, values, "target", _as_numbers) for values, _ in coded]
+    sides, columns = zip(*(lookup(problem, a, "target", np.nan) for a in arrays), strict=True)
+    if "slabs" in sides:
+        raise InputError(
+            f"target runs along dim={problem.dim!r}, where the slabs are chosen. Give a value for "
+            f"each fiber, over {', '.join(map(repr, problem.fiber_dims))}, or choose another dim."
+        )
+    recorded = target if isinstance(target, str) else arrays if len(arrays) > 1 else arrays[0]
+    options = {**asked.record.options, "target": recorded, **({"mix": float(mix)} if mix else {})}
+    aim = Target(columns, 0 if classes is None else len(classes), float(mix))
+    return replace(
+        asked, target=aim, record=replace(asked.record, options=options, classes=classes)
+    )
+
+
+def with_classes(asked: Constraints, classes: Array | None) -> Constraints:
+    """Where the target was given as the codes of these classes, if any."""
+    if classes is None or asked.target is None:
+        return asked
+    target = replace(asked.target, n_classes=len(classes))
+    return replace(asked, target=target, record=replace(asked.record, classes=classes))
+
+
+def _columns(problem: Problem, target: Any) -> list[Any]:
+    """One array or name for each thing to predict."""
+    frame = problem.frame
+    if isinstance(target, pd.DataFrame):
+        return [column for _, column in target.items()]
+    if isinstance(target, xr.Dataset):
+        return list(target.data_vars.values())
+    if isinstance(target, list | tuple) and target:
+        if all(isinstance(item, xr.DataArray) and item.ndim for item in target):
+            return list(target)
+        if all(isinstance(item, str) and item in frame.coords for item in target):
+            return list(target)
+    if isinstance(target, xr.DataArray):
+        extra = [dim for dim in target.dims if dim not in frame.dims]
+        if len(extra) == 1 and target.ndim > 1:
+            return list(target.reset_coords(drop=True).transpose(extra[0], ...))
+    if isinstance(target, str | xr.DataArray | pd.Series):
+        return [target]
+    if isinstance(getattr(target, "dtype", None), pd.CategoricalDtype):
+        return [pd.Series(target).array]
+    values = np.asarray(target, object if isinstance(target, list | tuple) else None)
+    shape = tuple(frame.sizes[dim] for dim in problem.fiber_dims)
+    return list(np.moveaxis(values, -1, 0)) if values.shape[:-1] == shape else [values]
+
+
+def _coded(problem: Problem, column: Any) -> tuple[Any, Array | None]:
+    """The same with numbers for its values; and the classes, if the numbers are their codes."""
+    frame = problem.frame
+    if isinstance(column, str):
+        if column not in frame.coords.variables:
+            return column, None  # refused as any such name is
+        column = frame.coords[column]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        flat = pd.Series(pd.Categorical(np.asarray(column, object)))
+    else:
+        flat = pd.Series(np.asarray(column).ravel()).infer_objects()
+    kind, classes = pd.api.types.infer_dtype(flat), None
+    if kind in ("floating", "integer", "mixed-integer-float", "decimal", "empty"):
+        values = flat.to_numpy(float, na_value=np.nan)
+    elif kind in ("string", "bytes", "boolean", "categorical", "mixed", "mixed-integer"):
+        codes, labels = pd.factorize(flat)
+        values, classes = np.where(codes < 0, np.nan, codes), np.asarray(labels, object)
+    else:
+        raise InputError(f"target holds {kind} values. Pass real numbers, or class labels.")
+    values = values.reshape(np.shape(column))
+    if isinstance(column, xr.DataArray):
+        return xr.DataArray(values, column.coords, column.dims), classes
+    if isinstance(column, pd.Series) and frame.coords.indexes.keys() & set(problem.fiber_dims):
+        return pd.Series(values, column.index), classes
+    is_plain = values.shape == tuple(frame.sizes[dim] for dim in problem.fiber_dims)
+    return np.expand_dims(values, problem.axis) if is_plain else values, classes
+
+
+def _as_numbers(values: Array) -> Array:
+    if np.isinf(values).any():
+        raise InputError("target has infinite values. Use NaN for a fiber that has no label.")
+    return values

@@ -1,0 +1,1 @@
+"""Axes, maps and pages. Nothing here knows a model."""

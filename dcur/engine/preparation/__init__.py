@@ -1,1 +1,0 @@
-"""Centring, scaling and weights, applied to each block below every method."""

@@ -1,1 +1,0 @@
-"""One folder per family of algorithms, written against the engine."""

@@ -1,1 +1,0 @@
-"""Slabs that each stand for a group of others."""

@@ -1,1 +1,0 @@
-"""Low-rank models of data with gaps."""

@@ -1,1 +1,0 @@
-"""Cross approximations, which read only the entries that they ask for."""

@@ -1,1 +1,0 @@
-"""Symmetric CUR of a kernel matrix that is never formed."""

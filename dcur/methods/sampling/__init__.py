@@ -1,1 +1,0 @@
-"""Slabs and fibers drawn at random: by norm, uniformly or by leverage."""

@@ -1,1 +1,0 @@
-"""Deterministic choices from a pass over all of the data: the default method, and DEIM."""

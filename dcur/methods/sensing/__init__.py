@@ -1,1 +1,0 @@
-"""Sites whose readings predict a field, and the regression that does so."""

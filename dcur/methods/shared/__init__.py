@@ -1,1 +1,0 @@
-"""Passes and readers that more than one family uses."""

@@ -1,1 +1,0 @@
-"""A small core times actual fibers along every dimension."""

@@ -1,0 +1,1 @@
+"""Low-rank completion of data with gaps."""

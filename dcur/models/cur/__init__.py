@@ -1,0 +1,1 @@
+"""CUR and CX decompositions along one dimension."""

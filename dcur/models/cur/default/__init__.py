@@ -1,0 +1,1 @@
+"""The default method: scan the data for candidates, then select among them."""

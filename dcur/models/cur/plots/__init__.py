@@ -1,0 +1,1 @@
+"""The pictures of a CUR or CX decomposition."""

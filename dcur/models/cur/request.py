@@ -1,0 +1,128 @@
+"""What a method is asked for, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dcur.constraints.axis import AxisConstraints, Target
+from dcur.engine.unfolding import Unfolding
+from dcur.errors import InputError
+from dcur.linalg.cores import Core
+from dcur.linalg.estimate import ErrorEstimate
+from dcur.linalg.matrices import Array, Indices, Matrix
+from dcur.linalg.order import PickFactors, PickOrder
+from dcur.linalg.projection import Projection
+
+
+@dataclass(frozen=True)
+class Request:
+    """The caller's checked options. Each method reads those that it declares."""
+
+    rank: int | None = None
+    tol: float | None = None
+    n_slabs: int | None = None
+    n_fibers: int | None = None
+    core: str | None = None
+    seed: int = 0
+    slab_weights: Array | None = None
+    fiber_weights: Unfolding | None = None  # one column, with a row for each fiber
+    epsilon: float | None = None
+    delta: float | None = None
+    n_trials: int = 1
+    sample: bool = True
+    threshold: float | None = None
+    slab_rules: AxisConstraints = field(default_factory=AxisConstraints)
+    fiber_rules: AxisConstraints = field(default_factory=AxisConstraints)
+    target: Target | None = None
+
+    @property
+    def T(self) -> "Request":
+        """The same for the transposed data."""
+        counts = replace(self, n_slabs=self.n_fibers, n_fibers=self.n_slabs)
+        return replace(counts, slab_rules=self.fiber_rules, fiber_rules=self.slab_rules)
+
+    @property
+    def is_sized(self) -> bool:
+        return bool(self.rank or self.n_slabs or self.n_fibers)
+
+    def counts(self, shape: tuple[int, int]) -> tuple[int, int]:
+        """How many slabs and fibers: as given, else by the rank, else as many as the other.
+
+        For a side with a budget, the most that it could buy.
+        """
+        c, r = self.slab_rules.most or self.n_slabs, self.fiber_rules.most or self.n_fibers
+        default = self.rank or self.n_slabs or self.n_fibers or c or r
+        assert default is not None
+        return c or min(default, shape[1]), r or min(default, shape[0])
+
+
+@dataclass(frozen=True)
+class Unread:
+    """Rows of a factor that are as long as the data, and are read only when they are needed."""
+
+    read: Callable[[Indices], Matrix]
+    ids: Indices
+
+    def __getitem__(self, some: Indices) -> "Unread":
+        return replace(self, ids=self.ids[some])
+
+    def __call__(self) -> Matrix:
+        return self.read(self.ids)
+
+
+class SlabChoice(NamedTuple):
+    """What a method finds for a CX."""
+
+    slabs: Indices
+    projection: Projection
+    for_target: PickOrder | None = None  # its order is of the slabs' own numbers
+
+    def in_order(self) -> "SlabChoice":
+        order = np.argsort(self.slabs)
+        return SlabChoice(self.slabs[order], self.projection.keep(order), self.for_target)
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """A ≈ A[:, slabs] · core · rows, where ``rows`` is A[fibers] as it is in the data."""
+
+    slabs: Indices
+    fibers: Indices
+    rows: Matrix  # or `Unread`
+    core: Core
+    built_on: str
+    error: float | None = None
+    svd_error: float | None = None
+    error_estimate: ErrorEstimate | None = None
+    slab_values: Array | None = None  # each slab as a row, if the method has read them anyway
+    standings: PickFactors | None = None  # if a pass has related the picks to the whole
+    for_target: PickOrder | None = None  # as in `SlabChoice`
+    notes: dict[str, Any] = field(default_factory=dict)  # added to the provenance
+
+    def in_order(self, numbered: Callable[[Indices], Indices] = np.asarray) -> "Decomposition":
+        """The same, with slabs and fibers in the order of the data, which has them ``numbered``."""
+        across, down = np.argsort(self.slabs), np.argsort(numbered(self.fibers))
+        core = Core(self.core.left[across], self.core.right[:, down])
+        slabs, fibers = self.slabs[across], self.fibers[down]
+        values = None if self.slab_values is None else self.slab_values[across]
+        standings = self.standings and self.standings.reordered(across, down)
+        moved = replace(self, slabs=slabs, fibers=fibers, rows=self.rows[down], core=core)
+        return replace(moved, slab_values=values, standings=standings)
+
+
+class Masked(Protocol):
+    @property
+    def present_shape(self) -> tuple[int, int]: ...
+
+
+def require_present(A: Masked, columns: int, rows: int) -> None:
+    """Once the mask is known: refuse counts that only missing slabs or fibers could meet."""
+    height, width = A.present_shape
+    if columns > width or rows > height:
+        wanted, present = (columns, width) if columns > width else (rows, height)
+        raise InputError(
+            f"{wanted} slabs or fibers were asked for, but only {present} of that side are not "
+            f"missing. Ask for at most {present}."
+        )

@@ -1,0 +1,1 @@
+"""The published methods that draw columns and rows at random."""

@@ -1,0 +1,1 @@
+"""Representative slabs with weights, found by k-medoids."""

@@ -1,0 +1,1 @@
+"""Sensor placement, and prediction of a whole field from the sensors' readings."""

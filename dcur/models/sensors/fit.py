@@ -1,0 +1,218 @@
+"""From a field and the options of `dcur.apps.Sensors` to the fitted regression."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dcur.constraints.axis import Lookup
+from dcur.constraints.parse import parse_rules
+from dcur.engine import lazy
+from dcur.engine.streaming import in_memory
+from dcur.engine.threads import single_threaded_blas
+from dcur.errors import InputError
+from dcur.linalg.matrices import Array, Indices, row_energies
+from dcur.models.places import Places
+from dcur.models.sensors.covariance import Sites
+from dcur.models.sensors.draw import RowDraw, survey
+from dcur.models.sensors.maps import MapKernels
+from dcur.models.sensors.placement import Network, place
+from dcur.models.sensors.positions import Positions
+from dcur.models.sensors.result import Regression, parts_of
+from dcur.models.sensors.sample import Sample
+from dcur.problem.problem import Problem
+from dcur.problem.variables import DatasetProblem, problem_of, weights_apart
+from dcur.settings import check_limit
+from dcur.standardize.joint_preparation import JointPreparation
+from dcur.standardize.parse import latitudes
+from dcur.standardize.standardizer import Preparation
+
+_HELD_BYTES = 2**28  # larger maps of lazy data stay lazy
+
+
+@dataclass(frozen=True)
+class Options:
+    count: int | None
+    dim: Hashable | None
+    center: Any
+    scale: Any
+    weights: Any
+    noise: Any
+    rules: Mapping[str, Any]
+    seed: int
+
+
+def fit_regression(field: Any, options: Options) -> Regression:
+    dim, slab_weights, fiber_weights = weights_apart(field, options.dim, options.weights)
+    center = dim if options.center is None else options.center
+    problem = problem_of(field, dim, center=center, scale=options.scale, weights=None)
+    _check(problem)
+    noise, A = _noise(problem, options.noise), problem.A
+    asked = parse_rules(problem, **options.rules)
+    if asked.slabs:
+        raise InputError(
+            f"{asked.slabs.names[0]} runs along {dim!r}, but the rules of sensors are about their "
+            f"places. Give it along {', '.join(map(repr, problem.fiber_dims))}."
+        )
+    rules = asked.fibers
+    count = options.count or rules.most or 1
+    rules.require_count(count)
+    check_limit("summary", 8 * (3 * count) ** 2, f"Choosing {count:,} sensors", "Ask for fewer")
+    positions = Positions.of(problem.frame, problem.axis, latitudes(problem.frame))
+    with single_threaded_blas():
+        found = survey(A, count, rules, fiber_weights, options.seed)
+        rules.require_some(found.candidates, count)
+        if rules.cost is None and count > A.present_shape[0]:
+            raise InputError(
+                f"n_sensors={count:,} is too large: {A.present_shape[0]:,} places hold data. Ask "
+                "for fewer, or choose another dim."
+            )
+        rules.require_room(len(found.candidates), count)
+        about = _only_means(problem.preparation(), is_weighted=options.weights is not None)
+        sample, means = _gather(problem, about, found, positions, noise)
+        gains = sample.gains * np.sqrt(fiber_weights(found.targets))
+        sample = replace(sample, gains=gains, slab_gains=sample.slab_gains * np.sqrt(slab_weights))
+        usable = sample.at_slabs(np.flatnonzero(sample.slab_gains))
+        network = place(usable, count, rules.limits(found.candidates), options.seed)
+        rules.require_room(len(network.sensors), count)
+    sensors = network.sensors
+    maps = _maps(problem, about, _kernels(sample, sensors, network, positions))
+    provenance = problem.provenance("sensors", options.seed, "client", **asdict(network.damping))
+    if is_held := A.source.in_memory or sum(own.nbytes for own in maps) <= _HELD_BYTES:
+        maps, about = _held(maps, about, A.source.in_memory)
+        provenance["passes"] += 1
+    scales = sample.scales[sensors]
+    facts = {
+        "held_out_error": network.held_out_error,
+        "held_out_rmse": None if isinstance(problem, DatasetProblem) else network.held_out_rmse,
+        "inflation": network.inflation,
+        "provenance": provenance,
+    }
+    return Regression(
+        Places(problem.frame, problem.axis, sample.ids[sensors]),
+        about,
+        maps,
+        network.covariance * np.outer(scales, scales),
+        None if means is None else means[sensors],
+        network.errors,
+        asked.record_for(fibers=problem.rows_of(sample.ids[sensors])),
+        facts,
+        None if is_held else problem.witness(),
+    )
+
+
+def _check(problem: Problem) -> None:
+    problem.reserve("fiber")
+    if problem.A.is_sparse or problem.frame.dtype.kind == "c":
+        raise InputError(
+            "Sensors need a dense field of real numbers. For sparse or complex data use dcur.cur "
+            "and its predict_slabs."
+        )
+    mean = problem.asked.mean
+    if mean is not None and mean.varies_by_slab and mean.groups is None:
+        raise InputError(
+            f"With this center each slab has a mean of its own, which a new slab would not have. "
+            f"Use center={problem.dim!r}, or groups as in '{problem.dim}.month'."
+        )
+
+
+def _noise(problem: Problem, noise: Any) -> Lookup:
+    field = problem.field(noise, "noise", 0.0)
+    values = field.known[:, 0]
+    if field.columns.count > 1 or (values < 0).any() or np.isinf(values).any():
+        raise InputError(
+            "noise is the standard deviation of an instrument's error. Give one finite number "
+            "that is not negative, or one for each place."
+        )
+    return Lookup(field.rows, np.nan_to_num(values))
+
+
+def _gather(
+    problem: Problem, about: Preparation, found: RowDraw, positions: Positions, noise: Lookup
+) -> tuple[Sample, Array | None]:
+    """The surveyed fibers, as yet without weights; and their means."""
+    A, roles = problem.A, (found.candidates, found.targets, found.checks)
+    rows = np.unique(np.concatenate(roles))
+    raw, slabs = A.rows(rows), np.arange(A.shape[1])
+    steps = A.steps_of(raw, rows)
+    down, across = steps.side_gains(np.arange(len(rows)), slabs)
+    down = np.where(down > 0, down, 1)
+    anomalies, means, groups = raw.astype(float), about.of_rows(steps), None
+    if means is not None and about.mean is not None:
+        means, codes = (
+            np.broadcast_to(means, (len(rows), means.shape[1])),
+            about.mean.codes(len(slabs)),
+        )
+        anomalies -= means[:, codes]
+        asked = [part.mean for part in parts_of(problem.asked)]
+        is_own = any(mean and mean.values is None and mean.varies_by_fiber for mean in asked)
+        groups = codes if is_own else None
+    anomalies[:, A.missing_columns] = across[A.missing_columns] = 0
+    anomalies *= down[:, None]
+    ids = problem.numbered(rows)
+    candidates, targets, checks = (np.searchsorted(rows, role) for role in roles)
+    return Sample(
+        ids=ids,
+        points=positions(ids),
+        anomalies=np.nan_to_num(anomalies, copy=False),
+        scales=1 / down,
+        noise=(noise(rows) * down) ** 2,
+        candidates=candidates,
+        targets=targets,
+        checks=checks,
+        gains=np.ones(len(targets)),
+        multiplicity=found.multiplicity,
+        slab_gains=across,
+        groups=groups,
+    ), means
+
+
+def _kernels(
+    sample: Sample, sensors: Indices, network: Network, positions: Positions
+) -> MapKernels:
+    scales, shares = sample.scales[sensors], sample.slab_gains**2 / (sample.slab_gains**2).sum()
+    readings = sample.anomalies[sensors] * scales[:, None]
+    spreads = np.sqrt(row_energies(readings * np.sqrt(shares)))
+    places = Sites(sample.ids[sensors], sample.points[sensors], spreads)
+    own = network.own_variance * scales**2
+    upper = np.linalg.cholesky(network.covariance).T * scales
+    seen = (readings * shares) @ readings.T + np.diag(sample.noise[sensors] * scales**2)
+    return MapKernels(
+        readings, shares, places, own, network.damping, upper, seen, network.trust, positions
+    )
+
+
+def _maps(problem: Problem, about: Preparation, kernels: MapKernels) -> list[Any]:
+    arrays = problem.A.arrays if isinstance(problem, DatasetProblem) else [problem.array]
+    maps, first, width = [], 0, len(kernels.readings) + 1
+    for part, array in zip(parts_of(about), arrays, strict=True):
+        axis, anomalies = part.axis, part.centred(array)
+        sums = lazy.sum_over_pieces(anomalies, axis, kernels.sums, np.real, (width, width), float)
+        maps.append(lazy.map_whole_fibers(sums, axis, partial(kernels.damped, first), width, float))
+        first += part.frame.size // part.frame.shape[axis]
+    return maps
+
+
+def _only_means(about: Preparation, *, is_weighted: bool) -> Preparation:
+    """The regression is in the data's units, so of the rest only the words are kept."""
+    words = {**about.words, "weights": "weighted"} if is_weighted else about.words
+    return _joined(about, [replace(part, scale=None, words=words) for part in parts_of(about)])
+
+
+def _held(maps: list[Any], about: Preparation, local: bool) -> tuple[list[Any], Preparation]:
+    """The maps and the means in memory, from one pass. Then the data is needed no longer."""
+    means = [part.mean and part.mean.values for part in parts_of(about)]
+    found = in_memory([*maps, *means], "regression", local=local)
+    parts = [
+        replace(part, mean=part.mean and replace(part.mean, values=values))
+        for part, values in zip(parts_of(about), found[len(maps) :], strict=True)
+    ]
+    return found[: len(maps)], _joined(about, parts)
+
+
+def _joined(like: Preparation, parts: list[Preparation]) -> Preparation:
+    return (
+        JointPreparation.of(like.whole, parts) if isinstance(like, JointPreparation) else parts[0]
+    )

@@ -1,0 +1,1 @@
+"""Decompositions along every dimension, and the hierarchical matrix form."""

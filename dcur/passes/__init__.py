@@ -1,0 +1,1 @@
+"""Reads of the data that several models share."""

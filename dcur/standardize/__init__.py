@@ -1,0 +1,1 @@
+"""Centring, scaling and weighting of the data."""

@@ -1,0 +1,191 @@
+"""Counts, means and squared deviations in classes of rows and columns. They merge without loss."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcur.linalg.matrices import Array, Matrix, dense, double, is_single, squared, tiles
+from dcur.standardize.tables import Each, Groups, GroupTable
+
+Key = TypeVar("Key")
+_RUN = 1024  # rows that are added in single precision
+
+
+@dataclass(frozen=True)
+class GroupMoments:
+    """Each array has a row for each class of rows, and a column for each class of columns."""
+
+    count: Array
+    mean: Array
+    squares: Array | None = None  # about the mean
+
+    @staticmethod
+    def of(
+        values: Matrix,
+        gaps: Matrix | None,
+        cells: GroupTable,
+        *,
+        spread: bool,
+        weights: Array | None = None,
+    ) -> "GroupMoments":
+        """``values`` is zero at the ``gaps``. A row counts ``weights`` times."""
+        if sp.issparse(values) or sp.issparse(gaps) or gaps is None:
+            # Sparse data may only lack whole rows and columns.
+            down, across = presence(gaps, values.shape)
+            down = down if weights is None else down * weights
+            count = np.outer(_by_class(down, cells.rows), _by_class(across, cells.columns))
+        else:
+            count = class_sums(~gaps, cells, weights)
+        if sp.issparse(values):
+            return _of_sparse(values, gaps, cells, count, weights)
+        mean = _ratio(class_sums(values, cells, weights), count)
+        if is_single(values.dtype) and not spread:
+            return GroupMoments(count, mean)
+        # A second look gives the last digits, so that what is constant is centred to exactly zero.
+        shift, squares, about = np.zeros_like(mean), np.zeros(mean.shape), cells.holding(mean)
+        for rows, tile in _double_tiles(values):
+            tile = tile - about.spread(rows)
+            if gaps is not None:
+                tile[dense(gaps[rows])] = 0
+            _add(shift, tile, rows, cells, weights)
+            if spread:
+                _add(squares, squared(tile), rows, cells, weights)
+        shift = _ratio(shift, count)
+        squares = (squares - count * squared(shift)).clip(0)
+        return GroupMoments(count, mean + shift, squares if spread else None)
+
+    @staticmethod
+    def quickly(
+        values: Matrix, gaps: Matrix | None, cells: GroupTable, *, spread: bool
+    ) -> "GroupMoments":
+        """`of`, to single precision where that is faster: for the columns of a tall block."""
+        is_by_column = cells.rows.count == 1 and cells.columns.is_each and not sp.issparse(values)
+        if not (is_by_column and spread and values.dtype == np.float32 and len(values) > _RUN):
+            return GroupMoments.of(values, gaps, cells, spread=spread)
+        # About a value from the middle of each column, so that a constant leaves exact zeros.
+        some = slice(None, None, len(values) // 64)
+        sample = np.sort(
+            values[some] if gaps is None else np.where(gaps[some], np.nan, values[some]), 0
+        )
+        middle = np.isfinite(sample).sum(axis=0, keepdims=True) // 2
+        about = np.nan_to_num(np.take_along_axis(sample, middle, 0))
+        sums, squares = np.zeros((2, *about.shape))
+        middles = np.tile(about, (_RUN, 1)) if values.flags.c_contiguous else about
+        for start in range(0, len(values), _RUN):
+            tile = values[start : start + _RUN]
+            tile = tile - middles[: len(tile)]
+            if gaps is not None:
+                np.copyto(tile, 0, where=gaps[start : start + _RUN])
+            ones = np.ones(len(tile), tile.dtype)
+            sums += ones @ tile
+            squares += ones @ np.square(tile, out=tile)
+        count = np.full(about.shape, float(len(values))) - (0 if gaps is None else gaps.sum(axis=0))
+        shift = _ratio(sums, count)
+        found = GroupMoments(count, about + shift, squares - count * shift**2)
+        # Squares that may have underflowed, or that lost digits to a poor middle.
+        (unsure,) = np.nonzero((squares <= 1e-24 * count + 1.25 * count * shift**2)[0])
+        if unsure.size:
+            own = GroupTable(cells.rows, Each(len(unsure)))
+            flags = None if gaps is None else gaps[:, unsure]
+            exact = GroupMoments.of(values[:, unsure], flags, own, spread=True)
+            for name, array in vars(found).items():
+                array[:, unsure] = getattr(exact, name)
+        return found
+
+    def __add__(self, other: "GroupMoments") -> "GroupMoments":
+        """Chan, Golub and LeVeque's update."""
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = _ratio(other.count, count)
+        mean = self.mean + gap * share
+        if self.squares is None or other.squares is None:
+            return GroupMoments(count, mean)
+        return GroupMoments(
+            count, mean, self.squares + other.squares + squared(gap) * self.count * share
+        )
+
+    def means(self, wanted: GroupTable) -> Array:
+        """The means in coarser classes. Here and below, fields sort this tally's cells."""
+        if self.mean.shape == (wanted.rows.count, wanted.columns.count):
+            return self.mean
+        count = class_sums(self.count, wanted)
+        mean = _ratio(class_sums(self.count * self.mean, wanted), count)
+        left = self.count * (self.mean - wanted.holding(mean).spread())
+        return mean + _ratio(class_sums(left, wanted), count)
+
+    def root_mean_squares(self, wanted: GroupTable, about: GroupTable | None) -> Array:
+        assert self.squares is not None
+        offsets = self.mean if about is None else self.mean - about.spread()
+        squares = class_sums(self.squares + self.count * squared(offsets), wanted)
+        return np.sqrt(_ratio(squares, class_sums(self.count, wanted)))
+
+
+def add_tallies(parts: Sequence[dict[Key, GroupMoments]]) -> dict[Key, GroupMoments]:
+    total: dict[Key, GroupMoments] = {}
+    for part in parts:
+        for key, tally in part.items():
+            total[key] = total[key] + tally if key in total else tally
+    return total
+
+
+def presence(gaps: Matrix | None, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """For the rows and for the columns: 1 where any value is, else 0."""
+    if gaps is None:
+        return np.ones(shape[0]), np.ones(shape[1])
+    return 1.0 * (gaps.sum(axis=1) < shape[1]), 1.0 * (gaps.sum(axis=0) < shape[0])
+
+
+def class_sums(values: Matrix, cells: GroupTable, weights: Array | None = None) -> Array:
+    total = np.zeros((cells.rows.count, cells.columns.count), double(values.dtype))
+    for rows, tile in _double_tiles(values):
+        _add(total, tile, rows, cells, weights)
+    return total
+
+
+def _double_tiles(values: Matrix) -> Iterator[tuple[slice, Array]]:
+    for rows in tiles(values.shape, 16):
+        yield rows, dense(values[rows], double(values.dtype))
+
+
+def _add(total: Array, tile: Array, rows: slice, cells: GroupTable, weights: Array | None) -> None:
+    if cells.columns.count == 1:
+        tile = tile @ np.ones((tile.shape[1], 1))
+    elif not cells.columns.is_each:
+        tile = tile @ cells.columns.indicator(np.arange(tile.shape[1]))
+    times = np.ones(len(tile)) if weights is None else weights[rows]
+    if cells.rows.is_each:
+        total[rows] += tile * times[:, None]
+    elif cells.rows.count == 1:
+        total += times @ tile
+    else:
+        total += (cells.rows.indicator(rows.start + np.arange(len(tile))).T * times) @ tile
+
+
+def _by_class(values: Array, classes: Groups) -> Array:
+    return np.bincount(classes.of(np.arange(len(values))), values, classes.count)
+
+
+def _of_sparse(
+    values: Matrix, gaps: Matrix | None, cells: GroupTable, count: Array, weights: Array | None
+) -> GroupMoments:
+    rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
+    cell = cells.rows.of(rows) * cells.columns.count + cells.columns.of(values.indices)
+    times = np.ones(len(rows)) if weights is None else weights[rows]
+    times = times if gaps is None else times * ~gaps.data
+
+    def sums(entries: Array) -> Array:
+        total = np.zeros(count.size, double(entries.dtype))
+        np.add.at(total, cell, times * entries)
+        return total.reshape(count.shape)
+
+    zeros = (count - sums(np.ones(len(rows)))).clip(0)
+    mean = _ratio(sums(values.data), count)
+    mean += _ratio(sums(values.data - mean.ravel()[cell]) - zeros * mean, count)
+    squares = sums(squared(values.data - mean.ravel()[cell])) + zeros * squared(mean)
+    return GroupMoments(count, mean, squares)
+
+
+def _ratio(sums: Array, counts: Array) -> Array:
+    return sums / np.where(counts > 0, counts, 1)

@@ -1,0 +1,204 @@
+"""The options ``center``, ``scale`` and ``weights``, checked and lined up with the data."""
+
+import numbers
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dcur.errors import InputError
+from dcur.labels.alignment import broadcastable
+from dcur.labels.frame import Frame, text
+from dcur.linalg.matrices import Array, Indices, double
+from dcur.settings import check_limit
+from dcur.standardize.broadcast import Broadcast
+from dcur.standardize.standardizer import Grouping, Preparation
+
+FIBERS = "fibers"  # stands for all dimensions but dim
+_LATITUDES = ("lat", "latitude", "nav_lat")
+
+
+def parse_preparation(
+    frame: Frame, axis: int, is_sparse: bool, center: Any, scale: Any, weights: Any
+) -> Preparation:
+    options, terms, words, grouping = _Options(frame, axis), {}, {}, None
+    if center is not None and center is not False:
+        terms["mean"], grouping, words["center"] = options.mean(center)
+    if scale is not None and scale is not False:
+        terms["scale"], words["scale"] = options.scale(scale)
+    if weights is not None:
+        terms["weights"] = options.weights(weights)
+        words["weights"] = f"weighted by {weights}" if isinstance(weights, str) else "weighted"
+    for term in terms.values() if is_sparse else ():
+        is_full = term.varies_by_fiber and term.varies_by_slab and term.groups is None
+        if term.values is not None and (is_full or np.isnan(term.values).any()):
+            raise InputError(
+                "For sparse data, a center or scale that is given must run over dim or over the "
+                "other dimensions, not both, and hold no NaN. Reduce it, or use fillna."
+            )
+    return Preparation(frame, axis, **terms, grouping=grouping, words=words)
+
+
+class _Options:
+    def __init__(self, frame: Frame, axis: int) -> None:
+        self.frame, self.axis, self.dim = frame, axis, frame.dims[axis]
+        self.others = [dim for dim in frame.dims if dim != self.dim]
+
+    def mean(self, value: Any) -> tuple[Broadcast, Grouping | None, str]:
+        if (groups := self._groups(value)) is not None:
+            codes, labels = pd.factorize(groups, sort=True)
+            if (codes < 0).any():
+                raise InputError(f"center={value!r} leaves some slabs in no group. Label them all.")
+            shape = (
+                *self.frame.shape[: self.axis],
+                len(labels),
+                *self.frame.shape[self.axis + 1 :],
+            )
+            grouping = Grouping(value, np.asarray(labels))
+            return (
+                Broadcast(shape, self.axis, None, codes),
+                grouping,
+                f"about the mean of each {value}",
+            )
+        if names_dimensions(value):
+            term, over = self._statistic("center", value)
+            return term, None, f"about the mean over {over}"
+        return (*self._given_mean(value), "about the given mean")
+
+    def scale(self, value: Any) -> tuple[Broadcast, str]:
+        if names_dimensions(value):
+            term, over = self._statistic("scale", value)
+            return term, f"scaled by the spread over {over}"
+        values = self._one_sided("scale", value)
+        if (values < 0).any() or np.isinf(values).any():
+            raise InputError("scale has negative or infinite values. Pass spreads, such as a std.")
+        return Broadcast.of(np.where(values == 0, 1, values), self.axis), "scaled as given"
+
+    def weights(self, value: Any) -> Broadcast:
+        if isinstance(value, bool | np.bool_):
+            raise InputError('weights takes an array, a coordinate\'s name, or "coslat".')
+        if isinstance(value, str) and value == "coslat" and value not in self.frame.coords:
+            value = self._coslat()
+        values = self._one_sided("weights", value)
+        if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+            # The cosine of a pole in single precision.
+            is_pole = bad & (values > -1e-7 * np.nanmax(values, initial=0)) & (values < 0)
+            if (bad & ~is_pole).any():
+                raise InputError(
+                    f"weights holds {values[bad & ~is_pole][0]}. Weights must be finite and not "
+                    "negative; use 0 for what does not count, as in weights.fillna(0)."
+                )
+        if not values.any():
+            raise InputError("weights is zero throughout. Give something a positive weight.")
+        return Broadcast.of(values.clip(0), self.axis)
+
+    def _groups(self, value: Any) -> Array | None:
+        """The group of each slab, if ``value`` names groups of them."""
+        if not isinstance(value, str) or value in self.frame.dims:
+            return None
+        try:
+            labels = self.frame.coords[value]
+        except (KeyError, AttributeError, TypeError):
+            return None
+        is_alias = value in self.frame.coords and self._dimension(value) is not None
+        return None if labels.dims != (self.dim,) or is_alias else np.asarray(labels.values)
+
+    def _dimension(self, name: Any) -> Hashable | None:
+        """The dimension of this name or number, or which this coordinate labels one by one."""
+        dims, coords = self.frame.dims, self.frame.coords
+        if name in dims:
+            return name
+        if isinstance(name, numbers.Integral):
+            return dims[int(name)] if -len(dims) <= int(name) < len(dims) else None
+        if name in coords and coords[name].ndim == 1 and pd.Index(coords[name].values).is_unique:
+            return coords[name].dims[0]
+        return None
+
+    def _statistic(self, option: str, value: Any) -> tuple[Broadcast, str]:
+        names = list(value) if isinstance(value, list | tuple | set) else [value]
+        over = {
+            None if isinstance(name, bool | np.bool_) else self._dimension(name) for name in names
+        }
+        if value is Ellipsis:
+            over = set(self.frame.dims)
+        elif names == [FIBERS] and over == {None}:
+            over = set(self.others)
+        # A dimension of length 1 makes no difference.
+        short = {dim for dim in self.others if self.frame.sizes[dim] == 1}
+        sides = [{self.dim}, set(self.others), set(self.frame.dims)]
+        if not over or over - short not in [side - short for side in sides]:
+            others = self.others[0] if len(self.others) == 1 else tuple(self.others)
+            groups = f', groups of slabs as in "{self.dim}.month"' if option == "center" else ""
+            raise InputError(
+                f"{option}={value!r} does not say which of these is meant: {option}={self.dim!r} "
+                f"for one figure for each fiber, or {option}={others!r} for one for each slab. It "
+                f"also takes ... for one figure in all{groups}, or a DataArray of your own."
+            )
+        shape = tuple(1 if dim in over else length for dim, length in self.frame.sizes.items())
+        words = ", ".join(text(dim) for dim in self.frame.dims if dim in over)
+        return Broadcast(shape, self.axis), "all of the variable" if max(shape) == 1 else words
+
+    def _given_mean(self, value: Any) -> tuple[Broadcast, Grouping | None]:
+        extra = [dim for dim in getattr(value, "dims", ()) if dim not in self.frame.dims]
+        if len(extra) == 1 and self.dim not in value.dims and extra[0] in value.indexes:
+            for by in (f"{self.dim}.{extra[0]}", extra[0]):
+                if self._groups(by) is not None:
+                    grouping = Grouping(by, np.asarray(value[extra[0]].values))
+                    codes: Indices = grouping.codes(self.frame.coords).values
+                    means = [
+                        self._values("center", mean) for mean in value.transpose(extra[0], ...)
+                    ]
+                    return Broadcast.of(
+                        np.concatenate(means, self.axis), self.axis, codes
+                    ), grouping
+        return Broadcast.of(self._values("center", value), self.axis), None
+
+    def _values(self, option: str, value: Any) -> Array:
+        values = broadcastable(self.frame, self.axis, value, option)
+        what = f"A {option} array of {values.size:,} values"
+        check_limit("factor", 8 * values.size, what, "Apply it to the data yourself")
+        values = np.array(values, double(values.dtype))
+        if values.dtype.kind == "c" and (option != "center" or self.frame.dtype.kind != "c"):
+            raise InputError(f"{option} is complex. Pass real values.")
+        if option == "center" and np.isinf(values).any():
+            raise InputError("center has infinite values. Replace them first.")
+        return values
+
+    def _one_sided(self, option: str, value: Any) -> Array:
+        term = Broadcast.of(self._values(option, value), self.axis)
+        if term.varies_by_fiber and term.varies_by_slab:
+            raise InputError(
+                f"{option} runs over both {self.dim!r} and other dimensions. Give it for the slabs "
+                "or for the fibers; one of each can be had as scale and as weights."
+            )
+        return term.values
+
+    def _coslat(self) -> xr.DataArray:
+        if (labels := latitudes(self.frame)) is None:
+            raise InputError(
+                'weights="coslat" needs a coordinate of latitudes, and the data has none. Name it '
+                '"lat", or pass the weights themselves.'
+            )
+        if (abs(labels) > 90.001).any():
+            raise InputError(f"{labels.name!r} is not a latitude in degrees. Pass the weights.")
+        cosines: Any = np.cos(np.deg2rad(labels.astype(float).clip(-90, 90)))
+        return cosines.fillna(0)
+
+
+def latitudes(frame: Frame) -> xr.DataArray | None:
+    for name, labels in frame.coords.coords.items():
+        marks = labels.attrs.get("standard_name"), str(labels.attrs.get("units", ""))
+        is_north = marks[1].startswith("degree") and marks[1].lower().endswith(("n", "north"))
+        if str(name).lower() in _LATITUDES or marks[0] == "latitude" or is_north:
+            return labels
+    return None
+
+
+def names_dimensions(value: Any) -> bool:
+    if isinstance(value, list | tuple | set):
+        return all(isinstance(name, str) for name in value) or (
+            isinstance(value, tuple) and all(map(names_dimensions, value))
+        )
+    return value is Ellipsis or isinstance(value, str | numbers.Integral | np.bool_)

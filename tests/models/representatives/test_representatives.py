@@ -1,0 +1,146 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+import dcur
+from dcur.apps import representatives
+from dcur.models.representatives import search as method
+from tests.properties import generated_cases
+from tests.support import Counted
+
+
+def scenes(count=60, shape=(8, 9), groups=5, seed=0):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(groups, *shape))[rng.integers(groups, size=count)]
+    values = 280 + values + 0.3 * rng.normal(size=values.shape)
+    days = pd.date_range("2020", periods=count)
+    return xr.DataArray(values, {"day": days}, ("day", "y", "x"), "heat")
+
+
+def least_loss(values, picks, weights=1):
+    rows = np.reshape(np.asarray(values), (len(values), -1))
+    return (weights * cdist(rows[list(picks)], rows, "sqeuclidean").min(axis=0)).sum()
+
+
+@generated_cases(10)
+@given(st.integers(0, 999), st.integers(1, 3), st.booleans())
+def test_it_finds_the_best_of_all_choices(seed, count, is_weighted):
+    rng = np.random.default_rng(seed)
+    values, weights = (
+        rng.normal(size=(14, 3)),
+        rng.integers(0, 4, 14) if is_weighted else np.ones(14),
+    )
+    found = representatives(values, count, dim=0, weights=weights)
+    choices = itertools.combinations(range(14), count)
+    best = min(least_loss(values, picks, weights) for picks in choices)
+    assert least_loss(values, found.indices["dim_0"], weights) == pytest.approx(best)
+    total = weights @ ((values - values.mean(axis=0)) ** 2).sum(axis=1)
+    assert found.error == pytest.approx(np.sqrt(best / total))
+    assert (found.counts.sum(), found.weights.sum()) == (14, weights.sum())
+
+
+def test_each_slab_gets_the_nearest_and_all_is_labelled():
+    data = scenes()
+    data[4] = np.nan
+    found = representatives(data, 5, dim="day")
+    rows, at = data.values.reshape(60, -1), found.indices["day"]
+    nearest, present = at[cdist(rows[at], rows).argmin(axis=0)], np.arange(60) != 4
+    assert_array_equal(found.assignment[present], data.day[nearest[present]])
+    assert found.assignment[4].isnull()
+    assert_array_equal(found.counts, [(nearest[present] == pick).sum() for pick in at])
+    xr.testing.assert_equal(found.slabs.drop_vars("weight"), data[at])
+    assert_array_equal(found.slabs["weight"], found.counts)
+    expected = data.copy(data=data.values[nearest]).where(data.notnull())
+    xr.testing.assert_identical(found.reconstruct(), expected)
+    assert found.table()["count"].tolist() == sorted(found.counts.values, reverse=True)
+
+
+@pytest.mark.parametrize(("chunks", "passes"), [((40, 16, 30), 1), ((7, 40, 30), 4)])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_lazy_data_gives_the_same(chunks, passes, is_weighted, monkeypatch):
+    monkeypatch.setattr(method, "sketch_height", lambda *_: 211)
+    data = scenes(40, (40, 30)).astype("f4")
+    weights = xr.DataArray(np.arange(40.0), dims="day") if is_weighted else None
+    counted = Counted(data.values, chunks)
+    found = representatives(data.copy(data=counted.lazy), 7, dim="day", weights=weights)
+    assert counted.passes <= passes + (is_weighted and passes > 1)
+    assert found.slabs.chunks
+    assert found.reconstruct().chunks
+    whole = representatives(data, 7, dim="day", weights=weights)
+    assert found.error == pytest.approx(whole.error, rel=1e-3)
+    data, weights = data.astype(float), 1 if weights is None else weights
+    missed, total = found.reconstruct() - data, data - data.mean("day")
+    assert found.error**2 == pytest.approx((weights * missed**2).sum() / (weights * total**2).sum())
+
+
+def test_a_long_record_competes_in_rounds(monkeypatch):
+    data = scenes(1500, (2, 3), groups=8)
+    data[700] += 40  # one odd day
+    whole = representatives(data, 9, dim="day")
+    monkeypatch.setattr(method, "_COSTS", 60 * 1500)
+    found = representatives(data, 9, dim="day")
+    assert 700 in found.indices["day"]
+    assert found.error < 1.005 * whole.error
+
+
+def test_rules_hold_at_the_least_loss():
+    data = scenes(20, (2, 2))
+    allow = xr.DataArray(np.arange(20) % 5 != 1, dims="day")
+    rules = {"keep": {"day": ["2020-01-03"]}, "allow": allow, "spacing": {"day": "4D"}}
+    picks = representatives(data, 3, dim="day", **rules).indices["day"]
+    lawful = [
+        choice
+        for choice in itertools.combinations(np.flatnonzero(allow), 3)
+        if 2 in choice and np.diff(choice).min() >= 4
+    ]
+    assert tuple(picks) == min(lawful, key=lambda choice: least_loss(data, choice))
+
+
+def test_hours_are_cut_into_days_and_variables_scaled():
+    rng, hours = np.random.default_rng(0), pd.date_range("2020", periods=24 * 30, freq="h")
+    sun, load = (np.repeat(rng.integers(2, size=30), 24) * unit for unit in (1e-3, 1e3))
+    table = pd.DataFrame({"sun": sun, "load": load}, hours.rename("time"))
+    found = representatives(xr.Dataset.from_dataframe(table), 4, dim="time", period=24, scale=...)
+    assert found.error < 1e-7
+    assert found.slabs.sizes == {"time": 4, "step": 24}
+    assert_allclose(found.reconstruct()["sun"].values.ravel(), sun)
+    assert set(found.selected["time"]) <= set(hours[::24].to_numpy())
+    of_table = representatives(table, 4, dim="time", period=24, scale="time")
+    table["sun"] += 1e-9 * rng.random(len(table)) * (hours.hour == 0)
+    table.loc[hours.hour == 0, "sun"] %= 1e-3  # an hour of mere noise must not be blown up
+    assert representatives(table, 4, dim="time", period=24, scale="time").error < 1e-4
+    assert sorted(of_table.counts.values) == sorted(found.counts.values)
+
+
+def test_sparse_data_gives_the_same():
+    values = sp.random_array((50, 30), density=0.2, random_state=0)
+    assert representatives(values, 4).error == pytest.approx(
+        representatives(values.toarray(), 4).error
+    )
+
+
+def test_slabs_that_are_alike_each_count_themselves():
+    assert sorted(representatives(np.ones((3, 5)), 3).counts.values) == [1, 1, 3]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"n": 61}, "60 slabs"),
+        ({"n": 2, "period": 7}, "4 are left over"),
+        ({"n": 9, "spacing": {"day": "10D"}}, "room for only 6"),
+        ({"n": 1, "keep": {"day": ["2020-01-01", "2020-01-02"]}}, "keep"),
+        ({"n": 2, "keep": {"y": [0], "x": [0]}}, "along 'day'"),
+    ],
+)
+def test_bad_input_is_refused(options, words):
+    with pytest.raises(dcur.InputError, match=words):
+        representatives(scenes(), dim="day", **options)
