@@ -11,7 +11,7 @@ import xarray as xr
 
 from dcur.apps.pivoted_cholesky import choose_landmarks
 from dcur.engine import lazy
-from dcur.engine.resident import map_rows
+from dcur.engine.cluster.resident import map_rows
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count, check_size, require
 from dcur.labels.gaps import gaps_as_nan

@@ -14,13 +14,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from dcur.engine.resident import ResidentRows
+from dcur.engine.cluster.resident import ResidentRows
 from dcur.errors import InputError
-from dcur.linalg import subset
-from dcur.linalg.feasible import Feasible
 from dcur.linalg.keyed_random import Key, uniforms
 from dcur.linalg.matrices import EPS, Array, Indices, Matrix, row_energies
-from dcur.linalg.subspace import Subspace
+from dcur.linalg.subset import search as subset
+from dcur.linalg.subset.feasible import Feasible
+from dcur.linalg.subset.subspace import Subspace
 from dcur.settings import check_limit
 
 _BUDGET = 6  # kernel values for each point and landmark

@@ -10,9 +10,9 @@ import numpy as np
 
 from dcur.errors import InputError
 from dcur.linalg.factor import Directions
-from dcur.linalg.feasible import Feasible, Spacing
 from dcur.linalg.matrices import Array, Indices, Matrix, take_rows
-from dcur.linalg.prescreen import prescreen
+from dcur.linalg.subset.feasible import Feasible, Spacing
+from dcur.linalg.subset.prescreen import prescreen
 from dcur.standardize.tables import Groups
 
 EARTH_RADIUS = 6371.0088  # km, the mean

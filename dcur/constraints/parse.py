@@ -13,8 +13,8 @@ from dcur.constraints.keep import kept_picks
 from dcur.constraints.record import ConstraintRecord
 from dcur.errors import InputError
 from dcur.labels.frame import text
-from dcur.linalg.feasible import SLACK
 from dcur.linalg.matrices import Array, Indices
+from dcur.linalg.subset.feasible import SLACK
 from dcur.problem.problem import Problem
 
 

@@ -10,7 +10,7 @@ from dcur.engine.execute import execute
 from dcur.engine.grid import BlockRange, Spans
 from dcur.engine.internals import DataNode, Graph, Task, TaskRef
 from dcur.engine.reading.buffers import Buffers
-from dcur.engine.source import Reader, Reading, Source
+from dcur.engine.reading.source import Reader, Reading, Source
 
 FAN_IN = 4
 

@@ -8,8 +8,8 @@ import numpy as np
 from dcur.engine.checkpoint.encoding import digest
 from dcur.engine.graphs import GraphBuilder
 from dcur.engine.internals import sliced_objects, zarr_array_behind
-from dcur.engine.layers import arrays_within, local_folders
-from dcur.engine.source import Reader, Reading, Source
+from dcur.engine.reading.layers import arrays_within, local_folders
+from dcur.engine.reading.source import Reader, Reading, Source
 
 _MOST_PROBES = 16
 _CHUNKS_FOR_A_PROBE = 50

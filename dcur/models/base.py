@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from dcur.engine import lazy
-from dcur.engine.entries import Entries
 from dcur.engine.fingerprint import Fingerprint
-from dcur.engine.source import Source
+from dcur.engine.reading.entries import Entries
+from dcur.engine.reading.source import Source
 from dcur.errors import check_count
 from dcur.labels.frame import Frame, text
 from dcur.linalg.estimate import ErrorEstimate, estimate

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from dcur.engine.block import cleaned
-from dcur.engine.entries import Entries
+from dcur.engine.reading.entries import Entries
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices
 from dcur.passes.estimate import scout

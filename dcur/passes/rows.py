@@ -11,7 +11,7 @@ from dcur.engine.grid import BlockRange
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import Directions
 from dcur.linalg.matrices import Array, Indices, Matrix, stack_rows, take_rows
-from dcur.linalg.prescreen import luck_by_id, luck_by_position
+from dcur.linalg.subset.prescreen import luck_by_id, luck_by_position
 from dcur.standardize.blocks import MatrixStandardizer
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from dcur.linalg.blend import blend
-from dcur.linalg.feasible import Feasible, Spacing
-from dcur.linalg.subset import choose, ranking, search, unit_columns
-from dcur.linalg.subspace import Subspace
+from dcur.linalg.subset.blend import blend
+from dcur.linalg.subset.feasible import Feasible, Spacing
+from dcur.linalg.subset.search import choose, ranking, search, unit_columns
+from dcur.linalg.subset.subspace import Subspace
 
 
 def problem(seed, shape=(30, 40), width=6, dtype=float):

@@ -12,7 +12,7 @@ import zarr
 
 from dcur.engine.cluster.visibility import is_visible
 from dcur.engine.internals import on_zarr_loop
-from dcur.engine.layers import local_folders
+from dcur.engine.reading.layers import local_folders
 from dcur.engine.reading.zarr_direct import DirectArray
 from dcur.errors import InputError
 from dcur.io import cf

@@ -17,8 +17,8 @@ import numpy as np
 import scipy.linalg
 
 from dcur.engine.block import Block, cleaned
+from dcur.engine.cluster.placement import build_core
 from dcur.engine.passes import Reduction, TwoStagePass
-from dcur.engine.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import Directions, exact_directions
 from dcur.linalg.matrices import Array, Indices, adjoint, product

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.engine.placement import build_core
+from dcur.engine.cluster.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.completion import validation

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from dcur.engine.placement import build_core
+from dcur.engine.cluster.placement import build_core
 from dcur.engine.threads import single_threaded_blas
 from dcur.linalg.cores import solve
 from dcur.models.cur import cross as skeleton_cur

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcur.engine.block import cleaned, floating, without_gaps
-from dcur.engine.placement import build_core
+from dcur.engine.cluster.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import CUTOFF, intersection_core, optimal_core
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, energy
-from dcur.linalg.order import PickFactors
 from dcur.linalg.projection import Projection
 from dcur.linalg.rounding import spread
+from dcur.linalg.subset.order import PickFactors
 from dcur.models.cur.request import Decomposition
 from dcur.passes.projection import project
 from dcur.settings import check_limit

@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.engine.delegating import on_a_worker
-from dcur.engine.placement import build_core
+from dcur.engine.cluster.delegating import on_a_worker
+from dcur.engine.cluster.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.cores import Core, intersection_core

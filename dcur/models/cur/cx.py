@@ -15,8 +15,8 @@ from dcur.engine import lazy
 from dcur.engine.unfolding import Unfolding
 from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Array, Indices, dense, double
-from dcur.linalg.order import PickOrder
 from dcur.linalg.rounding import spread
+from dcur.linalg.subset.order import PickOrder
 from dcur.models import picking
 from dcur.models import readings as prediction
 from dcur.models.base import listed

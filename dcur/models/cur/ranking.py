@@ -11,7 +11,7 @@ from dcur.engine.threads import single_threaded_blas
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Matrix, energy
-from dcur.linalg.order import PickFactors, PickOrder
+from dcur.linalg.subset.order import PickFactors, PickOrder
 from dcur.passes.gram_and_sketch import gram_factor
 
 SIDES = ("slabs", "fibers")

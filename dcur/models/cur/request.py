@@ -12,8 +12,8 @@ from dcur.errors import InputError
 from dcur.linalg.cores import Core
 from dcur.linalg.estimate import ErrorEstimate
 from dcur.linalg.matrices import Array, Indices, Matrix
-from dcur.linalg.order import PickFactors, PickOrder
 from dcur.linalg.projection import Projection
+from dcur.linalg.subset.order import PickFactors, PickOrder
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from dcur.constraints.parse import Constraints
-from dcur.engine import chunks, function, lazy
+from dcur.engine import chunks, lazy
+from dcur.engine.reading import function
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import Core
 from dcur.linalg.matrices import Array, Indices
-from dcur.linalg.order import PickFactors, PickOrder
+from dcur.linalg.subset.order import PickFactors, PickOrder
 from dcur.models.cur.cur import CUR
 from dcur.models.cur.cx import CX
 from dcur.models.cur.dataset import DatasetCUR, DatasetCX

@@ -7,8 +7,8 @@ optimum, so a few picks are then replaced at random and the swaps run again.
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.linalg.feasible import Feasible
 from dcur.linalg.matrices import Array
+from dcur.linalg.subset.feasible import Feasible
 
 _BLOCK = 2**16  # costs that are judged before a swap is made
 _EFFORT = 2**25  # costs, summed over the fresh starts

@@ -17,7 +17,7 @@ from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import top_directions
 from dcur.linalg.keyed_random import uniforms
 from dcur.linalg.matrices import Array, Indices, double, product, row_energies
-from dcur.linalg.prescreen import luck_by_id
+from dcur.linalg.subset.prescreen import luck_by_id
 
 _USUAL = 1024  # candidates, and as many targets
 _ENTRIES = 2**24  # fewer of them are taken where fibers are very long

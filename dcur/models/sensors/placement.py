@@ -11,11 +11,11 @@ from functools import cache
 import numpy as np
 import scipy.linalg
 
-from dcur.linalg.compress import compressed_factor
-from dcur.linalg.feasible import Feasible
 from dcur.linalg.matrices import Array, Indices, energy, row_energies
-from dcur.linalg.subset import ranking, search, unit_columns
-from dcur.linalg.subspace import Subspace
+from dcur.linalg.subset.compress import compressed_factor
+from dcur.linalg.subset.feasible import Feasible
+from dcur.linalg.subset.search import ranking, search, unit_columns
+from dcur.linalg.subset.subspace import Subspace
 from dcur.models.sensors.covariance import Localization, Records, error_variances
 from dcur.models.sensors.sample import Sample
 

@@ -17,7 +17,7 @@ from dcur.engine.fingerprint import Fingerprint
 from dcur.errors import InputError
 from dcur.labels.variables import DatasetFrame
 from dcur.linalg.matrices import Array
-from dcur.linalg.order import PickOrder
+from dcur.linalg.subset.order import PickOrder
 from dcur.models import readings as prediction
 from dcur.models.cur import ranking
 from dcur.models.places import Places

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcur.engine.block import Block, cleaned
+from dcur.engine.cluster.placement import build_core
 from dcur.engine.passes import Reduction
-from dcur.engine.placement import build_core
 from dcur.engine.unfolding import Unfolding
-from dcur.linalg.compress import compressed_factor
 from dcur.linalg.factor import GRAM_RESOLUTION
 from dcur.linalg.matrices import (
     Array,
@@ -27,7 +26,8 @@ from dcur.linalg.matrices import (
     product,
     tiles,
 )
-from dcur.linalg.subset import choose, unit_columns
+from dcur.linalg.subset.compress import compressed_factor
+from dcur.linalg.subset.search import choose, unit_columns
 from dcur.models.cur.default.auto import auto
 from dcur.models.cur.request import Request, require_present
 from dcur.models.tensor.tucker_form import FiberCore, multiply, orthonormalizers

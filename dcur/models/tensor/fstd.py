@@ -19,16 +19,16 @@ import numpy as np
 import scipy.linalg
 
 from dcur.engine.block import cleaned
-from dcur.engine.placement import build_core
+from dcur.engine.cluster.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.cores import intersection_core
 from dcur.linalg.factor import exact_directions
 from dcur.linalg.matrices import Array, Indices, double, safe_row_norms
-from dcur.linalg.prescreen import luck_by_id, prescreen
 from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import interpolating, maxvol
-from dcur.linalg.subset import choose, unit_columns
+from dcur.linalg.subset.prescreen import luck_by_id, prescreen
+from dcur.linalg.subset.search import choose, unit_columns
 from dcur.models.tensor.tucker_form import fstd_core, multiply
 from dcur.passes.estimate import leverage
 from dcur.passes.fiber_reader import Factor, FiberDecomposition, Fibers, require_slabs

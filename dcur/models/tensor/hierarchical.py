@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcur.engine.block import cleaned
-from dcur.engine.placement import build_core
+from dcur.engine.cluster.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.linalg.rounding import rounding

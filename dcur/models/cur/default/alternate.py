@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcur.linalg.compress import compressed_factor, shorten
 from dcur.linalg.cores import CUTOFF
 from dcur.linalg.factor import (
     GRAM_RESOLUTION,
@@ -13,11 +12,12 @@ from dcur.linalg.factor import (
     singular_values,
     tail_shares,
 )
-from dcur.linalg.feasible import Feasible
 from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, row_energies
 from dcur.linalg.projection import Projection
-from dcur.linalg.subset import MANY, choose, search, unit_columns
-from dcur.linalg.subspace import Subspace, basis_of
+from dcur.linalg.subset.compress import compressed_factor, shorten
+from dcur.linalg.subset.feasible import Feasible
+from dcur.linalg.subset.search import MANY, choose, search, unit_columns
+from dcur.linalg.subset.subspace import Subspace, basis_of
 
 _MOST_ROUNDS = 3
 

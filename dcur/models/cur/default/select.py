@@ -5,11 +5,11 @@ from functools import cache
 
 from dcur.engine.threads import idle_cores
 from dcur.engine.unfolding import Unfolding
-from dcur.linalg.compress import compressed_factor
 from dcur.linalg.matrices import Indices
-from dcur.linalg.order import PickOrder
-from dcur.linalg.subset import MANY, unit_columns
-from dcur.linalg.subspace import Subspace
+from dcur.linalg.subset.compress import compressed_factor
+from dcur.linalg.subset.order import PickOrder
+from dcur.linalg.subset.search import MANY, unit_columns
+from dcur.linalg.subset.subspace import Subspace
 from dcur.models.cur.core import cutoff_for
 from dcur.models.cur.default.alternate import AlternatingSearch, Selection, best_within
 from dcur.models.cur.default.candidates import Candidates

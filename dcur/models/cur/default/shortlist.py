@@ -14,13 +14,13 @@ from dcur.constraints.axis import AxisConstraints
 from dcur.engine.block import cleaned
 from dcur.engine.threads import idle_cores
 from dcur.engine.unfolding import Unfolding
-from dcur.linalg.compress import compressed_factor, shorten
 from dcur.linalg.factor import GRAM_RESOLUTION, gram, top_directions
 from dcur.linalg.matrices import Array, Indices, Matrix, double, energy, transposed
-from dcur.linalg.prescreen import luck_by_position
 from dcur.linalg.projection import Projection
-from dcur.linalg.subset import MANY, shortlist, unit_columns
-from dcur.linalg.subspace import Subspace
+from dcur.linalg.subset.compress import compressed_factor, shorten
+from dcur.linalg.subset.prescreen import luck_by_position
+from dcur.linalg.subset.search import MANY, shortlist, unit_columns
+from dcur.linalg.subset.subspace import Subspace
 from dcur.models.cur.default.subsample import (
     Checked,
     look_alike,

@@ -14,7 +14,7 @@ from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import GRAM_RESOLUTION, gram, gram_values, singular_values, tail_shares
 from dcur.linalg.matrices import Array, Indices, Matrix, double, energy, is_single, row_energies
 from dcur.linalg.projection import PanelBasis
-from dcur.linalg.subset import MANY
+from dcur.linalg.subset.search import MANY
 from dcur.models.cur.default.shortlist import Shortlist, shortlist_on_sketch
 from dcur.passes.gram_and_sketch import generous, sketch, sketch_height
 

@@ -8,9 +8,7 @@ import scipy.linalg
 
 from dcur.constraints.axis import Target
 from dcur.errors import InputError
-from dcur.linalg.blend import blend
 from dcur.linalg.factor import gram
-from dcur.linalg.feasible import Feasible
 from dcur.linalg.matrices import (
     Array,
     Indices,
@@ -22,8 +20,10 @@ from dcur.linalg.matrices import (
     squared,
     tiles,
 )
-from dcur.linalg.subset import ranking, search
-from dcur.linalg.subspace import Subspace, independent
+from dcur.linalg.subset.blend import blend
+from dcur.linalg.subset.feasible import Feasible
+from dcur.linalg.subset.search import ranking, search
+from dcur.linalg.subset.subspace import Subspace, independent
 
 # As a share of each slab's variance. Classifiers cannot use a faint difference of two slabs.
 _CLASS_RIDGE = 0.01

@@ -13,7 +13,6 @@ from dcur.engine.passes import Pass
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.count_sketch import fold, next_prime
 from dcur.linalg.factor import gram
-from dcur.linalg.feasible import Feasible
 from dcur.linalg.matrices import (
     Array,
     Indices,
@@ -28,8 +27,9 @@ from dcur.linalg.matrices import (
     transposed,
 )
 from dcur.linalg.projection import PanelBasis
-from dcur.linalg.subset import shortlist, unit_columns
-from dcur.linalg.subspace import Subspace
+from dcur.linalg.subset.feasible import Feasible
+from dcur.linalg.subset.search import shortlist, unit_columns
+from dcur.linalg.subset.subspace import Subspace
 from dcur.models.cur.default.target_moments import TargetMoments
 from dcur.passes.gram_and_sketch import added_pieces, sketch_height
 from dcur.passes.projection import OnSlabs, Prepared

@@ -12,7 +12,7 @@ With c = 4k(1 + √(8 ln(2/δ)))²/ε⁴ and r = 4k/(δ²ε²), the error is at 
 
 import math
 
-from dcur.engine.placement import build_core
+from dcur.engine.cluster.placement import build_core
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.cores import Core

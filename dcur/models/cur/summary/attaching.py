@@ -7,7 +7,7 @@ import numpy as np
 
 from dcur.engine import lazy
 from dcur.engine.block import cleaned
-from dcur.engine.entries import Entries
+from dcur.engine.reading.entries import Entries
 from dcur.errors import InputError
 from dcur.linalg.matrices import dense
 from dcur.models.cur.summary.state import State

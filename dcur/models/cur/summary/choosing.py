@@ -6,7 +6,7 @@ from typing import Any
 
 from dcur.constraints.parse import Constraints, listed_masks
 from dcur.constraints.target import with_classes
-from dcur.engine.placement import build_core
+from dcur.engine.cluster.placement import build_core
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError
 from dcur.linalg.cores import solve

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from dcur.engine import chunks
 from dcur.engine.graphs import GraphBuilder
 from dcur.engine.internals import TaskRef
-from dcur.engine.source import Reader, Reading, Source, spread_index
+from dcur.engine.reading.source import Reader, Reading, Source, spread_index
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.settings import size_setting
 

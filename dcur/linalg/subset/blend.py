@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dcur.linalg.feasible import Picks
 from dcur.linalg.matrices import Array, Indices
-from dcur.linalg.subspace import Subspace
+from dcur.linalg.subset.feasible import Picks
+from dcur.linalg.subset.subspace import Subspace
 
 
 class _Sum:

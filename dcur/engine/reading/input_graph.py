@@ -7,7 +7,6 @@ import dask.array as da
 from dask.blockwise import Blockwise, optimize_blockwise
 from dask.core import flatten
 
-from dcur.engine import layers
 from dcur.engine.execute import active_client, annotated_graph, execute
 from dcur.engine.internals import (
     Alias,
@@ -19,6 +18,7 @@ from dcur.engine.internals import (
     as_nodes,
     is_pinned,
 )
+from dcur.engine.reading import layers
 from dcur.engine.reading.recipes import Formula, Number
 from dcur.settings import count_setting, size_setting
 

@@ -5,9 +5,9 @@ import scipy.linalg
 
 from dcur.linalg.cores import CUTOFF
 from dcur.linalg.factor import exact_directions, gram_root, safe_cholesky, triangular_inverse
-from dcur.linalg.feasible import Picks
 from dcur.linalg.matrices import Array, Indices, adjoint, energy, row_energies, squared, tiles
-from dcur.linalg.tableau import ROUNDING, Residuals, Tableau
+from dcur.linalg.subset.feasible import Picks
+from dcur.linalg.subset.tableau import ROUNDING, Residuals, Tableau
 
 _CLEAR = 1e-5  # a difference from an energy of 1 that keeps ten digits
 

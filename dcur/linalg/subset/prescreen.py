@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.linalg.factor import Directions
-from dcur.linalg.feasible import Spacing
 from dcur.linalg.keyed_random import Key, uniforms
 from dcur.linalg.matrices import (
     Array,
@@ -20,6 +19,7 @@ from dcur.linalg.matrices import (
     take_rows,
     tiles,
 )
+from dcur.linalg.subset.feasible import Spacing
 
 
 def luck_by_position(key: Key, count: int) -> Array:

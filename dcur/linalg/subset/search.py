@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcur.linalg.feasible import Feasible, Picks
 from dcur.linalg.matrices import Array, Indices, double, first_best, largest, safe_row_norms
-from dcur.linalg.subspace import Subspace, independent
-from dcur.linalg.tableau import ROUNDING, Tableau
+from dcur.linalg.subset.feasible import Feasible, Picks
+from dcur.linalg.subset.subspace import Subspace, independent
+from dcur.linalg.subset.tableau import ROUNDING, Tableau
 
 MANY = 64  # past this count, columns are added in blocks and small gains are not pursued
 _WORTHWHILE = 1e-4  # the share of the residual energy that a swap has to remove

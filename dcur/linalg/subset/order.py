@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcur.linalg.compress import shorten
 from dcur.linalg.factor import triangular
 from dcur.linalg.matrices import Array, Indices, Matrix, adjoint, dense, energy, is_sparse
 from dcur.linalg.projection import Projection
-from dcur.linalg.subset import ranking, unit_columns
-from dcur.linalg.subspace import Subspace, basis_of
+from dcur.linalg.subset.compress import shorten
+from dcur.linalg.subset.search import ranking, unit_columns
+from dcur.linalg.subset.subspace import Subspace, basis_of
 
 
 class PickOrder(NamedTuple):

@@ -1,0 +1,1 @@
+"""Column subset selection: a greedy search with swaps, under constraints."""
