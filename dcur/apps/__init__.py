@@ -7,8 +7,8 @@ if TYPE_CHECKING:
     from dcur.apps.annotating import annotate as annotate
     from dcur.apps.imputer import Imputer as Imputer
     from dcur.apps.landmarks import Landmarks as Landmarks
-    from dcur.apps.preferences import preference_tensor as preference_tensor
     from dcur.apps.recommender import Recommender as Recommender
+    from dcur.apps.recommender.preferences import preference_tensor as preference_tensor
     from dcur.apps.selector import CURSelector as CURSelector
     from dcur.models.representatives.api import representatives as representatives
     from dcur.models.sensors.model import Sensors as Sensors
@@ -18,7 +18,7 @@ _HOMES = {
     "Recommender": "dcur.apps.recommender",
     "Sensors": "dcur.models.sensors.model",
     "annotate": "dcur.apps.annotating",
-    "preference_tensor": "dcur.apps.preferences",
+    "preference_tensor": "dcur.apps.recommender.preferences",
     "representatives": "dcur.models.representatives.api",
 }
 # These are left out of `import *`, since they alone need scikit-learn.

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dcur.errors import InputError
-from dcur.labels.cells import DIMS, is_anndata
-from dcur.labels.matching import rows_named
+from dcur.labels.anndata import DIMS, is_anndata, rows_named
 
 
 def annotate(adata: Any, fit: Any, *, key_added: str = "dcur", copy: bool = False) -> Any:

@@ -11,7 +11,7 @@ import xarray as xr
 from dcur.io.blocks import Blocks, Box, Derived, Transposed
 from dcur.io.contents import Stored
 from dcur.io.sparse_blocks import SparseBlocks
-from dcur.labels.annotations import is_annotation
+from dcur.labels.anndata import is_annotation
 
 _ROUNDINGS = 4  # a grid that was computed in single precision is this many roundings off
 _LEAST_SHIFT, _MOST_ROUNDING = 1e-3, 0.1  # in steps of the grid

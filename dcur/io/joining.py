@@ -16,7 +16,7 @@ from dcur.io.chunking import axis_of
 from dcur.io.contents import Stored, as_labels
 from dcur.io.joined_blocks import joined
 from dcur.io.options import option
-from dcur.labels.annotations import COLUMN, is_annotation, named
+from dcur.labels.anndata import COLUMN, is_annotation, named
 
 # Factors that no convention tells a reader to apply, so that the values are still in counts.
 _FACTOR = re.compile(r"scal(e|ing)|(\b|_)gains?(\b|_)|^(data.)?(offset|slope|intercept)", re.I)

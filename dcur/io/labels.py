@@ -15,7 +15,7 @@ from dcur.io.contents import LabelReaders, Stored, as_labels, some_of
 from dcur.io.location import locate
 from dcur.io.options import option
 from dcur.io.text import TextFile
-from dcur.labels.annotations import COLUMN, is_annotation, named
+from dcur.labels.anndata import COLUMN, is_annotation, named
 
 _LABEL_BYTES = 64
 

@@ -14,7 +14,8 @@ import xarray as xr
 
 from dcur.engine import chunks, internals, lazy
 from dcur.errors import InputError
-from dcur.labels import cells, tables
+from dcur.labels import anndata as cells
+from dcur.labels import tables
 from dcur.labels.gaps import declared_markers, keeping_mask, with_gaps_as_nan
 from dcur.settings import check_limit
 

@@ -9,8 +9,7 @@ from dcur.engine.fingerprint import Fingerprint
 from dcur.labels.frame import Frame
 from dcur.store import coordinates
 from dcur.store.attributes import to_json
-from dcur.store.claim import CLAIM
-from dcur.store.ownership import LABELS
+from dcur.store.ownership import CLAIM, LABELS
 
 
 @dataclass

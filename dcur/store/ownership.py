@@ -8,6 +8,7 @@ from typing import Any
 
 from dcur.store.folder import METADATA
 
+CLAIM = "dcur_saving"
 MANIFEST = "dcur_manifest"
 LABELS = "dcur_labels"
 _INSIDE = re.compile(r"zarr\.json|c(/\d+)*|\d+(\.\d+)*")  # an array's metadata and its chunks

@@ -11,12 +11,11 @@ from typing import TYPE_CHECKING, Any
 from dcur.errors import InputError
 from dcur.io.location import locate
 from dcur.store import ownership
-from dcur.store.claim import CLAIM, Claim
 from dcur.store.folder import METADATA, Folder
 from dcur.store.layout import Variable
-from dcur.store.permissions import make_folder
-from dcur.store.publishing import publish
-from dcur.store.staging import check_target, staged, taken
+from dcur.store.ownership import CLAIM
+from dcur.store.publishing import Claim, publish
+from dcur.store.staging import check_target, make_folder, staged, taken
 
 if TYPE_CHECKING:
     import zarr

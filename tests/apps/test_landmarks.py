@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from benchmarks.kernels import SETS, trace_errors
 from dcur import InputError
 from dcur.apps import Landmarks
-from dcur.apps.kernels import PairwiseKernel
+from dcur.apps.landmarks.kernels import PairwiseKernel
 from tests.support import Counted
 
 POINTS = np.random.default_rng(0).random((300, 6))

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dcur
 from dcur.apps import Recommender, preference_tensor
-from dcur.apps.predictors import Regularised, merits
-from dcur.apps.questions import draw_pairs
+from dcur.apps.recommender.predictors import Regularised, merits
+from dcur.apps.recommender.questions import draw_pairs
 from tests.support import Counted
 
 NAN = np.nan

@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import dcur
-from dcur.labels import cells
+from dcur.labels import anndata as cells
 from dcur.labels.inputs import as_labelled
 
 anndata, pl = map(pytest.importorskip, ["anndata", "polars"])

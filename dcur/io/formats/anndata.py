@@ -16,7 +16,7 @@ import xarray as xr
 from dcur.errors import InputError
 from dcur.io.contents import Contents, Entry, Stored, as_labels, refusal_for
 from dcur.io.tree import Tree
-from dcur.labels.annotations import annotation, named
+from dcur.labels.anndata import annotation, named
 
 Columns = dict[str, Callable[[], Any]]
 

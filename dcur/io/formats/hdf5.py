@@ -20,7 +20,7 @@ from dcur.io.formats.hdf5_chunks import StoredChunks
 from dcur.io.location import Location
 from dcur.io.options import Options
 from dcur.io.tree import Node, Tree, netcdf_default_fill, plain_attribute
-from dcur.labels.annotations import annotation
+from dcur.labels.anndata import annotation
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4")
 _VERSION_2 = {"genes": "id", "gene_names": "name"}

@@ -16,8 +16,7 @@ from dcur.engine.lazy import holds_sparse
 from dcur.io.location import Location
 from dcur.io.writers.output import Output
 from dcur.io.writers.table import Table, as_text, coords_along
-from dcur.labels.annotations import COLUMN
-from dcur.labels.matching import rows_named
+from dcur.labels.anndata import COLUMN, rows_named
 
 _ANNOTATIONS = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
 _CHUNK_ENTRIES = 2**16

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
-from dcur.apps.pivoted_cholesky import choose_landmarks
+from dcur.apps.landmarks.cholesky import choose_landmarks
 from dcur.engine import lazy
 from dcur.engine.cluster.resident import map_rows
 from dcur.engine.threads import single_threaded_blas
@@ -27,7 +27,7 @@ from sklearn.metrics.pairwise import kernel_metrics  # noqa: E402
 from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-from dcur.apps.kernels import PairwiseKernel  # noqa: E402
+from dcur.apps.landmarks.kernels import PairwiseKernel  # noqa: E402
 
 
 class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

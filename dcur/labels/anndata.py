@@ -1,20 +1,26 @@
 """An AnnData, in memory or backed by its file, as a labelled matrix of cells by genes."""
 
 import os
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
 from dcur.engine import chunks, lazy
 from dcur.errors import InputError
-from dcur.labels.annotations import annotation, named
+from dcur.linalg.matrices import Indices
 
 DIMS = ("cell", "gene")
 _CHUNK_ENTRIES = 2**21
+# The attribute that marks such a coordinate, and holds the column's own name.
+COLUMN = "anndata_column"
+_RESULT_NAMES = ("slab", "fiber", "component", "variable")
+_MOST_CATEGORIES = 1000  # more are identifiers, whose order nobody chose
 
 
 def is_anndata(data: Any) -> bool:
@@ -48,6 +54,59 @@ def coordinates_of(adata: Any) -> dict[str, xr.Variable]:
         frame = frame.to_memory() if hasattr(frame, "to_memory") else frame
         columns += [annotation(dim, str(key), column) for key, column in frame.items()]
     return {**coords, **named(columns, DIMS)}
+
+
+def is_annotation(coord: Any) -> bool:
+    return COLUMN in coord.attrs
+
+
+def annotation(dim: str, name: str, column: Any) -> xr.Variable:
+    """A column as plain numbers or text. What is missing becomes NaN or the empty label."""
+    values = pd.Series(column, copy=False)
+    attrs: dict[str, Any] = {COLUMN: name}
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        categories = [str(category) for category in values.cat.categories]
+        if 0 < len(categories) <= _MOST_CATEGORIES:
+            attrs |= {"categories": categories, "ordered": int(values.cat.ordered)}
+        return xr.Variable(dim, np.array([*categories, ""], object)[values.cat.codes], attrs)
+    if values.dtype.kind not in "biufc":
+        text = values.astype(object).where(values.notna(), "").map(str)
+        return xr.Variable(dim, text.to_numpy(object), attrs)
+    dtype = getattr(values.dtype, "numpy_dtype", None)
+    if not isinstance(values.dtype, np.dtype) and values.hasnans:
+        return xr.Variable(dim, values.to_numpy(float, na_value=np.nan), attrs)
+    return xr.Variable(dim, values.to_numpy(dtype), attrs)
+
+
+def named(annotations: Iterable[xr.Variable], taken: Iterable[Any]) -> Mapping[str, xr.Variable]:
+    """Each by its column's name, with its dimension's in front where that is not its alone."""
+    annotations, used = list(annotations), {*taken, *_RESULT_NAMES}
+    uses = Counter(coord.attrs[COLUMN] for coord in annotations)
+    coords = {}
+    for coord in annotations:
+        column = coord.attrs[COLUMN]
+        # Zarr and NetCDF would take a slash for a group.
+        name = column.replace("/", "_").strip(". ")
+        while not name or name in used or uses[name] > (name == column):
+            name = f"{coord.dims[0]}_{name}"
+        used.add(name)
+        coords[name] = coord
+    return coords
+
+
+def rows_named(table: pd.DataFrame, labels: Sequence[str]) -> Indices | None:
+    """The rows with these labels, by the index or else by a column; None unless all are certain."""
+    wanted = pd.Index(labels, object)
+    texts = [column for _, column in table.items() if column.dtype.kind in "OU"]
+    for candidate in (table.index, *texts):
+        names = pd.Index(list(map(str, candidate)), object)
+        if names.equals(wanted):
+            return np.arange(len(names))
+        (single,) = np.nonzero(~names.duplicated(keep=False))
+        found = names[single].get_indexer(wanted)
+        if (found >= 0).all():
+            return single[found]
+    return None
 
 
 def _view_of(adata: Any) -> tuple[Any, tuple[Any, Any]]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dcur.apps.ratings import Array
+from dcur.apps.recommender.ratings import Array
 from dcur.errors import InputError
 from dcur.store.attributes import from_json, to_json
 from dcur.store.staging import check_target, staged

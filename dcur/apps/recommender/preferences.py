@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from dcur.apps.ratings import as_ratings, labels_along, prefers
+from dcur.apps.recommender.ratings import as_ratings, labels_along, prefers
 
 _CHUNK_ENTRIES = 2**22
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcur.apps.ratings import Array, answers_to
+from dcur.apps.recommender.ratings import Array, answers_to
 
 _CANDIDATES = 3000
 _NOISE = 0.01  # per user; keeps a question that nearly repeats the others from looking useful

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcur.apps.ratings import Array, labels_along, one_row, over_items, positions_of
+from dcur.apps.recommender.ratings import Array, labels_along, one_row, over_items, positions_of
 from dcur.errors import InputError
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 import dcur
-from dcur.apps import archive
-from dcur.apps.predictors import Plain, Regularised, merits
-from dcur.apps.questions import centred, choose_pairs, draw_pairs, pair_count
-from dcur.apps.ratings import (
+from dcur.apps.recommender import archive
+from dcur.apps.recommender.predictors import Plain, Regularised, merits
+from dcur.apps.recommender.questions import centred, choose_pairs, draw_pairs, pair_count
+from dcur.apps.recommender.ratings import (
     Array,
     answers_to,
     as_numbers,
@@ -23,7 +23,7 @@ from dcur.apps.ratings import (
     over_items,
     positions_of,
 )
-from dcur.apps.seen import seen_mask
+from dcur.apps.recommender.seen import seen_mask
 from dcur.errors import InputError, check_count
 from dcur.labels.gaps import gaps_as_nan
 from dcur.settings import check_limit
