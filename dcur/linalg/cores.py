@@ -7,10 +7,18 @@ C·(left·(right·R)) keeps.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcur.linalg.factor import exact_directions, safe_cholesky, triangular_inverse
-from dcur.linalg.matrices import EPS, Array, Matrix, adjoint, dense, double, safe_row_norms
+from dcur.linalg.matrices import (
+    EPS,
+    Array,
+    Matrix,
+    adjoint,
+    dense,
+    double,
+    is_scipy,
+    safe_row_norms,
+)
 
 CUTOFF = 16 * EPS  # singular values under this share of the largest are rounding
 
@@ -27,7 +35,7 @@ class Core:
 
     def apply(self, fibers: Matrix) -> Array:
         """U @ fibers."""
-        if not sp.issparse(fibers):
+        if not is_scipy(fibers):
             return self.left @ (self.right @ fibers)
         used = np.unique(fibers.indices)
         weights = np.zeros(
@@ -67,7 +75,7 @@ def solve(slabs: Array, data: Array, cutoff: float = CUTOFF) -> Array:
 
 def optimal_core(slabs: Array, data: Array, fibers: Matrix, cutoff: float = CUTOFF) -> Core:
     """U = C⁺AR⁺, with C and A given as for `solve`."""
-    if sp.issparse(fibers):
+    if is_scipy(fibers):
         used = np.union1d(fibers.indices, [0])
         fibers, data = fibers[:, used], data[:, used]
     basis, inverse = row_space(dense(fibers, double(fibers.dtype)), cutoff)

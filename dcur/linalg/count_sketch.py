@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.linalg.corrected import Corrected
-from dcur.linalg.matrices import Matrix
+from dcur.linalg.matrices import Matrix, is_scipy
 
 
 def fold(block: Matrix, height: int, offset: int, seed: int) -> Matrix:
@@ -18,10 +18,10 @@ def fold(block: Matrix, height: int, offset: int, seed: int) -> Matrix:
     rows = block.shape[0]
     bits = np.random.default_rng([seed, offset]).bytes(rows // 8 + 1)
     signs = np.unpackbits(np.frombuffer(bits, np.uint8), count=rows).view(np.int8) * 2 - 1
-    if sp.issparse(block) or block.flags.c_contiguous:
+    if is_scipy(block) or block.flags.c_contiguous:
         layout = ((offset + np.arange(rows)) % height, np.arange(rows + 1))
         embedding = sp.csc_array((signs.astype(block.dtype), *layout), (height, rows))
-        return (embedding.tocsr() if sp.issparse(block) else embedding) @ block
+        return (embedding.tocsr() if is_scipy(block) else embedding) @ block
     # SciPy would first copy a block that is stored by columns.
     folded = np.zeros((height, block.shape[1]), block.dtype, order="F")
     for start in range(0, rows, height):

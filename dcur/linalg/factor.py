@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from dcur.linalg.corrected import Corrected
@@ -17,6 +16,7 @@ from dcur.linalg.matrices import (
     double,
     energy,
     inner,
+    is_scipy,
     is_single,
     is_sparse,
     product,
@@ -34,7 +34,7 @@ def gram(matrix: Matrix, dtype: DTypeLike | None = None) -> Array:
     if isinstance(matrix, Corrected):
         return matrix.gram()
     wide = double(matrix.dtype)
-    if sp.issparse(matrix):
+    if is_scipy(matrix):
         matrix = matrix.astype(wide, copy=False)
         return dense(adjoint(matrix) @ matrix)
     total = np.zeros((matrix.shape[1],) * 2, wide)
@@ -58,7 +58,7 @@ def gram_root(gram_matrix: Array) -> Array:
 def triangular(matrix: Matrix) -> Array:
     """F with FᴴF = AᴴA and no more rows than columns, by Householder QR, tile after tile."""
     dtype, n = double(matrix.dtype), matrix.shape[1]
-    if sp.issparse(matrix):
+    if is_scipy(matrix):
         matrix = matrix.tocsr()
         matrix = matrix[np.diff(matrix.indptr) > 0]
     root = np.zeros((0, n), dtype)

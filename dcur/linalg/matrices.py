@@ -1,194 +1,270 @@
-"""Small operations that work alike on NumPy arrays and SciPy CSR arrays."""
+"""The type `Matrix`, and small operations that work alike on its three kinds.
+
+A matrix is a 2-D NumPy array, a SciPy sparse array, or a `Corrected` sparse array. `is_sparse`
+and `is_scipy` tell them apart, for the type checker as well. Throughout dcur, the *energy* of a
+vector or matrix is its squared Euclidean or Frobenius norm, and Aᴴ is the conjugate transpose.
+"""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard, overload
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
 
-from dcur.linalg.corrected import Corrected
+from dcur.linalg.corrected import Corrected, Sparse
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
-Matrix: TypeAlias = Any  # a 2-D NumPy array, a SciPy CSR array, or one that is `Corrected`
+Matrix: TypeAlias = Array | Sparse | Corrected
 
 EPS = float(np.finfo(np.float64).eps)
 _TILE_ENTRIES = 2**17  # a float64 tile of this size stays in a core's cache
-_SMALL_PRODUCT = 2**18  # multiplications
+_TILE_ROWS = 256  # fewer rows would keep BLAS from its full speed
+_CAST_TILE_ROWS = 32  # for a tile that is copied, the cache counts for more than BLAS does
+_VIEW_TILE_ROWS = 2048  # for a tile that is not copied, there is nothing to keep small
+_SMALL_PRODUCT = 2**18  # multiplications, below which BLAS starts no threads
+_LEAST_BATCH_ROWS = 16  # a batch of lower products is slower than one large product
+_LEAST_COPIED_COLUMNS = 16  # narrower pieces are copied faster column by column
+_LEAST_BLAS_ROW = 64  # entries; for shorter rows a call of BLAS costs more than it saves
+_SUMMED_RUN = 1024  # entries added up in their own precision; it bounds float32 rounding
+_TIE = 1e-9  # scores that differ by less than this share differ only by rounding
 
 
 def double(dtype: DTypeLike) -> np.dtype[Any]:
-    """float64 or complex128, whichever holds ``dtype``."""
+    """Return float64 or complex128, whichever holds ``dtype``."""
     return np.dtype(np.complex128 if np.dtype(dtype).kind == "c" else np.float64)
 
 
 def is_single(dtype: DTypeLike) -> bool:
+    """Return whether the type is float32 or complex64."""
     return np.dtype(dtype) in (np.float32, np.complex64)
 
 
-def is_sparse(matrix: Matrix) -> bool:
-    """Whether the matrix must not be made dense, or only tile by tile."""
+def is_scipy(matrix: object) -> "TypeIs[Sparse]":
+    """Return whether this is one of SciPy's sparse arrays, which a `Corrected` one is not."""
+    return sp.issparse(matrix)
+
+
+def is_sparse(matrix: object) -> "TypeIs[Sparse | Corrected]":
+    """Return whether the matrix must not be made dense, or only tile by tile."""
     return sp.issparse(matrix) or isinstance(matrix, Corrected)
 
 
+def _are_dense(matrices: Sequence[Matrix]) -> TypeGuard[Sequence[Array]]:
+    """Return whether matrices of one kind are NumPy arrays."""
+    return not is_sparse(matrices[0])
+
+
+def _are_corrected(matrices: Sequence[Matrix]) -> TypeGuard[Sequence[Corrected]]:
+    """Return whether matrices of one kind are `Corrected`."""
+    return isinstance(matrices[0], Corrected)
+
+
 def dense(matrix: Matrix, dtype: DTypeLike | None = None) -> Array:
+    """Return the matrix as a NumPy array, without a copy if it already is one of that type."""
     return np.asarray(matrix.toarray() if is_sparse(matrix) else matrix, dtype=dtype)
 
 
+@overload
+def adjoint(matrix: Array) -> Array: ...
+@overload
+def adjoint(matrix: Sparse) -> Sparse: ...
+@overload
+def adjoint(matrix: Corrected) -> Corrected: ...
 def adjoint(matrix: Matrix) -> Matrix:
+    """Return Aᴴ, which for real data is a view."""
     return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
 
 
+@overload
+def transposed(matrix: Array) -> Array: ...
+@overload
+def transposed(matrix: Sparse) -> Sparse: ...
+@overload
+def transposed(matrix: Corrected) -> Corrected: ...
 def transposed(matrix: Matrix) -> Matrix:
+    """Return Aᵀ. A sparse result is stored by rows again."""
     return matrix.T.tocsr() if is_sparse(matrix) else matrix.T
 
 
+@overload
+def stack_rows(matrices: Sequence[Array]) -> Array: ...
+@overload
+def stack_rows(matrices: Sequence[Matrix]) -> Matrix: ...
 def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
+    """Return matrices of one kind and width, one above the other."""
     if len(matrices) == 1:
         return matrices[0]
-    if isinstance(matrices[0], Corrected):
+    if _are_dense(matrices):
+        return np.concatenate(matrices)
+    if _are_corrected(matrices):
         return Corrected.stack(matrices)
-    if sp.issparse(matrices[0]):
-        return sp.vstack(matrices, format="csr")
-    return np.concatenate(matrices)
+    return sp.vstack(matrices, format="csr")
 
 
+@overload
+def take_rows(matrices: Sequence[Array], rows: Indices) -> Array: ...
+@overload
+def take_rows(matrices: Sequence[Matrix], rows: Indices) -> Matrix: ...
 def take_rows(matrices: Sequence[Matrix], rows: Indices) -> Matrix:
-    """The ascending ``rows`` of `stack_rows`, without a copy of the others."""
+    """Return ``stack_rows(matrices)[rows]`` for ascending rows, without a copy of the others."""
     starts = np.cumsum([0, *(matrix.shape[0] for matrix in matrices[:-1])])
     shares = np.split(rows, np.searchsorted(rows, starts[1:]))
-    return stack_rows(
-        [m[share - start] for m, share, start in zip(matrices, shares, starts, strict=True)]
-    )
+    pieces = zip(matrices, shares, starts, strict=True)
+    return stack_rows([matrix[share - start] for matrix, share, start in pieces])
 
 
+@overload
+def place_columns(pieces: Sequence[tuple[Indices, Array]]) -> Array: ...
+@overload
+def place_columns(pieces: Sequence[tuple[Indices, Matrix]]) -> Matrix: ...
 def place_columns(pieces: Sequence[tuple[Indices, Matrix]]) -> Matrix:
-    """Set pieces side by side, each at its positions. Together they cover every column once."""
+    """Return the matrix that has each piece's columns at that piece's positions.
+
+    Together, the positions cover every column once.
+    """
     positions = np.concatenate([where for where, _ in pieces])
-    parts = [part for _, part in pieces]
-    if len(parts) == 1:
-        joined = parts[0]
-    elif isinstance(parts[0], Corrected):
-        joined = transposed(Corrected.stack([part.T for part in parts]))
-    elif sp.issparse(parts[0]):
-        joined = sp.hstack(parts, format="csr")
-    elif parts[0].flags.c_contiguous and parts[0].shape[1] >= 16:
-        joined = np.concatenate(parts, axis=1)
-    else:  # copy along memory
-        joined = np.concatenate([part.T for part in parts]).T
+    joined = _stack_columns([part for _, part in pieces])
     return joined if (np.diff(positions) > 0).all() else joined[:, np.argsort(positions)]
 
 
-def tiles(shape: tuple[int, ...], least: int = 256) -> Iterator[slice]:
-    """Runs of rows that fit in the cache, yet are long enough for BLAS to run at full speed."""
+def _stack_columns(parts: Sequence[Matrix]) -> Matrix:
+    """Return matrices of one kind and height, side by side."""
+    if len(parts) == 1:
+        return parts[0]
+    if _are_corrected(parts):
+        return transposed(Corrected.stack([part.T for part in parts]))
+    if not _are_dense(parts):
+        return sp.hstack(parts, format="csr")
+    if parts[0].flags.c_contiguous and parts[0].shape[1] >= _LEAST_COPIED_COLUMNS:
+        return np.concatenate(parts, axis=1)
+    return np.concatenate([part.T for part in parts]).T  # this copies along memory
+
+
+def tiles(shape: tuple[int, ...], least: int = _TILE_ROWS) -> Iterator[slice]:
+    """Yield runs of rows that fit in the cache, but have at least ``least`` rows."""
     step = max(least, _TILE_ENTRIES // max(shape[1], 1))
     return (slice(start, start + step) for start in range(0, shape[0], step))
 
 
-def repeated(row: Array, shape: tuple[int, ...], least: int = 256) -> Array:
-    """A row as a whole one of the `tiles`. NumPy then runs one loop, and not one for each row."""
+def repeated(row: Array, shape: tuple[int, ...], least: int = _TILE_ROWS) -> Array:
+    """Return a row repeated to the height of one of the `tiles`.
+
+    To combine a tile with it, NumPy runs one loop. Broadcasting would run one for each row.
+    """
     height = min(next(tiles(shape, least)).stop, shape[0])
     return np.tile(row, (height, 1))
 
 
 def squared(values: Array) -> Array:
-    """|values|², entry by entry."""
+    """Return |values|², entry by entry."""
     return values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values
 
 
 def row_energies(matrix: Matrix) -> Array:
-    """Squared row norms, in the precision of the matrix."""
+    """Return the squared norm of each row, in the precision of the matrix."""
     if isinstance(matrix, Corrected):
         return matrix.row_energies()
-    if sp.issparse(matrix):
+    if is_scipy(matrix):
         matrix = matrix.tocsr()
         squares = sp.csr_array((squared(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
         return squares @ np.ones(matrix.shape[1], squares.dtype)
     if matrix.dtype.kind == "c":
         return row_energies(matrix.real) + row_energies(matrix.imag)
-    if matrix.shape[1] >= 64 and matrix.strides[1] == matrix.itemsize:
-        return np.vecdot(matrix, matrix)  # BLAS, which pays for long rows
+    if matrix.shape[1] >= _LEAST_BLAS_ROW and matrix.strides[1] == matrix.itemsize:
+        return np.vecdot(matrix, matrix)
     return np.einsum("ij,ij->i", matrix, matrix)
 
 
 def precise_row_energies(matrix: Matrix) -> Array:
-    """Squared row norms in float64, without a float64 copy of the whole matrix."""
+    """Return the squared norm of each row in float64, without a float64 copy of a dense matrix."""
     dtype = double(matrix.dtype)
     if is_sparse(matrix) or matrix.dtype == dtype:
         return row_energies(matrix.astype(dtype, copy=False))
-    return np.concatenate([row_energies(matrix[t].astype(dtype)) for t in tiles(matrix.shape, 1)])
+    return np.concatenate(
+        [row_energies(matrix[rows].astype(dtype)) for rows in tiles(matrix.shape, 1)]
+    )
 
 
 def energy(matrix: Matrix) -> float:
-    """The squared Frobenius norm."""
+    """Return ‖A‖_F², or the squared norm of a vector."""
     if isinstance(matrix, Corrected):
         return float(matrix.row_energies().sum())
-    if not sp.issparse(matrix) and not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
+    if is_scipy(matrix):
+        flat = matrix.data
+    elif matrix.flags.c_contiguous or matrix.flags.f_contiguous:
+        flat = matrix.ravel(order="K")
+    else:
         return float(row_energies(matrix).sum(dtype=np.float64))
-    flat = matrix.data if sp.issparse(matrix) else matrix.ravel(order="K")
-    # Short runs keep the rounding of a float32 sum small.
-    whole = flat.size - flat.size % 1024
-    runs, rest = flat[:whole].reshape(-1, 1024), flat[whole:]
+    whole = flat.size - flat.size % _SUMMED_RUN
+    runs = flat[:whole].reshape(-1, _SUMMED_RUN)
+    rest = flat[whole:]
     return float(np.vecdot(runs, runs).real.sum(dtype=np.float64) + np.vdot(rest, rest).real)
 
 
 def safe_row_norms(matrix: Array) -> Array:
-    """Row norms that neither overflow nor underflow."""
+    """Return the norm of each row, even where its square would overflow or underflow."""
     peaks = np.abs(matrix).max(axis=1, initial=0)
     peaks = np.where(peaks > 0, peaks, 1)
     return np.sqrt(row_energies(matrix / peaks[:, None])) * peaks
 
 
 def product(matrix: Matrix, thin: Array) -> Array:
-    """``matrix @ thin`` in the precision of ``thin``, without casting all of ``matrix`` at once."""
+    """Return ``matrix @ thin``, (m, n) by (n, k), without a cast of all of ``matrix`` at once."""
     dtype = np.result_type(matrix.dtype, thin.dtype)
     if is_sparse(matrix) or matrix.dtype == dtype:
         return matrix @ thin
     out = np.empty((matrix.shape[0], thin.shape[1]), dtype)
-    for tile in tiles(matrix.shape, 32):
-        np.matmul(matrix[tile].astype(dtype), thin, out=out[tile])
+    for rows in tiles(matrix.shape, _CAST_TILE_ROWS):
+        np.matmul(matrix[rows].astype(dtype), thin, out=out[rows])
     return out
 
 
 def expanded(thin: Matrix, weights: Array, dtype: DTypeLike) -> Array:
-    """``thin @ weights`` as ``dtype``, computed in the precision of ``weights``.
+    """Return ``thin @ weights``, (m, k) by (k, n), computed in the precision of ``weights``.
 
-    This runs in the caller's own computes, where BLAS is not limited. A batch of small products
-    stays in the cache, and under the size at which BLAS would start threads of its own.
+    The result has type ``dtype``. This runs in the user's own computes, where BLAS is not limited
+    to one thread. A batch of small products stays in the cache, and starts no threads.
     """
-    thin, height = thin.astype(weights.dtype, copy=False), _SMALL_PRODUCT // weights.size
-    if sp.issparse(thin) or height < 16:
+    thin = thin.astype(weights.dtype, copy=False)
+    height = _SMALL_PRODUCT // weights.size
+    if is_sparse(thin) or height < _LEAST_BATCH_ROWS:
         return (thin @ weights).astype(dtype, copy=False)
     out = np.empty((len(thin), weights.shape[1]), dtype)
     whole = len(thin) - len(thin) % height
-    batches = (array[:whole].reshape(-1, height, array.shape[1]) for array in (thin, out))
-    np.matmul(next(batches), weights, out=next(batches))
+    batches = thin[:whole].reshape(-1, height, thin.shape[1])
+    np.matmul(batches, weights, out=out[:whole].reshape(-1, height, out.shape[1]))
     np.matmul(thin[whole:], weights, out=out[whole:])
     return out
 
 
 def inner(thin: Array, matrix: Matrix) -> Array:
-    """``thinᴴ @ matrix``: tiles in the precision of ``thin``, added up in double precision."""
+    """Return ``thinᴴ @ matrix``, of shape (k, n), for ``thin`` (m, k) and ``matrix`` (m, n).
+
+    Tiles are multiplied in the wider precision of the two, and added up in double precision.
+    """
     dtype = np.result_type(matrix.dtype, thin.dtype)
     if is_sparse(matrix):
         return (matrix.T @ thin.conj()).T.astype(double(dtype), copy=False)
     total = np.zeros((thin.shape[1], matrix.shape[1]), double(dtype))
-    # Without a cast there is no copy to keep small, so tiles can be taller.
-    least = 2048 if matrix.dtype == dtype else 256
-    for tile in tiles((len(matrix), max(thin.shape[1], matrix.shape[1])), least):
-        total += adjoint(thin[tile]) @ matrix[tile].astype(dtype, copy=False)
+    least = _VIEW_TILE_ROWS if matrix.dtype == dtype else _TILE_ROWS
+    for rows in tiles((len(matrix), max(total.shape)), least):
+        total += adjoint(thin[rows]) @ matrix[rows].astype(dtype, copy=False)
     return total
 
 
 def first_best(scores: Array) -> int:
-    """The first of the largest scores. Near ties count as ties, so rounding does not decide."""
+    """Return the position of the largest score. Of near ties the first wins, not rounding."""
     best = scores.max()
-    return int(np.argmax(scores >= best - 1e-9 * abs(best)))
+    return int(np.argmax(scores >= best - _TIE * abs(best)))
 
 
 def largest(scores: Array, count: int) -> Indices:
-    """The positions of the ``count`` largest scores, in no order."""
+    """Return the positions of the ``count`` largest scores, in no particular order."""
     if count >= scores.size:
         return np.arange(scores.size)
     return np.argpartition(-scores, count)[:count]

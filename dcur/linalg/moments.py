@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcur.linalg.factor import (
     GRAM_RESOLUTION,
@@ -22,7 +21,17 @@ from dcur.linalg.factor import (
     top_directions,
     triangular,
 )
-from dcur.linalg.matrices import Array, Matrix, adjoint, double, energy, is_single, repeated, tiles
+from dcur.linalg.matrices import (
+    Array,
+    Matrix,
+    adjoint,
+    double,
+    energy,
+    is_scipy,
+    is_single,
+    repeated,
+    tiles,
+)
 from dcur.linalg.rounding import single_resolution, spread
 
 _CHEAP_QR = 2**24  # below this many operations, precision costs nothing
@@ -79,7 +88,7 @@ def block_moments(block: Matrix, rank: int | None, *, rough: bool) -> tuple[Mome
     ``rough`` allows float32 arithmetic, where that is precise enough.
     """
     rows, n = block.shape
-    work, is_dense = rows * n * n, not sp.issparse(block)
+    work, is_dense = rows * n * n, not is_scipy(block)
     if rows > n and work > _CHEAP_QR:
         ladder: list[_Rung] = [(gram, GRAM_RESOLUTION)]
         if rough and rows > 16 * n and is_single(block.dtype) and is_dense:

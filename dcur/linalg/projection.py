@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from dcur.linalg.factor import GRAM_RESOLUTION, thin_qr
@@ -17,6 +16,7 @@ from dcur.linalg.matrices import (
     double,
     energy,
     inner,
+    is_scipy,
     is_single,
     precise_row_energies,
     tiles,
@@ -82,7 +82,7 @@ class PanelBasis:
 
     def __init__(self, slabs: Matrix, dtype: DTypeLike) -> None:
         self.used: Indices | None = None
-        if sp.issparse(slabs):
+        if is_scipy(slabs):
             # Rows where a sparse C is zero lie outside its span altogether.
             self.used = np.union1d(np.flatnonzero(np.diff(slabs.indptr)), [0])
             slabs, dtype = slabs[self.used], double(dtype)
@@ -108,7 +108,7 @@ class PanelBasis:
         return inside, untouched + max(outside, 0.0)
 
     def _measure_outside(self, block: Matrix, inside: Array) -> float:
-        if sp.issparse(block):
+        if is_scipy(block):
             used = np.unique(block.indices)
             block, inside = block[:, used], inside[:, used]
         inside, missed = inside.astype(self.basis.dtype), 0.0

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.linalg.factor import gram, gram_root, top_directions, triangular
-from dcur.linalg.matrices import Array, Matrix, adjoint, dense
+from dcur.linalg.matrices import Array, Matrix, adjoint, dense, is_scipy
 
 
 def compressed_factor(data: Matrix, rank: int) -> Array:
@@ -22,7 +22,7 @@ def shorten(candidates: Matrix, target: Array, *, precise: bool) -> tuple[Array,
     if len(target) <= 2 * (count + target.shape[1]):
         return dense(candidates), target
     if precise:
-        join = sp.hstack if sp.issparse(candidates) else np.hstack
+        join = sp.hstack if is_scipy(candidates) else np.hstack
         both = triangular(join([candidates, target]))
     else:
         cross = (candidates.T @ target.conj()).T

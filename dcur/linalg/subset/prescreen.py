@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcur.linalg.factor import Directions
 from dcur.linalg.keyed_random import Key, uniforms
@@ -11,6 +10,7 @@ from dcur.linalg.matrices import (
     Array,
     Indices,
     Matrix,
+    is_scipy,
     is_single,
     largest,
     product,
@@ -85,7 +85,7 @@ def _leverage_and_noise(
     leverage, signal, energies = np.empty((3, sum(part.shape[0] for part in parts)), values.dtype)
     weights, ones, done = values**-2, np.ones_like(values), 0
     for part in parts:
-        for rows in [part] if sp.issparse(part) else (part[tile] for tile in tiles(part.shape)):
+        for rows in [part] if is_scipy(part) else (part[tile] for tile in tiles(part.shape)):
             here = slice(done, done := done + rows.shape[0])
             energies[here] = row_energies(rows)  # first: it streams the tile into the cache faster
             shares = squared(along := product(rows, vectors))
