@@ -3,22 +3,28 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick test-containers lint docs browse pictures bench
+# An idle process takes tests from the other, so that both finish together.
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+# Every route and option against recorded results, the numerical core, and the two promises.
+QUICK := regression linalg passes released store/test_released_stores.py
+TESTS ?= $(addprefix tests/,$(QUICK))
+
+.PHONY: demo test quick test-containers container-tools lint docs browse pictures bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/dcur demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST)
 
-# Without the tests that need public data, a server or whole pages and notebooks.
 quick: $(VENV)/has-test
-	DCUR_DATA= $(BIN)/python -m pytest -q -rfE -p tests.quick $(TESTS) \
-		$(addprefix --ignore=tests/,containers engine/cluster io/test_urls.py) \
-		$(addprefix --ignore=tests/,test_docs.py test_notebooks.py)
+	$(PYTEST) -q $(TESTS)
 
-test-containers: $(VENV)/has-test
+test-containers: container-tools $(VENV)/has-test
 	DCUR_CONTAINERS=1 $(BIN)/python -m pytest --exitfirst tests/containers
+
+container-tools:
+	@$(PYTHON) tests/containers/prerequisites.py
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict

@@ -4,17 +4,20 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.properties import USUAL_CASES
+# The test processes, and the workers that they start, already fill the cores. More BLAS threads
+# would only wait for one another. This holds in every process that has yet to import NumPy.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
 
 settings.register_profile(
-    "quick",
-    max_examples=USUAL_CASES,
+    "repeatable",
+    max_examples=40,
     derandomize=True,
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),
 )
-settings.load_profile("quick")
+settings.load_profile("repeatable")
 
 
 @pytest.fixture(scope="session")

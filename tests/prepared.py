@@ -52,3 +52,14 @@ def error_by_hand(data, rebuilt, **options):
     missed = (data.astype(prepared.dtype) - rebuilt) * gains
     assert (missed.isnull() == data.isnull()).all()
     return float(((abs(missed) ** 2).sum() / (abs(prepared) ** 2).sum()) ** 0.5)
+
+
+def weather(seed=0, masked=False):
+    """A surface field, a field on levels in far larger units, and one series."""
+    sst = field(seed=seed, masked=masked)
+    layers = [field(seed=seed + n + 1).isel(lon=slice(4)) * 1e3 for n in range(3)]
+    wind = xr.concat(layers, "level").rename(lon="x").transpose("level", "lat", "time", "x")
+    wind = wind.assign_coords(level=[850, 500, 200]).assign_attrs(units="mm/s")
+    index = field(seed=seed + 9).isel(lat=0, lon=0, drop=True).assign_attrs(units="1")
+    data = xr.Dataset({"sst": sst, "wind": wind, "index": index}, attrs={"title": "weather"})
+    return data.where(sst.notnull().any(["lat", "lon"]))

@@ -41,7 +41,8 @@ def test_the_accessor_appears_in_either_import_order(imports):
     assert python(code) == "[5.]\n"
 
 
-def test_dcur_changes_no_global_setting():
+def test_dcur_changes_no_global_setting(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")  # so that a limit left at one would show
     code = """
 import copy, sys, dask.array, distributed, numpy, scipy.linalg, threadpoolctl, xarray, zarr
 def state():

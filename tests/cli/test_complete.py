@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from benchmarks.gaps import scattered
-from tests.models.completion.test_smoothing import weather
+from tests.models.completion.support import weather
 from tests.support import low_rank
 
 

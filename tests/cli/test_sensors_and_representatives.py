@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from dcur.apps import Sensors, representatives
-from tests.models.sensors.test_sensors import ocean
+from tests.models.sensors.support import ocean
 
 
 @pytest.fixture(autouse=True)

@@ -10,8 +10,7 @@ import xarray as xr
 
 import dcur
 from dcur.passes import gram_and_sketch
-from tests.models.cur.test_datasets import weather
-from tests.prepared import by_hand, field
+from tests.prepared import by_hand, field, weather
 from tests.support import Counted, low_rank, optimal_error, picks, relative_error, separate_blocks
 
 

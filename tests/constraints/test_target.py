@@ -8,7 +8,7 @@ import xarray as xr
 
 import dcur
 from dcur.passes import gram_and_sketch
-from tests.models.cur.test_datasets import weather
+from tests.prepared import weather
 from tests.support import Counted, low_rank, relative_error, separate_blocks
 
 PLANTED = [7, 150, 311]

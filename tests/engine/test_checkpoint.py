@@ -74,9 +74,8 @@ def test_a_killed_fit_goes_on(chunks, options, share, tmp_path):
 
 
 _SCRIPT = """
-import os, sys, dask, dask.array as da, dcur
+import os, sys, dask, dask.array as da, dcur, numpy
 from distributed import Client
-from tests.engine.test_checkpoint import SPANNING, VALUES
 
 def noted(chunk):
     with open("reads", "ab") as file:
@@ -88,7 +87,7 @@ def noted(chunk):
 dask.config.set({"dcur.blocks.smallest": 1, "dcur.blocks.largest": 1})
 local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
 with Client(n_workers=1, threads_per_worker=1, processes=False, **local):
-    data = da.from_array(VALUES, SPANNING)
+    data = da.from_array(numpy.load("values.npy"), (8, 24))
     print(dcur.cur(data.map_blocks(noted, meta=data), 4, checkpoint="kept").error)
 """
 
@@ -99,6 +98,7 @@ def test_a_cluster_that_dies_with_its_client(tmp_path):
         command = [sys.executable, "-c", _SCRIPT]
         return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
 
+    np.save(tmp_path / "values.npy", VALUES)
     assert run().returncode == 9
     expected = dcur.cur(da.from_array(VALUES, SPANNING), 4).error
     assert float(run().stdout) == pytest.approx(expected, 1e-12)

@@ -1,26 +1,18 @@
 import dask.array as da
 import numpy as np
 import pytest
-import xarray as xr
 
 import dcur
+from tests.awkward import CHUNKINGS, ocean
 from tests.support import Counted, low_rank, relative_error, separate_blocks
 
 METHODS = ["auto", "deim", "norm", "uniform", "linear_time", "leverage"]
-CHUNKINGS = [(20, 5, 6), (7, 12, 15), (6, 5, 6)]
 
 
 @pytest.fixture(autouse=True)
 def _separate_blocks():
     with separate_blocks():
         yield
-
-
-def ocean():
-    values = low_rank((20, 12, 15), 4, axis=0)
-    values[:, :6, :7] = values[:, 9, 3] = np.nan  # land, with a whole chunk of it
-    values[[0, 13]] = np.nan  # lost months
-    return xr.DataArray(values, {"lat": np.arange(12) * 5.0}, ("time", "lat", "lon"))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -11,25 +11,10 @@ import xarray as xr
 import zarr
 
 import dcur
+from tests.awkward import AWKWARD, BASE
 from tests.support import Counted, low_rank, picks, relative_error, separate_blocks
 
 METHODS = ["auto", "deim", "norm", "uniform", "linear_time", "leverage"]
-BASE = low_rank((60, 12), 3)
-AWKWARD = {
-    "integers": np.outer(np.arange(60), np.arange(12)) + 3,
-    "bools": np.outer(np.arange(60) % 2, np.arange(12) % 3 > 0).astype(bool),
-    "duplicated rows": np.repeat(BASE[:3], 20, axis=0),
-    "zeros": np.zeros((60, 12)),
-    "ones": np.ones((60, 12)),
-    "rank one": np.outer(BASE[:, 0], BASE[0]),
-    "huge": BASE * 1e250,
-    "tiny": BASE * 1e-250,
-    "huge float32": (BASE * 1e30).astype("f4"),
-    "tiny float32": (BASE * 1e-30).astype("f4"),
-    "big-endian": BASE.astype(">f8"),
-    "float16": np.outer(np.arange(60), np.arange(12) % 2).astype("f2"),
-    "strided": np.asfortranarray(np.repeat(BASE, 2, axis=1))[::-1, ::2],
-}
 
 
 @pytest.mark.parametrize("name", AWKWARD)

@@ -1,8 +1,7 @@
 import numpy as np
 
 import dcur
-from tests.models.cur.test_datasets import weather
-from tests.prepared import field
+from tests.prepared import field, weather
 
 
 def closed_and_kept(ax):

@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcur
 from dcur.passes import gram_and_sketch
 from tests.prepared import by_hand, error_by_hand, field
-from tests.properties import generated_cases
 from tests.support import Counted, separate_blocks
 
 SPACE = ("lat", "lon")
@@ -43,7 +42,7 @@ def few_is_small(monkeypatch):
     monkeypatch.setattr(gram_and_sketch, "FEW", 8)
 
 
-@generated_cases(60)
+@settings(max_examples=60)
 @given(
     choice=st.tuples(*map(st.sampled_from, (CENTERS, SCALES, WEIGHTS))),
     chunks=st.sampled_from([None, (36, 3, 4), (5, 7, 9), (13, 4, 5)]),

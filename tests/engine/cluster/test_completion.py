@@ -5,7 +5,7 @@ from distributed import Client
 
 import dcur
 from benchmarks.gaps import scattered
-from tests.models.completion.test_smoothing import weather
+from tests.models.completion.support import weather
 
 
 def test_smoothing_and_outliers_are_the_same_on_workers(two_workers, tmp_path):

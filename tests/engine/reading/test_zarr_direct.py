@@ -8,14 +8,13 @@ import numcodecs
 import numpy as np
 import pytest
 import zarr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr import codecs
 
 from dcur.engine.reading import buffers
 from dcur.engine.reading.buffers import Buffers
 from dcur.engine.reading.zarr_direct import DirectArray
-from tests.properties import generated_cases
 
 DTYPES = ["?", "i1", "u1", "i2", "u2", "i4", "i8", "f2", "f4", "f8", "c8", "c16"]
 FORMAT_2 = [
@@ -82,7 +81,7 @@ class WithoutPipeline:
         return getattr(self._array, name)
 
 
-@generated_cases(120)
+@settings(max_examples=120)
 @given(layouts(), st.booleans(), st.data())
 def test_both_paths_give_the_same_values(options, is_local, data):
     with tempfile.TemporaryDirectory() as folder:

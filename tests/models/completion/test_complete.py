@@ -2,13 +2,12 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcur
 from benchmarks import completion as figures
 from benchmarks.gaps import cloud_patches, gaussian, observe, paper_budget
-from tests.properties import generated_cases
 from tests.support import Counted, low_rank, relative_error, separate_blocks
 
 
@@ -50,7 +49,7 @@ def test_whole_rows_and_columns_alone_are_enough():
     assert "too few entries to hold out" in repr(fit)
 
 
-@generated_cases(12)
+@settings(max_examples=12)
 @given(
     st.integers(0, 2),
     st.tuples(st.integers(6, 14), st.integers(6, 16), st.integers(6, 15)),

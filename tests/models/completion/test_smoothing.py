@@ -8,14 +8,8 @@ import dcur
 from benchmarks.filling import fitted
 from benchmarks.gaps import clouds, scattered, swaths
 from dcur.models.completion.smoothing import Smoothing
+from tests.models.completion.support import weather
 from tests.support import Counted, low_rank
-
-
-def weather(shape=(40, 24, 48), size=3, seed=0):
-    """A few patterns, and eddies that differ in every map."""
-    rng = np.random.default_rng([seed, 1])  # not the stream that makes the clouds
-    eddies = gaussian_filter(rng.standard_normal(shape), (0, size, size))
-    return low_rank(shape, 2, axis=0, seed=seed) + 0.5 * eddies / eddies.std()
 
 
 def test_interpolation_solves_the_screened_laplace_equation():

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
@@ -16,23 +16,11 @@ import dcur
 from dcur.cli import app
 from dcur.engine.grid import Partition
 from dcur.engine.stacking import Stacking
-from tests.prepared import by_hand, field
-from tests.properties import generated_cases
+from tests.prepared import by_hand, weather
 
 
 def assert_close_in_any_order(found, expected):
     xr.testing.assert_allclose(found.transpose(*found.dims), expected.transpose(*found.dims))
-
-
-def weather(seed=0, masked=False):
-    """A surface field, a field on levels in far larger units, and one series."""
-    sst = field(seed=seed, masked=masked)
-    layers = [field(seed=seed + n + 1).isel(lon=slice(4)) * 1e3 for n in range(3)]
-    wind = xr.concat(layers, "level").rename(lon="x").transpose("level", "lat", "time", "x")
-    wind = wind.assign_coords(level=[850, 500, 200]).assign_attrs(units="mm/s")
-    index = field(seed=seed + 9).isel(lat=0, lon=0, drop=True).assign_attrs(units="1")
-    data = xr.Dataset({"sst": sst, "wind": wind, "index": index}, attrs={"title": "weather"})
-    return data.where(sst.notnull().any(["lat", "lon"]))
 
 
 def own(option, array):
@@ -62,7 +50,7 @@ def true_error(data, rebuilt, **options):
 
 
 @given(st.lists(st.lists(st.integers(1, 3), min_size=1, max_size=3), min_size=1, max_size=3))
-@generated_cases(30)
+@settings(max_examples=30)
 def test_rows_follow_the_chunks(sizes):
     side = Partition((), tuple((0, *np.cumsum(along).tolist()) for along in sizes))
     numbers = np.arange(np.prod(side.shape))

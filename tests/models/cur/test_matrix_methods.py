@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 
 import dcur
 from benchmarks.few_entries import paper_matrix, spectral_ratio
-from tests.engine.test_masks import CHUNKINGS, ocean
+from tests.awkward import AWKWARD, CHUNKINGS, ocean
 from tests.examples import MATRIX_METHODS, normal, tucker_tensor
-from tests.labels.test_inputs import AWKWARD
 from tests.support import (
     Counted,
     low_rank,

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import dcur
 from dcur.cli import app
 from dcur.plot.report import report_html
-from tests.models.cur.test_datasets import weather
+from tests.prepared import weather
 from tests.support import Counted, low_rank, optimal_error, separate_blocks
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
@@ -13,7 +13,6 @@ from scipy.spatial.distance import cdist
 import dcur
 from dcur.apps import representatives
 from dcur.models.representatives import search as method
-from tests.properties import generated_cases
 from tests.support import Counted
 
 
@@ -30,7 +29,7 @@ def least_loss(values, picks, weights=1):
     return (weights * cdist(rows[list(picks)], rows, "sqeuclidean").min(axis=0)).sum()
 
 
-@generated_cases(10)
+@settings(max_examples=10)
 @given(st.integers(0, 999), st.integers(1, 3), st.booleans())
 def test_it_finds_the_best_of_all_choices(seed, count, is_weighted):
     rng = np.random.default_rng(seed)

@@ -4,9 +4,7 @@ from pathlib import Path
 
 import dask
 import numpy as np
-import pandas as pd
 import pytest
-import scipy.ndimage
 import scipy.sparse as sp
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -16,24 +14,10 @@ import dcur
 from benchmarks import sensors as benchmark
 from dcur.apps import Sensors
 from dcur.models.sensors import draw as survey
+from tests.models.sensors.support import ocean
 from tests.support import Counted, low_rank
 
 rms = benchmark.rms
-
-
-def ocean(times=120, shape=(10, 14), seed=0):
-    """Smooth random maps near 280 K, with some land."""
-    rng = np.random.default_rng(seed)
-    values = scipy.ndimage.gaussian_filter(rng.normal(size=(times, *shape)), (0, 2.5, 2.5))
-    values = 280 + 8 * values * np.linspace(0.5, 2, shape[1])
-    values += 0.03 * rng.normal(size=values.shape)
-    values[:, :3, :4] = np.nan
-    coords = {
-        "time": pd.date_range("2000", periods=times, freq="MS"),
-        "lat": 2.0 * np.arange(shape[0]),
-        "lon": 100 + 2.0 * np.arange(shape[1]),
-    }
-    return xr.DataArray(values, coords, ("time", "lat", "lon"), "sst", {"units": "K"})
 
 
 @pytest.fixture(scope="module")

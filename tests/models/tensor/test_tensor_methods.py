@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 import dcur
 from benchmarks.data import indian_pines
 from benchmarks.few_entries import paper_tensor, tucker_error
-from tests.engine.test_masks import ocean
+from tests.awkward import AWKWARD, ocean
 from tests.examples import TENSOR_METHODS, sum_of_products, times, tucker_tensor
-from tests.labels.test_inputs import AWKWARD
 from tests.support import Counted, relative_error, separate_blocks, unfolded
 
 every_method = pytest.mark.parametrize(
