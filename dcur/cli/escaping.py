@@ -1,4 +1,4 @@
-"""Whatever a command prints, no character from a file can steer the terminal."""
+"""Keep the characters in a file's labels from steering the terminal."""
 
 import re
 from typing import Any, TextIO
@@ -8,7 +8,7 @@ _STEERING = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def escaped(text: object, keep: str = "") -> str:
-    """The text with such characters spelled as in Python, but for those in ``keep``."""
+    """Return the text with control characters spelled as in Python, except those in ``keep``."""
     return _STEERING.sub(lambda c: c[0] if c[0] in keep else ascii(c[0])[1:-1], str(text))
 
 

@@ -1,217 +1,299 @@
-"""``dcur fit``."""
+"""``dcur fit``, ``dcur summarize`` and ``dcur scores``: the commands that decompose data."""
 
 import inspect
-from typing import Annotated, Any
-
-import typer
+import itertools
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import dcur
-from dcur.cli import rules
-from dcur.cli.app import (
-    AsJson,
-    Dim,
-    Inputs,
-    Overwrite,
-    Seed,
-    app,
-    check_outputs,
-    one_source,
-    parse_dim,
-)
-from dcur.cli.dates import with_dates_for
-from dcur.cli.preparing import Center, Input, Scale, Weights
-from dcur.cli.printing import print_result
-from dcur.cli.reading import with_reading_options
-from dcur.cli.report import check_report, write_report
-from dcur.cli.running import Checkpoint, Scheduler, Workers, checkpoint_at, running
-from dcur.cli.summaries import Data, saved_summary, with_its_data
-from dcur.cli.table import check_table, write_table
+from dcur.cli import kinds, options, outputs, parsing
+from dcur.cli.inputs import Input, Labels, dims_with_dates, one_source
+from dcur.cli.options import REQUIRED, Option, group, one_path
+from dcur.cli.outputs import Outcome
+from dcur.cli.pipeline import Job, command
+from dcur.cli.printing import print_scores
 
-
-def _tuning(*names: str, help: str, **options: Any) -> Any:
-    return typer.Option(*names, help=help, rich_help_panel="Methods", **options)
-
-
-_METHODS = (
-    "auto, deim; by sampling: norm, uniform, linear_time, leverage; from few entries: greedy, "
-    "cross, maxvol; along every dimension: fstd, curt, hierarchical, tt."
-)
-_RANK = (
-    "How many slabs and fibers to choose. fstd, curt and hierarchical also take one for each "
-    "dimension: 8,8,4 or y=8,x=8,band=4. tt takes one for each pair of neighbours."
-)
+# These methods decompose along every dimension, and each has a function of its own in dcur.
 _MULTIWAY = {"fstd": "fstd", "curt": "curt", "hierarchical": "hierarchical_cur", "tt": "tt_cross"}
+# There is a score for each fiber, so all may not fit in memory. This many doubles take 128 MiB.
+_SCORES_IN_MEMORY = 2**24
 
 
-@app.command()
-@with_reading_options
-def fit(
-    inputs: Inputs,
-    rank: Annotated[str | None, typer.Option(metavar="K", help=_RANK)] = None,
-    tol: Annotated[float | None, typer.Option(help="Or the relative error to meet.")] = None,
-    dim: Dim = None,
-    cx: Annotated[bool, typer.Option("--cx", help="Choose slabs only, and no fibers.")] = False,
-    output: Annotated[
-        str | None, typer.Option("-o", "--output", metavar="FIT.zarr", help="Save the result.")
-    ] = None,
-    report: Annotated[
-        str | None, typer.Option(metavar="PAGE.html", help="Write a report with pictures.")
-    ] = None,
-    table: Annotated[
-        str | None,
-        typer.Option(metavar="PICKS.csv", help="Write the picks, the most important first."),
-    ] = None,
-    its_data: Data = None,
-    overwrite: Overwrite = False,
-    as_json: AsJson = False,
-    center: Center = None,
-    scale: Scale = None,
-    weights: Weights = None,
-    keep: rules.Keep = None,
-    allow: rules.Allow = None,
-    spacing: rules.Spacing = None,
-    cost: rules.Cost = None,
-    budget: rules.Budget = None,
-    target: rules.Target = None,
-    classes: rules.Classes = False,
-    mix: rules.Mix = None,
-    method: Annotated[str, _tuning(help=_METHODS)] = "auto",
-    slabs: Annotated[int | None, _tuning(min=1, help="How many slabs to choose or draw.")] = None,
-    fibers: Annotated[int | None, _tuning(min=1, help="How many fibers to choose or draw.")] = None,
-    core: Annotated[str | None, _tuning(help="optimal or intersection.")] = None,
-    slab_weights: Annotated[
-        str | None, _tuning(metavar="FILE", help="norm, uniform: draw slabs by these weights.")
-    ] = None,
-    fiber_weights: Annotated[
-        str | None, _tuning(metavar="FILE", help="norm, uniform: draw fibers by these weights.")
-    ] = None,
-    epsilon: Annotated[float | None, _tuning(help="linear_time: the additive error.")] = None,
-    delta: Annotated[float | None, _tuning(help="linear_time: the chance to miss it.")] = None,
-    trials: Annotated[
-        int | None, _tuning(min=1, help="leverage: keep the best of this many.")
-    ] = None,
-    top: Annotated[bool, _tuning("--top", help="leverage: take the highest scores.")] = False,
-    threshold: Annotated[
-        float | None, _tuning(help="greedy, cross, maxvol: drop singular values of W up to this.")
-    ] = None,
-    max_evaluations: Annotated[
-        int | None, _tuning(min=1, help="tt: read at most this many entries.")
-    ] = None,
-    probes: Annotated[
-        int | None, _tuning(help="tt: the random entries that check the result; 512 by default.")
-    ] = None,
-    seed: Seed = 0,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
-    checkpoint: Checkpoint = None,
-    *,
-    reading: dict[str, Any],
-) -> None:
+def _drawing_weights(side: str) -> Option:
+    """Return ``--slab-weights`` or ``--fiber-weights``."""
+    return Option(
+        f"--{side}-weights",
+        f"norm, uniform: draw {side}s by these weights.",
+        metavar="FILE",
+        keyword=f"{side}_weights",
+        resolve=Input.file,
+        reads=one_path,
+    )
+
+
+_METHOD_OPTIONS = group(
+    "Methods",
+    Option(
+        "--method",
+        "auto, deim; by sampling: norm, uniform, linear_time, leverage; from few entries: greedy, "
+        "cross, maxvol; along every dimension: fstd, curt, hierarchical, tt.",
+        default="auto",
+    ),
+    Option("--slabs", "How many slabs to choose or draw.", int, minimum=1, keyword="n_slabs"),
+    Option("--fibers", "How many fibers to choose or draw.", int, minimum=1, keyword="n_fibers"),
+    Option("--core", "optimal or intersection.", keyword="core"),
+    _drawing_weights("slab"),
+    _drawing_weights("fiber"),
+    Option("--epsilon", "linear_time: the additive error.", float, keyword="epsilon"),
+    Option("--delta", "linear_time: the chance to miss it.", float, keyword="delta"),
+    Option("--trials", "leverage: keep the best of this many.", int, minimum=1, keyword="n_trials"),
+    Option(
+        "--top",
+        "leverage: take the highest scores.",
+        bool,
+        keyword="sample",
+        resolve=lambda opened, top: not top,
+    ),
+    Option(
+        "--threshold",
+        "greedy, cross, maxvol: drop singular values of W up to this.",
+        float,
+        keyword="threshold",
+    ),
+    Option(
+        "--max-evaluations",
+        "tt: read at most this many entries.",
+        int,
+        minimum=1,
+        keyword="max_evaluations",
+    ),
+    Option(
+        "--probes",
+        "tt: the random entries that check the result; 512 by default.",
+        int,
+        keyword="n_probes",
+    ),
+)
+
+
+@command(
+    options.INPUTS,
+    Option(
+        "--rank",
+        "How many slabs and fibers to choose. fstd, curt and hierarchical also take one for each "
+        "dimension: 8,8,4 or y=8,x=8,band=4. tt takes one for each pair of neighbours.",
+        metavar="K",
+        parse=parsing.ranks,
+    ),
+    Option("--tol", "Or the relative error to meet.", float, keyword="tol"),
+    options.DIM,
+    Option("--cx", "Choose slabs only, and no fibers.", bool),
+    Option("-o --output", "Save the result.", metavar="FIT.zarr", writes=outputs.MODEL),
+    Option("--report", "Write a report with pictures.", metavar="PAGE.html", writes=outputs.REPORT),
+    Option(
+        "--table",
+        "Write the picks, the most important first.",
+        metavar="PICKS.csv",
+        writes=outputs.TABLE,
+    ),
+    Option(
+        "--data",
+        "If INPUT is a summary: its data, which --output and --report need. Repeatable.",
+        list[str],
+        metavar="FILE",
+        reads=list,
+    ),
+    options.OVERWRITE,
+    options.JSON,
+    options.SEED,
+    *options.STANDARDIZATION,
+    *options.CONSTRAINTS,
+    options.TARGET,
+    options.CLASSES,
+    options.MIX,
+    *options.READING,
+    *_METHOD_OPTIONS,
+    *options.CLUSTER,
+    options.CHECKPOINT,
+)
+def fit(job: Job) -> Outcome:
     """Decompose a data file or its summary, and say what was chosen and how well it fits."""
-    from dcur.store.result_store import check_writable
-
-    check_outputs(output, report)
-    check_outputs(output, checkpoint)
-    ranks = _parse_rank(rank, method)
-    storage_options = reading.get("storage_options")
-    if output is not None:
-        check_writable(output, overwrite, storage_options)
-    if report is not None:
-        check_report(report, overwrite)
-    if table is not None:
-        check_outputs(output, table)
-        check_table(table, overwrite)
-        if method in _MULTIWAY:
-            _allow_only({"table": table}, set(), f"--method {method}")
-    source = one_source(inputs)
-    summary = saved_summary(source, reading)
-    if its_data and summary is None:
+    decompose = _decomposition(job)
+    summary = kinds.summary_at(job.source, job.storage_options)
+    if summary is not None:
+        subject, opened = _open_summary(job, summary)
+    elif job["data"]:
         raise dcur.InputError("--data goes with a summary as INPUT. Leave it out.")
-    if summary and not its_data and (output or report):
+    else:
+        opened = job.open()
+        subject = opened.data
+    return Outcome(decompose(subject, job["rank"], **job.arguments(opened)), opened.data)
+
+
+def _decomposition(job: Job) -> Callable[..., Any]:
+    """Return the function for ``--method`` and ``--cx``, if it takes all the options given."""
+    method = job["method"]
+    if method not in _MULTIWAY and isinstance(job["rank"], list | dict):
+        raise dcur.InputError(
+            f"--method {method} takes one rank. For one per dimension use {', '.join(_MULTIWAY)}."
+        )
+    is_multiway = method in _MULTIWAY and not job["cx"]
+    function: Callable[..., Any]
+    if is_multiway:
+        function = getattr(dcur, _MULTIWAY[method])
+    else:
+        function = partial(dcur.cx if job["cx"] else dcur.cur, method=method)
+    accepted = inspect.signature(function).parameters
+    for option in sorted(job.given(), key=lambda option: option.flag):
+        is_unknown = option.keyword is not None and option.keyword not in accepted
+        if is_unknown or (is_multiway and option.writes is outputs.TABLE):
+            choice = "--cx" if job["cx"] else f"--method {method}"
+            raise dcur.InputError(
+                f"{option.flag} does not apply to {choice}. Leave one of them out."
+            )
+    return function
+
+
+def _open_summary(job: Job, summary: Any) -> tuple[Any, Input]:
+    """Return the summary with its ``--data``, and the input in which options find their arrays."""
+    if job["data"]:
+        dated = dims_with_dates(summary.coords)
+        opened = Input.open(one_source(job["data"]), job.reading, summary.dim, dated)
+        opened = replace(opened, data=_without_target_column(opened.data, summary))
+        summary = summary.with_data(opened.data)
+    elif job["output"] or job["report"]:
         raise dcur.InputError(
             "--output and --report need the chosen slabs, which a summary does not hold. Name the "
             "data with --data, or write only the picks with --table."
         )
-    with running(scheduler, workers):
-        data: Any
-        if summary is None:
-            data = dcur.open(source, dim=parse_dim(dim), **reading)
-            data = with_dates_for(data, center, spacing)
-            data, aim = rules.parse_target(Input(data, source, reading), target, classes)
-            opened = Input(data, source, reading)
-        else:
-            (data, opened), aim = with_its_data(summary, inputs[0], its_data, reading), target
-        options = {
-            **opened.preparation(center, scale, weights),
-            **rules.parse_rules(opened, keep, allow, spacing, cost),
-            "budget": budget,
-            "target": aim,
-            "mix": mix,
-            "dim": parse_dim(dim),
-            "tol": tol,
-            "n_slabs": slabs,
-            "n_fibers": fibers,
-            "core": core,
-            "slab_weights": slab_weights and opened.file(slab_weights),
-            "fiber_weights": fiber_weights and opened.file(fiber_weights),
-            "epsilon": epsilon,
-            "delta": delta,
-            "n_trials": trials,
-            "sample": False if top else None,
-            "threshold": threshold,
-            "checkpoint": checkpoint_at(checkpoint, storage_options),
-            "max_evaluations": max_evaluations,
-            "n_probes": probes,
+    else:
+        sizes = dict(zip(summary.dims, summary.shape, strict=True))
+        opened = Input(Labels(summary.coords, sizes), job.source, job.reading)
+    # A summary holds its own target. Another is passed on as typed, for the fit to refuse.
+    return summary, replace(opened, target=job["target"])
+
+
+def _without_target_column(data: Any, summary: Any) -> Any:
+    """Return a table without the one column that its summary lacks, which was the target."""
+    dim = summary.dim
+    if dim in data.indexes and data.sizes[dim] == len(summary.coords.get(dim, ())) + 1:
+        return data.isel({dim: data.indexes[dim].isin(summary.coords[dim].values)})
+    return data
+
+
+@command(
+    options.INPUTS,
+    Option(
+        "-o --output",
+        "Where to save it.",
+        metavar="SUMMARY.zarr",
+        default=REQUIRED,
+        writes=outputs.MODEL,
+    ),
+    options.DIM,
+    Option(
+        "--max-rank",
+        "The highest rank to serve; 64 by default.",
+        int,
+        minimum=1,
+        keyword="max_rank",
+    ),
+    Option(
+        "--update",
+        "Add INPUT to this summary, and read only INPUT.",
+        metavar="OLD.zarr",
+        reads=one_path,
+        is_earlier_output=True,
+    ),
+    Option("--grows", "The dimension along which data is added.", metavar="DIM"),
+    options.OVERWRITE,
+    options.JSON,
+    options.SEED,
+    *options.STANDARDIZATION,
+    options.ALLOW,
+    options.TARGET,
+    options.CLASSES,
+    *options.READING,
+    *options.CLUSTER,
+    options.CHECKPOINT,
+)
+def summarize(job: Job) -> Outcome:
+    """Read a data file once, for any number of fits: dcur fit takes the summary as its input."""
+    if job["update"] is None:
+        opened = job.open()
+        summary = dcur.summarize(opened.data, grows=job["grows"], **job.arguments(opened))
+    else:
+        summary = _updated(job, kinds.load_summary(job["update"], job.storage_options))
+    return Outcome(summary.with_data(None))
+
+
+def _updated(job: Job, old: Any) -> Any:
+    """Return the summary ``old`` with INPUT added."""
+    # The first summary has settled these. They may be repeated or left out, but not changed.
+    settled = {"dim": old.dim, "max_rank": old.max_rank, "seed": 0, "checkpoint": None}
+    for option, value in job.given().items():
+        if option.keyword in settled and value != settled[option.keyword]:
+            raise dcur.InputError(f"{option.flag} does not apply to --update. Omit it.")
+    opened = job.open(dim=old.dim, dated=dims_with_dates(old.coords))
+    arguments = {key: value for key, value in job.arguments(opened).items() if key not in settled}
+    return old.update(opened.data, along=job["grows"], **arguments)
+
+
+@command(
+    options.INPUTS,
+    Option(
+        "--rank", "How many singular vectors to score by.", int, default=REQUIRED, keyword="rank"
+    ),
+    options.DIM,
+    Option("--count", "How many of the highest to list.", int, default=10, minimum=1),
+    options.JSON,
+    options.SEED,
+    *options.STANDARDIZATION,
+    *options.READING,
+    *options.CLUSTER,
+)
+def scores(job: Job) -> Outcome:
+    """List the slabs and fibers with the highest leverage scores."""
+    opened = job.open()
+    found = dcur.leverage_scores(opened.data, **job.arguments(opened))
+    highest = {str(side): _highest(values, job["count"]) for side, values in found.items()}
+    return Outcome(show=partial(print_scores, highest))
+
+
+def _highest(scores: Any, count: int) -> list[dict[str, Any]]:
+    """Return the score, the index and the label of each of the ``count`` highest entries."""
+    import numpy as np
+
+    rows: list[dict[str, Any]] = []
+    for part in _parts(scores):
+        values = scores.isel(part).values
+        flat = values.ravel()
+        best = np.argpartition(flat, max(0, flat.size - count))[-count:]
+        for position in np.sort(best):
+            index = dict(zip(scores.dims, np.unravel_index(position, values.shape), strict=True))
+            for dim, span in part.items():
+                index[dim] += span.start
+            rows.append({"score": flat[position], "index": index})
+    rows = sorted(rows, key=lambda row: -row["score"])[:count]
+    for row in rows:
+        row["label"] = {
+            dim: scores[dim].values[at] if dim in scores.coords else at
+            for dim, at in row["index"].items()
         }
-        given = {name: value for name, value in options.items() if value is not None}
-        result = _decompose(data, ranks, method, seed, cx, given)
-        if output is not None:
-            result.save(output, overwrite, storage_options=storage_options)
-        if table is not None:
-            write_table(result, table, overwrite)
-        if report is not None:
-            write_report(result, report, overwrite, opened.data)
-    print_result(result, as_json)
+    return rows
 
 
-def _parse_rank(text: str | None, method: str) -> int | list[int] | dict[str, int] | None:
-    if text is None:
-        return None
-    pairs = [part.rpartition("=") for part in text.split(",")]
-    names = [name.strip() for name, _, _ in pairs]
-    try:
-        ranks = [int(number) for _, _, number in pairs]
-    except ValueError:
-        ranks = []
-    if not ranks or (any(names) and len(set(names) - {""}) < len(names)):
-        raise dcur.InputError(
-            f"--rank {text!r} is not valid. Use a whole number, or one for each dimension as in "
-            "8,8,4 or y=8,x=8,band=4."
-        )
-    if names == [""]:
-        return ranks[0]
-    if method not in _MULTIWAY:
-        raise dcur.InputError(
-            f"--method {method} takes one rank. For one per dimension use {', '.join(_MULTIWAY)}."
-        )
-    return dict(zip(names, ranks, strict=True)) if any(names) else ranks
-
-
-def _decompose(
-    data: Any, rank: Any, method: str, seed: int, cx: bool, options: dict[str, Any]
-) -> Any:
-    if method in _MULTIWAY and not cx:
-        function = getattr(dcur, _MULTIWAY[method])
-        _allow_only(options, set(inspect.signature(function).parameters), f"--method {method}")
-        return function(data, rank, seed=seed, **options)
-    if not cx:
-        _allow_only(options, set(inspect.signature(dcur.cur).parameters), f"--method {method}")
-        return dcur.cur(data, rank, method=method, seed=seed, **options)
-    _allow_only(options, set(inspect.signature(dcur.cx).parameters), "--cx")
-    return dcur.cx(data, rank, method=method, seed=seed, **options)
-
-
-def _allow_only(options: dict[str, Any], allowed: set[str], what: str) -> None:
-    for name in sorted(options.keys() - allowed):
-        flag = "top" if name == "sample" else name.removeprefix("n_").replace("_", "-")
-        raise dcur.InputError(f"--{flag} does not apply to {what}. Leave one of them out.")
+def _parts(scores: Any) -> Iterator[dict[Hashable, slice]]:
+    """Yield selections that cover the scores. Each is of whole chunks, and fits in memory."""
+    chunks = scores.chunksizes
+    if not chunks:
+        yield {}
+        return
+    dim = max(chunks, key=lambda dim: len(chunks[dim]))
+    scores_per_chunk = max(chunks[dim]) * scores.size // scores.sizes[dim]
+    chunks_per_part = max(1, _SCORES_IN_MEMORY // scores_per_chunk)
+    starts = [0, *itertools.accumulate(chunks[dim][:-1])][::chunks_per_part]
+    for start, stop in itertools.pairwise([*starts, scores.sizes[dim]]):
+        yield {dim: slice(start, stop)}

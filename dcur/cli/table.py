@@ -1,59 +1,59 @@
-"""``--table``: the picks as a CSV file, the most important first."""
+"""The CSV file of picks that ``--table`` writes and ``--keep`` reads.
 
-import sys
+It has a row for each pick. The columns are ``side`` (slabs or fibers), ``rank`` (from 1, the most
+important first), the pick's labels, and last ``error``.
+"""
+
+import csv
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dcur.errors import InputError
+_LONGEST_HEADER_BYTES = 2**20  # A large file without line ends must not be read whole.
+_FORMULA_GUARD = re.compile(r"^'(?=\s*[=+@-])")
 
 
-def check_table(path: str, overwrite: bool) -> None:
-    """Refuse what `write_table` would refuse, before any work is done."""
-    from dcur.store.staging import check_target
-
-    if "://" in path or not path.lower().endswith(".csv"):
-        raise InputError(f"--table writes a local CSV file, not {path!r}. Name one: picks.csv.")
-    if check_target(path, overwrite, _check_replaceable).is_dir():
-        raise InputError(f"{path} is a folder. Name a file, such as picks.csv.")
-
-
-def write_table(result: Any, path: str, overwrite: bool) -> None:
-    sides = ["slabs", "fibers"] if hasattr(result, "R") else ["slabs"]
-    write_tables({side: result.table(side) for side in sides}, path, overwrite)
-
-
-def write_tables(tables: dict[str, Any], path: str, overwrite: bool) -> None:
+def joined_table(tables: Mapping[str, Any]) -> Any:
+    """Return the DataFrames of a model's sides as one, indexed by side and rank."""
     import pandas as pd
 
-    from dcur.io.formats.tables.writing import write_csv
-    from dcur.store.staging import staged
-
-    names = dict.fromkeys(name for own in tables.values() for name in own if name != "error")
+    names = dict.fromkeys(name for table in tables.values() for name in table if name != "error")
     # As objects, whole numbers stay whole beside the other side's empty cells.
-    table = pd.concat(
-        {
-            side: own.set_axis(own.index + 1)
-            .astype(object)
-            .reindex(columns=[*names, "error"], fill_value="")
-            for side, own in tables.items()
-        }
-    )
-    with staged(path, overwrite, _check_replaceable) as draft:
-        write_csv(table.rename_axis(["side", "rank"]), draft)
-    print(f"Table: {path}", file=sys.stderr)
+    parts = {
+        side: table.set_axis(table.index + 1)
+        .astype(object)
+        .reindex(columns=[*names, "error"], fill_value="")
+        for side, table in tables.items()
+    }
+    return pd.concat(parts).rename_axis(["side", "rank"])
 
 
 def is_table(path: Path) -> bool:
+    """Return whether the path is a file with the header of a table of picks."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        header = file.readline(2**20)
+        header = file.readline(_LONGEST_HEADER_BYTES)
     return header.startswith(b"side,rank,") and header.rstrip().endswith(b",error")
 
 
-def _check_replaceable(target: Path) -> None:
-    if not is_table(target):
-        raise InputError(
-            f"{target} exists and is not a table of picks, so it is never overwritten. Choose "
-            "another path, or remove it yourself."
-        )
+def read_picks(path: str, dims: Sequence[Hashable]) -> list[tuple[Hashable, str]]:
+    """Return a pair (dimension, label) for each label of each pick in the table."""
+    with open(path, newline="", encoding="utf-8") as file:
+        rows: list[dict[Hashable, str]] = [
+            {_unguarded(name): _unguarded(cell) for name, cell in row.items() if name}
+            for row in csv.DictReader(file, restval="")
+        ]
+    pairs = []
+    for side in ("slabs", "fibers"):
+        picks = [row for row in rows if row["side"] == side]
+        candidates = dict.fromkeys(["variable", *dims])
+        labelled = [dim for dim in candidates if any(pick.get(dim) for pick in picks)]
+        pairs += [(dim, pick[dim]) for pick in picks for dim in labelled]
+    return pairs
+
+
+def _unguarded(cell: str) -> str:
+    """Return the cell without the apostrophe that kept a spreadsheet from running it."""
+    return _FORMULA_GUARD.sub("", cell)

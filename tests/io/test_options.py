@@ -3,17 +3,16 @@
 import json
 import subprocess
 import sys
-from typing import Any
+from unittest import mock
 
 import numpy as np
 import pytest
-import typer
 import xarray as xr
 from numpy.testing import assert_array_equal
 from typer.testing import CliRunner
 
 import dcur
-from dcur.cli.reading import print_description, with_reading_options
+from dcur.cli import app
 
 
 @pytest.mark.parametrize(
@@ -92,25 +91,21 @@ def test_describe(weather):
     }
 
 
-def test_printed_description(weather, capsys):
-    print_description(weather, {}, as_json=False)
-    text = capsys.readouterr().out
+def test_printed_description(weather):
+    text = CliRunner().invoke(app, ["info", str(weather)]).stdout
     for part in ("u: float64", "time (6), y (7), x (5)", "in the file: 1 x 7 x 5", "--var"):
         assert part in text
-    print_description(weather, {"var": "v"}, as_json=True)
-    assert json.loads(capsys.readouterr().out)["default"] == "v"
+    text = CliRunner().invoke(app, ["info", str(weather), "--var", "v", "--json"]).stdout
+    assert json.loads(text)["default"] == "v"
 
 
 def reading_of(arguments):
-    app, received = typer.Typer(), []
-
-    @app.command()
-    @with_reading_options
-    def command(source: str, *, rank: int = 1, reading: dict[str, Any]) -> None:
-        received.append(reading)
-
-    CliRunner().invoke(app, ["input", "--rank", "2", *arguments.split()], catch_exceptions=False)
-    return received[0]
+    """Return the keyword arguments that a command gives to dcur.open for these flags."""
+    with mock.patch.object(dcur, "open", side_effect=FileNotFoundError, create=True) as opening:
+        done = CliRunner().invoke(app, ["fit", "input", "--rank", "2", *arguments.split()])
+    if not opening.called:
+        raise done.exception
+    return {name: value for name, value in opening.call_args.kwargs.items() if name != "dim"}
 
 
 @pytest.mark.parametrize(
@@ -147,7 +142,7 @@ def test_bad_command_line_options(arguments):
 
 def test_the_options_import_no_array_library():
     heavy = "{'dask', 'xarray', 'numpy', 'pandas'}"
-    script = f"import sys, dcur.cli.reading; print({heavy} & set(sys.modules))"
+    script = f"import sys, dcur.cli; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import dcur
-from dcur.cli.report import check_report, write_report
+from dcur.cli.outputs import check_report, write_report
 from dcur.plot import report
 from tests.plot import cases
 from tests.support import Counted, low_rank

@@ -14,7 +14,7 @@ import zarr
 from distributed import Security
 
 import dcur
-from dcur.cli.running import running
+from dcur.cli.cluster import running
 from tests.engine.cluster.support import (
     DCUR,
     HOST,

@@ -7,34 +7,18 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 import dcur
 
-_PANEL = "Cluster"
 _LOOPBACK = "127.0.0.1"
-Scheduler = Annotated[
-    str | None,
-    typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.", rich_help_panel=_PANEL),
-]
-Workers = Annotated[
-    int | None,
-    typer.Option(metavar="N", help="Run on N local worker processes.", rich_help_panel=_PANEL),
-]
-Checkpoint = Annotated[
-    str | None,
-    typer.Option(
-        metavar="FOLDER",
-        help="Keep finished parts here; the same command then goes on after it was killed.",
-        rich_help_panel=_PANEL,
-    ),
-]
+_LONGEST_TIMEOUT_SECONDS = 1e9  # This stands for no limit, since a Client needs a finite one.
+_CLOSE_TIMEOUT_SECONDS = 5  # A scheduler that has died must not hold up the exit.
 
 
-def checkpoint_at(place: str | None, storage_options: dict[str, Any] | None) -> Any:
-    if place is None or not storage_options or "://" not in place:
+def checkpoint_at(place: str, storage_options: dict[str, Any] | None) -> Any:
+    """Return the argument ``checkpoint``: a path, or a mapper that holds a URL's credentials."""
+    if not storage_options or "://" not in place:
         return place
     import fsspec
 
@@ -43,6 +27,7 @@ def checkpoint_at(place: str | None, storage_options: dict[str, Any] | None) -> 
 
 @contextmanager
 def running(scheduler: str | None, workers: int | None) -> Iterator[None]:
+    """Run the block on a scheduler, on new local workers, or else on this process's threads."""
     if scheduler is not None and workers is not None:
         raise dcur.InputError("Give either --scheduler or --workers, not both.")
     started = time.perf_counter()
@@ -57,6 +42,7 @@ def running(scheduler: str | None, workers: int | None) -> Iterator[None]:
 
 
 def _connect(address: str, stack: ExitStack) -> None:
+    """Connect a Client, which the stack will close."""
     import dask
     from distributed import Client
     from distributed.comm import get_address_host_port
@@ -73,7 +59,7 @@ def _connect(address: str, stack: ExitStack) -> None:
     _quieten(stack)
     stack.enter_context(dask.config.set(scheduler=None))  # a Client that fails leaves this set
     try:
-        client = Client(address, timeout=min(seconds, 1e9))
+        client = Client(address, timeout=min(seconds, _LONGEST_TIMEOUT_SECONDS))
     except OSError as error:
         raise dcur.InputError(
             f"Cannot reach a Dask scheduler at {address} within {seconds:g} s. Check the address "
@@ -84,10 +70,11 @@ def _connect(address: str, stack: ExitStack) -> None:
             f"Cannot connect to {address}: {str(error).rstrip('.')}. For tls://, check the "
             "certificates in Dask's configuration."
         ) from error
-    stack.callback(client.close, timeout=5)
+    stack.callback(client.close, timeout=_CLOSE_TIMEOUT_SECONDS)
 
 
 def _start_workers(count: int, stack: ExitStack) -> None:
+    """Start a cluster that only this machine can reach, which the stack will close."""
     if count < 1:
         raise dcur.InputError(f"--workers is {count}. Ask for 1 or more.")
     from distributed import Client, LocalCluster
@@ -106,7 +93,7 @@ def _start_workers(count: int, stack: ExitStack) -> None:
 
 
 def _quieten(stack: ExitStack) -> None:
-    """What Dask would log with a traceback reaches the user as one message."""
+    """Silence Dask's log, since what it would show with a traceback is raised as one message."""
     logger = logging.getLogger("distributed")
     stack.callback(logger.setLevel, logger.level)
     logger.setLevel(logging.CRITICAL)
@@ -114,7 +101,7 @@ def _quieten(stack: ExitStack) -> None:
 
 @contextmanager
 def _ctrl_c_for_this_process_only() -> Iterator[None]:
-    """Processes started within never see Ctrl-C, so that this one can close them in order.
+    """Hide Ctrl-C from the processes started within, so that this one can close them in order.
 
     A terminal sends it to all of them. Here it is put off until there is a cluster to close.
     """

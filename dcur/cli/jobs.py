@@ -1,0 +1,132 @@
+"""``dcur complete``, ``dcur sensors`` and ``dcur representatives``: models for one job each."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dcur
+from dcur.cli import options, outputs, parsing
+from dcur.cli.inputs import Input
+from dcur.cli.options import REQUIRED, Option, one_path
+from dcur.cli.outputs import Export, Outcome, is_tabular
+from dcur.cli.pipeline import Job, command
+
+
+@command(
+    options.INPUTS,
+    Option("--rank", "The rank of the model; else validation chooses it.", int, keyword="rank"),
+    replace(options.DATA_OUTPUT, help=f"The filled data. {options.DATA_OUTPUT.help}", default=None),
+    Option("--save", "Save the model itself.", metavar="FIT.zarr", writes=outputs.MODEL),
+    options.DIM,
+    Option(
+        "--smooth",
+        "Dimensions along which neighbours are alike: lat,lon.",
+        metavar="DIMS",
+        parse=parsing.dimensions,
+        keyword="smooth",
+    ),
+    Option("--outliers", "Treat gross errors as gaps, and replace them.", bool, keyword="outliers"),
+    Option("--method", "auto, cur+ or refinement.", default="auto", keyword="method"),
+    options.OVERWRITE,
+    options.JSON,
+    options.SEED,
+    *options.STANDARDIZATION,
+    *options.READING,
+    *options.CLUSTER,
+)
+def complete(job: Job) -> Outcome:
+    """Fill the gaps in a data file, and give the error on entries that were held out."""
+    opened = job.open()
+    model = dcur.complete(opened.data, **job.arguments(opened))
+    return Outcome(
+        model, export=lambda path: Export(model.fill(opened.data), model.dim, job["inputs"][0])
+    )
+
+
+def _noise(opened: Input, text: str) -> Any:
+    """Return the number that ``--noise`` gives, or the array that it names."""
+    value = parsing.number_or_text(text)
+    return value if isinstance(value, float) else opened.array("--noise", text)
+
+
+@command(
+    options.INPUTS,
+    Option("-n --count", "How many sensors to place.", int, keyword="n_sensors"),
+    options.DIM,
+    Option("-o --output", "Save them.", metavar="SENSORS.zarr", writes=outputs.MODEL),
+    Option(
+        "--table",
+        "List them, the most important first.",
+        metavar="PLACES.csv",
+        writes=outputs.TABLE,
+    ),
+    Option(
+        "--uncertainty", "Write the map of the standard error.", metavar="OUT", writes=outputs.DATA
+    ),
+    Option(
+        "--noise",
+        "The instruments' standard error, in the data's units: a number, variable or file.",
+        metavar="SIZE",
+        default="0",
+        keyword="noise",
+        resolve=_noise,
+        reads=one_path,
+    ),
+    options.OVERWRITE,
+    options.JSON,
+    options.SEED,
+    *options.STANDARDIZATION,
+    *options.CONSTRAINTS,
+    *options.READING,
+    *options.CLUSTER,
+)
+def sensors(job: Job) -> Outcome:
+    """Choose the places whose readings best predict a field at other times."""
+    if job["count"] is None and job["budget"] is None:
+        raise dcur.InputError("Say how many sensors with -n, or give --cost and --budget.")
+    opened = job.open(dated=[job["dim"]])
+    model = dcur.apps.Sensors(**job.arguments(opened)).fit(opened.data)
+    return Outcome(model, export=lambda path: Export(model.uncertainty))
+
+
+@command(
+    options.INPUTS,
+    Option("-n --count", "How many to choose.", int, default=REQUIRED, keyword="n"),
+    options.DIM,
+    Option(
+        "--period",
+        "Choose among runs this long, such as 24.",
+        int,
+        metavar="STEPS",
+        keyword="period",
+    ),
+    replace(options.DATA_OUTPUT, help="The chosen slabs, with their weights.", default=None),
+    Option(
+        "--assignment",
+        "List each slab's representative.",
+        metavar="FILE.csv",
+        writes=outputs.ASSIGNMENT,
+    ),
+    options.OVERWRITE,
+    options.JSON,
+    options.SEED,
+    *options.STANDARDIZATION,
+    options.KEEP,
+    options.ALLOW,
+    options.SPACING,
+    *options.READING,
+    *options.CLUSTER,
+)
+def representatives(job: Job) -> Outcome:
+    """Choose a few days or scenes that stand for all, and count how many each stands for."""
+    opened = job.open(dated=[job["dim"]])
+    model = dcur.apps.representatives(opened.data, **job.arguments(opened))
+    return Outcome(model, export=partial(_representative_slabs, model))
+
+
+def _representative_slabs(model: Any, path: str) -> Export:
+    """Return the chosen slabs. A table has them in its rows, with their weights beside them."""
+    if not is_tabular(path):
+        return Export(model.slabs, model.dim)
+    slabs = model.slabs.transpose(model.dim, "step", ..., missing_dims="ignore")
+    return Export(slabs, slabs.dims[-1])
