@@ -8,7 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcur.linalg.factor import exact_directions, safe_cholesky, triangular_inverse
+from dcur.linalg.factor import (
+    CHOLESKY_QR_COLUMNS,
+    exact_directions,
+    safe_cholesky,
+    triangular_inverse,
+)
 from dcur.linalg.matrices import (
     EPS,
     Array,
@@ -25,35 +30,44 @@ CUTOFF = 16 * EPS  # singular values under this share of the largest are roundin
 
 @dataclass(frozen=True)
 class Core:
-    """U = left @ right."""
+    """The core U = left @ right, of shape (c, r), for c columns and r rows."""
 
     left: Array
     right: Array
 
     def matrix(self) -> Array:
+        """Return U itself."""
         return self.left @ self.right
 
-    def apply(self, fibers: Matrix) -> Array:
-        """U @ fibers."""
-        if not is_scipy(fibers):
-            return self.left @ (self.right @ fibers)
-        used = np.unique(fibers.indices)
-        weights = np.zeros(
-            (len(self.left), fibers.shape[1]), np.result_type(self.left, fibers.data)
-        )
-        weights[:, used] = self.left @ (self.right @ fibers[:, used])
+    def apply(self, rows: Matrix) -> Array:
+        """Return U·R, dense and (c, n), for the chosen rows R, (r, n)."""
+        if not is_scipy(rows):
+            return self.left @ (self.right @ rows)
+        used = np.unique(rows.indices)
+        dtype = np.result_type(self.left, rows.data)
+        weights = np.zeros((len(self.left), rows.shape[1]), dtype)
+        weights[:, used] = self.left @ (self.right @ rows[:, used])
         return weights
 
     def transposed(self) -> "Core":
+        """Return the core of the transposed matrix, Uᵀ."""
         return Core(self.right.T, self.left.T)
 
 
 def row_space(rows: Array, cutoff: float = CUTOFF) -> tuple[Array, Array]:
-    """V with orthonormal columns that span the rows, and M with M @ rows = Vᴴ."""
+    """Return V, (n, k), whose orthonormal columns span the rows R, (r, n), and M with M·R = Vᴴ.
+
+    So V·M acts as R⁺. The rank k is decided by ``cutoff`` once each row has norm 1, so that a small
+    row counts as much as a large one.
+    """
     norms = safe_row_norms(rows)
     norms = np.where(norms > 0, norms, 1)
     units = rows / norms[:, None]
-    if 64 < len(units) <= units.shape[1] and (upper := safe_cholesky(adjoint(units))) is not None:
+    count, length = units.shape
+    if (
+        CHOLESKY_QR_COLUMNS < count <= length
+        and (upper := safe_cholesky(adjoint(units))) is not None
+    ):
         # Cholesky QR is far quicker, and a second round restores its digits.
         inverse = triangular_inverse(upper)
         basis = adjoint(units) @ inverse
@@ -63,46 +77,52 @@ def row_space(rows: Array, cutoff: float = CUTOFF) -> tuple[Array, Array]:
     vectors = exact_directions(units).resolved(cutoff).vectors
     if not vectors.size:
         return np.zeros((rows.shape[1], 1), rows.dtype), np.zeros((1, len(rows)), rows.dtype)
-    left, values, turn = np.linalg.svd(units @ vectors, full_matrices=False)
-    return vectors @ adjoint(turn), adjoint(left / values) / norms
+    left, values, rotation = np.linalg.svd(units @ vectors, full_matrices=False)
+    return vectors @ adjoint(rotation), adjoint(left / values) / norms
 
 
-def solve(slabs: Array, data: Array, cutoff: float = CUTOFF) -> Array:
-    """X = C⁺A, where C and A may be given in any orthonormal basis that holds C."""
-    basis, inverse = row_space(adjoint(slabs), cutoff)
+def solve(columns: Array, data: Array, cutoff: float = CUTOFF) -> Array:
+    """Return X = C⁺A, of shape (c, n).
+
+    C, (q, c), and A, (q, n), may be given in any orthonormal basis that holds C.
+    """
+    basis, inverse = row_space(adjoint(columns), cutoff)
     return adjoint(inverse) @ (adjoint(basis) @ data)
 
 
-def optimal_core(slabs: Array, data: Array, fibers: Matrix, cutoff: float = CUTOFF) -> Core:
-    """U = C⁺AR⁺, with C and A given as for `solve`."""
-    if is_scipy(fibers):
-        used = np.union1d(fibers.indices, [0])
-        fibers, data = fibers[:, used], data[:, used]
-    basis, inverse = row_space(dense(fibers, double(fibers.dtype)), cutoff)
-    return Core(solve(slabs, data @ basis, cutoff), inverse)
+def optimal_core(columns: Array, data: Array, rows: Matrix, cutoff: float = CUTOFF) -> Core:
+    """Return U = C⁺AR⁺, which minimises ‖A − CUR‖_F. C and A are given as for `solve`."""
+    if is_scipy(rows):
+        # Columns where R is zero play no part. One is kept in any case, so that no array is empty.
+        used = np.union1d(rows.indices, [0])
+        rows = rows[:, used]
+        data = data[:, used]
+    basis, inverse = row_space(dense(rows, double(rows.dtype)), cutoff)
+    return Core(solve(columns, data @ basis, cutoff), inverse)
 
 
 def intersection_core(
     intersection: Array,
-    slab_scales: Array | None = None,
-    fiber_scales: Array | None = None,
+    column_scales: Array | None = None,
+    row_scales: Array | None = None,
     *,
     cutoff: float = CUTOFF,
     threshold: float = 0.0,
 ) -> Core:
-    """U = D_C (D_R W D_C)⁺ D_R; without scales, W⁺.
+    """Return U = D_C (D_R W D_C)⁺ D_R, for the intersection W, (r, c). Without scales that is W⁺.
 
+    D_C and D_R are the diagonal matrices of the scales (Mahoney, Maggioni and Drineas 2006).
     Singular values under ``cutoff`` times the largest, or under ``threshold``, are dropped.
     """
     r, c = intersection.shape
-    slab_scales = np.ones(c) if slab_scales is None else slab_scales
-    fiber_scales = np.ones(r) if fiber_scales is None else fiber_scales
-    scaled = fiber_scales[:, None] * intersection * slab_scales
+    column_scales = np.ones(c) if column_scales is None else column_scales
+    row_scales = np.ones(r) if row_scales is None else row_scales
+    scaled = row_scales[:, None] * intersection * column_scales
     left, values, right = np.linalg.svd(scaled, full_matrices=False)
     kept = values > max(cutoff * values[0], threshold)
     inverse = np.divide(1, values, out=np.zeros_like(values), where=kept)
     rank = max(1, int(kept.sum()))
     return Core(
-        slab_scales[:, None] * adjoint(right[:rank]),
-        inverse[:rank, None] * adjoint(left[:, :rank]) * fiber_scales,
+        column_scales[:, None] * adjoint(right[:rank]),
+        inverse[:rank, None] * adjoint(left[:, :rank]) * row_scales,
     )

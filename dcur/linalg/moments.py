@@ -8,16 +8,19 @@ and nothing has to be read again.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dcur.linalg.factor import (
     GRAM_RESOLUTION,
+    GRAM_TILE_ROWS,
     Directions,
     exact_directions,
     gram,
     gram_directions,
     gram_root,
+    is_small_gram,
     top_directions,
     triangular,
 )
@@ -27,26 +30,41 @@ from dcur.linalg.matrices import (
     adjoint,
     double,
     energy,
-    is_scipy,
     is_single,
+    is_sparse,
     repeated,
     tiles,
 )
 from dcur.linalg.rounding import single_resolution, spread
 
 _CHEAP_QR = 2**24  # below this many operations, precision costs nothing
-_Rung = tuple[Callable[[Matrix], Array], float]  # a way to form AᴴA, and the share that it resolves
+_MOST_ADDED_ENERGY = 16  # times its trace: what a Gram matrix can take in and keep its resolution
+_SINGLE_ASPECT = 16  # rows for each column, above which float32 repays its trial on a sample
+_SAMPLE_ASPECT = 4  # rows for each column, so that a sample has about the block's spectrum
+_LEAST_SAMPLE = 1024  # rows, so that rounding adds up in a sample as it does in the block
+_SAMPLE_MARGIN = 2  # the factor by which the block may differ from its sample
+
+
+class _GramAttempt(NamedTuple):
+    """A way to form a block's Gram matrix, and the least share of the energy that it resolves."""
+
+    compute: Callable[[], Array]
+    resolution: float
 
 
 @dataclass(frozen=True)
 class Moments:
-    """AᴴA = gram + rootᴴ root. Blocks that a Gram matrix cannot resolve go into the root."""
+    """The second moments AᴴA = gram + rootᴴ·root, of shape (n, n). Either term may be absent.
+
+    Blocks that a Gram matrix cannot resolve go into the root, which keeps twice as many digits.
+    """
 
     gram: Array | None = None
     root: Array | None = None
 
     @staticmethod
     def merge(parts: Sequence["Moments"]) -> "Moments":
+        """Return the moments of the parts' rows together."""
         grams = [part.gram for part in parts if part.gram is not None]
         roots = [part.root for part in parts if part.root is not None]
         return Moments(
@@ -55,89 +73,98 @@ class Moments:
         )
 
     def changed(self, factors: Array, rows: Array) -> "Moments":
-        """Those of A with each column times its factor, and with some more rows."""
+        """Return the moments of A·diag(factors), with the further ``rows``, (k, n), below it."""
         products = None if self.gram is None else self.gram * np.outer(factors, factors)
         roots = [] if self.root is None else [self.root * factors]
-        # A Gram matrix keeps its resolution unless the rows outweigh it.
-        if products is not None and energy(rows) <= 16 * products.trace().real:
+        if products is not None and energy(rows) <= _MOST_ADDED_ENERGY * products.trace().real:
             products += gram(rows)
         elif rows.any():
             roots.append(rows)
         return Moments(products, np.concatenate(roots) if roots else None)
 
     def factor(self) -> Array:
-        """F with FᴴF = AᴴA: it stands in for A wherever only columns are combined."""
+        """Return F with FᴴF = AᴴA. It can replace A wherever only columns are combined."""
         roots = [] if self.gram is None else [gram_root(self.gram)]
-        return triangular(np.concatenate(roots if self.root is None else [*roots, self.root]))
+        if self.root is not None:
+            roots.append(self.root)
+        return triangular(np.concatenate(roots))
 
     def directions(self, rank: int | None) -> Directions:
-        """About the leading ``rank`` directions, or exactly all of them."""
+        """Return about the leading ``rank`` directions of A, or with None exactly all of them."""
         if self.root is not None:
             factor = self.factor()
             return exact_directions(factor) if rank is None else top_directions(factor, rank)
         assert self.gram is not None
-        if rank is None or len(self.gram) <= 4 * (rank + 10):
+        if rank is None or is_small_gram(len(self.gram), rank):
             return gram_directions(self.gram).leading(rank or len(self.gram))
         found = top_directions(self.gram, rank)
         return Directions(np.sqrt(found.values), found.vectors)
 
 
 def block_moments(block: Matrix, rank: int | None, *, rough: bool) -> tuple[Moments, Directions]:
-    """Moments that resolve the error at ``rank`` (None: at any rank), and their directions.
+    """Return moments that resolve the error at ``rank`` (None: at any rank), and their directions.
 
-    ``rough`` allows float32 arithmetic, where that is precise enough.
+    A float32 Gram matrix is tried if ``rough`` allows it, then a float64 one, and last Householder
+    QR.
     """
     rows, n = block.shape
-    work, is_dense = rows * n * n, not is_scipy(block)
-    if rows > n and work > _CHEAP_QR:
-        ladder: list[_Rung] = [(gram, GRAM_RESOLUTION)]
-        if rough and rows > 16 * n and is_single(block.dtype) and is_dense:
-            ladder = [*_in_single(block, rank), *ladder]
-        for form, resolution in ladder:
-            moments = Moments(form(block))
+    if rows > n and rows * n * n > _CHEAP_QR:
+        attempts = [_GramAttempt(partial(gram, block), GRAM_RESOLUTION)]
+        if rough and rows > _SINGLE_ASPECT * n and is_single(block.dtype) and not is_sparse(block):
+            attempts = _attempts_in_single(block, rank) + attempts
+        for attempt in attempts:
+            moments = Moments(attempt.compute())
             directions = moments.directions(rank)
-            if _resolves(moments, directions, resolution):
+            if _resolves(moments, directions, attempt.resolution):
                 return moments, directions
     moments = Moments(root=triangular(block))
     return moments, moments.directions(rank)
 
 
-def _in_single(block: Array, rank: int | None) -> list[_Rung]:
-    """A few rows tell whether float32 is worth trying; the whole block then decides."""
+def _attempts_in_single(block: Array, rank: int | None) -> list[_GramAttempt]:
+    """Return the float32 route that a sample of the rows suggests will do, if there is one."""
     rows, n = block.shape
-    sample = np.ascontiguousarray(block[spread(rows, max(4 * n, 1024))])
-    moments = Moments(gram(sample[spread(len(sample), 4 * n)]))
+    sample = np.ascontiguousarray(block[spread(rows, max(_SAMPLE_ASPECT * n, _LEAST_SAMPLE))])
+    moments = Moments(gram(sample[spread(len(sample), _SAMPLE_ASPECT * n)]))
     directions = moments.directions(rank)
-    if _resolves(moments, directions, 2 * (resolution := single_resolution(sample, sample))):
-        return [(partial(gram, dtype=block.dtype), resolution)]
+    resolution = single_resolution(sample, sample)
+    if _resolves(moments, directions, _SAMPLE_MARGIN * resolution):
+        return [_GramAttempt(partial(gram, block, block.dtype), resolution)]
     # Where a mean holds most of the energy, only the rest need be rounded.
     mean = sample.mean(axis=0)
     rest = sample - mean
     share = energy(rest) / (energy(sample) or 1)
     resolution = max(single_resolution(rest, rest) * share, GRAM_RESOLUTION)
-    if _resolves(moments, directions, 2 * resolution):
-        return [(partial(_gram_about, mean, share), resolution)]
+    if _resolves(moments, directions, _SAMPLE_MARGIN * resolution):
+        return [_GramAttempt(partial(_shifted_gram, block, mean, share), resolution)]
     return []
 
 
-def _gram_about(mean: Array, share: float, block: Array) -> Array:
-    """AᴴA, from single-precision products of the rows less ``mean``, if those hold about
-    ``share`` of the energy."""
-    wide, n = double(block.dtype), len(mean)
-    products, sums = np.zeros((n, n), wide), np.zeros(n, wide)
-    means = repeated(mean, block.shape, 1024) if block.flags.c_contiguous else mean[None]
-    for rows in tiles(block.shape, 1024):
+def _shifted_gram(block: Array, mean: Array, share: float) -> Array:
+    """Return AᴴA from single-precision products of D = A − 1·μ, where μ is the row ``mean``.
+
+    AᴴA = DᴴD + X + Xᴴ, with X = μᴴ(1ᵀD + m·μ / 2) for m rows. If D turns out to hold much more than
+    ``share`` of the energy, its rounding is too large, and AᴴA is formed again in double precision.
+    """
+    wide = double(block.dtype)
+    products = np.zeros((len(mean), len(mean)), wide)
+    sums = np.zeros(len(mean), wide)
+    means = repeated(mean, block.shape, GRAM_TILE_ROWS) if block.flags.c_contiguous else mean[None]
+    for rows in tiles(block.shape, GRAM_TILE_ROWS):
         tile = block[rows]
         tile = tile - means[: len(tile)]
         products += adjoint(tile) @ tile
         sums += np.ones(len(tile), tile.dtype) @ tile
-    centre = mean.astype(wide)
-    cross = np.outer(centre.conj(), sums + len(block) / 2 * centre)
+    shift = mean.astype(wide)
+    cross = np.outer(shift.conj(), sums + len(block) / 2 * shift)
     total = products + cross + adjoint(cross)
-    return total if products.trace().real <= 2 * share * total.trace().real else gram(block)
+    if products.trace().real <= _SAMPLE_MARGIN * share * total.trace().real:
+        return total
+    return gram(block)
 
 
 def _resolves(moments: Moments, directions: Directions, resolution: float) -> bool:
+    """Return whether the energy outside the directions is at least ``resolution`` of the whole."""
     assert moments.gram is not None
     energies = moments.gram.diagonal().real
     # With every non-zero column chosen the error is zero, whatever the rounding.

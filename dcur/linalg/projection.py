@@ -1,4 +1,8 @@
-"""A matrix as seen from the span of some of its columns, built up from panels of rows."""
+"""A matrix A as seen from the span of c of its columns C, built up from panels of rows.
+
+For any W, ‖A − CW‖_F² = ‖QᴴA − QᴴC·W‖_F² + ‖A − QQᴴA‖_F², where Q is an orthonormal basis that
+holds C. So three small quantities give the exact error of every fit, without another read of A.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +22,7 @@ from dcur.linalg.matrices import (
     inner,
     is_scipy,
     is_single,
+    is_sparse,
     precise_row_energies,
     tiles,
 )
@@ -29,7 +34,7 @@ _STRIP = 512  # columns; with a tile's rows, a residual that stays in the cache
 
 @dataclass(frozen=True)
 class Projection:
-    """With Q an orthonormal basis that holds C: QᴴC, QᴴA, and the energy of A outside Q."""
+    """The coordinates ``slabs`` = QᴴC, (q, c), and ``data`` = QᴴA, (q, n), and ‖A − QQᴴA‖_F²."""
 
     slabs: Array
     data: Array
@@ -37,83 +42,104 @@ class Projection:
 
     @staticmethod
     def merge(parts: Sequence["Projection"]) -> "Projection":
-        """Stack panels, in a basis for their slabs alone."""
-        basis, slabs = np.linalg.qr(np.concatenate([part.slabs for part in parts]))
-        turns = np.split(basis, np.cumsum([len(part.slabs) for part in parts[:-1]]))
-        pairs = [(turn, part.data) for turn, part in zip(turns, parts, strict=True)]
+        """Return the projection of the parts' panels one above the other, by a step of TSQR.
+
+        The stacked QᴴC are factorised again, and each part's QᴴA is rotated into the new basis.
+        """
+        basis, columns = np.linalg.qr(np.concatenate([part.slabs for part in parts]))
+        rotations = np.split(basis, np.cumsum([len(part.slabs) for part in parts[:-1]]))
+        pairs = list(zip(rotations, parts, strict=True))
         n = parts[0].data.shape[1]
-        data = np.empty((len(slabs), n), np.result_type(basis, parts[0].data))
+        data = np.empty((len(columns), n), np.result_type(basis, parts[0].data))
         strips = list(tiles((n, len(basis))))
         for strip in strips:
-            data[:, strip] = sum(adjoint(turn) @ held[:, strip] for turn, held in pairs)
+            data[:, strip] = sum(
+                adjoint(rotation) @ part.data[:, strip] for rotation, part in pairs
+            )
         total = sum(part.total for part in parts)
         outside = total - energy(data)
         if outside < _CLEAR_DIFFERENCE * total:
-            outside = sum(part.outside for part in parts) + sum(
-                energy(held[:, strip] - turn @ data[:, strip])
+            newly_outside = sum(
+                energy(part.data[:, strip] - rotation @ data[:, strip])
                 for strip in strips
-                for turn, held in pairs
+                for rotation, part in pairs
             )
-        return Projection(slabs, data, outside)
+            outside = sum(part.outside for part in parts) + newly_outside
+        return Projection(columns, data, outside)
 
     @property
     def total(self) -> float:
-        """‖A‖_F²."""
+        """The energy ‖A‖_F²."""
         return self.outside + energy(self.data)
 
     def keep(self, columns: Indices) -> "Projection":
+        """Return the projection with only these of the c columns, in the same basis."""
         return Projection(self.slabs[:, columns], self.data, self.outside)
 
     def missed(self, columns: Indices) -> float:
-        """The energy of A outside the span of some of the slabs, which should be independent."""
+        """Return the energy of A outside the span of some independent ones of the c columns."""
         basis, _ = np.linalg.qr(self.slabs[:, columns], "complete")
         return self.outside + energy(adjoint(basis[:, len(columns) :]) @ self.data)
 
     def error(self, weights: Array) -> float:
-        """‖A − C·weights‖_F / ‖A‖_F, for any weights."""
-        total, missed = self.total, self.outside
+        """Return ‖A − C·weights‖_F / ‖A‖_F, for any weights of shape (c, n)."""
+        total = self.total
+        missed = self.outside
         for strip in tiles(self.data.T.shape):
             missed += energy(self.data[:, strip] - self.slabs @ weights[:, strip])
         return float(np.sqrt(missed / total)) if total else 0.0
 
 
 class PanelBasis:
-    """An orthonormal basis for one panel's part of C, which it may overwrite."""
+    """An orthonormal basis Q for one panel's part of C, whose memory it may take.
 
-    def __init__(self, slabs: Matrix, dtype: DTypeLike) -> None:
+    ``slabs`` is QᴴC. If C is sparse, Q covers only the rows ``used``.
+    """
+
+    def __init__(self, columns: Matrix, dtype: DTypeLike) -> None:
         self.used: Indices | None = None
-        if is_scipy(slabs):
+        if is_scipy(columns):
             # Rows where a sparse C is zero lie outside its span altogether.
-            self.used = np.union1d(np.flatnonzero(np.diff(slabs.indptr)), [0])
-            slabs, dtype = slabs[self.used], double(dtype)
-        self.basis, self.slabs = thin_qr(dense(slabs), dtype, overwrite=True)
+            self.used = np.union1d(np.flatnonzero(np.diff(columns.indptr)), [0])
+            columns = columns[self.used]
+            dtype = double(dtype)
+        self.basis, self.slabs = thin_qr(dense(columns), dtype, overwrite=True)
 
     def project(self, block: Matrix, total: float) -> tuple[Array, float]:
-        """QᴴB, and the energy of B outside Q. ``total`` is ‖B‖_F² in the precision of B."""
-        untouched = 0.0
+        """Return QᴴB and the energy of B outside Q, for a block B of the panel.
+
+        ``total`` is ‖B‖_F² in the precision of B. The energy outside is a difference of two
+        energies, unless rounding could hide it.
+        """
+        untouched = 0.0  # the energy of the rows where a sparse C is zero
         if self.used is not None:
             energies = precise_row_energies(block)
             total = float(energies[self.used].sum())
             energies[self.used] = 0
-            block, untouched = block[self.used], float(energies.sum())
+            untouched = float(energies.sum())
+            block = block[self.used]
         elif block.dtype != self.basis.dtype:
             total = float(precise_row_energies(block).sum())
         inside = inner(self.basis, block)
         outside = total - energy(inside)
         resolution = GRAM_RESOLUTION
-        if is_single(self.basis.dtype):
+        if is_single(self.basis.dtype) and not is_sparse(block):
             resolution = single_resolution(self.basis, block)
         if outside + untouched < resolution * total:
             outside = self._measure_outside(block, inside)
         return inside, untouched + max(outside, 0.0)
 
     def _measure_outside(self, block: Matrix, inside: Array) -> float:
+        """Return ‖B − Q·inside‖_F² from the residual itself, which is formed tile by tile."""
         if is_scipy(block):
             used = np.unique(block.indices)
-            block, inside = block[:, used], inside[:, used]
-        inside, missed = inside.astype(self.basis.dtype), 0.0
+            block = block[:, used]
+            inside = inside[:, used]
+        inside = inside.astype(self.basis.dtype)
+        missed = 0.0
         for start in range(0, block.shape[1], _STRIP):
-            strip, weights = block[:, start : start + _STRIP], inside[:, start : start + _STRIP]
+            strip = block[:, start : start + _STRIP]
+            weights = inside[:, start : start + _STRIP]
             for rows in tiles(strip.shape):
                 residual = self.basis[rows] @ weights
                 residual -= dense(strip[rows])

@@ -1,8 +1,10 @@
 """A skeleton that grows pivot by pivot, and the rules that choose its rows and columns.
 
-With W = A[I, J], the skeleton is C·W⁻¹·R. Each side keeps its interpolation coefficients, C·W⁻¹
-or (W⁻¹·R)ᵀ. They do not depend on the scale of A, and a new pivot changes them by rank one. Every
-array here has a row for each chosen line.
+With W = A[I, J], the skeleton is C·W⁻¹·R. A *line* is a row or a column. The rows keep their
+interpolation coefficients (C·W⁻¹)ᵀ, and the columns W⁻¹·R: for k pivots and n lines, an array of
+shape (k, n). It does not depend on the scale of A, and a new pivot changes it by rank one.
+
+Greedy-CUR is the method of Caiafa and Cichocki (2009).
 """
 
 from collections.abc import Callable
@@ -14,28 +16,32 @@ from dcur.linalg.factor import gram, thin_qr
 from dcur.linalg.matrices import Array, Indices, first_best, row_energies, squared
 
 DOMINANCE = 1.02  # maxvol ends once no coefficient is larger
+_LEAST_PIVOT = 1e-8  # of the largest residual: a smaller pivot would magnify rounding
+_MOST_SWAPS_EACH = 100  # each swap raises the volume, so only rounding could use up so many
 
 
 @dataclass
 class Side:
-    """The rows or the columns: which are chosen, and every one as a combination of those."""
+    """The rows or the columns: the k chosen, and all n as combinations of those, (k, n)."""
 
     chosen: list[int]
     coefficients: Array
 
     def residual(self, line: Array) -> Array:
-        """What is left of a line that runs over this side, once it is interpolated."""
-        left = line - line[self.chosen] @ self.coefficients
-        left[self.chosen] = 0
-        return left
+        """Return the error, (n,), of interpolating n values from those at the chosen positions."""
+        residual = line - line[self.chosen] @ self.coefficients
+        residual[self.chosen] = 0
+        return residual
 
     def add(self, position: int, residual: Array) -> None:
+        """Choose one more position, as the pivot of a step of elimination on this residual."""
         new = residual / residual[position]
         grown = np.empty((len(self.chosen) + 1, len(new)), np.result_type(new, self.coefficients))
         np.multiply(-self.coefficients[:, position, None], new, out=grown[:-1])
         grown[:-1] += self.coefficients
         grown[-1] = new
-        self.chosen, self.coefficients = [*self.chosen, position], grown
+        self.chosen = [*self.chosen, position]
+        self.coefficients = grown
 
 
 Pivot = Callable[[Array, Array], Array]  # coefficients, a new residual → a score for each pivot
@@ -43,13 +49,14 @@ Worth = Callable[[Array], Array]  # coefficients → a score for each line as on
 
 
 def by_size(coefficients: Array, residual: Array) -> Array:
+    """Score each pivot by the size of its residual, as partial pivoting does."""
     return np.abs(residual)
 
 
 def by_least_norm(coefficients: Array, residual: Array) -> Array:
-    """Greedy-CUR's rule where W becomes square: how far each pivot lowers ‖C·W⁻¹‖_F²."""
+    """Score each pivot by how far it lowers ‖C·W⁻¹‖_F², as Greedy-CUR does for a square W."""
     residual = residual / np.abs(residual).max()
-    usable = np.abs(residual) > 1e-8
+    usable = np.abs(residual) > _LEAST_PIVOT
     pivots = np.where(usable, residual, 1)
     overlaps = (coefficients @ residual.conj()).conj() @ coefficients
     growth = squared(residual).sum() * (1 + row_energies(coefficients.T)) / squared(pivots)
@@ -57,26 +64,29 @@ def by_least_norm(coefficients: Array, residual: Array) -> Array:
 
 
 def by_volume(coefficients: Array) -> Array:
-    """How much each line, added to W, raises its volume."""
+    """Score each line by ‖b‖², for its coefficients b. It multiplies W's volume by √(1 + ‖b‖²)."""
     return row_energies(coefficients.T)
 
 
 def by_norm_removed(coefficients: Array) -> Array:
-    """Greedy-CUR's rule where W becomes oblong: how far each line lowers ‖C·W⁺‖_F²."""
+    """Score each line by how far it lowers ‖C·W⁺‖_F²: Greedy-CUR's rule where W becomes oblong."""
     weighted = gram(coefficients.T).conj() @ coefficients
     return np.einsum("ij,ij->j", coefficients.conj(), weighted).real / (1 + by_volume(coefficients))
 
 
 def best_of(scores: Array, allowed: Array) -> int:
+    """Return the position of the largest score among those that the mask allows."""
     return first_best(np.where(allowed, scores, -np.inf))
 
 
-def extend(side: Side, count: int, allowed: Array, worth: Worth) -> Indices:
-    """The chosen lines, and then others one by one until there are ``count``."""
-    chosen, coefficients, allowed = list(side.chosen), side.coefficients, allowed.copy()
+def extend(side: Side, count: int, allowed: Array, score: Worth) -> Indices:
+    """Return the chosen lines, then the best allowed ones in turn, up to ``count`` in all."""
+    chosen = list(side.chosen)
+    coefficients = side.coefficients
+    allowed = allowed.copy()
     while len(chosen) < count:
         allowed[chosen] = False
-        chosen.append(best_of(worth(coefficients), allowed))
+        chosen.append(best_of(score(coefficients), allowed))
         # With the new line b, C·W⁺ has the row norms and Gram matrix of B·(I + bᴴb)^(−1/2).
         line = coefficients[:, chosen[-1]]
         root = np.sqrt(1 + squared(line).sum())
@@ -85,16 +95,19 @@ def extend(side: Side, count: int, allowed: Array, worth: Worth) -> Indices:
 
 
 def interpolating(lines: Array, chosen: list[int]) -> Side:
-    """The side that reproduces independent ``lines`` from their entries at ``chosen``."""
+    """Return the side that gives k independent ``lines``, (k, n), from the entries ``chosen``."""
     basis, _ = thin_qr((lines / np.abs(lines).max(axis=1, keepdims=True)).T)
     return Side(list(chosen), np.linalg.solve(basis[chosen].T, basis.T))
 
 
 def maxvol(side: Side) -> bool:
-    """Swap lines in until no coefficient exceeds `DOMINANCE`. True if any was."""
-    coefficients, swapped = side.coefficients, False
-    # Each swap multiplies the volume by over DOMINANCE, so only rounding could exhaust this.
-    for _ in range(100 * len(side.chosen)):
+    """Swap lines in until no coefficient exceeds `DOMINANCE`, and return whether any was swapped.
+
+    Each swap multiplies |det W| by the size of the coefficient that it pivots on.
+    """
+    coefficients = side.coefficients
+    swapped = False
+    for _ in range(_MOST_SWAPS_EACH * len(side.chosen)):
         place, position = divmod(first_best(np.abs(coefficients).ravel()), coefficients.shape[1])
         pivot = coefficients[place, position]
         if abs(pivot) <= DOMINANCE:
@@ -102,5 +115,6 @@ def maxvol(side: Side) -> bool:
         change = coefficients[:, position].copy()
         change[place] -= 1
         coefficients -= np.outer(change, coefficients[place] / pivot)
-        side.chosen[place], swapped = position, True
+        side.chosen[place] = position
+        swapped = True
     return swapped

@@ -119,3 +119,12 @@ def test_a_blend_lowers_the_weighted_sum_of_two_losses():
         return 0.7 * loss(*first, picks) + 0.3 * loss(*second, picks)
 
     assert total(picks) <= 1.001 * min(map(total, neighbours(picks, 20)))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_start_of_near_copies_is_cut_to_one_of_each(seed):
+    rng = np.random.default_rng(seed)
+    columns = rng.standard_normal((8, 3))
+    matrix = np.hstack([columns, columns + 1e-9 * rng.standard_normal((8, 3))])
+    picks = choose(unit_columns(matrix), matrix, 3, start=np.arange(6))
+    assert sorted(picks % 3) == [0, 1, 2]

@@ -1,19 +1,28 @@
-"""One choice of columns for two aims at once, each of which sees the columns in its own way."""
+"""One choice of columns for two subset problems at once, under a weighted sum of their losses.
+
+The problems number their candidates alike, but each has its own X and Y. Gains add up as losses
+do, so the search runs unchanged on an object that passes each step on to both.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.subset.feasible import Picks
+from dcur.linalg.subset.residuals import Residuals
 from dcur.linalg.subset.subspace import Subspace
+from dcur.linalg.subset.tableau import Tableau
+
+_Part = TypeVar("_Part", bound=Residuals)
+_OWN_DIRECTION = 1e-6  # its square is far above rounding, and far below any loss that matters
 
 
-class _Sum:
-    """Spans, or their tableaus, that move together. Their losses and gains add up."""
+class _ResidualSum(Generic[_Part]):
+    """Several `Residuals` with the same chosen columns, whose losses and gains are added."""
 
-    def __init__(self, parts: Sequence[Any]) -> None:
+    def __init__(self, parts: Sequence[_Part]) -> None:
         self.parts = parts
 
     @property
@@ -31,21 +40,30 @@ class _Sum:
     def gains(self) -> Array:
         return np.add.reduce([part.gains() for part in self.parts])
 
-    def swap_gains(self, *places: list[int]) -> Array:
-        return np.add.reduce([part.swap_gains(*places) for part in self.parts])
 
-    def holdings(self) -> Array:
-        return np.add.reduce([part.holdings() for part in self.parts])
+class _TableauSum(_ResidualSum[Tableau]):
+    """A sum of tableaus, with the methods of a `Tableau`."""
+
+    @property
+    def has_zero_pivot(self) -> bool:
+        return any(part.has_zero_pivot for part in self.parts)
+
+    def swap_gains(self, dropped: list[int]) -> Array:
+        return np.add.reduce([part.swap_gains(dropped) for part in self.parts])
+
+    def drop_costs(self) -> Array:
+        return np.add.reduce([part.drop_costs() for part in self.parts])
 
     def pivot(self, column: int) -> None:
         for part in self.parts:
             part.pivot(column)
 
 
-class Blend(_Sum):
-    """Acts as a `Subspace` does. The parts' weights add up to 1.
+class Blend(_ResidualSum[Subspace]):
+    """A sum of subspaces whose weights add up to 1, with the methods of a `Subspace`.
 
-    Columns that are independent in the first part must be so in the others.
+    The first part answers all that is not a sum, such as which columns are independent. So those
+    must be independent in the other parts too. Noise is not passed on to the parts.
     """
 
     noise = None
@@ -53,33 +71,39 @@ class Blend(_Sum):
     def __getattr__(self, name: str) -> Any:
         return getattr(self.parts[0], name)
 
-    def among(self, field: Indices) -> "Blend":
-        return Blend([part.among(field) for part in self.parts])
+    def among(self, columns: Indices) -> "Blend":
+        return Blend([part.among(columns) for part in self.parts])
 
     def loss_of(self, columns: Picks) -> float:
         return sum(part.loss_of(columns) for part in self.parts)
 
-    def settle(self, chosen: Picks) -> None:
+    def refactorize(self, chosen: Picks) -> None:
         for part in self.parts:
-            part.settle(chosen)
+            part.refactorize(chosen)
 
-    def extend(self, columns: Picks) -> None:
+    def extend(self, columns: list[int]) -> None:
         for part in self.parts:
             part.extend(columns)
 
-    def additions(self, rivals: Indices) -> _Sum:
-        return _Sum([part.additions(rivals) for part in self.parts])
+    def swap_gains(self) -> Array:
+        return np.add.reduce([part.swap_gains() for part in self.parts])
 
-    def contest(self, rivals: Indices) -> _Sum:
-        return _Sum([part.contest(rivals) for part in self.parts])
+    def addition_tableau(self, alternatives: Indices) -> _TableauSum:
+        return _TableauSum([part.addition_tableau(alternatives) for part in self.parts])
+
+    def swap_tableau(self, alternatives: Indices) -> _TableauSum:
+        return _TableauSum([part.swap_tableau(alternatives) for part in self.parts])
 
 
 def blend(first: Subspace, second: Subspace, weights: tuple[float, float]) -> Any:
-    """The weighted sum of two losses. The columns of ``first`` must be independent, or zero."""
+    """Return a `Blend`, to be searched as a subspace, with loss (w₁·loss₁ + w₂·loss₂) / (w₁ + w₂).
+
+    The columns of ``first`` must be independent, or zero.
+    """
     share = weights[0] / sum(weights)
-    # A trace of a direction of its own makes each column independent in the second too.
+    # A little of a direction of its own makes each column independent in the second problem too.
     count = len(second.energies)
-    columns = np.concatenate([second.candidates, 1e-6 * np.eye(count)])
+    columns = np.concatenate([second.candidates, _OWN_DIRECTION * np.eye(count)])
     target = np.pad(second.target, ((0, count), (0, 0)))
     return Blend(
         [Subspace(first.candidates, first.target, share), Subspace(columns, target, 1 - share)]

@@ -1,4 +1,4 @@
-"""What a choice among numbered candidates has to respect: kept ones, distances and a budget."""
+"""The constraints on a choice among n numbered candidates, and the moves that they permit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,129 +10,154 @@ from dcur.linalg.matrices import Array, Indices
 
 Picks: TypeAlias = Sequence[int] | Indices
 SLACK = 1e-9  # so that rounding forbids neither a distance nor a sum that is met exactly
+_CELLS_PER_SPACING = (1, 2, 4, 8, 16)  # ever finer grids; within a cell, little choice is lost
+_LEAST_PRICE = 1e-12  # of the budget, so that the gain of a free candidate can be divided by it
+_MOST_PRICE = 2  # any price over 1 is out of reach, and an infinite one would spoil the ratios
 
 
 @dataclass(frozen=True)
 class Spacing:
-    """Two candidates are apart if they are at least 1 from each other on any of the ``scales``.
+    """A least distance between picks.
 
-    A scale has a row of coordinates for each candidate, or NaN where it does not apply. Candidates
-    that share no scale are apart.
+    Each of the ``scales`` has a row of coordinates for each candidate, in units of that distance,
+    or NaN where it does not apply. Two candidates are far enough apart if they are at least 1 from
+    each other on any scale, or if they share no scale.
     """
 
     scales: tuple[Array, ...]
-    _known: dict[int, Array] = field(default_factory=dict, compare=False, repr=False)
+    _near_cache: dict[int, Array] = field(default_factory=dict, compare=False, repr=False)
 
-    def among(self, some: Indices) -> "Spacing":
-        return Spacing(tuple(scale[some] for scale in self.scales))
+    def among(self, subset: Indices) -> "Spacing":
+        """Return the spacing of some of the candidates, renumbered in that order."""
+        return Spacing(tuple(scale[subset] for scale in self.scales))
 
     def near(self, pick: int) -> Array:
-        """Which candidates are too close to this one."""
-        if pick not in self._known:
+        """Return a mask, (n,), of the candidates that are too close to this one."""
+        if pick not in self._near_cache:
             squares = [((scale - scale[pick]) ** 2).sum(axis=1) for scale in self.scales]
-            self._known[pick] = np.fmax.reduce(squares) < 1 - SLACK
-        return self._known[pick]
+            self._near_cache[pick] = np.fmax.reduce(squares) < 1 - SLACK
+        return self._near_cache[pick]
 
     def local_best(self, scores: Array, most: int) -> Indices:
-        """The best candidate in each cell of a grid, about as fine as ``most`` cells allow."""
+        """Return the best candidate in each cell of the finest grid that has up to ``most`` cells.
+
+        The best come first. If even cells as wide as the spacing are too many, the worst are left.
+        """
         order = np.argsort(-scores)
         points = np.nan_to_num(np.hstack(self.scales))[order]
-        mixer = np.random.default_rng(0).random(points.shape[1])  # one number for each cell
-        best = None
-        for fineness in (1, 2, 4, 8, 16):
-            finer = np.sort(np.unique(np.floor(points * fineness) @ mixer, return_index=True)[1])
-            if best is not None and len(finer) > most:
+        # A random combination of a cell's coordinates is a number that no other cell has.
+        mixer = np.random.default_rng(0).random(points.shape[1])
+
+        def first_in_each_cell(fineness: int) -> Indices:
+            _, firsts = np.unique(np.floor(points * fineness) @ mixer, return_index=True)
+            return np.sort(firsts)
+
+        best = first_in_each_cell(_CELLS_PER_SPACING[0])
+        for fineness in _CELLS_PER_SPACING[1:]:
+            finer = first_in_each_cell(fineness)
+            if len(finer) > most:
                 break
             best = finer
-        assert best is not None
         return order[best[:most]]
 
     def scan(self) -> Indices:
-        """The candidates from one end to the other."""
+        """Return the candidates sorted by coordinates, an order in which picks pack tightly."""
         return np.lexsort(np.hstack(self.scales).T[::-1])
 
 
 @dataclass(frozen=True)
 class Feasible:
-    """``allowed`` has an entry for every candidate. Those ``kept`` are chosen in any case."""
+    """The choices that are permitted among n candidates.
+
+    ``allowed``, a mask of shape (n,), says which may be picked. Those in ``kept`` are forced: they
+    are picked in any case. Picks keep the ``spacing``, and their ``cost``, of shape (n,), adds up
+    to at most ``budget``. The search rates an addition by gain / cost ** ``cost_exponent``.
+    """
 
     allowed: Array
     kept: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     spacing: Spacing | None = None
     cost: Array | None = None
     budget: float = np.inf
-    thrift: float = 1.0  # additions are judged by their gain over cost to this power
+    cost_exponent: float = 1.0
 
     @staticmethod
     def none(size: int) -> "Feasible":
+        """Return the absence of constraints on ``size`` candidates."""
         return Feasible(np.ones(size, bool))
 
     @property
     def is_free(self) -> bool:
-        unbound = self.spacing is None and self.cost is None
-        return unbound and not self.kept.size and bool(self.allowed.all())
+        """Whether there is no constraint at all."""
+        if self.spacing is not None or self.cost is not None or self.kept.size:
+            return False
+        return bool(self.allowed.all())
 
-    def among(self, some: Indices) -> "Feasible":
-        """The same for some of the candidates, renumbered in that order."""
+    def among(self, subset: Indices) -> "Feasible":
+        """Return the constraints on some of the candidates, renumbered in that order."""
         return replace(
             self,
-            allowed=self.allowed[some],
-            kept=np.flatnonzero(np.isin(some, self.kept)),
-            spacing=self.spacing and self.spacing.among(some),
-            cost=None if self.cost is None else self.cost[some],
+            allowed=self.allowed[subset],
+            kept=np.flatnonzero(np.isin(subset, self.kept)),
+            spacing=self.spacing and self.spacing.among(subset),
+            cost=None if self.cost is None else self.cost[subset],
         )
 
     def after(self, picks: Picks) -> "Feasible":
-        """What is left to the others once these are chosen for good."""
+        """Return the constraints on the other candidates, once these are picked for good."""
         kept = self.kept[~np.isin(self.kept, picks)]
         budget = self.budget - self.spent(picks)
         return replace(self, allowed=self.additions(picks), kept=kept, budget=budget)
 
     def cheapest(self) -> "Feasible":
-        """With only the cheapest candidates allowed, or the few more that the budget can buy."""
+        """Return these constraints with only the cheapest candidates that the budget buys."""
         if self.cost is None:
             return self
         costs = np.sort(self.cost[self.additions(self.kept)])
         if not costs.size:
             return self
-        bought = np.searchsorted(costs.cumsum(), self.budget - self.spent(self.kept), "right")
-        allowed = self.allowed & (self.cost <= costs[max(int(bought), 1) - 1])
+        affordable = np.searchsorted(costs.cumsum(), self.budget - self.spent(self.kept), "right")
+        dearest = costs[max(int(affordable), 1) - 1]
+        allowed = self.allowed & (self.cost <= dearest)
         allowed[self.kept] = True
         return replace(self, allowed=allowed)
 
     def spent(self, picks: Picks) -> float:
+        """Return the total cost of these picks."""
         return 0.0 if self.cost is None else float(self.cost[list(picks)].sum())
 
     def prices(self) -> Array | float:
+        """Return the divisor of each candidate's gain: (cost / budget) ** cost_exponent."""
         if self.cost is None or not self.budget > 0:
             return 1.0
-        return (self.cost / self.budget).clip(1e-12, 2) ** self.thrift
+        return (self.cost / self.budget).clip(_LEAST_PRICE, _MOST_PRICE) ** self.cost_exponent
 
     def additions(self, picks: Picks) -> Array:
-        """Which candidates may join ``picks``."""
-        free = self.allowed.copy()
-        free[list(picks)] = False
+        """Return a mask, (n,), of the candidates that may join ``picks``."""
+        may_join = self.allowed.copy()
+        may_join[list(picks)] = False
         if self.spacing:
             for pick in picks:
-                free &= ~self.spacing.near(pick)
+                may_join &= ~self.spacing.near(pick)
         if self.cost is not None:
-            free &= self.cost + self.spent(picks) <= self.budget * (1 + SLACK)
-        return free
+            may_join &= self.cost + self.spent(picks) <= self.budget * (1 + SLACK)
+        return may_join
 
-    def exchanges(self, picks: Picks, places: Picks) -> Array:
-        """Entry (i, j): whether candidate j may replace ``places[i]``, one of ``picks``."""
-        free = self.allowed & ~np.isin(places, self.kept)[:, None]
-        free[:, list(picks)] = False
+    def exchanges(self, picks: Picks, dropped: Picks) -> Array:
+        """Return as entry (i, j) whether candidate j may replace the pick ``dropped[i]``."""
+        may_join = self.allowed & ~np.isin(dropped, self.kept)[:, None]
+        may_join[:, list(picks)] = False
         if self.spacing:
-            crowd = np.sum([self.spacing.near(pick) for pick in picks], axis=0)
-            free &= crowd == np.array([self.spacing.near(place) for place in places])
+            # No pick may be near the candidate, other than the one that it replaces.
+            near_picks = np.sum([self.spacing.near(pick) for pick in picks], axis=0)
+            may_join &= near_picks == np.array([self.spacing.near(pick) for pick in dropped])
         if self.cost is not None:
-            others = self.spent(picks) - self.cost[list(places)]
-            free &= self.cost + others[:, None] <= self.budget * (1 + SLACK)
-        return free
+            spent_on_others = self.spent(picks) - self.cost[list(dropped)]
+            may_join &= self.cost + spent_on_others[:, None] <= self.budget * (1 + SLACK)
+        return may_join
 
     def filled(self, picks: Picks, order: Indices, count: int) -> list[int]:
-        """``picks``, then whatever fits in this ``order``, up to ``count`` in all."""
+        """Return ``picks``, followed by whatever fits in this ``order``, up to ``count`` in all."""
         picks = list(picks)
         order = order[self.additions(picks)[order]]
         while len(picks) < count and order.size:

@@ -14,15 +14,19 @@ from dcur.linalg.subset.subspace import Subspace, basis_of
 
 
 class PickOrder(NamedTuple):
-    order: Indices  # the picks of one side, by their numbers among those picks
-    errors: Array
+    """The k picks of one axis in order, with the error curve along that order."""
+
+    order: Indices  # (k,): positions among the picks
+    errors: Array  # (k,): entry i is the relative error with the picks order[: i + 1]
 
 
 @dataclass(frozen=True)
 class PickFactors:
-    """Chosen ``columns`` and ``rows`` of ``data``, which lacks the energy ``outside``.
+    """What is needed to order the picks of a fit, which is done only when it is asked for.
 
-    Nothing is computed until a standing is asked for. Without rows, only columns limit the error.
+    With Q an orthonormal basis that holds the chosen columns C, ``columns`` is QᴴC, (q, c),
+    ``data`` is QᴴA, (q, n), and ``outside`` is the energy of A outside Q. ``rows`` is R, (r, n).
+    Without it, the error is that of CC⁺A, and with it that of CC⁺AR⁺R.
     """
 
     columns: Matrix
@@ -36,32 +40,38 @@ class PickFactors:
 
     @property
     def T(self) -> "PickFactors":
+        """The same for Aᵀ, whose columns are the chosen rows."""
         assert self.rows is not None
         return PickFactors(self.rows.T, self.data.T, self.outside, self.columns.T)
 
-    def reordered(self, across: Indices, down: Indices) -> "PickFactors":
+    def reordered(self, column_order: Indices, row_order: Indices) -> "PickFactors":
+        """Return the same with the chosen columns and rows permuted."""
         assert self.rows is not None
-        return replace(self, columns=self.columns.T[across].T, rows=self.rows[down])
+        return replace(self, columns=self.columns.T[column_order].T, rows=self.rows[row_order])
 
     def of_columns(self, order: Indices | None = None) -> PickOrder:
-        """Each is the best to add to those before it, unless the ``order`` is given."""
-        columns, data = _short(self.columns, self.data)
-        missed, total = self.outside, self.outside + energy(data)
+        """Return the columns in the given order, or else in greedy order, with their errors."""
+        columns, data = _short_problem(self.columns, self.data)
+        total = self.outside + energy(data)
+        missed = self.outside  # by any choice among the columns
         if self.rows is not None:
-            rows, across = _short(self.rows.T, data.T)
+            # Only the part of the data within the span of the rows can be fitted.
+            rows, data_transposed = _short_problem(self.rows.T, data.T)
             basis = basis_of(rows)
-            data = (adjoint(basis) @ across).T
-            missed += energy(across - basis @ data.T)
+            data = (adjoint(basis) @ data_transposed).T
+            missed += energy(data_transposed - basis @ data.T)
         elif data.shape[1] > len(data):
-            data = triangular(data.T).T
-        columns, data = _short(columns, data)
-        span = Subspace(columns, data)
-        order = ranking(span) if order is None else order
-        losses = missed + energy(data) * span.losses_along(order)
+            data = triangular(data.T).T  # narrower, with the same YYᴴ
+        columns, data = _short_problem(columns, data)
+        subspace = Subspace(columns, data)
+        if order is None:
+            order = ranking(subspace)
+        losses = missed + energy(data) * subspace.losses_along(order)
         return PickOrder(order, np.sqrt(losses / (total or 1)))
 
 
-def _short(columns: Matrix, data: Array) -> tuple[Array, Array]:
+def _short_problem(columns: Matrix, data: Array) -> tuple[Array, Array]:
+    """Return dense unit columns and the data, both with few rows and with the same losses."""
     if not is_sparse(columns):
         columns = unit_columns(columns)
     columns, data = shorten(columns, data, precise=not is_sparse(columns))

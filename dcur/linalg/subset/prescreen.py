@@ -1,6 +1,14 @@
-"""Thin out many rows to the few thousand from which a good choice can still be made."""
+"""Thin out many rows to the few thousand from which a good choice can still be made.
 
-from collections.abc import Sequence
+Let V, (n, k), and σ, (k,), be the leading right singular vectors and values. For a row a,
+
+    leverage = ‖aV / σ‖²,    noise = ‖a‖² − ‖aV‖²,    signal-to-noise ratio = leverage / noise.
+
+A good row has a high ratio. But the rows of highest ratio may all point the same way, so they are
+shared out among the directions, and as many again are drawn at random by leverage.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -21,13 +29,27 @@ from dcur.linalg.matrices import (
 )
 from dcur.linalg.subset.feasible import Spacing
 
+_LEAST_KEY = 1e-30  # keys are divided by, and a float32 draw can be zero
+_SINGLE_RANGE = 1e-5  # float32 products resolve a direction whose σ is this share of the largest
+_LEAST_SINGLE_VALUE = 1e-15  # so that 1/σ² stays within the range of float32
+_RATED_PER_PLACE = 2  # rows of high ratio that are compared by direction, for each that is kept
+_KEEP_PRODUCTS = 4  # with at most this many rows for each kept, most products are needed twice
+_NOISE_ROUNDING = 16  # times ε and a row's energy: a smaller difference is rounding
+_LEAST_SHRINKAGE = 1e-3  # of the mean noise, added to each row's, so that no ratio is unbounded
+_FEW_DIMENSIONS = 4  # with about this many outside V, the mean says as much as a row's own noise
+_WHITENING_FLOOR = 1e-6  # of the largest eigenvalue; whitening would magnify rounding below it
+
 
 def luck_by_position(key: Key, count: int) -> Array:
-    return np.random.default_rng(key).standard_exponential(count, np.float32) + 1e-30
+    """Return a random key for each of ``count`` rows, from the standard exponential law."""
+    return np.random.default_rng(key).standard_exponential(count, np.float32) + _LEAST_KEY
 
 
 def luck_by_id(key: Key, ids: Indices) -> Array:
-    """For rows that were themselves chosen: if rounding adds one, the others keep their luck."""
+    """Return a standard exponential random key for each row, which depends only on its id.
+
+    This is for rows that were themselves chosen: if rounding adds one, the others keep their keys.
+    """
     return -np.log(uniforms(key, ids))
 
 
@@ -35,15 +57,15 @@ def prescreen(
     parts: Sequence[Matrix],
     directions: Directions,
     count: int,
-    luck: Array,
+    random_keys: Array,
     spacing: Spacing | None = None,
 ) -> Indices:
-    """At most ``count`` rows that can, between them, express the leading directions well.
+    """Return at most ``count`` rows, ascending, that between them express the directions well.
 
-    The rows are those of ``parts``, one after another. Half are the rows with most signal for
-    their noise along each direction. The rest are drawn by leverage and each row's ``luck``, which
-    keeps every rare direction and also a share of the ordinary rows. Under a ``spacing``, the
-    clearest row of each neighbourhood comes before both.
+    The rows are those of ``parts``, one after another. Half are those with the best ratio along
+    each direction. Half have the largest leverage over their exponential ``random_keys``. That is a
+    draw by leverage without replacement, which keeps every rare direction and some ordinary rows.
+    Under a ``spacing``, the best row of each neighbourhood comes before both.
     """
     height = sum(part.shape[0] for part in parts)
     if height <= count:
@@ -51,62 +73,90 @@ def prescreen(
     directions = directions.resolved()
     if not directions.values.size:
         return np.arange(count) * height // count if spacing else np.arange(count)
-    vectors, values = directions.vectors, directions.values
-    dtype = np.result_type(*(part.dtype for part in parts))
-    if is_single(dtype) and values[-1] > max(1e-5 * values[0], 1e-15):
-        vectors = vectors.astype(dtype)
-    vectors = np.ascontiguousarray(vectors)
-    values = values.astype(vectors.real.dtype)
-    # Where most rows will be looked at twice, their products are worth keeping.
-    products: list[Array] | None = [] if height <= 4 * count else None
+    vectors, values = _in_working_precision(directions, parts)
+    products: list[Array] | None = [] if height <= _KEEP_PRODUCTS * count else None
     leverage, noise = _leverage_and_noise(parts, vectors, values, products)
+    ratios = leverage * (noise.mean() / noise)
 
-    clarity = leverage * (noise.mean() / noise)
-    local = spacing.local_best(clarity, count // 2) if spacing else np.zeros(0, np.intp)
+    local = spacing.local_best(ratios, count // 2) if spacing else np.zeros(0, np.intp)
     count -= len(local)
-    drawn = largest(leverage / luck, count // 2)
-    field = _union(height, largest(clarity, 2 * count), drawn)
-    along = take_rows(products, field) if products else product(take_rows(parts, field), vectors)
-    signal = along / values
-    signal *= np.sqrt(noise.mean() / noise[field])[:, None]
-    return _union(height, local, drawn, field[_spread(signal, count - len(drawn))])
+    drawn = largest(leverage / random_keys, count // 2)
+    rated = _union(height, largest(ratios, _RATED_PER_PLACE * count), drawn)
+    if products:
+        coordinates = take_rows(products, rated)
+    else:
+        coordinates = product(take_rows(parts, rated), vectors)
+    signal = coordinates / values
+    signal *= np.sqrt(noise.mean() / noise[rated])[:, None]
+    strongest = rated[_strongest_by_direction(signal, count - len(drawn))]
+    return _union(height, local, drawn, strongest)
+
+
+def _in_working_precision(directions: Directions, parts: Sequence[Matrix]) -> tuple[Array, Array]:
+    """Return V and σ, in single precision if the rows are and that resolves every direction."""
+    vectors = directions.vectors
+    values = directions.values
+    dtype = np.result_type(*(part.dtype for part in parts))
+    if is_single(dtype) and values[-1] > max(_SINGLE_RANGE * values[0], _LEAST_SINGLE_VALUE):
+        vectors = vectors.astype(dtype)
+    return np.ascontiguousarray(vectors), values.astype(vectors.real.dtype)
 
 
 def _union(height: int, *parts: Indices) -> Indices:
-    flags = np.zeros(height, bool)
-    flags[np.concatenate(parts)] = True
-    return np.flatnonzero(flags)
+    """Return the ascending union of some sets of rows, without a sort."""
+    is_member = np.zeros(height, bool)
+    is_member[np.concatenate(parts)] = True
+    return np.flatnonzero(is_member)
+
+
+def _row_tiles(parts: Sequence[Matrix]) -> Iterator[Matrix]:
+    """Yield all rows in order: a sparse part whole, and any other in tiles that fit the cache."""
+    for part in parts:
+        if is_scipy(part):
+            yield part
+        else:
+            yield from (part[rows] for rows in tiles(part.shape))
 
 
 def _leverage_and_noise(
     parts: Sequence[Matrix], vectors: Array, values: Array, products: list[Array] | None
 ) -> tuple[Array, Array]:
-    """Per row: its leverage along the directions, and its energy outside them."""
-    leverage, signal, energies = np.empty((3, sum(part.shape[0] for part in parts)), values.dtype)
-    weights, ones, done = values**-2, np.ones_like(values), 0
-    for part in parts:
-        for rows in [part] if is_scipy(part) else (part[tile] for tile in tiles(part.shape)):
-            here = slice(done, done := done + rows.shape[0])
-            energies[here] = row_energies(rows)  # first: it streams the tile into the cache faster
-            shares = squared(along := product(rows, vectors))
-            if products is not None:
-                products.append(along)
-            leverage[here], signal[here] = shares @ weights, shares @ ones
-    precision = max((np.finfo(part.dtype) for part in parts), key=lambda kind: kind.eps)
-    noise = np.maximum(energies - signal, 16 * precision.eps * energies)
-    # Seen in only a few further columns, a row's noise is mostly luck; lean on the mean then.
-    doubt = (4 / (len(vectors) - len(values) + 1)) ** 2
-    noise += max(1e-3, doubt) * noise.mean() + precision.tiny
+    """Return the leverage and the noise of each row. Each tile's aV is appended to ``products``."""
+    height = sum(part.shape[0] for part in parts)
+    leverage, inside, energies = np.empty((3, height), values.dtype)
+    weights = values**-2
+    ones = np.ones_like(values)
+    start = 0
+    for tile in _row_tiles(parts):
+        rows = slice(start, start + tile.shape[0])
+        start = rows.stop
+        energies[rows] = row_energies(tile)  # first: it streams the tile into the cache faster
+        coordinates = product(tile, vectors)
+        if products is not None:
+            products.append(coordinates)
+        squares = squared(coordinates)
+        leverage[rows] = squares @ weights
+        inside[rows] = squares @ ones
+    precision = max((np.finfo(part.dtype) for part in parts), key=lambda limits: limits.eps)
+    noise = np.maximum(energies - inside, _NOISE_ROUNDING * precision.eps * energies)
+    # Seen in only a few further dimensions, a row's noise is mostly chance; lean on the mean then.
+    shrinkage = (_FEW_DIMENSIONS / (len(vectors) - len(values) + 1)) ** 2
+    noise += max(_LEAST_SHRINKAGE, shrinkage) * noise.mean() + precision.tiny
     return leverage, noise
 
 
-def _spread(signal: Array, count: int) -> Indices:
-    """The strongest rows, shared out evenly among the directions."""
-    # Whitening again stops the directions that most rows share from taking every place.
-    strengths, axes = np.linalg.eigh(signal.conj().T @ signal)
-    strengths = strengths.clip(1e-6 * strengths[-1] + np.finfo(strengths.dtype).tiny)
-    shares = squared(signal @ ((axes / np.sqrt(strengths)) @ axes.conj().T))
-    scores = shares.sum(axis=1)
-    for column in shares.T:
-        scores[largest(column, max(1, count // (2 * shares.shape[1])))] = np.inf
+def _strongest_by_direction(signal: Array, count: int) -> Indices:
+    """Return ``count`` rows of ``signal``, (rows, k), that are strong once it is whitened.
+
+    Half of the places are shared evenly among the k directions. The rest go by the rows' norms.
+    """
+    # Whitening stops the directions that most rows share from taking every place.
+    eigenvalues, axes = np.linalg.eigh(signal.conj().T @ signal)
+    floor = _WHITENING_FLOOR * eigenvalues[-1] + np.finfo(eigenvalues.dtype).tiny
+    whitening = (axes / np.sqrt(eigenvalues.clip(floor))) @ axes.conj().T
+    squares = squared(signal @ whitening)
+    scores = squares.sum(axis=1)
+    each = max(1, count // (2 * squares.shape[1]))
+    for along_direction in squares.T:
+        scores[largest(along_direction, each)] = np.inf
     return largest(scores, count)

@@ -1,8 +1,13 @@
 """Choose the few columns of X whose span holds the most of a target Y.
 
-Columns are added greedily, by how much each lowers ‖Y − X_S X_S⁺ Y‖_F. Then each is dropped in
-turn for its best replacement, until swaps gain little. Matrix products screen all candidates, and
-the best few compete in a tableau. Every step keeps within the `Feasible`.
+The search lowers ‖Y − X_S X_S⁺ Y‖_F², in the notation of `dcur.linalg.subset`, in two stages:
+
+1. `_resize` adds the column with the largest gain until there are enough.
+2. `_swap` replaces each chosen column by its best alternative, until that gains little. In each
+   round a `Subspace` rates every swap by matrix products, and a `Tableau` tries the best few.
+
+Every step keeps within the constraints. A pick is *redundant* if it lies in the span of the other
+picks, as it must past the numerical rank. The subspace holds only those that are not.
 """
 
 from dataclasses import replace
@@ -11,20 +16,36 @@ import numpy as np
 
 from dcur.linalg.matrices import Array, Indices, double, first_best, largest, safe_row_norms
 from dcur.linalg.subset.feasible import Feasible, Picks
+from dcur.linalg.subset.residuals import ROUNDING, UNUSABLE
 from dcur.linalg.subset.subspace import Subspace, independent
-from dcur.linalg.subset.tableau import ROUNDING, Tableau
+from dcur.linalg.subset.tableau import Tableau
 
 MANY = 64  # past this count, columns are added in blocks and small gains are not pursued
-_WORTHWHILE = 1e-4  # the share of the residual energy that a swap has to remove
-_LITTLE = 0.03  # among many: the share below which a round of swaps is the last
+
+# Additions
+_BLOCK = 48  # the most columns added at once: enough for matrix products to run at full speed
+_ALTERNATIVES_PER_ADDITION = 5  # the best alone are often near copies of each other
+_COST_EXPONENTS = (1.0, 0.5, 0.0)  # from gain for cost, to gain alone
+_PACKING_WORK = 2**14  # over count², the trials for each pick; this bounds the work of all trials
+_LEAST_PACKING_TRIALS = 2
+
+# Swaps
+_LEAST_SWAP_GAIN = 1e-4  # the share of the loss that a swap has to remove
+_LEAST_ROUND_GAIN = 0.03  # among many columns, a round that removes a smaller share is the last
+_LEAST_SWEEP_GAIN = _LEAST_ROUND_GAIN / 3  # the same for a sweep, which is cheaper than a round
+_MOST_ROUNDS = 8  # bounds the time of each loop that would otherwise end only when gains do
+_ALTERNATIVES = 192  # in a tableau, whose pivots cost the square of its size
+_LEAST_ALTERNATIVES_EACH = 2  # for one chosen column
+_MOST_ALTERNATIVES_EACH = 24
+
+# Exact fits
 _EXACT = 1e-24  # a loss that no data tells from zero
-_RIVALS = 192  # in all, unless there are very many or very few places
-_BLOCK = 48
-_MOST_SWEEPS = 8
+_STILL_EXACT = 4  # a loss within this factor of an exact one differs from it by rounding
+_MAGNIFIED_NOISE = 1e-2  # the added noise as it shows in a fit: far above rounding, and small
 
 
 def unit_columns(matrix: Array) -> Array:
-    """The columns scaled to norm 1, in double precision: the form that this module takes."""
+    """Return the columns scaled to norm 1, in double precision. Columns of zeros stay so."""
     matrix = matrix.astype(double(matrix.dtype), copy=False)
     norms = safe_row_norms(matrix.T)
     return matrix / np.where(norms > 0, norms, 1)
@@ -37,238 +58,316 @@ def choose(
     start: Indices | None = None,
     noise: Array | None = None,
 ) -> Indices:
-    """`search` without limits, for one use of these candidates and this target."""
-    return search(
-        Subspace(candidates, target), count, Feasible.none(candidates.shape[1]), start, noise
-    )
+    """Run `search` without constraints, for unit ``candidates`` (m, n) and a ``target`` (m, p)."""
+    unconstrained = Feasible.none(candidates.shape[1])
+    return search(Subspace(candidates, target), count, unconstrained, start, noise)
 
 
 def search(
-    span: Subspace,
+    subspace: Subspace,
     count: int,
-    limits: Feasible,
+    feasible: Feasible,
     start: Indices | None = None,
     noise: Array | None = None,
     *,
     swaps: bool = True,
 ) -> Indices:
-    """``count`` distinct columns, or as many as the ``limits`` leave room for.
+    """Return ``count`` distinct columns, or as many as the constraints leave room for.
 
-    With ``start``, an earlier choice of any size is resized and improved instead. ``noise`` gives
-    each candidate an independent error of that norm, which the swaps allow for. Without ``swaps``,
-    the columns come in the order in which they were added.
+    With ``start``, an earlier choice of any size is resized and improved instead. ``noise``, of
+    shape (n,), gives each candidate an independent error of that norm, which the swaps allow for.
+    Without ``swaps``, the columns come in the order in which they were added.
     """
-    begun = [] if start is None else start.tolist()
-    if limits.cost is None or begun:
-        return np.array(_search(span, count, limits, begun, noise, swaps), np.intp)
-    # No one way of weighing gain against cost suits every budget, so several compete.
-    ways = [(replace(limits, thrift=thrift), begun) for thrift in (1.0, 0.5, 0.0)]
-    ways.append((limits, _search(span, count, limits.cheapest(), [], noise, swaps)))
-    found = [_search(span, count, *way, noise, swaps) for way in ways]
-    return np.array(min([*found, ways[-1][1]], key=span.loss_of), np.intp)
+
+    def run(feasible: Feasible, start: list[int]) -> list[int]:
+        return _search(subspace, count, feasible, start, noise, swaps)
+
+    earlier = [] if start is None else start.tolist()
+    if feasible.cost is None or earlier:
+        return np.array(run(feasible, earlier), np.intp)
+    # No one way of weighing gain against cost suits every budget, so several are tried.
+    cheapest = run(feasible.cheapest(), [])
+    choices = [run(replace(feasible, cost_exponent=power), []) for power in _COST_EXPONENTS]
+    choices += [run(feasible, cheapest), cheapest]
+    return np.array(min(choices, key=subspace.loss_of), np.intp)
 
 
 def shortlist(
-    span: Subspace, count: int, length: int, limits: Feasible, *, swaps: bool = True
+    subspace: Subspace, count: int, length: int, feasible: Feasible, *, swaps: bool = True
 ) -> tuple[Indices, Indices]:
-    """The best ``count`` columns; and ``length``: those, the next best, and their closest rivals.
+    """Return the best ``count`` columns, and a list of ``length`` that begins with them.
 
-    Without ``swaps`` there are no rivals, and the list begins with a fair choice of every count.
+    Half of the further places go to the next greedy additions, and the rest to the best
+    alternatives of each chosen column. Without ``swaps`` the whole list is in greedy order, so
+    that it begins with a fair choice of every count.
     """
-    best = search(span, count if swaps else length, limits, swaps=swaps)
+    best = search(subspace, count if swaps else length, feasible, swaps=swaps)
     ranked = [best]
-    if swaps and length > len(best) and (chosen := independent(span.candidates, best.tolist())):
-        span.settle(chosen)
-        gains = np.where(limits.exchanges(best, chosen), span.swap_gains(), -np.inf)
-        rivals = np.argsort(-gains, axis=1, kind="stable")[:, :length].T.ravel()
-        _grow(span, Feasible(limits.allowed), (len(best) + length) // 2)
-        ranked += [np.array(span.chosen, np.intp), rivals[limits.allowed[rivals]]]
-    listed = np.concatenate([*ranked, np.flatnonzero(limits.allowed)])
-    return best[:count], listed[np.sort(np.unique(listed, return_index=True)[1])][:length]
+    if swaps and length > len(best) and (chosen := independent(subspace.candidates, best.tolist())):
+        subspace.refactorize(chosen)
+        gains = np.where(feasible.exchanges(best, chosen), subspace.swap_gains(), -np.inf)
+        # The best alternative of each column comes before the second best of any.
+        alternatives = np.argsort(-gains, axis=1, kind="stable")[:, :length].T.ravel()
+        _grow(subspace, Feasible(feasible.allowed), (len(best) + length) // 2)
+        ranked.append(np.array(subspace.chosen, np.intp))
+        ranked.append(alternatives[feasible.allowed[alternatives]])
+    listed = np.concatenate([*ranked, np.flatnonzero(feasible.allowed)])
+    _, first_mentions = np.unique(listed, return_index=True)
+    return best[:count], listed[np.sort(first_mentions)][:length]
 
 
-def ranking(span: Subspace) -> Indices:
-    """All columns, each the best to add to those before it."""
-    count = len(span.energies)
-    return search(span, count, Feasible.none(count), swaps=False)
+def ranking(subspace: Subspace) -> Indices:
+    """Return all columns in greedy order: each is the best to add to those before it."""
+    count = len(subspace.energies)
+    return search(subspace, count, Feasible.none(count), swaps=False)
 
 
 def _search(
-    span: Subspace, count: int, limits: Feasible, start: list[int], noise: Array | None, swaps: bool
+    subspace: Subspace,
+    count: int,
+    feasible: Feasible,
+    start: list[int],
+    noise: Array | None,
+    swaps: bool,
 ) -> list[int]:
-    picks = _grown(span, limits, start, count)
-    if len(picks) < count and limits.spacing and limits.cost is None:
-        packed = _packed(span, limits, count)
-        picks = _grown(span, limits, max(picks, packed, key=len), count)
-    if not swaps or not span.chosen or len(picks) == len(span.energies):
+    """Run both stages once, from one start."""
+    picks = _resize(subspace, feasible, start, count)
+    if len(picks) < count and feasible.spacing and feasible.cost is None:
+        packed = _pack(subspace, feasible, count)
+        picks = _resize(subspace, feasible, max(picks, packed, key=len), count)
+    if not swaps or not subspace.chosen or len(picks) == len(subspace.energies):
         return picks
-    if span.has_drifted:
-        span.settle(span.chosen)
-    if span.loss < _EXACT and (noise is None or noise[span.chosen].max() ** 2 < _EXACT):
-        return _steadiest(span, picks, limits, noise)
-    for _ in range(_MOST_SWEEPS):
-        picks = _swapped(span, picks, limits, noise)
+
+    if subspace.has_drifted:
+        subspace.refactorize(subspace.chosen)
+    if subspace.loss < _EXACT and (noise is None or noise[subspace.chosen].max() ** 2 < _EXACT):
+        return _best_conditioned(subspace, picks, feasible, noise)
+    for _ in range(_MOST_ROUNDS):
+        picks = _swap(subspace, picks, feasible, noise)
         # Swaps may have freed some of the budget, or some room.
-        if len(picks) == count or not limits.additions(picks).any():
+        if len(picks) == count or not feasible.additions(picks).any():
             break
-        before, picks = len(picks), _grown(span, limits, picks, count)
-        if len(picks) == before:
+        count_before = len(picks)
+        picks = _resize(subspace, feasible, picks, count)
+        if len(picks) == count_before:
             break
     return picks
 
 
-def _swapped(span: Subspace, picks: list[int], limits: Feasible, noise: Array | None) -> list[int]:
-    # Noise makes every column count. Without it, those past the numerical rank are idle.
-    active = span.chosen if noise is None else picks
-    idle = [pick for pick in picks if pick not in active]
-    span.noise = noise
-    picks = _improved(span, active, limits.after(idle)) + idle
-    span.noise = None
-    return picks
+# Stage 1: additions
 
 
-def _steadiest(
-    span: Subspace, picks: list[int], limits: Feasible, noise: Array | None
-) -> list[int]:
-    """Where many choices fit exactly, a trace of noise finds the one with the smallest weights."""
-    span.settle(span.chosen)
-    exact, shape = max(4 * span.loss, ROUNDING), np.ones(len(span.energies))
-    if noise is not None and noise.all():
-        shape = noise / noise.max()
-    trace = 1e-2 * shape / span.magnification(shape)
-    steady = _swapped(span, picks, limits, trace)
-    if span.loss_of(steady) <= exact:
-        return steady
-    span.settle(independent(span.candidates, limits.kept.tolist(), picks))
-    return _swapped(span, picks, limits, noise)
-
-
-def _grown(span: Subspace, limits: Feasible, start: list[int], count: int) -> list[int]:
-    """The kept and ``start``, cut or grown to ``count``. The span holds the independent ones."""
-    kept = limits.kept.tolist()
-    span.settle(independent(span.candidates, kept, start))
-    idle = [pick for pick in kept if pick not in span.chosen]
-    if len(span.chosen) + len(idle) > count:
-        _shrink(span, kept, count - len(idle))
-    _grow(span, limits.after(idle), count - len(idle))
-    picks = span.chosen + idle
-    if limits.cost is not None:  # nothing is spent on columns that add nothing
-        return limits.filled(picks, np.argsort(limits.cost, kind="stable"), 1)
+def _resize(subspace: Subspace, feasible: Feasible, start: list[int], count: int) -> list[int]:
+    """Return the forced columns and ``start``, cut or grown greedily to ``count`` picks."""
+    forced = feasible.kept.tolist()
+    subspace.refactorize(independent(subspace.candidates, forced, start))
+    redundant = [pick for pick in forced if pick not in subspace.chosen]
+    room = count - len(redundant)
+    if len(subspace.chosen) > room:
+        _shrink(subspace, forced, room)
+    _grow(subspace, feasible.after(redundant), room)
+    picks = subspace.chosen + redundant
+    if feasible.cost is not None:
+        # Nothing is spent on columns that add nothing, but a choice is never empty.
+        return feasible.filled(picks, np.argsort(feasible.cost, kind="stable"), 1)
     # Past the numerical rank, any other column does as well as the next, if it is not all zero.
-    spare = np.argsort(span.energies == 0, kind="stable")
-    return limits.filled(picks, np.append(np.array(start, np.intp), spare), count)
+    zeros_last = np.argsort(subspace.energies == 0, kind="stable")
+    return feasible.filled(picks, np.append(np.array(start, np.intp), zeros_last), count)
 
 
-def _grow(span: Subspace, limits: Feasible, count: int) -> None:
-    prices, count = limits.prices(), min(count, len(span.candidates))
-    while len(span.chosen) < count and (free := limits.additions(span.chosen)).any():
-        gains = np.where(free, span.gains(), -1)
-        if not span.is_fresh and (span.has_drifted or gains.max() < 0):
-            span.settle(span.chosen)
-        elif span.loss > ROUNDING and gains.max() >= 0:
-            size = min(len(span.chosen) // 2, _BLOCK, count - len(span.chosen))
-            if count > MANY and size > 1:
-                rivals = np.sort(largest(gains / prices, 5 * size))
-                span.extend(_block(span, limits, rivals[gains[rivals] >= 0], size))
-            else:
-                span.extend([first_best(gains / prices)])
+def _grow(subspace: Subspace, feasible: Feasible, count: int) -> None:
+    """Add the columns of most gain for their price, up to ``count`` or the numerical rank."""
+    prices = feasible.prices()
+    count = min(count, len(subspace.candidates))
+    while len(subspace.chosen) < count and (may_join := feasible.additions(subspace.chosen)).any():
+        gains = np.where(may_join, subspace.gains(), UNUSABLE)
+        if not subspace.is_fresh and (subspace.has_drifted or gains.max() < 0):
+            subspace.refactorize(subspace.chosen)
+        elif subspace.loss > ROUNDING and gains.max() >= 0:
+            subspace.extend(_best_additions(subspace, feasible, gains / prices, count))
         else:
-            best = first_best(np.where(free, span.lengths, 0))
-            is_spent = limits.cost is not None and span.loss <= ROUNDING
-            if is_spent or not free[best] or span.lengths[best] <= span.floor[best]:
+            # No column gains anything, so take the most independent one, as pivoted QR would.
+            if feasible.cost is not None and subspace.loss <= ROUNDING:
                 return
-            span.extend([best])
+            best = first_best(np.where(may_join, subspace.residual_energies, 0))
+            is_dependent = subspace.residual_energies[best] <= subspace.energy_floor[best]
+            if is_dependent or not may_join[best]:
+                return
+            subspace.extend([best])
 
 
-def _block(span: Subspace, limits: Feasible, rivals: Indices, size: int) -> list[int]:
-    """Up to ``size`` greedy additions from among the ``rivals``."""
-    table, limits = span.additions(rivals), limits.after(span.chosen).among(rivals)
-    prices = limits.prices()
-    while len(table.chosen) < size and not table.has_drifted:
-        gains = np.where(limits.additions(table.chosen), table.gains(), -1)
-        if table.chosen and gains.max() < 0:
+def _best_additions(subspace: Subspace, feasible: Feasible, scores: Array, count: int) -> list[int]:
+    """Return the column of the best score or, on the way to many, a block of greedy additions.
+
+    The block is chosen in a tableau of the best candidates, so that all others are updated once.
+    """
+    size = min(len(subspace.chosen) // 2, _BLOCK, count - len(subspace.chosen))
+    if count <= MANY or size <= 1:
+        return [first_best(scores)]
+    alternatives = np.sort(largest(scores, _ALTERNATIVES_PER_ADDITION * size))
+    alternatives = alternatives[scores[alternatives] >= 0]
+    tableau = subspace.addition_tableau(alternatives)
+    feasible = feasible.after(subspace.chosen).among(alternatives)
+    prices = feasible.prices()
+    while len(tableau.chosen) < size and not tableau.has_drifted:
+        gains = np.where(feasible.additions(tableau.chosen), tableau.gains(), UNUSABLE)
+        if tableau.chosen and gains.max() < 0:
             break
-        table.pivot(first_best(gains / prices))
-    return list(rivals[table.chosen].tolist())
+        tableau.pivot(first_best(gains / prices))
+    return alternatives[tableau.chosen].tolist()
 
 
-def _shrink(span: Subspace, kept: Picks, count: int) -> None:
-    table, is_kept = span.contest(np.zeros(0, np.intp)), np.isin(span.chosen, kept)
-    while len(table.chosen) > max(count, is_kept.sum()):
-        holdings = np.where(is_kept[table.chosen], np.inf, table.holdings())
-        table.pivot(table.chosen[int(holdings.argmin())])
-    span.settle([span.chosen[place] for place in table.chosen])
+def _shrink(subspace: Subspace, forced: Picks, count: int) -> None:
+    """Drop the column that is missed least, until ``count`` or only the forced ones are left."""
+    count = max(count, int(np.isin(subspace.chosen, forced).sum()))
+    while len(subspace.chosen) > count:
+        tableau = subspace.swap_tableau(np.zeros(0, np.intp))
+        is_forced = np.isin(subspace.chosen, forced)
+        while len(tableau.chosen) > count:
+            costs = np.where(is_forced[tableau.chosen], np.inf, tableau.drop_costs())
+            tableau.pivot(tableau.chosen[int(costs.argmin())])
+            if tableau.has_zero_pivot:  # among nearly dependent columns; begin a new tableau
+                break
+        subspace.refactorize([subspace.chosen[position] for position in tableau.chosen])
 
 
-def _packed(span: Subspace, limits: Feasible, count: int) -> list[int]:
-    """Where greedy picks leave no room for the rest: take only those after which the rest fit."""
-    assert limits.spacing is not None
-    picks, scan = limits.kept.tolist(), limits.spacing.scan()
-    plan = limits.filled(picks, scan, count)
-    span.settle(independent(span.candidates, picks))
+def _pack(subspace: Subspace, feasible: Feasible, count: int) -> list[int]:
+    """Return picks under a spacing so tight that greedy ones leave no room for the rest.
+
+    The plan is a feasible way to complete the picks, found by a scan from one end. A better column
+    than those of the plan is taken only if as long a plan remains after it.
+    """
+    assert feasible.spacing is not None
+    scan = feasible.spacing.scan()
+    picks = feasible.kept.tolist()
+    plan = feasible.filled(picks, scan, count)
+    trials = max(_LEAST_PACKING_TRIALS, _PACKING_WORK // count**2)
+    subspace.refactorize(independent(subspace.candidates, picks))
     while len(picks) < len(plan):
-        gains = np.where(limits.additions(picks), span.gains(), -np.inf)
+        gains = np.where(feasible.additions(picks), subspace.gains(), -np.inf)
         best = max(plan[len(picks) :], key=lambda pick: gains[pick])
         better = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > gains[best])]
-        for rival in better[: max(2, 2**14 // count**2)].tolist():
-            if len(trial := limits.filled([*picks, rival], scan, count)) >= len(plan):
-                best, plan = rival, trial
+        for alternative in better[:trials].tolist():
+            other_plan = feasible.filled([*picks, alternative], scan, count)
+            if len(other_plan) >= len(plan):
+                best = alternative
+                plan = other_plan
                 break
         picks.append(best)
         plan = picks + [pick for pick in plan if pick not in picks]
         if gains[best] >= 0:
-            span.extend([best])
+            subspace.extend([best])
     return picks
 
 
-def _improved(span: Subspace, chosen: list[int], limits: Feasible) -> list[int]:
-    """Swap until that gains little."""
-    kept, kept_loss = chosen, np.inf
-    for _ in range(_MOST_SWEEPS):
-        span.settle(chosen)
-        if span.loss >= kept_loss:
-            return kept
-        gains = np.where(limits.exchanges(chosen, chosen), span.swap_gains(), -1)
-        contested = gains.max(axis=1) > _WORTHWHILE * span.loss
-        if span.loss <= ROUNDING or not contested.any():
+# Stage 2: swaps
+
+
+def _swap(
+    subspace: Subspace, picks: list[int], feasible: Feasible, noise: Array | None
+) -> list[int]:
+    """Return the picks after swaps, with the redundant ones unchanged at the end."""
+    # Noise gives every column a direction of its own, so that none is redundant.
+    active = subspace.chosen if noise is None else picks
+    redundant = [pick for pick in picks if pick not in active]
+    subspace.noise = noise
+    improved = _swap_in_rounds(subspace, active, feasible.after(redundant))
+    subspace.noise = None
+    return improved + redundant
+
+
+def _best_conditioned(
+    subspace: Subspace, picks: list[int], feasible: Feasible, noise: Array | None
+) -> list[int]:
+    """Return, among the many choices that fit exactly, one whose coefficients X_S⁺Y are small.
+
+    With a little noise on each column, the loss is a weighted norm of those coefficients.
+    """
+    subspace.refactorize(subspace.chosen)
+    exact_loss = max(_STILL_EXACT * subspace.loss, ROUNDING)
+    if noise is not None and noise.all():
+        profile = noise / noise.max()
+    else:
+        profile = np.ones(len(subspace.energies))
+    added_noise = _MAGNIFIED_NOISE * profile / subspace.magnification(profile)
+    conditioned = _swap(subspace, picks, feasible, added_noise)
+    if subspace.loss_of(conditioned) <= exact_loss:
+        return conditioned
+    subspace.refactorize(independent(subspace.candidates, feasible.kept.tolist(), picks))
+    return _swap(subspace, picks, feasible, noise)
+
+
+def _swap_in_rounds(subspace: Subspace, chosen: list[int], feasible: Feasible) -> list[int]:
+    """Rate all swaps and try the best in a tableau, again and again until that gains little."""
+    is_many = len(chosen) > MANY
+    previous = chosen
+    previous_loss = np.inf
+    for _ in range(_MOST_ROUNDS):
+        subspace.refactorize(chosen)
+        if subspace.loss >= previous_loss:  # the last round's gain was only rounding
+            return previous
+        gains = np.where(feasible.exchanges(chosen, chosen), subspace.swap_gains(), UNUSABLE)
+        can_improve = gains.max(axis=1) > _LEAST_SWAP_GAIN * subspace.loss
+        if subspace.loss <= ROUNDING or not can_improve.any():
             break
-        kept, kept_loss, is_many = chosen, span.loss, len(chosen) > MANY
-        each = min(max(_RIVALS // len(chosen), 2), 24, gains.shape[1] - 1)
-        rivals = np.argpartition(-(gains[contested] if is_many else gains), each)[:, :each]
-        chosen, loss = _contest(span, np.setdiff1d(rivals, chosen), limits)
-        if is_many and (1 - _LITTLE) * kept_loss < loss <= kept_loss:
+        previous = chosen
+        previous_loss = subspace.loss
+        alternatives = _best_alternatives(gains[can_improve] if is_many else gains, chosen)
+        chosen, loss = _swap_in_tableau(subspace, alternatives, feasible)
+        if is_many and (1 - _LEAST_ROUND_GAIN) * previous_loss < loss <= previous_loss:
             break
     return chosen
 
 
-def _contest(span: Subspace, rivals: Indices, limits: Feasible) -> tuple[list[int], float]:
-    """Sweeps of swaps between the chosen and the rivals: the winners, and their loss."""
-    field, table = np.append(span.chosen, rivals), span.contest(rivals)
-    is_many = len(span.chosen) > MANY
-    for _ in range(_MOST_SWEEPS):
-        before, within = table.loss, limits.among(field)
-        offers = _offers(table, within, table.chosen).max(axis=1)
-        for holder in field[table.chosen][offers > _WORTHWHILE * table.loss]:
-            place = int(np.argmax(field == holder))
-            (gains,) = _offers(table, within, [place])
+def _best_alternatives(gains: Array, chosen: list[int]) -> Indices:
+    """Return the candidates, other than the chosen, that are among the best in any row of gains."""
+    each = max(_ALTERNATIVES // len(chosen), _LEAST_ALTERNATIVES_EACH)
+    each = min(each, _MOST_ALTERNATIVES_EACH, gains.shape[1] - 1)
+    return np.setdiff1d(np.argpartition(-gains, each)[:, :each], chosen)
+
+
+def _swap_in_tableau(
+    subspace: Subspace, alternatives: Indices, feasible: Feasible
+) -> tuple[list[int], float]:
+    """Return the choice and its loss after sweeps of swaps with these alternatives.
+
+    A sweep visits each chosen column that has a good swap, and makes its best one.
+    """
+    columns = np.append(subspace.chosen, alternatives)  # the candidate at each tableau position
+    tableau = subspace.swap_tableau(alternatives)
+    least_gain = _LEAST_SWEEP_GAIN if len(subspace.chosen) > MANY else 0.0
+    for _ in range(_MOST_ROUNDS):
+        loss_before = tableau.loss
+        within = feasible.among(columns)
+        best_gains = _feasible_swap_gains(tableau, within, tableau.chosen).max(axis=1)
+        for column in columns[tableau.chosen][best_gains > _LEAST_SWAP_GAIN * tableau.loss]:
+            position = int(np.argmax(columns == column))
+            (gains,) = _feasible_swap_gains(tableau, within, [position])
             best = first_best(gains)
-            if gains[best] > _WORTHWHILE * table.loss > ROUNDING:
-                table.pivot(place)
-                table.pivot(best)
-                if table.has_drifted:
-                    field = np.append(field[table.chosen], np.delete(field, table.chosen))
-                    table, within = _rebuilt(span, field), limits.among(field)
-        if table.loss >= (1 - is_many * _LITTLE / 3) * before:
+            if not gains[best] > _LEAST_SWAP_GAIN * tableau.loss > ROUNDING:
+                continue
+            tableau.pivot(position)
+            tableau.pivot(best)
+            if tableau.has_drifted:
+                columns = np.append(columns[tableau.chosen], np.delete(columns, tableau.chosen))
+                tableau = _fresh_tableau(subspace, columns)
+                within = feasible.among(columns)
+        if tableau.loss >= (1 - least_gain) * loss_before:
             break
-    return field[table.chosen].tolist(), table.loss
+    return columns[tableau.chosen].tolist(), tableau.loss
 
 
-def _offers(table: Tableau, limits: Feasible, places: list[int]) -> Array:
-    gains = table.swap_gains(places)
-    return gains if limits.is_free else np.where(limits.exchanges(table.chosen, places), gains, -1)
+def _feasible_swap_gains(tableau: Tableau, feasible: Feasible, dropped: list[int]) -> Array:
+    """Return `Tableau.swap_gains`, with `UNUSABLE` for the swaps that break a constraint."""
+    gains = tableau.swap_gains(dropped)
+    if feasible.is_free:
+        return gains
+    return np.where(feasible.exchanges(tableau.chosen, dropped), gains, UNUSABLE)
 
 
-def _rebuilt(span: Subspace, field: Indices) -> Tableau:
-    count, small = len(span.chosen), span.among(field)
-    small.settle(range(count))
-    return small.contest(np.arange(count, len(field)))
+def _fresh_tableau(subspace: Subspace, columns: Indices) -> Tableau:
+    """Return a tableau of these columns from scratch, with the chosen ones at their front."""
+    count = len(subspace.chosen)
+    smaller = subspace.among(columns)
+    smaller.refactorize(range(count))
+    return smaller.swap_tableau(np.arange(count, len(columns)))

@@ -1,52 +1,91 @@
-"""The span of some chosen columns, and what it leaves of thousands of candidates and a target."""
+"""The span of some chosen columns, and what it leaves of thousands of candidates and a target.
+
+The notation is that of `dcur.linalg.subset`: X is (m, n), Y is (m, p), and k columns are chosen.
+"""
 
 import numpy as np
 import scipy.linalg
 
 from dcur.linalg.cores import CUTOFF
-from dcur.linalg.factor import exact_directions, gram_root, safe_cholesky, triangular_inverse
+from dcur.linalg.factor import (
+    CHOLESKY_QR_COLUMNS,
+    exact_directions,
+    gram_root,
+    safe_cholesky,
+    triangular_inverse,
+)
 from dcur.linalg.matrices import Array, Indices, adjoint, energy, row_energies, squared, tiles
 from dcur.linalg.subset.feasible import Picks
-from dcur.linalg.subset.tableau import ROUNDING, Residuals, Tableau
+from dcur.linalg.subset.residuals import ROUNDING, Residuals
+from dcur.linalg.subset.tableau import Tableau
 
-_CLEAR = 1e-5  # a difference from an energy of 1 that keeps ten digits
+# A difference of energies near 1 keeps ten digits down to this. Below it, residuals are formed.
+_CLEAR_DIFFERENCE = 1e-5
+# If each |R[i, i]|² of unit columns is above this, they are independent, with no need to pivot.
+_CLEARLY_INDEPENDENT = 1e-20
+# If each |R[i, i]| of unit columns is above this, Q serves as their basis, with no need of an SVD.
+_WELL_CONDITIONED = 1e-6
+# Updates subtract from a residual energy, and resolve it down to this share of its first value.
+_UPDATE_RESOLUTION = 1e-10
+_OVERLAP_TILE_ROWS = 32  # few, so that a tile is still in the cache when its energies are summed
 
 
 def orthonormal(columns: Array) -> tuple[Array, Array]:
-    """Q and R. Where that is safe by Cholesky QR, which runs at the speed of matrix products."""
-    if 64 < columns.shape[1] <= len(columns) and (upper := safe_cholesky(columns)) is not None:
+    """Return the thin QR factors, by the quicker Cholesky QR where that is safe and pays."""
+    height, count = columns.shape
+    if CHOLESKY_QR_COLUMNS < count <= height and (upper := safe_cholesky(columns)) is not None:
         return columns @ triangular_inverse(upper), upper
     return np.linalg.qr(columns)
 
 
 def basis_of(units: Array) -> Array:
-    """An orthonormal basis for columns of norm 1 or 0."""
-    if 64 < units.shape[1] <= len(units):
+    """Return an orthonormal basis, (m, rank), for columns of norm 1 or 0 that may be dependent."""
+    height, count = units.shape
+    if CHOLESKY_QR_COLUMNS < count <= height:
         basis, upper = orthonormal(units)
-        if abs(upper.diagonal()).min() > 1e-6:
+        if abs(upper.diagonal()).min() > _WELL_CONDITIONED:
             return basis
-    return exact_directions(adjoint(units)).resolved(CUTOFF).vectors if units.any() else units
+    if not units.any():
+        return units
+    return exact_directions(adjoint(units)).resolved(CUTOFF).vectors
 
 
 def independent(candidates: Array, first: Picks, others: Picks = ()) -> list[int]:
-    """As many of these columns as are independent, with preference for the ``first``."""
+    """Return as many of these columns as are independent, with preference for the ``first``.
+
+    Each of the two groups is thinned by pivoted QR, and keeps its order.
+    """
     every = [*first, *(column for column in others if column not in first)]
-    upper = orthonormal(candidates[:, every])[1]
-    if len(upper) == len(every) and (squared(upper.diagonal()) > 1e-20).all():
+    _, upper = orthonormal(candidates[:, every])
+    if _has_full_rank(upper):
         return every
     found: list[int] = []
     for group in (every[: len(first)], every[len(first) :]):
-        if group:
-            basis, columns = np.linalg.qr(candidates[:, found])[0], candidates[:, group]
-            for _ in range(2):
-                columns = columns - basis @ (adjoint(basis) @ columns)
-            upper, order = scipy.linalg.qr(columns, mode="r", pivoting=True)
-            rank = np.count_nonzero(squared(upper.diagonal()) > ROUNDING)
-            found += [group[i] for i in np.sort(order[:rank])]
+        if not group:
+            continue
+        basis, _ = np.linalg.qr(candidates[:, found])
+        residuals = _orthogonalized(candidates[:, group], basis)
+        upper, pivots = scipy.linalg.qr(residuals, mode="r", pivoting=True)
+        rank = np.count_nonzero(squared(upper.diagonal()) > ROUNDING)
+        found += [group[i] for i in np.sort(pivots[:rank])]
     return found[: len(candidates)]
 
 
+def _has_full_rank(upper: Array) -> bool:
+    """Return whether the unit columns that have this factor R are clearly independent."""
+    is_square = upper.shape[0] == upper.shape[1]
+    return is_square and bool((squared(upper.diagonal()) > _CLEARLY_INDEPENDENT).all())
+
+
+def _orthogonalized(vectors: Array, basis: Array) -> Array:
+    """Return (I − QQᴴ)·vectors. A second projection removes what rounding left of the first."""
+    for _ in range(2):
+        vectors = vectors - basis @ (adjoint(basis) @ vectors)
+    return vectors
+
+
 def _scaled(target: Array, weight: float) -> Array:
+    """Return the target with energy ``weight``, even if its own energy would overflow."""
     peak = np.abs(target).max(initial=0)
     if peak == 0:
         return target
@@ -56,16 +95,24 @@ def _scaled(target: Array, weight: float) -> Array:
 
 
 class Subspace(Residuals):
-    """Candidates have norm 1 or 0. The target is scaled so that its energy is ``weight``.
+    """A subset problem, with a QR factorisation of the columns that are chosen at present.
 
-    ``noise`` gives each candidate an independent error of that norm: a coordinate of its own, which
-    is written out only for the chosen.
+    The ``candidates`` X must have norm 1 or 0. The ``target`` Y is scaled so that its energy is
+    ``weight``. ``products`` is YᴴX after that scaling, where the caller knows it already.
+
+    A choice is set by `refactorize`, and grown by `extend`. Only between the two is the object
+    *fresh*, as `swap_gains`, `swap_tableau` and `magnification` need it to be.
+
+    While ``noise`` is set to ν, of shape (n,), each candidate has an independent error of norm ν_j.
+    That is the problem for X stacked on diag(ν), and Y on zeros, whose loss is the least
+    ‖Y − X_S·W‖_F² + ‖diag(ν_S)·W‖_F². Only the k added rows of the chosen are written out.
     """
 
     def __init__(
         self, candidates: Array, target: Array, weight: float = 1.0, products: Array | None = None
     ) -> None:
-        self.candidates, self.weight = candidates, weight
+        self.candidates = candidates
+        self.weight = weight
         self.target = _scaled(target, weight).astype(np.result_type(target, candidates), copy=False)
         self.energies = row_energies(candidates.T)
         self.products = adjoint(self.target) @ candidates if products is None else products
@@ -73,115 +120,147 @@ class Subspace(Residuals):
 
     @staticmethod
     def of_gram(gram: Array) -> "Subspace":
-        """For some columns with this Gram matrix, as candidates and as their own target."""
+        """Return the problem in which the columns with this Gram matrix are their own target."""
         gram = gram / (gram.trace().real or 1)
-        root, norms = gram_root(gram), np.sqrt(gram.diagonal().real)
+        root = gram_root(gram)
+        norms = np.sqrt(gram.diagonal().real)
         norms = np.where(norms > 0, norms, 1)
         return Subspace(root / norms, root, products=gram / norms)
 
-    def among(self, field: Indices) -> "Subspace":
-        span = Subspace(self.candidates[:, field], self.target, self.weight)
-        span.noise = None if self.noise is None else self.noise[field]
-        return span
+    def among(self, columns: Indices) -> "Subspace":
+        """Return the problem with only these candidates, renumbered in that order."""
+        smaller = Subspace(self.candidates[:, columns], self.target, self.weight)
+        smaller.noise = None if self.noise is None else self.noise[columns]
+        return smaller
 
     def loss_of(self, columns: Picks) -> float:
-        """The loss of any choice, without noise. The span itself stays as it is."""
-        basis = orthonormal(self.candidates[:, independent(self.candidates, columns)])[0]
+        """Return the loss of any choice, without noise. The present choice stays as it is."""
+        basis, _ = orthonormal(self.candidates[:, independent(self.candidates, columns)])
         return energy(self.target - basis @ (adjoint(basis) @ self.target))
 
     def losses_along(self, order: Indices) -> Array:
-        """The loss of each beginning of this list of columns."""
+        """Return the loss of ``order[:1]``, of ``order[:2]``, and so on to the whole list.
+
+        Gains are added to the last loss, from the end, so that small losses keep their digits.
+        """
         basis, upper = orthonormal(self.candidates[:, order])
-        if len(upper) == len(order) and (squared(upper.diagonal()) > 1e-20).all():
-            held = adjoint(basis) @ self.target
-            falls = np.cumsum(row_energies(held)[:0:-1])[::-1]
-            return energy(self.target - basis @ held) + np.append(falls, 0)
-        basis, gains = np.zeros((len(self.candidates), 0), self.target.dtype), []
-        for column in self.candidates.T[order]:
-            outside = column - basis @ (adjoint(basis) @ column)
-            outside -= basis @ (adjoint(basis) @ outside)
-            if (length := energy(outside)) > ROUNDING:
-                basis = np.column_stack([basis, outside / np.sqrt(length)])
-            gains.append(energy(basis[:, -1].conj() @ self.target) if length > ROUNDING else 0.0)
-        last = energy(self.target - basis @ (adjoint(basis) @ self.target))
-        return last + np.append(np.cumsum(gains[:0:-1])[::-1], 0)
+        if _has_full_rank(upper):
+            coordinates = adjoint(basis) @ self.target
+            gains = row_energies(coordinates)
+        else:
+            basis, gains = self._gram_schmidt(order)
+            coordinates = adjoint(basis) @ self.target
+        later_gains = np.cumsum(gains[:0:-1])[::-1]
+        return energy(self.target - basis @ coordinates) + np.append(later_gains, 0)
 
-    def magnification(self, noise: Array) -> float:
-        """Just after `settle`: how much such noise in the chosen columns can grow in a solution."""
-        return float(np.sqrt(energy(noise[self.chosen, None] * triangular_inverse(self.upper))))
+    def _gram_schmidt(self, order: Indices) -> tuple[Array, Array]:
+        """Return a basis for these columns, and the gain of each: 0 for a dependent one."""
+        basis: Array = np.zeros((len(self.candidates), 0), self.target.dtype)
+        gains = np.zeros(len(order))
+        for position, column in enumerate(self.candidates.T[order]):
+            residual = _orthogonalized(column, basis)
+            residual_energy = energy(residual)
+            if residual_energy > ROUNDING:
+                basis = np.column_stack([basis, residual / np.sqrt(residual_energy)])
+                gains[position] = energy(basis[:, -1].conj() @ self.target)
+        return basis, gains
 
-    def settle(self, chosen: Picks) -> None:
-        """Compute everything for this choice from scratch, which sheds the updates' rounding."""
-        self.chosen, height = list(chosen), len(self.candidates)
+    def refactorize(self, chosen: Picks) -> None:
+        """Compute everything for these independent columns from scratch, free of old rounding."""
+        self.chosen = list(chosen)
         columns = self.candidates[:, self.chosen]
         if self.noise is not None:
             columns = np.concatenate([columns, np.diag(self.noise[self.chosen])])
-        self.basis, self.upper = orthonormal(columns)
-        self.along, self.held = self._inside(self.candidates), self._inside(self.target)
-        self.loss = energy(self.target) - energy(self.held)
-        if self.loss > _CLEAR:
-            self.overlaps = self.products - adjoint(self.held) @ self.along
-        else:
-            missed = self._outside(self._outside(self.target))
-            self.loss, self.overlaps = energy(missed), adjoint(missed[:height]) @ self.candidates
-        self.lengths = self.energies - row_energies(self.along.T)
-        self.lengths[self.chosen] = np.inf
-        unclear = np.flatnonzero(self.lengths < _CLEAR)
-        self.lengths[unclear] = row_energies(self._outside(self.candidates[:, unclear]).T)
-        if self.noise is not None:
-            self.lengths += self.noise**2
-        self.lengths[self.chosen] = 0
-        self.pulls, self.peak_loss = row_energies(self.overlaps.T), self.loss
-        self.floor = np.maximum(1e-10 * self.lengths, ROUNDING)
+        self._basis, self._upper = orthonormal(columns)  # Q and R
+        self._candidate_coordinates = self._coordinates(self.candidates)  # QᴴX, (k, n)
+        self._target_coordinates = self._coordinates(self.target)  # QᴴY, (k, p)
+        self.loss, self._overlaps = self._target_residual()  # Y′ᴴX′, (p, n)
+        self.peak_loss = self.loss
+        self.overlap_energies = row_energies(self._overlaps.T)
+        self.residual_energies = self._candidate_residual_energies()
+        self.energy_floor = np.maximum(_UPDATE_RESOLUTION * self.residual_energies, ROUNDING)
         self.is_fresh = True
 
-    def extend(self, columns: Picks) -> None:
-        """Add some columns, where there is no noise."""
-        # Twice, to keep the basis orthogonal.
-        added = np.linalg.qr(self._outside(self._outside(self.candidates[:, columns])))[0]
-        along, held = adjoint(added) @ self.candidates, adjoint(added) @ self.target
+    def _target_residual(self) -> tuple[float, Array]:
+        """Return ‖Y′‖_F² and Y′ᴴX′: as differences if that keeps enough digits, or else from Y′."""
+        loss = energy(self.target) - energy(self._target_coordinates)
+        if loss > _CLEAR_DIFFERENCE:
+            inside = adjoint(self._target_coordinates) @ self._candidate_coordinates
+            return loss, self.products - inside
+        residual = self._residual(self._residual(self.target))
+        return energy(residual), adjoint(residual[: len(self.candidates)]) @ self.candidates
+
+    def _candidate_residual_energies(self) -> Array:
+        """Return each ‖x′_j‖²: as a difference if that keeps enough digits, or else from x′_j."""
+        energies = self.energies - row_energies(self._candidate_coordinates.T)
+        is_unclear = energies < _CLEAR_DIFFERENCE
+        is_unclear[self.chosen] = False
+        unclear = np.flatnonzero(is_unclear)
+        energies[unclear] = row_energies(self._residual(self.candidates[:, unclear]).T)
+        if self.noise is not None:
+            energies += self.noise**2
+        energies[self.chosen] = 0
+        return energies
+
+    def extend(self, columns: list[int]) -> None:
+        """Add some columns by an update of O(n·(m + p)) for each. There must be no noise."""
+        # A second projection keeps the basis orthogonal.
+        added, _ = np.linalg.qr(self._residual(self._residual(self.candidates[:, columns])))
+        candidate_parts = adjoint(added) @ self.candidates
+        target_parts = adjoint(added) @ self.target
         self.chosen += columns
-        self.basis = np.hstack([self.basis, added])
-        self.pulls = np.zeros(len(self.energies))
-        for rows in tiles(self.overlaps.shape, 32):
-            self.overlaps[rows] -= adjoint(held[:, rows]) @ along
-            self.pulls += row_energies(self.overlaps[rows].T)
-        self.lengths -= row_energies(along.T)
-        self.loss -= energy(held)
+        self._basis = np.hstack([self._basis, added])
+        self.overlap_energies = np.zeros(len(self.energies))
+        for rows in tiles(self._overlaps.shape, _OVERLAP_TILE_ROWS):
+            self._overlaps[rows] -= adjoint(target_parts[:, rows]) @ candidate_parts
+            self.overlap_energies += row_energies(self._overlaps[rows].T)
+        self.residual_energies -= row_energies(candidate_parts.T)
+        self.loss -= energy(target_parts)
         self.is_fresh = False
 
     def swap_gains(self) -> Array:
-        """Just after `settle`: the fall in the loss if candidate j took the i-th chosen's place."""
-        # Row i gives the direction that only the i-th chosen column brings.
-        freed = triangular_inverse(self.upper)
+        """Return as entry (i, j) the gain if candidate j replaced ``chosen[i]``."""
+        # In the basis Q, row i of R⁻¹ is the direction that only column i brings.
+        freed = triangular_inverse(self._upper)
         freed /= np.sqrt(row_energies(freed))[:, None]
-        held = freed @ self.held
-        return self._swap_gains(freed @ self.along, held, held @ self.overlaps)
+        candidate_parts = freed @ self._candidate_coordinates
+        target_parts = freed @ self._target_coordinates
+        return self._swap_gains(candidate_parts, target_parts, target_parts @ self._overlaps)
 
-    def additions(self, rivals: Indices) -> Tableau:
-        """A tableau in which these can be added, and the chosen stay."""
-        return Tableau(self._left_of(rivals), 0, self.loss, self.floor[rivals])
+    def magnification(self, noise: Array) -> float:
+        """Return ‖diag(noise[S])·X_S⁺‖_F, the growth of that noise in a fit."""
+        return float(np.sqrt(energy(noise[self.chosen, None] * triangular_inverse(self._upper))))
 
-    def contest(self, rivals: Indices) -> Tableau:
-        """Just after `settle`: a tableau of the chosen, followed by these."""
-        inverse = triangular_inverse(self.upper)
-        weights = inverse @ self.along[:, rivals]
-        top = np.hstack([-inverse @ adjoint(inverse), weights, inverse @ self.held])
-        table = np.vstack([top, np.hstack([adjoint(weights), self._left_of(rivals)])])
-        floor = np.append(np.full(len(top), ROUNDING), self.floor[rivals])
-        return Tableau(table, len(top), self.loss, floor)
+    def addition_tableau(self, alternatives: Indices) -> Tableau:
+        """Return a tableau of the alternatives alone, in which they can join the chosen."""
+        table = self._residual_products(alternatives)
+        return Tableau(table, 0, self.loss, self.energy_floor[alternatives])
 
-    def _left_of(self, rivals: Indices) -> Array:
-        outside = self._outside(self.candidates[:, rivals])
-        gram = adjoint(outside) @ outside
+    def swap_tableau(self, alternatives: Indices) -> Tableau:
+        """Return a tableau of the chosen columns, then the alternatives."""
+        inverse = triangular_inverse(self._upper)
+        coefficients = inverse @ self._candidate_coordinates[:, alternatives]
+        top = np.hstack(
+            [-inverse @ adjoint(inverse), coefficients, inverse @ self._target_coordinates]
+        )
+        bottom = np.hstack([adjoint(coefficients), self._residual_products(alternatives)])
+        floor = np.append(np.full(len(top), ROUNDING), self.energy_floor[alternatives])
+        return Tableau(np.vstack([top, bottom]), len(top), self.loss, floor)
+
+    def _residual_products(self, alternatives: Indices) -> Array:
+        """Return T′ᴴT′ and T′ᴴY′ side by side, (t, t + p), for t alternatives T."""
+        residuals = self._residual(self.candidates[:, alternatives])
+        gram = adjoint(residuals) @ residuals
         if self.noise is not None:
-            gram += np.diag(self.noise[rivals] ** 2)
-        return np.hstack([gram, adjoint(self.overlaps[:, rivals])])
+            gram += np.diag(self.noise[alternatives] ** 2)
+        return np.hstack([gram, adjoint(self._overlaps[:, alternatives])])
 
-    def _inside(self, vectors: Array) -> Array:
-        return adjoint(self.basis[: len(vectors)]) @ vectors
+    def _coordinates(self, vectors: Array) -> Array:
+        """Return QᴴV. Where V lacks the rows that noise adds to Q, they count as zero."""
+        return adjoint(self._basis[: len(vectors)]) @ vectors
 
-    def _outside(self, vectors: Array) -> Array:
-        outside = self.basis @ -self._inside(vectors)
-        outside[: len(vectors)] += vectors
-        return outside
+    def _residual(self, vectors: Array) -> Array:
+        """Return V − QQᴴV, which has all the rows of Q."""
+        residual = self._basis @ -self._coordinates(vectors)
+        residual[: len(vectors)] += vectors
+        return residual

@@ -1,107 +1,122 @@
 """Least squares among a few hundred columns, in a form where one joins or leaves by one pivot.
 
-This is the sweep operator (Goodnight 1979). With S chosen, T the others and Y the target, and a
-prime for what is left outside the span of S, the table is
+This is the sweep operator (Goodnight 1979). With S the chosen columns, T the others and Y the
+target, and a prime for what is left outside the span of S, the table is
 
     −(SᴴS)⁻¹   S⁺T     S⁺Y
     (S⁺T)ᴴ     T′ᴴT′   T′ᴴY′
 
-Pivots are collected and applied together, as one matrix product.
+Columns keep their positions as they join and leave, so later the blocks are interleaved. A pivot
+changes the table by rank one. Pivots are collected, and applied together as one matrix product.
 """
 
 import numpy as np
 
-from dcur.linalg.matrices import EPS, Array, row_energies, squared
+from dcur.linalg.matrices import Array, row_energies, squared
+from dcur.linalg.subset.residuals import Residuals
 
-ROUNDING = (8 * EPS) ** 2  # a residual energy that is only rounding
-_BATCH = 48
-
-
-class Residuals:
-    """What is left of each candidate and of a target of norm 1, outside the chosen ones' span."""
-
-    chosen: list[int]
-    lengths: Array  # the energy left of each candidate
-    floor: Array  # lengths below this are rounding
-    pulls: Array  # the energy of its inner products with what is left of the target
-    loss: float  # the energy left of the target
-    peak_loss: float
-
-    @property
-    def has_drifted(self) -> bool:
-        """Whether the updates have cancelled so much that their rounding could matter."""
-        return self.loss < 1e-6 * self.peak_loss
-
-    def gains(self) -> Array:
-        """The fall in the loss if each candidate were added; −1 for those that cannot be."""
-        return self._per_length(self.pulls, self.lengths)
-
-    def _swap_gains(self, along: Array, held: Array, cross: Array) -> Array:
-        """Given the candidates' and the target's parts along the directions that swaps free."""
-        # Written so that the energy that the dropped column holds cancels exactly.
-        gains = self.pulls + 2 * (along.conj() * cross).real
-        gains -= row_energies(held)[:, None] * self.lengths
-        return self._per_length(gains, self.lengths + squared(along))
-
-    def _per_length(self, gains: Array, lengths: Array) -> Array:
-        # A near copy of the chosen columns would need huge weights, which magnify rounding.
-        usable = lengths > np.maximum(self.floor, 1e-2 * self.loss)
-        usable[..., self.chosen] = False
-        return np.where(usable, gains / lengths.clip(ROUNDING), -1.0)
+_BATCH = 48  # pivots applied at once: enough for a matrix product to run at full speed
+# A pivot that changes the loss by over this share of what remains would cancel most digits of an
+# update of the overlap energies. They are then computed from the table.
+_LARGE_STEP = 1 / 8
 
 
 class Tableau(Residuals):
-    def __init__(self, table: Array, n_chosen: int, loss: float, floor: Array) -> None:
-        self.table, self.size = table, len(table)
-        self.chosen, self.floor = list(range(n_chosen)), floor
-        self.loss = self.peak_loss = loss
-        self.left = np.empty((_BATCH, self.size), table.dtype)
-        self.right = np.empty((_BATCH, table.shape[1]), table.dtype)
-        self.pending = 0
-        self.lengths = table.diagonal().real.copy()
-        self.pulls = row_energies(table[:, self.size :])
+    """The table, of shape (n, n + p), for n columns of which the first ``n_chosen`` are chosen.
 
-    def holdings(self) -> Array:
-        """The rise in the loss if each of the chosen were dropped."""
-        return self.pulls[self.chosen] / -self.lengths[self.chosen]
+    ``residual_energies`` is its diagonal, and ``overlap_energies`` holds the row energies of its
+    last p columns. For a chosen column i these are −(SᴴS)⁻¹[i, i] and ‖(S⁺Y)[i]‖².
+    """
 
-    def swap_gains(self, places: list[int]) -> Array:
-        """Entry (i, j): the fall in the loss if candidate j took ``places[i]``."""
-        rows = self._rows(places) / np.sqrt(-self.lengths[places])[:, None]
-        held = rows[:, self.size :]
-        return self._swap_gains(rows[:, : self.size], held, self._cross(held))
+    def __init__(self, table: Array, n_chosen: int, loss: float, energy_floor: Array) -> None:
+        self.size = len(table)
+        self.chosen = list(range(n_chosen))
+        self.loss = loss
+        self.peak_loss = loss
+        self.energy_floor = energy_floor
+        self.residual_energies = table.diagonal().real.copy()
+        self.overlap_energies = row_energies(table[:, self.size :])
+        # The current table is _table − _left[:_pending].T @ _right[:_pending].
+        self._table = table
+        self._left = np.empty((_BATCH, self.size), table.dtype)
+        self._right = np.empty((_BATCH, table.shape[1]), table.dtype)
+        self._pending = 0
+
+    @property
+    def has_zero_pivot(self) -> bool:
+        """Whether a chosen column's diagonal entry has cancelled, so that it cannot be dropped."""
+        return not self.residual_energies[self.chosen].all()
+
+    def drop_costs(self) -> Array:
+        """Return the rise in the loss from dropping each of the chosen columns."""
+        return self.overlap_energies[self.chosen] / -self.residual_energies[self.chosen]
+
+    def swap_gains(self, dropped: list[int]) -> Array:
+        """Return the gain if candidate j replaced the column ``dropped[i]``, as entry (i, j)."""
+        # Row i of S⁺, scaled to norm 1, is the direction that only column i brings.
+        rows = self._rows(dropped) / np.sqrt(-self.residual_energies[dropped])[:, None]
+        target_parts = rows[:, self.size :]
+        return self._swap_gains(rows[:, : self.size], target_parts, self._cross(target_parts))
 
     def pivot(self, column: int) -> None:
-        """Add the column to the chosen, or drop it if it is one of them."""
-        (row,), size, pending = self._rows([column]), self.size, self.pending
-        length, held = float(row[column].real), row[size:]
-        if joins := column not in self.chosen:
-            self.chosen.append(column)
-        else:
+        """Add the column to the chosen, or drop it if it is one of them.
+
+        With r its row and d = r[column], the table loses r[:n]ᴴ·r / d. If the row and the column
+        are first cleared and r[column] is set to ∓1, the same update also writes their new values.
+        """
+        (row,) = self._rows([column])
+        diagonal = float(row[column].real)
+        if column in self.chosen:
             self.chosen.remove(column)
-        self.table[column] = self.table[:, column] = 0
-        self.left[:pending, column] = self.right[:pending, column] = 0
-        self.lengths[column] = self.pulls[column] = 0
-        row[column] = -1 if joins else 1
-        shares, strength = row[:size] / length, float(squared(held).sum())
-        self.loss -= strength / length
+            row[column] = 1
+        else:
+            self.chosen.append(column)
+            row[column] = -1
+        self._clear(column)
+
+        candidate_part = row[: self.size]
+        target_part = row[self.size :]
+        multipliers = candidate_part / diagonal
+        overlap = float(squared(target_part).sum())
+        self.loss -= overlap / diagonal
         self.peak_loss = max(self.peak_loss, self.loss)
-        self.lengths -= squared(row[:size]) / length
-        # After a large step, an update of the pulls would cancel most of their digits.
-        is_due = pending + 1 == _BATCH or 8 * strength > abs(length) * self.loss
-        if not is_due:
-            cross = self._cross(held[None])[0]
-            self.pulls += squared(shares) * strength - 2 * (shares.conj() * cross).real
-        self.left[pending], self.right[pending] = shares.conj(), row
-        self.pending += 1
-        if is_due:
-            self.table -= self.left[: self.pending].T @ self.right[: self.pending]
-            self.pulls, self.pending = row_energies(self.table[:, size:]), 0
+        self.residual_energies -= squared(candidate_part) / diagonal
+
+        is_large_step = overlap / _LARGE_STEP > abs(diagonal) * self.loss
+        applies_now = is_large_step or self._pending + 1 == _BATCH
+        if not applies_now:
+            cross = self._cross(target_part[None])[0]
+            change = squared(multipliers) * overlap - 2 * (multipliers.conj() * cross).real
+            self.overlap_energies += change
+        self._left[self._pending] = multipliers.conj()
+        self._right[self._pending] = row
+        self._pending += 1
+        if applies_now:
+            self._apply_pending()
+
+    def _clear(self, column: int) -> None:
+        """Set one row and column of the current table to zero."""
+        self._table[column] = 0
+        self._table[:, column] = 0
+        self._left[: self._pending, column] = 0
+        self._right[: self._pending, column] = 0
+        self.residual_energies[column] = 0
+        self.overlap_energies[column] = 0
+
+    def _apply_pending(self) -> None:
+        """Apply the collected pivots, and compute the overlap energies from the result."""
+        self._table -= self._left[: self._pending].T @ self._right[: self._pending]
+        self._pending = 0
+        self.overlap_energies = row_energies(self._table[:, self.size :])
 
     def _rows(self, rows: list[int]) -> Array:
-        return self.table[rows] - self.left[: self.pending, rows].T @ self.right[: self.pending]
+        """Return a copy of some rows of the current table."""
+        pending = self._pending
+        return self._table[rows] - self._left[:pending, rows].T @ self._right[:pending]
 
-    def _cross(self, held: Array) -> Array:
-        held, pending = held.conj(), self.pending
-        late = (held @ self.right[:pending, self.size :].T) @ self.left[:pending]
-        return (held @ self.table[:, self.size :].T - late).conj()
+    def _cross(self, target_parts: Array) -> Array:
+        """Return ``target_parts``·Bᴴ, (d, n), where B is the current table's last p columns."""
+        pending = self._pending
+        conjugate = target_parts.conj()
+        unapplied = (conjugate @ self._right[:pending, self.size :].T) @ self._left[:pending]
+        return (conjugate @ self._table[:, self.size :].T - unapplied).conj()

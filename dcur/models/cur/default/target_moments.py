@@ -141,8 +141,8 @@ class TargetMoments:
         """
         picks = search(self.regression(target, _CLASS_RIDGE), count, limits, swaps=False)
         plain = self.regression(target, _LEAST_RIDGE)
-        plain.settle(independent(plain.candidates, picks.tolist()))
-        left = plain.lengths[plain.lengths > 0]
+        plain.refactorize(independent(plain.candidates, picks.tolist()))
+        left = plain.residual_energies[plain.residual_energies > 0]
         return max(float(np.median(left)) / 2, _CLASS_RIDGE / 10) if left.size else _CLASS_RIDGE
 
     def ranked(self, target: Target) -> tuple[Indices, Array]:
