@@ -1,1 +1,14 @@
-"""Low-rank completion of data with gaps."""
+"""Low-rank completion of data with gaps.
+
+The algorithms work on the unfolding A, whose N rows are the fibers and whose n columns are the
+slabs. They fit A ≈ F·Wᵀ to its observed entries, with F of shape (N, k) and W of shape (n, k).
+
+`api.complete` calls `routing`, which finds the `gap_pattern` and takes one of two routes:
+
+- `cur_plus` solves one least-squares problem, if enough rows and columns are whole.
+- `refine` takes any gaps. It fits the model of `vbpca` by the steps of `als`, first on a `sample`
+  of the rows (`sample_fit`) and then on all. `tuning` chooses its settings on the folds of
+  `holdout`. `outliers` and `smoothing` are optional.
+
+Both routes give a `filler`, which `filling` applies to data.
+"""

@@ -1,17 +1,17 @@
-"""One step of the fit to scattered entries, by alternating ridge regressions.
+"""One step of alternating least squares for the model of `vbpca`, in memory or as a pass.
 
-A ≈ F·Wᵀ. A step fits every fiber's row of F to that fiber's observed entries, and adds up the
-normal equations of every slab's row of W. The penalties and the noise level are estimated on the
-way (`learned_ridge`), so there is nothing to tune. F never leaves the workers.
+A step finds the posterior of each row of F from that row's observed entries, and adds up the normal
+equations of each row of W (`accumulate`). It then solves those, and estimates the priors and the
+noise anew (`update_model`), so there is no penalty to tune. F never leaves the workers.
 
-A fiber's weight counts only in the slabs' regressions, and a slab's only in the fibers'. So what
-has no weight is still fitted to its own values.
+A row's weight u_i counts only in the regressions for W, and a column's weight v_j only in those
+for F. So a row or column of weight zero is still fitted to its own values.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,122 +20,183 @@ from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Reduction, TwoStagePass
 from dcur.linalg.matrices import Array, Indices, place_columns
-from dcur.models.completion.fiber_model import FiberModel
 from dcur.models.completion.gap_pattern import seen_in
-from dcur.models.completion.observed_sums import Observed
-from dcur.models.completion.vbpca import Posterior, Totals
+from dcur.models.completion.vbpca import (
+    NOISE_FLOOR,
+    FactorModel,
+    FactorMoments,
+    ObservedEntries,
+    Posterior,
+)
 
-FiberWeights = Callable[[Indices], Array]  # of the fibers with these numbers
+RowWeights = Callable[[Indices], Array]  # gives the weights of the rows with these numbers
+
+# The residual keeps at least this share of the observations as degrees of freedom, so that the
+# estimate of the noise stays bounded where the model has about as many unknowns as there is data.
+_LEAST_RESIDUAL_FREEDOM = 0.05
 
 
 @dataclass(frozen=True)
-class Sums:
-    """What a step adds up."""
+class AlsSums:
+    """What some rows of A contribute to a step. Adding two gives the sums of their union."""
 
-    slab_terms: Array  # a column for each slab: normal matrix, right side, residual energy, count
-    fibers: Totals
+    # (k² + k + 2, n): for each column G_j, b_j, its residual energy and its number of observations
+    column_sums: Array
+    row_moments: FactorMoments  # of F
+    row_freedom: float  # the degrees of freedom that F uses
+
+    def __add__(self, other: "AlsSums") -> "AlsSums":
+        return AlsSums(
+            self.column_sums + other.column_sums,
+            self.row_moments + other.row_moments,
+            self.row_freedom + other.row_freedom,
+        )
+
+
+@dataclass(frozen=True)
+class AlsStep:
+    """The model after a step, and the figures by which to judge convergence."""
+
+    model: FactorModel
+    residual: float  # the mean square on the observed entries, before W was updated
+    improvement: float  # the share of it that the update of W removed
+
+
+class _RowFit(NamedTuple):
+    """The first half of a step, for some rows: their part of F, and its weighted totals."""
+
+    posterior: Posterior
+    moments: FactorMoments
     freedom: float
 
-    def __add__(self, other: "Sums") -> "Sums":
-        terms, fibers = self.slab_terms + other.slab_terms, self.fibers + other.fibers
-        return Sums(terms, fibers, self.freedom + other.freedom)
+
+def accumulate(model: FactorModel, values: Array, seen: Array, row_weights: Array) -> AlsSums:
+    """Fit F to whole rows of shape (m, n), and return their sums for the update of W."""
+
+    def of_tile(tile: slice) -> AlsSums:
+        observed = ObservedEntries(values[tile], seen[tile])
+        weights = row_weights[tile]
+        rows = _fit_rows(model, model.normal_equations(observed), weights)
+        column_sums = _column_sums(observed, rows.posterior, model.columns.means, weights)
+        return AlsSums(column_sums, rows.moments, rows.freedom)
+
+    return reduce(AlsSums.__add__, map(of_tile, model.row_tiles(values)))
 
 
-@dataclass(frozen=True)
-class Step:
-    model: FiberModel
-    residual: float  # the mean square on the observed entries, before W was renewed
-    gain: float  # the share of it that renewing W removed
+def update_model(model: FactorModel, sums: AlsSums, mean_square: float) -> AlsStep:
+    """Solve for W, and estimate the prior of F and the noise, in data of this ``mean_square``.
+
+    The noise is σ² = residual energy / (observations − df(F) − df(W) + k²). The last term is there
+    because F·Wᵀ does not change when a k × k matrix moves from one factor to the other.
+    """
+    k = model.rank
+    weights = model.column_weights
+    normal = sums.column_sums[: k * k].T
+    right_sides = sums.column_sums[k * k : -2].T
+    is_observed = sums.column_sums[-1] != 0
+    residual, count = sums.column_sums[-2:].real @ weights
+
+    # The prior of W has mean zero, so that no column is drawn towards the others.
+    column_prior = model.columns.pooled(is_observed * 1.0).about_zero().fit_prior()
+    columns, column_freedom = column_prior.posterior(normal, right_sides, model.noise)
+
+    freedom = count - sums.row_freedom - column_freedom @ weights + k * k
+    freedom = max(freedom, _LEAST_RESIDUAL_FREEDOM * count, 1)
+    noise = max(residual / freedom, NOISE_FLOOR * mean_square)
+
+    # Moving w_j by d to its least-squares solution lowers the residual energy by dᴴ G_j d.
+    moves = columns.means - model.columns.means
+    decreases = np.einsum("js,jst,jt->j", moves.conj(), normal.reshape(-1, k, k), moves).real
+    updated = replace(model, columns=columns, prior=sums.row_moments.fit_prior(), noise=noise)
+    return AlsStep(updated, residual / (count or 1), (decreases @ weights) / (residual or 1))
 
 
-def sums_of(model: FiberModel, values: Array, seen: Array, weights: Array) -> Sums:
-    """For whole fibers, which have these weights."""
-
-    def of_tile(t: slice) -> Sums:
-        observed = Observed(values[t], seen[t])
-        fibers, totals, freedom = _fitted(model, model.terms(observed), weights[t])
-        return Sums(_slab_terms(observed, fibers, model.slabs.means, weights[t]), totals, freedom)
-
-    return reduce(Sums.__add__, map(of_tile, model.tiles(values)))
+def _fit_rows(model: FactorModel, equations: Array, weights: Array) -> _RowFit:
+    """Solve the rows' normal equations. Rows without an observation do not shape the prior."""
+    posterior, freedom = model.row_posterior(equations)
+    is_observed = equations[:, -1] != 0
+    return _RowFit(posterior, posterior.pooled(is_observed * weights), float(freedom @ weights))
 
 
-def take_step(model: FiberModel, sums: Sums, variance: float) -> Step:
-    k, weights = model.rank, model.slab_weights
-    normal, right = sums.slab_terms[: k * k].T, sums.slab_terms[k * k : -2].T
-    residual, count = sums.slab_terms[-2:].real @ weights
-    # Centred at zero, so that no slab's weights are drawn towards another's.
-    totals = model.slabs.totals((sums.slab_terms[-1] != 0) * 1.0)
-    scatter = totals.scatter + totals.count * np.outer(totals.mean.conj(), totals.mean)
-    slab_prior = Totals(totals.count, np.zeros(k), scatter).prior()
-    slabs, freedom = slab_prior.update(normal, right, model.noise)
-    spare = max(count - sums.freedom - freedom @ weights + k * k, 0.05 * count, 1)
-    noise = max(residual / spare, 1e-30 * variance)
-    moved = slabs.means - model.slabs.means
-    gain = np.einsum("js,jst,jt->j", moved.conj(), normal.reshape(-1, k, k), moved).real @ weights
-    renewed = replace(model, slabs=slabs, prior=sums.fibers.prior(), noise=noise)
-    return Step(renewed, residual / (count or 1), gain / (residual or 1))
-
-
-def _fitted(model: FiberModel, terms: Array, weights: Array) -> tuple[Posterior, Totals, float]:
-    fibers, freedom = model.fibers(terms)
-    return fibers, fibers.totals((terms[:, -1] != 0) * weights), float(freedom @ weights)
-
-
-def _slab_terms(observed: Observed, fibers: Posterior, slabs: Array, weights: Array) -> Array:
-    moments = fibers.second_moments()
+def _column_sums(observed: ObservedEntries, rows: Posterior, W: Array, weights: Array) -> Array:
+    """Return `AlsSums.column_sums` for a block, given the posterior and weights of its rows."""
+    moments = rows.second_moments()
     moments *= weights[:, None]
-    sides = observed.mask.T @ moments, observed.values.T @ (fibers.means.conj() * weights[:, None])
-    residuals = observed.residuals(fibers.means, slabs, weights)
-    return np.column_stack([*sides, residuals, observed.mask.T @ weights]).T
+    normal = observed.mask.T @ moments
+    right_sides = observed.values.T @ (rows.means.conj() * weights[:, None])
+    residuals = observed.residual_energies(rows.means, W, weights)
+    counts = observed.mask.T @ weights
+    return np.column_stack([normal, right_sides, residuals, counts]).T
+
+
+class ExcludedEntries(NamedTuple):
+    """Observed entries that a pass treats as gaps."""
+
+    rows: Indices  # (m,)
+    flags: sp.csr_array  # (m, n)
 
 
 @dataclass(frozen=True)
-class _OnBlocks:
-    model: FiberModel
-    units: Array  # by which each slab is divided
-    weights: FiberWeights
-    held: tuple[Indices, sp.csr_array] | None  # some fibers, and which entries of them to leave out
+class _AlsPass:
+    """What the two passes that find `AlsSums` for all of A have in common."""
+
+    model: FactorModel
+    units: Array  # (n,): each column is divided by its own
+    row_weights: RowWeights
+    excluded: ExcludedEntries | None
 
     def _entries(self, block: Block) -> tuple[Array, Array]:
+        """Return a block's values in the model's units, and flags for those to fit."""
         seen = seen_in(block)
-        if self.held is not None:
-            which, local = block.rows.find(self.held[0])
-            i, j = self.held[1][which][:, block.columns.ids()].nonzero()
+        columns = block.columns.ids()
+        if self.excluded is not None:
+            which, local = block.rows.find(self.excluded.rows)
+            i, j = self.excluded.flags[which][:, columns].nonzero()
             seen[local[i], j] = False
-        return block.values / self.units[block.columns.ids()], seen
+        return block.values / self.units[columns], seen
 
 
-class WholeFiberStep(_OnBlocks, Reduction):
+class WholeRowAlsPass(_AlsPass, Reduction):
+    """The sums of a step from blocks that hold whole rows, which are read once."""
+
     label = "refining"
     needs_whole_rows = True
 
-    def block(self, block: Block, prepared: None) -> Sums:
+    def block(self, block: Block, prepared: None) -> AlsSums:
         values, seen = self._entries(block)
-        seen = self.model.trusted(values, seen)
-        return sums_of(self.model, values, seen, self.weights(block.rows.ids()))
+        seen = self.model.inliers(values, seen)
+        return accumulate(self.model, values, seen, self.row_weights(block.rows.ids()))
 
 
-class SplitFiberStep(_OnBlocks, TwoStagePass):
-    """For blocks that hold a piece of each fiber. They are read twice."""
+class SplitRowAlsPass(_AlsPass, TwoStagePass):
+    """The sums of a step from blocks that hold a piece of each row.
+
+    Blocks are read twice: for the normal equations of F, and then for those of W.
+    """
 
     label = "refining"
 
     def look(self, block: Block) -> Array:
-        return self.model.terms(Observed(*self._entries(block)), block.columns.ids())
+        observed = ObservedEntries(*self._entries(block))
+        return self.model.normal_equations(observed, block.columns.ids())
 
     def combine(self, looks: Sequence[Array]) -> Array:
         return np.add.reduce(looks)
 
-    def prepare(self, look: Array, rows: BlockRange) -> tuple[Posterior, Totals, float]:
-        return _fitted(self.model, look, self.weights(rows.ids()))
+    def prepare(self, look: Array, rows: BlockRange) -> _RowFit:
+        return _fit_rows(self.model, look, self.row_weights(rows.ids()))
 
-    def block(self, block: Block, prepared: Any) -> list[tuple[Indices, Array]]:
-        observed, ids = Observed(*self._entries(block)), block.columns.ids()
-        weights = self.weights(block.rows.ids())
-        return [(ids, _slab_terms(observed, prepared[0], self.model.slabs.means[ids], weights))]
+    def block(self, block: Block, prepared: _RowFit) -> list[tuple[Indices, Array]]:
+        observed = ObservedEntries(*self._entries(block))
+        columns = block.columns.ids()
+        W = self.model.columns.means[columns]
+        weights = self.row_weights(block.rows.ids())
+        return [(columns, _column_sums(observed, prepared.posterior, W, weights))]
 
-    def close(self, part: Any, rows: BlockRange, prepared: Any) -> Sums:
-        return Sums(place_columns(part), *prepared[1:])
+    def close(
+        self, part: list[tuple[Indices, Array]], rows: BlockRange, prepared: _RowFit
+    ) -> AlsSums:
+        return AlsSums(place_columns(part), prepared.moments, prepared.freedom)
 
-    def merge(self, summaries: Sequence[Any]) -> Sums:
-        return reduce(Sums.__add__, summaries)
+    def merge(self, summaries: Sequence[AlsSums]) -> AlsSums:
+        return reduce(AlsSums.__add__, summaries)

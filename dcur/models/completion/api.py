@@ -14,12 +14,12 @@ from dcur.labels.inputs import as_labelled, resolve_dim
 from dcur.linalg.estimate import estimate
 from dcur.linalg.matrices import Array, Indices, double, safe_row_norms
 from dcur.models.completion import routing
-from dcur.models.completion.filler import Filler, HeldOut
+from dcur.models.completion.filler import Filler, HeldOutErrors
 from dcur.models.completion.filling import Filling
 from dcur.models.completion.model import Completion
-from dcur.models.completion.ordering import check_ordered
-from dcur.models.completion.refinement import Request
-from dcur.models.completion.validation import FEW_SLABS
+from dcur.models.completion.refine import CompletionOptions
+from dcur.models.completion.smoothing import check_ordered
+from dcur.models.completion.tuning import FEW_COLUMNS
 from dcur.problem.problem import Problem
 from dcur.standardize.standardizer import Preparation
 from dcur.standardize.tables import GroupTable
@@ -98,16 +98,16 @@ def complete(
     # A spread that was measured on outliers is no unit to keep to.
     may_scale = scale is None or (bool(outliers) and scale is not False)
     units = may_scale, _has_one_unit(array, problem.dim)
-    request = Request(rank, seed, axes, bool(outliers), *units, *_weights(problem))
+    options = CompletionOptions(rank, seed, axes, bool(outliers), *units, *_weights(problem))
     with single_threaded_blas():
-        found = routing.complete(problem.A, method, request)
+        found = routing.complete(problem.A, method, options)
     (N, n), gaps = problem.A.present_shape, int(problem.A.column_gaps.sum())
     unobserved = math.prod(problem.A.shape) - N * n
     notes: dict[str, Any] = {"held_out": len(found.held_out.values), "filled": gaps - unobserved}
     notes |= {"left_missing": unobserved, **found.notes}
     notes |= {"smooth": [str(array.dims[axis]) for axis in axes]} if axes else {}
     provenance = problem.provenance(found.route, seed, found.built_on, **notes)
-    about, used = problem.preparation(), (found.filler.slabs, found.fibers)
+    about, used = problem.preparation(), (found.filler.whole_columns, found.whole_rows)
     model = *_factors(problem, about, found.filler), used
     result = Completion(problem.frame, problem.axis, *model, None, provenance, about, found.filler)
     result._witness = problem.witness()
@@ -136,7 +136,7 @@ def _smooth_axes(problem: Problem, array: Any, smooth: Any) -> tuple[int, ...]:
 def _has_one_unit(array: Any, dim: Hashable) -> bool:
     """Many maps or images are of one quantity. A table's columns, or named slabs, need not be."""
     is_named = dim in array.coords and all(isinstance(label, str) for label in array[dim].values)
-    return array.ndim > 2 and array.sizes[dim] >= FEW_SLABS and not is_named
+    return array.ndim > 2 and array.sizes[dim] >= FEW_COLUMNS and not is_named
 
 
 def _method(method: Any, **needing_refinement: bool) -> str:
@@ -165,7 +165,8 @@ def _factors(problem: Problem, about: Preparation, filler: Filler) -> tuple[Any,
     """A tensor with few slabs and a matrix, whose product is the model less the mean."""
     array, axis, weights = problem.array, problem.axis, filler.weights
     if filler.mixing is not None and not about:  # only the whole slabs have to be read
-        slabs, mixing = filler.slabs, filler.mixing / filler.units[filler.slabs, None]
+        slabs = filler.whole_columns
+        mixing = filler.mixing / filler.units[slabs, None]
         dtype = double(problem.frame.dtype)
         factor = lazy.mode_product(lazy.take_slabs(array, slabs, axis), mixing, axis, dtype)
     else:
@@ -177,9 +178,11 @@ def _factors(problem: Problem, about: Preparation, filler: Filler) -> tuple[Any,
     return factor if lazy.is_lazy(array) else factor.compute(scheduler="threads"), weights
 
 
-def _record_error(result: Completion, problem: Problem, about: Preparation, held: HeldOut) -> None:
-    index = problem.A.index(held.fibers, held.slabs)
+def _record_error(
+    result: Completion, problem: Problem, about: Preparation, held: HeldOutErrors
+) -> None:
+    index = problem.A.index(held.rows, held.columns)
     gains = 1 if about.weights is None else np.sqrt(about.weights.at(index))
-    result.error_estimate = estimate(held.values * gains, (held.values - held.missed) * gains)
-    missed = held.missed if about.scale is None else held.missed * about.scale.at(index)
+    result.error_estimate = estimate(held.values * gains, (held.values - held.errors) * gains)
+    missed = held.errors if about.scale is None else held.errors * about.scale.at(index)
     result.held_out_rmse = float(safe_row_norms(missed[None])[0] / np.sqrt(len(missed)))

@@ -1,4 +1,4 @@
-"""What a completion has learned, in the form that fills any fibers of the same slabs."""
+"""What either route of completion returns: a model that fills rows, and its held-out errors."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,88 +7,102 @@ import numpy as np
 
 from dcur.linalg.matrices import Array, Indices, double, energy
 from dcur.models.completion import outliers
-from dcur.models.completion.fiber_model import FiberModel
-from dcur.models.completion.observed_sums import Observed
 from dcur.models.completion.smoothing import Smoothing
-from dcur.models.completion.vbpca import Posterior
+from dcur.models.completion.vbpca import NOISE_FLOOR, FactorModel, ObservedEntries, Posterior
+
+
+def _no_indices() -> Indices:
+    return np.zeros(0, np.intp)
 
 
 @dataclass(frozen=True)
 class Filler:
-    """Data ≈ factor · `weights`. Its methods take prepared values, with NaN in the gaps."""
+    """A fitted model for any rows over the same n columns: rows ≈ `factor`(rows) · `weights`.
 
-    model: FiberModel  # of the data with each slab divided by its unit
-    units: Array  # NaN for a slab that was never observed
+    The methods take standardised values, with NaN in the gaps.
+    """
+
+    model: FactorModel  # of the data with each column divided by its unit
+    units: Array  # (n,); NaN for a column that was never observed
     smoothing: Smoothing | None = None
-    slabs: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # whole ones, for CUR+
-    mixing: Array | None = None  # for CUR+: the factor is those slabs times this
+    whole_columns: Indices = field(default_factory=_no_indices)  # the c columns that CUR+ used
+    mixing: Array | None = None  # (c, k); for CUR+, F is those columns times this
 
     @staticmethod
-    def of_whole_fibers(
-        R: Array, slabs: Indices, mixing: Array, W: Array, units: Array
+    def from_cur_plus(
+        R: Array, whole_columns: Indices, mixing: Array, W: Array, units: Array
     ) -> "Filler":
-        """For CUR+. Its whole fibers, R, tell what to expect of a fiber that lacks those slabs."""
-        rows = R[:, slabs] @ mixing
-        noise = max(energy(R - rows @ W.T), 1e-30 * (energy(R) or 1)) / R.size
-        prior = Posterior.sure(rows).totals(np.ones(len(rows))).prior()
-        model = FiberModel(Posterior.sure(W), prior, noise, np.ones(len(W)))
-        return Filler(model, units, None, slabs, mixing)
+        """Make the filler for A ≈ A[:, whole_columns]·mixing·Wᵀ.
+
+        A new row may have gaps in those columns, and is then fitted by ridge regression. The whole
+        rows R, of shape (r, n), give the prior and the noise for that.
+        """
+        F = R[:, whole_columns] @ mixing
+        noise = max(energy(R - F @ W.T), NOISE_FLOOR * (energy(R) or 1)) / R.size
+        prior = Posterior.isotropic(F).pooled(np.ones(len(F))).fit_prior()
+        model = FactorModel(Posterior.isotropic(W), prior, noise, np.ones(len(W)))
+        return Filler(model, units, None, whole_columns, mixing)
 
     @property
     def weights(self) -> Array:
-        return self.model.slabs.means.T * self.units
+        """Wᵀ in the units of the standardised data, with shape (k, n)."""
+        return self.model.columns.means.T * self.units
 
-    def factor(self, fibers: Array) -> Array:
-        """For whole fibers. It is NaN for those without an observation."""
-        values, seen = self._entries(fibers)
-        factor = np.full((len(values), self.model.rank), np.nan, self._dtype(values))
-        todo = seen.any(axis=1)
+    def factor(self, rows: Array) -> Array:
+        """Return F, of shape (m, k), for whole rows. It is NaN for a row without an observation."""
+        values, seen = self._entries(rows)
+        dtype = double(np.result_type(values, self.model.columns.means))
+        F = np.full((len(values), self.model.rank), np.nan, dtype)
+        needs_regression = seen.any(axis=1)
         if self.mixing is not None:
-            direct = seen[:, self.slabs].all(axis=1)
-            factor[direct] = values[np.ix_(direct, self.slabs)] @ self.mixing
-            todo &= ~direct
-        if todo.any():
-            values, seen = values[todo], seen[todo]
-            factor[todo] = self.model.factor(values, self.model.trusted(values, seen))
-        return factor
+            is_direct = seen[:, self.whole_columns].all(axis=1)
+            F[is_direct] = values[np.ix_(is_direct, self.whole_columns)] @ self.mixing
+            needs_regression &= ~is_direct
+        if needs_regression.any():
+            values = values[needs_regression]
+            seen = seen[needs_regression]
+            F[needs_regression] = self.model.factor(values, self.model.inliers(values, seen))
+        return F
 
-    def terms(self, piece: Array, columns: Indices) -> Array:
-        """For a piece of each fiber. `factor_from` takes the sum over the pieces."""
-        return self.model.terms(Observed(*self._entries(piece, columns)), columns)
+    def normal_equations(self, piece: Array, columns: Indices) -> Array:
+        """Return what some ``columns`` of m rows add to their equations: shape (m, k² + k + 1)."""
+        return self.model.normal_equations(ObservedEntries(*self._entries(piece, columns)), columns)
 
-    def factor_from(self, terms: Array) -> Array:
-        return np.where(terms[:, -1:] == 0, np.nan, self.model.factor_from(terms))
+    def solve(self, equations: Array) -> Array:
+        """Return F from the sum of `normal_equations` over all pieces, with NaN as in `factor`."""
+        n_observed = equations[:, -1:]
+        return np.where(n_observed == 0, np.nan, self.model.solve(equations))
 
-    def gross(self, residuals: Array) -> Array:
-        """Which of the residuals of whole fibers mark outliers."""
+    def flag_outliers(self, residuals: Array) -> Array:
+        """Flag the outliers among the residuals of whole rows: shape (m, n)."""
         assert self.model.threshold is not None
-        return outliers.gross(*self._entries(residuals), self.model.threshold)
+        return outliers.flag_outliers(*self._entries(residuals), self.model.threshold)
 
     def _entries(self, raw: Array, columns: Indices | slice = slice(None)) -> tuple[Array, Array]:
+        """Return values in the model's units with 0 in the gaps, and flags for the observed."""
         with np.errstate(invalid="ignore"):
             values = raw / self.units[columns]
         seen = np.isfinite(values)
         return np.where(seen, values, 0), seen
 
-    def _dtype(self, values: Array) -> np.dtype[Any]:
-        return double(np.result_type(values, self.model.slabs.means))
-
 
 @dataclass(frozen=True)
-class HeldOut:
-    """Observed entries, and by how much a fit without them missed each."""
+class HeldOutErrors:
+    """Observed entries, and the error at each of a fit that left it out. All have shape (h,)."""
 
-    fibers: Indices
-    slabs: Indices
+    rows: Indices
+    columns: Indices
     values: Array
-    missed: Array  # adjusted to how hard the real gaps are, beside these
+    errors: Array  # value − prediction; refinement rescales them to stand for the real gaps
 
 
 @dataclass(frozen=True)
-class Completed:
-    route: str
+class CompletionFit:
+    """The outcome of either route, before labels are put on it."""
+
+    route: str  # "cur+" or "refinement"
     filler: Filler
-    held_out: HeldOut
-    built_on: str
-    fibers: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # whole ones, for CUR+
-    notes: dict[str, Any] = field(default_factory=dict)
+    held_out: HeldOutErrors
+    built_on: str  # where the last equations were solved
+    whole_rows: Indices = field(default_factory=_no_indices)  # those that CUR+ used
+    notes: dict[str, Any] = field(default_factory=dict)  # for the provenance

@@ -19,7 +19,7 @@ class Filling:
         self.array = array.map_blocks(
             chunks.as_numpy, meta=np.zeros((0,) * array.ndim, array.dtype)
         )
-        self.dtype = double(np.result_type(array.dtype, filler.model.slabs.means))
+        self.dtype = double(np.result_type(array.dtype, filler.model.columns.means))
 
     @cached_property
     def prepared(self) -> Any:
@@ -34,7 +34,7 @@ class Filling:
         if needs_whole or values.numblocks[self.axis] == 1:
             kernel = partial(_of_fibers, filler.factor)
             return lazy.map_whole_fibers(values, self.axis, kernel, k, self.dtype)
-        sums = partial(_of_pieces, filler), filler.factor_from, (k * k + k + 1, k)
+        sums = partial(_of_pieces, filler), filler.solve, (k * k + k + 1, k)
         return lazy.sum_over_pieces(values, self.axis, *sums, self.dtype)
 
     @cached_property
@@ -43,7 +43,8 @@ class Filling:
 
     @cached_property
     def outliers(self) -> Any:
-        residual, kernel = self.prepared - self.model, partial(_of_fibers, self.filler.gross)
+        residual = self.prepared - self.model
+        kernel = partial(_of_fibers, self.filler.flag_outliers)
         length = residual.shape[self.axis]
         return lazy.map_whole_fibers(residual, self.axis, kernel, length, float) > 0
 
@@ -69,4 +70,4 @@ def _of_fibers(function: Any, fibers: Array, rows: Indices, columns: Indices) ->
 
 
 def _of_pieces(filler: Filler, piece: Array, rows: Indices, columns: Indices) -> Array:
-    return filler.terms(piece, columns)
+    return filler.normal_equations(piece, columns)

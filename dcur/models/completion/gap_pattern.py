@@ -1,10 +1,16 @@
-"""The first pass over data with gaps: how much is observed, and what is whole."""
+"""The first pass over data with gaps: how much is observed, what is whole, and what is connected.
+
+Two columns are *linked* if some row observes both. Nothing determines the gaps between groups of
+columns that no chain of links connects. A set of links is an array of shape (2, count).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
@@ -12,72 +18,123 @@ from dcur.engine.passes import Pass
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.keyed_random import Key, uniforms
 from dcur.linalg.matrices import Array, Indices, largest
-from dcur.models.completion import linked_slabs
 
-MOST_SAMPLED = 2**16  # rows
+MOST_SAMPLED_ROWS = 2**16  # bounds the row numbers that each summary of the pass carries
 
 
 @dataclass(frozen=True)
 class GapPattern:
-    """Rows and columns count as whole if they lack only what is missing throughout."""
+    """Where A is observed. A row or column is whole if it lacks only what is missing throughout."""
 
-    observed: int
-    whole_columns: Indices  # in random order
+    n_observed: int
+    whole_columns: Indices  # all of them, in random order
     whole_rows: Indices  # a random sample, in random order
-    some_rows: Indices  # the same, of all rows that hold a value
-    groups: int  # of columns, with no row observed in two of them
+    sampled_rows: Indices  # a random sample of the rows that hold a value, in random order
+    n_groups: int  # of connected columns
 
 
-def take_census(A: Unfolding, most_rows: int, seed: int) -> GapPattern:
-    fullest, some_rows, links = A.run(_CensusPass(most_rows, [seed, 0]))
-    (height, width), N = A.present_shape, A.shape[0]
-    counts = N - A.column_gaps
-    columns = np.flatnonzero(counts == height)
-    columns = columns[np.argsort(uniforms([seed, 1], columns))]
-    rows = fullest.ids if fullest.observed == width else fullest.ids[:0]
-    return GapPattern(int(counts.sum()), columns, rows, some_rows, len(np.unique(links[0])))
+def find_gap_pattern(A: Unfolding, most_whole_rows: int, seed: int) -> GapPattern:
+    """Read A once, and return its pattern with up to ``most_whole_rows`` whole rows."""
+    found: _PatternSummary = A.run(_GapPatternPass(most_whole_rows, [seed, 0]))
+    n_rows, n_columns = A.present_shape
+    column_counts = A.shape[0] - A.column_gaps
+    columns = np.flatnonzero(column_counts == n_rows)
+    rows = found.fullest_rows
+    return GapPattern(
+        n_observed=int(column_counts.sum()),
+        whole_columns=columns[np.argsort(uniforms([seed, 1], columns))],
+        whole_rows=rows if found.highest_count == n_columns else rows[:0],
+        sampled_rows=found.sampled_rows,
+        n_groups=len(np.unique(found.links[0])),
+    )
 
 
 def seen_in(block: Block) -> Array:
+    """Flag the observed entries of a block, in a new array that the caller may change."""
     return np.ones(block.values.shape, bool) if block.gaps is None else ~block.gaps
 
 
-@dataclass(frozen=True)
-class _Fullest:
-    """Some of the rows with the most observations."""
+class _RowPattern(NamedTuple):
+    """What one block, or several side by side, show of their m rows."""
 
-    observed: int
-    ids: Indices
+    counts: Array  # (m,): the observations in each row
+    anchors: Indices  # (m,): a column that each row observes, or −1
+    links: Indices
+
+
+class _PatternSummary(NamedTuple):
+    """What some whole rows show."""
+
+    highest_count: int  # of observations in one row
+    fullest_rows: Indices  # a sample of the rows that have that many
+    sampled_rows: Indices  # a sample of the rows that have any
+    links: Indices
 
 
 @dataclass
-class _CensusPass(Pass):
-    most_rows: int
+class _GapPatternPass(Pass):
+    """The pass that counts each row's observations, samples rows and links columns."""
+
+    most_whole_rows: int
     key: Key
     label = "counting gaps"
 
-    def block(self, block: Block, prepared: None) -> Any:
+    def block(self, block: Block, prepared: None) -> _RowPattern:
         seen = seen_in(block)
-        return seen.sum(axis=1), linked_slabs.block_links(seen, block.columns.ids())
+        columns = block.columns.ids()
+        first = seen.argmax(axis=1)
+        anchors = np.where(seen.any(axis=1), columns[first], -1)
+        return _RowPattern(seen.sum(axis=1), anchors, _links_within(seen, first, columns))
 
-    def join(self, parts: Sequence[Any]) -> Any:
-        counts, links = zip(*parts, strict=True)
-        return np.add.reduce(counts), linked_slabs.joined(links)
+    def join(self, parts: Sequence[_RowPattern]) -> _RowPattern:
+        counts = np.add.reduce([part.counts for part in parts])
+        anchors = np.maximum.reduce([part.anchors for part in parts])
+        # A row links its anchors in the several blocks to each other.
+        across = [np.array([anchors, part.anchors])[:, part.anchors >= 0] for part in parts]
+        within = [part.links for part in parts]
+        return _RowPattern(counts, anchors, _spanning_links([*within, *across]))
 
-    def close(self, part: Any, rows: BlockRange, prepared: None) -> Any:
-        (counts, (_, links)), ids = part, rows.ids()
-        fullest = self._sample(ids[counts == counts.max()], self.most_rows)
-        some = self._sample(ids[counts > 0], MOST_SAMPLED)
-        return _Fullest(int(counts.max()), fullest), some, links
+    def close(self, part: _RowPattern, rows: BlockRange, prepared: None) -> _PatternSummary:
+        ids = rows.ids()
+        highest = int(part.counts.max())
+        fullest = self._sample(ids[part.counts == highest], self.most_whole_rows)
+        sampled = self._sample(ids[part.counts > 0], MOST_SAMPLED_ROWS)
+        return _PatternSummary(highest, fullest, sampled, part.links)
 
-    def merge(self, summaries: Sequence[Any]) -> Any:
-        groups, somes, links = zip(*summaries, strict=True)
-        most = max(group.observed for group in groups)
-        ids = np.concatenate([group.ids for group in groups if group.observed == most])
-        some = self._sample(np.concatenate(somes), MOST_SAMPLED)
-        return _Fullest(most, self._sample(ids, self.most_rows)), some, linked_slabs.pruned(links)
+    def merge(self, summaries: Sequence[_PatternSummary]) -> _PatternSummary:
+        highest = max(part.highest_count for part in summaries)
+        fullest = [part.fullest_rows for part in summaries if part.highest_count == highest]
+        sampled = [part.sampled_rows for part in summaries]
+        return _PatternSummary(
+            highest,
+            self._sample(np.concatenate(fullest), self.most_whole_rows),
+            self._sample(np.concatenate(sampled), MOST_SAMPLED_ROWS),
+            _spanning_links([part.links for part in summaries]),
+        )
 
     def _sample(self, ids: Indices, count: int) -> Indices:
-        luck = uniforms(self.key, ids)
-        kept = largest(luck, count)
-        return ids[kept[np.argsort(-luck[kept])]]
+        """Return the rows with the largest random keys, largest first, whatever the chunks."""
+        keys = uniforms(self.key, ids)
+        kept = largest(keys, count)
+        return ids[kept[np.argsort(-keys[kept])]]
+
+
+def _links_within(seen: Array, first: Indices, columns: Indices) -> Indices:
+    """Link each row's ``first`` observed column in a block to the others that the row observes."""
+    starts, start_of_row = np.unique(first, return_inverse=True)
+    rows = np.arange(len(first))
+    rows_by_start = sp.csr_array((np.ones(len(rows), bool), (start_of_row, rows)))
+    which, ends = np.nonzero(rows_by_start @ seen)
+    return _spanning_links([np.array([columns[starts[which]], columns[ends]])])
+
+
+def _spanning_links(links: Sequence[Indices]) -> Indices:
+    """Return one link for each column, from the first column of its connected group to it."""
+    columns, nodes = np.unique(np.concatenate(links, axis=1), return_inverse=True)
+    if not columns.size:
+        return np.zeros((2, 0), np.intp)
+    starts, ends = nodes.reshape(2, -1)
+    graph = sp.coo_array((np.ones(len(starts), bool), (starts, ends)), (len(columns),) * 2)
+    _, groups = connected_components(graph, directed=False)
+    _, first_of_group = np.unique(groups, return_index=True)
+    return np.array([columns[first_of_group][groups], columns])

@@ -16,7 +16,7 @@ from dcur.linalg.matrices import Array, Indices
 from dcur.models.completion import store as stored_filler
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling
-from dcur.models.completion.ordering import check_ordered
+from dcur.models.completion.smoothing import check_ordered
 from dcur.models.product import ProductResult
 from dcur.standardize import store as stored_preparation
 from dcur.standardize.standardizer import Preparation

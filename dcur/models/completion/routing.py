@@ -9,92 +9,131 @@ from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.matrices import Indices, safe_row_norms
 from dcur.models.completion.cur_plus import cur_plus
-from dcur.models.completion.fiber_model import working_bytes
-from dcur.models.completion.filler import Completed
-from dcur.models.completion.gap_pattern import GapPattern, take_census
-from dcur.models.completion.refinement import Refinement, Request
-from dcur.models.completion.validation import RANKS
+from dcur.models.completion.filler import CompletionFit, HeldOutErrors
+from dcur.models.completion.gap_pattern import GapPattern, find_gap_pattern
+from dcur.models.completion.refine import CompletionOptions, Refinement
+from dcur.models.completion.tuning import RANK_GRID
+from dcur.models.completion.vbpca import working_bytes
 from dcur.settings import check_limit, size_setting
 
-_RECOVERED = 1e-6  # a held-out error that leaves nothing to refine
+_EXACT_ERROR = 1e-6  # a relative held-out error that leaves nothing to refine
+
+# More whole rows and columns give CUR+ better bases, but they are held in memory. It takes this
+# many of each for a unit of rank, or the numbers below if those are larger.
+_WHOLE_PER_RANK = 8
+_WHOLE_COLUMNS = 256
+_WHOLE_ROWS = 4096
+_WHOLE_ROW_ENTRIES = 2**22  # lowers that number of rows where they are long
+
+_CORE_COPIES = 4  # of the normal matrix of CUR+, while it is added up and solved
 
 
-def complete(A: Unfolding, method: str, request: Request) -> Completed:
-    """CUR+ needs k whole slabs and fibers. Refinement does better where much else is observed."""
-    k, seed = request.rank, request.seed
-    if method == "refinement" or k is None or (method == "auto" and not _core_fits(k)):
-        _check_refinement(A, k or 1)
-    elif method == "cur+":
+def complete(A: Unfolding, method: str, options: CompletionOptions) -> CompletionFit:
+    """Fit A by ``method``, which is "cur+", "refinement" or "auto".
+
+    Given a rank k, "auto" tries CUR+ if k columns and k rows are whole. It keeps that fit if it is
+    exact, or if the other entries are too few for refinement to do better. A rank that is not given
+    is chosen by cross-validating refinement, which says nothing of CUR+, so "auto" then refines.
+    """
+    k = options.rank
+    tries_cur_plus = method == "cur+" or (method == "auto" and k is not None and _core_fits(k))
+    # The limits on memory are checked before any data is read.
+    if k is not None and tries_cur_plus:
         _check_core(k)
-    census = take_census(A, max(8 * (k or RANKS[-1]), min(2**22 // A.shape[1], 4096)), seed)
-    _check_observed(A, census, k or 1)
+    else:
+        _check_refinement(A, k or 1)
+    affordable_rows = min(_WHOLE_ROW_ENTRIES // A.shape[1], _WHOLE_ROWS)
+    most_whole_rows = max(_WHOLE_PER_RANK * (k or RANK_GRID[-1]), affordable_rows)
+    pattern = find_gap_pattern(A, most_whole_rows, options.seed)
+    _check_observed(A, pattern, k or 1)
+
     refinement = None
     if k is None:
-        refinement = Refinement(A, census, request, _highest_rank(A, census, method))
+        refinement = Refinement(A, pattern, options, _highest_rank(A, pattern, method))
         k = refinement.rank
-    (N, n), (slabs, fibers) = A.present_shape, _whole(A, census, k)
-    is_possible = min(len(slabs), len(fibers)) >= k
-    if method == "cur+" and not is_possible:
-        raise InputError(
-            f"CUR+ at rank {k} needs {k} whole slabs and {k} whole fibers; the data has "
-            f"{len(slabs)} and {len(fibers)}. Leave out the method, to fit by refinement."
-        )
-    # Where validation has chosen a rank for refinement, it vouches for nothing else.
-    if method == "cur+" or (method == "auto" and is_possible and _core_fits(k) and not refinement):
-        _check_core(k)
-        scattered = census.observed - len(slabs) * N - len(fibers) * (n - len(slabs))
-        found = cur_plus(A, k, slabs, fibers, scattered, seed)
-        missed, whole = safe_row_norms(np.array([found.held_out.missed, found.held_out.values]))
-        is_exact = len(found.held_out.values) and missed <= _RECOVERED * whole
-        if method == "cur+" or scattered < _unknowns(A, k) or is_exact:
-            return found
+    if tries_cur_plus:
+        fit = _try_cur_plus(A, pattern, k, options.seed, is_required=method == "cur+")
+        if fit is not None:
+            return fit
     _check_refinement(A, k)
-    return (refinement or Refinement(A, census, request, k)).finish()
+    return (refinement or Refinement(A, pattern, options, k)).finish()
 
 
-def _whole(A: Unfolding, census: GapPattern, k: int) -> tuple[Indices, Indices]:
-    """Half of each side at most, so that entries are left to fit the core and to hold out."""
+def _try_cur_plus(
+    A: Unfolding, pattern: GapPattern, k: int, seed: int, *, is_required: bool
+) -> CompletionFit | None:
+    """Return the fit by CUR+, or None if it is not required and refinement should take over."""
+    columns, rows = _whole_columns_and_rows(A, pattern, k)
+    if min(len(columns), len(rows)) < k:
+        if is_required:
+            raise InputError(
+                f"CUR+ at rank {k} needs {k} whole slabs and {k} whole fibers; the data has "
+                f"{len(columns)} and {len(rows)}. Leave out the method, to fit by refinement."
+            )
+        return None
+    _check_core(k)
     N, n = A.present_shape
-    slabs = census.whole_columns[: max(k, min(max(8 * k, 256), n // 2))]
-    return np.sort(slabs), np.sort(census.whole_rows[: max(k, N // 2)])
+    n_scattered = pattern.n_observed - len(columns) * N - len(rows) * (n - len(columns))
+    fit = cur_plus(A, k, columns, rows, n_scattered, seed)
+    if is_required or n_scattered < _unknowns(A, k) or _is_exact(fit.held_out):
+        return fit
+    return None
+
+
+def _whole_columns_and_rows(A: Unfolding, pattern: GapPattern, k: int) -> tuple[Indices, Indices]:
+    """Choose those for CUR+: at most half of each, so that entries are left to fit the core."""
+    N, n = A.present_shape
+    wanted_columns = max(_WHOLE_PER_RANK * k, _WHOLE_COLUMNS)
+    columns = pattern.whole_columns[: max(k, min(wanted_columns, n // 2))]
+    rows = pattern.whole_rows[: max(k, N // 2)]
+    return np.sort(columns), np.sort(rows)
+
+
+def _is_exact(held_out: HeldOutErrors) -> bool:
+    """Say whether some entries were held out, and were recovered almost to rounding."""
+    error_norm, value_norm = safe_row_norms(np.array([held_out.errors, held_out.values]))
+    return len(held_out.values) > 0 and error_norm <= _EXACT_ERROR * value_norm
 
 
 def _unknowns(A: Unfolding, k: int) -> int:
+    """Return k·(N + n − k), the degrees of freedom of an N × n matrix of rank k."""
     return k * (sum(A.present_shape) - k)
 
 
-def _highest_rank(A: Unfolding, census: GapPattern, method: str) -> int:
-    """That the observations and the memory allow."""
-    most, room = min(*A.present_shape, RANKS[-1]), size_setting("limits.summary")
+def _highest_rank(A: Unfolding, pattern: GapPattern, method: str) -> int:
+    """Return the highest rank that the observations and the memory allow."""
+    most = min(*A.present_shape, RANK_GRID[-1])
     if method == "cur+":
-        most = min(most, len(census.whole_columns), len(census.whole_rows))
+        most = min(most, len(pattern.whole_columns), len(pattern.whole_rows))
+    memory = size_setting("limits.summary")
 
     def is_too_high(k: int) -> bool:
-        return _unknowns(A, k) > census.observed or working_bytes(A.shape[1], k) > room
+        return _unknowns(A, k) > pattern.n_observed or working_bytes(A.shape[1], k) > memory
 
     return max(1, bisect.bisect_left(range(1, most + 1), True, key=is_too_high))
 
 
-def _check_observed(A: Unfolding, census: GapPattern, k: int) -> None:
+def _check_observed(A: Unfolding, pattern: GapPattern, k: int) -> None:
+    """Refuse a rank that the observations cannot determine, and warn of unconnected columns."""
     N, n = A.present_shape
-    if k > min(N, n) or census.observed < _unknowns(A, k):
+    if k > min(N, n) or pattern.n_observed < _unknowns(A, k):
         raise InputError(
-            f"Too few observations for rank {k}: {census.observed:,} entries are observed in "
+            f"Too few observations for rank {k}: {pattern.n_observed:,} entries are observed in "
             f"{N:,} fibers and {n:,} slabs, and a fit of that rank has {_unknowns(A, k):,} "
             f"unknowns. {'Use a lower rank, or observe' if k > 1 else 'Observe'} more."
         )
-    if census.groups > 1:
+    if pattern.n_groups > 1:
         warnings.warn(
-            f"The slabs fall into {census.groups} groups, and no fiber is observed in two of them. "
-            "Nothing determines the gaps between groups, and the held-out error does not cover "
-            "them. Complete each group by itself, or observe some fibers across groups.",
+            f"The slabs fall into {pattern.n_groups} groups, and no fiber is observed in two of "
+            "them. Nothing determines the gaps between groups, and the held-out error does not "
+            "cover them. Complete each group by itself, or observe some fibers across groups.",
             stacklevel=4,
         )
 
 
 def _core_bytes(k: int) -> int:
-    """The normal equations of CUR+ are held four times while they are added up and solved."""
-    return 4 * 8 * k**4
+    """Return the memory that the k² × k² normal equations of CUR+ take."""
+    return _CORE_COPIES * 8 * k**4
 
 
 def _core_fits(k: int) -> bool:

@@ -1,93 +1,172 @@
 """Interpolate what the low-rank model leaves, from the observed entries into the gaps beside them.
 
-In the gaps the residual r solves r = Σ reach² · (second difference of r), summed over the smooth
-axes: a harmonic interpolation that fades within about a reach. Nothing passes through entries that
-stay missing, such as land. A fixed number of Chebyshev steps solves it. Each step looks one entry
-further, so a chunk with that much overlap gets the same values as the whole array.
+In the gaps the residual r solves the screened Poisson equation
+
+    r = Σ reach² · (second difference of r),    summed over the smooth axes,
+
+with the observed residuals as boundary values. That is a harmonic interpolation which fades within
+about a reach. Nothing passes through entries that stay missing, such as land.
+
+The equation is written in Jacobi form, r = M·r + b, and solved by a fixed number of Chebyshev
+steps. Each step looks one entry further, so a chunk with that much overlap gets the same values as
+the whole array.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
+import xarray as xr
 
-from dcur.linalg.matrices import Array
+from dcur.errors import InputError
+from dcur.labels.frame import Frame
+from dcur.linalg.matrices import Array, Indices
 
-_ACCURACY = 0.01
-_FADED = 14  # reaches, after which a millionth is left
+_ACCURACY = 0.01  # of the iteration; the correction is itself only an estimate
+_FADING_REACHES = 14  # after this many, exp(−14) is left of a residual: about a millionth
+_FULL_CIRCLE = 360  # degrees of longitude
 
 
 @dataclass(frozen=True)
 class Smoothing:
+    """The parameters of the interpolation, and its solver."""
+
     reaches: tuple[float, ...]  # in entries, for each axis; 0 where it is not smooth
-    gain: float = 1.0  # below 1 where part of the residual is noise
+    gain: float = 1.0  # multiplies the result; below 1 where part of the residual is noise
 
     @property
     def overlaps(self) -> tuple[int, ...]:
-        return tuple(min(self._steps, math.ceil(_FADED * reach)) for reach in self.reaches)
+        """How many entries a chunk needs from its neighbours, along each axis."""
+        faded = (math.ceil(_FADING_REACHES * reach) for reach in self.reaches)
+        return tuple(min(self._steps, distance) for distance in faded)
 
     @property
     def _diagonal(self) -> float:
+        """The diagonal d of the equation at a gap that has all its neighbours."""
         return 1 + 2 * sum(reach**2 for reach in self.reaches)
 
     @property
     def _steps(self) -> int:
+        """The s for which the Chebyshev bound 2·exp(−2s/√κ), with κ < 2d, meets the accuracy."""
         return math.ceil(math.log(2 / _ACCURACY) * math.sqrt(self._diagonal / 2))
 
     def corrections(self, residual: Array) -> Array:
-        """What to add in the gaps. The residual is NaN there, and infinite where nothing passes."""
-        gaps, found = np.isnan(residual), np.zeros_like(residual)
-        neighbours = Neighbours(np.isfinite(residual), gaps, self.reaches)
-        found[gaps] = self.interpolate(neighbours, residual)
-        return found
+        """Return what to add to the model: an array like ``residual``, zero outside the gaps.
 
-    def interpolate(self, neighbours: "Neighbours", residual: Array) -> Array:
-        """The correction for each gap, in C order."""
-        averaging, pull = neighbours.equations(self.reaches, residual)
-        # The eigenvalues of ``averaging`` lie within ±radius.
-        radius, weight = 1 - 1 / self._diagonal, 2.0
-        before, now = np.zeros_like(pull), pull
+        ``residual`` is NaN in the gaps, and infinite where nothing passes.
+        """
+        gaps = np.isnan(residual)
+        stencil = GapStencil(np.isfinite(residual), gaps, self.reaches)
+        corrections = np.zeros_like(residual)
+        corrections[gaps] = self.interpolate(stencil, residual)
+        return corrections
+
+    def interpolate(self, stencil: "GapStencil", residual: Array) -> Array:
+        """Return the correction for each gap in C order, by x⁺ = ω·(M·x + b − x⁻) + x⁻."""
+        M, b = stencil.jacobi_form(self.reaches, residual)
+        radius = 1 - 1 / self._diagonal  # bounds the eigenvalues of M
+        omega = 2.0
+        previous = np.zeros_like(b)
+        current = b
         for _ in range(self._steps - 1):
-            weight = 1 / (1 - radius**2 * weight / 4)
-            after = averaging @ now
-            after += pull
-            after -= before
-            after *= weight
-            after += before
-            before, now = now, after
-        return self.gain * now
+            omega = 1 / (1 - radius**2 * omega / 4)
+            following = M @ current
+            following += b
+            following -= previous
+            following *= omega
+            following += previous
+            previous, current = current, following
+        return self.gain * current
 
 
-class Neighbours:
-    """What lies on either side of each gap, along the axes for which ``along`` is not zero."""
+class _StencilArm(NamedTuple):
+    """What lies next to each of the g gaps, in one direction along one axis."""
+
+    axis: int
+    offset: int  # from a gap's flat position to its neighbour's
+    beside_observed: Indices  # the numbers of the gaps whose neighbour is observed
+    neighbour_gaps: Indices  # (g,): the neighbour's number if it is a gap too, or −1
+
+
+class GapStencil:
+    """The neighbours of each of g gaps, along the axes for which ``along`` is not zero.
+
+    Gaps are numbered in C order. An entry that is neither ``seen`` nor one of the ``gaps`` is a
+    barrier, as is the edge of the array.
+    """
 
     def __init__(self, seen: Array, gaps: Array, along: Sequence[float]) -> None:
-        self.places = np.flatnonzero(gaps)
+        self.positions = np.flatnonzero(gaps)
         numbers = np.full(gaps.size, -1, np.int32 if gaps.size < 2**31 else np.intp)
-        numbers[self.places] = np.arange(len(self.places))
-        self.sides = []
+        numbers[self.positions] = np.arange(len(self.positions))
+        self.arms: list[_StencilArm] = []
         for axis in np.flatnonzero(along).tolist():
             stride = math.prod(gaps.shape[axis + 1 :])
-            position = self.places // stride % gaps.shape[axis]
-            for step, edge in ((-stride, 0), (stride, gaps.shape[axis] - 1)):
-                inside = position != edge
-                beside = self.places + step * inside
-                other_gap = np.where(inside, numbers[beside], -1)
-                self.sides.append((axis, step, np.flatnonzero(seen.ravel()[beside]), other_gap))
+            index = self.positions // stride % gaps.shape[axis]
+            for offset, edge in ((-stride, 0), (stride, gaps.shape[axis] - 1)):
+                has_neighbour = index != edge
+                neighbours = self.positions + offset * has_neighbour
+                beside_observed = np.flatnonzero(seen.ravel()[neighbours])
+                neighbour_gaps = np.where(has_neighbour, numbers[neighbours], -1)
+                self.arms.append(_StencilArm(axis, offset, beside_observed, neighbour_gaps))
 
-    def equations(self, reaches: Sequence[float], residual: Array) -> tuple[sp.csr_array, Array]:
-        """M and b of r = M·r + b."""
-        count, flat = len(self.places), residual.ravel()
-        total, pull = np.ones(count), np.zeros(count, flat.dtype)
-        for axis, step, observed, other_gap in self.sides:
-            total += reaches[axis] ** 2 * (other_gap >= 0)
-            total[observed] += reaches[axis] ** 2
-            pull[observed] += reaches[axis] ** 2 * flat[self.places[observed] + step]
-        others = np.column_stack([side[-1] for side in self.sides])
-        shares = np.array([reaches[side[0]] ** 2 for side in self.sides]) / total[:, None]
-        linked = others >= 0
-        starts = np.append(0, np.cumsum(linked.sum(axis=1))).astype(others.dtype)
-        parts = shares[linked].astype(flat.real.dtype), others[linked], starts
-        return sp.csr_array(parts, (count, count)), (pull / total).astype(flat.dtype)
+    def jacobi_form(self, reaches: Sequence[float], residual: Array) -> tuple[sp.csr_array, Array]:
+        """Return M, of shape (g, g), and b, of shape (g,), such that r = M·r + b in the gaps."""
+        count = len(self.positions)
+        flat = residual.ravel()
+        couplings = [reaches[arm.axis] ** 2 for arm in self.arms]
+        diagonal = np.ones(count)
+        boundary = np.zeros(count, flat.dtype)
+        for arm, coupling in zip(self.arms, couplings, strict=True):
+            bordering = arm.beside_observed
+            diagonal += coupling * (arm.neighbour_gaps >= 0)
+            diagonal[bordering] += coupling
+            boundary[bordering] += coupling * flat[self.positions[bordering] + arm.offset]
+
+        neighbours = np.column_stack([arm.neighbour_gaps for arm in self.arms])
+        is_gap = neighbours >= 0
+        entries = (np.array(couplings) / diagonal[:, None])[is_gap].astype(flat.real.dtype)
+        row_starts = np.append(0, np.cumsum(is_gap.sum(axis=1))).astype(neighbours.dtype)
+        M = sp.csr_array((entries, neighbours[is_gap], row_starts), (count, count))
+        return M, (boundary / diagonal).astype(flat.dtype)
+
+
+def check_ordered(frame: Frame, dim: Hashable) -> None:
+    """Refuse to smooth along a dimension whose adjacent entries are not neighbours in the world.
+
+    A dimension without labels, such as an image's rows, is in order as it stands.
+    """
+    index = frame.coords.indexes.get(dim)
+    if index is None or (isinstance(index, pd.CategoricalIndex) and _rises_or_falls(index)):
+        return
+    is_scale = index.dtype.kind in "iufmM" or isinstance(
+        index, xr.CFTimeIndex | pd.PeriodIndex | pd.IntervalIndex
+    )
+    if not is_scale:
+        raise InputError(
+            f"smooth names {dim!r}, whose labels are names and have no order. Smooth along "
+            "dimensions such as latitude or time; if these are in order, drop the labels with "
+            f"drop_vars({dim!r})."
+        )
+    # Longitudes may wrap around once, as in 350, 355, 0, 5.
+    if (
+        index.dtype.kind in "iuf"
+        and index.max() - index.min() <= _FULL_CIRCLE
+        and not _rises_or_falls(index)
+    ):
+        index = pd.Index(np.unwrap(index.to_numpy(float), period=_FULL_CIRCLE))
+    if not _rises_or_falls(index):
+        raise InputError(
+            f"smooth names {dim!r}, whose labels are not in order, so entries side by side are no "
+            f"neighbours. Sort the data first: data.sortby({dim!r})."
+        )
+
+
+def _rises_or_falls(index: pd.Index) -> bool:
+    """Say whether the labels have an order, and are sorted by it in either direction."""
+    has_order = getattr(index, "ordered", True)
+    return bool(has_order and (index.is_monotonic_increasing or index.is_monotonic_decreasing))

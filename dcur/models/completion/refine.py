@@ -1,0 +1,245 @@
+"""Refinement: a low-rank fit to any pattern of gaps, in few passes.
+
+All that takes many steps happens on a sample of the rows in memory: choosing the settings,
+measuring the error, and converging. A step or two on all the rows then finish the fit.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcur.engine.cluster.placement import build_core
+from dcur.engine.unfolding import Unfolding
+from dcur.linalg.matrices import Array, Indices
+from dcur.models.completion import tuning
+from dcur.models.completion.als import (
+    AlsStep,
+    ExcludedEntries,
+    RowWeights,
+    SplitRowAlsPass,
+    WholeRowAlsPass,
+    accumulate,
+    update_model,
+)
+from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
+from dcur.models.completion.gap_pattern import GapPattern
+from dcur.models.completion.holdout import FOLDS_TO_COVER, FoldFit, errors_for_real_gaps
+from dcur.models.completion.sample import CompletionSample, PatchLayout, choose_rows, read_rows
+from dcur.models.completion.sample_fit import EXACT_RESIDUAL, converge, fit_sample, initial_model
+from dcur.models.completion.smoothing import Smoothing
+from dcur.models.completion.vbpca import FactorModel
+
+_TOLERANCE = 1e-3  # the relative change in the residual energy at which steps stop
+_LEAST_IMPROVEMENT = 0.01  # a pass that removes a smaller share of the residual is the last
+_MOST_PASSES = 100  # a fit that takes more is reported as not converged
+_TYPICAL_RANK = 16  # sizes the sample while the rank is unknown; above it the tolerance widens
+_RANK_FOR_UNITS = 8  # a cheap rank at which to compare units while the rank is unknown
+
+# The sample is too thin to measure the error if this share of the columns have fewer than this
+# many observations in it for each of their k unknowns.
+_THIN_COLUMN_SHARE = 0.1
+_THIN_PER_UNKNOWN = 10
+
+
+@dataclass(frozen=True)
+class CompletionOptions:
+    """The arguments of `dcur.complete`, in terms of the unfolding."""
+
+    rank: int | None
+    seed: int
+    smooth: tuple[int, ...] = ()  # axes of the tensor
+    outliers: bool = False
+    may_scale: bool = True  # whether columns may be divided by their spreads
+    one_unit: bool = False  # whether the columns' errors can be added up as they are
+    row_weights: RowWeights | None = None
+    column_weights: Array | None = None
+
+
+class _FinalFit(NamedTuple):
+    """The model after its last step on all the rows."""
+
+    model: FactorModel
+    built_on: str
+    converged: bool
+
+
+class Refinement:
+    """A fit in two stages, between which the caller may take the rank and use CUR+ instead.
+
+    The constructor reads the sample and chooses the units and the rank. `finish` does the rest.
+    """
+
+    def __init__(
+        self, A: Unfolding, pattern: GapPattern, options: CompletionOptions, most_rank: int
+    ) -> None:
+        self.A = A
+        self.seed = options.seed
+        self.along = [axis in options.smooth for axis in (*A.row_axes, *A.column_axes)]
+        sample, self.row_weights = _read_sample(A, pattern, options)
+        n_folds = tuning.count_folds(sample, self.seed)
+        self.n_final_folds = max(n_folds, FOLDS_TO_COVER)
+
+        self.units = np.ones(A.shape[1])
+        if options.may_scale:
+            k = options.rank or min(_RANK_FOR_UNITS, max(most_rank // 2, 1))
+            self.units = tuning.choose_units(
+                sample, k, n_folds, self.seed, one_unit=options.one_unit
+            )
+        self.sample = sample.in_units(self.units)
+        self.notes: dict[str, Any] = {
+            "sampled_fibers": len(sample.ids),
+            "scaled_slabs": bool((self.units != 1).any()),
+        }
+
+        self.rank_search: tuning.ScoredFolds | None = None
+        if options.rank is None:
+            self.rank_search, self.notes["ranks_tried"] = tuning.choose_rank(
+                self.sample, most_rank, self.along, n_folds, self.seed
+            )
+            self.rank = self.rank_search.rank
+        else:
+            self.rank = options.rank
+
+    def finish(self) -> CompletionFit:
+        """Choose the threshold and the smoothing, fit the sample, and then fit all the rows."""
+        sample, folds = self._fit_folds()
+        start = initial_model(sample, self.rank, self.seed, folds[0].model)
+        # A second start revives components that the first let die. The folds need one as well.
+        folds = [fold.at_rank(self.rank, self.seed) for fold in folds]
+        earlier = self.rank_search.smoothing if self.rank_search else None
+        smoothing = tuning.choose_smoothing(folds, self.along, earlier).smoothing
+
+        # At a high rank the last components converge slowly, and each step costs more.
+        tolerance = _TOLERANCE * max(1, self.rank / _TYPICAL_RANK) ** 2
+        model, converged = fit_sample(sample, start, min(tolerance, _LEAST_IMPROVEMENT))
+
+        has_all_rows = len(sample.ids) == self.A.present_shape[0]
+        if not has_all_rows and self._is_sample_thin():
+            folds = [self._continue_on_all_rows(folds[0], model)]
+            model = folds[0].model
+        errors = errors_for_real_gaps(folds, sample, model, smoothing)
+        final = self._last_step(model, converged) if has_all_rows else self._last_passes(model)
+
+        inliers = final.model.inliers(sample.values, sample.seen)
+        notes = {**self.notes, "converged": final.converged}
+        if sample.has_outliers:
+            notes["outlier_share"] = float(1 - inliers.sum() / sample.seen.sum())
+        filler = self._filler(final.model, smoothing)
+        held_out = self._held_out(folds, errors, inliers)
+        return CompletionFit("refinement", filler, held_out, final.built_on, notes=notes)
+
+    def _fit_folds(self) -> tuple[CompletionSample, list[FoldFit]]:
+        """Return the sample with its threshold for outliers chosen, and a fit for every fold."""
+        sample = self.sample
+        if self.rank_search:
+            folds = self.rank_search.folds
+        else:
+            folds = [FoldFit.of(sample, 0, self.rank, self.seed)]
+        if sample.has_outliers:
+            tuned = tuning.choose_threshold(folds[0])
+            if tuned is not folds[0]:  # the other folds have the old threshold
+                sample = replace(sample, threshold_factor=tuned.sample.threshold_factor)
+                folds = [tuned]
+        remaining = range(len(folds), self.n_final_folds)
+        return sample, folds + [FoldFit.of(sample, at, self.rank, self.seed) for at in remaining]
+
+    def _is_sample_thin(self) -> bool:
+        """Say whether the sample determines W so poorly that its errors would mislead."""
+        counts = self.sample.seen.sum(axis=0)[self.A.present_columns]
+        return bool(np.quantile(counts, _THIN_COLUMN_SHARE) < _THIN_PER_UNKNOWN * self.rank)
+
+    def _continue_on_all_rows(self, fold: FoldFit, start: FactorModel) -> FoldFit:
+        """Refit a fold by passes over all of A but the entries that it hides."""
+        excluded = ExcludedEntries(self.sample.ids, sp.csr_array(fold.hidden))
+
+        def take_step(model: FactorModel) -> AlsStep:
+            step, _ = self._step_by_pass(model, excluded)
+            return step
+
+        model, _ = converge(take_step, start, self.sample.mean_square, _TOLERANCE)
+        return replace(fold, model=model)
+
+    def _last_step(self, model: FactorModel, converged: bool) -> _FinalFit:
+        """Finish without a pass, where the sample is all of A."""
+        sample = self.sample
+        inliers = model.inliers(sample.values, sample.seen)
+        sums = accumulate(model, sample.values, inliers, sample.row_weights)
+        step, built_on = build_core(update_model, model, sums, sample.mean_square)
+        return _FinalFit(step.model, built_on, converged)
+
+    def _last_passes(self, model: FactorModel) -> _FinalFit:
+        """Take steps on all of A until one gains little."""
+        for _ in range(_MOST_PASSES):
+            step, built_on = self._step_by_pass(model)
+            model = step.model
+            is_exact = step.residual <= EXACT_RESIDUAL * self.sample.mean_square
+            if is_exact or step.improvement < _LEAST_IMPROVEMENT:
+                return _FinalFit(model, built_on, converged=True)
+        return _FinalFit(model, built_on, converged=False)
+
+    def _step_by_pass(
+        self, model: FactorModel, excluded: ExcludedEntries | None = None
+    ) -> tuple[AlsStep, str]:
+        """Take one step on all of A, and also return where its equations were solved."""
+        als_pass = WholeRowAlsPass if self.A.spans else SplitRowAlsPass
+        sums = self.A.run(als_pass(model, self.units, self.row_weights, excluded))
+        return build_core(update_model, model, sums, self.sample.mean_square)
+
+    def _filler(self, model: FactorModel, smoothing: Smoothing | None) -> Filler:
+        """Undo the overflow factor of A, and put the reaches in the order of the tensor's axes."""
+        A = self.A
+        units = self.units / A.scale
+        units[A.missing_columns] = np.nan
+        if smoothing is not None:
+            order = np.argsort([*A.row_axes, *A.column_axes])
+            smoothing = replace(smoothing, reaches=tuple(smoothing.reaches[at] for at in order))
+        return Filler(model, units, smoothing)
+
+    def _held_out(self, folds: list[FoldFit], errors: Array, inliers: Array) -> HeldOutErrors:
+        """Return the hidden entries that are no outliers, in the units of the standardised data."""
+        positions = np.concatenate([fold.positions for fold in folds], axis=1)
+        is_inlier = inliers[tuple(positions)]
+        rows, columns = positions[:, is_inlier]
+        units = self.units[columns] / self.A.scale
+        values = self.sample.values[rows, columns] * units
+        return HeldOutErrors(self.sample.ids[rows], columns, values, errors[is_inlier] * units)
+
+
+def _read_sample(
+    A: Unfolding, pattern: GapPattern, options: CompletionOptions
+) -> tuple[CompletionSample, RowWeights]:
+    """Read the sample in one pass, and return it with the function that weights any rows.
+
+    The weights of the sampled rows are scaled to a mean of 1, and so are those of the columns.
+    """
+    ids, layout = choose_rows(A, pattern, options.rank or _TYPICAL_RANK, options.smooth)
+    values, seen = read_rows(A, ids)
+    is_present = seen.any(axis=1)
+    ids = ids[is_present]
+
+    given = options.row_weights or _equal_weights
+    row_weights = partial(_divided_weights, given, float(given(ids).mean()) or 1.0)
+    column_weights = options.column_weights
+    if column_weights is None:
+        column_weights = np.ones(A.shape[1])
+    sample = CompletionSample(
+        ids=ids,
+        layout=PatchLayout(layout.shape, layout.positions[is_present]),
+        values=values[is_present],
+        seen=seen[is_present],
+        row_weights=row_weights(ids),
+        column_weights=column_weights / (column_weights[A.present_columns].mean() or 1),
+        has_outliers=options.outliers,
+    )
+    return sample, row_weights
+
+
+def _equal_weights(ids: Indices) -> Array:
+    return np.ones(len(ids))
+
+
+def _divided_weights(weights: RowWeights, divisor: float, ids: Indices) -> Array:
+    return weights(ids) / divisor
