@@ -1,8 +1,13 @@
-"""The k candidates that leave the least sum of costs, when each item goes to its cheapest.
+"""k-medoids: the k candidates that leave the least total cost when each item takes its cheapest.
 
-Greedy additions, then the swaps of FasterPAM (Schubert and Rousseeuw). Swaps end in a local
-optimum, so a few picks are then replaced at random and the swaps run again.
+Greedy additions come first, then the swaps of FasterPAM (Schubert and Rousseeuw). Swaps end in a
+local optimum, so a few picks are then replaced at random and the swaps run again.
+
+``costs`` has shape (candidates, items) throughout, and no entry is negative.
 """
+
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,70 +15,120 @@ import scipy.sparse as sp
 from dcur.linalg.matrices import Array
 from dcur.linalg.subset.feasible import Feasible
 
-_BLOCK = 2**16  # costs that are judged before a swap is made
-_EFFORT = 2**25  # costs, summed over the fresh starts
-_MOST_STARTS = 200
+# Candidates are judged a block at a time, and the best swap in a block is made at once.
+_BLOCK_COSTS = 2**16  # few enough to stay in the cache
+_LEAST_BLOCK_CANDIDATES = 16  # so that the work outweighs the overhead of a block
+_LEAST_DECREASE = 1e-9  # of the total cost, so that rounding cannot make the swaps cycle
+
+_RESTART_COSTS = 2**25  # entries of ``costs``, summed over the restarts: large problems get none
+_MOST_RESTARTS = 200  # bounds the overhead on small problems
+# A restart replaces this many picks. The swaps have tried replacing one, and many would undo them.
+_LEAST_REPLACED = 2
+_MOST_REPLACED = 4
 
 
 def medoids(
     costs: Array, count: int, limits: Feasible, rng: np.random.Generator, start: list[int]
 ) -> list[int]:
-    """``costs`` has a row for each candidate, and a column for each item. None is negative."""
-    picks = _grown(costs, start or limits.kept.tolist(), count, limits)
+    """Return up to ``count`` candidates that minimise Σ_j min_i costs[i, j] within the ``limits``.
+
+    The search begins with the picks in ``start``, or else with those that must be kept.
+    """
+    picks = _add_greedily(costs, start or limits.kept.tolist(), count, limits)
     if len(picks) < count and limits.spacing:
+        # Greedy picks can block the room for others, where packing from one end does not.
         packed = limits.filled(limits.kept, limits.spacing.scan(), count)
         picks = max(picks, packed, key=len)
     if not picks:
         return picks
-    picks = _swapped(costs, picks, limits)
-    for _ in range(min(_EFFORT // costs.size, _MOST_STARTS)):
-        free = np.setdiff1d(picks, limits.kept)
-        dropped = rng.permutation(free)[: rng.integers(2, 5)]
-        rest = [pick for pick in picks if pick not in dropped]
-        trial = limits.filled(rest, rng.permutation(len(costs)), len(picks))
-        if len(trial) == len(picks):
-            trial = _swapped(costs, trial, limits)
-            picks = min(picks, trial, key=lambda some: costs[some].min(axis=0).sum())
+
+    picks = _swap_to_local_optimum(costs, picks, limits)
+    for _ in range(min(_RESTART_COSTS // costs.size, _MOST_RESTARTS)):
+        restart = _replace_some(picks, len(costs), limits, rng)
+        if len(restart) == len(picks):
+            restart = _swap_to_local_optimum(costs, restart, limits)
+            if _total_cost(costs, restart) < _total_cost(costs, picks):
+                picks = restart
     return picks
 
 
-def _grown(costs: Array, picks: list[int], count: int, limits: Feasible) -> list[int]:
+def _total_cost(costs: Array, picks: list[int]) -> float:
+    return costs[picks].min(axis=0).sum()
+
+
+def _replace_some(
+    picks: list[int], n_candidates: int, limits: Feasible, rng: np.random.Generator
+) -> list[int]:
+    """Replace a few picks by random candidates. The limits may leave the result shorter."""
+    replaceable = rng.permutation(np.setdiff1d(picks, limits.kept))
+    dropped = replaceable[: rng.integers(_LEAST_REPLACED, _MOST_REPLACED + 1)]
+    rest = [pick for pick in picks if pick not in dropped]
+    return limits.filled(rest, rng.permutation(n_candidates), len(picks))
+
+
+def _add_greedily(costs: Array, picks: list[int], count: int, limits: Feasible) -> list[int]:
+    """Add the allowed candidate that lowers the total cost most, until there are ``count``."""
     picks = list(picks)
-    least = costs[picks].min(axis=0, initial=np.inf)
-    totals = np.minimum(costs, least).sum(axis=1)
-    while len(picks) < count and (free := limits.additions(picks)).any():
-        picks.append(int(np.where(free, totals, np.inf).argmin()))
-        (moved,) = np.nonzero(costs[picks[-1]] < least)
-        some, now = costs[:, moved], costs[picks[-1], moved]
-        totals += (np.minimum(some, now) - np.minimum(some, least[moved])).sum(axis=1)
-        least[moved] = now
+    least = costs[picks].min(axis=0, initial=np.inf)  # each item's cost now
+    totals = np.minimum(costs, least).sum(axis=1)  # the total cost if each candidate were added
+    while len(picks) < count and (allowed := limits.additions(picks)).any():
+        pick = int(np.where(allowed, totals, np.inf).argmin())
+        picks.append(pick)
+        # Only the items that move to the new pick change the totals.
+        (moved,) = np.nonzero(costs[pick] < least)
+        of_moved = costs[:, moved]
+        lowered = costs[pick, moved]
+        totals += (np.minimum(of_moved, lowered) - np.minimum(of_moved, least[moved])).sum(axis=1)
+        least[moved] = lowered
     return picks
 
 
-def _swapped(costs: Array, picks: list[int], limits: Feasible) -> list[int]:
-    picks, step = list(picks), max(16, _BLOCK // costs.shape[1])
-    blocks = [slice(start, start + step) for start in range(0, len(costs), step)]
-    idle = turn = 0
-    while idle < len(blocks):
-        if not idle:
-            least, second, members = _standing(costs[picks])
+class _Assignment(NamedTuple):
+    """The items, each with the cheapest of the k picks."""
+
+    least: Array  # (items,): the cost of that pick
+    second: Array  # (items,): the cost of the next cheapest
+    members: sp.csc_array  # (k, items): 1 where the item belongs to the pick
+
+    @staticmethod
+    def of(costs: Array, picks: list[int]) -> "_Assignment":
+        of_picks = costs[picks]
+        items = np.arange(costs.shape[1])
+        owners = of_picks.argmin(axis=0)
+        least = of_picks[owners, items]
+        of_picks[owners, items] = np.inf
+        column_starts = np.arange(len(items) + 1)
+        members = sp.csc_array((np.ones(len(items)), owners, column_starts), of_picks.shape)
+        return _Assignment(least, of_picks.min(axis=0), members)
+
+    def totals_after_swaps(self, candidate_costs: Array) -> Array:
+        """Return the total cost if pick i gave way to candidate j, for c candidates: shape (k, c).
+
+        Every item may move to the newcomer. Those of the pick that leaves must move, either to the
+        newcomer or to their second choice.
+        """
+        if_added = np.minimum(candidate_costs, self.least)
+        removal_losses = self.members @ (np.minimum(candidate_costs, self.second) - if_added).T
+        return if_added.sum(axis=1) + removal_losses
+
+
+def _swap_to_local_optimum(costs: Array, picks: list[int], limits: Feasible) -> list[int]:
+    """Cycle through the blocks of candidates, swapping, until a whole cycle finds no gain."""
+    picks = list(picks)
+    size = max(_LEAST_BLOCK_CANDIDATES, _BLOCK_COSTS // costs.shape[1])
+    blocks = [slice(start, start + size) for start in range(0, len(costs), size)]
+    blocks_since_swap = 0
+    for block in itertools.cycle(blocks):
+        if blocks_since_swap == 0:
+            assignment = _Assignment.of(costs, picks)
             allowed = limits.exchanges(picks, picks)
-        block, turn = blocks[turn], (turn + 1) % len(blocks)
-        # Every item may move to the newcomer; those of the pick that leaves have to move.
-        with_all = np.minimum(costs[block], least)
-        orphaned = members @ (np.minimum(costs[block], second) - with_all).T
-        totals = np.where(allowed[:, block], with_all.sum(axis=1) + orphaned, np.inf)
-        place, rival = np.unravel_index(totals.argmin(), totals.shape)
-        idle += 1
-        if totals[place, rival] < (1 - 1e-9) * least.sum():
-            picks[place], idle = block.start + int(rival), 0
+        totals = np.where(allowed[:, block], assignment.totals_after_swaps(costs[block]), np.inf)
+        leaving, joining = np.unravel_index(totals.argmin(), totals.shape)
+        if totals[leaving, joining] < (1 - _LEAST_DECREASE) * assignment.least.sum():
+            picks[leaving] = block.start + int(joining)
+            blocks_since_swap = 0
+        else:
+            blocks_since_swap += 1
+            if blocks_since_swap == len(blocks):
+                break
     return picks
-
-
-def _standing(costs: Array) -> tuple[Array, Array, sp.csc_array]:
-    """Each item's least cost and its next; and for each pick, flags for its items."""
-    owners, items = costs.argmin(axis=0), np.arange(costs.shape[1])
-    least = costs[owners, items]
-    costs[owners, items] = np.inf
-    flags = np.ones(len(items)), owners, np.arange(len(items) + 1)
-    return least, costs.min(axis=0), sp.csc_array(flags, costs.shape)

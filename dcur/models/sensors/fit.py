@@ -15,13 +15,12 @@ from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, row_energies
 from dcur.models.places import Places
-from dcur.models.sensors.covariance import Sites
+from dcur.models.sensors.covariance import Positions, Sites
 from dcur.models.sensors.draw import RowDraw, survey
 from dcur.models.sensors.maps import MapKernels
 from dcur.models.sensors.placement import Network, place
-from dcur.models.sensors.positions import Positions
 from dcur.models.sensors.result import Regression, parts_of
-from dcur.models.sensors.sample import Sample
+from dcur.models.sensors.sample import PlacementSample
 from dcur.problem.problem import Problem
 from dcur.problem.variables import DatasetProblem, problem_of, weights_apart
 from dcur.settings import check_limit
@@ -72,14 +71,20 @@ def fit_regression(field: Any, options: Options) -> Regression:
         rules.require_room(len(found.candidates), count)
         about = _only_means(problem.preparation(), is_weighted=options.weights is not None)
         sample, means = _gather(problem, about, found, positions, noise)
-        gains = sample.gains * np.sqrt(fiber_weights(found.targets))
-        sample = replace(sample, gains=gains, slab_gains=sample.slab_gains * np.sqrt(slab_weights))
-        usable = sample.at_slabs(np.flatnonzero(sample.slab_gains))
+        gains = sample.target_factors * np.sqrt(fiber_weights(found.targets))
+        sample = replace(
+            sample,
+            target_factors=gains,
+            column_factors=sample.column_factors * np.sqrt(slab_weights),
+        )
+        usable = sample.at_columns(np.flatnonzero(sample.column_factors))
         network = place(usable, count, rules.limits(found.candidates), options.seed)
         rules.require_room(len(network.sensors), count)
     sensors = network.sensors
     maps = _maps(problem, about, _kernels(sample, sensors, network, positions))
-    provenance = problem.provenance("sensors", options.seed, "client", **asdict(network.damping))
+    provenance = problem.provenance(
+        "sensors", options.seed, "client", **asdict(network.localization)
+    )
     if is_held := A.source.in_memory or sum(own.nbytes for own in maps) <= _HELD_BYTES:
         maps, about = _held(maps, about, A.source.in_memory)
         provenance["passes"] += 1
@@ -131,7 +136,7 @@ def _noise(problem: Problem, noise: Any) -> Lookup:
 
 def _gather(
     problem: Problem, about: Preparation, found: RowDraw, positions: Positions, noise: Lookup
-) -> tuple[Sample, Array | None]:
+) -> tuple[PlacementSample, Array | None]:
     """The surveyed fibers, as yet without weights; and their means."""
     A, roles = problem.A, (found.candidates, found.targets, found.checks)
     rows = np.unique(np.concatenate(roles))
@@ -153,7 +158,7 @@ def _gather(
     anomalies *= down[:, None]
     ids = problem.numbered(rows)
     candidates, targets, checks = (np.searchsorted(rows, role) for role in roles)
-    return Sample(
+    return PlacementSample(
         ids=ids,
         points=positions(ids),
         anomalies=np.nan_to_num(anomalies, copy=False),
@@ -162,25 +167,34 @@ def _gather(
         candidates=candidates,
         targets=targets,
         checks=checks,
-        gains=np.ones(len(targets)),
+        target_factors=np.ones(len(targets)),
         multiplicity=found.multiplicity,
-        slab_gains=across,
+        column_factors=across,
         groups=groups,
     ), means
 
 
 def _kernels(
-    sample: Sample, sensors: Indices, network: Network, positions: Positions
+    sample: PlacementSample, sensors: Indices, network: Network, positions: Positions
 ) -> MapKernels:
-    scales, shares = sample.scales[sensors], sample.slab_gains**2 / (sample.slab_gains**2).sum()
+    scales = sample.scales[sensors]
+    shares = sample.column_factors**2 / (sample.column_factors**2).sum()
     readings = sample.anomalies[sensors] * scales[:, None]
     spreads = np.sqrt(row_energies(readings * np.sqrt(shares)))
     places = Sites(sample.ids[sensors], sample.points[sensors], spreads)
-    own = network.own_variance * scales**2
+    own = network.nugget * scales**2
     upper = np.linalg.cholesky(network.covariance).T * scales
     seen = (readings * shares) @ readings.T + np.diag(sample.noise[sensors] * scales**2)
     return MapKernels(
-        readings, shares, places, own, network.damping, upper, seen, network.trust, positions
+        readings,
+        shares,
+        places,
+        own,
+        network.localization,
+        upper,
+        seen,
+        network.model_share,
+        positions,
     )
 
 
@@ -190,7 +204,7 @@ def _maps(problem: Problem, about: Preparation, kernels: MapKernels) -> list[Any
     for part, array in zip(parts_of(about), arrays, strict=True):
         axis, anomalies = part.axis, part.centred(array)
         sums = lazy.sum_over_pieces(anomalies, axis, kernels.sums, np.real, (width, width), float)
-        maps.append(lazy.map_whole_fibers(sums, axis, partial(kernels.damped, first), width, float))
+        maps.append(lazy.map_whole_fibers(sums, axis, partial(kernels.maps, first), width, float))
         first += part.frame.size // part.frame.shape[axis]
     return maps
 

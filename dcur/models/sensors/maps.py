@@ -1,4 +1,10 @@
-"""The covariance of every fiber with each reading, in kernels that take a chunk at a time."""
+"""The covariance of every place with each sensor's reading, in kernels that take a chunk at a time.
+
+With p sensors, the *maps* have p + 1 numbers for each place. The first p are its covariances k with
+the readings. The last is a number t such that its error variance is t − kᵀK⁻¹k, where K is the
+covariance of the readings. In that form, both the prediction and its uncertainty can be found again
+for any subset of the sensors, as when some have failed.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,41 +13,53 @@ import numpy as np
 import scipy.linalg
 
 from dcur.linalg.matrices import Array, Indices
-from dcur.models.sensors.covariance import Localization, Pairs, Sites, error_variances
+from dcur.models.sensors.covariance import Localization, SitePairs, Sites, error_variances
 
 
 @dataclass(frozen=True)
 class MapKernels:
-    """Everything is in the data's own units.
+    """The two steps from anomalies to maps. Everything is in the data's own units."""
 
-    A row of a map ends with the variance that the readings explain, plus that which they leave.
-    """
-
-    readings: Array  # the sensors' anomalies, a row for each
-    shares: Array  # of the slabs; they sum to 1, and are 0 for the missing
+    readings: Array  # (p, n): the sensors' anomalies
+    column_shares: Array  # (n,): weights that sum to 1, and are 0 for missing columns
     sensors: Sites
-    own_variances: Array
-    damping: Localization
-    upper: Array  # the Cholesky factor of the readings' damped covariance
-    sample: Array  # their sample covariance, with the instruments' noise
-    trust: float
+    nuggets: Array  # (p,): the variance that each sensor shares with no other place
+    localization: Localization
+    cholesky: Array  # (p, p): the upper factor of K
+    sample_covariance: Array  # (p, p): of the readings, with the instruments' noise
+    model_share: float  # as in `Network`
     points: Callable[[Indices], Array]
 
     def sums(self, anomalies: Array, rows: Indices, columns: Indices) -> Array:
-        """What a piece of some fibers adds to their sample covariances and variance."""
-        used = self.shares[columns] > 0
-        anomalies, columns = anomalies[:, used].astype(float, copy=False), columns[used]
-        shares = self.shares[columns]
+        """Return what some columns add to the sample moments of m places: shape (m, p + 1).
+
+        Those are the covariance with each reading, and last the variance.
+        """
+        is_used = self.column_shares[columns] > 0
+        anomalies = anomalies[:, is_used].astype(float, copy=False)
+        columns = columns[is_used]
+        shares = self.column_shares[columns]
         products = anomalies @ (self.readings[:, columns] * shares).T
         return np.column_stack([products, anomalies**2 @ shares])
 
-    def damped(self, first: int, sums: Array, rows: Indices, columns: Indices) -> Array:
-        """``first`` is the number of the first fiber of the variable that ``rows`` are of."""
-        ids, variances = first + rows, sums[:, -1]
+    def maps(self, first_id: int, sums: Array, rows: Indices, columns: Indices) -> Array:
+        """Return the maps of m places from their `sums` over all columns: shape (m, p + 1).
+
+        ``rows`` count within one variable, whose first place has the number ``first_id``.
+        """
+        ids = first_id + rows
+        sample_cross = sums[:, :-1]
+        variances = sums[:, -1]
         places = Sites(ids, self.points(ids), np.sqrt(variances))
-        own = (ids[:, None] == self.sensors.ids) * self.own_variances
-        across = self.damping.covariance(Pairs.of(sums[:, :-1], places, self.sensors)) + own
-        weights = scipy.linalg.cho_solve((self.upper, False), across.T, check_finite=False).T
-        expected, seen = error_variances(weights, variances, across, sums[:, :-1], self.sample)
-        left = self.trust * (expected + own.sum(axis=1)) + (1 - self.trust) * seen
-        return np.column_stack([across, variances - expected + left])
+        pairs = SitePairs.of(sample_cross, places, self.sensors)
+        nuggets = (ids[:, None] == self.sensors.ids) * self.nuggets
+        cross = self.localization.covariance(pairs) + nuggets
+
+        weights = scipy.linalg.cho_solve((self.cholesky, False), cross.T, check_finite=False).T
+        modelled, training = error_variances(
+            weights, variances, cross, sample_cross, self.sample_covariance
+        )
+        explained = variances - modelled
+        share = self.model_share
+        unexplained = share * (modelled + nuggets.sum(axis=1)) + (1 - share) * training
+        return np.column_stack([cross, explained + unexplained])

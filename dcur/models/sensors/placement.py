@@ -1,12 +1,16 @@
-"""Choose sensors for the least expected error of prediction, and cross-validate the damping.
+"""Choose sensors for the least expected error of prediction, and cross-validate the covariance.
 
-Sensors look better on the slabs that they were chosen on than they are. So each fold chooses its
-own, and the damping, the reported error and the uncertainty all come from slabs that took no part.
+A place is predicted from the readings y of p sensors as kᵀK⁻¹y. Here K is the covariance of the
+readings and k that of the place with them, both as localised in `covariance`.
+
+Sensors look better on the columns that they were chosen on than they are. So each fold chooses its
+own, and the localisation, the reported error and the uncertainty all come from held-out columns.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -16,189 +20,304 @@ from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.search import ranking, search, unit_columns
 from dcur.linalg.subset.subspace import Subspace
-from dcur.models.sensors.covariance import Localization, Records, error_variances
-from dcur.models.sensors.sample import Sample
+from dcur.models.sensors.covariance import Localization, error_variances, radius_of
+from dcur.models.sensors.sample import PlacementFold, PlacementSample
 
-_MOST_SLABS = 4096  # for the choice and the damping; the regression itself takes all
-_NORMAL_90 = 1.6448536  # 90% of a normal distribution lies within this many deviations
-_TRUSTS = (1.0, 0.5, 0.25, 0.1, 0.03)
-# The values that each field of Damping can take. The reach is in units of the field's radius.
-_LADDERS = (
+_MOST_COLUMNS = 4096  # bounds the cost of choosing and tuning; the final regression takes all
+# This share of each variance is added to it. It keeps K positive definite despite rounding, also
+# where a few places hold all the variance.
+_JITTER = 1e-11
+
+# The values that each parameter of `Localization` can take, in the order of its fields.
+_PARAMETER_GRIDS = (
     (1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0),
-    tuple(2.0**power for power in range(-7, 3)),
+    tuple(2.0**power for power in range(-7, 3)),  # the reach, in units of the field's radius
     (0.0, 0.3, 0.6, 0.8, 0.9, 0.97, 0.99, 0.999, 1.0),
     (0.0, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7),
 )
-_MODERATE, _PLAIN = (8, 7, 2, 4), (8, 7, 8, 0)  # steps on the ladders
+_GridPoint = tuple[int, ...]  # an index into each of those grids
+# The search is local, so it starts both without localisation and with some.
+_UNLOCALIZED = (8, 7, 8, 0)  # ridge 0.01, reach 1, far 1, smooth 0
+_MODERATE = (8, 7, 2, 4)  # ridge 0.01, reach 1, far 0.6, smooth 0.1
+_LEAST_DECREASE = 1e-4  # of the loss, so that the search does not drift where it is flat
+
+_MODEL_SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)  # never 0, since the training error can vanish
+_COVERAGE = 0.9  # the standard errors are scaled so that intervals of this level hold
+_NORMAL_QUANTILE = 1.6448536  # that share of a normal distribution is within this many deviations
+_SHORTEST_RECORD = 25  # columns; below it, the correction for a short record grows no further
 
 
 @dataclass(frozen=True)
 class Network:
-    sensors: Indices  # positions among the sample's rows, the most important first
-    damping: Localization
-    own_variance: float  # the ridge, in the sample's units
-    covariance: Array  # of the readings
-    errors: Array  # relative, on the training slabs, of the sensors down to each
-    held_out_error: float
+    """The p chosen sensors, the covariance to predict with, and the errors to expect."""
+
+    sensors: Indices  # (p,): positions among the sample's rows, the most important first
+    localization: Localization
+    nugget: float  # the ridge, in the sample's units
+    covariance: Array  # (p, p): K
+    errors: Array  # (p,): the relative training error with the first 1, 2, ..., p sensors
+    held_out_error: float  # relative
     held_out_rmse: float  # in the data's units
-    trust: float  # in the model's error variance, against that seen on the training slabs
-    inflation: float  # of the standard errors that this gives, so that they hold on new slabs
+    model_share: float  # of the modelled error variance, in a blend with the training error
+    inflation: float  # of the standard errors from that blend, so that they hold on new columns
 
 
-def place(sample: Sample, count: int, limits: Feasible, seed: int) -> Network:
-    """Up to ``count`` sensors. The ``limits`` are those of the sample's candidates."""
-    slabs = np.random.default_rng(seed).permutation(len(sample.slab_gains))[:_MOST_SLABS]
-    some = sample.at_slabs(np.sort(slabs))
-    points = sample.points[sample.checks]
-    radius = float(np.sqrt(points.var(axis=0).sum())) or 1.0
+def place(sample: PlacementSample, count: int, limits: Feasible, seed: int) -> Network:
+    """Choose up to ``count`` sensors. The ``limits`` are those of the sample's candidates.
 
-    pilot = _choose(some, count, limits, _damping(_MODERATE, radius))
-    damping = _tune([_Trial(*fold, pilot, some.targets) for fold in some.folds()], radius)
-    chosen = [_choose(past, count, limits, damping) for past, _ in some.folds()]
+    The best sensors depend on the localisation and the reverse, so the two are chosen in turn.
+    """
+    columns = np.random.default_rng(seed).permutation(len(sample.column_factors))[:_MOST_COLUMNS]
+    subsample = sample.at_columns(np.sort(columns))
+    radius = radius_of(sample.points[sample.checks])
 
-    def trials(rows: Indices) -> list[_Trial]:
-        return [_Trial(*fold, own, rows) for fold, own in zip(some.folds(), chosen, strict=True)]
+    def choose(train: PlacementSample, localization: Localization) -> Indices:
+        return _choose_sensors(train, count, limits, localization)
 
-    on_targets, on_checks = trials(some.targets), trials(some.checks)
-    damping = _tune(on_targets, radius)
-    sensors = _choose(some, count, limits, damping)
-    fitted = _Trial(sample, sample, sensors, sample.targets)
-    missed = sum(trial.loss(damping) for trial in on_targets)
+    def regressions(sensors_by_fold: list[Indices], rows: Indices) -> list[_FoldRegression]:
+        pairs = zip(subsample.folds(), sensors_by_fold, strict=True)
+        return [_FoldRegression(fold, sensors, rows) for fold, sensors in pairs]
+
+    # One pilot network gives a rough localisation, with which each fold chooses its own sensors.
+    pilot = choose(subsample, _localization_at(_MODERATE, radius))
+    rough = _tune(
+        [_FoldRegression(fold, pilot, sample.targets) for fold in subsample.folds()], radius
+    )
+    sensors_by_fold = [choose(fold.train, rough) for fold in subsample.folds()]
+    on_targets = regressions(sensors_by_fold, sample.targets)
+    on_checks = regressions(sensors_by_fold, sample.checks)
+    localization = _tune(on_targets, radius)
+
+    sensors = choose(subsample, localization)
+    final = _FoldRegression(PlacementFold(sample, sample), sensors, sample.targets)
+    covariance, _ = final.covariances(localization)
+    loss = sum(regression.loss(localization) for regression in on_targets)
+    total = sum(regression.total for regression in on_targets)
+    rmse, calibration = _calibrate(on_checks, localization, sample.scales[sample.checks])
     return Network(
-        sensors,
-        damping,
-        damping.ridge * fitted.mean_variance,
-        fitted.covariances(damping)[0],
-        fitted.errors_along(damping),
-        float(np.sqrt(missed / (sum(trial.total for trial in on_targets) or 1))),
-        *_calibrate(on_checks, damping, sample.scales[sample.checks]),
+        sensors=sensors,
+        localization=localization,
+        nugget=localization.ridge * final.mean_variance,
+        covariance=covariance,
+        errors=final.error_curve(localization),
+        held_out_error=float(np.sqrt(loss / (total or 1))),
+        held_out_rmse=rmse,
+        model_share=calibration.model_share,
+        inflation=calibration.inflation,
     )
 
 
-def _choose(sample: Sample, count: int, limits: Feasible, damping: Localization) -> Indices:
-    """With LLᵀ the candidates' covariance, regression on some is projection on those rows of L."""
-    records = sample.records()
-    candidates, targets = records[sample.candidates], records[sample.targets]
-    own = damping.ridge * sample.mean_variance(records)
-    among = damping.covariance(candidates.pairs(candidates))
-    # The last term is above rounding, also where a few places hold all the variance.
-    extra = own + sample.noise[sample.candidates] + 1e-11 * among.diagonal()
-    lower = np.linalg.cholesky(among + np.diag(extra))
-    across = damping.covariance(candidates.pairs(targets)) * np.sqrt(sample.multiplicity)
-    across += own * _same(candidates, targets)  # it tells of that one place alone
-    target = compressed_factor(across * sample.gains, count)
-    span = Subspace(unit_columns(lower.T), scipy.linalg.solve_triangular(lower, target, lower=True))
-    picks = search(span, count, limits)
-    return sample.candidates[picks[ranking(span.among(picks))] if picks.size else picks]
+def _choose_sensors(
+    sample: PlacementSample, count: int, limits: Feasible, localization: Localization
+) -> Indices:
+    """Return the candidates that explain the most of the targets' variance, the best first.
+
+    Let L·Lᵀ be the covariance of the candidates, and B their covariance with the targets. The
+    variance that some candidates explain is the energy of L⁻¹B in the span of their columns of Lᵀ.
+    So this is column subset selection from Lᵀ, with the target L⁻¹B.
+    """
+    series = sample.series()
+    candidates = series[sample.candidates]
+    targets = series[sample.targets]
+    nugget = localization.ridge * sample.mean_variance(series)
+    among = localization.covariance(candidates.pairs(candidates))
+    diagonal = nugget + sample.noise[sample.candidates] + _JITTER * among.diagonal()
+    L = np.linalg.cholesky(among + np.diag(diagonal))
+
+    B = localization.covariance(candidates.pairs(targets)) * np.sqrt(sample.multiplicity)
+    # The nugget tells of one place alone, and not of the others that a target stands for.
+    B += nugget * candidates.coincides(targets)
+    compressed = compressed_factor(B * sample.target_factors, count)
+    subspace = Subspace(unit_columns(L.T), scipy.linalg.solve_triangular(L, compressed, lower=True))
+    picks = search(subspace, count, limits)
+    if picks.size:
+        picks = picks[ranking(subspace.among(picks))]
+    return sample.candidates[picks]
 
 
-def _same(down: Records, across: Records) -> Array:
-    return down.ids[:, None] == across.ids
+class _TestErrors(NamedTuple):
+    """How a regression from p sensors does at m places in the n test columns."""
+
+    errors: Array  # (m, n), from exact readings
+    noise_variances: Array  # (m,): what the instruments' noise would add to their squares
+    weights: Array  # (m, p): the coefficients kᵀK⁻¹
 
 
-class _Trial:
-    """Some sensors, trained on some slabs, as they predict some rows of other slabs."""
+class _FoldRegression:
+    """The prediction of m ``rows`` from p ``sensors``, trained and tested on the parts of a fold.
 
-    def __init__(self, past: Sample, future: Sample, sensors: Indices, rows: Indices) -> None:
-        records = past.records()
-        own, others = records[sensors], records[rows]
-        self.mean_variance, self.noise = past.mean_variance(records), past.noise[sensors]
-        self.among, self.across, self.same = own.pairs(own), own.pairs(others), _same(own, others)
-        self.variances = row_energies(others.values)
-        self.readings, self.truth = future.anomalies[sensors], future.anomalies[rows]
-        self.slab_gains, self.gains = future.slab_gains, past.gains * np.sqrt(past.multiplicity)
+    It holds all that does not depend on the localisation, so that many can be tried cheaply.
+    `total`, `loss` and `error_curve` need the rows to be the sample's targets.
+    """
+
+    def __init__(self, fold: PlacementFold, sensors: Indices, rows: Indices) -> None:
+        train, test = fold
+        series = train.series()
+        at_sensors = series[sensors]
+        at_rows = series[rows]
+        self.mean_variance = train.mean_variance(series)
+        self.noise = train.noise[sensors]
+        self.among = at_sensors.pairs(at_sensors)
+        self.cross = at_sensors.pairs(at_rows)
+        self.coincides = at_sensors.coincides(at_rows)
+        self.variances = row_energies(at_rows.values)
+        self.target_factors = train.target_factors * np.sqrt(train.multiplicity)
+        self.readings = test.anomalies[sensors]
+        self.truth = test.anomalies[rows]
+        self.column_factors = test.column_factors
 
     @property
     def total(self) -> float:
-        return energy(self.gains[:, None] * self.truth * self.slab_gains)
+        """The weighted energy of the test values, which is the loss of predicting zero."""
+        return energy(self._weighted_truth())
 
-    def covariances(self, damping: Localization) -> tuple[Array, Array]:
-        """Those among the readings, and of the readings with the rows."""
-        own, among = damping.ridge * self.mean_variance, damping.covariance(self.among)
-        among += np.diag(own + self.noise + 1e-11 * among.diagonal())
-        return among, damping.covariance(self.across) + own * self.same
+    def covariances(self, localization: Localization) -> tuple[Array, Array]:
+        """Return K, of shape (p, p), and the readings' covariance with the rows, (p, m)."""
+        nugget = localization.ridge * self.mean_variance
+        among = localization.covariance(self.among)
+        among += np.diag(nugget + self.noise + _JITTER * among.diagonal())
+        return among, localization.covariance(self.cross) + nugget * self.coincides
 
-    def misses(self, damping: Localization) -> tuple[Array, Array, Array]:
-        """The errors, the variance that instruments would add to them, and the weights."""
-        among, across = self.covariances(damping)
-        weights = scipy.linalg.cho_solve(scipy.linalg.cho_factor(among), across).T
-        return self.truth - weights @ self.readings, weights**2 @ self.noise, weights
+    def test_errors(self, localization: Localization) -> _TestErrors:
+        """Predict the test columns from their readings."""
+        among, cross = self.covariances(localization)
+        weights = scipy.linalg.cho_solve(scipy.linalg.cho_factor(among), cross).T
+        return _TestErrors(self.truth - weights @ self.readings, weights**2 @ self.noise, weights)
 
-    def foreseen(self, damping: Localization, weights: Array) -> tuple[Array, Array]:
-        across, among = self.covariances(damping)[1].T, self.among.sample + np.diag(self.noise)
-        return error_variances(weights, self.variances, across, self.across.sample.T, among)
+    def error_variances(self, localization: Localization, weights: Array) -> tuple[Array, Array]:
+        """Return the modelled and the training error variance of each row, for these weights."""
+        _, cross = self.covariances(localization)
+        sample_among = self.among.sample_covariance + np.diag(self.noise)
+        sample_cross = self.cross.sample_covariance
+        return error_variances(weights, self.variances, cross.T, sample_cross.T, sample_among)
 
-    def loss(self, damping: Localization) -> float:
-        """The weighted squared error, if the rows are the targets."""
-        errors, added, _ = self.misses(damping)
-        squares = row_energies(errors * self.slab_gains) + added * energy(self.slab_gains[None])
-        return float(self.gains**2 @ squares)
+    def loss(self, localization: Localization) -> float:
+        """Return the weighted squared error on the test columns, with the instruments' noise."""
+        found = self.test_errors(localization)
+        from_noise = found.noise_variances * energy(self.column_factors[None])
+        squares = row_energies(found.errors * self.column_factors) + from_noise
+        return float(self.target_factors**2 @ squares)
 
-    def errors_along(self, damping: Localization) -> Array:
-        among, across = self.covariances(damping)
-        lower = np.linalg.cholesky(among)
-        maps = scipy.linalg.solve_triangular(lower, across * self.gains, lower=True)
-        news = scipy.linalg.solve_triangular(lower, self.readings * self.slab_gains, lower=True)
-        # From the end, where the errors may be too small to be found as differences.
-        left = self.gains[:, None] * self.truth * self.slab_gains - maps.T @ news
-        overlaps = (maps @ maps.T) * (news @ news.T)
-        steps = 2 * ((maps @ left) * news).sum(axis=1) + 2 * np.triu(overlaps).sum(axis=1)
-        later = np.cumsum((steps - overlaps.diagonal())[:0:-1])[::-1]
-        return np.sqrt((energy(left) + np.append(later, 0)).clip(0) / (self.total or 1))
+    def error_curve(self, localization: Localization) -> Array:
+        """Return the relative error with the first 1, 2, ..., p sensors: shape (p,).
+
+        With K = L·Lᵀ, sensor i adds g_i z_iᵀ to the prediction, where g_i and z_i are rows of L⁻¹
+        times the cross-covariance and times the readings. With E the residual of all p sensors, the
+        first q leave E + Σ_{i>q} g_i z_iᵀ. Its energy is summed from the last sensor back, since
+        the late errors may be too small to be found as differences from the total.
+        """
+        among, cross = self.covariances(localization)
+        L = np.linalg.cholesky(among)
+        G = scipy.linalg.solve_triangular(L, cross * self.target_factors, lower=True)
+        Z = scipy.linalg.solve_triangular(L, self.readings * self.column_factors, lower=True)
+        E = self._weighted_truth() - G.T @ Z
+
+        overlaps = (G @ G.T) * (Z @ Z.T)  # the inner products of the terms g_i z_iᵀ
+        with_residual = 2 * ((G @ E) * Z).sum(axis=1)
+        with_later = 2 * np.triu(overlaps).sum(axis=1)
+        increases = with_residual + with_later - overlaps.diagonal()  # on dropping each in turn
+        from_dropped = np.append(np.cumsum(increases[:0:-1])[::-1], 0)
+        return np.sqrt((energy(E) + from_dropped).clip(0) / (self.total or 1))
+
+    def _weighted_truth(self) -> Array:
+        return self.target_factors[:, None] * self.truth * self.column_factors
 
 
-def _damping(steps: Sequence[int], radius: float) -> Localization:
-    ridge, reach, far, smooth = (ladder[at] for ladder, at in zip(_LADDERS, steps, strict=True))
+def _localization_at(point: _GridPoint, radius: float) -> Localization:
+    """Look up the parameters at a point of the grid, for a field of this radius."""
+    ridge, reach, far, smooth = (grid[at] for grid, at in zip(_PARAMETER_GRIDS, point, strict=True))
     return Localization(ridge, reach * radius, far, smooth)
 
 
-def _tune(trials: Sequence[_Trial], radius: float) -> Localization:
+def _tune(regressions: Sequence[_FoldRegression], radius: float) -> Localization:
+    """Return the localisation with the least held-out loss that a search of the grid finds."""
+
     @cache
-    def loss(steps: tuple[int, ...]) -> float:
-        return sum(trial.loss(_damping(steps, radius)) for trial in trials)
+    def loss(point: _GridPoint) -> float:
+        localization = _localization_at(point, radius)
+        return sum(regression.loss(localization) for regression in regressions)
 
-    return _damping(min((_descend(loss, at) for at in (_PLAIN, _MODERATE)), key=loss), radius)
+    minima = [_coordinate_descent(loss, start) for start in (_UNLOCALIZED, _MODERATE)]
+    return _localization_at(min(minima, key=loss), radius)
 
 
-def _descend(loss: Callable[[tuple[int, ...]], float], steps: tuple[int, ...]) -> tuple[int, ...]:
-    """Walk along one ladder at a time, for as long as that helps."""
-    before = None
-    while steps != before:
-        before = steps
-        for which, ladder in enumerate(_LADDERS):
-            for way in (1, -1):
-                while 0 <= (at := steps[which] + way) < len(ladder):
-                    moved = (*steps[:which], at, *steps[which + 1 :])
-                    if not loss(moved) < (1 - 1e-4) * loss(steps):
+def _coordinate_descent(loss: Callable[[_GridPoint], float], point: _GridPoint) -> _GridPoint:
+    """Move one parameter at a time along its grid, for as long as that lowers the loss."""
+    previous = None
+    while point != previous:
+        previous = point
+        for parameter, grid in enumerate(_PARAMETER_GRIDS):
+            for direction in (1, -1):
+                while 0 <= (index := point[parameter] + direction) < len(grid):
+                    moved = (*point[:parameter], index, *point[parameter + 1 :])
+                    if not loss(moved) < (1 - _LEAST_DECREASE) * loss(point):
                         break
-                    steps = moved
-    return steps
+                    point = moved
+    return point
+
+
+class _ErrorsAndVariances(NamedTuple):
+    """One fold's test errors at m places without a sensor, and two estimates of their variance."""
+
+    errors: Array  # (m, n)
+    modelled: Array  # (m,)
+    training: Array  # (m,)
+
+    def deviations(self, model_share: float) -> Array:
+        """Return each error's standard deviation under a blend of the estimates: shape (m, n)."""
+        variances = model_share * self.modelled + (1 - model_share) * self.training
+        return np.broadcast_to(np.sqrt(variances)[:, None], self.errors.shape)
+
+
+class _Calibration(NamedTuple):
+    """A way to state the uncertainty. The likeliest sorts first."""
+
+    negative_log_likelihood: float
+    model_share: float
+    inflation: float
 
 
 def _calibrate(
-    trials: Sequence[_Trial], damping: Localization, scales: Array
-) -> tuple[float, float, float]:
-    """The root-mean-square error; the likeliest trust; and the inflation that covers 90%."""
-    rng, squares, parts = np.random.default_rng(0), [], []
-    for trial in trials:
-        errors, added, weights = trial.misses(damping)
-        errors += np.sqrt(added)[:, None] * rng.standard_normal(errors.shape)
-        squares.append(((errors * scales[:, None]) ** 2).mean(axis=0))
-        expected, seen = trial.foreseen(damping, weights)
-        unknown = (expected > 0) & ~trial.same.any(axis=0)
-        parts.append((errors[unknown], expected[unknown, None], seen[unknown, None]))
+    regressions: Sequence[_FoldRegression], localization: Localization, scales: Array
+) -> tuple[float, _Calibration]:
+    """Return the held-out root-mean-square error in the data's units, and the best calibration.
 
-    # A fold learns from fewer slabs than the final regression, which tells in a short record.
-    share = 0.9 - 0.5 / max(sum(len(trial.slab_gains) for trial in trials), 25)
+    The regressions predict the checks, which were divided by ``scales``.
+    """
+    rng = np.random.default_rng(0)
+    mean_squares = []
+    folds = []
+    for regression in regressions:
+        errors, noise_variances, weights = regression.test_errors(localization)
+        errors += np.sqrt(noise_variances)[:, None] * rng.standard_normal(errors.shape)
+        mean_squares.append(((errors * scales[:, None]) ** 2).mean(axis=0))
+        modelled, training = regression.error_variances(localization, weights)
+        uncertain = (modelled > 0) & ~regression.coincides.any(axis=0)
+        folds.append(
+            _ErrorsAndVariances(errors[uncertain], modelled[uncertain], training[uncertain])
+        )
 
-    def judged(trust: float) -> tuple[float, float, float]:
-        pairs = [np.broadcast_arrays(e, np.sqrt(trust * v + (1 - trust) * s)) for e, v, s in parts]
-        errors, deviations = (np.concatenate(side, axis=None) for side in zip(*pairs, strict=True))
-        if not errors.any():
-            return 0.0, trust, 1.0
-        ratios = np.abs(errors) / deviations
-        surprise = np.log(ratios.mean()) + np.log(deviations).mean()
-        return float(surprise), trust, float(np.quantile(ratios, share) / _NORMAL_90)
+    # A fold learns from fewer columns than the final regression, so it errs more. That tells in a
+    # short record, and the quantile is lowered by half a column to allow for it.
+    n_tested = sum(len(regression.column_factors) for regression in regressions)
+    level = _COVERAGE - 0.5 / max(n_tested, _SHORTEST_RECORD)
+    best = min(_calibration_for(share, folds, level) for share in _MODEL_SHARES)
+    return float(np.sqrt(np.concatenate(mean_squares).mean())), best
 
-    _, trust, inflation = min(map(judged, _TRUSTS))
-    return float(np.sqrt(np.concatenate(squares).mean())), trust, inflation
+
+def _calibration_for(
+    model_share: float, folds: Sequence[_ErrorsAndVariances], level: float
+) -> _Calibration:
+    """Score one blend of the variances, and find the inflation that covers this share of errors.
+
+    The likelihood is that of Laplace errors whose scales are the deviations times one fitted
+    factor. Up to a constant, its negative logarithm is log mean(|e| / σ) + mean(log σ).
+    """
+    errors = np.concatenate([fold.errors for fold in folds], axis=None)
+    if not errors.any():
+        return _Calibration(0.0, model_share, 1.0)
+    deviations = np.concatenate([fold.deviations(model_share) for fold in folds], axis=None)
+    ratios = np.abs(errors) / deviations
+    score = np.log(ratios.mean()) + np.log(deviations).mean()
+    inflation = np.quantile(ratios, level) / _NORMAL_QUANTILE
+    return _Calibration(float(score), model_share, float(inflation))

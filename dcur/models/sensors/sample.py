@@ -1,74 +1,111 @@
-"""The surveyed fibers in memory, and their division into training and held-out slabs."""
+"""The drawn rows in memory, and the division of their columns into folds for cross-validation."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, energy
-from dcur.models.sensors.covariance import Records
+from dcur.models.sensors.covariance import SiteSeries
 
-_FOLDS = 5
+_FOLDS = 5  # each chooses sensors of its own, so more would cost as many searches
+_LEAST_COLUMNS = 3  # two for a variance, and one to hold out
+
+
+class PlacementFold(NamedTuple):
+    """The same places in two sets of columns."""
+
+    train: "PlacementSample"
+    test: "PlacementSample"
 
 
 @dataclass(frozen=True)
-class Sample:
-    """``anomalies`` are centred and scaled. The three roles are positions among their rows."""
+class PlacementSample:
+    """The m places, with n columns each, on which sensors are chosen and tested.
 
-    ids: Indices
-    points: Array
-    anomalies: Array
-    scales: Array  # what each row was divided by
-    noise: Array  # the variance of an instrument's error there, after scaling
-    candidates: Indices
-    targets: Indices
-    checks: Indices
-    gains: Array  # of the targets' errors
-    multiplicity: Array  # of the targets
-    slab_gains: Array
-    groups: Indices | None  # of the slabs, if the means that were subtracted are the data's own
+    ``candidates``, ``targets`` and ``checks`` are positions among the m places, and may overlap.
+    """
 
-    def at_slabs(self, slabs: Indices) -> "Sample":
-        groups = None if self.groups is None else self.groups[slabs]
-        anomalies, gains = self.anomalies[:, slabs], self.slab_gains[slabs]
-        return replace(self, anomalies=anomalies, slab_gains=gains, groups=groups)
+    ids: Indices  # (m,)
+    points: Array  # (m, d)
+    anomalies: Array  # (m, n), centred and scaled
+    scales: Array  # (m,): what each row was divided by
+    noise: Array  # (m,): the variance of an instrument's error, after scaling
+    candidates: Indices  # may hold a sensor
+    targets: Indices  # (t,): drawn by weighted variance; sensors minimise the error on these
+    checks: Indices  # drawn evenly; the uncertainty is calibrated on these
+    target_factors: Array  # (t,): multiply the targets' errors, so they are roots of weights
+    multiplicity: Array  # (t,): how many places each target stands for
+    column_factors: Array  # (n,): multiply the columns' errors
+    groups: Indices | None  # (n,): the columns that share a mean, if means came from the data
 
-    def records(self) -> Records:
-        shares = self.slab_gains / np.linalg.norm(self.slab_gains)
-        return Records(self.ids, self.points, self.anomalies * shares)
+    def at_columns(self, columns: Indices) -> "PlacementSample":
+        """Return a copy that has only these columns."""
+        return replace(
+            self,
+            anomalies=self.anomalies[:, columns],
+            column_factors=self.column_factors[columns],
+            groups=None if self.groups is None else self.groups[columns],
+        )
 
-    def mean_variance(self, records: Records) -> float:
-        """What a ridge is relative to. It is that of the candidates if the others are constant."""
-        rows = [records.values[self.checks], records.values[self.candidates]]
-        return energy(rows[0]) / len(rows[0]) or energy(rows[1]) / len(rows[1]) or 1.0
+    def series(self) -> SiteSeries:
+        """Return the anomalies, scaled so that their products are weighted sample covariances."""
+        factors = self.column_factors / np.linalg.norm(self.column_factors)
+        return SiteSeries(self.ids, self.points, self.anomalies * factors)
 
-    def folds(self) -> Iterator[tuple["Sample", "Sample"]]:
-        """Training and held-out slabs, both about the means of the training slabs alone."""
-        for train, test in self._splits():
-            past, future = self.at_slabs(train), self.at_slabs(test)
-            if past.groups is not None and future.groups is not None:
-                for group in np.unique(future.groups):
-                    mean = past.anomalies[:, past.groups == group].mean(axis=1, keepdims=True)
-                    past.anomalies[:, past.groups == group] -= mean
-                    future.anomalies[:, future.groups == group] -= mean
-            yield past, future
+    def mean_variance(self, series: SiteSeries) -> float:
+        """Return the unit of the ridge: the mean variance of the checks in this sample's `series`.
+
+        If the checks are constant it is that of the candidates, and failing that 1.
+        """
+        for rows in (self.checks, self.candidates):
+            if variance := energy(series.values[rows]) / len(rows):
+                return variance
+        return 1.0
+
+    def folds(self) -> Iterator[PlacementFold]:
+        """Yield the folds, with both parts centred on the means of the training columns alone."""
+        for train_columns, test_columns in self._splits():
+            train = self.at_columns(train_columns)
+            test = self.at_columns(test_columns)
+            if train.groups is not None and test.groups is not None:
+                for group in np.unique(test.groups):
+                    mean = train.anomalies[:, train.groups == group].mean(axis=1, keepdims=True)
+                    train.anomalies[:, train.groups == group] -= mean
+                    test.anomalies[:, test.groups == group] -= mean
+            yield PlacementFold(train, test)
 
     def _splits(self) -> list[tuple[Indices, Indices]]:
-        """Runs of slabs are held out, since neighbours in time would give each other away."""
-        slabs = np.arange(len(self.slab_gains))
-        groups = np.zeros_like(slabs) if self.groups is None else self.groups
-        by_group = np.argsort(groups, kind="stable")
-        interleaved = [np.sort(by_group[start::_FOLDS]) for start in range(_FOLDS)]
-        for parts in (np.array_split(slabs, _FOLDS), interleaved):
-            trains = [np.delete(slabs, part) for part in parts]
-            tests = [p[np.isin(groups[p], groups[t])] for p, t in zip(parts, trains, strict=True)]
-            splits = [pair for pair in zip(trains, tests, strict=True) if len(pair[1])]
-            if 2 * sum(map(len, tests)) > len(slabs):
-                break
-        if len(slabs) < 3 or not splits:
+        """Return the training and the test columns of each fold.
+
+        Runs of columns are held out, since neighbours in time would give each other away. A column
+        can be tested only if its group also has training columns. Where runs leave no more than
+        half of the columns to test, each group is dealt out among the folds instead.
+        """
+        columns = np.arange(len(self.column_factors))
+        groups = np.zeros_like(columns) if self.groups is None else self.groups
+        splits = _testable_splits(np.array_split(columns, _FOLDS), groups)
+        if 2 * sum(len(test) for _, test in splits) <= len(columns):
+            by_group = np.argsort(groups, kind="stable")
+            dealt = [np.sort(by_group[start::_FOLDS]) for start in range(_FOLDS)]
+            splits = _testable_splits(dealt, groups)
+        if len(columns) < _LEAST_COLUMNS or not splits:
             raise InputError(
-                "Sensors are tested on slabs that are held out, so they need at least 3 slabs that "
-                "hold data, and more than there are groups in center. Give a longer record."
+                "Sensors are tested on slabs that are held out, so they need at least "
+                f"{_LEAST_COLUMNS} slabs that hold data, and more than there are groups in center. "
+                "Give a longer record."
             )
         return splits
+
+
+def _testable_splits(parts: list[Indices], groups: Indices) -> list[tuple[Indices, Indices]]:
+    """Hold out each part in turn, and test those of its columns whose group is still trained on."""
+    splits = []
+    for part in parts:
+        train = np.delete(np.arange(len(groups)), part)
+        test = part[np.isin(groups[part], groups[train])]
+        if len(test):
+            splits.append((train, test))
+    return splits
