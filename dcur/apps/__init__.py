@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dcur.models.representatives.api import representatives as representatives
     from dcur.models.sensors.model import Sensors as Sensors
 
-# Each name loads on first use, from its module.
+# Each name is imported from its module on first use, which keeps `import dcur` quick.
 _HOMES = {
     "Recommender": "dcur.apps.recommender",
     "Sensors": "dcur.models.sensors.model",
@@ -32,6 +32,7 @@ __all__ = [*_HOMES]
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name when it is first asked for."""
     if home := (_HOMES | _ESTIMATORS).get(name):
         return getattr(importlib.import_module(home), name)
     raise AttributeError(f"module 'dcur.apps' has no attribute {name!r}")

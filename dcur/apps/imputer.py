@@ -1,4 +1,4 @@
-"""A scikit-learn imputer."""
+"""A scikit-learn imputer that fills missing values by low-rank matrix completion."""
 
 import warnings
 from typing import Any, Self
@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 import dcur
+from dcur.apps.seeding import draw_seed
 from dcur.errors import InputError, require
 
 require("sklearn", extra="sklearn", purpose="Imputer")
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 
@@ -24,7 +24,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Parameters
     ----------
     rank
-        How many patterns the samples are blends of. By default validation chooses.
+        The rank of the model. By default it is chosen by validation.
     outliers
         Replace values that are grossly at odds with the rest of their sample, too.
     random_state
@@ -66,22 +66,23 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 "will be filled with 0. Drop them, or fit on more samples.",
                 stacklevel=2,
             )
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        seed = draw_seed(self.random_state)
         self.model_ = dcur.complete(X, self.rank, outliers=self.outliers, seed=seed)
         self.rank_ = self.model_.rank
-        believed = np.where(self.model_.outliers(X), np.nan, X) if self.outliers else X
-        counts = np.maximum((~np.isnan(believed)).sum(axis=0), 1)
-        self.means_ = np.nansum(believed, axis=0, dtype=float) / counts
+        inliers = np.where(self.model_.outliers(X), np.nan, X) if self.outliers else X
+        n_inliers = np.maximum((~np.isnan(inliers)).sum(axis=0), 1)
+        self.means_ = np.nansum(inliers, axis=0, dtype=float) / n_inliers
         return self
 
     def transform(self, X: Any) -> Any:
-        """A copy of ``X`` without gaps."""
+        """Return a copy of ``X``, samples × features, with every gap filled."""
         check_is_fitted(self)
         X = self._validated(X, reset=False)
         filled = self.model_.fill(X).to_numpy()
         return np.where(np.isnan(filled), self.means_, filled).astype(X.dtype)
 
     def _validated(self, X: Any, reset: bool) -> Any:
+        """Return ``X`` as a matrix of floats with NaN for its gaps, or refuse it."""
         if np.ma.isMaskedArray(X):  # scikit-learn would read the values under the mask
             X = np.ma.filled(X.astype(np.result_type(X, np.float32)), np.nan)
         floats = [np.float64, np.float32]

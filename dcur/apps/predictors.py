@@ -1,5 +1,6 @@
-"""The path under which a recommender pickled by dcur 0.1 looks for its predictor."""
+"""The names under which a recommender pickled by dcur 0.1 looks for its predictor."""
 
-from dcur.apps.recommender.predictors import Plain, Regularised
+from dcur.apps.recommender.predictors import PlainPredictor, RidgePredictor
 
-__all__ = ["Plain", "Regularised"]
+Plain = PlainPredictor
+Regularised = RidgePredictor

@@ -1,4 +1,4 @@
-"""A scikit-learn feature selector."""
+"""A scikit-learn feature selector that keeps the columns of a CX decomposition."""
 
 import warnings
 from typing import Any, Self
@@ -8,6 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 import dcur
+from dcur.apps.seeding import draw_seed
 from dcur.errors import InputError, check_count, require
 from dcur.labels.gaps import gaps_as_nan
 
@@ -15,12 +16,17 @@ require("sklearn", extra="sklearn", purpose="CURSelector")
 
 from sklearn.base import BaseEstimator  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.metaestimators import available_if  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
+# The names that `center` and `scale` take for the axis over which a statistic is found.
 _AXES = {"sample": 0, "feature": 1, "dim_0": 0, "dim_1": 1}
+# A target of whole numbers holds classes if it has no more distinct values than this.
 _FEW_CLASSES = 20
+# With an integer dtype it may have more, as long as the classes have this many samples on average.
+_SAMPLES_PER_CLASS = 4
+# Each class becomes a column of the target, so their number is bounded.
+_MAX_CLASSES = 1024
 
 
 class CURSelector(SelectorMixin, BaseEstimator):
@@ -45,7 +51,7 @@ class CURSelector(SelectorMixin, BaseEstimator):
         Choose the features that predict ``y``. Text, booleans and whole numbers with few distinct
         values are classes; other numbers, in one column or several, are regressed on.
     mix
-        If supervised: the share of the aim that is still to rebuild the data, from 0 to 1.
+        If supervised: the weight of the data's own error in the objective, from 0 to 1.
     random_state
         Seeds the sketch that large data needs.
 
@@ -61,7 +67,7 @@ class CURSelector(SelectorMixin, BaseEstimator):
     ranking_
         For each feature, 1 if it is the most important, 2 for the next, and so on; 0 if not kept.
     error_
-        The relative Frobenius error on the training data, as it was prepared.
+        The relative Frobenius error on the training data, after centring, scaling and weighting.
     summary_
         After `partial_fit`: the `dcur.Summary` of the batches. It holds some of their samples.
 
@@ -100,23 +106,21 @@ class CURSelector(SelectorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose among the columns of samples × features, dense or sparse. Only a
-        ``supervised`` selector looks at ``y``."""
-        X = validate_data(self, gaps_as_nan(X), accept_sparse="csr", dtype=[np.float64, np.float32])
-        count = self._count(*X.shape)
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        matrix = sp.csr_array(X) if sp.issparse(X) else X
+        """Choose among the columns of samples × features, dense or sparse.
+
+        Only a ``supervised`` selector looks at ``y``.
+        """
+        matrix = self._validated(X, reset=True)
+        n_samples, n_features = matrix.shape
+        count = self._count(n_samples, n_features)
         options = {
-            "center": _statistic("center", self.center),
-            "scale": _statistic("scale", self.scale),
-            "weights": self.weights,
-            "target": _target(y, X.shape[0]) if self.supervised else None,
+            "seed": draw_seed(self.random_state),
+            **self._standardization(),
+            "target": _as_target(y, n_samples) if self.supervised else None,
             "mix": self.mix,
-            "seed": seed,
         }
         if self.method == "leverage":
-            rank = min(count, X.shape[0])
-            rank = rank if self.rank is None else self.rank
+            rank = min(count, n_samples) if self.rank is None else self.rank
             fit = dcur.cx(matrix, rank, n_slabs=count, method="leverage", sample=False, **options)
         elif self.rank is not None:
             raise InputError('rank applies only to method="leverage". Leave one of them out.')
@@ -124,7 +128,8 @@ class CURSelector(SelectorMixin, BaseEstimator):
             fit = dcur.cx(matrix, count, method=self.method, **options)
         if hasattr(self, "summary_"):
             del self.summary_
-        return self._adopt(fit)
+        self._set_fitted_attributes(fit)
+        return self
 
     @available_if(lambda self: self.method == "auto" and self.rank is None)
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -134,58 +139,81 @@ class CURSelector(SelectorMixin, BaseEstimator):
         ``center`` and ``scale``, must be for the features. The first batch decides whether ``y``
         holds classes or numbers.
         """
-        is_new, summary = not hasattr(self, "support_"), getattr(self, "summary_", None)
-        kinds = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
-        X = validate_data(self, gaps_as_nan(X), reset=is_new, **kinds)
-        matrix, seen = sp.csr_array(X) if sp.issparse(X) else X, summary.shape[0] if summary else 0
-        count, target = self._count(seen + X.shape[0], X.shape[1]), None
+        is_fitted = hasattr(self, "support_")
+        summary = getattr(self, "summary_", None)
+        batch = self._validated(X, reset=not is_fitted)
+        n_samples, n_features = batch.shape
+        n_earlier = summary.shape[0] if summary else 0
+        count = self._count(n_earlier + n_samples, n_features)
+        target = None
         if self.supervised:
-            target = _target(y, X.shape[0], self._are_classes if summary else None)
+            target = _as_target(y, n_samples, self._are_classes if summary else None)
         if summary is None:
-            if not is_new:
+            if is_fitted:
                 warnings.warn(
                     "partial_fit starts anew after fit, which keeps no summary.", stacklevel=2
                 )
-            summary = self._summarize(matrix, target)
+            summary = self._summarize(batch, target)
         else:
-            summary = summary.update(matrix, target=target)
-        self._adopt(dcur.cx(summary, count, mix=self.mix))
+            summary = summary.update(batch, target=target)
+        self._set_fitted_attributes(dcur.cx(summary, count, mix=self.mix))
         self.summary_ = summary.with_data(None)
         self._are_classes = isinstance(target, pd.Categorical)
         return self
 
-    def _summarize(self, matrix: Any, target: Any) -> "dcur.Summary":
-        n = matrix.shape[1]
-        options = {"center": _statistic("center", self.center), "weights": self.weights}
-        options["scale"] = _statistic("scale", self.scale)
-        for name in [name for name, value in options.items() if np.ndim(value)]:
-            if np.shape(options[name]) not in ((n,), (1, n)):
+    def _validated(self, X: Any, reset: bool) -> Any:
+        """Return ``X`` as a dense or CSR array of floats, and refuse it if it has gaps."""
+        floats = [np.float64, np.float32]
+        X = validate_data(self, gaps_as_nan(X), reset=reset, accept_sparse="csr", dtype=floats)
+        return sp.csr_array(X) if sp.issparse(X) else X
+
+    def _standardization(self) -> dict[str, Any]:
+        """Return ``center``, ``weights`` and ``scale`` as `dcur.cx` takes them."""
+        return {
+            "center": _as_statistic("center", self.center),
+            "weights": self.weights,
+            "scale": _as_statistic("scale", self.scale),
+        }
+
+    def _summarize(self, batch: Any, target: Any) -> "dcur.Summary":
+        """Summarize the first batch, in a form that further samples can be added to."""
+        n_features = batch.shape[1]
+        options = self._standardization()
+        for name, value in options.items():
+            if not np.ndim(value):
+                continue
+            if np.shape(value) not in ((n_features,), (1, n_features)):
                 raise InputError(f"For partial_fit, give {name} one value for each feature.")
-            options[name] = np.reshape(np.asarray(options[name]), (1, n))
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        most = self._count(n, n)
+            options[name] = np.reshape(np.asarray(value), (1, n_features))
+        seed = draw_seed(self.random_state)
+        # Later batches may bring any number of samples, so only the features bound the count.
+        max_rank = self._count(n_samples=n_features, n_features=n_features)
         return dcur.summarize(
-            matrix, max_rank=most, grows="dim_0", target=target, seed=seed, **options
+            batch, max_rank=max_rank, grows="dim_0", target=target, seed=seed, **options
         )
 
-    def _adopt(self, fit: "dcur.CX") -> Self:
-        chosen = fit.table()[fit.dim]
-        self.support_ = np.isin(np.arange(fit.shape[1]), chosen)
-        self.ranking_ = np.zeros(fit.shape[1], int)
-        self.ranking_[chosen] = np.arange(len(chosen)) + 1
-        self.mean_, self.scale_ = _broadcastable(fit.mean), _broadcastable(fit.scale)
-        self.components_, self.error_ = fit.X.to_numpy(), fit.error
-        return self
+    def _set_fitted_attributes(self, fit: "dcur.CX") -> None:
+        """Copy what scikit-learn's users look for from a decomposition of samples × features."""
+        n_features = fit.shape[1]
+        by_importance = fit.table()[fit.dim]
+        self.support_ = np.isin(np.arange(n_features), by_importance)
+        self.ranking_ = np.zeros(n_features, int)
+        self.ranking_[by_importance] = np.arange(len(by_importance)) + 1
+        self.mean_ = _broadcastable(fit.mean)
+        self.scale_ = _broadcastable(fit.scale)
+        self.components_ = fit.X.to_numpy()
+        self.error_ = fit.error
 
     def transform(self, X: Any) -> Any:
-        """The columns that were kept."""
+        """Return the selected columns of ``X``."""
         return super().transform(gaps_as_nan(X))
 
     def inverse_transform(self, X: Any) -> Any:
-        """The kept columns in their places, with zeros for the others."""
+        """Put the selected columns back in their places, with zeros for the others."""
         return super().inverse_transform(gaps_as_nan(X))
 
     def _count(self, n_samples: int, n_features: int) -> int:
+        """Return how many features to select, and refuse more than data of this shape allows."""
         if self.n_features_to_select is None:
             return max(1, min(n_features // 2, n_samples))
         count = check_count("n_features_to_select", self.n_features_to_select)
@@ -213,7 +241,8 @@ class CURSelector(SelectorMixin, BaseEstimator):
         return tags
 
 
-def _statistic(name: str, value: Any) -> Any:
+def _as_statistic(name: str, value: Any) -> Any:
+    """Translate ``center`` or ``scale`` for `dcur.cx`, with True and names turned into axes."""
     if isinstance(value, bool | np.bool_):
         return 0 if value else None
     if not isinstance(value, str):
@@ -223,14 +252,19 @@ def _statistic(name: str, value: Any) -> Any:
     return axis
 
 
-def _broadcastable(term: Any) -> Any:
-    if term is None:
+def _broadcastable(statistic: Any) -> Any:
+    """Return a labelled mean or scale as an array that broadcasts to samples × features."""
+    if statistic is None:
         return None
-    return term.to_numpy()[:, None] if term.dims == ("dim_0",) else term.to_numpy()
+    values = statistic.to_numpy()
+    return values[:, None] if statistic.dims == ("dim_0",) else values
 
 
-def _target(y: Any, n_samples: int, are_classes: bool | None = None) -> Any:
-    """``are_classes`` is what an earlier batch has decided."""
+def _as_target(y: Any, n_samples: int, are_classes: bool | None = None) -> Any:
+    """Return ``y`` as a ``target`` for `dcur.cx`, as a Categorical where numbers are classes.
+
+    ``are_classes`` is what an earlier batch has decided. With None, the values decide.
+    """
     if y is None:
         raise InputError("supervised=True requires y to be passed, but the target y is None.")
     values = np.asarray(y.toarray() if sp.issparse(y) else y)
@@ -244,11 +278,15 @@ def _target(y: Any, n_samples: int, are_classes: bool | None = None) -> Any:
     if values.size > n_samples:
         return values.astype(float) if values.dtype == bool else values
     values = values.ravel()
-    if are_classes or values.dtype.kind not in "iuf":
-        return pd.Categorical(values) if are_classes else values
-    if are_classes is not None:
-        return values
-    distinct = np.unique(values[~np.isnan(values)])
-    few = max(_FEW_CLASSES, 0 if values.dtype.kind == "f" else min(n_samples // 4, 1024))
-    are_classes = len(distinct) <= few and (distinct == distinct.round()).all()
+    if are_classes is None:
+        are_classes = values.dtype.kind in "iuf" and _look_like_classes(values)
     return pd.Categorical(values) if are_classes else values
+
+
+def _look_like_classes(values: Any) -> bool:
+    """Return whether a vector of numbers holds whole numbers with few distinct values."""
+    distinct = np.unique(values[~np.isnan(values)])
+    limit = _FEW_CLASSES
+    if values.dtype.kind != "f":
+        limit = max(limit, min(len(values) // _SAMPLES_PER_CLASS, _MAX_CLASSES))
+    return len(distinct) <= limit and bool((distinct == distinct.round()).all())

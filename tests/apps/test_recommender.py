@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dcur
 from dcur.apps import Recommender, preference_tensor
-from dcur.apps.recommender.predictors import Regularised, merits
+from dcur.apps.recommender.predictors import RidgePredictor, merits
 from dcur.apps.recommender.questions import draw_pairs
 from tests.support import Counted
 
@@ -72,7 +72,7 @@ def test_the_plain_fit_is_tensor_cur_written_out(ratings):
 
 def test_the_default_core_is_a_ridge_regression_within_the_basis(ratings):
     train, pairs = ratings.to_numpy(), draw_pairs(40, 6, np.random.default_rng(0))
-    core = Regularised.fit(np.array_split(train, 7), train[:5], pairs)
+    core = RidgePredictor.fit(np.array_split(train, 7), train[:5], pairs)
     answers, targets = signs(train)[:, *pairs.T], merits(train)
     covariance = np.cov(answers.T, targets.T, bias=True)[:6] * 1500 / 1510  # shrunk by ten users
     span = np.linalg.qr((targets[:5] - core.prior).T)[0]

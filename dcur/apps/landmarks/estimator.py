@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
-from dcur.apps.landmarks.cholesky import choose_landmarks
+from dcur.apps.landmarks.cholesky import NystromBasis, choose_landmarks
+from dcur.apps.seeding import draw_seed
 from dcur.engine import lazy
 from dcur.engine.cluster.resident import map_rows
 from dcur.engine.threads import single_threaded_blas
@@ -24,10 +25,12 @@ from sklearn.base import (  # noqa: E402
     TransformerMixin,
 )
 from sklearn.metrics.pairwise import kernel_metrics  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 from dcur.apps.landmarks.kernels import PairwiseKernel  # noqa: E402
+
+# Kernel values are computed for this many samples at a time, which bounds the temporary arrays.
+_BATCH_ROWS = 2**14
 
 
 class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -45,7 +48,7 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         to be positive semidefinite. With ``"precomputed"``, ``fit`` takes the kernel matrix, and
         ``transform`` the kernel between new points and all those of the fit.
     gamma, coef0, degree
-        Of a named kernel that has them; by default its own.
+        Parameters of a named kernel that has them. The defaults are scikit-learn's.
     kernel_params
         Further keyword arguments of the kernel.
     n_components
@@ -58,11 +61,11 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     Attributes
     ----------
     components_
-        The landmarks: rows of the training data.
+        The landmarks, as landmarks × features. They are rows of the training data.
     component_indices_
         Their row numbers.
     normalization_
-        The inverse square root of the kernel among them.
+        The inverse square root of the kernel among them, as landmarks × landmarks.
 
     Examples
     --------
@@ -97,7 +100,8 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """Choose among the rows of samples × features: dense, sparse or lazy. ``y`` is ignored."""
         count = check_count("n_components", self.n_components)
         X = self._validated(X, reset=True)
-        kernel, n = self._kernel(X.dtype), X.shape[0]
+        kernel = self._kernel(X.dtype)
+        n = X.shape[0]
         if self.kernel == "precomputed" and X.shape[1] != n:
             raise InputError(f"A precomputed kernel has to be square; this one is {X.shape}.")
         if count > n:
@@ -105,30 +109,36 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 f"n_components={count} is more than the {n} samples, so all of them are landmarks.",
                 stacklevel=2,
             )
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        seed = draw_seed(self.random_state)
         rows = sp.csr_array(X) if sp.issparse(X) else X
         with single_threaded_blas():
-            ids, points, root = choose_landmarks(rows, kernel, min(count, n), seed)
-        self.component_indices_, self.normalization_ = ids, root
-        self.components_ = X[ids] if sp.issparse(X) else points
-        self._n_features_out = len(ids)
+            basis = choose_landmarks(rows, kernel, min(count, n), seed)
+        self.component_indices_ = basis.ids
+        self.normalization_ = basis.inverse_root
+        # Indexing X keeps the caller's kind of sparse matrix.
+        self.components_ = X[basis.ids] if sp.issparse(X) else basis.points
+        self._n_features_out = len(basis.ids)
         return self
 
     def transform(self, X: Any) -> Any:
-        """Samples × landmarks, such that ``Z @ Z.T`` approximates the kernel. Lazy if ``X`` is."""
+        """Return features Z, samples × landmarks, with ``Z @ Z.T`` close to the kernel matrix.
+
+        The result is lazy if ``X`` is.
+        """
         check_is_fitted(self)
         X = self._validated(X, reset=False)
         dtype = np.float32 if X.dtype == np.float32 else np.float64
-        fitted = self.components_, self.component_indices_, self.normalization_
-        features = partial(_features, self._kernel(X.dtype), *fitted, dtype)
-        return map_rows(X, features, len(fitted[1]), dtype) if lazy.is_lazy(X) else features(X)
+        basis = NystromBasis(self.component_indices_, self.components_, self.normalization_)
+        features = partial(_nystrom_features, self._kernel(X.dtype), basis, dtype)
+        return map_rows(X, features, len(basis.ids), dtype) if lazy.is_lazy(X) else features(X)
 
     def _validated(self, X: Any, reset: bool) -> Any:
+        """Return ``X`` as scikit-learn checks it. Lazy values are checked only when read."""
         X = gaps_as_nan(X)
         X = X.data if isinstance(X, xr.DataArray) and X.chunks else X
         if not lazy.is_lazy(X):
-            kept = [np.float64, np.float32]
-            return validate_data(self, X, accept_sparse="csr", dtype=kept, reset=reset)
+            floats = [np.float64, np.float32]
+            return validate_data(self, X, accept_sparse="csr", dtype=floats, reset=reset)
         if X.ndim != 2 or not X.shape[1] > 0 or (reset and not X.shape[0] > 0):
             raise InputError(
                 f"The data has shape {X.shape}. It has to be samples × features, with some of "
@@ -137,13 +147,14 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return validate_data(self, X, skip_check_array=True, reset=reset)
 
     def _kernel(self, dtype: np.dtype[Any]) -> PairwiseKernel:
+        """Check the kernel's parameters, and return the kernel for data of this dtype."""
         named = {"gamma": self.gamma, "coef0": self.coef0, "degree": self.degree}
         given = {name: value for name, value in named.items() if value is not None}
         if callable(self.kernel) or self.kernel == "precomputed":
-            for name in given:
+            if given:
                 raise InputError(
-                    f"{name} applies only to named kernels. Leave it out; a function gets its "
-                    "arguments from kernel_params."
+                    f"{next(iter(given))} applies only to named kernels. Leave it out; a function "
+                    "gets its arguments from kernel_params."
                 )
         elif not isinstance(self.kernel, str) or self.kernel not in kernel_metrics():
             raise InputError(
@@ -152,6 +163,7 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             )
         for name in given.keys() - {"coef0"}:
             check_size(name, given[name])
+        # Only a precomputed kernel can have less than double precision.
         is_single = self.kernel == "precomputed" and dtype == np.float32
         rounding = float(np.finfo(np.float32 if is_single else np.float64).eps)
         options = {**(self.kernel_params or {}), **given}
@@ -165,12 +177,11 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return tags
 
 
-def _features(
-    kernel: PairwiseKernel, landmarks: Any, ids: Any, root: Any, dtype: Any, points: Any
-) -> Any:
+def _nystrom_features(kernel: PairwiseKernel, basis: NystromBasis, dtype: Any, points: Any) -> Any:
+    """Return K(points, S) K(S, S)^(−1/2) for the landmarks S, as points × landmarks."""
     points = kernel.checked(points)
-    features = np.empty((points.shape[0], len(ids)), dtype)
-    for start in range(0, len(features), 2**14):
-        rows = slice(start, start + 2**14)
-        features[rows] = kernel.between(points[rows], landmarks, ids) @ root
+    features = np.empty((points.shape[0], len(basis.ids)), dtype)
+    for start in range(0, len(features), _BATCH_ROWS):
+        rows = slice(start, start + _BATCH_ROWS)
+        features[rows] = kernel.between(points[rows], basis.points, basis.ids) @ basis.inverse_root
     return features

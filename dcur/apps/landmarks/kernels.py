@@ -1,4 +1,4 @@
-"""scikit-learn's kernels, in the form that the search for landmarks takes."""
+"""The kernels of scikit-learn, behind the interface that pivoted Cholesky needs."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -6,65 +6,80 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.utils import check_array
 from sklearn.utils.extmath import row_norms
 
 from dcur.errors import InputError
+from dcur.linalg.matrices import Array, Indices
+
+# These kernels have the same k(x, x) at every point.
+_CONSTANT_DIAGONAL = ("rbf", "laplacian", "chi2", "additive_chi2")
 
 
 @dataclass(frozen=True)
 class PairwiseKernel:
-    """Values are computed in double precision: the search takes small differences of them."""
+    """A kernel that ``pairwise_kernels`` evaluates, or a precomputed kernel matrix.
+
+    Values are computed in double precision, because the factorisation takes small differences of
+    them. For a precomputed kernel, a point is its row of the kernel matrix.
+    """
 
     metric: str | Callable[..., float]
-    options: Mapping[str, Any]
+    options: Mapping[str, Any]  # keyword arguments of the metric
     n_jobs: int | None
-    rounding: float
+    rounding: float  # the relative precision of the values
 
     def checked(self, points: Any) -> Any:
-        kept = [np.float64, np.float32]
-        return check_array(points, accept_sparse="csr", dtype=kept, ensure_min_samples=0)
+        """Return the points as a dense or CSR matrix of finite floats, or refuse them."""
+        floats = [np.float64, np.float32]
+        return check_array(points, accept_sparse="csr", dtype=floats, ensure_min_samples=0)
 
-    def between(self, points: Any, others: Any, other_ids: NDArray[Any]) -> NDArray[Any]:
+    def between(self, points: Any, others: Any, other_ids: Indices) -> Array:
+        """Return k(x, y) as points × others. ``other_ids`` are the row numbers of ``others``."""
         if self.metric == "precomputed":
             values = points[:, other_ids]
             return (values.toarray() if sp.issparse(values) else values).astype(float)
-        points, others = points.astype(float), others.astype(float)
+        points = points.astype(float)
+        others = others.astype(float)
         if self.metric == "rbf" and not (sp.issparse(points) or sp.issparse(others)):
             # scikit-learn expands ‖x − y‖², which loses the digits of points far from the origin.
             centre = np.median(others, axis=0)
-            points, others = points - centre, others - centre
+            points = points - centre
+            others = others - centre
         return self._pairwise(points, others)
 
-    def diagonal(self, points: Any, ids: NDArray[Any]) -> NDArray[Any]:
-        """k(x, x) for each point, and no other value."""
+    def diagonal(self, points: Any, ids: Indices) -> Array:
+        """Return k(x, x) for each point, without computing any value off the diagonal."""
+        n_points = len(ids)
         if self.metric == "precomputed":
-            return np.asarray(points[np.arange(len(ids)), ids], float).ravel()
+            return np.asarray(points[np.arange(n_points), ids], float).ravel()
         points = points.astype(float)
         if callable(self.metric):
-            rows = (points[[i]] if sp.issparse(points) else points[i] for i in range(len(ids)))
-            return _finite(np.ravel([self.metric(x, x, **self.options) for x in rows]))
-        if self.metric in ("rbf", "laplacian", "chi2", "additive_chi2"):
-            return np.repeat(self._pairwise(points[:1], points[:1]), len(ids))
-        lengths = row_norms(points, squared=True)
+            rows = (points[[i]] if sp.issparse(points) else points[i] for i in range(n_points))
+            return _check_finite(np.ravel([self.metric(x, x, **self.options) for x in rows]))
+        if self.metric in _CONSTANT_DIAGONAL:
+            return np.repeat(self._pairwise(points[:1], points[:1]), n_points)
+        squared_norms = row_norms(points, squared=True)
         if self.metric == "cosine":
-            return (lengths > 0).astype(float)
-        # The others are functions of x · y, so pairs (‖x‖², 0, …) and (1, 0, …) stand in.
-        shape = len(ids), points.shape[1]
-        stand_ins = sp.csr_array((lengths, (np.arange(len(ids)), np.zeros(len(ids), int))), shape)
-        return self._pairwise(stand_ins, np.eye(1, shape[1]))[:, 0]
+            return (squared_norms > 0).astype(float)
+        # The other kernels are functions of x · y, so k(x, x) = k(‖x‖² e₁, e₁).
+        n_features = points.shape[1]
+        first_column = (np.arange(n_points), np.zeros(n_points, int))
+        along_e1 = sp.csr_array((squared_norms, first_column), (n_points, n_features))
+        return self._pairwise(along_e1, np.eye(1, n_features))[:, 0]
 
-    def _pairwise(self, points: Any, others: Any) -> NDArray[Any]:
+    def _pairwise(self, points: Any, others: Any) -> Array:
+        """Call scikit-learn, with one error in the place of NumPy's warnings of overflow."""
         with np.errstate(all="ignore"):
             values = pairwise_kernels(
                 points, others, self.metric, filter_params=True, n_jobs=self.n_jobs, **self.options
             )
-        return _finite(values)
+        return _check_finite(values)
 
 
-def _finite(values: NDArray[Any]) -> NDArray[Any]:
+def _check_finite(values: Array) -> Array:
+    """Return kernel values in double precision, and refuse NaN and infinity."""
     if not np.isfinite(values).all():
         raise InputError("The kernel gave NaN or infinity. Scale the data, or change the kernel.")
     return values.astype(float, copy=False)

@@ -1,6 +1,7 @@
-"""The recommender: it ranks all items for a user who has compared a few pairs of them."""
+"""The recommender, which ranks all items for a user who has compared a few pairs of them."""
 
-# Pickles made by dcur 0.1 look for both classes here.
-from dcur.apps.recommender.model import Recommender, _Model
+from dcur.apps.recommender.model import Recommender, _FittedState
 
-__all__ = ["Recommender", "_Model"]
+__all__ = ["Recommender"]
+
+_Model = _FittedState  # the name under which a pickle made by dcur 0.1 looks for it

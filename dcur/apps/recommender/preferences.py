@@ -8,11 +8,12 @@ import xarray as xr
 
 from dcur.apps.recommender.ratings import as_ratings, labels_along, prefers
 
+# A chunk of the tensor has at most this many entries, which is 16 MiB in single precision.
 _CHUNK_ENTRIES = 2**22
 
 
 def preference_tensor(ratings: Any) -> xr.DataArray:
-    """A lazy tensor over ``user``, ``item`` and ``rival`` that says which of two is preferred.
+    """Return a lazy tensor, ``user`` × ``item`` × ``rival``, of which item a user prefers.
 
     An entry is +1 if the user rates the item above the rival, −1 if below, 0 for a tie, and NaN
     if either is unrated. ``ratings`` is users × items: an array, a DataFrame or a DataArray.
@@ -24,10 +25,12 @@ def preference_tensor(ratings: Any) -> xr.DataArray:
            [ 0.,  1.,  0.]], dtype=float32)
     """
     table = as_ratings(ratings)
-    side = min(table.shape[1], math.isqrt(_CHUNK_ENTRIES))
-    sizes = dict(zip(table.dims, (_CHUNK_ENTRIES // side**2, side), strict=True))
-    values = table.variable.chunk(sizes).data
-    users, items = (labels_along(table, axis).to_numpy() for axis in (0, 1))
+    user_dim, item_dim = table.dims
+    items_per_chunk = min(table.shape[1], math.isqrt(_CHUNK_ENTRIES))
+    users_per_chunk = _CHUNK_ENTRIES // items_per_chunk**2
+    values = table.variable.chunk({user_dim: users_per_chunk, item_dim: items_per_chunk}).data
+    users = labels_along(table, 0).to_numpy()
+    items = labels_along(table, 1).to_numpy()
     with warnings.catch_warnings():
         # Dask remarks on the many chunks, but a tensor of all pairs is meant to have them.
         warnings.filterwarnings("ignore", "Increasing number of chunks")

@@ -1,4 +1,4 @@
-"""Ratings of items by users, and what follows from them."""
+"""Read ratings of items by users, and turn them into preferences between items."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,20 +7,22 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 import xarray as xr
-from numpy.typing import NDArray
 
 from dcur.engine import lazy
 from dcur.errors import InputError
 from dcur.labels.gaps import gaps_as_nan
+from dcur.linalg.matrices import Array
 
-Array = NDArray[Any]
-
+# A batch of users holds about this many numbers, which bounds the temporary arrays.
 _BATCH_ENTRIES = 2**18
-_LEAST_USERS = 512  # each batch pays for a factorisation
+# Each batch pays for a factorisation, so it has at least this many users.
+_MIN_BATCH_USERS = 512
+# A table this narrow with a column "rating" is a list of user, item, rating and perhaps time.
+_LONG_TABLE_COLUMNS = 4
 
 
 def as_ratings(ratings: Any) -> xr.DataArray:
-    """A checked DataArray over users and items, in that order. Nothing lazy is read."""
+    """Return a checked DataArray of users × items, with NaN for gaps. Nothing lazy is read."""
     if isinstance(ratings, pd.DataFrame):
         ratings = _from_table(ratings)
     ratings = gaps_as_nan(ratings)
@@ -39,7 +41,7 @@ def as_ratings(ratings: Any) -> xr.DataArray:
         )
     if lazy.is_lazy(ratings.data):
         dtype = np.result_type(ratings.dtype, np.float32)
-        filled = ratings.data.map_blocks(_filled, dtype, meta=np.zeros((0, 0), dtype))
+        filled = ratings.data.map_blocks(_unmasked_chunk, dtype, meta=np.zeros((0, 0), dtype))
         ratings = ratings.copy(deep=False, data=filled)
     if ratings.dims[0] == "item" or ratings.dims[1] == "user":
         ratings = ratings.transpose()
@@ -50,13 +52,13 @@ def as_ratings(ratings: Any) -> xr.DataArray:
     return ratings
 
 
-def _filled(chunk: Any, dtype: Any) -> Array:
-    """Whether a lazy array's chunks are masked shows only once they are read."""
+def _unmasked_chunk(chunk: Any, dtype: Any) -> Array:
+    """Return a chunk with NaN where it is masked, which shows only once it has been read."""
     return np.asarray(gaps_as_nan(chunk), dtype)
 
 
 def as_numbers(values: Any, name: str) -> Array:
-    """Real numbers, with NaN for whatever marks a gap."""
+    """Return an array of real numbers with NaN for gaps. ``name`` is for the message."""
     try:
         if isinstance(values, pd.DataFrame | pd.Series):
             return values.to_numpy(float, na_value=np.nan)
@@ -67,7 +69,9 @@ def as_numbers(values: Any, name: str) -> Array:
 
 
 def _from_table(table: pd.DataFrame) -> xr.DataArray:
-    if table.shape[1] <= 4 and "rating" in [str(name).lower() for name in table.columns]:
+    """Label a DataFrame of users × items, and refuse one that has a row for each rating."""
+    is_narrow = table.shape[1] <= _LONG_TABLE_COLUMNS
+    if is_narrow and any(str(name).lower() == "rating" for name in table.columns):
         raise InputError(
             "The table seems to have one rating in each row. Pass users × items, as from "
             "table.pivot(index='user', columns='item', values='rating')."
@@ -78,20 +82,20 @@ def _from_table(table: pd.DataFrame) -> xr.DataArray:
 
 
 def labels_along(ratings: xr.DataArray, axis: int) -> pd.Index:
-    """The labels of the users (0) or the items (1); their positions if they have none."""
+    """Return the labels of the users (axis 0) or items (axis 1), or else their positions."""
     return ratings.get_index(ratings.dims[axis]).to_flat_index()
 
 
 def positions_of(wanted: pd.Index, labels: pd.Index) -> Array | None:
-    """Where each wanted label stands; None if one is absent, or if the labels repeat."""
+    """Return the position of each wanted label, or None if one is absent or ``labels`` repeat."""
     if not labels.is_unique:
         return None
-    at = labels.get_indexer(wanted)
-    return at if (at >= 0).all() else None
+    positions = labels.get_indexer(wanted)
+    return positions if (positions >= 0).all() else None
 
 
 def one_row(values: Any) -> Any:
-    """One user's values as a table."""
+    """Return one user's values as a table of 1 × items, with any labels that they have."""
     if isinstance(values, pd.Series):
         return values.to_frame().T
     if isinstance(values, xr.DataArray):
@@ -100,15 +104,17 @@ def one_row(values: Any) -> Any:
 
 
 def over_items(ratings: Any, items: pd.Index) -> xr.DataArray:
-    """Ratings of these items in this order: by label where there are labels."""
+    """Return users × ``items``, with the columns matched by label if they have labels."""
     table = as_ratings(ratings)
     if table.dims[1] not in table.indexes:
         if table.shape[1] == len(items):
             return table
-    elif (given := labels_along(table, 1)).equals(items):
-        return table
-    elif (at := positions_of(items, given)) is not None:
-        return table[:, at]
+    else:
+        given = labels_along(table, 1)
+        if given.equals(items):
+            return table
+        if (positions := positions_of(items, given)) is not None:
+            return table[:, positions]
     raise InputError(
         f"The table's items are not the {len(items):,} that were fitted. Give it a column for "
         "each of those, with the same labels or, without labels, in the same order."
@@ -116,8 +122,11 @@ def over_items(ratings: Any, items: pd.Index) -> xr.DataArray:
 
 
 def batches(ratings: xr.DataArray, width: int) -> Iterator[Array]:
-    """The ratings of a few users at a time, for work that takes ``width`` numbers for each."""
-    step = max(_LEAST_USERS, _BATCH_ENTRIES // max(width, ratings.shape[1]))
+    """Yield the ratings of a few users at a time, reading each chunk of users once.
+
+    ``width`` is how many numbers the caller will compute for each user.
+    """
+    step = max(_MIN_BATCH_USERS, _BATCH_ENTRIES // max(width, ratings.shape[1]))
     lengths = ratings.chunks[0] if ratings.chunks else (len(ratings),)
     for length, stop in zip(lengths, np.cumsum(lengths), strict=True):
         chunk = ratings.variable[stop - length : stop].to_numpy()
@@ -126,22 +135,24 @@ def batches(ratings: xr.DataArray, width: int) -> Iterator[Array]:
 
 
 def prefers(first: Any, second: Any) -> Any:
-    """+1 where the first rating is higher, −1 where lower, 0 for a tie, NaN for a gap."""
+    """Return +1 where the first rating is higher, −1 where lower, 0 for a tie and NaN for a gap."""
     # Comparing, unlike subtracting, is safe for unsigned integers and for infinities.
     signs = (first > second).astype(np.float32) - (first < second)
-    return np.where((first != first) | (second != second), np.float32("nan"), signs)
+    has_gap = (first != first) | (second != second)
+    return np.where(has_gap, np.float32("nan"), signs)
 
 
 def answers_to(pairs: Array, ratings: Array) -> Array:
-    """Users × questions, for questions given as rows of two item positions."""
+    """Return users × questions, from ``pairs`` of questions × 2 and users × items of ratings."""
     return prefers(ratings[:, pairs[:, 0]], ratings[:, pairs[:, 1]])
 
 
-def standings(ratings: Array) -> Array:
-    """The share of a user's rated items that each item beats, with ties as halves.
+def win_rates(ratings: Array) -> Array:
+    """Return users × items: the share of a user's rated items that each item beats.
 
-    This is the row sum of the user's slab, rescaled to lie between 0 and 1, found by sorting.
+    Ties count as halves. These are the row sums of the user's slab of preferences, rescaled to lie
+    between 0 and 1, and found by sorting.
     """
     ranks = scipy.stats.rankdata(ratings.astype(float), axis=1, nan_policy="omit")
-    rated = np.count_nonzero(~np.isnan(ranks), axis=1, keepdims=True)
-    return (ranks - 0.5) / rated.clip(1)
+    n_rated = np.count_nonzero(~np.isnan(ranks), axis=1, keepdims=True)
+    return (ranks - 0.5) / n_rated.clip(1)
