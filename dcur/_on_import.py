@@ -9,6 +9,7 @@ from typing import Any
 
 
 def on_import(name: str, callback: Callable[[], object]) -> None:
+    """Call ``callback`` now if the module ``name`` is loaded, and otherwise once it is."""
     if name in sys.modules:
         callback()
     else:
@@ -16,7 +17,7 @@ def on_import(name: str, callback: Callable[[], object]) -> None:
 
 
 class _Watcher:
-    """An import finder that leaves finding to the others, and goes away once it has fired."""
+    """An import finder that wraps one module's loader, and removes itself once that has run."""
 
     def __init__(self, name: str, callback: Callable[[], object]) -> None:
         self.name = name
@@ -24,8 +25,10 @@ class _Watcher:
         self.searching = False
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        """Let the other finders locate the module, and make its loader run the callback last."""
         if name != self.name or self.searching:
             return None
+        # The search below asks every finder, this one too, and must not recurse.
         self.searching = True
         try:
             spec = importlib.util.find_spec(name)

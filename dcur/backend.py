@@ -11,6 +11,8 @@ import dcur
 
 
 class DcurBackend(BackendEntrypoint):
+    """The entry point through which xarray opens a saved result."""
+
     description = "Open a saved dcur result as its lazy reconstruction"
     open_dataset_parameters = ("filename_or_obj", "drop_variables", "storage_options")
 
@@ -21,6 +23,7 @@ class DcurBackend(BackendEntrypoint):
         drop_variables: str | Iterable[str] | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
+        """Return the result's reconstruction as a Dataset, of which nothing is computed yet."""
         rebuilt = dcur.load(filename_or_obj, storage_options=storage_options).reconstruct()
         if isinstance(rebuilt, xr.DataArray):
             name = rebuilt.name
@@ -36,14 +39,20 @@ class DcurBackend(BackendEntrypoint):
 
 
 class _Reconstruction(BackendArray):
-    """Computes the part that is asked for. xarray puts its own chunks on top of this."""
+    """A reconstructed variable that computes only the part that is asked for.
+
+    xarray puts its own chunks on top of it.
+    """
 
     def __init__(self, variable: xr.Variable) -> None:
-        self.variable, self.shape, self.dtype = variable, variable.shape, variable.dtype
+        self.variable = variable
+        self.shape = variable.shape
+        self.dtype = variable.dtype
 
     def __getitem__(self, key: Any) -> Any:
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._compute)
 
     def _compute(self, key: tuple[Any, ...]) -> Any:
+        # This may itself run inside a Dask task, where it must not start more parallel work.
         return self.variable[key].compute(scheduler="synchronous").values

@@ -11,7 +11,7 @@ __all__ = ["indian_pines", "ostia", "simulated_genes", "simulated_ratings"]
 
 
 def indian_pines() -> xr.DataArray:
-    """The AVIRIS scene of Indian Pines: 145 × 145 pixels in 200 bands, chunked.
+    """Return the AVIRIS scene of Indian Pines: 145 × 145 pixels in 200 bands, chunked.
 
     ``band`` holds the wavelengths, and ``land_cover`` each pixel's class (0 where unlabelled).
     Data: Baumgardner, Biehl and Landgrebe (2015), doi:10.4231/R7RX991C, as shipped by TensorLy.
@@ -36,7 +36,7 @@ def indian_pines() -> xr.DataArray:
 
 
 def ostia() -> xr.DataArray:
-    """54 months of the tropical seas' surface temperature, NaN over land, chunked.
+    """Return 54 months of the tropical seas' surface temperature, NaN over land, chunked.
 
     Data: OSTIA, British Crown copyright, Open Government Licence, as shipped by iris-sample-data.
 
@@ -54,10 +54,11 @@ def ostia() -> xr.DataArray:
 
 
 def simulated_genes(seed: int = 0) -> xr.DataArray:
-    """2,000 simulated genes in 14 assays: 1,600 of noise, 200 noisy sines, 200 noisy exponentials.
+    """Return the simulated expression of 2,000 genes in 14 assays, as genes × time.
 
-    ``pattern`` says which a gene is. The design is that of Figure 1 in Mahoney and Drineas (2009).
-    They give no amplitudes; these put about 64% of the variance in two singular vectors, as there.
+    ``pattern`` says whether a gene is noise (1,600), a noisy sine (200) or a noisy exponential
+    (200). The design is that of Figure 1 in Mahoney and Drineas (2009). They give no amplitudes;
+    these put about 64% of the variance in two singular vectors, as there.
 
     >>> int((simulated_genes().pattern == "sine").sum())
     200
@@ -78,14 +79,18 @@ def simulated_genes(seed: int = 0) -> xr.DataArray:
 
 
 def simulated_ratings(n_users: int = 5000, n_items: int = 100, seed: int = 0) -> xr.DataArray:
-    """Simulated ratings, users × items: each item's appeal, plus five tastes, plus noise.
+    """Return simulated ratings, users × items: each item's appeal, plus five tastes, plus noise.
 
     >>> simulated_ratings(n_users=3, n_items=2)["item"].values.tolist()
     ['item 0', 'item 1']
     """
     rng = np.random.default_rng(check_count("seed", seed, least=0))
     shape = check_count("n_users", n_users), check_count("n_items", n_items)
-    tastes, traits = rng.normal(size=(n_users, 5)), rng.normal(size=(5, n_items))
-    ratings = rng.normal(size=n_items) + tastes @ traits + rng.normal(0, 1.5, shape)
+    n_tastes = 5
+    tastes = rng.normal(size=(n_users, n_tastes))
+    traits = rng.normal(size=(n_tastes, n_items))
+    appeal = rng.normal(size=n_items)
+    noise = rng.normal(0, 1.5, shape)
+    ratings = appeal + tastes @ traits + noise
     coords = {"item": [f"item {number}" for number in range(n_items)]}
     return xr.DataArray(ratings, coords, ("user", "item"), "rating", {"source": "simulated"})

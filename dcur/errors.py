@@ -15,21 +15,21 @@ class MissingExtraError(InputError, ImportError):
 
 
 def check_count(name: str, value: Any, *, least: int = 1) -> int:
-    """``value`` as an int, if it is a whole number that is large enough."""
+    """Return ``value`` as an int, if it is a whole number that is large enough."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name}={value!r} is not valid. Use a whole number, {least} or more.")
     return int(value)
 
 
 def check_fraction(name: str, value: Any) -> float:
-    """``value`` as a float, if it lies strictly between 0 and 1."""
+    """Return ``value`` as a float, if it lies strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(f"{name}={value!r} is not valid. Use a number above 0 and below 1.")
     return float(value)
 
 
 def check_size(name: str, value: Any) -> float:
-    """``value`` as a float, if it is finite and not negative."""
+    """Return ``value`` as a float, if it is finite and not negative."""
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < float("inf"):
         raise InputError(f"{name}={value!r} is not valid. Use a number, 0 or more.")
     return float(value)

@@ -20,15 +20,15 @@ DEFAULTS: dict[str, Any] = {
     "blocks.largest": "256 MiB",  # chunks that split `dim` are joined up to this size
     "blocks.kept": "256 MiB",  # chunks kept by a method that reads few entries
     "blocks.tasks": 8192,  # past this many in a pass, a task works through a run of blocks
-    "core.where": "auto",
-    "core.scheduler-limit": "64 MiB",
-    "cluster.timeout": "30s",
+    "core.where": "auto",  # whether the client or the scheduler builds U
+    "core.scheduler-limit": "64 MiB",  # the largest inputs that "auto" sends to the scheduler
+    "cluster.timeout": "30s",  # how long to wait for the scheduler, or for a first worker
 }
 _overriding: ContextVar[dict[str, Any] | None] = ContextVar("dcur_settings", default=None)
 
 
 def setting(key: str) -> Any:
-    """The value of ``dcur.<key>`` in Dask's configuration, or its default."""
+    """Return the value of ``dcur.<key>`` in Dask's configuration, or its default."""
     if (settings := _overriding.get()) is not None:
         return settings[key]
     return dask.config.get(f"dcur.{key}", DEFAULTS[key])
@@ -36,7 +36,7 @@ def setting(key: str) -> Any:
 
 @contextmanager
 def overridden(settings: dict[str, Any]) -> Iterator[None]:
-    """Another process's settings, for this thread only. Dask's are shared by all threads."""
+    """Use another process's settings in this thread only. Dask's own are shared by all threads."""
     token = _overriding.set(settings)
     try:
         yield
@@ -45,7 +45,7 @@ def overridden(settings: dict[str, Any]) -> Iterator[None]:
 
 
 def size_setting(key: str) -> int:
-    """A setting that holds a number of bytes."""
+    """Return a setting that holds a size, in bytes."""
     value = setting(key)
     try:
         return parse_bytes(value)
@@ -54,7 +54,7 @@ def size_setting(key: str) -> int:
 
 
 def count_setting(key: str) -> int:
-    """A setting that holds a positive whole number."""
+    """Return a setting that holds a positive whole number."""
     value = setting(key)
     if not isinstance(value, int) or value < 1:
         raise InputError(f"dcur.{key} is {value!r}; set it to a whole number from 1 up.")
@@ -62,7 +62,10 @@ def count_setting(key: str) -> int:
 
 
 def check_limit(kind: str, nbytes: float, what: str, remedy: str) -> None:
-    """Refuse an allocation past ``dcur.limits.<kind>``. Call it before allocating."""
+    """Refuse an allocation past ``dcur.limits.<kind>``. Call it before allocating.
+
+    The message begins with ``what`` would be allocated, and offers ``remedy``.
+    """
     limit = size_setting(f"limits.{kind}")
     if nbytes > limit:
         needed = format_bytes(int(nbytes)) if nbytes < 2**70 else f"over {format_bytes(2**70)}"

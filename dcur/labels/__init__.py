@@ -1,1 +1,1 @@
-"""Users' arrays as labels and values, and values with their labels again."""
+"""Split users' arrays into labels and values, and put the labels back on results."""

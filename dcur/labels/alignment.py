@@ -1,4 +1,4 @@
-"""An array that comes with the data, such as a mean or weights, lined up with it."""
+"""Align an array that comes with the data, such as a mean or weights, with the data's axes."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -13,7 +13,12 @@ from dcur.labels.inputs import as_labelled, is_labelled
 
 
 def broadcastable(frame: Frame, axis: int, given: Any, name: str) -> Any:
-    """Its values with an axis for each of the data's, of length 1 where it does not vary."""
+    """Return the values of ``given`` with all the data's axes, of length 1 where it is constant.
+
+    ``given`` is an array or the name of a coordinate. It is matched by the names of its dimensions
+    if it can be, and otherwise by its shape. ``axis`` is that of the slabs, and ``name`` is the
+    option's, for messages.
+    """
     what = f"{name} array"
     if isinstance(given, str):
         if given not in frame.coords.variables:
@@ -40,32 +45,40 @@ def broadcastable(frame: Frame, axis: int, given: Any, name: str) -> Any:
 
 
 def _is_unnamed(given: Any) -> bool:
+    """Return whether ``given`` is a Series whose index does not name a dimension."""
     return isinstance(given, pd.Series) and given.index.name is None
 
 
 def _matched_by_shape(
     frame: Frame, axis: int, array: xr.DataArray, what: str
 ) -> tuple[xr.DataArray, list[Hashable]]:
-    dim, shape = frame.dims[axis], array.shape
+    """Give an array the data's names for its dimensions, and return it with those names.
+
+    It must have an axis for each of the data's, or be a scalar, a value for each slab, or have the
+    shape of one slab.
+    """
+    dim = frame.dims[axis]
+    shape = array.shape
     if array.ndim == len(frame.dims):
-        spare = [own for own, n in array.sizes.items() if n == 1]
-        dims = [d for d, own in zip(frame.dims, array.dims, strict=True) if own not in spare]
-        return _named(array.squeeze(spare, drop=True), dims), dims
-    sides = [[], [dim], [other for other in frame.dims if other != dim]]
-    fitting = [side for side in sides if shape == tuple(frame.sizes[d] for d in side)]
+        constant = [own for own, n in array.sizes.items() if n == 1]
+        dims = [d for d, own in zip(frame.dims, array.dims, strict=True) if own not in constant]
+        return _with_dims(array.squeeze(constant, drop=True), dims), dims
+    choices = [[], [dim], [other for other in frame.dims if other != dim]]
+    fitting = [dims for dims in choices if shape == tuple(frame.sizes[d] for d in dims)]
     if len(fitting) == 2:  # a square matrix: only labels can tell
         own = array.dims[0]
-        fitting = [side for side in fitting if not frame.differing_labels(side[0], array, own)]
+        fitting = [dims for dims in fitting if not frame.differing_labels(dims[0], array, own)]
     if len(fitting) != 1:
         raise InputError(
             f"The {what} has shape {shape}, which does not say where it goes in data of shape "
             f"{frame.shape}. Pass a DataArray, or give it an axis of length 1 for each dimension "
             "that it lacks."
         )
-    return _named(array, fitting[0]), fitting[0]
+    return _with_dims(array, fitting[0]), fitting[0]
 
 
-def _named(array: xr.DataArray, dims: list[Hashable]) -> xr.DataArray:
+def _with_dims(array: xr.DataArray, dims: list[Hashable]) -> xr.DataArray:
+    """Return the array under new names for its dimensions, with only its index labels."""
     pairs = zip(dims, array.dims, strict=True)
     labels = {
         new: (new, array.indexes[old].to_flat_index()) for new, old in pairs if old in array.indexes

@@ -1,4 +1,4 @@
-"""Gaps that an array in memory marks in its own way, turned into NaN."""
+"""Turn the gaps that an array marks by a mask or by a no-data value into NaN."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,11 +9,12 @@ import xarray as xr
 from dcur.engine import chunks, internals, lazy
 from dcur.labels.packing import MARKERS, RANGES, SCALING, Packing, decoded_fill, in_packed_units
 
+# The attributes that name a no-data value: those of CF, and those of rioxarray.
 _NO_DATA = (*MARKERS, "nodata", "nodatavals")
 
 
 def keeping_mask(data: Any) -> Any:
-    """``np.asarray``, but a netCDF4 variable or a list of masked arrays keeps its mask."""
+    """Convert to a NumPy array, keeping the mask of a netCDF4 variable or of masked items."""
     if _holds_masks(data):
         return np.ma.asarray([np.nan if item is np.ma.masked else item for item in data])
     values = _netcdf_values(data) if _is_netcdf_variable(data) else data
@@ -21,9 +22,9 @@ def keeping_mask(data: Any) -> Any:
 
 
 def gaps_as_nan(data: Any) -> Any:
-    """Any input with NaN for its gaps, for a caller that converts it itself.
+    """Return any input with NaN for its gaps, for a caller that does its own conversion.
 
-    What cannot mark a gap in another way is given back as it is.
+    An input that has no other way to mark a gap is returned as it is.
     """
     if isinstance(data, xr.DataArray):
         return with_gaps_as_nan(data) if data.dtype.kind in "iufc" else data
@@ -39,7 +40,7 @@ def gaps_as_nan(data: Any) -> Any:
 
 
 def declared_markers(data: Any) -> dict[str, Any]:
-    """The attributes that mark gaps in an array of h5py or Zarr, which leave them unapplied."""
+    """Return the no-data attributes of an h5py or Zarr array, which neither applies."""
     attrs = getattr(data, "attrs", None) if hasattr(type(data), "chunks") else None
     if not isinstance(attrs, Mapping) or _is_netcdf_variable(data):
         return {}
@@ -47,11 +48,15 @@ def declared_markers(data: Any) -> dict[str, Any]:
 
 
 def _is_netcdf_variable(data: Any) -> bool:
+    """Return whether ``data`` is a variable of netCDF4 or of h5netcdf's legacy interface."""
     return hasattr(type(data), "ncattrs") and hasattr(data, "dtype")
 
 
 def _netcdf_values(variable: Any) -> Any:
-    """Masked also where netCDF4 was told not to mask, and where h5netcdf never does."""
+    """Read a variable with its gaps marked, even if its library would not mask them.
+
+    netCDF4 may have been told not to mask, and h5netcdf never does.
+    """
     if not hasattr(variable, "set_auto_mask"):
         attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
         return gaps_as_nan(xr.DataArray(variable[:], attrs=attrs)).data
@@ -64,17 +69,20 @@ def _netcdf_values(variable: Any) -> Any:
 
 
 def _holds_masks(data: Any) -> bool:
+    """Return whether ``data`` is a list or tuple with a masked array among its items."""
     return isinstance(data, list | tuple) and any(np.ma.isMaskedArray(item) for item in data)
 
 
 def with_gaps_as_nan(array: xr.DataArray) -> xr.DataArray:
-    """The array with NaN wherever its attributes say that there is no value. Lazy stays lazy.
+    """Return the array with NaN wherever its attributes say that there is no value.
 
-    rioxarray leaves ``_FillValue`` there, and so does xarray when told not to decode. The
-    values keep their units: a ``scale_factor`` that was left is neither applied nor removed.
+    rioxarray leaves ``_FillValue`` among them, and so does xarray when told not to decode. The
+    values keep their units: a ``scale_factor`` that was left is neither applied nor removed. A lazy
+    array stays lazy.
     """
     attrs = _without_stale_ranges(array)
     markers = [marker for key in _NO_DATA if key in attrs for marker in np.ravel(attrs[key])]
+    # NaN as a marker needs no work.
     markers = [marker for marker in markers if marker is not None and marker == marker]
     values = array.data
     # Only undecoded data is held to its valid range: arithmetic carries attributes along.
@@ -84,12 +92,7 @@ def with_gaps_as_nan(array: xr.DataArray) -> xr.DataArray:
         packing = Packing.of(rules, array.dtype, "the data")
         values = _unpacked(values, packing)
         if values is not array.data:
-            spent = (*RANGES, "_Unsigned") if "_Unsigned" in attrs else ()
-            attrs = {key: value for key, value in attrs.items() if key not in spent}
-        if values is not array.data and packing.masks:
-            # Writers of rasters look here for what marks a gap.
-            for key in attrs.keys() & _NO_DATA:
-                attrs[key] = (np.nan,) * len(attrs[key]) if key == "nodatavals" else np.nan
+            attrs = _attrs_after_masking(attrs, packing)
     if values is array.data and len(attrs) == len(array.attrs):
         return array
     changed = array.copy(deep=False, data=values)
@@ -97,8 +100,19 @@ def with_gaps_as_nan(array: xr.DataArray) -> xr.DataArray:
     return changed
 
 
+def _attrs_after_masking(attrs: dict[Any, Any], packing: Packing) -> dict[Any, Any]:
+    """Return the attributes that describe the values once ``packing`` has been applied."""
+    applied = (*RANGES, "_Unsigned") if "_Unsigned" in attrs else ()
+    attrs = {key: value for key, value in attrs.items() if key not in applied}
+    if packing.masks:
+        # Writers of rasters look here for what marks a gap.
+        for key in attrs.keys() & _NO_DATA:
+            attrs[key] = (np.nan,) * len(attrs[key]) if key == "nodatavals" else np.nan
+    return attrs
+
+
 def _without_stale_ranges(array: xr.DataArray) -> dict[Any, Any]:
-    """xarray unpacks the values, and leaves their valid range in packed units."""
+    """Return the attributes without those that xarray left in packed units when it unpacked."""
     stale: set[str] = set()
     if any(key in array.encoding for key in (*SCALING, "_Unsigned")):
         stale = in_packed_units(array.attrs)
@@ -110,6 +124,7 @@ def _without_stale_ranges(array: xr.DataArray) -> dict[Any, Any]:
 
 
 def _unpacked(values: Any, packing: Packing) -> Any:
+    """Apply ``packing`` to dense, sparse or lazy values. Return ``values`` if nothing changes."""
     if not packing.masks and packing.view == values.dtype:
         return values
     if lazy.is_lazy(values):
@@ -122,6 +137,7 @@ def _unpacked(values: Any, packing: Packing) -> Any:
 
 
 def _unpacked_chunk(chunk: Any, packing: Packing) -> Any:
+    """Apply ``packing`` to an array in memory, which stays sparse or masked if it is."""
     if chunks.is_sparse(chunk):
         index, numbers = chunks.stored_entries(chunk)
         return chunks.coo(index, packing.unpack(numbers), chunk.shape)

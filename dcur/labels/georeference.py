@@ -1,13 +1,17 @@
-"""Where a raster's pixels lie, and what marks its gaps, in the terms of CF and rioxarray."""
+"""Keep track of where a raster's pixels lie on the map, and of its no-data value.
+
+The terms are those of CF and rioxarray. A *grid mapping* is a scalar coordinate whose attributes
+hold the coordinate reference system (CRS) and the affine transform from pixels to the map.
+"""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 Labelled = xr.DataArray | xr.Dataset
-# As GDAL orders them: x of the corner, x per column, x per row, and the same for y.
+# An affine map in GDAL's order: x of the corner, x per column, x per row, then the same for y.
 Transform = tuple[float, ...]
 
 # The file's no-data value. Under a name that readers act on, it would mask values a second time.
@@ -30,16 +34,26 @@ _STANDARD_NAMES = {
     "x": ("projection_x_coordinate", "longitude"),
 }
 _USUAL_NAMES = {"y": ("y", "yc", "lat", "latitude"), "x": ("x", "xc", "lon", "longitude")}
-_SAME_PLACE = 0.01  # of a pixel
+# A scalar coordinate with one of these attributes is a grid mapping.
+_GRID_MAPPING_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
+# The keys of an encoding that scale or shift the values, each with the value that does nothing.
+_NEUTRAL_SCALING = {"scale_factor": 1, "scales": 1, "add_offset": 0, "offsets": 0}
+# Positions within this share of a pixel count as the same, since coordinates are often rounded.
+_PIXEL_TOLERANCE = 0.01
 
 
 def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
-    """The attributes, with what the encoding says of the ground, and without packed ranges."""
-    attrs, encoding = dict(array.attrs), array.encoding
+    """Return the attributes that a result should inherit from ``array``.
+
+    The grid mapping and the no-data value are taken over from the encoding, which arithmetic drops.
+    Valid ranges in packed units are left out.
+    """
+    attrs = dict(array.attrs)
+    encoding = array.encoding
     attrs.pop(INTEGERS, None)
     is_packed = any(
         np.any(np.asarray(encoding.get(key, neutral)) != neutral)
-        for key, neutral in [("scale_factor", 1), ("scales", 1), ("add_offset", 0), ("offsets", 0)]
+        for key, neutral in _NEUTRAL_SCALING.items()
     )
     if is_packed:
         attrs = {key: value for key, value in attrs.items() if key not in VALID_RANGES}
@@ -51,7 +65,7 @@ def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
 
 
 def attrs_of_bands(array: xr.DataArray, dim: Hashable, at: Any) -> dict[str, Any]:
-    """What some of the array's own bands keep: its integer type, and rioxarray's band names."""
+    """Return the attributes for the bands ``at`` along ``dim``: integer type and band names."""
     attrs = {INTEGERS: array.attrs[INTEGERS]} if INTEGERS in array.attrs else {}
     names = array.attrs.get("long_name")
     if isinstance(names, tuple | list) and len(names) == array.sizes[dim]:
@@ -60,7 +74,7 @@ def attrs_of_bands(array: xr.DataArray, dim: Hashable, at: Any) -> dict[str, Any
 
 
 def nodata_encoding(array: xr.DataArray) -> dict[Any, Any]:
-    """The encoding under which rioxarray and xarray write NaN as the file's no-data value."""
+    """Return the encoding under which rioxarray and xarray write NaN as the no-data value."""
     if NODATA not in array.attrs or "_FillValue" in array.attrs or array.dtype.kind != "f":
         return {}
     with np.errstate(over="ignore"):
@@ -68,7 +82,7 @@ def nodata_encoding(array: xr.DataArray) -> dict[Any, Any]:
 
 
 def for_rioxarray(array: xr.DataArray) -> xr.DataArray:
-    """The same array, its no-data value and band names put where ``rio.to_raster`` looks."""
+    """Put the no-data value and band names where ``rio.to_raster`` looks for them, in place."""
     array.encoding = {**array.encoding, **nodata_encoding(array)}
     names = array.coords.get("band_name")
     if names is not None and array.ndim == 3 and grid_mapping(array) is not None:
@@ -77,37 +91,46 @@ def for_rioxarray(array: xr.DataArray) -> xr.DataArray:
 
 
 def grid_mapping(labelled: Labelled) -> Hashable | None:
-    """The name of the coordinate whose attributes hold the CRS."""
+    """Return the name of the coordinate whose attributes hold the CRS, if there is one."""
     named = labelled.attrs.get("grid_mapping", labelled.encoding.get("grid_mapping", ""))
     if (name := str(named).partition(":")[0]) in labelled.coords:
         return name
-    marks = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
-    coords = labelled.coords.variables
-    return next((n for n, v in coords.items() if not v.ndim and marks & v.attrs.keys()), None)
+    for candidate, variable in labelled.coords.variables.items():
+        if not variable.ndim and _GRID_MAPPING_ATTRS & variable.attrs.keys():
+            return candidate
+    return None
 
 
 def map_coords(labelled: Labelled) -> tuple[Hashable, Hashable] | None:
-    """The names of the coordinates that give each pixel's y and x on the map."""
+    """Return the names of the coordinates that give each pixel's y and x, if both are found."""
+    y = _map_coord(labelled, "y")
+    x = _map_coord(labelled, "x")
+    return None if y is None or x is None else (y, x)
+
+
+def _map_coord(labelled: Labelled, axis: str) -> Hashable | None:
+    """Return the name of the coordinate for the map axis "y" or "x", if there is one.
+
+    One dimension is preferred to two, and then a CF standard name to a customary name.
+    """
     numeric = {
         name: variable
         for name, variable in labelled.coords.variables.items()
         if variable.ndim in (1, 2) and variable.dtype.kind in "iuf"
     }
-    found = []
-    for axis in "yx":
-        standard = [
-            name
-            for wanted in _STANDARD_NAMES[axis]
-            for name, variable in numeric.items()
-            if str(variable.attrs.get("standard_name")) == wanted
-        ]
-        usual = [name for name in numeric if str(name).lower() in _USUAL_NAMES[axis]]
-        found += sorted([*standard, *usual], key=lambda name: numeric[name].ndim)[:1]
-    return (found[0], found[1]) if len(found) == 2 else None
+    standard = [
+        name
+        for wanted in _STANDARD_NAMES[axis]
+        for name, variable in numeric.items()
+        if str(variable.attrs.get("standard_name")) == wanted
+    ]
+    usual = [name for name in numeric if str(name).lower() in _USUAL_NAMES[axis]]
+    candidates = [*standard, *usual]
+    return min(candidates, key=lambda name: numeric[name].ndim) if candidates else None
 
 
 def map_positions(coords: xr.Dataset, indices: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
-    """Where on the map the picks at ``indices`` lie, unless their own labels say so."""
+    """Return the y and x of the picks at ``indices``, or nothing if their labels are those."""
     names = map_coords(coords) or ()
     if any(name in indices or not {*coords[name].dims} <= {*indices} for name in names):
         return {}
@@ -116,7 +139,7 @@ def map_positions(coords: xr.Dataset, indices: Mapping[Hashable, Any]) -> dict[H
 
 
 def recorded_transform(attrs: Mapping[Any, Any]) -> Transform | None:
-    """The transform in the attributes of a grid mapping."""
+    """Return the transform in a grid mapping's attributes, or None if there is no valid one."""
     recorded = attrs.get("GeoTransform", "")
     try:
         numbers = tuple(map(float, recorded.split() if isinstance(recorded, str) else recorded))
@@ -126,54 +149,87 @@ def recorded_transform(attrs: Mapping[Any, Any]) -> Transform | None:
 
 
 def transform_text(transform: Transform) -> str:
+    """Return a transform as the text of the attribute ``GeoTransform``, without rounding."""
     return " ".join(repr(float(number)) for number in transform)
 
 
 def current_transform(labelled: Labelled) -> Transform | None:
-    """The transform of the pixels as they are now, after any slicing; None if they have none."""
-    mapping, names = grid_mapping(labelled), map_coords(labelled)
+    """Return the transform of the pixels after any slicing, or None if they are not evenly spaced.
+
+    It is found from the coordinates. The recorded transform is preferred if it agrees with them,
+    since it is not rounded.
+    """
+    mapping = grid_mapping(labelled)
     recorded = None if mapping is None else recorded_transform(labelled[mapping].attrs)
+    names = map_coords(labelled)
     if names is None:
         return recorded
     y, x = (labelled.coords.variables[name] for name in names)
     if y.ndim == x.ndim == 1 and y.dims != x.dims:
-        edges = [(x.values, x.values[:1].repeat(y.size)), (y.values[:1].repeat(x.size), y.values)]
+        shape = (y.size, x.size)
+        x_edges = _Edges(x.values, x.values[:1].repeat(y.size))
+        y_edges = _Edges(y.values[:1].repeat(x.size), y.values)
     elif y.ndim == 2 and y.dims == x.dims and recorded:
-        edges = [(along[0].values, along[:, 0].values) for along in (x, y)]
+        shape = (y.shape[0], y.shape[1])
+        x_edges = _Edges(x[0].values, x[:, 0].values)
+        y_edges = _Edges(y[0].values, y[:, 0].values)
     else:
         return None
-    numbers: list[float] = []
-    for axis, (first_row, first_column) in enumerate(edges):
-        known = recorded[3 * axis + 1 : 3 * axis + 3] if recorded else (np.nan, np.nan)
-        steps = [_step(*pair) for pair in zip((first_row, first_column), known, strict=True)]
-        numbers += [float(first_row[0]) - sum(steps) / 2, *steps]
-    if not np.isfinite(numbers).all():
+    known = recorded or (np.nan,) * 6
+    found = (*_affine_terms(x_edges, known[:3]), *_affine_terms(y_edges, known[3:]))
+    if not np.isfinite(found).all():
         return None
-    found, shape = tuple(numbers), (len(edges[0][1]), len(edges[0][0]))
     return recorded if recorded and same_ground(found, recorded, shape) else found
 
 
+class _Edges(NamedTuple):
+    """One map coordinate, x or y, at the centres of the pixels along two edges of a raster."""
+
+    first_row: np.ndarray
+    first_column: np.ndarray
+
+
+def _affine_terms(edges: _Edges, known: Transform) -> tuple[float, float, float]:
+    """Return one map coordinate's half of a transform: at the corner, per column and per row.
+
+    ``known`` is that half as it was recorded. It gives the step along an edge of one pixel.
+    """
+    _, known_per_column, known_per_row = known
+    per_column = _step(edges.first_row, known_per_column)
+    per_row = _step(edges.first_column, known_per_row)
+    corner = float(edges.first_row[0]) - (per_column + per_row) / 2
+    return corner, per_column, per_row
+
+
 def _step(centres: np.ndarray, known: float) -> float:
-    """The even distance between centres, or NaN if there is none."""
+    """Return the step between centres, NaN if it is uneven, or ``known`` for a single centre."""
     if len(centres) == 1:
         return float(known)
     even, step = np.linspace(float(centres[0]), float(centres[-1]), len(centres), retstep=True)
     rounding = 2 * np.spacing(np.abs(centres).max())
-    is_even = np.abs(centres - even).max() <= _SAME_PLACE * abs(step) + rounding
+    is_even = np.abs(centres - even).max() <= _PIXEL_TOLERANCE * abs(step) + rounding
     return float(step) if is_even else np.nan
 
 
 def same_ground(first: Transform, second: Transform, shape: tuple[int, ...]) -> bool:
-    """Whether two transforms put every pixel in the same place, but for rounding."""
-    corners = np.array([[1, 1, 1, 1], [0, shape[1]] * 2, [0, 0, shape[0], shape[0]]])
-    ours, theirs = np.reshape(first, (2, 3)), np.reshape(second, (2, 3))
+    """Return whether two transforms put every pixel in the same place, but for rounding."""
+    height = shape[0]
+    width = shape[1]
+    # The maps are affine, so they differ most at a corner. Each column is (1, column, row).
+    corners = np.array([[1, 1, 1, 1], [0, width, 0, width], [0, 0, height, height]])
+    ours = np.reshape(first, (2, 3))
+    theirs = np.reshape(second, (2, 3))
     pixel = np.hypot(*ours[:, 1:]).min()
-    return bool(np.abs((ours - theirs) @ corners).max() <= _SAME_PLACE * pixel)
+    return bool(np.abs((ours - theirs) @ corners).max() <= _PIXEL_TOLERANCE * pixel)
 
 
 def with_current_transform(coords: xr.Dataset) -> xr.Dataset:
-    """Slicing leaves the recorded transform behind, and rioxarray mends it only from an index."""
-    mapping, names = grid_mapping(coords), map_coords(coords)
+    """Return the coordinates with the recorded transform brought up to date.
+
+    Slicing leaves it as it was, and rioxarray corrects it only where y and x are indexes.
+    """
+    mapping = grid_mapping(coords)
+    names = map_coords(coords)
     if mapping is None or names is None or names[0] in coords.dims:
         return coords
     attrs = dict(coords[mapping].attrs)
@@ -187,9 +243,10 @@ def with_current_transform(coords: xr.Dataset) -> xr.Dataset:
 
 
 def with_map_indexes(coords: xr.Dataset) -> xr.Dataset:
-    """Label bare rows and columns by their map positions. GDAL places NetCDF and Zarr by these."""
+    """Label bare rows and columns by their map positions, by which GDAL places NetCDF and Zarr."""
     names = map_coords(coords) if grid_mapping(coords) is not None else None
     along = [coords.variables[name] for name in names or ()]
-    if len({v.dims for v in along}) < 2 or any(v.ndim > 1 or v.dims[0] in coords for v in along):
+    is_grid = len({v.dims for v in along}) == 2 and all(v.ndim == 1 for v in along)
+    if not is_grid or any(variable.dims[0] in coords for variable in along):
         return coords
     return coords.assign_coords({variable.dims[0]: variable for variable in along})

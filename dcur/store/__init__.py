@@ -1,1 +1,1 @@
-"""Saving and loading: the format, and replacing a store safely."""
+"""Saving and loading: the Zarr format, exports, and replacing a store safely."""

@@ -1,4 +1,4 @@
-"""Names and attributes as strict JSON, and back as they were."""
+"""Convert names and attributes to strict JSON, and back to the types that they had."""
 
 import datetime
 import math
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# Readers act on these, so they would change values that have been decoded already.
+# Readers of CF files act on these attributes, and would decode the values a second time.
 _CF_ENCODING = {
     "_Encoding",
     "_FillValue",
@@ -24,11 +24,15 @@ _CF_ENCODING = {
 
 
 def to_json(value: Any) -> Any:
-    """Anything that JSON lacks becomes ``{kind: content}``."""
+    """Return ``value`` in a form that ``json.dumps`` takes, and that `from_json` restores.
+
+    A type that JSON lacks becomes ``{kind: content}``. An unknown one is saved as text.
+    """
     if isinstance(value, np.ndarray | np.generic):
         array = np.asarray(value)
         items = array.astype(np.int64) if array.dtype.kind in "mM" else array
         content = [array.dtype.str, list(array.shape), to_json(items.ravel().tolist())]
+        # Records and long doubles have no exact form here, and end up as text below.
         if array.dtype.kind in "biufcmMOSU" and array.dtype.char not in "gG":
             return {"array" if isinstance(value, np.ndarray) else "scalar": content}
     match value:
@@ -68,6 +72,7 @@ def to_json(value: Any) -> Any:
 
 
 def from_json(value: Any) -> Any:
+    """Restore a value from what `to_json` made of it."""
     if isinstance(value, list):
         return [from_json(item) for item in value]
     if not isinstance(value, dict):
@@ -77,12 +82,16 @@ def from_json(value: Any) -> Any:
 
 
 def _array(content: list[Any]) -> Any:
-    dtype, shape, items = np.dtype(content[0]), content[1], from_json(content[2])
+    """Restore a NumPy array from its dtype, its shape and its flattened items."""
+    dtype_text, shape, encoded_items = content
+    dtype = np.dtype(dtype_text)
+    items = from_json(encoded_items)
     if dtype.kind in "mM":
         return np.array(items, np.int64).astype(dtype).reshape(shape)
     return np.fromiter(items, dtype, len(items)).reshape(shape)
 
 
+# For each kind that `to_json` writes, the function that restores a value from its content.
 _READERS: dict[str, Any] = {
     "array": _array,
     "scalar": lambda content: _array(content)[()],
@@ -104,14 +113,14 @@ _READERS: dict[str, Any] = {
 
 
 def for_other_readers(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """The attributes that any Zarr or NetCDF reader can take: text, numbers and their lists."""
+    """Return the attributes that any Zarr or NetCDF reader takes: text and numbers."""
     plain: dict[str, Any] = {}
     for key, value in attrs.items():
         if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iufU":
             value = value.tolist()
         items = value if isinstance(value, list | tuple) else [value]
-        numbers = all(type(item) in (int, float) and math.isfinite(item) for item in items)
-        usable = isinstance(value, str) or (items and numbers)
-        if usable and isinstance(key, str) and key not in _CF_ENCODING:
+        are_numbers = all(type(item) in (int, float) and math.isfinite(item) for item in items)
+        is_portable = isinstance(value, str) or (items and are_numbers)
+        if is_portable and isinstance(key, str) and key not in _CF_ENCODING:
             plain[key] = value
     return plain

@@ -1,4 +1,8 @@
-"""Coordinates as plain arrays that any reader understands, with recipes that restore them."""
+"""Encode coordinates as arrays of numbers or text, which any reader of Zarr understands.
+
+Each coordinate comes with a *recipe*: a JSON object from which dcur restores its exact type, be
+that a calendar, a time zone, categories or intervals.
+"""
 
 import json
 from collections.abc import Callable, Hashable, Mapping
@@ -25,28 +29,29 @@ Recipe = dict[str, Any]
 
 @dataclass
 class Plain:
-    """Numbers or text, and the CF attributes that tell a reader what they stand for."""
+    """One coordinate as it is stored."""
 
-    values: Any
+    values: Any  # numbers or text
     recipe: Recipe
-    attrs: dict[str, Any] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)  # CF attributes, for other readers
     parts: list[Array] = field(default_factory=list)  # further arrays that the recipe needs
 
 
 def to_plain(coords: xr.Dataset) -> dict[Hashable, Plain]:
-    """Every coordinate but a MultiIndex's own, which its levels stand for."""
+    """Encode every coordinate, except that a MultiIndex is stored only through its levels."""
     plain = {}
     for name, variable in coords.variables.items():
         if isinstance(coords.indexes.get(name), pd.MultiIndex) and name in variable.dims:
             continue
-        entry = plain[name] = _encode_variable(name, variable, coords.indexes.get(name))
+        entry = _encode_variable(name, variable, coords.indexes.get(name))
         entry.attrs = for_other_readers(variable.attrs) | entry.attrs
         entry.recipe |= {"attrs": to_json(variable.attrs), "dims": to_json(variable.dims)}
+        plain[name] = entry
     return plain
 
 
 def index_recipes(coords: xr.Dataset) -> list[Any]:
-    """For each pandas index: its name, and for a MultiIndex its levels and attributes."""
+    """Return ``[name, levels, attrs]`` for each index. Only a MultiIndex has the last two."""
     recipes = []
     for index, variables in coords.xindexes.group_by_index():
         if isinstance(index, PandasIndex) and len(variables) > 1:
@@ -57,10 +62,12 @@ def index_recipes(coords: xr.Dataset) -> list[Any]:
 
 
 def from_plain(plain: Mapping[Hashable, Plain], indexes: list[Any]) -> xr.Dataset:
+    """Restore the coordinates and their indexes from `to_plain` and `index_recipes`."""
     variables = {}
     for name, entry in plain.items():
         values = _decode(entry.values, entry.recipe, entry.parts)
-        dims, attrs = from_json(entry.recipe["dims"]), from_json(entry.recipe["attrs"])
+        dims = from_json(entry.recipe["dims"])
+        attrs = from_json(entry.recipe["attrs"])
         variables[name] = xr.Variable(dims, values, attrs)
     coords = xr.Dataset(coords=xr.Coordinates(variables, indexes={}))
     for name, levels, attrs in from_json(indexes):
@@ -71,6 +78,7 @@ def from_plain(plain: Mapping[Hashable, Plain], indexes: list[Any]) -> xr.Datase
 
 
 def _encode_variable(name: Hashable, variable: xr.Variable, index: pd.Index | None) -> Plain:
+    """Encode one coordinate. Lazy numbers stay lazy."""
     # In xarray 2025.1 only the index has such a type, and its variable holds objects.
     if index is not None and isinstance(index.dtype, _INDEX_TYPES):
         return _encode_extension(name, index)
@@ -82,15 +90,12 @@ def _encode_variable(name: Hashable, variable: xr.Variable, index: pd.Index | No
 
 
 def _encode_array(values: Array) -> Plain:
+    """Encode a NumPy array of any dtype as numbers or text."""
     kind = values.dtype.kind
     if kind in "biufc":
         return Plain(values, {"kind": "number"})
     if kind in "mM":
-        units = _TIME_UNITS[np.datetime_data(values.dtype)[0]]
-        attrs = {"units": units + _EPOCH, "calendar": "proleptic_gregorian"}
-        if kind == "m":
-            attrs = {"units": units, "dtype": str(values.dtype)}
-        return Plain(values.astype(np.int64), {"kind": "cast", "dtype": values.dtype.str}, attrs)
+        return _encode_numpy_times(values)
     items = values.ravel().tolist()
     if kind == "S":
         recipe = {"kind": "bytes", "dtype": values.dtype.str}
@@ -99,16 +104,31 @@ def _encode_array(values: Array) -> Plain:
         dtype = "T" if kind == "T" else values.dtype.str
         return Plain(_text(items, values.shape), {"kind": "text", "dtype": dtype})
     if all(isinstance(item, cftime.datetime) for item in items):
-        units, calendar = f"microseconds{_EPOCH}", items[0].calendar
-        attrs = {"units": units, "calendar": calendar}
-        numbers = np.asarray(cftime.date2num(items, units, calendar), np.int64).reshape(
-            values.shape
-        )
-        return Plain(
-            numbers, {"kind": "cftime", "year_zero": items[0].has_year_zero, **attrs}, attrs
-        )
+        return _encode_cftime(items, values.shape)
+    # Any other objects are shown to other readers as text, and restored from JSON.
     exact = _text([json.dumps(to_json(item)) for item in items], values.shape)
-    return Plain(_text([str(item) for item in items], values.shape), {"kind": "json"}, {}, [exact])
+    shown = _text([str(item) for item in items], values.shape)
+    return Plain(shown, {"kind": "json"}, parts=[exact])
+
+
+def _encode_numpy_times(values: Array) -> Plain:
+    """Encode datetime64 or timedelta64 values as integers in their own unit."""
+    unit, _ = np.datetime_data(values.dtype)
+    if values.dtype.kind == "m":
+        attrs = {"units": _TIME_UNITS[unit], "dtype": str(values.dtype)}
+    else:
+        attrs = {"units": _TIME_UNITS[unit] + _EPOCH, "calendar": "proleptic_gregorian"}
+    return Plain(values.astype(np.int64), {"kind": "cast", "dtype": values.dtype.str}, attrs)
+
+
+def _encode_cftime(dates: list[Any], shape: tuple[int, ...]) -> Plain:
+    """Encode cftime dates as microseconds since the epoch, in the calendar of the first."""
+    units = f"microseconds{_EPOCH}"
+    calendar = dates[0].calendar
+    numbers = np.asarray(cftime.date2num(dates, units, calendar), np.int64)
+    attrs = {"units": units, "calendar": calendar}
+    recipe = {"kind": "cftime", "year_zero": dates[0].has_year_zero, **attrs}
+    return Plain(numbers.reshape(shape), recipe, attrs)
 
 
 def _text(items: list[str], shape: tuple[int, ...]) -> Array:
@@ -116,6 +136,7 @@ def _text(items: list[str], shape: tuple[int, ...]) -> Array:
 
 
 def _encode_extension(name: Hashable, index: pd.Index) -> Plain:
+    """Encode an index that has one of pandas's own dtypes, as several simpler indexes."""
     dtype = index.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         recipe = {"kind": "category", "ordered": bool(dtype.ordered)}
@@ -141,7 +162,11 @@ def _encode_extension(name: Hashable, index: pd.Index) -> Plain:
 
 
 def _composite(name: Hashable, shown: Array, recipe: Recipe, *members: pd.Index) -> Plain:
-    """``shown`` is for other readers; the recipe rebuilds the values from the members."""
+    """Encode an index that is restored from its ``members``. Other readers see only ``shown``.
+
+    The members' arrays go into ``parts``. For each member the recipe lists its own recipe, the
+    position of its first array and the number of its arrays.
+    """
     visible = _encode_array(shown)
     plain = Plain(visible.values, {**recipe, "members": []}, visible.attrs)
     for member in members:
@@ -153,9 +178,10 @@ def _composite(name: Hashable, shown: Array, recipe: Recipe, *members: pd.Index)
 
 
 def _decode(values: Any, recipe: Recipe, parts: list[Array]) -> Any:
+    """Restore the values of one coordinate from its stored values, its recipe and its parts."""
     members = [
-        pd.Index(_decode(parts[at], inner, parts[at + 1 : at + count]), tupleize_cols=False)
-        for inner, at, count in recipe.get("members", [])
+        _decode_member(member_recipe, parts[start : start + count])
+        for member_recipe, start, count in recipe.get("members", [])
     ]
     match recipe["kind"]:
         case "number":
@@ -169,12 +195,14 @@ def _decode(values: Any, recipe: Recipe, parts: list[Array]) -> Any:
         case "json":
             return _mapped(lambda item: from_json(json.loads(item)), parts[0])
         case "cftime":
-            calendar = recipe["units"], recipe["calendar"]
-            dates = cftime.num2date(values, *calendar, has_year_zero=recipe["year_zero"])
+            dates = cftime.num2date(
+                values, recipe["units"], recipe["calendar"], has_year_zero=recipe["year_zero"]
+            )
             return np.asarray(dates, object)
         case "category":
+            categories, codes = members
             return pd.CategoricalIndex(
-                pd.Categorical.from_codes(members[1], members[0], recipe["ordered"])
+                pd.Categorical.from_codes(codes, categories, recipe["ordered"])
             )
         case "interval":
             return pd.IntervalIndex.from_arrays(*members, closed=recipe["closed"])
@@ -185,7 +213,14 @@ def _decode(values: Any, recipe: Recipe, parts: list[Array]) -> Any:
     return members[0].astype(recipe["dtype"])
 
 
+def _decode_member(recipe: Recipe, arrays: list[Array]) -> pd.Index:
+    """Restore one member of a composite from its values, which are followed by its own parts."""
+    values, *parts = arrays
+    return pd.Index(_decode(values, recipe, parts), tupleize_cols=False)
+
+
 def _mapped(function: Callable[[Any], Any], values: Any) -> Array:
+    """Apply ``function`` to each item, and return an array of objects of the same shape."""
     values = np.asarray(values)
     items = map(function, values.ravel().tolist())
     return np.fromiter(items, object, values.size).reshape(values.shape)

@@ -1,6 +1,6 @@
-"""A number for an array's exact content, by which a reader notices that it was replaced.
+"""A digest of an array's exact content, by which a reader notices that it was replaced.
 
-It is a sum over the entries, so that chunks of any size add up to the same.
+It rests on a weighted sum over the entries, so that it is the same however the array is chunked.
 """
 
 import hashlib
@@ -14,11 +14,16 @@ from dcur.linalg.matrices import Array
 
 
 def share(chunk: Array, corner: Sequence[int]) -> int:
-    """Σ word × weight of its position, modulo 2⁶⁴, for a chunk of numbers at ``corner``."""
+    """Return Σ word × weight modulo 2⁶⁴ for the chunk of numbers that begins at ``corner``.
+
+    The bytes of each entry are split into words along a further axis. A word's weight is the
+    product of one pseudo-random odd number for its position along each axis.
+    """
     chunk = np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("=")).reshape(chunk.shape)
     # Words of half the sum's width, or two changes of sign would cancel.
     total = chunk[..., None].view(f"u{min(chunk.itemsize, 4)}")
     starts = [*corner, 0]
+    # Summing over the longest axis first leaves the least work for the others.
     for axis in sorted(range(total.ndim), key=lambda a: -total.shape[a]):
         positions = starts[axis] + np.arange(total.shape[axis])
         weights = (uniforms([axis], positions) * 2.0**53).astype(np.uint64)  # all odd
@@ -29,5 +34,6 @@ def share(chunk: Array, corner: Sequence[int]) -> int:
 
 
 def digest(shares: Iterable[int], shape: Sequence[int], dtype: np.dtype[Any]) -> str:
+    """Return the digest of an array from the `share` of each chunk, its shape and its dtype."""
     whole = sum(shares) % 2**64, tuple(map(int, shape)), dtype.name
     return hashlib.sha256(repr(whole).encode()).hexdigest()[:24]

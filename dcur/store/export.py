@@ -1,7 +1,7 @@
 """Write labelled data for other programs, in the format that the file's name asks for."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,8 +23,9 @@ from dcur.store.layout import Layout, Variable
 from dcur.store.site import Site
 from dcur.store.staging import check_target, staged
 
-_MARK = "dcur_export"
+_MARK = "dcur_export"  # the root attribute by which an export is known, and may be overwritten
 _NETCDF = (".nc", ".nc4")
+# GDAL reads files with these further endings as part of the image beside them.
 _GDAL_SIDECARS = (".msk", ".ovr", ".aux.xml")
 Place = str | os.PathLike[str]
 
@@ -103,8 +104,14 @@ def check_exportable(
     if target.is_dir():
         check_is_file(target)
     if suffix in writers.SUFFIXES:
-        writers.writer_for(suffix)
-    for ending in _GDAL_SIDECARS if suffix.startswith(".tif") else ():
+        writers.writer_for(suffix)  # raises if the format's package is missing
+    if suffix.startswith(".tif"):
+        _check_no_sidecars(target)
+
+
+def _check_no_sidecars(target: Path) -> None:
+    """Refuse to write an image beside the mask, overviews or metadata of an earlier one."""
+    for ending in _GDAL_SIDECARS:
         if os.path.exists(f"{target}{ending}"):
             raise InputError(
                 f"GDAL would apply {target.name}{ending}, which describes an earlier image, to "
@@ -113,15 +120,16 @@ def check_exportable(
 
 
 def _variables(data: Any) -> dict[Hashable, xr.DataArray]:
-    """The arrays by name, with only the attributes that hold for their present values."""
+    """Return the arrays by name, with only the attributes that hold for their present values."""
     arrays: dict[Hashable, xr.DataArray] = {}
-    for given in data.data_vars.values() if isinstance(data, xr.Dataset) else [data]:
-        is_text = isinstance(data, xr.Dataset) and given.dtype.kind not in "biufc"
+    is_dataset = isinstance(data, xr.Dataset)
+    for given in data.data_vars.values() if is_dataset else [data]:
+        is_text = is_dataset and given.dtype.kind not in "biufc"
         array = (given if is_text else as_labelled(given, least_order=0)).copy(deep=False)
         attrs = georeference.lasting_attrs(array) | array.attrs
         array.attrs = {k: v for k, v in attrs.items() if k not in georeference.STORED_NUMBERS}
-        is_usable = array.name is not None and array.name not in (*array.coords, *array.dims)
-        arrays[array.name if is_usable else "reconstruction"] = array
+        has_free_name = array.name is not None and array.name not in (*array.coords, *array.dims)
+        arrays[array.name if has_free_name else "reconstruction"] = array
     if not arrays:
         raise InputError("The Dataset has no variables to write. Check the selection.")
     return arrays
@@ -134,18 +142,14 @@ def _write_variables(
     overwrite: bool,
     storage_options: Mapping[str, Any] | None,
 ) -> None:
-    frames = [Frame.of(array) for array in arrays.values()]
-    sizes = {dim: size for frame in frames for dim, size in frame.sizes.items()}
-    coords = xr.merge([frame.coords for frame in frames], compat="override", join="override")
-    coords = georeference.with_map_indexes(coords)
-    whole = replace(frames[0], dims=tuple(sizes), shape=tuple(sizes.values()), coords=coords)
-    layout = Layout(whole, [])
+    """Write the arrays and their coordinates to one Zarr store or NetCDF file."""
+    layout = Layout(_common_frame(arrays.values()), [])
     variables = dict(layout.variables)
     for name, array in arrays.items():
         dims = [layout.name(dim) for dim in array.dims]
-        own = for_other_readers(array.attrs)
-        own.pop(georeference.INTEGERS, None)
-        variables[layout.name(name)] = Variable(dims, as_dense(array.data), own)
+        own_attrs = for_other_readers(array.attrs)
+        own_attrs.pop(georeference.INTEGERS, None)
+        variables[layout.name(name)] = Variable(dims, as_dense(array.data), own_attrs)
     if _suffix(path) == ".zarr":
         root = {**attrs, **layout.root_attrs, _MARK: 1}
         Site.of(path, storage_options).write(variables, root, overwrite, _MARK)
@@ -158,7 +162,17 @@ def _write_variables(
         write_netcdf(dataset, str(draft), f"writing {', '.join(map(str, arrays))}", **options)
 
 
+def _common_frame(arrays: Iterable[xr.DataArray]) -> Frame:
+    """Return one frame with the dimensions and coordinates of all the arrays."""
+    frames = [Frame.of(array) for array in arrays]
+    sizes = {dim: size for frame in frames for dim, size in frame.sizes.items()}
+    coords = xr.merge([frame.coords for frame in frames], compat="override", join="override")
+    coords = georeference.with_map_indexes(coords)
+    return replace(frames[0], dims=tuple(sizes), shape=tuple(sizes.values()), coords=coords)
+
+
 def _for_netcdf(variable: Variable) -> xr.Variable:
+    """Return a variable in a form that xarray can write to NetCDF."""
     values = variable.values
     if values.dtype.kind == "T":
         # As objects, text in an index of pandas 3 is refused by xarray 2025.1.
@@ -167,6 +181,7 @@ def _for_netcdf(variable: Variable) -> xr.Variable:
 
 
 def _suffix(path: str) -> str:
+    """Return the ending that sets the format, and refuse one that cannot be written to ``path``."""
     suffix = os.path.splitext(path.rstrip("/"))[1].lower()
     if suffix not in (".zarr", *_NETCDF, *writers.SUFFIXES):
         raise InputError(
@@ -180,5 +195,6 @@ def _suffix(path: str) -> str:
 
 
 def check_is_file(path: Path) -> None:
+    """Refuse to overwrite anything but a regular file."""
     if not path.is_file():
         raise InputError(f"{path} exists and is not a file. Choose another path.")

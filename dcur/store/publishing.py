@@ -1,8 +1,11 @@
 """Write a Zarr group over another without renaming anything, as object stores require.
 
-The root's zarr.json describes every array, and readers go by it. New chunks are written beside
-the old ones, under the other of Zarr's two naming schemes. Writing that one file then switches
-from the whole old group to the whole new one. The old chunks are removed last.
+The root's zarr.json describes every array, and readers go by it. A save takes these steps:
+
+1. It claims the folder by writing a file, which stops the writers of any earlier save.
+2. It writes the new chunks beside the old ones, under the other of Zarr's two naming schemes.
+3. It writes the root, which switches from the whole old group to the whole new one.
+4. It removes the old chunks, and then its claim.
 """
 
 import json
@@ -11,7 +14,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,23 +29,29 @@ from dcur.store.ownership import CLAIM
 
 @dataclass(frozen=True)
 class Claim:
-    """It says which files are a save's leftovers, and lets each writer check what it sees."""
+    """The file by which a save locks its folder until it has finished.
+
+    It records which files an interrupted save may have left. Each writer reads it before it writes,
+    to make sure that it sees the client's folder and that no other save has taken over.
+    """
 
     folder: Folder
-    members: frozenset[str]
-    is_running: bool  # or was killed; False once the save is known to have failed
-    text: bytes  # the file, which no two claims share
+    members: frozenset[str]  # the arrays and groups whose files this save may remove
+    is_running: bool  # also True if it was killed; False once it is known to have failed
+    text: bytes  # the file's content, which no two claims share
 
     @staticmethod
     def take(
         folder: Folder, members: Iterable[str], previous: "Claim | None", *, is_running: bool = True
     ) -> "Claim":
         """Put a claim in the place of ``previous``, unless another save does so first."""
-        names, token = frozenset(members), uuid.uuid4().hex
+        names = frozenset(members)
+        token = uuid.uuid4().hex
         record = {"save": token if is_running else None, "members": sorted(names), "token": token}
         claim = Claim(folder, names, is_running, json.dumps(record).encode())
-        # A request that was repeated finds its own work in the way.
-        if not (folder.swap(CLAIM, previous.text if previous else None, claim.text) or claim.holds):
+        is_swapped = folder.swap(CLAIM, previous.text if previous else None, claim.text)
+        # A request that the network repeated fails its condition, though the claim was written.
+        if not (is_swapped or claim.holds):
             raise InputError(
                 f"Another save to {folder} began at the same time. Wait for it, or choose "
                 "another path."
@@ -51,6 +60,7 @@ class Claim:
 
     @staticmethod
     def found_in(folder: Folder) -> "Claim | None":
+        """Return the claim in ``folder``, if any. A damaged one counts as that of a failed save."""
         text = folder.get(CLAIM)
         if text is None:
             return None
@@ -62,6 +72,7 @@ class Claim:
 
     @property
     def holds(self) -> bool:
+        """Whether the folder still has this claim, read anew each time."""
         return self.folder.get(CLAIM) == self.text
 
     def check(self) -> None:
@@ -72,8 +83,9 @@ class Claim:
     def put(self, key: str, content: bytes, *, is_new: bool = False) -> None:
         """Write a file, but never over one that a later save wrote, however late this arrives.
 
-        The file is seen first and the claim checked second, so what was seen is older than any
-        later claim, and the write goes through only if it is still there.
+        The file is read first and the claim checked second, so what was read is older than any
+        later claim. The write goes through only if the file still has that content. With
+        ``is_new`` the file is expected to be absent, which spares the first read.
         """
         seen = None if is_new else self.folder.get(key)
         while True:
@@ -83,7 +95,7 @@ class Claim:
             seen = self.folder.get(key)
 
     def fence(self) -> None:
-        """Add a blank to the root, so that an earlier save's root, if on its way, is refused."""
+        """Append a blank to the root, so that an earlier save's pending write of it is refused."""
         while True:
             root = self.folder.get(METADATA)
             self.check()
@@ -91,7 +103,10 @@ class Claim:
                 return
 
     def abandon(self) -> "Claim":
-        """Stop the writers. A file stays, since a chunk may still be on its way."""
+        """Stop the writers by marking the save as failed.
+
+        The file stays, since a chunk may still be on its way and a later save has to remove it.
+        """
         return Claim.take(self.folder, self.members, self, is_running=False)
 
 
@@ -102,14 +117,10 @@ def publish(
     unfinished: Claim | None = None,
     check: Callable[[], Set[str]] = frozenset,
 ) -> None:
-    """Replace the group in ``folder``, if there is one, and take over from an ``unfinished`` save.
+    """Write a group to ``folder``, in the place of any old group and of an ``unfinished`` save.
 
-    ``check`` refuses what may not be replaced, and gives the members that may.
+    ``check`` refuses a folder that may not be replaced, and returns the members that may.
     """
-    import zarr.storage
-
-    from dcur.store.zarr_access import without_notices
-
     claim = Claim.take(folder, ownership.members(variables) | check(), unfinished)
     try:
         if unfinished:
@@ -117,43 +128,68 @@ def publish(
         # Another save may have finished just before the claim was taken.
         claim = Claim.take(folder, claim.members | check(), claim)
         if unfinished:
-            _settle(claim)
-        old = _described(folder)
-        files: dict[str, Any] = {}
-        store = zarr.storage.MemoryStore(files)
-        group = zarr.create_group(store, zarr_format=3, attributes=attrs)
-        with without_notices():
-            arrays = {
-                name: _create(group, name, v, old.get(name, {})) for name, v in variables.items()
-            }
-        digests = {name: _write(claim, name, variables[name], arrays[name]) for name in arrays}
-        inner = {name: variable.attrs for name, variable in variables.items()}
-        group.update_attributes({**attrs, **ownership.manifest(digests, attrs, inner)})
-        with without_notices():
-            zarr.consolidate_metadata(store)
-        documents = {key: content.to_bytes() for key, content in files.items()}
-        root = documents.pop(METADATA)
+            _clean_up(claim)
+        old_nodes = _nodes_in_root(folder)
+        new = _write_chunks(claim, variables, attrs, old_nodes)
         claim.check()
-        _check_arrived(folder, arrays)
+        _check_arrived(folder, new.arrays)
         check()
-        if not old:
-            for key, content in documents.items():
+        # The metadata files of an old group must describe its own chunks until the switch.
+        if not old_nodes:
+            for key, content in new.metadata_files.items():
                 claim.put(key, content, is_new=True)
-        claim.put(METADATA, root)
+        claim.put(METADATA, new.root)
     except BaseException:
         with suppress(InputError, OSError):
             if claim.holds:
-                _settle(claim.abandon())
+                _clean_up(claim.abandon())
         raise
-    if old:
-        _settle(claim)
+    if old_nodes:
+        _clean_up(claim)
     if claim.holds:
         folder.remove([CLAIM])
 
 
+class _PendingGroup(NamedTuple):
+    """A group whose chunks have been written, while its metadata is still in memory."""
+
+    arrays: dict[str, Any]  # Zarr arrays, by path
+    root: bytes  # the root's zarr.json
+    metadata_files: dict[str, bytes]  # every other zarr.json, by key
+
+
+def _write_chunks(
+    claim: Claim,
+    variables: Mapping[str, Variable],
+    attrs: dict[str, Any],
+    old_nodes: Mapping[str, Any],
+) -> _PendingGroup:
+    """Write the chunks of all variables beside those of the old group, and no metadata."""
+    import zarr.storage
+
+    from dcur.store.zarr_access import without_notices
+
+    files: dict[str, Any] = {}
+    store = zarr.storage.MemoryStore(files)
+    group = zarr.create_group(store, zarr_format=3, attributes=attrs)
+    with without_notices():
+        arrays = {
+            name: _create_array(group, name, variable, old_nodes.get(name, {}))
+            for name, variable in variables.items()
+        }
+    digests = {name: _write_array(claim, name, variables[name], arrays[name]) for name in arrays}
+    array_attrs = {name: variable.attrs for name, variable in variables.items()}
+    group.update_attributes({**attrs, **ownership.manifest(digests, attrs, array_attrs)})
+    with without_notices():
+        zarr.consolidate_metadata(store)
+    metadata_files = {key: content.to_bytes() for key, content in files.items()}
+    root = metadata_files.pop(METADATA)
+    return _PendingGroup(arrays, root, metadata_files)
+
+
 @dataclass(frozen=True)
-class _Target:
-    """Takes the values of one array, in whichever process has them."""
+class _ArrayWriter:
+    """The destination of one array's values, which can be sent to any process that has some."""
 
     claim: Claim
     name: str
@@ -164,49 +200,56 @@ class _Target:
         self.claim.folder.array(self.name, self.metadata, put)[where] = values
 
 
-def _described(folder: Folder) -> dict[str, Any]:
-    """The metadata of every array and group, as the root has it."""
+def _nodes_in_root(folder: Folder) -> dict[str, Any]:
+    """Return the metadata of every array and group by path, as the root's file lists it."""
     root = folder.root()
     return json.loads(root)["consolidated_metadata"]["metadata"] if root else {}
 
 
-def _create(group: Any, name: str, variable: Variable, old: Mapping[str, Any]) -> Any:
-    """The new array, empty, with other names for its chunks than the ``old`` one has."""
-    values, taken = variable.values, old.get("chunk_key_encoding", {}).get("name")
+def _create_array(group: Any, name: str, variable: Variable, old: Mapping[str, Any]) -> Any:
+    """Create an empty array whose chunks have other names than those of the ``old`` one."""
+    values = variable.values
+    old_scheme = old.get("chunk_key_encoding", {}).get("name")
     return group.create_array(
         name,
         shape=values.shape,
         dtype=str if values.dtype.kind == "T" else values.dtype.newbyteorder("="),
         chunks=stored_chunks(values),
-        chunk_key_encoding={"name": "v2", "separator": "."} if taken == "default" else None,
+        chunk_key_encoding={"name": "v2", "separator": "."} if old_scheme == "default" else None,
         dimension_names=list(variable.dims),
         attributes=variable.attrs,
     )
 
 
-def _write(claim: Claim, name: str, variable: Variable, array: Any) -> str | None:
-    """Write the chunks, and give their digest if one is wanted."""
+def _write_array(claim: Claim, name: str, variable: Variable, array: Any) -> str | None:
+    """Write one variable's chunks, and return its digest if it should have one.
+
+    If the variable has a fingerprint, refuse source data that has changed since the fit.
+    """
     values = variable.values if variable.values.ndim else np.asarray(variable.values)
-    is_digested, witness = variable.is_guarded and values.dtype.kind in "biufc", variable.witness
-    is_witnessed = witness is not None and witness.slabs is values
-    look = partial(_look, is_digested, witness.look if witness and is_witnessed else None)
-    target = _Target(claim, name, array.metadata)
-    shares, sightings = zip(
-        *write(values, array.chunks, target, f"writing {name}", look), strict=True
-    )
-    if witness:
-        witness.confirm(sightings if is_witnessed else None)
-    return digest.digest(shares, values.shape, values.dtype) if is_digested else None
+    needs_digest = variable.is_guarded and values.dtype.kind in "biufc"
+    fingerprint = variable.witness
+    # If these are the very values that were fingerprinted, one read serves to write and check them.
+    checksum = fingerprint.look if fingerprint and fingerprint.slabs is values else None
+    inspect = partial(_inspect_chunk, needs_digest, checksum)
+    writer = _ArrayWriter(claim, name, array.metadata)
+    by_chunk = write(values, array.chunks, writer, f"writing {name}", inspect)
+    shares, checksums = zip(*by_chunk, strict=True)
+    if fingerprint:
+        fingerprint.confirm(checksums if checksum else None)
+    return digest.digest(shares, values.shape, values.dtype) if needs_digest else None
 
 
-def _look(
-    is_digested: bool, look: Look | None, chunk: Any, corner: Sequence[int]
+def _inspect_chunk(
+    needs_digest: bool, checksum: Look | None, chunk: Any, corner: Sequence[int]
 ) -> tuple[int, Any]:
-    share = digest.share(chunk, corner) if is_digested else 0
-    return share, look and look(chunk, corner)
+    """Return a chunk's share of the digest and its checksum, on the worker that writes it."""
+    share = digest.share(chunk, corner) if needs_digest else 0
+    return share, checksum(chunk, corner) if checksum else None
 
 
 def _check_arrived(folder: Folder, arrays: Mapping[str, Any]) -> None:
+    """Refuse to finish a save if the client cannot see all of its chunks."""
     present = folder.files()
     for name, array in arrays.items():
         # A network file system may list a folder as it was a moment ago.
@@ -217,15 +260,17 @@ def _check_arrived(folder: Folder, arrays: Mapping[str, Any]) -> None:
             )
 
 
-def _settle(claim: Claim) -> None:
+def _clean_up(claim: Claim) -> None:
     """Make the claimed files agree with the root, and remove those that it has no use for."""
     folder = claim.folder
     unused = {key for key in folder.files() if ownership.is_written(key, claim.members)}
-    group, described = folder.group(), _described(folder)
-    if described and group is None:
+    group = folder.group()
+    nodes = _nodes_in_root(folder)
+    if nodes and group is None:
         return  # which chunks a damaged root uses cannot be told
-    for path, entry in described.items():
-        if ownership.is_written(key := f"{path}/{METADATA}", claim.members):
+    for path, entry in nodes.items():
+        key = f"{path}/{METADATA}"
+        if ownership.is_written(key, claim.members):
             entry.pop("consolidated_metadata", None)
             claim.put(key, json.dumps(entry).encode())
             unused.discard(key)

@@ -1,4 +1,8 @@
-"""Where a store lives, and how it is replaced there without risk."""
+"""The place where a store lives, on a disk or behind a URL, and how it is replaced safely.
+
+A store is overwritten only if its root has the attribute ``mark``, which tells a saved result
+from an export, and if it holds nothing that dcur did not write.
+"""
 
 import os
 import re
@@ -20,34 +24,37 @@ from dcur.store.staging import check_target, make_folder, staged, taken
 if TYPE_CHECKING:
     import zarr
 
-_PROBE = "dcur_probe"
-_NOT_CONTENT = {METADATA, CLAIM, _PROBE}
+_PROBE = "dcur_probe"  # an empty file that is written and removed to test for write access
+_BOOKKEEPING = {METADATA, CLAIM, _PROBE}
 
 
 class Site:
-    """A folder on a file system. It is written beside its place and then renamed."""
+    """The place of a store on a file system. A store is written beside it and then renamed."""
 
     def __init__(self, folder: Folder, shown: str) -> None:
-        self.folder, self._shown = folder, shown
+        self.folder = folder
+        self._shown = shown
 
     @staticmethod
     def of(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> "Site":
+        """Return the kind of site that suits a path or URL."""
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"A {type(path).__name__} is not a path. Pass a path or a URL.")
         if not os.fspath(path):
             raise InputError("The path is empty. Name a file or folder.")
         address = locate(path, storage_options)
         if not address.is_local:
-            return _Url(Folder(address), str(address))
+            return _UrlSite(Folder(address), str(address))
         shown = os.fsdecode(path).removeprefix("file://")
-        return Site(Folder(replace(address, url=str(Path(shown).expanduser().resolve()))), shown)
+        absolute = str(Path(shown).expanduser().resolve())
+        return Site(Folder(replace(address, url=absolute)), shown)
 
     def __str__(self) -> str:
-        """The path as it was given, or the URL without credentials."""
+        """Return the path as it was given, or the URL without credentials."""
         return self._shown
 
     def open(self) -> "zarr.Group | None":
-        """The Zarr group here, if there is one."""
+        """Return the Zarr group here, or None if something else is here. Refuse an empty place."""
         group = self.folder.group()
         if group is None and not self._exists():
             raise InputError(f"{self} does not exist. Check the path.")
@@ -60,6 +67,7 @@ class Site:
     def write(
         self, variables: Mapping[str, Variable], attrs: dict[str, Any], overwrite: bool, mark: str
     ) -> None:
+        """Write a group of these variables and root attributes, or leave the old one whole."""
         with staged(self._shown, overwrite, partial(self._check_folder, mark)) as draft:
             make_folder(draft, like=Path(self.folder.address.url))
             publish(Folder(locate(draft)), variables, attrs)
@@ -68,36 +76,43 @@ class Site:
         return os.path.exists(self.folder.address.url)
 
     def _check_folder(self, mark: str, path: Path) -> None:
-        self._replaceable(mark, self.folder.files())
+        """Refuse a folder that may not be replaced. `staged` passes its ``path``, which is ours."""
+        self._replaceable_members(mark, self.folder.files())
 
-    def _replaceable(self, mark: str, files: Iterable[str]) -> set[str]:
-        """The members of a store that is here, if it holds nothing that dcur did not write."""
-        root, claim = self.folder.root(), Claim.found_in(self.folder)
-        written = ownership.written(root, mark) if root else claim and (set(), [])
-        if not written:
+    def _replaceable_members(self, mark: str, files: Iterable[str]) -> set[str]:
+        """Return the members of the store here, and refuse it if dcur did not write all of it."""
+        root = self.folder.root()
+        claim = Claim.found_in(self.folder)
+        if root:
+            inventory = ownership.inventory(root, mark)
+        else:
+            # A claim without a root is what an unfinished first save leaves.
+            inventory = ownership.Inventory(set(), []) if claim else None
+        if inventory is None:
             raise InputError(
                 f"{self} exists and is not a dcur store of this kind, so it is never overwritten. "
                 "Choose another path, or remove it yourself."
             )
-        members = written[0] | (claim.members if claim else set())
-        others = [
+        members = inventory.own_members | (claim.members if claim else set())
+        foreign = [
             repr(key)
-            for key in sorted(set(files) - _NOT_CONTENT)
+            for key in sorted(set(files) - _BOOKKEEPING)
             if not (ownership.is_written(key, members) or key.split("/")[-1] == ".DS_Store")
         ]
-        attributes = [repr(name) for name in written[1]]
+        attributes = [repr(name) for name in inventory.foreign_attributes]
         if root and not claim:  # an unfinished save may have left the files of another result
             attributes += ownership.added_to_arrays(root, self.folder.get)
-        if others := others + [f"the attribute {name}" for name in attributes]:
+        foreign += [f"the attribute {name}" for name in attributes]
+        if foreign:
             raise InputError(
-                f"{self} holds {others[0]}, which dcur did not write. Move that out before "
+                f"{self} holds {foreign[0]}, which dcur did not write. Move that out before "
                 "overwriting, or choose another path."
             )
         return members
 
 
-class _Url(Site):
-    """A place behind an fsspec URL. It is written in place, since nothing there can be renamed."""
+class _UrlSite(Site):
+    """A place behind an fsspec URL. A store is written in place, as nothing can be renamed."""
 
     def check_writable(self, overwrite: bool, mark: str) -> None:
         self._check_free(overwrite, mark)
@@ -109,27 +124,30 @@ class _Url(Site):
         self, variables: Mapping[str, Variable], attrs: dict[str, Any], overwrite: bool, mark: str
     ) -> None:
         unfinished = self._check_free(overwrite, mark)
-        publish(self.folder, variables, attrs, unfinished, partial(self._members, overwrite, mark))
+        publish(
+            self.folder, variables, attrs, unfinished, partial(self._check_members, overwrite, mark)
+        )
 
     def _exists(self) -> bool:
         return bool(self.folder.files())
 
     def _check_free(self, overwrite: bool, mark: str) -> Claim | None:
-        """Refuse the place, or give the claim of a save that may be taken over there."""
+        """Refuse a place that is taken, and return the claim of any unfinished save there."""
         if self._shown.startswith(("http://", "https://")):
             raise InputError(f"{self} cannot be written. Use a path, or a URL such as s3://.")
         if re.search(r"[*?\[]", self.folder.address.url):
             # fsspec would take the name for a pattern when it deletes.
             raise InputError(f"A URL to write to cannot hold *, ? or [. Rename {self}.")
-        self._members(overwrite, mark)
+        self._check_members(overwrite, mark)
         claim = Claim.found_in(self.folder)
         if claim and claim.is_running and not overwrite:
             raise taken(f"A save that is still running, or was killed, at {self}")
         return claim
 
-    def _members(self, overwrite: bool, mark: str) -> set[str]:
+    def _check_members(self, overwrite: bool, mark: str) -> set[str]:
+        """Return the members that may be replaced, and refuse a store that may not be."""
         files = self.folder.files() - {_PROBE}
-        members = self._replaceable(mark, files) if files else set()
+        members = self._replaceable_members(mark, files) if files else set()
         if not overwrite and self.folder.root():
             raise taken(self)
         return members

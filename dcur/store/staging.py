@@ -1,4 +1,8 @@
-"""Replace a folder or file so that a failure or a kill leaves the old one whole."""
+"""Replace a local folder or file so that a failure or a kill leaves the old one whole.
+
+The new one is written as a hidden draft beside its target. It then gets the owner, group, mode
+and access lists of the old one, and is renamed into its place.
+"""
 
 import ctypes
 import os
@@ -11,6 +15,11 @@ from pathlib import Path
 
 from dcur.errors import InputError
 
+# A draft's name repeats this much of the target's, which keeps it within the limit on file names.
+_DRAFT_NAME_LENGTH = 80
+_AT_FDCWD = -100  # Linux: resolve relative paths from the working folder
+_RENAME_SWAP = 2  # RENAME_EXCHANGE on Linux, and RENAME_SWAP on macOS
+# These extended attributes hold a file's access control lists.
 _ACCESS_LISTS = ("system.posix_acl_access", "system.posix_acl_default", "system.nfs4_acl")
 
 
@@ -18,15 +27,18 @@ _ACCESS_LISTS = ("system.posix_acl_access", "system.posix_acl_default", "system.
 def staged(
     path: str | os.PathLike[str], overwrite: bool, check_replaceable: Callable[[Path], None]
 ) -> Iterator[Path]:
-    """Yield a place beside ``path`` to write to, and move it to ``path`` once that succeeds."""
+    """Yield a path beside ``path`` to write to, and move it to ``path`` once that succeeds.
+
+    ``check_replaceable`` is called on an existing target, and raises if it must not be replaced.
+    """
     target = check_target(path, overwrite, check_replaceable)
-    draft = target.with_name(f".{target.name[:80]}.{uuid.uuid4().hex[:12]}.partial")
+    draft = target.with_name(f".{target.name[:_DRAFT_NAME_LENGTH]}.{uuid.uuid4().hex[:12]}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield draft
         # Writing may have taken long enough for something else to appear there.
         check_target(target, overwrite, check_replaceable)
-        hand_down(target, draft)
+        inherit_permissions(target, draft)
         if not overwrite:
             _move_to_free_place(draft, target)
         elif target.is_dir() and draft.is_dir():
@@ -34,8 +46,9 @@ def staged(
         else:
             os.replace(draft, target)
     finally:
+        # After an exchange, it is the old folder that lies at `draft`.
         if draft.is_dir():
-            unlock(draft)
+            _make_writable(draft)
             shutil.rmtree(draft, ignore_errors=True)
         elif draft.exists():
             draft.unlink()
@@ -44,7 +57,10 @@ def staged(
 def check_target(
     path: str | os.PathLike[str], overwrite: bool, check_replaceable: Callable[[Path], None]
 ) -> Path:
-    """The absolute target, if it may be written."""
+    """Return ``path`` as an absolute path, and refuse it if it may not be written.
+
+    An empty folder counts as a free place.
+    """
     if not os.fspath(path):
         raise InputError("The output path is empty. Name a new file or folder.")
     target = Path(path).expanduser().resolve()
@@ -62,13 +78,14 @@ def check_target(
 
 
 def taken(what: object) -> InputError:
+    """Return the error for an output that exists and would need ``overwrite``."""
     return InputError(
         f"{what} exists. Pass overwrite=True (--overwrite) to replace it, or choose another path."
     )
 
 
 def _move_to_free_place(draft: Path, target: Path) -> None:
-    """Of two saves that both found the place free, the second must not replace the first."""
+    """Move the draft without replacing anything, even if another save has just finished there."""
     try:
         if draft.is_dir():
             with suppress(FileNotFoundError):
@@ -83,6 +100,7 @@ def _move_to_free_place(draft: Path, target: Path) -> None:
 
 
 def _exchange(first: Path, second: Path) -> None:
+    """Swap two folders, in one step if the system can, and otherwise by three renames."""
     if _exchange_atomically(os.fsencode(first), os.fsencode(second)):
         return
     # Killed between the first two renames, this leaves the old folder whole at `aside`.
@@ -97,55 +115,63 @@ def _exchange(first: Path, second: Path) -> None:
 
 
 def _exchange_atomically(first: bytes, second: bytes) -> bool:
-    """Linux and macOS can swap two folders in one step, on most file systems."""
+    """Try to swap two folders in one step, as Linux and macOS can, and return whether it worked."""
     if os.name != "posix":
         return False
-    libc, working_folder, swap = ctypes.CDLL(None), -100, 2
+    libc = ctypes.CDLL(None)
     if hasattr(libc, "renameat2"):
-        return libc.renameat2(working_folder, first, working_folder, second, swap) == 0
-    return hasattr(libc, "renamex_np") and libc.renamex_np(first, second, swap) == 0
+        return libc.renameat2(_AT_FDCWD, first, _AT_FDCWD, second, _RENAME_SWAP) == 0
+    return hasattr(libc, "renamex_np") and libc.renamex_np(first, second, _RENAME_SWAP) == 0
 
 
 def make_folder(folder: Path, like: Path) -> None:
     """Make a folder that is as private while it is written as the one it will replace."""
     folder.mkdir()
     if like.is_dir():
-        _copy(like, folder)
-        unlock(folder)
+        _copy_permissions(like, folder)
+        _make_writable(folder)
 
 
-def hand_down(old: Path, new: Path) -> None:
-    """Give everything in ``new`` the permissions of its namesake in ``old``, or of its like."""
+def inherit_permissions(old: Path, new: Path) -> None:
+    """Give ``new``, and everything in it, the permissions of what it replaces in ``old``.
+
+    Where ``old`` has nothing of that name, a folder takes after ``old`` itself and a file after
+    the first file in it.
+    """
     if not old.exists() or old.is_dir() != new.is_dir():
         return
     if new.is_dir():
-        a_file = next((path for path in sorted(old.iterdir()) if path.is_file()), None)
-        # Children first, since a folder's new mode may bar the way to them.
+        first_file = next((path for path in sorted(old.iterdir()) if path.is_file()), None)
+        # Children come first, since a folder's new mode may bar the way to them.
         for path in sorted(new.rglob("*"), reverse=True):
-            model: Path | None = old / path.relative_to(new)
-            if not (model and model.exists() and model.is_dir() == path.is_dir()):
-                model = old if path.is_dir() else a_file
-            if model:
-                _copy(model, path)
-    _copy(old, new)
+            counterpart = old / path.relative_to(new)
+            if counterpart.exists() and counterpart.is_dir() == path.is_dir():
+                _copy_permissions(counterpart, path)
+            elif path.is_dir():
+                _copy_permissions(old, path)
+            elif first_file:
+                _copy_permissions(first_file, path)
+    _copy_permissions(old, new)
 
 
-def unlock(folder: Path) -> None:
+def _make_writable(folder: Path) -> None:
     """Let the owner write to a folder and to those in it."""
     for path, _, _ in os.walk(folder):
         with suppress(OSError):
             os.chmod(path, os.stat(path).st_mode | stat.S_IRWXU)
 
 
-def _copy(old: Path, new: Path) -> None:
-    """As far as this user and this file system allow."""
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Copy the owner, group, access lists and mode, as far as this user and file system allow."""
     status = old.stat()
     if hasattr(os, "chown"):
+        # The group is set on its own, since that is often allowed where a new owner is not.
         for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
             with suppress(OSError):
                 os.chown(new, owner, group)
-    for name in _ACCESS_LISTS if hasattr(os, "getxattr") else ():
-        with suppress(OSError):
-            os.setxattr(new, name, os.getxattr(old, name))
+    if hasattr(os, "getxattr"):
+        for name in _ACCESS_LISTS:
+            with suppress(OSError):
+                os.setxattr(new, name, os.getxattr(old, name))
     with suppress(OSError):
         new.chmod(stat.S_IMODE(status.st_mode))

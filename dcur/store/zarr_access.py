@@ -1,4 +1,7 @@
-"""A folder as Zarr sees it. Imported on first use: a fit that is not saved needs no Zarr."""
+"""Open the groups and arrays of a store through the Zarr library.
+
+This module is imported on first use, since a fit that is not saved does not need Zarr.
+"""
 
 import asyncio
 import warnings
@@ -15,13 +18,14 @@ from dcur.io.location import Location
 
 @contextmanager
 def without_notices() -> Iterator[None]:
-    """Zarr warns that consolidated metadata, and in version 3.0 text, is not in its standard."""
+    """Silence Zarr's warnings that consolidated metadata and text are not in its standard."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* is currently not part in the Zarr format 3")
         yield
 
 
 def group(address: Location) -> zarr.Group | None:
+    """Open the Zarr 3 group at ``address`` for reading, or return None if there is no valid one."""
     store = _store(address)
     try:
         with without_notices() if zarr.__version__.startswith("3.0.") else nullcontext():
@@ -33,13 +37,15 @@ def group(address: Location) -> zarr.Group | None:
 def array(
     address: Location, name: str, metadata: Any, put: Callable[[str, bytes], None] | None
 ) -> zarr.Array:
-    store = _Complete(_store(address)) if put is None else _Forwarding(put)
+    """Return the array with this ``metadata``: for writing through ``put``, or else for reading."""
+    store = _StrictStore(_store(address)) if put is None else _ForwardingStore(put)
     # Every chunk is written, so that one that is lost later can be told from zeros.
     config: Any = {"write_empty_chunks": True}
     return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, name), config))
 
 
 def _store(address: Location) -> Any:
+    """Return a read-only Zarr store for a local path or an fsspec URL."""
     if address.is_local:
         return LocalStore(address.url, read_only=True)
     filesystem, path = address.filesystem()
@@ -49,8 +55,8 @@ def _store(address: Location) -> Any:
     return FsspecStore(wrapped, read_only=True, path=path)
 
 
-class _Complete(WrapperStore[Any]):
-    """Zarr itself takes a missing chunk for zeros."""
+class _StrictStore(WrapperStore[Any]):
+    """A store that raises an error for a missing chunk, which Zarr would take for zeros."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         content = await super().get(key, prototype, byte_range)
@@ -59,7 +65,9 @@ class _Complete(WrapperStore[Any]):
         return content
 
 
-class _Forwarding(WrapperStore[Any]):
+class _ForwardingStore(WrapperStore[Any]):
+    """A store that hands each encoded chunk to a function, which does the writing."""
+
     def __init__(self, put: Callable[[str, bytes], None]) -> None:
         super().__init__(MemoryStore())
         self._put = put

@@ -148,7 +148,9 @@ def test_a_file_keeps_its_mode_and_group(tmp_path):
 
 def test_without_overwrite_a_file_that_appears_at_the_last_moment_stays(tmp_path, monkeypatch):
     target = tmp_path / "out"
-    monkeypatch.setattr("dcur.store.staging.hand_down", lambda *_: target.write_text("theirs"))
+    monkeypatch.setattr(
+        "dcur.store.staging.inherit_permissions", lambda *_: target.write_text("theirs")
+    )
     with pytest.raises(dcur.InputError, match="exists"), staged(target, False, Path.stat) as draft:
         draft.write_text("ours")
     assert target.read_text() == "theirs"
