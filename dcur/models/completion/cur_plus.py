@@ -24,7 +24,7 @@ from dcur.engine.passes import Reduction, TwoStagePass
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import Directions, exact_directions
 from dcur.linalg.keyed_random import Key, uniforms
-from dcur.linalg.matrices import Array, Indices, adjoint, product
+from dcur.linalg.matrices import Array, Indices, adjoint, dense, product
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.gap_pattern import seen_in
 from dcur.models.completion.vbpca import ObservedEntries, outer_products
@@ -44,7 +44,7 @@ def cur_plus(
     """Fit rank k to these whole ``columns`` and ``rows``, and the other observed entries."""
     projection, pool = project(A, columns, fibers=rows)
     C = projection.slabs
-    R = cleaned(pool.rows(rows), A.scale)
+    R = dense(cleaned(pool.rows(rows), A.scale))
     of_C = _leading_directions(C, k)
     mixing = of_C.vectors / of_C.values
     V = _leading_directions(R, k).vectors.conj()
@@ -198,6 +198,7 @@ class _ScatteredPass(Reduction, TwoStagePass):
         return np.add.reduce(looks)
 
     def block(self, block: Block, prepared: Array) -> _ScatteredSums:
+        values = dense(block.values)
         U = prepared
         V = self.V[block.columns.ids()]
         in_omega = seen_in(block)
@@ -207,13 +208,13 @@ class _ScatteredPass(Reduction, TwoStagePass):
         in_omega[:, whole_columns] = False
 
         i, j = np.nonzero(in_omega & self._is_held(block))
-        held = _HeldEntries(block.rows.ids(i), block.columns.ids(j), block.values[i, j], U[i], V[j])
+        held = _HeldEntries(block.rows.ids(i), block.columns.ids(j), values[i, j], U[i], V[j])
         in_omega[i, j] = False
 
         rows = np.flatnonzero(in_omega.any(axis=1))
         columns = np.flatnonzero(in_omega.any(axis=0))
         used = np.ix_(rows, columns)
-        omega = ObservedEntries(block.values[used], in_omega[used])
+        omega = ObservedEntries(values[used], in_omega[used])
         normal = outer_products(U[rows]).T @ (omega.mask @ outer_products(V[columns]))
         right_side = adjoint(U[rows]) @ (omega.values @ V[columns].conj())
         return _ScatteredSums(omega.count, _CoreEquations(normal, right_side), held)

@@ -17,7 +17,7 @@ from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.keyed_random import Key, uniforms
-from dcur.linalg.matrices import Array, Indices, largest
+from dcur.linalg.matrices import Array, Indices, dense, largest
 
 MOST_SAMPLED_ROWS = 2**16  # bounds the row numbers that each summary of the pass carries
 
@@ -51,7 +51,7 @@ def find_gap_pattern(A: Unfolding, most_whole_rows: int, seed: int) -> GapPatter
 
 def seen_in(block: Block) -> Array:
     """Flag the observed entries of a block, in a new array that the caller may change."""
-    return np.ones(block.values.shape, bool) if block.gaps is None else ~block.gaps
+    return np.ones(block.values.shape, bool) if block.gaps is None else ~dense(block.gaps)
 
 
 class _RowPattern(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from dcur.engine.block import Block
 from dcur.engine.passes import Pass
 from dcur.engine.unfolding import Unfolding
-from dcur.linalg.matrices import Array, Indices, double, energy
+from dcur.linalg.matrices import Array, Indices, dense, double, energy
 from dcur.models.completion import outliers
 from dcur.models.completion.gap_pattern import MOST_SAMPLED_ROWS, GapPattern, seen_in
 from dcur.settings import size_setting
@@ -179,5 +179,6 @@ class _ReadRowsPass(Pass):
 
     def block(self, block: Block, prepared: None) -> list[_SamplePiece]:
         which, local = block.rows.find(self.ids)
+        values = dense(block.values)[local]
         seen = seen_in(block)[local]
-        return [_SamplePiece(which, block.columns.ids(), block.values[local], seen)]
+        return [_SamplePiece(which, block.columns.ids(), values, seen)]

@@ -20,7 +20,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.linalg.matrices import Array, Indices, Matrix, double, squared, tiles
+from dcur.linalg.corrected import Sparse
+from dcur.linalg.matrices import Array, Indices, double, is_scipy, squared, tiles
 from dcur.models.completion import outliers
 
 # The least noise variance, over the data's mean square. It keeps σ²P positive on exact data.
@@ -55,8 +56,8 @@ class ObservedEntries:
     entries are observed.
     """
 
-    mask: Matrix
-    values: Matrix
+    mask: Array | Sparse
+    values: Array | Sparse
 
     def __init__(self, values: Array, seen: Array) -> None:
         self.row_counts = np.count_nonzero(seen, axis=1)
@@ -72,7 +73,7 @@ class ObservedEntries:
 
     def residual_energies(self, F: Array, W: Array, row_weights: Array) -> Array:
         """Return Σ_i u_i |a_ij − f_iᵀ w_j|² over the observed rows i of each column: shape (n,)."""
-        if not sp.issparse(self.mask):
+        if not is_scipy(self.values):
             parts = [
                 row_weights[tile] @ (squared(self.values[tile] - F[tile] @ W.T) * self.mask[tile])
                 for tile in tiles(self.mask.shape)

@@ -83,7 +83,7 @@ def _add_greedily(costs: Array, picks: list[int], count: int, limits: Feasible) 
     return picks
 
 
-class _Assignment(NamedTuple):
+class _NearestPicks(NamedTuple):
     """The items, each with the cheapest of the k picks."""
 
     least: Array  # (items,): the cost of that pick
@@ -91,7 +91,7 @@ class _Assignment(NamedTuple):
     members: sp.csc_array  # (k, items): 1 where the item belongs to the pick
 
     @staticmethod
-    def of(costs: Array, picks: list[int]) -> "_Assignment":
+    def of(costs: Array, picks: list[int]) -> "_NearestPicks":
         of_picks = costs[picks]
         items = np.arange(costs.shape[1])
         owners = of_picks.argmin(axis=0)
@@ -99,7 +99,7 @@ class _Assignment(NamedTuple):
         of_picks[owners, items] = np.inf
         column_starts = np.arange(len(items) + 1)
         members = sp.csc_array((np.ones(len(items)), owners, column_starts), of_picks.shape)
-        return _Assignment(least, of_picks.min(axis=0), members)
+        return _NearestPicks(least, of_picks.min(axis=0), members)
 
     def totals_after_swaps(self, candidate_costs: Array) -> Array:
         """Return the total cost if pick i gave way to candidate j, for c candidates: shape (k, c).
@@ -120,7 +120,7 @@ def _swap_to_local_optimum(costs: Array, picks: list[int], limits: Feasible) -> 
     blocks_since_swap = 0
     for block in itertools.cycle(blocks):
         if blocks_since_swap == 0:
-            assignment = _Assignment.of(costs, picks)
+            assignment = _NearestPicks.of(costs, picks)
             allowed = limits.exchanges(picks, picks)
         totals = np.where(allowed[:, block], assignment.totals_after_swaps(costs[block]), np.inf)
         leaving, joining = np.unravel_index(totals.argmin(), totals.shape)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from dcur.linalg.matrices import Array, Indices
+from dcur.linalg.matrices import Array, Indices, Matrix, dense
 from dcur.models.sensors.covariance import Localization, SitePairs, Sites, error_variances
 
 
@@ -30,13 +30,13 @@ class MapKernels:
     model_share: float  # as in `Network`
     points: Callable[[Indices], Array]
 
-    def sums(self, anomalies: Array, rows: Indices, columns: Indices) -> Array:
-        """Return what some columns add to the sample moments of m places: shape (m, p + 1).
+    def sums(self, piece: Matrix, rows: Indices, columns: Indices) -> Array:
+        """Return what a piece of m places' anomalies adds to their moments: shape (m, p + 1).
 
         Those are the covariance with each reading, and last the variance.
         """
         is_used = self.column_shares[columns] > 0
-        anomalies = anomalies[:, is_used].astype(float, copy=False)
+        anomalies = dense(piece)[:, is_used].astype(float, copy=False)
         columns = columns[is_used]
         shares = self.column_shares[columns]
         products = anomalies @ (self.readings[:, columns] * shares).T
