@@ -8,8 +8,8 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
-from dcur.io.blocks import Blocks, Box, Derived, Transposed
-from dcur.io.contents import Stored
+from dcur.io.blocks import Blocks, Box, DerivedBlocks, TransposedBlocks
+from dcur.io.contents import FileVariable
 from dcur.io.sparse_blocks import SparseBlocks
 from dcur.labels.anndata import is_annotation
 
@@ -25,13 +25,15 @@ def same_labels(ours: xr.Variable, theirs: xr.Variable) -> bool:
         return True
     kinds = {ours.dtype.kind, theirs.dtype.kind}
     if kinds == {"M"}:
-        origin, second = theirs.values.flat[0], np.timedelta64(1, "s")
+        origin = theirs.values.flat[0]
+        second = np.timedelta64(1, "s")
         first, other = ((coord.values - origin) / second for coord in (ours, theirs))
     elif "f" in kinds and kinds <= set("fiu"):
         first, other = (coord.values.astype(float) for coord in (ours, theirs))
     else:
         return False
-    step, size = _step(other), np.abs(other[np.isfinite(other)]).max(initial=0)
+    step = _step(other)
+    size = np.abs(other[np.isfinite(other)]).max(initial=0)
     if step:
         single = _ROUNDINGS * np.finfo(np.float32).eps * size
         tolerance = np.clip(single, _LEAST_SHIFT * step, _MOST_ROUNDING * step)
@@ -52,13 +54,15 @@ def _step(grid: np.ndarray) -> float:
     return max((float(np.median(along)) for along in finite if along.size), default=0.0)
 
 
-def in_one_layout(files: Iterator[Stored]) -> Iterator[Stored]:
+def with_common_dim_order(files: Iterator[FileVariable]) -> Iterator[FileVariable]:
     """Each dense file with its dimensions in the order of the first."""
     yield (first := next(files))
     for piece in files:
         is_permuted = piece.dims != first.dims and sorted(piece.dims) == sorted(first.dims)
         if is_permuted and not piece.blocks.is_sparse:
-            piece.blocks = Transposed(piece.blocks, [piece.dims.index(dim) for dim in first.dims])
+            piece.blocks = TransposedBlocks(
+                piece.blocks, [piece.dims.index(dim) for dim in first.dims]
+            )
             piece.dims = first.dims
         for name in piece.coords.keys() & first.coords.keys():
             dims = first.coords[name].dims
@@ -67,13 +71,14 @@ def in_one_layout(files: Iterator[Stored]) -> Iterator[Stored]:
         yield piece
 
 
-def align(piece: Stored, first: Stored, dim: str) -> bool:
+def align(piece: FileVariable, first: FileVariable, dim: str) -> bool:
     """Put a piece in the order of the first along ``dim``, if only that order differs."""
     along = [n for n, c in first.coords.items() if c.dims == (dim,) and not is_annotation(c)]
     for name in [dim] if dim in along else along:
-        ours, theirs = piece.coords[name], first.coords[name]
+        ours = piece.coords[name]
+        theirs = first.coords[name]
         if not same_labels(ours, theirs) and (order := _order(ours, theirs)) is not None:
-            kind: Any = ReorderedSparse if piece.blocks.is_sparse else Reordered
+            kind: Any = ReorderedSparse if piece.blocks.is_sparse else ReorderedBlocks
             piece.blocks = kind(piece.blocks, piece.dims.index(dim), order)
             piece.coords = {
                 key: coord
@@ -85,7 +90,7 @@ def align(piece: Stored, first: Stored, dim: str) -> bool:
     return False
 
 
-def _numbers_bands(piece: Stored, name: str) -> bool:
+def _numbers_bands(piece: FileVariable, name: str) -> bool:
     """A band's number is its position, so it does not move with the band."""
     is_count = piece.band_axis is not None and piece.coords[name].dtype.kind == "i"
     return is_count and name in ("band", "band_number")
@@ -93,7 +98,8 @@ def _numbers_bands(piece: Stored, name: str) -> bool:
 
 def _order(ours: xr.Variable, theirs: xr.Variable) -> np.ndarray | None:
     """The positions at which our labels are theirs."""
-    mine, other = pd.Index(ours.values), pd.Index(theirs.values)
+    mine = pd.Index(ours.values)
+    other = pd.Index(theirs.values)
     if len(mine) != len(other) or not (mine.is_unique and other.is_unique):
         return None
     if ours.dtype.kind == "O" or theirs.dtype.kind == "O":
@@ -110,12 +116,13 @@ def _enclosing(box: Box, axis: int, order: np.ndarray) -> tuple[Box, np.ndarray]
     return (*box[:axis], run, *box[axis + 1 :]), wanted - run.start
 
 
-class Reordered(Derived):
+class ReorderedBlocks(DerivedBlocks):
     """Another array's positions ``order`` along an axis."""
 
     def __init__(self, inner: Blocks, axis: int, order: np.ndarray) -> None:
         super().__init__(inner, inner.dtype)
-        self.axis, self.positions = axis, order
+        self.axis = axis
+        self.positions = order
 
     def read(self, box: Box) -> np.ndarray:
         inner_box, within = _enclosing(box, self.axis, self.positions)
@@ -128,7 +135,9 @@ class ReorderedSparse(SparseBlocks):
         if axis == inner.major:
             pointers = np.r_[0, np.diff(pointers)[order].cumsum()]
         super().__init__(inner.location, inner.shape, inner.dtype, pointers, inner.major)
-        self.inner, self.axis, self.positions = inner, axis, order
+        self.inner = inner
+        self.axis = axis
+        self.positions = order
 
     def read(self, box: Box) -> scipy.sparse.csr_array:
         inner_box, within = _enclosing(box, self.axis, self.positions)

@@ -29,14 +29,14 @@ class Blocks(ABC):
 
     is_sparse = False
     # Whether `read` gives an array that nobody else holds, which may then be changed in place.
-    reads_afresh = False
+    returns_new_array = False
 
     def __init__(
         self,
         location: Location,
         shape: Sequence[int],
         dtype: Any,
-        unit: Sequence[int] | None = None,
+        file_chunks: Sequence[int] | None = None,
         order: Sequence[int] | None = None,
     ) -> None:
         self.location = location
@@ -44,9 +44,9 @@ class Blocks(ABC):
         self.ndim = len(self.shape)
         dtype = np.dtype(dtype)
         self.dtype = dtype if dtype.isnative else dtype.newbyteorder("=")
-        self.unit = None if unit is None else tuple(int(size) for size in unit)
+        self.file_chunks = None if file_chunks is None else tuple(int(size) for size in file_chunks)
         self.order = tuple(range(self.ndim) if order is None else order)
-        self.seams: dict[int, tuple[int, ...]] = {}
+        self.uneven_chunks: dict[int, tuple[int, ...]] = {}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.location}>"
@@ -66,10 +66,12 @@ class Blocks(ABC):
 
     def own_edges(self, axis: int) -> tuple[int, ...]:
         """Where the file's own chunks meet along an axis. The engine reads no more than it must."""
-        if axis in self.seams:
-            return 0, *itertools.accumulate(self.seams[axis])
+        if axis in self.uneven_chunks:
+            return 0, *itertools.accumulate(self.uneven_chunks[axis])
         length = self.shape[axis]
-        step = self.unit[axis] if self.unit else 1 if axis == self.order[0] else length
+        step = (
+            self.file_chunks[axis] if self.file_chunks else 1 if axis == self.order[0] else length
+        )
         return *range(0, length, max(step, 1)), length
 
     @abstractmethod
@@ -82,17 +84,19 @@ class Blocks(ABC):
         with self.location.reading(f"the values at [{place}]"):
             return self.read(box).astype(self.dtype, copy=False)
 
-    def whole(self, what: str = "An array") -> Any:
+    def read_whole(self, what: str = "An array") -> Any:
         nbytes = math.prod(self.shape) * self.dtype.itemsize
-        check_whole(self.location, nbytes, what)
-        self.check_unit()
+        check_read_size(self.location, nbytes, what)
+        self.check_file_chunks()
         return self.fetch(tuple(slice(0, size) for size in self.shape))
 
-    def check_unit(self) -> None:
+    def check_file_chunks(self) -> None:
         """A chunk is decoded whole, however little of it the array fills."""
-        if self.unit is not None:
-            nbytes = math.prod(self.unit) * self.dtype.itemsize
-            check_whole(self.location, nbytes, f"each of the file's own chunks of {self.unit}")
+        if self.file_chunks is not None:
+            nbytes = math.prod(self.file_chunks) * self.dtype.itemsize
+            check_read_size(
+                self.location, nbytes, f"each of the file's own chunks of {self.file_chunks}"
+            )
 
     def __getitem__(self, key: Any) -> Any:
         box, within = enclosing_box(key, self.shape)
@@ -136,7 +140,7 @@ def as_complex(pairs: np.ndarray, dtype: Any) -> np.ndarray:
     return values
 
 
-def check_whole(location: Location, nbytes: float, what: str) -> None:
+def check_read_size(location: Location, nbytes: float, what: str) -> None:
     """Refuse, before it is allocated, something too large to read in one piece."""
     check_limit(
         "table",
@@ -157,33 +161,33 @@ class MemoryBlocks(Blocks):
         return self.values[box]
 
 
-class Unreadable(Blocks):
+class UnreadableBlocks(Blocks):
     """An array that the libraries cannot open. That matters only if it is asked for."""
 
     def __init__(self, location: Location, problem: str, shape: Sequence[int], dtype: Any) -> None:
         super().__init__(location, shape, dtype)
         self.problem = problem
 
-    def check_unit(self) -> None:
+    def check_file_chunks(self) -> None:
         raise InputError(self.problem)
 
     def read(self, box: Box) -> np.ndarray:
         raise InputError(self.problem)
 
 
-class Derived(Blocks):
+class DerivedBlocks(Blocks):
     """Another array's values, changed one by one."""
 
     def __init__(self, inner: Blocks, dtype: Any) -> None:
-        super().__init__(inner.location, inner.shape, dtype, inner.unit, inner.order)
-        self.seams = inner.seams
+        super().__init__(inner.location, inner.shape, dtype, inner.file_chunks, inner.order)
+        self.uneven_chunks = inner.uneven_chunks
         self.inner = inner
 
-    def check_unit(self) -> None:
-        self.inner.check_unit()
+    def check_file_chunks(self) -> None:
+        self.inner.check_file_chunks()
 
 
-class Logical(Derived):
+class BooleanBlocks(DerivedBlocks):
     """Truth values that the file stores as bytes."""
 
     def __init__(self, inner: Blocks) -> None:
@@ -193,7 +197,7 @@ class Logical(Derived):
         return self.inner.fetch(box) != 0
 
 
-class Unpacked(Derived):
+class UnpackedBlocks(DerivedBlocks):
     """Stored numbers as the values that they stand for, with NaN for gaps."""
 
     def __init__(self, inner: Blocks, packing: Packing) -> None:
@@ -202,11 +206,13 @@ class Unpacked(Derived):
 
     def read(self, box: Box) -> np.ndarray:
         stored = np.asarray(self.inner.fetch(box))
-        is_spare = self.inner.reads_afresh and stored.flags.writeable and stored.dtype == self.dtype
+        is_spare = (
+            self.inner.returns_new_array and stored.flags.writeable and stored.dtype == self.dtype
+        )
         return self.packing.unpack(stored, stored if is_spare else empty_like(stored, self.dtype))
 
 
-class Masked(Unpacked):
+class MaskedBlocks(UnpackedBlocks):
     """The given values become NaN."""
 
     def __init__(self, inner: Blocks, markers: Sequence[float]) -> None:
@@ -214,21 +220,21 @@ class Masked(Unpacked):
         super().__init__(inner, Packing(inner.dtype, tuple(markers)))
 
 
-class Transposed(Blocks):
+class TransposedBlocks(Blocks):
     """Another array with its axes in the order ``axes``, as in ``numpy.transpose``."""
 
     def __init__(self, inner: Blocks, axes: Sequence[int]) -> None:
         self.inner = inner
         self.axes = tuple(axes)
         shape = [inner.shape[axis] for axis in self.axes]
-        unit = inner.unit and [inner.unit[axis] for axis in self.axes]
+        file_chunks = inner.file_chunks and [inner.file_chunks[axis] for axis in self.axes]
         order = [self.axes.index(axis) for axis in inner.order]
-        super().__init__(inner.location, shape, inner.dtype, unit, order)
+        super().__init__(inner.location, shape, inner.dtype, file_chunks, order)
 
     def read(self, box: Box) -> np.ndarray:
         inner_box = tuple(box[self.axes.index(axis)] for axis in range(self.ndim))
         return self.inner.fetch(inner_box).transpose(self.axes)
 
 
-def reversed_axes(inner: Blocks) -> Transposed:
-    return Transposed(inner, range(inner.ndim)[::-1])
+def reversed_axes(inner: Blocks) -> TransposedBlocks:
+    return TransposedBlocks(inner, range(inner.ndim)[::-1])

@@ -37,7 +37,7 @@ def choose_chunks(blocks: Blocks, dims: Sequence[str], axis: int, request: Any) 
         f"{blocks.location}: the task graph for an array of shape {blocks.shape}",
         f"If that shape is right, give larger {option('chunks')}",
     )
-    blocks.check_unit()
+    blocks.check_file_chunks()
     try:
         return normalize_chunks(wanted, blocks.shape)
     except ValueError:
@@ -117,15 +117,17 @@ def _plan(blocks: Blocks, axis: int, asked: Mapping[int, Any]) -> list[Any]:
     elif axis in free:
         free = [*(i for i in free if i != axis), axis]
     planned: list[Any] = list(grow(chunk, shape, free, target // itemsize))
-    for i, pieces in blocks.seams.items():
+    for i, pieces in blocks.uneven_chunks.items():
         planned[i] = _along_seams(pieces, planned[i])
     return planned
 
 
 def smallest_read(blocks: Blocks) -> tuple[int, ...]:
     """The file's own chunk or, for a contiguous array, a run long enough to read efficiently."""
-    if blocks.unit is not None:
-        return tuple(max(1, min(pair)) for pair in zip(blocks.unit, blocks.shape, strict=True))
+    if blocks.file_chunks is not None:
+        return tuple(
+            max(1, min(pair)) for pair in zip(blocks.file_chunks, blocks.shape, strict=True)
+        )
     run = _LOCAL_RUN if blocks.location.is_local else _REMOTE_RUN
     return grow([1] * blocks.ndim, blocks.shape, blocks.order[::-1], run // blocks.dtype.itemsize)
 

@@ -16,7 +16,7 @@ LabelReaders = dict[str, Callable[[], np.ndarray]]
 
 
 @dataclass
-class Stored:
+class FileVariable:
     """A variable with its labels, not yet cut into chunks."""
 
     blocks: Blocks
@@ -60,29 +60,31 @@ class Stored:
 
 
 @dataclass
-class Entry:
+class VariableEntry:
     """A variable as listed before it is read. ``refusal`` says why it cannot be opened."""
 
-    load: Callable[[], Stored]
+    load: Callable[[], FileVariable]
     shape: tuple[int, ...] | None = None
     refusal: str | None = None
     is_data: bool = True
 
 
 @dataclass
-class Contents:
+class FileContents:
     """The variables by name. A format that holds one unnamed array calls it ``""``."""
 
-    entries: dict[str, Entry]
+    entries: dict[str, VariableEntry]
     default: str | None = None
     advice: str | None = None
     # Without names for dimensions, a single row or column is a list, as in MATLAB.
     has_named_dims: bool = False
 
     @classmethod
-    def single(cls, stored: Stored) -> "Contents":
-        blocks = stored.blocks
-        entry = Entry(lambda: stored, blocks.shape, refusal_for(blocks.shape, blocks.dtype))
+    def single(cls, variable: FileVariable) -> "FileContents":
+        blocks = variable.blocks
+        entry = VariableEntry(
+            lambda: variable, blocks.shape, refusal_for(blocks.shape, blocks.dtype)
+        )
         return cls({"": entry}, default="")
 
     def candidates(self) -> list[str]:
@@ -103,14 +105,15 @@ class Contents:
 
     def split(self, names: str) -> list[str]:
         """``a,b`` as a list. A comma within the name of a variable separates nothing."""
-        words, found = names.split(","), []
+        words = names.split(",")
+        found = []
         while words:
             runs = (",".join(words[:count]).strip() for count in range(len(words), 0, -1))
-            found.append(next((run for run in runs if self._spelled(run)), words[0].strip()))
+            found.append(next((run for run in runs if self._entry_name(run)), words[0].strip()))
             del words[: found[-1].count(",") + 1]
-        return found if len(found) > 1 and not self._spelled(names) else [names]
+        return found if len(found) > 1 and not self._entry_name(names) else [names]
 
-    def _spelled(self, var: str) -> str | None:
+    def _entry_name(self, var: str) -> str | None:
         # MATLAB users write the field of a struct with a dot.
         spellings = (var, var.strip("/"), var.replace(".", "/"))
         return next((name for name in spellings if name in self.entries), None)
@@ -134,7 +137,7 @@ class Contents:
         return names[0]
 
     def _find(self, location: Location, var: str) -> str:
-        if name := self._spelled(var):
+        if name := self._entry_name(var):
             return name
         if list(self.entries) == [""]:
             raise location.error(f"it holds a single unnamed array. Leave out {option('var')}.")
@@ -147,7 +150,7 @@ class Contents:
 
     def _listing(self, names: list[str]) -> str:
         shapes = [self.entries[name].shape for name in names]
-        return some_of(
+        return abbreviated(
             [
                 f"{name} ({' x '.join(map(str, shape))})" if shape else name
                 for name, shape in zip(names, shapes, strict=True)
@@ -163,7 +166,7 @@ def _is_vector(shape: tuple[int, ...] | None) -> bool:
     return shape is not None and math.prod(shape) == max(shape)
 
 
-def some_of(names: Sequence[Any], most: int = 30) -> str:
+def abbreviated(names: Sequence[Any], most: int = 30) -> str:
     listed = ", ".join(map(str, names[:most]))
     return listed if len(names) <= most else f"{listed} and {len(names) - most:,} more"
 
@@ -178,7 +181,7 @@ def refusal_for(shape: Sequence[int], dtype: np.dtype) -> str | None:
     if dtype.kind == "O":
         return "holds text or objects, not numbers"
     if dtype.names:
-        return f"holds records ({some_of(dtype.names, 5)}); save the fields as a plain array"
+        return f"holds records ({abbreviated(dtype.names, 5)}); save the fields as a plain array"
     if dtype.kind not in NUMERIC_KINDS:
         return f"holds {dtype}, not numbers"
     return f"is empty: its shape is {tuple(shape)}" if 0 in shape else None

@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 from dcur.errors import InputError
-from dcur.io.contents import Stored
-from dcur.io.opening import Names, Request, chunks_for
+from dcur.io.contents import FileVariable
+from dcur.io.opening import Names, chunks_for
+from dcur.io.request import OpenRequest
 from dcur.io.sparse_blocks import SparseBlocks
 
 
@@ -23,7 +24,7 @@ def describe(
     variable that opens without ``var``, or None), ``variables``, and ``unreadable``: the reason
     for each variable that cannot be opened. A file's single unnamed array is called ``""``.
     """
-    request = Request.of(source, **options)
+    request = OpenRequest.of(source, **options)
     format_name, contents = request.read(request.locations[0])
     candidates = contents.candidates()
     if var is not None or not candidates:
@@ -31,7 +32,8 @@ def describe(
     else:
         names = [name for name, entry in contents.entries.items() if entry.is_data]
     default = candidates[0] if len(candidates) == 1 else None
-    variables, unreadable = {}, {}
+    variables = {}
+    unreadable = {}
     for name in names:
         if refusal := contents.entries[name].refusal:
             unreadable[name] = refusal
@@ -39,15 +41,15 @@ def describe(
         # Options that name dimensions are about the variable that would be opened.
         is_default = name == default
         try:
-            stored = request.load(contents, name, relabel=is_default)
+            variable = request.load(contents, name, relabel=is_default)
         except InputError as error:
             if name in candidates:
                 raise
             unreadable[name] = str(error)
             continue
-        applies = is_default or stored.dim_of(dim) in stored.dims
+        applies = is_default or variable.dim_of(dim) in variable.dims
         variables[name] = _variable(
-            stored, dim if applies else None, chunks if is_default else None
+            variable, dim if applies else None, chunks if is_default else None
         )
     return {
         "files": [str(location) for location in request.locations],
@@ -58,16 +60,16 @@ def describe(
     }
 
 
-def _variable(stored: Stored, dim: str | int | None, request: Any) -> dict[str, Any]:
-    blocks = stored.blocks
-    chunks = chunks_for(stored, dim, request)
+def _variable(variable: FileVariable, dim: str | int | None, request: Any) -> dict[str, Any]:
+    blocks = variable.blocks
+    chunks = chunks_for(variable, dim, request)
     return {
-        "dims": list(stored.dims),
+        "dims": list(variable.dims),
         "shape": list(blocks.shape),
         "dtype": str(blocks.dtype),
         "stored_entries": int(blocks.pointers[-1]) if isinstance(blocks, SparseBlocks) else None,
         "chunks": [int(max(sizes)) for sizes in chunks],
         "n_chunks": math.prod(map(len, chunks)),
-        "file_chunks": None if blocks.unit is None else list(blocks.unit),
-        "coords": list(stored.coords),
+        "file_chunks": None if blocks.file_chunks is None else list(blocks.file_chunks),
+        "coords": list(variable.coords),
     }

@@ -6,14 +6,14 @@ from dataclasses import dataclass, fields
 
 from dcur.errors import InputError
 from dcur.io import text
-from dcur.io.contents import Contents
+from dcur.io.contents import FileContents
 from dcur.io.formats import envi
 from dcur.io.location import Location
-from dcur.io.options import Options, option
+from dcur.io.options import ReadOptions, option
 
 
 @dataclass(frozen=True)
-class Format:
+class FileFormat:
     module: str
     suffixes: tuple[str, ...]
     options: tuple[str, ...] = ()
@@ -24,21 +24,21 @@ _TABLE = ("index", "long", "absent")
 _SHEET = (*_TABLE, "header", "skip_rows", "decimal", "missing_words")
 
 FORMATS = {
-    "zarr": Format("zarr_store", (".zarr",)),
-    "netcdf": Format("netcdf", (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")),
-    "hdf5": Format("hdf5", (".h5", ".hdf5", ".he5", ".h5ad", ".loom")),
-    "npy": Format("numpy_files", (".npy",), function="read_npy"),
-    "npz": Format("numpy_files", (".npz",), function="read_npz"),
-    "matlab": Format("matlab", (".mat",)),
-    "envi": Format("envi", (".hdr", ".img", ".bil", ".bip", ".bsq", ".raw", ".envi", ".sli")),
-    "tiff": Format("tiff", (".tif", ".tiff")),
-    "vrt": Format("gdal", (".vrt",), function="read_vrt"),
-    "jpeg2000": Format("gdal", (".jp2", ".j2k"), function="read_jpeg2000"),
-    "matrixmarket": Format("matrix_market", (".mtx", ".mm")),
-    "svmlight": Format("svmlight", (".svmlight", ".libsvm", ".svm"), ("zero_based",)),
-    "csv": Format("tables.delimited", (".csv", ".tsv", ".tab"), (*_SHEET, "delimiter")),
-    "xlsx": Format("tables.workbook", (".xlsx", ".xlsm"), _SHEET),
-    "parquet": Format("tables.parquet", (".parquet", ".pq"), _TABLE),
+    "zarr": FileFormat("zarr_store", (".zarr",)),
+    "netcdf": FileFormat("netcdf", (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")),
+    "hdf5": FileFormat("hdf5", (".h5", ".hdf5", ".he5", ".h5ad", ".loom")),
+    "npy": FileFormat("numpy_files", (".npy",), function="read_npy"),
+    "npz": FileFormat("numpy_files", (".npz",), function="read_npz"),
+    "matlab": FileFormat("matlab", (".mat",)),
+    "envi": FileFormat("envi", (".hdr", ".img", ".bil", ".bip", ".bsq", ".raw", ".envi", ".sli")),
+    "tiff": FileFormat("tiff", (".tif", ".tiff")),
+    "vrt": FileFormat("gdal", (".vrt",), function="read_vrt"),
+    "jpeg2000": FileFormat("gdal", (".jp2", ".j2k"), function="read_jpeg2000"),
+    "matrixmarket": FileFormat("matrix_market", (".mtx", ".mm")),
+    "svmlight": FileFormat("svmlight", (".svmlight", ".libsvm", ".svm"), ("zero_based",)),
+    "csv": FileFormat("tables.delimited", (".csv", ".tsv", ".tab"), (*_SHEET, "delimiter")),
+    "xlsx": FileFormat("tables.workbook", (".xlsx", ".xlsm"), _SHEET),
+    "parquet": FileFormat("tables.parquet", (".parquet", ".pq"), _TABLE),
 }
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -62,7 +62,7 @@ _UNSUPPORTED = {
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 
 
-def read(location: Location, name: str | None, options: Options) -> tuple[str, Contents]:
+def read(location: Location, name: str | None, options: ReadOptions) -> tuple[str, FileContents]:
     """The format of a file, and what it holds."""
     if name is not None and name not in FORMATS:
         raise InputError(
@@ -87,7 +87,7 @@ def _by_suffix(name: str) -> str | None:
     return next((key for key, form in FORMATS.items() if name.endswith(form.suffixes)), None)
 
 
-def _detect(location: Location, options: Options) -> str:
+def _detect(location: Location, options: ReadOptions) -> str:
     name = location.name.lower()
     named = _by_suffix(name)
     kind = location.kind()

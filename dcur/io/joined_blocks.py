@@ -17,7 +17,7 @@ _ENTRIES_PER_OPEN = 2**18  # opening a file for less costs more than reading it
 def joined(parts: list[Blocks], axis: int, is_new: bool) -> Blocks:
     matrices = [part for part in parts if isinstance(part, SparseBlocks)]
     if not matrices:
-        return Joined(parts, axis, is_new)
+        return JoinedBlocks(parts, axis, is_new)
     if is_new or any(matrix.major != matrices[0].major for matrix in matrices):
         raise parts[0].location.error(
             "sparse matrices of one layout can be joined, but not stacked. Give "
@@ -30,7 +30,8 @@ def _overlaps(edges: np.ndarray, wanted: slice) -> Iterable[tuple[int, slice]]:
     """Each piece that a slice touches, with the slice of that piece."""
     first = int(np.searchsorted(edges, wanted.start, side="right")) - 1
     for place in range(first, int(np.searchsorted(edges, wanted.stop))):
-        start, stop = int(edges[place]), int(edges[place + 1])
+        start = int(edges[place])
+        stop = int(edges[place + 1])
         yield place, slice(max(wanted.start, start) - start, min(wanted.stop, stop) - start)
 
 
@@ -38,24 +39,33 @@ def _with(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:
     return (*items[:axis], item, *items[axis + 1 :])
 
 
-class Joined(Blocks):
+class JoinedBlocks(Blocks):
     """Dense arrays end to end along ``axis``, or stacked along a new first axis."""
 
     def __init__(self, parts: list[Blocks], axis: int, is_new: bool) -> None:
         first = parts[0]
         lengths = [1 if is_new else part.shape[axis] for part in parts]
-        unit = grow(smallest_read(first), first.shape, first.order[::-1], _ENTRIES_PER_OPEN)
-        shape, order = first.shape, first.order
+        file_chunks = grow(smallest_read(first), first.shape, first.order[::-1], _ENTRIES_PER_OPEN)
+        shape = first.shape
+        order = first.order
         if is_new:
-            shape, unit, order = (1, *shape), (1, *unit), (0, *(i + 1 for i in order))
+            shape = (1, *shape)
+            file_chunks = (1, *file_chunks)
+            order = (0, *(i + 1 for i in order))
         dtype = np.result_type(*{part.dtype for part in parts})
-        super().__init__(first.location, _with(shape, axis, sum(lengths)), dtype, unit, order)
-        self.parts, self.axis, self.is_new = parts, axis, is_new
+        super().__init__(
+            first.location, _with(shape, axis, sum(lengths)), dtype, file_chunks, order
+        )
+        self.parts = parts
+        self.axis = axis
+        self.is_new = is_new
         self.edges = np.cumsum([0, *lengths])
-        step = unit[axis]
-        self.seams[axis] = tuple(min(step, n - at) for n in lengths for at in range(0, n, step))
+        step = file_chunks[axis]
+        self.uneven_chunks[axis] = tuple(
+            min(step, n - at) for n in lengths for at in range(0, n, step)
+        )
 
-    def check_unit(self) -> None:
+    def check_file_chunks(self) -> None:
         """Each file was checked as it was opened."""
 
     def read(self, box: Box) -> np.ndarray:
@@ -76,7 +86,8 @@ class JoinedSparse(SparseBlocks):
         first = parts[0]
         counts = [np.diff(part.pointers).astype(np.int64) for part in parts]
         per_line = np.concatenate(counts) if axis == first.major else np.sum(counts, axis=0)
-        self.parts, self.axis = parts, axis
+        self.parts = parts
+        self.axis = axis
         self.edges = np.cumsum([0, *(part.shape[axis] for part in parts)])
         shape = _with(first.shape, axis, self.edges[-1])
         dtype = np.result_type(*{part.dtype for part in parts})

@@ -13,7 +13,7 @@ import xarray as xr
 from dcur.errors import InputError
 from dcur.io.aligning import align, same_labels
 from dcur.io.chunking import axis_of
-from dcur.io.contents import Stored, as_labels
+from dcur.io.contents import FileVariable, as_labels
 from dcur.io.joined_blocks import joined
 from dcur.io.options import option
 from dcur.labels.anndata import COLUMN, is_annotation, named
@@ -22,7 +22,7 @@ from dcur.labels.anndata import COLUMN, is_annotation, named
 _FACTOR = re.compile(r"scal(e|ing)|(\b|_)gains?(\b|_)|^(data.)?(offset|slope|intercept)", re.I)
 
 
-def join_files(files: Iterable[Stored], concat: str | int | None) -> Stored:
+def join_files(files: Iterable[FileVariable], concat: str | int | None) -> FileVariable:
     """Join along ``concat``, or else along the dimension whose coordinates change."""
     files = iter(files)
     first = next(files)
@@ -59,10 +59,10 @@ def join_files(files: Iterable[Stored], concat: str | int | None) -> Stored:
         for key, value in first.attrs.items()
         if all(str(piece.attrs.get(key)) == str(value) for piece in pieces)
     }
-    return Stored(blocks, dims, coords, attrs, first.name, band_axis=first.band_axis)
+    return FileVariable(blocks, dims, coords, attrs, first.name, band_axis=first.band_axis)
 
 
-def _along(piece: Stored, name: str, dim: str) -> xr.Variable:
+def _along(piece: FileVariable, name: str, dim: str) -> xr.Variable:
     """A scalar, such as a forecast's start, labels each of its file's positions."""
     coord = piece.coords[name]
     if coord.ndim or dim not in piece.dims:
@@ -70,35 +70,40 @@ def _along(piece: Stored, name: str, dim: str) -> xr.Variable:
     return coord.set_dims({dim: piece.blocks.shape[piece.dims.index(dim)]})
 
 
-def _mismatch(first: Stored, piece: Stored, difference: str) -> InputError:
+def _mismatch(first: FileVariable, piece: FileVariable, difference: str) -> InputError:
     return piece.blocks.location.error(
         f"it cannot be joined to {first.blocks.location}: {difference}. Open only files that "
         f"continue one another, or name the dimension that they continue with {option('concat')}."
     )
 
 
-def _alike(first: Stored, others: Iterable[Stored], dim: Any) -> tuple[list[Stored], set[str]]:
+def _alike(
+    first: FileVariable, others: Iterable[FileVariable], dim: Any
+) -> tuple[list[FileVariable], set[str]]:
     """The pieces in the order of the first along all but ``dim``, sharing its coordinates where
     they agree; and the dimensions along which one had to be reordered."""
-    pieces, reordered = [first], set()
+    pieces = [first]
+    reordered = set()
     for piece in others:
         _check_same_kind(first, piece)
         reordered |= {other for other in first.dims if other != dim and align(piece, first, other)}
         for name in _grid(first):
-            ours, theirs = piece.coords[name], first.coords[name]
+            ours = piece.coords[name]
+            theirs = first.coords[name]
             is_joined = dim in theirs.dims or name == dim
             if ours.equals(theirs) if is_joined else same_labels(ours, theirs):
                 piece.coords[name] = theirs
-        piece.label_readers, piece.axis_readers = {}, {}
+        piece.label_readers = {}
+        piece.axis_readers = {}
         pieces.append(piece)
     return pieces, reordered
 
 
-def _grid(piece: Stored) -> list[str]:
+def _grid(piece: FileVariable) -> list[str]:
     return sorted(name for name, coord in piece.coords.items() if not is_annotation(coord))
 
 
-def _check_same_kind(first: Stored, piece: Stored) -> None:
+def _check_same_kind(first: FileVariable, piece: FileVariable) -> None:
     for what, ours, theirs in [
         ("dimensions", piece.dims, first.dims),
         ("coordinates", _grid(piece), _grid(first)),
@@ -115,14 +120,15 @@ def _check_same_kind(first: Stored, piece: Stored) -> None:
                 f"like {name}={value}. Give {option(name)} to read them alike."
             )
     for name in _grid(first):
-        coord, other = piece.coords[name], first.coords[name]
+        coord = piece.coords[name]
+        other = first.coords[name]
         if _scale(coord) != _scale(other):
             raise _mismatch(first, piece, f"its {name!r} has other units or another calendar")
         if key := _other_projection(coord.attrs, other.attrs):
             raise _mismatch(first, piece, f"its map projection {name!r} has another {key}")
 
 
-def _factors(piece: Stored) -> dict[str, Any]:
+def _factors(piece: FileVariable) -> dict[str, Any]:
     found = {key: np.asarray(value) for key, value in piece.attrs.items() if _FACTOR.search(key)}
     return {
         key: [float(f"{number:.6g}") for number in value.ravel()]
@@ -136,7 +142,8 @@ def _other_projection(ours: dict[Any, Any], theirs: dict[Any, Any]) -> str | Non
     if "grid_mapping_name" not in ours or "grid_mapping_name" not in theirs:
         return None
     for key in sorted(ours.keys() & theirs.keys()):
-        first, second = np.ravel(ours[key]), np.ravel(theirs[key])
+        first = np.ravel(ours[key])
+        second = np.ravel(theirs[key])
         if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
             if first.shape != second.shape or not np.allclose(first, second, 1e-6, equal_nan=True):
                 return key
@@ -145,7 +152,7 @@ def _other_projection(ours: dict[Any, Any], theirs: dict[Any, Any]) -> str | Non
     return None
 
 
-def _take_annotations(piece: Stored) -> dict[Any, xr.Variable]:
+def _take_annotations(piece: FileVariable) -> dict[Any, xr.Variable]:
     names = [name for name, coord in piece.coords.items() if is_annotation(coord)]
     return {(coord.dims, coord.attrs[COLUMN]): coord for coord in map(piece.coords.pop, names)}
 
@@ -167,7 +174,7 @@ def _shared(tables: list[dict[Any, xr.Variable]], dim: str) -> Iterable[xr.Varia
             yield first
 
 
-def _storage(piece: Stored) -> str:
+def _storage(piece: FileVariable) -> str:
     return "sparse" if piece.blocks.is_sparse else "dense"
 
 
@@ -176,7 +183,7 @@ def _scale(coord: xr.Variable) -> tuple[Any, ...]:
     return coord.attrs.get("units"), calendar, coord.dtype.kind == "M"
 
 
-def _joining_dim(pieces: list[Stored], changing: list[str], reordered: set[str]) -> str:
+def _joining_dim(pieces: list[FileVariable], changing: list[str], reordered: set[str]) -> str:
     first = pieces[0]
     over = [first.coords[name].dims for name in changing]
     along = {str(dims[0]) for dims in over if len(dims) == 1} - reordered
@@ -194,7 +201,7 @@ def _joining_dim(pieces: list[Stored], changing: list[str], reordered: set[str])
     return "time" if "time" in scalars else scalars[0] if scalars else "file"
 
 
-def _in_order(pieces: list[Stored], dim: str, changing: list[str]) -> list[Stored]:
+def _in_order(pieces: list[FileVariable], dim: str, changing: list[str]) -> list[FileVariable]:
     """Sorted by a coordinate that runs one way, such as time. Files that overlap are refused."""
     coords = pieces[0].coords
     along = [name for name in changing if coords[name].dims == (dim,) and _is_time(coords[name])]
@@ -216,13 +223,13 @@ def _in_order(pieces: list[Stored], dim: str, changing: list[str]) -> list[Store
     return [pieces[i] for i in (order if rising else order[::-1])]
 
 
-def _check_no_label_repeats(pieces: list[Stored], dim: str, changing: list[str]) -> None:
+def _check_no_label_repeats(pieces: list[FileVariable], dim: str, changing: list[str]) -> None:
     """Records, such as the cells of two samples, may share names. Places and columns may not."""
     first = pieces[0]
     names = [name for name in changing if first.coords[name].dims == (dim,)]
     if dim == first.record_dim or not names:
         return
-    seen: dict[Any, Stored] = {}
+    seen: dict[Any, FileVariable] = {}
     for piece in pieces:
         columns = [piece.coords[name].values for name in ([dim] if dim in names else names)]
         for label in zip(*columns, strict=True):
@@ -235,7 +242,7 @@ def _is_time(coord: xr.Variable) -> bool:
     return coord.dtype.kind == "M" or hasattr(coord.values.flat[0], "calendar")
 
 
-def _check_other_dims(pieces: list[Stored], dim: str, changing: list[str]) -> None:
+def _check_other_dims(pieces: list[FileVariable], dim: str, changing: list[str]) -> None:
     first = pieces[0]
     for piece in pieces:
         sizes = zip(first.dims, piece.blocks.shape, first.blocks.shape, strict=True)
@@ -256,7 +263,7 @@ def _replace_placeholder_index(coords: dict[str, Any], dim: str, changing: list[
             return
 
 
-def _file_names(pieces: list[Stored]) -> np.ndarray:
+def _file_names(pieces: list[FileVariable]) -> np.ndarray:
     """Each path below the folder that they all share."""
     paths = [str(piece.blocks.location).replace(os.sep, "/").split("/") for piece in pieces]
     levels = zip(*(path[:-1] for path in paths), strict=False)

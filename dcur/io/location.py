@@ -19,14 +19,14 @@ from dcur.errors import InputError, require
 
 _USER_INFO = re.compile(r"(?<=://)[^/\s]+@")
 _QUERY = re.compile(r"\?[^\s'\"]*=[^\s'\"]*")
-_BUSY = re.compile(r"unable to lock|already open for write", re.IGNORECASE)
-_LACKING = re.compile(
+_LOCKED = re.compile(r"unable to lock|already open for write", re.IGNORECASE)
+_UNSUPPORTED_FEATURE = re.compile(
     r"undefined filter|required filter|plugin|codec not available|unknown codec|not supported"
     r"|unsupported|no zarr data type|no numpy equivalent|not built|is encrypted|requires the"
     r"|invalid zarr format 3 data_type",
     re.IGNORECASE,
 )
-_OF_THE_MACHINE = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO, errno.ESTALE, errno.ELOOP)
+_SYSTEM_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO, errno.ESTALE, errno.ELOOP)
 _WEB = ("http://", "https://")
 
 
@@ -143,16 +143,18 @@ class Location:
                 "or convert it to Zarr."
             )
         words = cause.replace(self.url, "")
-        if isinstance(error, BlockingIOError) or _BUSY.search(words):
+        if isinstance(error, BlockingIOError) or _LOCKED.search(words):
             remedy = "A program has it open for writing; close it there first."
-        elif isinstance(error, NotImplementedError | ImportError) or _LACKING.search(words):
+        elif isinstance(error, NotImplementedError | ImportError) or _UNSUPPORTED_FEATURE.search(
+            words
+        ):
             remedy = (
                 "It uses a compression, type or feature that the libraries here lack. Install or "
                 "upgrade the package for it (hdf5plugin for HDF5's filters), or write it without."
             )
         elif not self.is_local:
             remedy = "Check the URL, the storage options and that the file is whole."
-        elif isinstance(error, OSError) and error.errno in _OF_THE_MACHINE:
+        elif isinstance(error, OSError) and error.errno in _SYSTEM_ERRORS:
             remedy = "That is a limit or a fault of this machine, not of the file."
         elif isinstance(error, KeyError | TypeError | AttributeError):
             remedy = "dcur does not know this layout. Export the array from a program that does."

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from dcur.errors import require
-from dcur.io.contents import Stored
+from dcur.io.contents import FileVariable
 from dcur.io.options import option
 from dcur.labels.georeference import NODATA, recorded_transform, same_ground
 
@@ -27,16 +27,20 @@ _ADDED = {
 _POSITIONS = ("easting", "northing", "lon", "lat")
 
 
-def make_way(stored: Stored, names: Any) -> None:
+def free_dim_names(variable: FileVariable, names: Any) -> None:
     """Leave the names that a user gives to dimensions free, so that positions still label them."""
-    if stored.band_axis is None:
+    if variable.band_axis is None:
         return
     for name in names if isinstance(names, list | tuple) else [names]:
-        if isinstance(name, str) and name in _ADDED.keys() & stored.coords.keys() - {*stored.dims}:
-            stored.coords[_ADDED[name]] = stored.coords.pop(name)
+        if isinstance(name, str) and name in _ADDED.keys() & variable.coords.keys() - {
+            *variable.dims
+        }:
+            variable.coords[_ADDED[name]] = variable.coords.pop(name)
 
 
-def on_same_ground(files: Iterable[Stored], concat: str | int | None) -> Iterable[Stored]:
+def aligned_rasters(
+    files: Iterable[FileVariable], concat: str | int | None
+) -> Iterable[FileVariable]:
     """The files to be joined. Rasters must cover the same ground, unless joined side by side."""
     files = iter(files)
     first = next(files)
@@ -48,7 +52,7 @@ def on_same_ground(files: Iterable[Stored], concat: str | int | None) -> Iterabl
     for scene in scenes[1:]:
         if scene.dims != first.dims:
             return scenes
-        if difference := _other_ground(first, scene, side_by_side=concat in ("y", "x")):
+        if difference := _footprint_difference(first, scene, side_by_side=concat in ("y", "x")):
             raise scene.blocks.location.error(
                 f"it covers other ground than {first.blocks.location}: {difference}. Warp the "
                 "scenes to one grid, or make a mosaic with gdalbuildvrt and open the .vrt. For "
@@ -62,16 +66,18 @@ def on_same_ground(files: Iterable[Stored], concat: str | int | None) -> Iterabl
     for scene in scenes:
         if len(markers) > 1:
             scene.attrs[NODATA] = math.nan
-        make_way(scene, concat)
+        free_dim_names(scene, concat)
     return scenes
 
 
-def _plane(scene: Stored) -> tuple[int, ...]:
+def _plane(scene: FileVariable) -> tuple[int, ...]:
     sizes = dict(zip(scene.dims, scene.blocks.shape, strict=True))
     return sizes.get("y", 1), sizes.get("x", 1)
 
 
-def _other_ground(first: Stored, scene: Stored, side_by_side: bool) -> str | None:
+def _footprint_difference(
+    first: FileVariable, scene: FileVariable, side_by_side: bool
+) -> str | None:
     nowhere = xr.Variable((), 0)
     ours, theirs = (one.coords.get(MAPPING, nowhere).attrs for one in (scene, first))
     if bool(ours) != bool(theirs):
@@ -80,7 +86,8 @@ def _other_ground(first: Stored, scene: Stored, side_by_side: bool) -> str | Non
         return "its coordinate reference system differs"
     if side_by_side:
         return None
-    here, there = recorded_transform(ours), recorded_transform(theirs)
+    here = recorded_transform(ours)
+    there = recorded_transform(theirs)
     if here and there and not same_ground(here, there, _plane(first)):
         return f"its transform is {here}, not {there}"
     if bool(here) != bool(there) or any(
@@ -97,7 +104,7 @@ def _same_crs(first: str | None, second: str | None) -> bool:
     return crs.from_wkt(first) == crs.from_wkt(second)
 
 
-def _agree_on_bands(scenes: list[Stored], concat: str | int | None) -> None:
+def _agree_on_bands(scenes: list[FileVariable], concat: str | int | None) -> None:
     """Names such as "red 2020" and "red 2021" say nothing of which band matches which."""
     names = [scene.coords.get("band_name") for scene in scenes]
     known = [name for name in names if name is not None]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from dcur.engine.chunks import to_coo
-from dcur.io.blocks import Blocks, Box, box_shape, check_whole, enclosing_box
+from dcur.io.blocks import Blocks, Box, box_shape, check_read_size, enclosing_box
 from dcur.io.location import Location
 from dcur.labels.packing import Packing
 
@@ -68,7 +68,7 @@ class SparseInMemory(SparseBlocks):
 
 def check_sparse_size(location: Location, shape: Sequence[int], entries: int) -> None:
     what = f"a sparse matrix of {' x '.join(f'{n:,}' for n in shape)} with {entries:,} entries"
-    check_whole(location, 24 * int(entries) + 8 * sum(map(int, shape)), what)
+    check_read_size(location, 24 * int(entries) + 8 * sum(map(int, shape)), what)
 
 
 class CompressedBlocks(SparseBlocks):
@@ -77,7 +77,7 @@ class CompressedBlocks(SparseBlocks):
     def __init__(
         self, shape: Sequence[int], values: Blocks, indices: Blocks, pointers: Blocks, major: int
     ) -> None:
-        starts = pointers.whole("the index of a sparse matrix").astype(np.int64)
+        starts = pointers.read_whole("the index of a sparse matrix").astype(np.int64)
         super().__init__(values.location, shape, values.dtype, starts, major)
         check_sparse_size(self.location, self.shape, 0)
         if not (
@@ -91,13 +91,14 @@ class CompressedBlocks(SparseBlocks):
                 f"the index of a sparse matrix disagrees with its shape {self.shape} or its "
                 "number of entries. The file is corrupt; write it again."
             )
-        values.check_unit()
-        indices.check_unit()
+        values.check_file_chunks()
+        indices.check_file_chunks()
         self.values = values
         self.indices = indices
 
     def read(self, box: Box) -> scipy.sparse.csr_array:
-        lines, across = box[self.major], box[1 - self.major]
+        lines = box[self.major]
+        across = box[1 - self.major]
         starts = self.pointers[lines.start : lines.stop + 1]
         span = slice(int(starts[0]), int(starts[-1]))
         shape = (len(starts) - 1, self.shape[1 - self.major])

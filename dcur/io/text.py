@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from dcur.io.blocks import check_whole
+from dcur.io.blocks import check_read_size
 from dcur.io.location import Location
 from dcur.io.options import option
 
@@ -89,7 +89,7 @@ class TextFile:
         costs: Mapping[str, int] | None = None,
     ) -> None:
         self.location = location
-        check_whole(location, location.size(), "a text file")
+        check_read_size(location, location.size(), "a text file")
         with _decompressed(location) as stream:
             marked = _marked_encoding(stream.read(4096))
         is_utf8 = self._scan({"\n": _LINE_BYTES, **(costs or {})})
@@ -98,18 +98,21 @@ class TextFile:
     def _scan(self, costs: Mapping[str, int]) -> bool:
         """Whether the file is UTF-8. This also finds a broken or oversized archive."""
         decoder = codecs.getincrementaldecoder("utf-8")()
-        is_utf8, size, needed, line = True, 0, 0, 0
+        is_utf8 = True
+        size = 0
+        needed = 0
+        line = 0
         with _decompressed(self.location) as stream:
             for piece in itertools.chain(iter(lambda: stream.read(_PIECE), b""), [b""]):
                 size += len(piece)
-                check_whole(self.location, size, "the text unpacked so far")
+                check_read_size(self.location, size, "the text unpacked so far")
                 # Counting is a hundred times faster than parsing up to the limit would be.
                 codes = np.frombuffer(piece, np.uint8)
                 needed += sum(cost * _count(codes, mark) for mark, cost in costs.items())
-                check_whole(self.location, needed, f"what its first {size:,} bytes hold")
+                check_read_size(self.location, needed, f"what its first {size:,} bytes hold")
                 line = 0 if b"\n" in piece or b"\r" in piece else line + len(piece)
                 if line >= _PIECE:
-                    check_whole(self.location, _SPLIT_BYTES * line, "one line, once split")
+                    check_read_size(self.location, _SPLIT_BYTES * line, "one line, once split")
                 try:
                     decoder.decode(piece if is_utf8 else b"", final=not piece)
                 except UnicodeDecodeError:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from dcur.io.blocks import Blocks
-from dcur.io.contents import Entry, Stored, as_labels, as_text, refusal_for
+from dcur.io.contents import FileVariable, VariableEntry, as_labels, as_text, refusal_for
 from dcur.io.location import Location
 from dcur.io.sparse_blocks import CompressedBlocks
 
 
 @dataclass
-class Node:
+class TreeArray:
     """An array as stored, not yet unpacked. ``dims`` is None if the file names none."""
 
     blocks: Blocks
@@ -22,15 +22,15 @@ class Node:
     default_fill: Any = None
 
     def labels(self) -> np.ndarray:
-        return as_labels(self.blocks.whole("a list of labels"))
+        return as_labels(self.blocks.read_whole("a list of labels"))
 
 
 @dataclass
-class Tree:
+class GroupTree:
     """Arrays, and the attributes of groups, by path. The root's path is ``""``."""
 
     location: Location
-    arrays: dict[str, Node] = field(default_factory=dict)
+    arrays: dict[str, TreeArray] = field(default_factory=dict)
     groups: dict[str, dict[str, Any]] = field(default_factory=dict)
     unlimited: set[str] = field(default_factory=set)
 
@@ -44,7 +44,7 @@ class Tree:
         attrs = self.groups[group]
         shape = attrs.get("shape", attrs.get("h5sparse_shape"))
         if shape is None:
-            shape = self.arrays[f"{group}/shape"].blocks.whole()
+            shape = self.arrays[f"{group}/shape"].blocks.read_whole()
         return tuple(int(size) for size in shape)
 
     def sparse_matrix(self, group: str) -> CompressedBlocks:
@@ -55,13 +55,17 @@ class Tree:
         major = int(layout.startswith("csc"))
         return CompressedBlocks(self.sparse_shape(group), values, indices, pointers, major)
 
-    def sparse_entry(self, group: str, load: Any) -> Entry:
+    def sparse_entry(self, group: str, load: Any) -> VariableEntry:
         shape = self.sparse_shape(group)
-        return Entry(load, shape, refusal_for(shape, self.arrays[f"{group}/data"].blocks.dtype))
+        return VariableEntry(
+            load, shape, refusal_for(shape, self.arrays[f"{group}/data"].blocks.dtype)
+        )
 
-    def plain(self, path: str) -> Stored:
+    def plain(self, path: str) -> FileVariable:
         """A dense or sparse array with no labels."""
-        return Stored(self.arrays[path].blocks if path in self.arrays else self.sparse_matrix(path))
+        return FileVariable(
+            self.arrays[path].blocks if path in self.arrays else self.sparse_matrix(path)
+        )
 
 
 _SPARSE_PARTS = ("data", "indices", "indptr")

@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from dcur.errors import InputError
-from dcur.io.contents import Contents, Entry, Stored, as_labels, refusal_for
-from dcur.io.tree import Tree
+from dcur.io.contents import FileContents, FileVariable, VariableEntry, as_labels, refusal_for
+from dcur.io.tree import GroupTree
 from dcur.labels.anndata import annotation, named
 
 Columns = dict[str, Callable[[], Any]]
@@ -33,17 +33,17 @@ _AXES = {
 }
 
 
-def is_anndata(tree: Tree) -> bool:
+def is_anndata(tree: GroupTree) -> bool:
     return all(_is_table(tree, name) for name in ("obs", "var"))
 
 
-def _is_table(tree: Tree, path: str) -> bool:
+def _is_table(tree: GroupTree, path: str) -> bool:
     if path in tree.arrays:
         return tree.arrays[path].blocks.dtype.names is not None
     return "_index" in tree.groups.get(path, {})
 
 
-def contents(tree: Tree) -> Contents:
+def contents(tree: GroupTree) -> FileContents:
     entries = {}
     for path in [*tree.arrays, *tree.groups]:
         tables = _AXES.get(path if path.endswith("X") and path in _AXES else _parent(path))
@@ -54,17 +54,19 @@ def contents(tree: Tree) -> Contents:
         if tree.is_sparse_matrix(path):
             entries[name] = tree.sparse_entry(path, load)
         elif path in tree.arrays and (blocks := tree.arrays[path].blocks).ndim == 2:
-            entries[name] = Entry(load, blocks.shape, refusal_for(blocks.shape, blocks.dtype))
-    return Contents(entries, default="X" if "X" in entries else None)
+            entries[name] = VariableEntry(
+                load, blocks.shape, refusal_for(blocks.shape, blocks.dtype)
+            )
+    return FileContents(entries, default="X" if "X" in entries else None)
 
 
 def _parent(path: str) -> str:
     return path.rpartition("/")[0]
 
 
-def _load(tree: Tree, path: str, tables: tuple[str, str | None]) -> Stored:
-    stored = tree.plain(path)
-    stored.name = path.rpartition("/")[2].removeprefix("raw.")
+def _load(tree: GroupTree, path: str, tables: tuple[str, str | None]) -> FileVariable:
+    variable = tree.plain(path)
+    variable.name = path.rpartition("/")[2].removeprefix("raw.")
     dims: list[str] = []
     annotations: list[xr.Variable] = []
     for axis, table in enumerate(tables):
@@ -74,13 +76,13 @@ def _load(tree: Tree, path: str, tables: tuple[str, str | None]) -> Stored:
             continue
         index, columns = _columns(tree, table)
         names = _labels(columns[index])
-        if len(names) != stored.blocks.shape[axis]:
+        if len(names) != variable.blocks.shape[axis]:
             raise tree.location.error(
                 f"{table} has {len(names):,} names, but {path} has the shape "
-                f"{stored.blocks.shape}. The file is corrupt; write it again."
+                f"{variable.blocks.shape}. The file is corrupt; write it again."
             )
-        stored.coords[dims[-1]] = xr.Variable(dims[-1], names)
-        stored.axis_readers[axis] = {
+        variable.coords[dims[-1]] = xr.Variable(dims[-1], names)
+        variable.axis_readers[axis] = {
             prefix + key: partial(_labels, read)
             for prefix in ("", f"{table}/")
             for key, read in columns.items()
@@ -88,17 +90,17 @@ def _load(tree: Tree, path: str, tables: tuple[str, str | None]) -> Stored:
         if dims[-1] == dim:
             others = {key: read for key, read in columns.items() if key != index}
             annotations += _annotations(tree, dim, others, len(names))
-    stored.dims = tuple(dims)
-    stored.coords |= named(annotations, dims)
-    stored.record_dim = dims[0]
-    return stored
+    variable.dims = tuple(dims)
+    variable.coords |= named(annotations, dims)
+    variable.record_dim = dims[0]
+    return variable
 
 
 def _labels(read: Callable[[], Any]) -> np.ndarray:
     return annotation("_", "", read()).values
 
 
-def _annotations(tree: Tree, dim: str, columns: Columns, length: int) -> Iterator[xr.Variable]:
+def _annotations(tree: GroupTree, dim: str, columns: Columns, length: int) -> Iterator[xr.Variable]:
     for name, read in columns.items():
         try:
             with tree.location.reading(f"the column {name!r}"):
@@ -110,7 +112,7 @@ def _annotations(tree: Tree, dim: str, columns: Columns, length: int) -> Iterato
             yield coord
 
 
-def _columns(tree: Tree, table: str) -> tuple[str, Columns]:
+def _columns(tree: GroupTree, table: str) -> tuple[str, Columns]:
     """The name of a table's index, and a reader for each of its columns."""
     if table in tree.arrays:
         fields = list(tree.arrays[table].blocks.dtype.names or ())
@@ -125,12 +127,12 @@ def _columns(tree: Tree, table: str) -> tuple[str, Columns]:
     return attrs["_index"], {name: partial(_column, tree, f"{table}/{name}") for name in names}
 
 
-def _field(tree: Tree, table: str, name: str) -> Any:
-    values = as_labels(tree.arrays[table].blocks.whole("a table of labels")[name])
+def _field(tree: GroupTree, table: str, name: str) -> Any:
+    values = as_labels(tree.arrays[table].blocks.read_whole("a table of labels")[name])
     return _decoded(tree, values, f"uns/{name}_categories", False)
 
 
-def _column(tree: Tree, path: str) -> Any:
+def _column(tree: GroupTree, path: str) -> Any:
     if path in tree.arrays:
         table, _, name = path.rpartition("/")
         categories = f"{table}/__categories/{name}"
@@ -147,7 +149,7 @@ def _column(tree: Tree, path: str) -> Any:
     return np.where(is_missing, blank, values) if is_missing.any() else values
 
 
-def _decoded(tree: Tree, codes: np.ndarray, categories: str, is_ordered: Any) -> Any:
+def _decoded(tree: GroupTree, codes: np.ndarray, categories: str, is_ordered: Any) -> Any:
     if categories not in tree.arrays and categories not in tree.groups:
         return codes
     return pd.Categorical.from_codes(codes, _column(tree, categories), bool(is_ordered))

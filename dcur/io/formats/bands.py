@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcur.io.blocks import Blocks, Box, Derived
-from dcur.io.contents import Stored
+from dcur.io.blocks import Blocks, Box, DerivedBlocks
+from dcur.io.contents import FileVariable
 from dcur.io.location import Location
 from dcur.io.scenes import MAPPING
 
@@ -49,21 +49,25 @@ def changes_values(sidecar: Location, known: tuple[str, ...] = ()) -> bool:
     return bool({b"".join(pair).decode() for pair in found} - {*known})
 
 
-def note_unread_ground(stored: Stored, georeferencing: str, reason: str | None = None) -> None:
+def note_unread_georeferencing(
+    variable: FileVariable, georeferencing: str, reason: str | None = None
+) -> None:
     """Keep the text that places a scene, by which scenes of other ground are still told apart."""
-    stored.coords[MAPPING] = xr.Variable((), 0, {"unread": georeferencing})
+    variable.coords[MAPPING] = xr.Variable((), 0, {"unread": georeferencing})
     reason = reason or 'Install rasterio to keep it: pip install "dcur[raster]".'
     warnings.warn(f"A raster's georeferencing is left out. {reason}", stacklevel=2)
 
 
-class Unpacked(Derived):
+class UnpackedBands(DerivedBlocks):
     """No-data becomes NaN; then each band, along the last axis, gets its scale and offset."""
 
     def __init__(
         self, inner: Blocks, nodata: float | None, scales: Any = 1.0, offsets: Any = 0.0
     ) -> None:
-        self.nodata, self.is_scaled = nodata, is_scaled(scales, offsets)
-        self.scales, self.offsets = np.asarray(scales), np.asarray(offsets)
+        self.nodata = nodata
+        self.is_scaled = is_scaled(scales, offsets)
+        self.scales = np.asarray(scales)
+        self.offsets = np.asarray(offsets)
         dtype = unpacked_dtype(inner.dtype, is_masked=nodata is not None, is_scaled=self.is_scaled)
         super().__init__(inner, dtype)
 

@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 
 from dcur.errors import require
-from dcur.io.blocks import Blocks, Transposed
-from dcur.io.contents import Contents, Stored, as_labels
+from dcur.io.blocks import Blocks, TransposedBlocks
+from dcur.io.contents import FileContents, FileVariable, as_labels
 from dcur.io.formats import bands, gdal
 from dcur.io.location import Location
-from dcur.io.options import Options
+from dcur.io.options import ReadOptions
 from dcur.io.raw import RawBlocks
 from dcur.io.text import TextFile
 from dcur.labels.georeference import NODATA
@@ -30,7 +30,13 @@ _DATA_SUFFIXES = ["", ".img", ".dat", ".raw", ".bil", ".bip", ".bsq", ".bin", ".
 _DATA_SUFFIXES += [".hyspex", ".cube"]
 _LAYOUT = ("samples", "lines", "bands", "header offset", "data type", "interleave", "byte order")
 _PER_BAND = {"wavelength": "band", "fwhm": "fwhm", "bbl": "bbl", "band names": "band_name"}
-_GROUND = ("map info", "coordinate system string", "projection info", "geo points", "rpc info")
+_GEOREFERENCING = (
+    "map info",
+    "coordinate system string",
+    "projection info",
+    "geo points",
+    "rpc info",
+)
 # Each with the element by which GDAL repeats it in an .aux.xml file.
 _UNPACKING = {
     "data ignore value": "NoDataValue",
@@ -42,39 +48,39 @@ _OF_STORED_NUMBERS = ("data reflectance gain values", "data reflectance offset v
 _OTHER_RASTER = "If it is another kind of raster, open a VRT of it: gdal_translate IN OUT.vrt."
 
 
-def read(location: Location, options: Options) -> Contents:
+def read(location: Location, options: ReadOptions) -> FileContents:
     is_header = location.name.lower().endswith(".hdr")
     header_file = location if is_header else find_header(location)
     if header_file is None:
         raise location.error(
             f"there is no ENVI header beside it. Put its .hdr in the same folder. {_OTHER_RASTER}"
         )
-    header = _Header(header_file, options.encoding)
+    header = _EnviHeader(header_file, options.encoding)
     blocks = _values(header, _find_data(header) if is_header else location)
     if "spectral library" in header.fields.get("file type", "").lower():
-        stored = Stored(blocks, ("spectrum", "band"))
+        variable = FileVariable(blocks, ("spectrum", "band"))
         if "spectra names" in header.fields:
             names = header.items("spectra names", blocks.shape[0])
             del header.fields["spectra names"]
-            stored.coords["spectrum"] = xr.Variable("spectrum", as_labels(names))
+            variable.coords["spectrum"] = xr.Variable("spectrum", as_labels(names))
     else:
-        stored = Stored(blocks, _DIMS)
-    _label_bands(stored, header)
+        variable = FileVariable(blocks, _DIMS)
+    _label_bands(variable, header)
     known = tuple(element for key, element in _UNPACKING.items() if header.fields.get(key))
-    _unpack(stored, header)
-    stored.attrs |= {
+    _unpack(variable, header)
+    variable.attrs |= {
         key.replace(" ", "_"): value
         for key, value in header.fields.items()
         if key not in (*_LAYOUT, "data ignore value")
     }
     if blocks.ndim == 3:
-        gdal.number_bands(stored, "band")
-        _ask_gdal(stored, header, known)
-    return Contents.single(stored)
+        gdal.number_bands(variable, "band")
+        _add_gdal_information(variable, header, known)
+    return FileContents.single(variable)
 
 
-def _unpack(stored: Stored, header: "_Header") -> None:
-    count = stored.blocks.shape[-1]
+def _unpack(variable: FileVariable, header: "_EnviHeader") -> None:
+    count = variable.blocks.shape[-1]
     nodata = header.number("data ignore value") if header.fields.get("data ignore value") else None
     lists = {"data gain values": 1.0, "data offset values": 0.0}
     scales, offsets = (
@@ -85,41 +91,43 @@ def _unpack(stored: Stored, header: "_Header") -> None:
         for key in (*lists, *_OF_STORED_NUMBERS):
             header.fields.pop(key, None)
     if nodata is not None:
-        stored.attrs[NODATA] = np.nan if is_scaled else nodata
+        variable.attrs[NODATA] = np.nan if is_scaled else nodata
     if nodata is not None and not is_scaled:
-        gdal.note_integers(stored, stored.blocks.dtype)
+        gdal.note_integers(variable, variable.blocks.dtype)
     if nodata is not None or is_scaled:
-        stored.blocks = bands.Unpacked(stored.blocks, nodata, scales, offsets)
+        variable.blocks = bands.UnpackedBands(variable.blocks, nodata, scales, offsets)
 
 
-def _ask_gdal(stored: Stored, header: "_Header", known: tuple[str, ...]) -> None:
+def _add_gdal_information(
+    variable: FileVariable, header: "_EnviHeader", known: tuple[str, ...]
+) -> None:
     """Add the map, and let GDAL read the values if a file beside them changes them."""
-    data = stored.blocks.location
+    data = variable.blocks.location
     beside = bands.sidecars(data)
     changing = [file.name for file in beside if bands.changes_values(file, known)]
-    ground = [header.fields.get(key) for key in _GROUND]
+    georeferencing = [header.fields.get(key) for key in _GEOREFERENCING]
     if changing:
         require("rasterio", extra="raster", purpose=f"Reading {data} with {changing[0]}")
-    elif not (any(ground) or beside):
+    elif not (any(georeferencing) or beside):
         return
     reason = None
     if bands.has_rasterio():
         try:
             with gdal.opened(data, "ENVI") as dataset:
-                if (*dataset.shape, dataset.count) != stored.blocks.shape:
+                if (*dataset.shape, dataset.count) != variable.blocks.shape:
                     raise OSError("it finds another header")
                 if changing:
                     read = gdal.RasterBlocks(data, dataset, dataset.indexes)
-                    stored.blocks = Transposed(read, (1, 2, 0))
-                    gdal.note_nodata(stored, dataset)
-                gdal.locate_pixels(stored, dataset)
+                    variable.blocks = TransposedBlocks(read, (1, 2, 0))
+                    gdal.note_nodata(variable, dataset)
+                gdal.locate_pixels(variable, dataset)
             return
         except OSError as error:
             if changing:
                 raise
             reason = f"GDAL cannot open {data}: {data.scrub(str(error))}"
-    if any(ground):
-        bands.note_unread_ground(stored, repr(ground), reason)
+    if any(georeferencing):
+        bands.note_unread_georeferencing(variable, repr(georeferencing), reason)
 
 
 def find_header(data: Location) -> Location | None:
@@ -128,7 +136,7 @@ def find_header(data: Location) -> Location | None:
     return next((header for header in beside if header.is_file()), None)
 
 
-class _Header:
+class _EnviHeader:
     def __init__(self, location: Location, encoding: str | None) -> None:
         self.location = location
         text = "".join(TextFile(location, encoding, fallback="latin-1").lines())
@@ -182,7 +190,7 @@ class _Header:
         return items
 
 
-def _find_data(header: _Header) -> Location:
+def _find_data(header: _EnviHeader) -> Location:
     location = header.location
     stem = location.name[: -len(".hdr")]
     found = []
@@ -196,7 +204,7 @@ def _find_data(header: _Header) -> Location:
     return found[0]
 
 
-def _values(header: _Header, data: Location) -> Blocks:
+def _values(header: _EnviHeader, data: Location) -> Blocks:
     shape = [header.integer(key) for key in ("lines", "samples", "bands")]
     if header.integer("data type") not in _DTYPES:
         raise header.bad("data type", f"one of {', '.join(map(str, _DTYPES))}")
@@ -219,22 +227,22 @@ def _values(header: _Header, data: Location) -> Blocks:
         )
     if "spectral library" in header.fields.get("file type", "").lower():
         return RawBlocks(data, (shape[0], shape[1] * shape[2]), dtype, offset)
-    return Transposed(raw, [order.index(axis) for axis in range(3)])
+    return TransposedBlocks(raw, [order.index(axis) for axis in range(3)])
 
 
-def _label_bands(stored: Stored, header: _Header) -> None:
+def _label_bands(variable: FileVariable, header: _EnviHeader) -> None:
     for key, name in _PER_BAND.items():
-        if not header.fields.get(key) or (key == "band names" and stored.blocks.ndim == 2):
+        if not header.fields.get(key) or (key == "band names" and variable.blocks.ndim == 2):
             continue
-        count = stored.blocks.shape[-1]
+        count = variable.blocks.shape[-1]
         # Names may hold commas, so a list that does not add up stays an attribute.
         if key == "band names" and header.fields[key].rstrip(", ").count(",") + 1 != count:
             continue
         is_text = key == "band names"
         values = as_labels(header.items(key, count)) if is_text else header.numbers(key, count)
-        stored.coords[name] = xr.Variable("band", values)
+        variable.coords[name] = xr.Variable("band", values)
         del header.fields[key]
-    if "band" in stored.coords and "wavelength units" in header.fields:
-        stored.coords["band"].attrs["units"] = header.fields.pop("wavelength units")
-    if "band" not in stored.coords and "band_name" in stored.coords:
-        stored.coords["band"] = stored.coords.pop("band_name")
+    if "band" in variable.coords and "wavelength units" in header.fields:
+        variable.coords["band"].attrs["units"] = header.fields.pop("wavelength units")
+    if "band" not in variable.coords and "band_name" in variable.coords:
+        variable.coords["band"] = variable.coords.pop("band_name")

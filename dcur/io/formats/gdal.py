@@ -11,11 +11,11 @@ import xarray as xr
 
 from dcur.engine.lazy import lazy_array
 from dcur.errors import require
-from dcur.io.blocks import Blocks, Box, Transposed, box_shape, check_whole
-from dcur.io.contents import Contents, Entry, Stored, as_labels
+from dcur.io.blocks import Blocks, Box, TransposedBlocks, box_shape, check_read_size
+from dcur.io.contents import FileContents, FileVariable, VariableEntry, as_labels
 from dcur.io.formats.bands import is_nodata, is_scaled, unpacked_dtype
 from dcur.io.location import Location
-from dcur.io.options import Options
+from dcur.io.options import ReadOptions
 from dcur.io.scenes import MAPPING
 from dcur.labels.georeference import INTEGERS, NODATA, STORED_NUMBERS, Transform, transform_text
 
@@ -28,25 +28,25 @@ _SETTINGS = {
 _UNSAFE_TAGS = (*STORED_NUMBERS, "coordinates", "grid_mapping", NODATA, INTEGERS)
 
 
-def read_vrt(location: Location, options: Options) -> Contents:
+def read_vrt(location: Location, options: ReadOptions) -> FileContents:
     return contents(location, "VRT")
 
 
-def read_jpeg2000(location: Location, options: Options) -> Contents:
+def read_jpeg2000(location: Location, options: ReadOptions) -> FileContents:
     return contents(location, "JP2OpenJPEG")
 
 
 @contextmanager
-def opened(location: Location, driver: str, *, is_placed: bool = False) -> Iterator[Any]:
+def opened(location: Location, driver: str, *, is_georeferenced: bool = False) -> Iterator[Any]:
     rasterio = require("rasterio", extra="raster", purpose=f"Reading {location}")
     from dcur.io.formats.gdal_urls import opening
 
     settings = _SETTINGS | ({} if location.is_local else {"GDAL_DISABLE_READDIR_ON_OPEN": "YES"})
-    with rasterio.Env(**settings), opening(location, driver, is_placed) as dataset:
+    with rasterio.Env(**settings), opening(location, driver, is_georeferenced) as dataset:
         yield dataset
 
 
-def contents(location: Location, driver: str, dims: tuple[str, ...] | None = None) -> Contents:
+def contents(location: Location, driver: str, dims: tuple[str, ...] | None = None) -> FileContents:
     """``dims`` orders y, x and the dimension of the bands. One band has no such dimension."""
     with opened(location, driver) as dataset:
         if not dataset.count:
@@ -55,14 +55,16 @@ def contents(location: Location, driver: str, dims: tuple[str, ...] | None = Non
         bands = {"": dataset.indexes}
         if dataset.count > 2 and any(flag.name == "alpha" for flag in dataset.mask_flag_enums[0]):
             bands["colours"] = dataset.indexes[:-1]
-        found = {name: _stored(location, dataset, dims, some) for name, some in bands.items()}
+        found = {
+            name: _file_variable(location, dataset, dims, some) for name, some in bands.items()
+        }
         if dataset.colorinterp[0].name == "palette" and driver != "GTiff":  # see tiff.read
             warn_of_palette(location)
     entries = {
-        name: Entry(lambda stored=stored: stored, stored.blocks.shape)  # type: ignore[misc]
-        for name, stored in found.items()
+        name: VariableEntry(lambda variable=variable: variable, variable.blocks.shape)  # type: ignore[misc]
+        for name, variable in found.items()
     }
-    return Contents(entries, default="")
+    return FileContents(entries, default="")
 
 
 def warn_of_palette(location: Location) -> None:
@@ -73,66 +75,68 @@ def warn_of_palette(location: Location) -> None:
     )
 
 
-def _stored(location: Location, dataset: Any, dims: tuple[str, ...], bands: Any) -> Stored:
+def _file_variable(
+    location: Location, dataset: Any, dims: tuple[str, ...], bands: Any
+) -> FileVariable:
     blocks: Blocks = RasterBlocks(location, dataset, bands, has_band_axis=len(dims) == 3)
     if len(dims) == 3 and dims[0] == "y":
-        blocks = Transposed(blocks, (1, 2, 0))
-    stored = Stored(blocks, dims, record_dim="file", band_axis=-3)
-    _describe(stored, dataset, bands)
-    return stored
+        blocks = TransposedBlocks(blocks, (1, 2, 0))
+    variable = FileVariable(blocks, dims, record_dim="file", band_axis=-3)
+    _describe(variable, dataset, bands)
+    return variable
 
 
-def _describe(stored: Stored, dataset: Any, bands: Any) -> None:
+def _describe(variable: FileVariable, dataset: Any, bands: Any) -> None:
     """Give an array with the dimensions y and x the labels and attributes of some bands."""
-    stored.attrs |= {key: text for key, text in dataset.tags().items() if key not in _UNSAFE_TAGS}
+    variable.attrs |= {key: text for key, text in dataset.tags().items() if key not in _UNSAFE_TAGS}
     names = [dataset.descriptions[band - 1] or "" for band in bands]
-    dim = next((dim for dim in stored.dims if dim in ("band", "sample")), None)
+    dim = next((dim for dim in variable.dims if dim in ("band", "sample")), None)
     if dim is not None:
-        number_bands(stored, dim)
+        number_bands(variable, dim)
     if any(names):
         labels = as_labels(names)
-        stored.coords["band_name"] = xr.Variable(dim or (), labels if dim else labels.reshape(()))
+        variable.coords["band_name"] = xr.Variable(dim or (), labels if dim else labels.reshape(()))
     if dim is not None:
-        _note_wavelengths(stored, dim, [dataset.tags(band) for band in bands])
+        _note_wavelengths(variable, dim, [dataset.tags(band) for band in bands])
     units = {dataset.units[band - 1] for band in bands}
     if len(units) == 1 and (unit := units.pop()):
-        stored.attrs["units"] = unit
-    note_nodata(stored, dataset)
-    locate_pixels(stored, dataset)
+        variable.attrs["units"] = unit
+    note_nodata(variable, dataset)
+    locate_pixels(variable, dataset)
 
 
-def _note_wavelengths(stored: Stored, dim: str, tags: list[dict[str, str]]) -> None:
+def _note_wavelengths(variable: FileVariable, dim: str, tags: list[dict[str, str]]) -> None:
     with suppress(KeyError, ValueError):
         values = [float(band["wavelength"]) for band in tags]
         units = tags[0].get("wavelength_units")
-        stored.coords["wavelength"] = xr.Variable(dim, values, {"units": units} if units else {})
+        variable.coords["wavelength"] = xr.Variable(dim, values, {"units": units} if units else {})
 
 
-def number_bands(stored: Stored, dim: str) -> None:
+def number_bands(variable: FileVariable, dim: str) -> None:
     """GDAL's numbers, from 1. They are no index, so that positions still select."""
-    axis = stored.dims.index(dim)
-    numbers = xr.Variable(dim, np.arange(1, stored.blocks.shape[axis] + 1))
-    stored.coords["band_number" if dim == "band" else "band"] = numbers
-    stored.band_axis = axis - len(stored.dims)
+    axis = variable.dims.index(dim)
+    numbers = xr.Variable(dim, np.arange(1, variable.blocks.shape[axis] + 1))
+    variable.coords["band_number" if dim == "band" else "band"] = numbers
+    variable.band_axis = axis - len(variable.dims)
 
 
-def note_nodata(stored: Stored, dataset: Any) -> None:
+def note_nodata(variable: FileVariable, dataset: Any) -> None:
     """The value under which gaps are written back; NaN where the file's own will not do."""
     if any(flags[0].name != "all_valid" for flags in dataset.mask_flag_enums):
         markers = set(dataset.nodatavals)
         is_usable = len(markers) == 1 and None not in markers
         is_usable = is_usable and not is_scaled(dataset.scales, dataset.offsets)
-        stored.attrs[NODATA] = markers.pop() if is_usable else np.nan
+        variable.attrs[NODATA] = markers.pop() if is_usable else np.nan
         if is_usable and len(set(dataset.dtypes)) == 1 and "complex" not in dataset.dtypes[0]:
-            note_integers(stored, np.dtype(dataset.dtypes[0]))
+            note_integers(variable, np.dtype(dataset.dtypes[0]))
 
 
-def note_integers(stored: Stored, dtype: np.dtype) -> None:
+def note_integers(variable: FileVariable, dtype: np.dtype) -> None:
     if dtype.kind in "iu":
-        stored.attrs[INTEGERS] = dtype.name
+        variable.attrs[INTEGERS] = dtype.name
 
 
-def locate_pixels(stored: Stored, dataset: Any) -> None:
+def locate_pixels(variable: FileVariable, dataset: Any) -> None:
     """Add the CRS, the transform and each pixel's centre on the map, as far as they are known."""
     attrs: dict[str, Any] = {}
     points, points_crs = dataset.gcps
@@ -147,10 +151,10 @@ def locate_pixels(stored: Stored, dataset: Any) -> None:
     if not dataset.transform.is_identity:
         transform = dataset.transform.to_gdal()
         attrs["GeoTransform"] = transform_text(transform)
-        stored.coords |= _centres(stored.blocks.location, transform, dataset.shape, crs)
+        variable.coords |= _centres(variable.blocks.location, transform, dataset.shape, crs)
     if attrs:
-        stored.coords[MAPPING] = xr.Variable((), 0, attrs)
-        stored.attrs["grid_mapping"] = MAPPING
+        variable.coords[MAPPING] = xr.Variable((), 0, attrs)
+        variable.attrs["grid_mapping"] = MAPPING
 
 
 def _features(points: list[Any]) -> list[dict[str, Any]]:
@@ -179,12 +183,12 @@ def _centres(
             "northing": {"standard_name": "projection_y_coordinate", **units},
             "easting": {"standard_name": "projection_x_coordinate", **units},
         }
-    check_whole(
+    check_read_size(
         location, 8 * sum(shape), f"the map positions of {shape[0]:,} x {shape[1]:,} pixels"
     )
     centres = {}
     for axis, (name, attrs) in enumerate(labels.items()):
-        plane = _Centres(location, shape, transform[:3] if axis else transform[3:])
+        plane = _PixelCentres(location, shape, transform[:3] if axis else transform[3:])
         if transform[2] or transform[4]:
             values = lazy_array(plane, 2048, np.empty((0, 0)))
             centres[name] = xr.Variable(("y", "x"), values, attrs)
@@ -193,7 +197,7 @@ def _centres(
     return centres
 
 
-class _Centres(Blocks):
+class _PixelCentres(Blocks):
     """One map coordinate of every pixel. A rotated scene needs them all, so they stay lazy."""
 
     def __init__(self, location: Location, shape: tuple[int, int], terms: Transform) -> None:
@@ -212,8 +216,9 @@ class RasterBlocks(Blocks):
     def __init__(
         self, location: Location, dataset: Any, bands: Any, *, has_band_axis: bool = True
     ) -> None:
-        self.driver, self.bands = dataset.driver, list(bands)
-        self.is_placed = not dataset.transform.is_identity
+        self.driver = dataset.driver
+        self.bands = list(bands)
+        self.is_georeferenced = not dataset.transform.is_identity
         places = np.array(self.bands) - 1
         kinds = [dataset.dtypes[place].replace("complex_int16", "complex64") for place in places]
         self.is_mixed = len(set(kinds)) > 1
@@ -232,16 +237,17 @@ class RasterBlocks(Blocks):
         dtype = unpacked_dtype(dtype, is_masked=self.is_masked, is_scaled=self.is_scaled)
         together = dataset.tags(ns="IMAGE_STRUCTURE").get("INTERLEAVE") == "PIXEL"
         shape = (len(places), *dataset.shape)
-        unit = (len(places) if together else 1, *dataset.block_shapes[0])
+        file_chunks = (len(places) if together else 1, *dataset.block_shapes[0])
         if has_band_axis:
-            super().__init__(location, shape, dtype, unit, (1, 2, 0) if together else None)
+            super().__init__(location, shape, dtype, file_chunks, (1, 2, 0) if together else None)
         else:
-            super().__init__(location, shape[1:], dtype, unit[1:])
+            super().__init__(location, shape[1:], dtype, file_chunks[1:])
 
     def read(self, box: Box) -> np.ndarray:
         some = box[0] if self.ndim == 3 else slice(0, 1)
-        bands, window = self.bands[some], tuple((part.start, part.stop) for part in box[-2:])
-        with opened(self.location, self.driver, is_placed=self.is_placed) as dataset:
+        bands = self.bands[some]
+        window = tuple((part.start, part.stop) for part in box[-2:])
+        with opened(self.location, self.driver, is_georeferenced=self.is_georeferenced) as dataset:
             groups = [[band] for band in bands] if self.is_mixed else [bands]
             parts = [dataset.read(group, window=window) for group in groups]
             stored = np.concatenate(parts) if self.is_mixed else parts[0]

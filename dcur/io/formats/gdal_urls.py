@@ -16,24 +16,24 @@ _FILTERS = Lock()  # warning filters are shared by all threads
 
 
 @contextmanager
-def opening(location: Location, driver: str, is_placed: bool) -> Iterator[Any]:
-    folder = None if location.is_local else _Folder(location)
+def opening(location: Location, driver: str, is_georeferenced: bool) -> Iterator[Any]:
+    folder = None if location.is_local else _RemoteFolder(location)
     path = location.url if folder is None else f"{folder.name}/{location.name}"
-    with nullcontext() if is_placed else anywhere():
+    with nullcontext() if is_georeferenced else ignoring_missing_georeferencing():
         dataset = rasterio.open(path, driver=driver, opener=folder)
     with dataset:
         yield dataset
 
 
 @contextmanager
-def anywhere() -> Iterator[None]:
+def ignoring_missing_georeferencing() -> Iterator[None]:
     """Without rasterio's warning that a raster is not georeferenced."""
     ignored = rasterio.errors.NotGeoreferencedWarning
     with _FILTERS, warnings.catch_warnings(action="ignore", category=ignored):
         yield
 
 
-class _Folder(FileContainer):
+class _RemoteFolder(FileContainer):
     """The files around a URL, under a made-up folder name that holds no credentials."""
 
     name = "remote"

@@ -5,17 +5,21 @@ from collections.abc import Callable
 from typing import Any
 
 from dcur.errors import require
-from dcur.io.contents import Contents, Stored
+from dcur.io.contents import FileContents, FileVariable
 from dcur.io.formats import bands, gdal
 from dcur.io.location import Location
 from dcur.io.raw import check_not_truncated
 from dcur.labels.georeference import NODATA
 
-LERC, PALETTE = 34887, 3
-_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+LERC = 34887
+PALETTE = 3
+_GDAL_METADATA = 42112
+_GDAL_NODATA = 42113
 # Pixel size, tie points, transform, CRS keys, their numbers and RPC.
-_GROUND_TAGS = (33550, 33922, 34264, 34735, 34736, 50844)
-_GREY, _RGB, _YCBCR = (0, 1), 2, 6
+_GEOREFERENCING_TAGS = (33550, 33922, 34264, 34735, 34736, 50844)
+_GREY = (0, 1)
+_RGB = 2
+_YCBCR = 6
 _SCALE = re.compile(r'role="(scale|offset)"[^>]*>([^<]*)<')
 
 
@@ -31,19 +35,21 @@ def images(tiff: Any) -> list[Any]:
 
 
 def read(
-    location: Location, tiff: Any, series: Any, by_tifffile: Callable[[], Stored]
-) -> Contents | None:
+    location: Location, tiff: Any, series: Any, by_tifffile: Callable[[], FileVariable]
+) -> FileContents | None:
     """A series as a raster; None if it is a stack from a microscope or a plain array."""
     page = series.keyframe
     is_one_page = len(series) == 1 and series.shape == page.shape and set(series.axes) <= {*"YXS"}
-    is_gdals = is_one_page and page.index == 0 and len(images(tiff)) == 1
-    is_tagged = any(code in page.tags for code in (*_GROUND_TAGS, _GDAL_METADATA, _GDAL_NODATA))
+    is_single_image = is_one_page and page.index == 0 and len(images(tiff)) == 1
+    is_tagged = any(
+        code in page.tags for code in (*_GEOREFERENCING_TAGS, _GDAL_METADATA, _GDAL_NODATA)
+    )
     beside = bands.sidecars(location, world_files=True) if is_one_page else []
-    if not (is_tagged or beside or (is_gdals and series.kind in ("generic", "uniform"))):
+    if not (is_tagged or beside or (is_single_image and series.kind in ("generic", "uniform"))):
         return None
     needs = _needs_gdal(tiff, page, beside)
     # GDAL would turn CMYK and Lab into RGBA.
-    can_decode = is_gdals and page.photometric in (*_GREY, _RGB, PALETTE, _YCBCR)
+    can_decode = is_single_image and page.photometric in (*_GREY, _RGB, PALETTE, _YCBCR)
     if can_decode and (needs or ((is_tagged or beside) and bands.has_rasterio())):
         require("rasterio", extra="raster", purpose=f"Reading {location}, which has {needs},")
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
@@ -55,7 +61,7 @@ def read(
             f"it has {needs}, which dcur applies only to a file with one image in grey or RGB "
             "bands. Convert it with gdal_translate."
         )
-    return Contents.single(_labelled(by_tifffile(), page, beside))
+    return FileContents.single(_labelled(by_tifffile(), page, beside))
 
 
 def _needs_gdal(tiff: Any, page: Any, beside: list[Location]) -> str | None:
@@ -73,21 +79,21 @@ def _needs_gdal(tiff: Any, page: Any, beside: list[Location]) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def _labelled(stored: Stored, page: Any, beside: list[Location]) -> Stored:
-    location = stored.blocks.location
-    ground = [page.tags.valueof(code) for code in _GROUND_TAGS]
-    ground += [file.head(1024).split() for file in beside if not file.name.endswith(".xml")]
-    is_placed = any(part is not None for part in ground)
-    stored.record_dim = stored.record_dim or "file"
-    if is_placed:
-        stored.band_axis = -3
-    if "sample" in stored.dims:
-        gdal.number_bands(stored, "sample")
+def _labelled(variable: FileVariable, page: Any, beside: list[Location]) -> FileVariable:
+    location = variable.blocks.location
+    georeferencing = [page.tags.valueof(code) for code in _GEOREFERENCING_TAGS]
+    georeferencing += [file.head(1024).split() for file in beside if not file.name.endswith(".xml")]
+    is_georeferenced = any(part is not None for part in georeferencing)
+    variable.record_dim = variable.record_dim or "file"
+    if is_georeferenced:
+        variable.band_axis = -3
+    if "sample" in variable.dims:
+        gdal.number_bands(variable, "sample")
     if (marker := nodata(page)) is not None:
-        stored.attrs[NODATA] = marker
-    if is_placed and bands.has_rasterio() and page.index == 0:
+        variable.attrs[NODATA] = marker
+    if is_georeferenced and bands.has_rasterio() and page.index == 0:
         with gdal.opened(location, "GTiff") as dataset:
-            gdal.locate_pixels(stored, dataset)
-    elif is_placed:
-        bands.note_unread_ground(stored, repr(ground))
-    return stored
+            gdal.locate_pixels(variable, dataset)
+    elif is_georeferenced:
+        bands.note_unread_georeferencing(variable, repr(georeferencing))
+    return variable

@@ -13,13 +13,13 @@ import xarray as xr
 
 from dcur.errors import InputError, require
 from dcur.io import cf
-from dcur.io.blocks import Blocks, Box, Unreadable, as_complex
-from dcur.io.contents import Contents, Stored
+from dcur.io.blocks import Blocks, Box, UnreadableBlocks, as_complex
+from dcur.io.contents import FileContents, FileVariable
 from dcur.io.formats import anndata
 from dcur.io.formats.hdf5_chunks import StoredChunks
 from dcur.io.location import Location
-from dcur.io.options import Options
-from dcur.io.tree import Node, Tree, netcdf_default_fill, plain_attribute
+from dcur.io.options import ReadOptions
+from dcur.io.tree import GroupTree, TreeArray, netcdf_default_fill, plain_attribute
 from dcur.labels.anndata import annotation
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4")
@@ -29,7 +29,7 @@ _PARTS = ("real", "imag")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
-def read(location: Location, options: Options) -> Contents:
+def read(location: Location, options: ReadOptions) -> FileContents:
     tree = read_tree(location)
     if anndata.is_anndata(tree):
         return anndata.contents(tree)
@@ -40,27 +40,29 @@ def read(location: Location, options: Options) -> Contents:
     return contents
 
 
-def _cell_ranger(tree: Tree, group: str) -> Stored:
+def _cell_ranger(tree: GroupTree, group: str) -> FileVariable:
     """Version 3 has one matrix with a table of features; version 2 has one for each genome."""
-    stored = Stored(tree.sparse_matrix(group), ("gene", "cell"), name=group, record_dim="cell")
+    variable = FileVariable(
+        tree.sparse_matrix(group), ("gene", "cell"), name=group, record_dim="cell"
+    )
     genes = {
-        name: node.labels
-        for path, node in tree.arrays.items()
+        name: array.labels
+        for path, array in tree.arrays.items()
         for name in [path.removeprefix(f"{group}/").removeprefix("features/")]
         if path.startswith(f"{group}/features/")
         or path in (f"{group}/genes", f"{group}/gene_names")
-        if node.blocks.shape == stored.blocks.shape[:1]
+        if array.blocks.shape == variable.blocks.shape[:1]
     }
     genes |= {new: genes[old] for old, new in _VERSION_2.items() if old in genes}
     cells = {"barcodes": tree.arrays[f"{group}/barcodes"].labels}
-    stored.axis_readers = {0: genes, 1: cells}
-    stored.coords["cell"] = xr.Variable("cell", cells["barcodes"]())
+    variable.axis_readers = {0: genes, 1: cells}
+    variable.coords["cell"] = xr.Variable("cell", cells["barcodes"]())
     if names := genes.get("name", genes.get("id")):
-        stored.coords["gene"] = xr.Variable("gene", names())
+        variable.coords["gene"] = xr.Variable("gene", names())
     for field, column in _FEATURES.items():
         if field in genes:
-            stored.coords[column] = annotation("gene", column, genes[field]())
-    return stored
+            variable.coords[column] = annotation("gene", column, genes[field]())
+    return variable
 
 
 def _h5py() -> Any:
@@ -77,15 +79,17 @@ def open_file(location: Location) -> Iterator[Any]:
             yield root
 
 
-def read_tree(location: Location, skipped: tuple[str, ...] = ()) -> Tree:
+def read_tree(location: Location, skipped: tuple[str, ...] = ()) -> GroupTree:
     """Every group and array, but for the groups at the root that are named in ``skipped``."""
-    tree = Tree(location)
+    tree = GroupTree(location)
     with open_file(location) as root:
         _walk(tree, root, "", [], skipped)
     return tree
 
 
-def _walk(tree: Tree, group: Any, path: str, above: list[Any], skipped: tuple[str, ...]) -> None:
+def _walk(
+    tree: GroupTree, group: Any, path: str, above: list[Any], skipped: tuple[str, ...]
+) -> None:
     tree.groups[path] = _attrs(group)
     above = [*above, group]
     for name in group:
@@ -95,7 +99,7 @@ def _walk(tree: Tree, group: Any, path: str, above: list[Any], skipped: tuple[st
         if isinstance(member, _h5py().Group) and member not in above:
             _walk(tree, member, child, above, ())
         elif isinstance(member, _h5py().Dataset) and _has_values(member):
-            tree.arrays[child] = _node(tree, child, member)
+            tree.arrays[child] = _tree_array(tree, child, member)
 
 
 def _linked(group: Any, name: str) -> Any:
@@ -108,7 +112,7 @@ def _linked(group: Any, name: str) -> Any:
         return None
 
 
-def _lost_source(location: Location, dataset: Any) -> str | None:
+def _missing_source(location: Location, dataset: Any) -> str | None:
     """HDF5 gives the fill value, without a word, for a virtual array's files that are gone."""
     if not dataset.is_virtual or os.environ.get("HDF5_VDS_PREFIX"):
         return None
@@ -119,21 +123,21 @@ def _lost_source(location: Location, dataset: Any) -> str | None:
     return None
 
 
-def _node(tree: Tree, path: str, dataset: Any) -> Node:
+def _tree_array(tree: GroupTree, path: str, dataset: Any) -> TreeArray:
     try:
         with tree.location.reading(f"the array {path!r}"):
             blocks = Hdf5Blocks(tree.location, path, dataset)
     except InputError as error:
-        return Node(Unreadable(tree.location, str(error), dataset.shape, object))
-    if lost := _lost_source(tree.location, dataset):
+        return TreeArray(UnreadableBlocks(tree.location, str(error), dataset.shape, object))
+    if lost := _missing_source(tree.location, dataset):
         problem = (
             f"{path!r} takes its values from {lost}, which is missing. Put both in one folder."
         )
         error_text = str(tree.location.error(problem))
-        return Node(Unreadable(tree.location, error_text, dataset.shape, blocks.dtype))
+        return TreeArray(UnreadableBlocks(tree.location, error_text, dataset.shape, blocks.dtype))
     is_netcdf = "_NCProperties" in tree.groups[""] or "_Netcdf4Coordinates" in dataset.attrs
     fill = netcdf_default_fill(blocks.dtype) if is_netcdf else None
-    return Node(blocks, _dims(dataset), _attrs(dataset), fill)
+    return TreeArray(blocks, _dims(dataset), _attrs(dataset), fill)
 
 
 def _has_values(dataset: Any) -> bool:
@@ -166,7 +170,7 @@ def _attrs(holder: Any) -> dict[str, Any]:
 
 
 class Hdf5Blocks(Blocks):
-    reads_afresh = True
+    returns_new_array = True
 
     def __init__(self, location: Location, path: str, dataset: Any) -> None:
         dtype = dataset.dtype

@@ -17,7 +17,10 @@ import numpy as np
 
 from dcur.io.blocks import Box, box_shape
 
-_DEFLATE, _SHUFFLE, _FLETCHER32, _ZSTD = 1, 2, 3, 32015
+_DEFLATE = 1
+_SHUFFLE = 2
+_FLETCHER32 = 3
+_ZSTD = 32015
 _CHECKSUM_BYTES = 4
 _SMALLEST = 2**12  # bytes; the library's own loop is quicker over smaller chunks
 
@@ -35,7 +38,8 @@ class StoredChunks:
     @staticmethod
     def of(dataset: Any, box: Box) -> "StoredChunks | None":
         """None for what is left to the library: other filters, and chunks never written."""
-        shape, dtype = dataset.chunks, dataset.dtype
+        shape = dataset.chunks
+        dtype = dataset.dtype
         if shape is None or dtype.kind not in "iuf" or not _is_laid_out_as(dataset, dtype):
             return None
         settings = dataset.id.get_create_plist()
@@ -59,9 +63,11 @@ class StoredChunks:
         values = np.empty(box_shape(self.box), self.dtype)
         while self.stored:
             corner, stored = self.stored.popitem()
-            here, there = [], []
+            here = []
+            there = []
             for side, start, length in zip(self.box, corner, self.shape, strict=True):
-                low, high = max(side.start, start), min(side.stop, start + length)
+                low = max(side.start, start)
+                high = min(side.stop, start + length)
                 here.append(slice(low - side.start, high - side.start))
                 there.append(slice(low - start, high - start))
             try:

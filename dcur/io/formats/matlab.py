@@ -12,38 +12,45 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from dcur.io.blocks import Blocks, Logical, MemoryBlocks, check_whole, reversed_axes
-from dcur.io.contents import Contents, Entry, LabelReaders, Stored, as_labels, refusal_for
+from dcur.io.blocks import Blocks, BooleanBlocks, MemoryBlocks, check_read_size, reversed_axes
+from dcur.io.contents import (
+    FileContents,
+    FileVariable,
+    LabelReaders,
+    VariableEntry,
+    as_labels,
+    refusal_for,
+)
 from dcur.io.formats import hdf5
 from dcur.io.location import Location
-from dcur.io.options import Options
+from dcur.io.options import ReadOptions
 from dcur.io.raw import check_not_truncated
 from dcur.io.sparse_blocks import CompressedBlocks, SparseInMemory
-from dcur.io.tree import Tree
+from dcur.io.tree import GroupTree
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _NUMERIC = ("double", "single", "logical", "sparse", *_INTEGERS)
 _COMPRESSED = 15
 
 
-def read(location: Location, options: Options) -> Contents:
+def read(location: Location, options: ReadOptions) -> FileContents:
     head = location.head(128)
     if head.startswith(b"# Created by Octave"):
         raise location.error("this is Octave's text format. Save it there with save -v7.")
     with location.open() as file:
         major, _ = scipy.io.matlab.matfile_version(file)
-    return _read_hdf5(location) if major == 2 else _Workspace(location, major).contents()
+    return _read_hdf5(location) if major == 2 else _MatlabWorkspace(location, major).contents()
 
 
 def _not_numeric(matlab_class: str) -> str:
     return f"is a MATLAB {matlab_class}, not a numeric array"
 
 
-def _stored(blocks: Blocks, path: str, readers: LabelReaders) -> Stored:
-    return Stored(blocks, name=path.rpartition("/")[2], label_readers=readers)
+def _file_variable(blocks: Blocks, path: str, readers: LabelReaders) -> FileVariable:
+    return FileVariable(blocks, name=path.rpartition("/")[2], label_readers=readers)
 
 
-class _Workspace:
+class _MatlabWorkspace:
     """A file before v7.3. Each variable has to be read whole."""
 
     def __init__(self, location: Location, major: int) -> None:
@@ -59,8 +66,8 @@ class _Workspace:
                 self.listed = []
         self.nbytes = dict(zip([name for name, _, _ in self.listed], self.sizes, strict=False))
 
-    def contents(self) -> Contents:
-        entries: dict[str, Entry] = {}
+    def contents(self) -> FileContents:
+        entries: dict[str, VariableEntry] = {}
         if not self.listed:
             for name, value in self._load(None, sum(self.sizes)).items():
                 entries |= self._entries_of(name, value)
@@ -73,15 +80,15 @@ class _Workspace:
             is_numeric = matlab_class in _NUMERIC
             refusal = refusal_for(shape, np.dtype(float))
             load = partial(self._numeric, name, shape, matlab_class)
-            entries[name] = Entry(
+            entries[name] = VariableEntry(
                 load, shape, refusal if is_numeric else _not_numeric(matlab_class)
             )
             self.readers[name] = partial(self._labels, name, shape)
-        return Contents(entries)
+        return FileContents(entries)
 
     def _load(self, names: list[str] | None, nbytes: int) -> dict[str, Any]:
         what = f"the variable {names[0]!r}" if names else "the workspace"
-        check_whole(self.location, nbytes, f"{what} in a MATLAB file before v7.3")
+        check_read_size(self.location, nbytes, f"{what} in a MATLAB file before v7.3")
         with self.location.open() as file, warnings.catch_warnings(action="ignore"):
             loaded = scipy.io.loadmat(file, variable_names=names)
         return {name: value for name, value in loaded.items() if not name.startswith("__")}
@@ -91,18 +98,18 @@ class _Workspace:
         by_shape = 8 * (sum(shape) if is_sparse else math.prod(shape))
         return self._load([name], self.nbytes.get(name, by_shape))[name]
 
-    def _numeric(self, name: str, shape: tuple[int, ...], matlab_class: str) -> Stored:
+    def _numeric(self, name: str, shape: tuple[int, ...], matlab_class: str) -> FileVariable:
         value = self._variable(name, shape, matlab_class == "sparse")
         return self._wrap(name, value.astype(bool) if matlab_class == "logical" else value)
 
     def _labels(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
         return _flat_labels(self._variable(name, shape))
 
-    def _wrap(self, path: str, value: Any) -> Stored:
+    def _wrap(self, path: str, value: Any) -> FileVariable:
         kind = SparseInMemory if scipy.sparse.issparse(value) else MemoryBlocks
-        return _stored(kind(self.location, value), path, self.readers)
+        return _file_variable(kind(self.location, value), path, self.readers)
 
-    def _entries_of(self, path: str, value: Any) -> dict[str, Entry]:
+    def _entries_of(self, path: str, value: Any) -> dict[str, VariableEntry]:
         is_struct = type(value) is np.ndarray and value.dtype.names is not None
         if is_struct and value.size == 1:
             return {
@@ -114,7 +121,7 @@ class _Workspace:
         refusal = refusal_for(value.shape, value.dtype)
         if value.dtype.names:
             refusal = _not_numeric("struct array" if is_struct else "object")
-        return {path: Entry(partial(self._wrap, path, value), value.shape, refusal)}
+        return {path: VariableEntry(partial(self._wrap, path, value), value.shape, refusal)}
 
 
 def _flat_labels(value: np.ndarray) -> np.ndarray:
@@ -144,7 +151,7 @@ def _variable_sizes(location: Location, file: IO[bytes]) -> Iterator[int]:
         yield nbytes
 
 
-def _read_hdf5(location: Location) -> Contents:
+def _read_hdf5(location: Location) -> FileContents:
     tree = hdf5.read_tree(location, skipped=("#refs#", "#subsystem#"))
     matrices = [group for group, attrs in tree.groups.items() if "MATLAB_sparse" in attrs]
     readers: LabelReaders = {}
@@ -153,38 +160,44 @@ def _read_hdf5(location: Location) -> Contents:
         columns = tree.arrays[f"{group}/jc"].blocks.shape[0] - 1
         shape = (int(tree.groups[group]["MATLAB_sparse"]), columns)
         load = partial(_sparse, tree, group, shape, readers)
-        entries[group] = Entry(load, shape, refusal_for(shape, np.dtype(float)))
-    for path, node in tree.arrays.items():
+        entries[group] = VariableEntry(load, shape, refusal_for(shape, np.dtype(float)))
+    for path, array in tree.arrays.items():
         if path.rpartition("/")[0] in matrices:
             continue
-        matlab_class = node.attrs.get("MATLAB_class", "struct array")
-        blocks = reversed_axes(node.blocks)
+        matlab_class = array.attrs.get("MATLAB_class", "struct array")
+        blocks = reversed_axes(array.blocks)
         refusal = refusal_for(blocks.shape, blocks.dtype)
         if matlab_class not in _NUMERIC:
             refusal = _not_numeric(matlab_class)
-        elif node.attrs.get("MATLAB_empty"):
+        elif array.attrs.get("MATLAB_empty"):
             refusal = "is empty"
-        values = Logical(blocks) if matlab_class == "logical" else blocks
-        entries[path] = Entry(partial(_stored, values, path, readers), blocks.shape, refusal)
+        values = BooleanBlocks(blocks) if matlab_class == "logical" else blocks
+        entries[path] = VariableEntry(
+            partial(_file_variable, values, path, readers), blocks.shape, refusal
+        )
         readers[path] = partial(_hdf5_labels, tree, path)
-    return Contents(entries)
+    return FileContents(entries)
 
 
-def _sparse(tree: Tree, group: str, shape: tuple[int, ...], readers: LabelReaders) -> Stored:
+def _sparse(
+    tree: GroupTree, group: str, shape: tuple[int, ...], readers: LabelReaders
+) -> FileVariable:
     if f"{group}/data" not in tree.arrays:
-        return _stored(SparseInMemory(tree.location, scipy.sparse.coo_array(shape)), group, readers)
+        return _file_variable(
+            SparseInMemory(tree.location, scipy.sparse.coo_array(shape)), group, readers
+        )
     values, rows, starts = (tree.arrays[f"{group}/{part}"].blocks for part in ("data", "ir", "jc"))
     if tree.groups[group].get("MATLAB_class") == "logical":
-        values = Logical(values)
-    return _stored(CompressedBlocks(shape, values, rows, starts, major=1), group, readers)
+        values = BooleanBlocks(values)
+    return _file_variable(CompressedBlocks(shape, values, rows, starts, major=1), group, readers)
 
 
-def _hdf5_labels(tree: Tree, path: str) -> np.ndarray:
-    node = tree.arrays[path]
-    values = node.blocks.whole("a list of labels").T
-    if node.attrs.get("MATLAB_class") == "char":
+def _hdf5_labels(tree: GroupTree, path: str) -> np.ndarray:
+    array = tree.arrays[path]
+    values = array.blocks.read_whole("a list of labels").T
+    if array.attrs.get("MATLAB_class") == "char":
         return as_labels([_text(row).rstrip() for row in values])
-    if node.attrs.get("MATLAB_class") != "cell":
+    if array.attrs.get("MATLAB_class") != "cell":
         return np.atleast_1d(values.squeeze())
     with hdf5.open_file(tree.location) as root:
         return as_labels([_cell(root[reference]) for reference in values.ravel()])

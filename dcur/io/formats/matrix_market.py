@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dcur.io.blocks import Blocks, MemoryBlocks, check_whole
-from dcur.io.contents import Contents, Stored
+from dcur.io.blocks import Blocks, MemoryBlocks, check_read_size
+from dcur.io.contents import FileContents, FileVariable
 from dcur.io.location import Location
-from dcur.io.options import Options
+from dcur.io.options import ReadOptions
 from dcur.io.sparse_blocks import SparseInMemory, check_sparse_size
 from dcur.io.text import TextFile
 
@@ -29,7 +29,7 @@ _FIELDS = {
     "complex": [("value", "f8"), ("imaginary", "f8")],
     "pattern": [],
 }
-_MIRRORS: dict[str, Any] = {
+_SYMMETRIES: dict[str, Any] = {
     "general": None,
     "symmetric": np.positive,
     "skew-symmetric": np.negative,
@@ -40,7 +40,7 @@ _FORTRAN = str.maketrans("Dd", "Ee")
 
 
 @dataclass
-class _Header:
+class _MatrixMarketHeader:
     is_sparse: bool
     field: str
     symmetry: str
@@ -49,7 +49,7 @@ class _Header:
     last_line: int
 
 
-def read(location: Location, options: Options) -> Contents:
+def read(location: Location, options: ReadOptions) -> FileContents:
     lines = TextFile(location, options.encoding, fallback="latin-1").lines()
     header = _header(location, lines)
     if header.is_sparse:
@@ -57,7 +57,9 @@ def read(location: Location, options: Options) -> Contents:
             location, header.shape, header.count * (1 + (header.symmetry != "general"))
         )
     else:
-        check_whole(location, 16 * header.shape[0] * header.shape[1], f"a {header.shape} matrix")
+        check_read_size(
+            location, 16 * header.shape[0] * header.shape[1], f"a {header.shape} matrix"
+        )
     entries = _entries(location, header, lines)
     if header.field == "pattern":
         values = np.ones(len(entries))
@@ -69,15 +71,15 @@ def read(location: Location, options: Options) -> Contents:
         blocks = _sparse(location, header, entries["row"] - 1, entries["column"] - 1, values)
     else:
         blocks = MemoryBlocks(location, _dense(header, values))
-    return Contents.single(Stored(blocks))
+    return FileContents.single(FileVariable(blocks))
 
 
-def _header(location: Location, lines: Iterator[str]) -> _Header:
+def _header(location: Location, lines: Iterator[str]) -> _MatrixMarketHeader:
     numbered = ((number, line.strip()) for number, line in enumerate(lines, 1) if line.strip())
     number, banner = next(numbered, (1, ""))
     match banner.lower().lstrip("%").split():
         case ["matrixmarket", "matrix", "coordinate" | "array" as layout, field, symmetry] if (
-            field in _FIELDS and symmetry in _MIRRORS and (layout, field) != ("array", "pattern")
+            field in _FIELDS and symmetry in _SYMMETRIES and (layout, field) != ("array", "pattern")
         ):
             is_sparse = layout == "coordinate"
         case _:
@@ -95,14 +97,15 @@ def _header(location: Location, lines: Iterator[str]) -> _Header:
     if not is_sparse:
         diagonal = 0 if symmetry == "skew-symmetric" else rows
         count = [rows * columns if symmetry == "general" else rows * (rows - 1) // 2 + diagonal]
-    return _Header(is_sparse, field, symmetry, (rows, columns), count[0], number)
+    return _MatrixMarketHeader(is_sparse, field, symmetry, (rows, columns), count[0], number)
 
 
-def _entries(location: Location, header: _Header, lines: Iterator[str]) -> np.ndarray:
+def _entries(location: Location, header: _MatrixMarketHeader, lines: Iterator[str]) -> np.ndarray:
     position = [("row", "i8"), ("column", "i8")] if header.is_sparse else []
     dtype = np.dtype(position + _FIELDS[header.field])
     batches = [np.empty(0, dtype)]
-    line_count, found = header.last_line, 0
+    line_count = header.last_line
+    found = 0
     while batch := list(itertools.islice(lines, _BATCH)):
         try:
             batches.append(_parse(batch, dtype, header.shape))
@@ -134,7 +137,7 @@ def _parse(batch: list[str], dtype: np.dtype, shape: tuple[int, int]) -> np.ndar
 
 
 def _parse_again(
-    location: Location, header: _Header, batch: list[str], dtype: np.dtype, before: int
+    location: Location, header: _MatrixMarketHeader, batch: list[str], dtype: np.dtype, before: int
 ) -> np.ndarray:
     """Read Fortran's exponents, or else halve the batch down to the line at fault."""
     try:
@@ -158,10 +161,14 @@ def _parse_again(
 
 
 def _sparse(
-    location: Location, header: _Header, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+    location: Location,
+    header: _MatrixMarketHeader,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
 ) -> Blocks:
     matrix = scipy.sparse.csr_array((values, (rows, columns)), header.shape)
-    if (mirror := _MIRRORS[header.symmetry]) is not None:
+    if (mirror := _SYMMETRIES[header.symmetry]) is not None:
         off = rows != columns
         image = scipy.sparse.csr_array(
             (mirror(values[off]), (columns[off], rows[off])), header.shape
@@ -176,8 +183,8 @@ def _sparse(
     return SparseInMemory(location, matrix)
 
 
-def _dense(header: _Header, values: np.ndarray) -> np.ndarray:
-    if (mirror := _MIRRORS[header.symmetry]) is None:
+def _dense(header: _MatrixMarketHeader, values: np.ndarray) -> np.ndarray:
+    if (mirror := _SYMMETRIES[header.symmetry]) is None:
         return values.reshape(header.shape, order="F")
     matrix = np.zeros(header.shape, values.dtype)
     # Row by row above the diagonal is column by column below it, the order of the file.

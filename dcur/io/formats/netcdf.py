@@ -10,25 +10,25 @@ import numpy as np
 
 from dcur.errors import require
 from dcur.io import cf
-from dcur.io.blocks import Blocks, Box, MemoryBlocks, as_complex, check_whole
-from dcur.io.contents import Contents
+from dcur.io.blocks import Blocks, Box, MemoryBlocks, as_complex, check_read_size
+from dcur.io.contents import FileContents
 from dcur.io.formats import hdf5
 from dcur.io.formats.hdf5_chunks import StoredChunks
 from dcur.io.formats.netcdf3_size import declared_size
 from dcur.io.internals import netcdf_lock
 from dcur.io.location import Location
-from dcur.io.options import Options
+from dcur.io.options import ReadOptions
 from dcur.io.raw import check_not_truncated
-from dcur.io.tree import Node, Tree, join, netcdf_default_fill, plain_attribute
+from dcur.io.tree import GroupTree, TreeArray, join, netcdf_default_fill, plain_attribute
 
 
-def read(location: Location, options: Options) -> Contents:
+def read(location: Location, options: ReadOptions) -> FileContents:
     is_classic = location.head(3) == b"CDF"
     if is_classic:
         # The C library reads the missing end of a NetCDF 3 file as zeros.
         with location.open() as file:
             check_not_truncated(location, declared_size(file, location.size()))
-    tree = Tree(location)
+    tree = GroupTree(location)
     in_memory = is_classic and not location.is_local
     try:
         with _dataset(location, in_memory) as root:
@@ -48,33 +48,36 @@ def _dataset(location: Location, in_memory: bool = False) -> Iterator[Any]:
         with location.open() as file, api.Dataset(file, "r", phony_dims="sort") as root:
             yield root
         return
-    path, memory = location.url, None
+    path = location.url
+    memory = None
     if in_memory:
-        check_whole(location, 2 * location.size(), "a NetCDF 3 file behind a URL")
+        check_read_size(location, 2 * location.size(), "a NetCDF 3 file behind a URL")
         with location.open() as file:
-            path, memory = "memory.nc", file.read()
+            path = "memory.nc"
+            memory = file.read()
     with netcdf_lock(), netCDF4.Dataset(path, memory=memory) as root:
         root.set_auto_maskandscale(False)
         root.set_auto_chartostring(False)
         yield root
 
 
-def _walk(tree: Tree, group: Any, path: str, in_memory: bool) -> None:
+def _walk(tree: GroupTree, group: Any, path: str, in_memory: bool) -> None:
     tree.groups[path] = _attrs(group)
     tree.unlimited.update(name for name, dim in group.dimensions.items() if dim.isunlimited())
     for name, variable in group.variables.items():
         blocks: Blocks = NetcdfBlocks(tree.location, join(path, name), variable)
         if in_memory or (tuple(variable.dimensions) == (name,) and _is_short(blocks)):
             blocks = MemoryBlocks(tree.location, np.asarray(variable[...]))
-        dims, fill = tuple(variable.dimensions), netcdf_default_fill(blocks.dtype)
-        tree.arrays[join(path, name)] = Node(blocks, dims, _attrs(variable), fill)
+        dims = tuple(variable.dimensions)
+        fill = netcdf_default_fill(blocks.dtype)
+        tree.arrays[join(path, name)] = TreeArray(blocks, dims, _attrs(variable), fill)
     for name, child in group.groups.items():
         _walk(tree, child, join(path, name), in_memory)
 
 
 def _is_short(axis: Blocks) -> bool:
     """Labels that are quicker to read now than to open the file again for."""
-    return axis.dtype.kind in "iuf" and max(*axis.shape, *axis.unit or (0,)) <= 2**16
+    return axis.dtype.kind in "iuf" and max(*axis.shape, *axis.file_chunks or (0,)) <= 2**16
 
 
 def _attrs(holder: Any) -> dict[str, Any]:
@@ -87,16 +90,16 @@ def _attrs(holder: Any) -> dict[str, Any]:
 
 
 class NetcdfBlocks(Blocks):
-    reads_afresh = True
+    returns_new_array = True
 
     def __init__(self, location: Location, path: str, variable: Any) -> None:
         chunking = variable.chunking()
-        unit = None if chunking in (None, "contiguous") else chunking
+        file_chunks = None if chunking in (None, "contiguous") else chunking
         is_ragged = isinstance(getattr(variable, "datatype", None), netCDF4.VLType)
         dtype: Any = np.dtype(object if is_ragged or variable.dtype is str else variable.dtype)
         if dtype.names in (("r", "i"), ("real", "imag")):
             dtype = np.promote_types(dtype[0], np.complex64)
-        super().__init__(location, variable.shape, dtype, unit)
+        super().__init__(location, variable.shape, dtype, file_chunks)
         self.path = path
         filters = variable.filters() or {}
         self.is_compressed = bool(filters.get("zlib") or filters.get("zstd"))

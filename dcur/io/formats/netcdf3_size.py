@@ -6,7 +6,7 @@ from typing import IO
 _TYPE_SIZES = dict(enumerate([1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8], start=1))
 
 
-class _Header:
+class _ClassicHeader:
     def __init__(self, file: IO[bytes], size: int) -> None:
         self.file = file
         self.size = size
@@ -46,7 +46,7 @@ def _padded(nbytes: int) -> int:
 
 def declared_size(file: IO[bytes], size: int) -> int:
     """Where the last value ends, by the classic, 64-bit offset or CDF-5 specification."""
-    header = _Header(file, size)
+    header = _ClassicHeader(file, size)
     records = header.count()
     lengths = []
     for _ in header.items():

@@ -16,10 +16,10 @@ import scipy.sparse
 import xarray as xr
 from numpy.lib import format as npy
 
-from dcur.io.blocks import Blocks, MemoryBlocks, check_whole, reversed_axes
-from dcur.io.contents import Contents, Entry, Stored, as_labels, refusal_for
+from dcur.io.blocks import Blocks, MemoryBlocks, check_read_size, reversed_axes
+from dcur.io.contents import FileContents, FileVariable, VariableEntry, as_labels, refusal_for
 from dcur.io.location import Location
-from dcur.io.options import Options
+from dcur.io.options import ReadOptions
 from dcur.io.raw import RawBlocks, check_not_truncated
 from dcur.io.sparse_blocks import SparseInMemory
 
@@ -27,14 +27,14 @@ _PICKLED = "holds pickled Python objects, which dcur never loads; save it as a n
 
 
 @dataclass
-class _Header:
+class _NpyHeader:
     shape: tuple[int, ...]
     is_fortran: bool
     dtype: np.dtype
     length: int
 
     @classmethod
-    def read(cls, file: IO[bytes]) -> "_Header":
+    def read(cls, file: IO[bytes]) -> "_NpyHeader":
         is_first_version = npy.read_magic(file) == (1, 0)
         parse = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
         shape, is_fortran, dtype = parse(file)
@@ -64,38 +64,40 @@ class _Header:
             )
 
 
-def read_npy(location: Location, options: Options) -> Contents:
+def read_npy(location: Location, options: ReadOptions) -> FileContents:
     with location.open() as file:
-        header = _Header.read(file)
+        header = _NpyHeader.read(file)
     if header.refusal:
         raise location.error(f"the array {header.refusal}.")
     header.check_size(location, location.size())
-    return Contents.single(Stored(header.blocks(location, 0)))
+    return FileContents.single(FileVariable(header.blocks(location, 0)))
 
 
-def read_npz(location: Location, options: Options) -> Contents:
+def read_npz(location: Location, options: ReadOptions) -> FileContents:
     headers = {}
     with location.open() as file, zipfile.ZipFile(file) as archive:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as stream:
-                    header = headers[member.filename[:-4]] = _Header.read(stream)
+                    header = headers[member.filename[:-4]] = _NpyHeader.read(stream)
                 if not header.dtype.hasobject:
                     header.check_size(location, member.file_size)
     if {"format", "shape", "data"} <= headers.keys():
-        return Contents.single(Stored(_sparse_matrix(location, headers)))
-    return Contents(
+        return FileContents.single(FileVariable(_sparse_matrix(location, headers)))
+    return FileContents(
         {
-            name: Entry(partial(_load, location, headers, name), header.shape, header.refusal)
+            name: VariableEntry(
+                partial(_load, location, headers, name), header.shape, header.refusal
+            )
             for name, header in headers.items()
         }
     )
 
 
-def _sparse_matrix(location: Location, headers: dict[str, _Header]) -> SparseInMemory:
+def _sparse_matrix(location: Location, headers: dict[str, _NpyHeader]) -> SparseInMemory:
     if any(header.dtype.hasobject for header in headers.values()):
         raise location.error(f"the matrix {_PICKLED}.")
-    check_whole(location, sum(header.nbytes for header in headers.values()), "a sparse matrix")
+    check_read_size(location, sum(header.nbytes for header in headers.values()), "a sparse matrix")
     with location.open() as file:
         matrix = scipy.sparse.load_npz(file)
     if matrix.ndim != 2:
@@ -103,23 +105,25 @@ def _sparse_matrix(location: Location, headers: dict[str, _Header]) -> SparseInM
     return SparseInMemory(location, matrix)
 
 
-def _load(location: Location, headers: dict[str, _Header], name: str) -> Stored:
-    stored = Stored(_member(location, name, headers[name]), name=name)
-    shape = stored.blocks.shape
+def _load(location: Location, headers: dict[str, _NpyHeader], name: str) -> FileVariable:
+    variable = FileVariable(_member(location, name, headers[name]), name=name)
+    shape = variable.blocks.shape
     for other, header in headers.items():
         if other == name or len(header.shape) != 1 or header.dtype.hasobject or header.dtype.names:
             continue
-        read = stored.label_readers[other] = partial(_labels, location, other, header)
-        if len(shape) > 1 and shape.count(header.shape[0]) == 1 and other not in stored.dims:
-            stored.coords[other] = xr.Variable(stored.dims[shape.index(header.shape[0])], read())
-    return stored
+        read = variable.label_readers[other] = partial(_labels, location, other, header)
+        if len(shape) > 1 and shape.count(header.shape[0]) == 1 and other not in variable.dims:
+            variable.coords[other] = xr.Variable(
+                variable.dims[shape.index(header.shape[0])], read()
+            )
+    return variable
 
 
-def _labels(location: Location, name: str, header: _Header) -> np.ndarray:
-    return as_labels(_member(location, name, header).whole("a list of labels"))
+def _labels(location: Location, name: str, header: _NpyHeader) -> np.ndarray:
+    return as_labels(_member(location, name, header).read_whole("a list of labels"))
 
 
-def _member(location: Location, name: str, header: _Header) -> Blocks:
+def _member(location: Location, name: str, header: _NpyHeader) -> Blocks:
     with location.open() as file, zipfile.ZipFile(file) as archive:
         member = archive.getinfo(f"{name}.npy")
         if member.compress_type == zipfile.ZIP_STORED and not header.refusal:
@@ -127,6 +131,6 @@ def _member(location: Location, name: str, header: _Header) -> Blocks:
             file.seek(member.header_offset + 26)
             start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
             return header.blocks(location, start)
-        check_whole(location, header.nbytes, f"the compressed array {name!r}")
+        check_read_size(location, header.nbytes, f"the compressed array {name!r}")
         with archive.open(member) as stream:
             return MemoryBlocks(location, npy.read_array(stream, allow_pickle=False))

@@ -14,9 +14,9 @@ import scipy.sparse
 import xarray as xr
 
 from dcur.io.blocks import Blocks
-from dcur.io.contents import Contents, Stored, as_labels
+from dcur.io.contents import FileContents, FileVariable, as_labels
 from dcur.io.location import Location
-from dcur.io.options import Options, option
+from dcur.io.options import ReadOptions, option
 from dcur.io.sparse_blocks import SparseInMemory, check_sparse_size
 from dcur.io.text import TextFile
 
@@ -26,9 +26,13 @@ _START = re.compile(r"(?:([^\s:]+)(?:\s+|$))?(?:qid:(\S+)\s*)?")
 _CHECK_EVERY = 2**12
 
 
-def read(location: Location, options: Options) -> Contents:
-    indices, values, pointers = array("q"), array("d"), array("q", [0])
-    targets, queries, numbers = [], [], []
+def read(location: Location, options: ReadOptions) -> FileContents:
+    indices = array("q")
+    values = array("d")
+    pointers = array("q", [0])
+    targets = []
+    queries = []
+    numbers = []
     lines = TextFile(location, options.encoding, fallback="latin-1", costs={":": 24}).lines()
     for number, line in enumerate(lines, start=1):
         content, comment, _ = line.partition("#")
@@ -66,13 +70,15 @@ def read(location: Location, options: Options) -> Contents:
     matrix = scipy.sparse.csr_array((values, columns, np.r_[starts[rows], len(values)]), shape)
     _check_no_repeats(location, matrix, [numbers[row] for row in rows])
 
-    stored = Stored(SparseInMemory(location, matrix), record_dim="dim_0")
+    variable = FileVariable(SparseInMemory(location, matrix), record_dim="dim_0")
     for name, column in [("target", targets), ("qid", queries)]:
         if any(column):
-            stored.coords[name] = xr.Variable("dim_0", _typed([column[row] or "" for row in rows]))
-    stored.guessed["zero_based"] = bool(has_zero or options.zero_based)
-    stored.widen = partial(_widen, location, matrix, has_zero or options.zero_based is not None)
-    return Contents.single(stored)
+            variable.coords[name] = xr.Variable(
+                "dim_0", _typed([column[row] or "" for row in rows])
+            )
+    variable.guessed["zero_based"] = bool(has_zero or options.zero_based)
+    variable.widen = partial(_widen, location, matrix, has_zero or options.zero_based is not None)
+    return FileContents.single(variable)
 
 
 def _bad_pair(location: Location, number: int, pairs: str) -> Exception:

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from dcur.errors import require
-from dcur.io.blocks import Blocks, Box, MemoryBlocks, box_shape, check_whole
-from dcur.io.contents import Contents, Stored
+from dcur.io.blocks import Blocks, Box, MemoryBlocks, box_shape, check_read_size
+from dcur.io.contents import FileContents, FileVariable
 from dcur.io.formats import bands, gdal, geotiff
 from dcur.io.location import Location
-from dcur.io.options import Options
+from dcur.io.options import ReadOptions
 from dcur.io.raw import RawBlocks, check_not_truncated
 
 _DIMS = {"X": "x", "Y": "y", "Z": "z", "T": "time", "C": "channel", "S": "sample"}
@@ -29,7 +29,7 @@ def _file(location: Location) -> Iterator[Any]:
         yield tiff
 
 
-def read(location: Location, options: Options) -> Contents:
+def read(location: Location, options: ReadOptions) -> FileContents:
     with _file(location) as tiff:
         _check_last_page(location, tiff)
         series = tiff.series
@@ -41,15 +41,17 @@ def read(location: Location, options: Options) -> Contents:
         if len(series) > 1 and all(len(s) == 1 and _alike(s, first) for s in series):
             pages = [one[0] for one in series]
             blocks = _by_segment(location, pages, (len(series), *first.shape))
-            frames = _stored(blocks, "I" + first.axes, first.keyframe)
-            return geotiff.read(location, tiff, first, lambda: frames) or Contents.single(frames)
+            frames = _file_variable(blocks, "I" + first.axes, first.keyframe)
+            return geotiff.read(location, tiff, first, lambda: frames) or FileContents.single(
+                frames
+            )
         images = geotiff.images(tiff)
-        contents = Contents({})
+        contents = FileContents({})
         for number, one in enumerate(series):
             load = partial(_series, location, tiff, one)
             is_image = any(one is image for image in images)
             found = geotiff.read(location, tiff, one, load) if is_image else None
-            found = found or Contents.single(load())
+            found = found or FileContents.single(load())
             if is_image and len(images) == 1:
                 contents.entries |= found.entries
                 contents.default = ""
@@ -59,8 +61,8 @@ def read(location: Location, options: Options) -> Contents:
     return contents
 
 
-def _series(location: Location, tiff: Any, series: Any) -> Stored:
-    return _stored(_blocks(location, tiff, series), series.axes, series.keyframe)
+def _series(location: Location, tiff: Any, series: Any) -> FileVariable:
+    return _file_variable(_blocks(location, tiff, series), series.axes, series.keyframe)
 
 
 def _alike(series: Any, first: Any) -> bool:
@@ -97,14 +99,16 @@ def _check_imagej_count(location: Location, tiff: Any) -> None:
         )
 
 
-def _stored(blocks: Blocks, axes: str, keyframe: Any) -> Stored:
+def _file_variable(blocks: Blocks, axes: str, keyframe: Any) -> FileVariable:
     dims: list[str] = []
     for axis, letter in enumerate(axes):
         name = _DIMS.get(letter, "frame")
         dims.append(f"{name}_{axis}" if name in dims else name)
     if (nodata := geotiff.nodata(keyframe)) is not None:
-        blocks = bands.Unpacked(blocks, nodata)
-    return Stored(blocks, tuple(dims), record_dim=dims[0] if dims[0] in ("frame", "time") else None)
+        blocks = bands.UnpackedBands(blocks, nodata)
+    return FileVariable(
+        blocks, tuple(dims), record_dim=dims[0] if dims[0] in ("frame", "time") else None
+    )
 
 
 def _blocks(location: Location, tiff: Any, series: Any) -> Blocks:
@@ -121,7 +125,7 @@ def _blocks(location: Location, tiff: Any, series: Any) -> Blocks:
         )
     if _page_axes(series.shape, len(pages), series.keyframe.shaped) is not None:
         return _by_segment(location, pages, series.shape)
-    check_whole(location, series.nbytes, "a stack whose pages do not follow its axes")
+    check_read_size(location, series.nbytes, "a stack whose pages do not follow its axes")
     return MemoryBlocks(location, series.asarray())
 
 
@@ -163,11 +167,11 @@ class SegmentBlocks(Blocks):
             extent = (1, keyframe.rowsperstrip, self.shaped[3])
         self.segment = (1, *extent, self.shaped[4])
         self.axes = _page_axes(shape, len(pages), self.shaped) or {}
-        unit = [1] * len(shape)
+        file_chunks = [1] * len(shape)
         for inner, axis in self.axes.items():
-            unit[axis] = self.segment[inner]
-        super().__init__(location, shape, keyframe.dtype, unit)
-        check_whole(location, math.prod(self.segment) * self.dtype.itemsize, "a strip or tile")
+            file_chunks[axis] = self.segment[inner]
+        super().__init__(location, shape, keyframe.dtype, file_chunks)
+        check_read_size(location, math.prod(self.segment) * self.dtype.itemsize, "a strip or tile")
         self.outer = [axis for axis in range(self.ndim) if axis not in self.axes.values()]
         grid = [shape[axis] for axis in self.outer]
         grid += [-(-size // step) for size, step in zip(self.shaped, self.segment, strict=True)]
@@ -190,9 +194,11 @@ class SegmentBlocks(Blocks):
         with _file(self.location) as tiff:
             keyframe = tiff.pages[self.keyframe_index]
             for index in itertools.product(*touched):
-                source, target = [], []
+                source = []
+                target = []
                 for place, step, part in zip(index, steps, wanted, strict=True):
-                    low, high = max(part.start, place * step), min(part.stop, (place + 1) * step)
+                    low = max(part.start, place * step)
+                    high = min(part.stop, (place + 1) * step)
                     source.append(slice(low - place * step, high - place * step))
                     target.append(slice(low - part.start, high - part.start))
                 segment = self._decode(tiff, keyframe, index)

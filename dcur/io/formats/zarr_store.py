@@ -16,17 +16,17 @@ from dcur.engine.reading.layers import local_folders
 from dcur.engine.reading.zarr_direct import DirectArray
 from dcur.errors import InputError
 from dcur.io import cf
-from dcur.io.blocks import Blocks, Box, Unreadable
-from dcur.io.contents import Contents
+from dcur.io.blocks import Blocks, Box, UnreadableBlocks
+from dcur.io.contents import FileContents
 from dcur.io.formats import anndata
 from dcur.io.location import Location
-from dcur.io.options import Options, option
-from dcur.io.tree import Node, Tree, join
+from dcur.io.options import ReadOptions, option
+from dcur.io.tree import GroupTree, TreeArray, join
 from dcur.labels.packing import SCALING, decoded_fill
 
 
-def read(location: Location, options: Options) -> Contents:
-    tree = Tree(location)
+def read(location: Location, options: ReadOptions) -> FileContents:
+    tree = GroupTree(location)
     # Zarr warns of data types that it reads well.
     with warnings.catch_warnings(action="ignore"):
         # That may be a stray file, such as .DS_Store, or in Zarr 3.0 an array with a new codec.
@@ -38,7 +38,7 @@ def read(location: Location, options: Options) -> Contents:
             root = _open_root(location, use_consolidated=False)
             if not isinstance(root, zarr.Group):
                 raise
-            tree = Tree(location)
+            tree = GroupTree(location)
             _add_each(tree, root, "")
     contents = anndata.contents(tree) if anndata.is_anndata(tree) else cf.contents(tree)
     if "dcur_format" in tree.groups.get("", {}):
@@ -60,16 +60,16 @@ def _open_root(location: Location, **options: Any) -> Any:
     return zarr.open(store, mode="r", **options)
 
 
-def _add_all(tree: Tree, root: Any) -> None:
+def _add_all(tree: GroupTree, root: Any) -> None:
     members = root.members(max_depth=None) if isinstance(root, zarr.Group) else ()
     for path, member in [("", root), *sorted(members, key=lambda pair: pair[0])]:
         if isinstance(member, zarr.Group):
             tree.groups[path] = dict(member.attrs)
         else:
-            tree.arrays[path] = _node(tree.location, member)
+            tree.arrays[path] = _tree_array(tree.location, member)
 
 
-def _add_each(tree: Tree, group: Any, path: str) -> None:
+def _add_each(tree: GroupTree, group: Any, path: str) -> None:
     tree.groups[path] = dict(group.attrs)
     for name in sorted(on_zarr_loop(_names(group))):
         child = join(path, name)
@@ -79,7 +79,7 @@ def _add_each(tree: Tree, group: Any, path: str) -> None:
             with tree.location.reading(f"the array {child!r}"):
                 member = group[name]
                 if not isinstance(member, zarr.Group):
-                    tree.arrays[child] = _node(tree.location, member)
+                    tree.arrays[child] = _tree_array(tree.location, member)
                     continue
         except InputError as error:
             tree.arrays[child] = _unreadable(tree.location, str(error), metadata)
@@ -99,19 +99,21 @@ async def _metadata(place: Any) -> bytes | None:
     return None
 
 
-def _unreadable(location: Location, problem: str, metadata: bytes) -> Node:
+def _unreadable(location: Location, problem: str, metadata: bytes) -> TreeArray:
     """As much as its metadata tells, so that another variable is not opened in its place."""
     try:
         fields = json.loads(metadata)
         kind = fields.get("data_type", fields.get("dtype"))
         is_numeric = isinstance(kind, str) and re.search(r"int|float|^.[iufcb]\d", kind)
-        blocks = Unreadable(location, problem, fields["shape"], float if is_numeric else object)
+        blocks = UnreadableBlocks(
+            location, problem, fields["shape"], float if is_numeric else object
+        )
     except (ValueError, TypeError, KeyError, AttributeError):
         raise InputError(problem) from None
-    return Node(blocks)
+    return TreeArray(blocks)
 
 
-def _node(location: Location, array: Any) -> Node:
+def _tree_array(location: Location, array: Any) -> TreeArray:
     attrs = dict(array.attrs)
     names = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
     dims = None
@@ -125,11 +127,11 @@ def _node(location: Location, array: Any) -> Node:
             attrs.setdefault("_FillValue", array.fill_value)
     elif "_FillValue" in attrs and array.dtype.kind in "fc":
         attrs["_FillValue"] = decoded_fill(attrs["_FillValue"])
-    return Node(ZarrBlocks(location, array), dims, attrs)
+    return TreeArray(ZarrBlocks(location, array), dims, attrs)
 
 
 class ZarrBlocks(Blocks):
-    reads_afresh = True
+    returns_new_array = True
 
     def __init__(self, location: Location, array: Any) -> None:
         super().__init__(location, array.shape, array.dtype, array.chunks)

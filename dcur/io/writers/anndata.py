@@ -14,8 +14,8 @@ import zarr
 
 from dcur.engine.lazy import holds_sparse
 from dcur.io.location import Location
-from dcur.io.writers.output import Output
-from dcur.io.writers.table import Table, as_text, coords_along
+from dcur.io.writers.output import Output, as_text, coords_along
+from dcur.io.writers.table import OutputTable
 from dcur.labels.anndata import COLUMN, rows_named
 
 _ANNOTATIONS = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
@@ -26,7 +26,7 @@ def write(output: Output) -> None:
     dims = output.array.dims
     if len(dims) == 2 and (dims[0] == "gene" or dims[1] == "cell"):
         output = replace(output, array=output.array.T)
-    table = Table(output)
+    table = OutputTable(output)
     count = table.array.size // table.array.shape[-1]
     if len(table.row_dims) == 1:
         obs = _annotations(table.array, table.row_dims[0])
@@ -34,10 +34,10 @@ def write(output: Output) -> None:
         index, notes = table.row_labels(0, count)
         levels = index.to_frame(False).rename(columns=str).assign(**notes)
         obs = levels.set_axis([str(row) for row in range(count)])
-    var = _annotations(table.array, table.column_dim).set_axis(table.heads_or_positions)
+    var = _annotations(table.array, table.column_dim).set_axis(table.headings_or_positions)
     parts = {"obs": obs, "var": var}
     if output.like is not None:
-        parts = _carried_over(output.like, parts)
+        parts = _with_input_annotations(output.like, parts)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(Observation|Variable) names are not unique")
         adata = anndata.AnnData(**parts)
@@ -73,7 +73,7 @@ def _column(coord: xr.Variable) -> Any:
     return pd.Categorical.from_codes(codes, categories, bool(coord.attrs.get("ordered")))
 
 
-def _carried_over(like: Location, parts: dict[str, Any]) -> dict[str, Any]:
+def _with_input_annotations(like: Location, parts: dict[str, Any]) -> dict[str, Any]:
     """The annotations of the input, for the cells and genes that are written."""
     with like.reading("its annotations"):
         found = _read_annotations(like)
@@ -130,7 +130,8 @@ def _elements(root: Any) -> dict[str, Any] | None:
 
 
 def _add_dense(file: Any, panels: Iterator[Any], shape: tuple[int, int], dtype: np.dtype) -> None:
-    matrix, start = file.create_dataset("X", shape, dtype), 0
+    matrix = file.create_dataset("X", shape, dtype)
+    start = 0
     matrix.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
     for panel in panels:
         matrix[start : start + len(panel)] = panel

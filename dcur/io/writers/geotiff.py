@@ -18,9 +18,8 @@ from rasterio.transform import Affine
 from dcur.engine.streaming import as_dense, chunks_in_turn
 from dcur.errors import InputError, require
 from dcur.io.formats.bands import is_nodata
-from dcur.io.formats.gdal_urls import anywhere
-from dcur.io.writers.output import Output
-from dcur.io.writers.table import as_text, coords_along
+from dcur.io.formats.gdal_urls import ignoring_missing_georeferencing
+from dcur.io.writers.output import Output, as_text, coords_along
 from dcur.labels import georeference
 from dcur.labels.georeference import BAND_NUMBERS, INTEGERS, NODATA
 
@@ -59,7 +58,8 @@ def _as_raster(output: Output) -> xr.DataArray:
             f"dimensions {dict(array.sizes)}. Write it as .zarr or .nc."
         )
     if not others:
-        array, others = array.expand_dims("dcur_band"), ["dcur_band"]
+        array = array.expand_dims("dcur_band")
+        others = ["dcur_band"]
     bands = longer[0] if longer else output.dim if output.dim in others else others[0]
     return array.squeeze([dim for dim in others if dim != bands]).transpose(bands, *plane)
 
@@ -120,7 +120,7 @@ def _write(output: Output, raster: xr.DataArray, dtype: np.dtype, place: dict[st
     options |= {"interleave": "pixel" if by_pixel else "band", "photometric": "minisblack"}
     nodata = _nodata(raster, dtype)
     with rasterio.Env(**_SETTINGS):
-        with anywhere():
+        with ignoring_missing_georeferencing():
             file = rasterio.open(
                 output.path, "w", "GTiff", width, height, count, dtype=dtype, **options
             )
@@ -164,7 +164,8 @@ def _stored(chunk: np.ndarray, dtype: np.dtype, nodata: float | None) -> np.ndar
 
 
 def _describe(file: Any, raster: xr.DataArray) -> None:
-    dim, names = raster.dims[0], raster.attrs.get("long_name")
+    dim = raster.dims[0]
+    names = raster.attrs.get("long_name")
     labels = {
         str(name): as_text(coord.to_index()) for name, coord in coords_along(raster, [dim]).items()
     }
@@ -204,7 +205,7 @@ def _check_written(output: Output, nbytes: int, place: dict[str, Any]) -> None:
     """GDAL writes its last tiles on closing, and does not raise if that fails."""
     if output.path.stat().st_size < nbytes:
         raise OSError("The GeoTIFF could not be written whole. Check that the disk has room.")
-    with anywhere(), rasterio.open(output.path) as file:
+    with ignoring_missing_georeferencing(), rasterio.open(output.path) as file:
         file.read(file.count, window=((file.height - 1, file.height), (file.width - 1, file.width)))
         has_crs = file.crs or file.gcps[1]
     if "crs" in place and not has_crs:

@@ -11,12 +11,12 @@ import pyarrow.parquet as pq
 
 from dcur.errors import InputError
 from dcur.io.writers.output import Output
-from dcur.io.writers.table import Table
+from dcur.io.writers.table import OutputTable
 
 
 def write(output: Output) -> None:
-    table = Table(_with_plain_labels(output))
-    names = Counter([*table.heads_or_positions, *table.row_labels(0, 1)[1]])
+    table = OutputTable(_with_plain_labels(output))
+    names = Counter([*table.headings_or_positions, *table.row_labels(0, 1)[1]])
     if repeated := [name for name, count in names.items() if count > 1]:
         raise InputError(
             f"Parquet cannot hold two columns named {repeated[0]!r}. Make the labels along "

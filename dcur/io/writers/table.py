@@ -11,14 +11,14 @@ import xarray as xr
 
 from dcur.engine.streaming import rows_in_turn
 from dcur.errors import InputError
-from dcur.io.writers.output import Output
+from dcur.io.writers.output import Output, as_text, coords_along, is_stacked
 from dcur.labels.frame import has_default_dims
 from dcur.labels.georeference import BAND_NUMBERS
 
 _DENSE_ENTRIES = 2**22  # of a sparse matrix, made dense at a time
 
 
-class Table:
+class OutputTable:
     """A matrix as it stands. Of a tensor, each fiber is a row and each slab a column."""
 
     def __init__(self, output: Output) -> None:
@@ -29,36 +29,40 @@ class Table:
                 f"{array.dtype} of shape {array.shape}. Write it as .zarr or .nc."
             )
         self.array = array if array.ndim == 2 else array.transpose(..., output.dim)
-        self.row_dims, self.column_dim = self.array.dims[:-1], self.array.dims[-1]
+        self.row_dims = self.array.dims[:-1]
+        self.column_dim = self.array.dims[-1]
         self._output = output
 
     @cached_property
-    def heads(self) -> list[str] | None:
+    def headings(self) -> list[str] | None:
         """The names of the columns, if they have any."""
         along = coords_along(self.array, [self.column_dim])
         for name in (self.column_dim, "band_name", *BAND_NUMBERS):
             if name in along:
-                heads = as_text(along[name].to_index())
-                if name == self.column_dim or (all(heads) and len(set(heads)) == len(heads)):
-                    return heads
+                headings = as_text(along[name].to_index())
+                if name == self.column_dim or (
+                    all(headings) and len(set(headings)) == len(headings)
+                ):
+                    return headings
         return None
 
     @property
-    def heads_or_positions(self) -> list[str]:
-        return self.heads or [str(position) for position in range(self.array.shape[-1])]
+    def headings_or_positions(self) -> list[str]:
+        return self.headings or [str(position) for position in range(self.array.shape[-1])]
 
     def panels(self) -> Iterator[Any]:
         return rows_in_turn(self.array.data, self._output.label, self._output.path.parent)
 
     def frames(self) -> Iterator[pd.DataFrame]:
         """The table from the top, in parts. Labels that are text stand in the first columns."""
-        heads, start = self.heads_or_positions, 0
+        headings = self.headings_or_positions
+        start = 0
         for panel in self.panels():
-            step = max(1, _DENSE_ENTRIES // len(heads)) if sp.issparse(panel) else len(panel)
+            step = max(1, _DENSE_ENTRIES // len(headings)) if sp.issparse(panel) else len(panel)
             for at in range(0, panel.shape[0], step):
                 values = panel[at : at + step].toarray() if sp.issparse(panel) else panel
                 index, notes = self.row_labels(start, start + len(values))
-                frame = pd.DataFrame(values, index, heads, copy=False)
+                frame = pd.DataFrame(values, index, headings, copy=False)
                 for place, (name, column) in enumerate(notes.items()):
                     frame.insert(place, name, column, allow_duplicates=True)
                 yield frame
@@ -104,20 +108,3 @@ class Table:
             elif len(self.row_dims) > 1:
                 index[dim] = xr.Variable(dim, np.arange(self.array.sizes[dim]))
         return index | {n: coord for n, coord in self._coords.items() if coord.dtype.kind in "biuf"}
-
-
-def coords_along(array: xr.DataArray, dims: Any) -> dict[Hashable, xr.Variable]:
-    variables = array.coords.variables
-    return {name: v for name, v in variables.items() if v.ndim and {*v.dims} <= {*dims}}
-
-
-def is_stacked(array: xr.DataArray, dim: Hashable) -> bool:
-    return isinstance(array.indexes.get(dim), pd.MultiIndex)
-
-
-def as_text(labels: pd.Index) -> list[str]:
-    if isinstance(labels, pd.MultiIndex):
-        levels = [as_text(labels.get_level_values(n)) for n in range(labels.nlevels)]
-        return ["_".join(parts) for parts in zip(*levels, strict=True)]
-    # As a whole, so that days have no hours and single precision no spurious digits.
-    return list(map(str, labels.astype(str) if labels.dtype.kind in "fM" else labels))

@@ -18,7 +18,7 @@ _SPACES = " \u00a0\u202f\u2009'\u2019"
 _SAMPLE_CELLS = 200_000
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -81,7 +81,8 @@ class Notation:
             return self.value(cell)
 
 
-POINT, COMMA = Notation("."), Notation(",")
+POINT = Notation(".")
+COMMA = Notation(",")
 
 
 class EitherNotation(Notation):
@@ -97,11 +98,11 @@ class EitherNotation(Notation):
 
 
 @dataclass
-class Grid:
+class CellGrid:
     """A table as rows of text. ``rows`` starts afresh at each call and skips empty rows."""
 
     location: Location
-    rows: Callable[[], Iterator[Row]]
+    rows: Callable[[], Iterator[TextRow]]
     notation: Notation
     sheet: str | None = None
 
@@ -112,16 +113,17 @@ class Grid:
             return f"sheet {self.sheet!r}, row {line}"
         letters = ""
         while column >= 0:
-            letters, column = chr(ord("A") + column % 26) + letters, column // 26 - 1
+            letters = chr(ord("A") + column % 26) + letters
+            column = column // 26 - 1
         return f"sheet {self.sheet!r}, cell {letters}{line}"
 
     def error(self, line: int, column: int | None, problem: str) -> InputError:
         return self.location.error(f"{self.place(line, column)} {problem}")
 
 
-def sample(rows: Iterable[Row], most_rows: int = 1000) -> list[Row]:
+def sample(rows: Iterable[TextRow], most_rows: int = 1000) -> list[TextRow]:
     """The first rows, enough to tell the layout by."""
-    taken: list[Row] = []
+    taken: list[TextRow] = []
     cells = 0
     for row in rows:
         taken.append(row)
@@ -131,7 +133,7 @@ def sample(rows: Iterable[Row], most_rows: int = 1000) -> list[Row]:
     return taken
 
 
-def find_decimal(grid: Grid, columns: Sequence[int], first_line: int, delimiter: str) -> str:
+def find_decimal(grid: CellGrid, columns: Sequence[int], first_line: int, delimiter: str) -> str:
     """The decimal mark, from the first number that can be read in only one way."""
     doubtful: dict[str, tuple[int, int, str]] = {}
     with_integers: set[int] = set()

@@ -12,11 +12,11 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from dcur.io.contents import Contents
-from dcur.io.formats.tables.cells import COMMA, POINT, Grid, Notation, Row
+from dcur.io.contents import FileContents
+from dcur.io.formats.tables.cells import COMMA, POINT, CellGrid, Notation, TextRow
 from dcur.io.formats.tables.wide import read_grid
 from dcur.io.location import Location
-from dcur.io.options import Options, option
+from dcur.io.options import ReadOptions, option
 from dcur.io.text import TextFile, first_lines
 
 # In order of preference, since a comma may be a decimal mark.
@@ -27,7 +27,7 @@ _SNIFFED_CHARACTERS = 2**18
 _END = "\0end"
 
 
-def read(location: Location, options: Options) -> Contents:
+def read(location: Location, options: ReadOptions) -> FileContents:
     text = TextFile(location, options.encoding, costs=_costs(location, options))
     declared = _DECLARED.fullmatch(next(text.lines(), ""))
     skipped = max(options.skip_rows or 0, 1 if declared else 0)
@@ -35,11 +35,11 @@ def read(location: Location, options: Options) -> Contents:
         declared[1] if declared else _find_delimiter(text.lines(), skipped)
     )
     notation = Notation(options.decimal or ".", missing_words=options.missing_words)
-    grid = Grid(location, partial(_rows, text, delimiter, skipped), notation)
-    return Contents.single(read_grid(grid, options, delimiter))
+    grid = CellGrid(location, partial(_rows, text, delimiter, skipped), notation)
+    return FileContents.single(read_grid(grid, options, delimiter))
 
 
-def _costs(location: Location, options: Options) -> dict[str, int]:
+def _costs(location: Location, options: ReadOptions) -> dict[str, int]:
     """A wide table keeps a number for each cell, and a long one a few for each line."""
     if options.long:
         return {"\n": 8 * (1 + len(options.long))}
@@ -53,17 +53,19 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     if delimiter == "::":
         # MovieLens writes this, and csv splits only at one character.
-        lines, delimiter = (line.replace("::", "\t") for line in lines), "\t"
+        lines = (line.replace("::", "\t") for line in lines)
+        delimiter = "\t"
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _rows(text: TextFile, delimiter: str, skipped: int) -> Iterator[Row]:
+def _rows(text: TextFile, delimiter: str, skipped: int) -> Iterator[TextRow]:
     line = skipped
     lines = itertools.islice(text.lines(), skipped, None)
     reader = _split(itertools.chain(lines, [_END]), delimiter)
     try:
         for cells in reader:
-            start, line = line + 1, skipped + reader.line_num
+            start = line + 1
+            line = skipped + reader.line_num
             if cells == [_END]:
                 return
             if cells and _END in cells[-1]:
@@ -72,7 +74,7 @@ def _rows(text: TextFile, delimiter: str, skipped: int) -> Iterator[Row]:
             if delimiter == " " and cells[:1] == ["#"]:
                 cells = [f"# {cell}" for cell in cells[1:2]] + cells[2:]
             if any(map(str.strip, cells)):
-                yield Row(start, cells)
+                yield TextRow(start, cells)
     except csv.Error as error:
         raise text.location.error(
             f"line {line + 1} cannot be split ({error}). Close its quotation mark, "

@@ -4,41 +4,43 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dcur.io.contents import some_of
-from dcur.io.formats.tables.cells import COMMA, POINT, Grid
-from dcur.io.formats.tables.judging import (
+from dcur.io.contents import abbreviated
+from dcur.io.formats.tables.cell_kinds import (
     ZERO_PADDED,
-    Judge,
+    CellClassifier,
     are_labels,
+    character_pattern,
     counts_up,
     names_rows,
-    shape_of,
 )
-from dcur.io.formats.tables.layout import Layout
-from dcur.io.options import Options, option
+from dcur.io.formats.tables.cells import COMMA, POINT, CellGrid
+from dcur.io.formats.tables.layout import TableLayout
+from dcur.io.options import ReadOptions, option
 
 _SETTLE_HEADER = f"{option('header', True)} or {option('header', False)}"
 
 
-def is_header(grid: Grid, layout: Layout, line: int, options: Options) -> bool:
+def is_header(grid: CellGrid, layout: TableLayout, line: int, options: ReadOptions) -> bool:
     """Whether the names of ``layout``, taken from the first row, really are names."""
-    judge = Judge(grid)
+    classifier = CellClassifier(grid)
     named = [key for key in options.long or options.index or () if isinstance(key, str)]
     if any(not key.removeprefix("-").isdecimal() for key in named):
         return True
     if not layout.body:
-        return not judge.numbers([layout.name(column) for column in layout.columns])
+        return not classifier.count_numbers([layout.name(column) for column in layout.columns])
     first = layout.columns[0]
-    corner, below_corner = layout.name(first), layout.cells(first)
-    has_labels = are_labels(below_corner, judge) and not layout.is_fixed_width
+    corner = layout.name(first)
+    below_corner = layout.cells(first)
+    has_labels = are_labels(below_corner, classifier) and not layout.is_fixed_width
     numeric = [
         column
         for column in layout.columns[has_labels:]
-        if any(map(judge.is_number, layout.cells(column))) or not judge.words(layout.cells(column))
+        if any(map(classifier.is_number, layout.cells(column)))
+        or not classifier.count_words(layout.cells(column))
     ]
-    heads = [layout.name(column) for column in numeric]
-    words = [column for column in numeric if judge.is_word(layout.name(column))]
-    numbers = [head for head in heads if judge.is_number(head)]
+    headings = [layout.name(column) for column in numeric]
+    words = [column for column in numeric if classifier.is_word(layout.name(column))]
+    numbers = [head for head in headings if classifier.is_number(head)]
     padded = [] if layout.is_fixed_width else [n for n in numbers if ZERO_PADDED.fullmatch(n)]
     if words and len(words) + len(padded) > len(numbers) - len(padded):
         return True
@@ -56,20 +58,22 @@ def is_header(grid: Grid, layout: Layout, line: int, options: Options) -> bool:
             f"is {layout.name(words[0])!r} in a row of numbers. If this row holds the column "
             f"labels, give {option('header', True)}; otherwise correct the cell.",
         )
-    is_like_labels = any(shape_of(corner) == shape_of(cell) for cell in below_corner[:50])
+    is_like_labels = any(
+        character_pattern(corner) == character_pattern(cell) for cell in below_corner[:50]
+    )
     is_suspect = not corner or (has_labels and not is_like_labels)
     if is_corner or _is_unlike_body(layout, numeric, is_suspect):
         raise grid.error(
             line,
             None,
-            f"({some_of(heads, 4)}) could be column labels or the first row of data. "
+            f"({abbreviated(headings, 4)}) could be column labels or the first row of data. "
             f"Give {_SETTLE_HEADER}.",
         )
     return False
 
 
 def _numbers_in(cells: Sequence[str]) -> np.ndarray:
-    readable = filter(Judge.is_number, cells)
+    readable = filter(CellClassifier.is_number, cells)
     return np.array([(POINT if POINT.is_number(cell) else COMMA).value(cell) for cell in readable])
 
 
@@ -81,25 +85,25 @@ def _could_be_labels(values: np.ndarray) -> bool:
     return _runs_one_way(values) or bool((values == values.round()).all())
 
 
-def _is_unlike_body(layout: Layout, columns: list[int], is_suspect: bool) -> bool:
+def _is_unlike_body(layout: TableLayout, columns: list[int], is_suspect: bool) -> bool:
     """Years, wavelengths and positions run one way, where rows of data seldom do."""
 
     def numbers(cells: Sequence[str]) -> np.ndarray:
         return _numbers_in([cells[column] for column in columns if column < len(cells)])
 
-    heads = numbers([layout.name(column) for column in range(layout.columns.stop)])
+    headings = numbers([layout.name(column) for column in range(layout.columns.stop)])
     rows = [numbers(row.cells) for row in layout.body[:20]]
     body = np.concatenate(rows)
-    if len(heads) < 2 or not len(body) or not np.isfinite(heads).all():
+    if len(headings) < 2 or not len(body) or not np.isfinite(headings).all():
         return False
-    are_whole = not (heads % 1).any()
+    are_whole = not (headings % 1).any()
     has_fractions = bool((body[np.isfinite(body)] % 1).any())
-    if not _runs_one_way(heads):
-        return are_whole and has_fractions and len(set(heads)) == len(heads) >= 8
-    are_years = are_whole and heads.min() >= 1800 and heads.max() <= 2200
-    is_apart = (heads.min() > 2 * body.max() > 0) or (are_years and not 1800 <= body[0] <= 2200)
-    are_positions = np.array_equal(heads, np.arange(len(heads)))
+    if not _runs_one_way(headings):
+        return are_whole and has_fractions and len(set(headings)) == len(headings) >= 8
+    are_years = are_whole and headings.min() >= 1800 and headings.max() <= 2200
+    is_apart = (headings.min() > 2 * body.max() > 0) or (are_years and not 1800 <= body[0] <= 2200)
+    are_positions = np.array_equal(headings, np.arange(len(headings)))
     if is_apart or (has_fractions and are_whole and (are_positions or is_suspect)):
         return True
     shortest = 3 if is_suspect or are_positions else 5
-    return len(heads) >= shortest and sum(map(_runs_one_way, rows)) <= len(rows) / 2
+    return len(headings) >= shortest and sum(map(_runs_one_way, rows)) <= len(rows) / 2

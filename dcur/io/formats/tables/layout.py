@@ -4,19 +4,19 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from dcur.io.contents import some_of
-from dcur.io.formats.tables.cells import Grid, Row
+from dcur.io.contents import abbreviated
+from dcur.io.formats.tables.cells import CellGrid, TextRow
 from dcur.io.location import Location
 from dcur.io.options import option
 
 
 @dataclass
-class Layout:
+class TableLayout:
     """Columns are counted as in the file. Those outside ``columns`` are blank margins."""
 
     title: list[str]
     names: dict[int, str] | None
-    body: list[Row]  # only its first rows
+    body: list[TextRow]  # only its first rows
     columns: range
 
     def name(self, column: int) -> str:
@@ -35,9 +35,10 @@ class Layout:
         names = [self.name(column) for column in self.columns]
         return self.columns[find_column(location, names, key, argument)]
 
-    def rows(self, grid: Grid) -> Iterator[Row]:
+    def rows(self, grid: CellGrid) -> Iterator[TextRow]:
         """The whole body, every row checked for its length."""
-        start, stop = self.columns.start, self.columns.stop
+        start = self.columns.start
+        stop = self.columns.stop
         for row in itertools.dropwhile(lambda row: row.line < self.body[0].line, grid.rows()):
             cells = row.cells
             if len(cells) < stop and cells[0].startswith("#"):
@@ -61,7 +62,7 @@ def find_column(location: Location, names: Sequence[str], key: str | int, argume
     if str(key).removeprefix("-").isdecimal() and -len(names) <= int(key) < len(names):
         return int(key) % len(names)
     found = "several columns are" if key in names else "no column is"
-    listed = f"one of {some_of([name for name in names if name])}, or " if any(names) else ""
+    listed = f"one of {abbreviated([name for name in names if name])}, or " if any(names) else ""
     raise location.error(
         f"{found} called {key!r}. Give {option(argument)} {listed}a position from 0 to "
         f"{len(names) - 1}."

@@ -11,7 +11,7 @@ import xarray as xr
 
 from dcur.errors import InputError
 from dcur.io.blocks import Blocks, Box, box_shape
-from dcur.io.contents import Stored, as_labels
+from dcur.io.contents import FileVariable, as_labels
 from dcur.io.location import Location, natural_order
 from dcur.io.options import option
 from dcur.io.sparse_blocks import SparseInMemory
@@ -30,7 +30,7 @@ class LongTable:
     values: np.ndarray
     place: Callable[[int], str]
 
-    def pivot(self, name: str, absent: str | None) -> Stored:
+    def pivot(self, name: str, absent: str | None) -> FileVariable:
         dims = tuple(
             key if key and self.names.count(key) == 1 else f"dim_{axis}"
             for axis, key in enumerate(self.names)
@@ -39,7 +39,8 @@ class LongTable:
         positions = np.array([codes for codes, _ in coded])
         shape = tuple(len(labels) for _, labels in coded)
         order = np.lexsort(positions[::-1])
-        positions, values = positions[:, order], self.values[order]
+        positions = positions[:, order]
+        values = self.values[order]
         self._check_no_repeats(positions, order)
         blocks: Blocks
         if absent != "zero":
@@ -50,7 +51,7 @@ class LongTable:
         else:
             blocks = ListedBlocks(self.location, shape, positions, values, fill=0)
         coords = {d: xr.Variable(d, labels) for d, (_, labels) in zip(dims, coded, strict=True)}
-        return Stored(blocks, dims, coords, name=name or None)
+        return FileVariable(blocks, dims, coords, name=name or None)
 
     def _coded(self, dim: str, key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions and sorted labels, so that the order of the rows does not matter."""
@@ -99,7 +100,9 @@ class ListedBlocks(Blocks):
         fill: float = math.nan,
     ) -> None:
         super().__init__(location, shape, np.promote_types(values.dtype, np.float32))
-        self.positions, self.values, self.fill = positions, values, fill
+        self.positions = positions
+        self.values = values
+        self.fill = fill
 
     def read(self, box: Box) -> np.ndarray:
         rows = slice(*np.searchsorted(self.positions[0], [box[0].start, box[0].stop]))

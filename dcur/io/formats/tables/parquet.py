@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from dcur.errors import require
-from dcur.io.blocks import Blocks, Box, box_shape, check_whole
-from dcur.io.contents import Contents, Stored, as_labels
-from dcur.io.formats.tables.judging import IDENTIFIER
+from dcur.io.blocks import Blocks, Box, box_shape, check_read_size
+from dcur.io.contents import FileContents, FileVariable, as_labels
+from dcur.io.formats.tables.cell_kinds import IDENTIFIER
 from dcur.io.formats.tables.layout import find_column
 from dcur.io.formats.tables.long import LongTable, check_distinct
 from dcur.io.formats.tables.wide import labelled_table
 from dcur.io.location import Location
-from dcur.io.options import Options, option
+from dcur.io.options import ReadOptions, option
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def _file(location: Location, **options: Any) -> Iterator[Any]:
         yield table
 
 
-def read(location: Location, options: Options) -> Contents:
+def read(location: Location, options: ReadOptions) -> FileContents:
     with _file(location) as table:
         if not table.metadata.num_rows:
             raise location.error("the table has no rows. Export it again.")
@@ -33,7 +33,7 @@ def read(location: Location, options: Options) -> Contents:
         if len(set(names)) < len(names):
             raise location.error("two columns have the same name. Rename one of them.")
         reader = _long if options.long else _wide
-        return Contents.single(reader(location, table, options))
+        return FileContents.single(reader(location, table, options))
 
 
 def _numeric_dtype(field: Any) -> np.dtype | None:
@@ -50,13 +50,15 @@ def _numeric_dtype(field: Any) -> np.dtype | None:
 
 
 def _columns(location: Location, table: Any, names: Sequence[str]) -> list[Any]:
-    check_whole(location, 16 * table.metadata.num_rows * len(names), f"the columns {list(names)}")
+    check_read_size(
+        location, 16 * table.metadata.num_rows * len(names), f"the columns {list(names)}"
+    )
     if not names:
         return []
     groups = map(table.metadata.row_group, range(table.metadata.num_row_groups))
     parts = (group.column(place) for group in groups for place in range(group.num_columns))
     nbytes = sum(part.total_uncompressed_size for part in parts if part.path_in_schema in names)
-    check_whole(location, nbytes, f"the columns {list(names)}")
+    check_read_size(location, nbytes, f"the columns {list(names)}")
     # As a dictionary, a long label that many rows share is held once.
     with _file(location, read_dictionary=list(names)) as coded:
         columns = coded.read(columns=list(names), use_threads=False)
@@ -76,7 +78,7 @@ def _numbers(column: Any, dtype: np.dtype) -> np.ndarray:
     return column.to_numpy()
 
 
-def _long(location: Location, table: Any, options: Options) -> Stored:
+def _long(location: Location, table: Any, options: ReadOptions) -> FileVariable:
     schema = table.schema_arrow
     places = [find_column(location, schema.names, key, "long") for key in options.long or ()]
     check_distinct(places)
@@ -91,7 +93,7 @@ def _long(location: Location, table: Any, options: Options) -> Stored:
     return entries.pivot(names[-1], options.absent)
 
 
-def _wide(location: Location, table: Any, options: Options) -> Stored:
+def _wide(location: Location, table: Any, options: ReadOptions) -> FileVariable:
     schema = table.schema_arrow
     written = (schema.pandas_metadata or {}).get("index_columns", [])
     if options.index is not None:
@@ -121,7 +123,7 @@ def _wide(location: Location, table: Any, options: Options) -> Stored:
         positions = range(counted["start"], counted["stop"], counted["step"])
         is_default = not counted["name"] and (counted["start"], counted["step"]) == (0, 1)
         if not is_default and len(positions) == table.metadata.num_rows:
-            check_whole(location, 8 * len(positions), "the index")
+            check_read_size(location, 8 * len(positions), "the index")
             numbers = np.arange(positions.start, positions.stop, positions.step)
             labels.insert(0, (counted["name"] or "", numbers))
     return labelled_table(ParquetBlocks(location, table.metadata, numeric), labels, list(numeric))
@@ -150,12 +152,13 @@ class ParquetBlocks(Blocks):
         if dtype.kind != "f" and any(_may_have_nulls(group, dtypes) for group in groups):
             dtype = np.promote_types(dtype, np.float32)
         super().__init__(location, (sum(lengths), len(dtypes)), dtype, (max(lengths), 1), (1, 0))
-        self.seams[0] = tuple(length for length in lengths if length)
+        self.uneven_chunks[0] = tuple(length for length in lengths if length)
         self.edges = np.cumsum([0, *lengths])
         self.names = list(dtypes)
 
     def read(self, box: Box) -> np.ndarray:
-        rows, names = box[0], self.names[box[1]]
+        rows = box[0]
+        names = self.names[box[1]]
         first = int(np.searchsorted(self.edges, rows.start, side="right")) - 1
         groups = list(range(first, int(np.searchsorted(self.edges, rows.stop))))
         with _file(self.location) as table:

@@ -2,27 +2,27 @@
 
 import warnings
 
-from dcur.io.formats.tables.cells import Grid
-from dcur.io.formats.tables.judging import (
+from dcur.io.formats.tables.cell_kinds import (
     AXIS,
     IDENTIFIER,
-    Judge,
+    CellClassifier,
     are_labels,
     counts_up,
-    is_decorated,
+    has_unit_signs,
 )
-from dcur.io.formats.tables.layout import Layout
-from dcur.io.options import Options, option
+from dcur.io.formats.tables.cells import CellGrid
+from dcur.io.formats.tables.layout import TableLayout
+from dcur.io.options import ReadOptions, option
 
 
-def label_columns(grid: Grid, layout: Layout, options: Options) -> list[int]:
+def label_columns(grid: CellGrid, layout: TableLayout, options: ReadOptions) -> list[int]:
     """The columns that are labels, the one that indexes the rows first."""
     if options.index == ():
         return []
-    judge = Judge(grid)
+    classifier = CellClassifier(grid)
     labels = [layout.find(grid.location, key, "index") for key in options.index or ()]
     first = layout.columns[0]
-    if options.index is None and _first_is_labels(grid, layout, judge):
+    if options.index is None and _first_is_labels(grid, layout, classifier):
         labels.append(first)
     names = layout.cells(labels[0]) if labels and layout.names else []
     if len(names) > 2 and not names[0] and all(names[1:]):
@@ -34,14 +34,18 @@ def label_columns(grid: Grid, layout: Layout, options: Options) -> list[int]:
         )
     for column in layout.columns:
         cells = layout.cells(column)
-        if column in labels or not judge.words(cells) or not are_labels(cells, judge):
+        if (
+            column in labels
+            or not classifier.count_words(cells)
+            or not are_labels(cells, classifier)
+        ):
             continue
-        if any(judge.is_number(cell) and not cell.isdecimal() for cell in cells):
+        if any(classifier.is_number(cell) and not cell.isdecimal() for cell in cells):
             continue
         # In one or two rows, a word among numbers is as likely a mistake as a column of text.
         follows_labels = all(before in labels for before in range(first, column))
-        follows_labels = follows_labels and not judge.numbers(cells)
-        if is_decorated(cells) or (judge.words(cells) < 2 and not follows_labels):
+        follows_labels = follows_labels and not classifier.count_numbers(cells)
+        if has_unit_signs(cells) or (classifier.count_words(cells) < 2 and not follows_labels):
             continue
         labels.append(column)
         if not follows_labels and len(labels) < len(layout.columns):
@@ -53,16 +57,21 @@ def label_columns(grid: Grid, layout: Layout, options: Options) -> list[int]:
     return labels
 
 
-def _first_is_labels(grid: Grid, layout: Layout, judge: Judge) -> bool:
+def _first_is_labels(grid: CellGrid, layout: TableLayout, classifier: CellClassifier) -> bool:
     first = layout.columns[0]
-    name, cells = layout.name(first), layout.cells(first)
-    if len(layout.columns) == 1 or is_decorated(cells):
+    name = layout.name(first)
+    cells = layout.cells(first)
+    if len(layout.columns) == 1 or has_unit_signs(cells):
         return False
-    if are_labels(cells, judge) and not layout.is_fixed_width:
+    if are_labels(cells, classifier) and not layout.is_fixed_width:
         return True
     if layout.names and (not name or IDENTIFIER.fullmatch(name)):
         return True
-    if AXIS.fullmatch(name) and judge.words(cells) and not any("." in cell for cell in cells):
+    if (
+        AXIS.fullmatch(name)
+        and classifier.count_words(cells)
+        and not any("." in cell for cell in cells)
+    ):
         return True
     if AXIS.fullmatch(name) or (len(cells) >= 5 and counts_up(cells)):
         warnings.warn(

@@ -9,21 +9,21 @@ from operator import itemgetter
 import numpy as np
 import xarray as xr
 
-from dcur.io.blocks import Blocks, MemoryBlocks, check_whole
-from dcur.io.contents import Stored
-from dcur.io.formats.tables.cells import Grid, Row, find_decimal
-from dcur.io.formats.tables.finding import NO_NUMBERS, find_layout
-from dcur.io.formats.tables.layout import Layout
+from dcur.io.blocks import Blocks, MemoryBlocks, check_read_size
+from dcur.io.contents import FileVariable
+from dcur.io.formats.tables.cells import CellGrid, TextRow, find_decimal
+from dcur.io.formats.tables.find_layout import NO_NUMBERS, find_layout
+from dcur.io.formats.tables.layout import TableLayout
 from dcur.io.formats.tables.long import LongTable, check_distinct
 from dcur.io.formats.tables.row_labels import label_columns
-from dcur.io.options import Options, option
+from dcur.io.options import ReadOptions, option
 
 _CHECK_EVERY = 2**20
 _BYTES_PER_LABEL = 64
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
-def read_grid(grid: Grid, options: Options, delimiter: str | None = None) -> Stored:
+def read_grid(grid: CellGrid, options: ReadOptions, delimiter: str | None = None) -> FileVariable:
     """With a ``delimiter`` and no ``decimal`` option, the decimal mark is detected."""
     layout = find_layout(grid, options)
     if options.long:
@@ -43,19 +43,19 @@ def read_grid(grid: Grid, options: Options, delimiter: str | None = None) -> Sto
     names = [layout.name(column) for column in labels]
     if options.long:
         table = LongTable(grid.location, names, texts, values, lambda row: grid.place(lines[row]))
-        stored = table.pivot(layout.name(columns[0]), options.absent)
+        variable = table.pivot(layout.name(columns[0]), options.absent)
     else:
         blocks = MemoryBlocks(grid.location, values.reshape(-1, len(columns)))
-        heads = [layout.name(column) for column in columns] if layout.names else None
-        stored = labelled_table(blocks, list(zip(names, texts, strict=True)), heads)
+        headings = [layout.name(column) for column in columns] if layout.names else None
+        variable = labelled_table(blocks, list(zip(names, texts, strict=True)), headings)
         _warn_of_totals(grid, "row", texts[0] if texts else [])
-        _warn_of_totals(grid, "column", heads or [])
+        _warn_of_totals(grid, "column", headings or [])
     if layout.title:
-        stored.attrs["title"] = "\n".join(layout.title)
-    return stored
+        variable.attrs["title"] = "\n".join(layout.title)
+    return variable
 
 
-def _warn_of_totals(grid: Grid, kind: str, labels: Sequence[str] | np.ndarray) -> None:
+def _warn_of_totals(grid: CellGrid, kind: str, labels: Sequence[str] | np.ndarray) -> None:
     if len(labels) and labels[-1].lower().rstrip(":") in _TOTALS:
         warnings.warn(
             f"{grid.location}: the last {kind}, {labels[-1]!r}, is read as data. "
@@ -65,11 +65,12 @@ def _warn_of_totals(grid: Grid, kind: str, labels: Sequence[str] | np.ndarray) -
 
 
 def _read_body(
-    grid: Grid, layout: Layout, columns: list[int], labels: list[int], options: Options
+    grid: CellGrid, layout: TableLayout, columns: list[int], labels: list[int], options: ReadOptions
 ) -> tuple[np.ndarray, list[np.ndarray], Sequence[int]]:
     is_run = columns[-1] - columns[0] + 1 == len(columns)
     pick = itemgetter(slice(columns[0], columns[-1] + 1)) if is_run else itemgetter(*columns)
-    values, lines = array("d"), array("q")
+    values = array("d")
+    lines = array("q")
     texts: list[list[str]] = [[] for _ in labels]
     # A long table repeats its labels, so each is kept once.
     seen: dict[str, str] = {}
@@ -86,14 +87,14 @@ def _read_body(
         if len(values) >= next_check:
             nbytes = 8 * (len(values) + len(lines) * (1 + len(labels)))
             what = f"the table up to {grid.place(row.line)}"
-            check_whole(grid.location, nbytes + _BYTES_PER_LABEL * len(seen), what)
+            check_read_size(grid.location, nbytes + _BYTES_PER_LABEL * len(seen), what)
             next_check = len(values) + min(len(values), _CHECK_EVERY)
-    check_whole(grid.location, 8 * len(values), "the table")
+    check_read_size(grid.location, 8 * len(values), "the table")
     return np.asarray(values), [np.array(text, object) for text in texts], lines
 
 
 def _stray_word(
-    grid: Grid, layout: Layout, row: Row, columns: list[int], options: Options
+    grid: CellGrid, layout: TableLayout, row: TextRow, columns: list[int], options: ReadOptions
 ) -> Exception:
     column = next(column for column in columns if grid.notation.is_word(row.cells[column]))
     cell = row.cells[column].strip()
@@ -112,16 +113,16 @@ def _stray_word(
 
 
 def labelled_table(
-    blocks: Blocks, labels: list[tuple[str, np.ndarray]], heads: Sequence[str] | None
-) -> Stored:
+    blocks: Blocks, labels: list[tuple[str, np.ndarray]], headings: Sequence[str] | None
+) -> FileVariable:
     """The first column of labels names and indexes the rows; the others go beside it."""
     row_dim = labels[0][0] if labels and labels[0][0] not in ("", "dim_1") else "dim_0"
-    stored = Stored(blocks, (row_dim, "dim_1"), record_dim=row_dim)
+    variable = FileVariable(blocks, (row_dim, "dim_1"), record_dim=row_dim)
     for place, (name, values) in enumerate(labels):
         name = name if place else row_dim
-        while not name or name in stored.coords or name == "dim_1":
+        while not name or name in variable.coords or name == "dim_1":
             name = f"{name or 'label'}_{place}"
-        stored.coords[name] = xr.Variable(row_dim, values)
-    if heads is not None:
-        stored.coords["dim_1"] = xr.Variable("dim_1", np.array(heads, object))
-    return stored
+        variable.coords[name] = xr.Variable(row_dim, values)
+    if headings is not None:
+        variable.coords["dim_1"] = xr.Variable("dim_1", np.array(headings, object))
+    return variable

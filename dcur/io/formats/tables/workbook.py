@@ -10,33 +10,35 @@ from functools import partial
 from typing import Any
 
 from dcur.errors import require
-from dcur.io.blocks import check_whole
-from dcur.io.contents import Contents, Entry, Stored
-from dcur.io.formats.tables.cells import EitherNotation, Grid, Notation, Row, sample
+from dcur.io.blocks import check_read_size
+from dcur.io.contents import FileContents, FileVariable, VariableEntry
+from dcur.io.formats.tables.cells import CellGrid, EitherNotation, Notation, TextRow, sample
 from dcur.io.formats.tables.wide import read_grid
 from dcur.io.location import Location
-from dcur.io.options import Options
+from dcur.io.options import ReadOptions
 
 
-def read(location: Location, options: Options) -> Contents:
+def read(location: Location, options: ReadOptions) -> FileContents:
     with location.open() as file, zipfile.ZipFile(file) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
-    check_whole(location, unpacked, "a workbook")
+    check_read_size(location, unpacked, "a workbook")
     kind = Notation if options.decimal else EitherNotation
     notation = kind(options.decimal or ".", options.missing_words)
     entries = {}
     with location.open() as file, closing(_workbook(file, values=True)) as workbook:
         for sheet in workbook.worksheets:
-            grid = Grid(location, partial(_rows, location, sheet.title, options), notation)
+            grid = CellGrid(location, partial(_rows, location, sheet.title, options), notation)
             grid.sheet = sheet.title
             first_rows = sample(_text_rows(sheet, options), most_rows=200)
             has_numbers = any(notation.is_number(c) for row in first_rows for c in row.cells)
             refusal = None if has_numbers else "is a sheet without numbers"
             is_visible = sheet.sheet_state == "visible"
-            entries[sheet.title] = Entry(partial(_load, grid, options), None, refusal, is_visible)
+            entries[sheet.title] = VariableEntry(
+                partial(_load, grid, options), None, refusal, is_visible
+            )
             if not has_numbers and first_rows:
                 _check_formulas(grid)
-    return Contents(entries)
+    return FileContents(entries)
 
 
 def _workbook(file: Any, values: bool) -> Any:
@@ -50,24 +52,24 @@ def _workbook(file: Any, values: bool) -> Any:
     return workbook
 
 
-def _load(grid: Grid, options: Options) -> Stored:
+def _load(grid: CellGrid, options: ReadOptions) -> FileVariable:
     _check_formulas(grid)
     return read_grid(grid, options)
 
 
-def _rows(location: Location, name: str, options: Options) -> Iterator[Row]:
+def _rows(location: Location, name: str, options: ReadOptions) -> Iterator[TextRow]:
     with location.open() as file, closing(_workbook(file, values=True)) as workbook:
         yield from _text_rows(workbook[name], options)
 
 
-def _text_rows(sheet: Any, options: Options) -> Iterator[Row]:
+def _text_rows(sheet: Any, options: ReadOptions) -> Iterator[TextRow]:
     numbered = enumerate(sheet.iter_rows(values_only=True), start=1)
     for line, values in itertools.islice(numbered, options.skip_rows, None):
         cells = [_text(value, options.decimal or ".") for value in values]
         while cells and not cells[-1].strip():
             cells.pop()
         if cells:
-            yield Row(line, cells)
+            yield TextRow(line, cells)
 
 
 def _text(value: Any, decimal: str) -> str:
@@ -78,7 +80,7 @@ def _text(value: Any, decimal: str) -> str:
     return "" if value is None else str(value)
 
 
-def _check_formulas(grid: Grid) -> None:
+def _check_formulas(grid: CellGrid) -> None:
     """A formula that was never calculated would read as an empty cell."""
     with grid.location.open() as file:
         if not _has_formulas(file):

@@ -22,7 +22,8 @@ def write_csv(
     for place, dtype in enumerate(table.dtypes):
         if dtype.kind not in "biufcmM":
             table.isetitem(place, table.iloc[:, place].astype(object).map(_as_text))
-    table.index, table.columns = _labels_as_text(table.index), _labels_as_text(table.columns)
+    table.index = _labels_as_text(table.index)
+    table.columns = _labels_as_text(table.columns)
     # Only the characters of the line ending are sure to be quoted within a label.
     table.to_csv(target, index=index, header=header, lineterminator="\r\n", compression=None)
 

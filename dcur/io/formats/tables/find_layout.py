@@ -4,14 +4,14 @@ import itertools
 from collections import Counter
 from collections.abc import Sequence
 
-from dcur.io.formats.tables.cells import Grid, Row, sample
-from dcur.io.formats.tables.header import is_header
-from dcur.io.formats.tables.judging import (
-    Judge,
+from dcur.io.formats.tables.cell_kinds import (
+    CellClassifier,
     names_rows,
 )
-from dcur.io.formats.tables.layout import Layout
-from dcur.io.options import Options, option
+from dcur.io.formats.tables.cells import CellGrid, TextRow, sample
+from dcur.io.formats.tables.header import is_header
+from dcur.io.formats.tables.layout import TableLayout
+from dcur.io.options import ReadOptions, option
 
 _COMMENT = ("#", "%")
 NO_NUMBERS = (
@@ -20,15 +20,15 @@ NO_NUMBERS = (
 )
 
 
-def find_layout(grid: Grid, options: Options) -> Layout:
+def find_layout(grid: CellGrid, options: ReadOptions) -> TableLayout:
     rows = sample(grid.rows())
     if not rows:
         raise grid.location.error("the table is empty. Export it again.")
-    judge = Judge(grid)
+    classifier = CellClassifier(grid)
     if grid.sheet is not None:
         width = max(len(row.cells) for row in rows)
-        rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-    with_numbers = [row for row in rows if any(map(judge.is_number, row.cells))]
+        rows = [TextRow(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+    with_numbers = [row for row in rows if any(map(classifier.is_number, row.cells))]
     if not with_numbers:
         raise grid.error(
             rows[-1].line,
@@ -40,27 +40,28 @@ def find_layout(grid: Grid, options: Options) -> Layout:
     width = max(lengths, key=lambda length: (lengths[length], length))
     start = 0
     if options.skip_rows is None:
-        start = _comment_length(rows, width, judge)
-        start += _title_length(rows[start:], width, judge)
-    title, rows = rows[:start], rows[start:]
+        start = _comment_length(rows, width, classifier)
+        start += _title_length(rows[start:], width, classifier)
+    title = rows[:start]
+    rows = rows[start:]
     first = rows[0]
     columns = _without_margins(rows, width)
 
     # R leaves out the name of the column of row labels.
     is_short = len(rows) > 1 and len(first.cells) == columns.stop - 1
-    heads = ["", *first.cells] if is_short else first.cells
-    if heads[0].startswith("# "):
-        heads = [heads[0][2:], *heads[1:]]
+    headings = ["", *first.cells] if is_short else first.cells
+    if headings[0].startswith("# "):
+        headings = [headings[0][2:], *headings[1:]]
     titles = [" ".join(cell.strip() for cell in row.cells if cell.strip()) for row in title]
-    layout = Layout(titles, None, rows, columns)
-    below = Layout(titles, dict(enumerate(map(str.strip, heads))), rows[1:], columns)
+    layout = TableLayout(titles, None, rows, columns)
+    below = TableLayout(titles, dict(enumerate(map(str.strip, headings))), rows[1:], columns)
     has_header = options.header
     if has_header is None:
-        has_header = len(heads) >= columns.stop and is_header(grid, below, first.line, options)
+        has_header = len(headings) >= columns.stop and is_header(grid, below, first.line, options)
     if not has_header:
         _check_title(grid, title, layout)
         return layout
-    if len(heads) < columns.stop or _filled(heads[columns.stop :]):
+    if len(headings) < columns.stop or _filled(headings[columns.stop :]):
         raise grid.error(
             first.line,
             None,
@@ -72,23 +73,29 @@ def find_layout(grid: Grid, options: Options) -> Layout:
     return below
 
 
-def _comment_length(rows: list[Row], width: int, judge: Judge) -> int:
+def _comment_length(rows: list[TextRow], width: int, classifier: CellClassifier) -> int:
     """The comments at the top, less the last if it is the header, as NumPy writes it."""
     count = sum(1 for _ in itertools.takewhile(lambda row: row.cells[0].startswith(_COMMENT), rows))
-    if not any(len(row.cells) == width and judge.numbers(row.cells) for row in rows[count:]):
+    if not any(
+        len(row.cells) == width and classifier.count_numbers(row.cells) for row in rows[count:]
+    ):
         return 0
-    if count and len(rows[count - 1].cells) == width and judge.numbers(rows[count].cells):
+    if (
+        count
+        and len(rows[count - 1].cells) == width
+        and classifier.count_numbers(rows[count].cells)
+    ):
         return count - 1
     return count
 
 
-def _title_length(rows: list[Row], width: int, judge: Judge) -> int:
+def _title_length(rows: list[TextRow], width: int, classifier: CellClassifier) -> int:
     """The number of rows above the header or, without one, above the data."""
     fullest = max(_filled(row.cells) for row in rows if len(row.cells) == width)
 
     def is_data(cells: list[str]) -> bool:
         is_full = len(cells) >= width and _filled(cells) >= min(3, fullest)
-        return is_full and judge.numbers(cells) > 0
+        return is_full and classifier.count_numbers(cells) > 0
 
     top = list(itertools.takewhile(lambda row: not is_data(row.cells), rows))
     wide = [place for place, row in enumerate(top) if len(row.cells) >= width - 1]
@@ -99,25 +106,31 @@ def _title_length(rows: list[Row], width: int, judge: Judge) -> int:
     if wide:
         # Of equals take the first, so that a second row of names is refused, not dropped;
         # but a row with every field beats one that is short.
-        place = max(wide, key=lambda i: (judge.words(top[i].cells), len(top[i].cells), -i))
+        place = max(
+            wide, key=lambda i: (classifier.count_words(top[i].cells), len(top[i].cells), -i)
+        )
         cells = top[place].cells
-        lone_name = judge.words(cells) == 1 and fullest <= 2 and not judge.numbers(cells)
-        if judge.words(cells) >= 2 or lone_name:
-            later = [i for i in wide if i > place and judge.is_word(top[i].cells[-1])]
+        lone_name = (
+            classifier.count_words(cells) == 1
+            and fullest <= 2
+            and not classifier.count_numbers(cells)
+        )
+        if classifier.count_words(cells) >= 2 or lone_name:
+            later = [i for i in wide if i > place and classifier.is_word(top[i].cells[-1])]
             return later[-1] if lone_name and later else place
 
     def is_title(cells: list[str]) -> bool:
-        is_note = len(cells) < width - 1 or not judge.numbers(cells)
-        return is_note and judge.is_word(next(cell for cell in cells if cell.strip()))
+        is_note = len(cells) < width - 1 or not classifier.count_numbers(cells)
+        return is_note and classifier.is_word(next(cell for cell in cells if cell.strip()))
 
     return len(list(itertools.takewhile(is_title, (row.cells for row in top))))
 
 
-def _check_title(grid: Grid, title: list[Row], layout: Layout) -> None:
+def _check_title(grid: CellGrid, title: list[TextRow], layout: TableLayout) -> None:
     """Without a header, a padded title looks just like a labelled row with no values."""
-    judge = Judge(grid)
+    classifier = CellClassifier(grid)
     is_padded = title and len(title[-1].cells) >= layout.columns.stop > 1
-    if is_padded and judge.words(layout.cells(layout.columns[0])):
+    if is_padded and classifier.count_words(layout.cells(layout.columns[0])):
         line = title[-1].line
         raise grid.error(
             line,
@@ -127,7 +140,7 @@ def _check_title(grid: Grid, title: list[Row], layout: Layout) -> None:
         )
 
 
-def _without_margins(rows: list[Row], width: int) -> range:
+def _without_margins(rows: list[TextRow], width: int) -> range:
     def is_used(column: int) -> bool:
         return any(column < len(cells) and cells[column].strip() for _, cells in rows)
 
