@@ -1,4 +1,4 @@
-"""Files that label the same grid differently: rounded, flipped, shuffled or transposed."""
+"""Alignment of files that label one grid differently: rounded, flipped, shuffled or transposed."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,11 +14,15 @@ from dcur.io.sparse_blocks import SparseBlocks
 from dcur.labels.anndata import is_annotation
 
 _ROUNDINGS = 4  # a grid that was computed in single precision is this many roundings off
-_LEAST_SHIFT, _MOST_ROUNDING = 1e-3, 0.1  # in steps of the grid
+# The tolerance for labels, in steps of the grid, lies between these two bounds. The lower allows
+# for labels printed with few digits, and the upper keeps a shifted grid from passing as rounded.
+_MIN_TOLERANCE = 1e-3
+_MAX_TOLERANCE = 0.1
+_DOUBLE_TOLERANCE = 1e-15  # a few roundings in double precision
 
 
 def same_labels(ours: xr.Variable, theirs: xr.Variable) -> bool:
-    """Equal, or apart by no more than rounding explains and far less than a step of the grid."""
+    """Return whether two coordinates are equal, or differ only by rounding."""
     if ours.dims != theirs.dims or ours.shape != theirs.shape:
         return False
     if ours.equals(theirs):
@@ -27,25 +31,30 @@ def same_labels(ours: xr.Variable, theirs: xr.Variable) -> bool:
     if kinds == {"M"}:
         origin = theirs.values.flat[0]
         second = np.timedelta64(1, "s")
-        first, other = ((coord.values - origin) / second for coord in (ours, theirs))
+        our_values = (ours.values - origin) / second
+        their_values = (theirs.values - origin) / second
     elif "f" in kinds and kinds <= set("fiu"):
-        first, other = (coord.values.astype(float) for coord in (ours, theirs))
+        our_values = ours.values.astype(float)
+        their_values = theirs.values.astype(float)
     else:
         return False
-    step = _step(other)
-    size = np.abs(other[np.isfinite(other)]).max(initial=0)
-    if step:
-        single = _ROUNDINGS * np.finfo(np.float32).eps * size
-        tolerance = np.clip(single, _LEAST_SHIFT * step, _MOST_ROUNDING * step)
-    else:
-        floats = [coord.dtype for coord in (ours, theirs) if coord.dtype.kind == "f"]
-        is_mixed = len(set(floats)) > 1
-        tolerance = size * np.finfo(np.float32).eps / 2 if is_mixed else size * 1e-15
-    return np.allclose(first, other, rtol=0, atol=tolerance, equal_nan=True)
+    precisions = {coord.dtype for coord in (ours, theirs) if coord.dtype.kind == "f"}
+    tolerance = _tolerance(their_values, is_mixed_precision=len(precisions) > 1)
+    return np.allclose(our_values, their_values, rtol=0, atol=tolerance, equal_nan=True)
+
+
+def _tolerance(grid: np.ndarray, is_mixed_precision: bool) -> float:
+    """Return the absolute difference from ``grid`` that rounding can explain."""
+    magnitude = np.abs(grid[np.isfinite(grid)]).max(initial=0)
+    single_eps = np.finfo(np.float32).eps
+    if step := _step(grid):
+        rounding = _ROUNDINGS * single_eps * magnitude
+        return np.clip(rounding, _MIN_TOLERANCE * step, _MAX_TOLERANCE * step)
+    return magnitude * single_eps / 2 if is_mixed_precision else magnitude * _DOUBLE_TOLERANCE
 
 
 def _step(grid: np.ndarray) -> float:
-    """The distance between neighbours, or 0 if there are none."""
+    """Return the distance between neighbouring labels, or 0 if there are none."""
     if grid.ndim == 1:
         gaps = np.diff(np.unique(grid[np.isfinite(grid)]))
         return float(gaps.min()) if gaps.size else 0.0
@@ -55,7 +64,7 @@ def _step(grid: np.ndarray) -> float:
 
 
 def with_common_dim_order(files: Iterator[FileVariable]) -> Iterator[FileVariable]:
-    """Each dense file with its dimensions in the order of the first."""
+    """Yield the variable of each file, transposed like the first if it is dense."""
     yield (first := next(files))
     for piece in files:
         is_permuted = piece.dims != first.dims and sorted(piece.dims) == sorted(first.dims)
@@ -72,32 +81,32 @@ def with_common_dim_order(files: Iterator[FileVariable]) -> Iterator[FileVariabl
 
 
 def align(piece: FileVariable, first: FileVariable, dim: str) -> bool:
-    """Put a piece in the order of the first along ``dim``, if only that order differs."""
+    """Permute ``piece`` along ``dim`` to the order of ``first``, if only that order differs.
+
+    The piece is changed in place. Return whether it was permuted.
+    """
     along = [n for n, c in first.coords.items() if c.dims == (dim,) and not is_annotation(c)]
     for name in [dim] if dim in along else along:
         ours = piece.coords[name]
         theirs = first.coords[name]
-        if not same_labels(ours, theirs) and (order := _order(ours, theirs)) is not None:
+        if not same_labels(ours, theirs) and (order := _permutation(ours, theirs)) is not None:
             kind: Any = ReorderedSparse if piece.blocks.is_sparse else ReorderedBlocks
             piece.blocks = kind(piece.blocks, piece.dims.index(dim), order)
-            piece.coords = {
-                key: coord
-                if _numbers_bands(piece, key)
-                else coord.isel({dim: order}, missing_dims="ignore")
-                for key, coord in piece.coords.items()
-            }
+            for key, coord in piece.coords.items():
+                if not _is_band_number(piece, key):
+                    piece.coords[key] = coord.isel({dim: order}, missing_dims="ignore")
             return True
     return False
 
 
-def _numbers_bands(piece: FileVariable, name: str) -> bool:
-    """A band's number is its position, so it does not move with the band."""
+def _is_band_number(piece: FileVariable, name: str) -> bool:
+    """Return whether a coordinate only counts bands, and so must not move with them."""
     is_count = piece.band_axis is not None and piece.coords[name].dtype.kind == "i"
     return is_count and name in ("band", "band_number")
 
 
-def _order(ours: xr.Variable, theirs: xr.Variable) -> np.ndarray | None:
-    """The positions at which our labels are theirs."""
+def _permutation(ours: xr.Variable, theirs: xr.Variable) -> np.ndarray | None:
+    """Return ``p`` such that ``ours[p]`` matches ``theirs``, or None if there is none."""
     mine = pd.Index(ours.values)
     other = pd.Index(theirs.values)
     if len(mine) != len(other) or not (mine.is_unique and other.is_unique):
@@ -111,13 +120,14 @@ def _order(ours: xr.Variable, theirs: xr.Variable) -> np.ndarray | None:
 
 
 def _enclosing(box: Box, axis: int, order: np.ndarray) -> tuple[Box, np.ndarray]:
+    """Return the box of the source that covers a permuted box, and the positions within it."""
     wanted = order[box[axis]]
     run = slice(int(wanted.min()), int(wanted.max()) + 1)
     return (*box[:axis], run, *box[axis + 1 :]), wanted - run.start
 
 
 class ReorderedBlocks(DerivedBlocks):
-    """Another array's positions ``order`` along an axis."""
+    """Another array, permuted along one axis as by ``take(order, axis)``."""
 
     def __init__(self, inner: Blocks, axis: int, order: np.ndarray) -> None:
         super().__init__(inner, inner.dtype)
@@ -130,6 +140,8 @@ class ReorderedBlocks(DerivedBlocks):
 
 
 class ReorderedSparse(SparseBlocks):
+    """A sparse matrix with its rows or its columns permuted."""
+
     def __init__(self, inner: SparseBlocks, axis: int, order: np.ndarray) -> None:
         pointers = inner.pointers
         if axis == inner.major:

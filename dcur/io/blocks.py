@@ -1,4 +1,8 @@
-"""Arrays that read one box at a time: what every reader produces and every chunk calls."""
+"""Arrays that stay in their file and are read one box at a time.
+
+A box is a tuple of slices, one for each axis, each with a start, a stop and no step. Every reader
+produces such an array, and every Dask chunk of ``dcur.open`` reads one box of it.
+"""
 
 import itertools
 import math
@@ -22,13 +26,13 @@ NUMERIC_KINDS = "biufc"
 class Blocks(ABC):
     """A picklable array that holds no open file.
 
-    ``unit`` is the shape of the file's own chunks, or None for a contiguous array. ``order``
-    lists the axes from slowest to fastest in the file. ``seams`` gives, for an axis whose pieces
-    differ in length (files, row groups), the length of each.
+    ``file_chunks`` is the shape of the file's own chunks, or None for a contiguous array. ``order``
+    lists the axes from slowest to fastest in the file. ``uneven_chunks`` maps an axis whose pieces
+    differ in length, such as files or row groups, to the length of each piece.
     """
 
     is_sparse = False
-    # Whether `read` gives an array that nobody else holds, which may then be changed in place.
+    # If `read` returns an array that nobody else holds, the caller may change it in place.
     returns_new_array = False
 
     def __init__(
@@ -57,7 +61,7 @@ class Blocks(ABC):
         return not self.location.is_local
 
     def local_paths(self) -> list[Path]:
-        """The files or folders on this machine that hold the values, for a checkpoint to watch."""
+        """Return the local files or folders that hold the values, for a checkpoint to watch."""
         within = [*getattr(self, "parts", ()), getattr(self, "inner", None)]
         if sources := [part for part in within if isinstance(part, Blocks)]:
             return [path for part in sources for path in part.local_paths()]
@@ -65,33 +69,36 @@ class Blocks(ABC):
         return [Path(self.location.url)] if is_file else []
 
     def own_edges(self, axis: int) -> tuple[int, ...]:
-        """Where the file's own chunks meet along an axis. The engine reads no more than it must."""
+        """Return the boundaries of the file's own chunks along an axis, from 0 to its length."""
         if axis in self.uneven_chunks:
             return 0, *itertools.accumulate(self.uneven_chunks[axis])
         length = self.shape[axis]
-        step = (
-            self.file_chunks[axis] if self.file_chunks else 1 if axis == self.order[0] else length
-        )
+        if self.file_chunks:
+            step = self.file_chunks[axis]
+        else:
+            # A contiguous array can be cut cheaply only along its slowest axis.
+            step = 1 if axis == self.order[0] else length
         return *range(0, length, max(step, 1)), length
 
     @abstractmethod
     def read(self, box: Box) -> Any:
-        """The values in a box of slices, each with a start, a stop and no step."""
+        """Return the values in a box. Subclasses define this, and callers use ``fetch``."""
 
     def fetch(self, box: Box) -> Any:
-        """``read`` with native byte order and errors that name the file and the place."""
+        """Read a box in native byte order, with errors that name the file and the place."""
         place = ", ".join(f"{part.start}:{part.stop}" for part in box)
         with self.location.reading(f"the values at [{place}]"):
             return self.read(box).astype(self.dtype, copy=False)
 
     def read_whole(self, what: str = "An array") -> Any:
+        """Read the whole array, if it is within the size limit. ``what`` names it in errors."""
         nbytes = math.prod(self.shape) * self.dtype.itemsize
         check_read_size(self.location, nbytes, what)
         self.check_file_chunks()
         return self.fetch(tuple(slice(0, size) for size in self.shape))
 
     def check_file_chunks(self) -> None:
-        """A chunk is decoded whole, however little of it the array fills."""
+        """Refuse file chunks beyond the size limit, since each is always decoded whole."""
         if self.file_chunks is not None:
             nbytes = math.prod(self.file_chunks) * self.dtype.itemsize
             check_read_size(
@@ -133,8 +140,13 @@ def box_shape(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
+def ceil_divide(numerator: int, denominator: int) -> int:
+    """Return the quotient rounded up, exactly even for integers beyond double precision."""
+    return -(-numerator // denominator)
+
+
 def as_complex(pairs: np.ndarray, dtype: Any) -> np.ndarray:
-    """Records of a real and an imaginary part, as HDF5 holds complex numbers."""
+    """Convert records of a real and an imaginary part, as in HDF5, to complex numbers."""
     values = np.empty(pairs.shape, dtype)
     values.real, values.imag = (pairs[name] for name in pairs.dtype.names or ())
     return values
@@ -162,7 +174,7 @@ class MemoryBlocks(Blocks):
 
 
 class UnreadableBlocks(Blocks):
-    """An array that the libraries cannot open. That matters only if it is asked for."""
+    """An array that the libraries cannot open. It raises only when it is asked for."""
 
     def __init__(self, location: Location, problem: str, shape: Sequence[int], dtype: Any) -> None:
         super().__init__(location, shape, dtype)
@@ -176,7 +188,7 @@ class UnreadableBlocks(Blocks):
 
 
 class DerivedBlocks(Blocks):
-    """Another array's values, changed one by one."""
+    """The base of arrays that wrap another and keep its shape and chunks."""
 
     def __init__(self, inner: Blocks, dtype: Any) -> None:
         super().__init__(inner.location, inner.shape, dtype, inner.file_chunks, inner.order)
@@ -188,7 +200,7 @@ class DerivedBlocks(Blocks):
 
 
 class BooleanBlocks(DerivedBlocks):
-    """Truth values that the file stores as bytes."""
+    """Booleans that the file stores as bytes."""
 
     def __init__(self, inner: Blocks) -> None:
         super().__init__(inner, bool)
@@ -206,14 +218,13 @@ class UnpackedBlocks(DerivedBlocks):
 
     def read(self, box: Box) -> np.ndarray:
         stored = np.asarray(self.inner.fetch(box))
-        is_spare = (
-            self.inner.returns_new_array and stored.flags.writeable and stored.dtype == self.dtype
-        )
-        return self.packing.unpack(stored, stored if is_spare else empty_like(stored, self.dtype))
+        is_private = self.inner.returns_new_array and stored.flags.writeable
+        in_place = is_private and stored.dtype == self.dtype
+        return self.packing.unpack(stored, stored if in_place else empty_like(stored, self.dtype))
 
 
 class MaskedBlocks(UnpackedBlocks):
-    """The given values become NaN."""
+    """Another array with NaN in place of each of the ``markers``."""
 
     def __init__(self, inner: Blocks, markers: Sequence[float]) -> None:
         # A Python float is compared in the precision of the values, as the writer stored it.
@@ -237,4 +248,5 @@ class TransposedBlocks(Blocks):
 
 
 def reversed_axes(inner: Blocks) -> TransposedBlocks:
+    """Return the array with its axes reversed, as data in Fortran order needs."""
     return TransposedBlocks(inner, range(inner.ndim)[::-1])

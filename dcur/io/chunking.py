@@ -1,4 +1,4 @@
-"""Chunks for the job: multiples of the file's own, spanning ``dim`` where that is cheap."""
+"""The choice of Dask chunks: multiples of the file's own, spanning ``dim`` where that is cheap."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,29 +8,32 @@ import numpy as np
 from dask.array.core import normalize_chunks
 
 from dcur.errors import InputError
-from dcur.io.blocks import Blocks
+from dcur.io.blocks import Blocks, ceil_divide
 from dcur.io.options import option
 from dcur.io.sparse_blocks import SparseBlocks
 from dcur.settings import check_limit, size_setting
 
 Chunks = tuple[tuple[int, ...], ...]
 
-_LOCAL_RUN = 2**14  # the shortest read worth making, in bytes
+# These are the shortest reads worth making, in bytes, from a disk and across a network.
+_LOCAL_RUN = 2**14
 _REMOTE_RUN = 2**18
 _FEW_SLABS = 2048  # up to here, chunks that span `dim` allow a fit in one pass
 _FEWEST_FIBERS = 256  # a thinner chunk is smaller than the sketch that it contributes to
-_BYTES_PER_TASK = 1000
+_BYTES_PER_TASK = 1000  # the memory that is allowed for each task of Dask's graph
+_BLOCKS_PER_CHUNK = 4  # a chunk aims at this many of the engine's smallest blocks
+_MIN_ITEMSIZE = 4  # narrow integers are widened to single precision for the arithmetic
 
 
 def choose_chunks(blocks: Blocks, dims: Sequence[str], axis: int, request: Any) -> Chunks:
-    """The chunks asked for, with dcur's own choice along every dimension left open."""
+    """Return the requested chunks, with dcur's own choice along every dimension left open.
+
+    ``axis`` is the axis of the slabs, and ``request`` is the argument ``chunks`` of ``dcur.open``.
+    """
     asked = _by_axis(request, dims)
     planned = _plan(blocks, axis, asked)
     wanted = tuple(asked.get(i, size) for i, size in enumerate(planned))
-    counts = [
-        len(size) if isinstance(size, tuple) else math.ceil(length / size) if size > 0 else 1
-        for size, length in zip(wanted, blocks.shape, strict=True)
-    ]
+    counts = [_count(size, length) for size, length in zip(wanted, blocks.shape, strict=True)]
     check_limit(
         "table",
         math.prod(counts) * _BYTES_PER_TASK,
@@ -44,7 +47,15 @@ def choose_chunks(blocks: Blocks, dims: Sequence[str], axis: int, request: Any) 
         raise _bad_chunks(request, f"they do not add up to the shape {blocks.shape}") from None
 
 
+def _count(size: int | tuple[int, ...], length: int) -> int:
+    """Return the number of chunks along an axis. A size of -1 stands for the whole axis."""
+    if isinstance(size, tuple):
+        return len(size)
+    return math.ceil(length / size) if size > 0 else 1
+
+
 def _by_axis(request: Any, dims: Sequence[str]) -> dict[int, Any]:
+    """Return the requested chunk lengths by axis, without those that are left open."""
     if request is None:
         return {}
     if isinstance(request, Mapping):
@@ -63,6 +74,7 @@ def _by_axis(request: Any, dims: Sequence[str]) -> dict[int, Any]:
 
 
 def _checked(size: Any, request: Any) -> Any:
+    """Return one axis's chunk length, or tuple of lengths, as plain integers."""
     if isinstance(size, tuple | list) and all(_is_integer(part) and part > 0 for part in size):
         return tuple(int(part) for part in size)
     if _is_integer(size) and (size > 0 or size == -1):
@@ -82,7 +94,7 @@ def _bad_chunks(request: Any, cause: str) -> InputError:
 
 
 def axis_of(dim: Any, dims: Sequence[str], argument: str) -> int:
-    """The axis that a dimension's name or number stands for."""
+    """Return the axis for a dimension's name or number. Errors name the option ``argument``."""
     if isinstance(dim, str) and dim in dims:
         return dims.index(dim)
     if isinstance(dim, str) and dim.removeprefix("-").isdecimal():
@@ -96,21 +108,28 @@ def axis_of(dim: Any, dims: Sequence[str], argument: str) -> int:
 
 
 def _plan(blocks: Blocks, axis: int, asked: Mapping[int, Any]) -> list[Any]:
-    target = min(4 * size_setting("blocks.smallest"), size_setting("blocks.largest"))
+    """Return a chunk length, or a tuple of lengths, for each axis.
+
+    A chunk starts as the smallest efficient read, spans ``axis`` if that is cheap, and then grows
+    along the axes that are not ``asked`` for, fastest first, up to the target size.
+    """
+    target = min(
+        _BLOCKS_PER_CHUNK * size_setting("blocks.smallest"), size_setting("blocks.largest")
+    )
     if isinstance(blocks, SparseBlocks):
         return blocks.panels(target)
     if not blocks.ndim:
         return []
     shape = blocks.shape
-    # Narrow integers are widened for the arithmetic, so they count as four bytes.
-    itemsize = max(blocks.dtype.itemsize, 4)
+    itemsize = max(blocks.dtype.itemsize, _MIN_ITEMSIZE)
     chunk = list(smallest_read(blocks))
     for i, size in asked.items():
         longest = max(size, default=1) if isinstance(size, tuple) else size
         chunk[i] = shape[i] if longest == -1 else min(longest, shape[i])
     free = [i for i in reversed(blocks.order) if i not in asked]
     if axis in free and _spanning_is_cheap(shape, chunk, axis, itemsize):
-        if shape[axis] > _FEW_SLABS and math.prod(chunk) * itemsize >= target // 4:
+        is_full_block = math.prod(chunk) * itemsize >= target // _BLOCKS_PER_CHUNK
+        if shape[axis] > _FEW_SLABS and is_full_block:
             free = []  # a task takes these side by side, faster than they could be joined here
         else:
             chunk[axis] = shape[axis]
@@ -118,12 +137,12 @@ def _plan(blocks: Blocks, axis: int, asked: Mapping[int, Any]) -> list[Any]:
         free = [*(i for i in free if i != axis), axis]
     planned: list[Any] = list(grow(chunk, shape, free, target // itemsize))
     for i, pieces in blocks.uneven_chunks.items():
-        planned[i] = _along_seams(pieces, planned[i])
+        planned[i] = _join_pieces(pieces, planned[i])
     return planned
 
 
 def smallest_read(blocks: Blocks) -> tuple[int, ...]:
-    """The file's own chunk or, for a contiguous array, a run long enough to read efficiently."""
+    """Return the shape of the file's own chunk, or of the shortest run worth reading."""
     if blocks.file_chunks is not None:
         return tuple(
             max(1, min(pair)) for pair in zip(blocks.file_chunks, blocks.shape, strict=True)
@@ -133,6 +152,7 @@ def smallest_read(blocks: Blocks) -> tuple[int, ...]:
 
 
 def _spanning_is_cheap(shape: Sequence[int], chunk: list[int], axis: int, itemsize: int) -> bool:
+    """Return whether a chunk that holds every slab along ``axis`` still fits in one block."""
     slabs = shape[axis]
     fibers = math.prod(shape) // slabs
     if slabs > max(_FEW_SLABS, fibers):
@@ -147,13 +167,15 @@ def grow(
     """Join whole chunks along each of ``axes`` in turn, up to a number of entries."""
     grown = list(chunk)
     for axis in axes:
-        pieces = -(-shape[axis] // grown[axis])
-        groups = -(-pieces // max(1, entries // math.prod(grown)))
-        grown[axis] = min(shape[axis], grown[axis] * -(-pieces // groups))
+        pieces = ceil_divide(shape[axis], grown[axis])
+        max_joined = max(1, entries // math.prod(grown))
+        # Groups of nearly equal size avoid a sliver at the end.
+        groups = ceil_divide(pieces, max_joined)
+        grown[axis] = min(shape[axis], grown[axis] * ceil_divide(pieces, groups))
     return tuple(grown)
 
 
-def _along_seams(pieces: Sequence[int], longest: int) -> tuple[int, ...]:
+def _join_pieces(pieces: Sequence[int], longest: int) -> tuple[int, ...]:
     """Join neighbouring pieces up to a length, splitting none."""
     joined = [0]
     for piece in pieces:

@@ -13,11 +13,12 @@ from dcur.io.location import Location
 from dcur.io.options import option
 
 LabelReaders = dict[str, Callable[[], np.ndarray]]
+_MAX_REASONS = 8  # an error explains at most this many refused variables
 
 
 @dataclass
 class FileVariable:
-    """A variable with its labels, not yet cut into chunks."""
+    """One variable of a file with its labels, not yet cut into chunks."""
 
     blocks: Blocks
     dims: tuple[str, ...] = ()
@@ -28,13 +29,13 @@ class FileVariable:
     record_dim: str | None = None
     # Lists in the same file that `labels=` may name.
     label_readers: LabelReaders = field(default_factory=dict)
-    # The same for lists that belong to one axis.
+    # Such lists, by axis, where the file ties them to one.
     axis_readers: dict[int, LabelReaders] = field(default_factory=dict)
-    # For a format that does not record its width: the same values with more columns.
+    # If the format does not record its width, this returns the values with more columns.
     widen: Callable[[int], Blocks] | None = None
     # The value of each option that the reader had to work out, and that joined files must share.
     guessed: dict[str, Any] = field(default_factory=dict)
-    # A raster's axis of bands, from the end. One band gets that axis once files are stacked.
+    # A raster's axis of bands, counted from the end. A single band gains it when files are stacked.
     band_axis: int | None = None
 
     def __post_init__(self) -> None:
@@ -50,18 +51,23 @@ class FileVariable:
 
     @property
     def band_dim(self) -> str | None:
+        """The dimension of a raster's bands, if it has one."""
         axis = self.band_axis
         return None if axis is None or -axis > len(self.dims) else self.dims[axis]
 
     def dim_of(self, name: Any) -> Any:
-        """The dimension that a one-dimensional coordinate runs along. Other names stay."""
+        """Return the dimension of a one-dimensional coordinate, or any other name as it is."""
         coord = self.coords.get(name) if isinstance(name, str) else None
         return coord.dims[0] if coord is not None and coord.ndim == 1 else name
 
 
 @dataclass
 class VariableEntry:
-    """A variable as listed before it is read. ``refusal`` says why it cannot be opened."""
+    """A variable as it is listed before it is loaded.
+
+    ``refusal`` says why it cannot be opened. ``is_data`` is false for a variable that is never the
+    default, such as a coordinate or a hidden sheet.
+    """
 
     load: Callable[[], FileVariable]
     shape: tuple[int, ...] | None = None
@@ -71,7 +77,11 @@ class VariableEntry:
 
 @dataclass
 class FileContents:
-    """The variables by name. A format that holds one unnamed array calls it ``""``."""
+    """The variables of a file by name. A single unnamed array is called ``""``.
+
+    ``default`` opens when no variable is named. If ``advice`` is set, a variable must be named, and
+    the advice is the error otherwise.
+    """
 
     entries: dict[str, VariableEntry]
     default: str | None = None
@@ -81,6 +91,7 @@ class FileContents:
 
     @classmethod
     def single(cls, variable: FileVariable) -> "FileContents":
+        """Return the contents of a file that holds one unnamed array."""
         blocks = variable.blocks
         entry = VariableEntry(
             lambda: variable, blocks.shape, refusal_for(blocks.shape, blocks.dtype)
@@ -88,37 +99,43 @@ class FileContents:
         return cls({"": entry}, default="")
 
     def candidates(self) -> list[str]:
-        """The variables that could be meant when none is named."""
+        """Return the variables that could be meant when none is named."""
         if self.default is not None:
             return [self.default]
         usable = {name: entry for name, entry in self.entries.items() if not entry.refusal}
         data = [name for name, entry in usable.items() if entry.is_data]
         tensors = [name for name in data if _is_tensor(usable[name].shape)]
-        wide = [name for name in tensors if not _is_vector(usable[name].shape)]
-        return (not self.has_named_dims and wide) or tensors or data
+        matrices = [name for name in tensors if not _is_vector(usable[name].shape)]
+        if matrices and not self.has_named_dims:
+            return matrices
+        return tensors or data
 
     def choose(self, location: Location, var: str | None) -> str:
+        """Return the name of the variable that ``var`` means, or raise if it cannot be opened."""
         name = self._only_candidate(location) if var is None else self._find(location, var)
         if refusal := self.entries[name].refusal:
             raise location.error(f"{repr(name) if name else 'the array'} {refusal}.")
         return name
 
     def split(self, names: str) -> list[str]:
-        """``a,b`` as a list. A comma within the name of a variable separates nothing."""
+        """Split ``"a,b"`` into names. A comma within a variable's name separates nothing."""
         words = names.split(",")
         found = []
         while words:
-            runs = (",".join(words[:count]).strip() for count in range(len(words), 0, -1))
-            found.append(next((run for run in runs if self._entry_name(run)), words[0].strip()))
-            del words[: found[-1].count(",") + 1]
+            longest_first = (",".join(words[:count]).strip() for count in range(len(words), 0, -1))
+            name = next(filter(self._entry_name, longest_first), words[0].strip())
+            found.append(name)
+            del words[: name.count(",") + 1]
         return found if len(found) > 1 and not self._entry_name(names) else [names]
 
     def _entry_name(self, var: str) -> str | None:
+        """Return the key of ``entries`` that ``var`` spells, if there is one."""
         # MATLAB users write the field of a struct with a dot.
         spellings = (var, var.strip("/"), var.replace(".", "/"))
         return next((name for name in spellings if name in self.entries), None)
 
     def _only_candidate(self, location: Location) -> str:
+        """Return the one variable that could be meant, or raise if there are more or none."""
         if self.advice:
             raise location.error(self.advice)
         names = self.candidates()
@@ -132,11 +149,12 @@ class FileContents:
                 f"{name!r} {entry.refusal or 'only describes the grid'}"
                 for name, entry in self.entries.items()
             ]
-            found = "; ".join(reasons[:8]) or "it has no variables"
+            found = "; ".join(reasons[:_MAX_REASONS]) or "it has no variables"
             raise location.error(f"there is no numeric array to open: {found}.")
         return names[0]
 
     def _find(self, location: Location, var: str) -> str:
+        """Return the key that ``var`` spells, or raise with the names that would do."""
         if name := self._entry_name(var):
             return name
         if list(self.entries) == [""]:
@@ -149,6 +167,7 @@ class FileContents:
         )
 
     def _listing(self, names: list[str]) -> str:
+        """Return names with their shapes, for a message."""
         shapes = [self.entries[name].shape for name in names]
         return abbreviated(
             [
@@ -159,6 +178,7 @@ class FileContents:
 
 
 def _is_tensor(shape: tuple[int, ...] | None) -> bool:
+    """Return whether a shape is unknown, or has two or more axes and several entries."""
     return shape is None or (len(shape) >= 2 and math.prod(shape) > 1)
 
 
@@ -167,6 +187,7 @@ def _is_vector(shape: tuple[int, ...] | None) -> bool:
 
 
 def abbreviated(names: Sequence[Any], most: int = 30) -> str:
+    """Join the first ``most`` names with commas, and count the rest."""
     listed = ", ".join(map(str, names[:most]))
     return listed if len(names) <= most else f"{listed} and {len(names) - most:,} more"
 
@@ -176,6 +197,7 @@ def default_dims(ndim: int) -> tuple[str, ...]:
 
 
 def refusal_for(shape: Sequence[int], dtype: np.dtype) -> str | None:
+    """Return why an array of this shape and type cannot be opened, or None if it can."""
     if dtype.kind in "SUT":
         return "holds text, not numbers"
     if dtype.kind == "O":
@@ -188,7 +210,7 @@ def refusal_for(shape: Sequence[int], dtype: np.dtype) -> str | None:
 
 
 def as_labels(values: Any) -> np.ndarray:
-    """Labels with bytes decoded. Text becomes objects, so one long label pads no other."""
+    """Return labels with bytes decoded. Text becomes objects, so one long label pads no other."""
     values = np.asarray(values)
     if values.dtype.kind not in "SUTO":
         return values
@@ -198,6 +220,7 @@ def as_labels(values: Any) -> np.ndarray:
 
 
 def as_text(item: Any) -> Any:
+    """Decode bytes as UTF-8, or else as Latin-1. Return anything else as it is."""
     if not isinstance(item, bytes):
         return item
     try:

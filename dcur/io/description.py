@@ -18,11 +18,11 @@ def describe(
     dim: str | int | None = None,
     **options: Any,
 ) -> dict[str, Any]:
-    """The variables of a data file, with their dimensions and chunks, ready for JSON.
+    """List the variables of a data file, with their dimensions and chunks, ready for JSON.
 
-    Takes the arguments of ``dcur.open``. The result has ``files``, ``format``, ``default`` (the
-    variable that opens without ``var``, or None), ``variables``, and ``unreadable``: the reason
-    for each variable that cannot be opened. A file's single unnamed array is called ``""``.
+    It takes the arguments of ``dcur.open``. The result has ``files``, ``format``, ``default``
+    (the variable that opens without ``var``, or None), ``variables``, and ``unreadable``, which
+    says why each other variable cannot be opened. A file's single unnamed array is called ``""``.
     """
     request = OpenRequest.of(source, **options)
     format_name, contents = request.read(request.locations[0])
@@ -48,7 +48,7 @@ def describe(
             unreadable[name] = str(error)
             continue
         applies = is_default or variable.dim_of(dim) in variable.dims
-        variables[name] = _variable(
+        variables[name] = _describe_variable(
             variable, dim if applies else None, chunks if is_default else None
         )
     return {
@@ -60,7 +60,10 @@ def describe(
     }
 
 
-def _variable(variable: FileVariable, dim: str | int | None, request: Any) -> dict[str, Any]:
+def _describe_variable(
+    variable: FileVariable, dim: str | int | None, request: Any
+) -> dict[str, Any]:
+    """Return the description of one variable, with the chunks that it would get."""
     blocks = variable.blocks
     chunks = chunks_for(variable, dim, request)
     return {

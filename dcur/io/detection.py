@@ -1,4 +1,4 @@
-"""Which reader a file needs, from its first bytes and its name."""
+"""The choice of a reader for a file, from its first bytes and its name."""
 
 import importlib
 import zipfile
@@ -14,14 +14,18 @@ from dcur.io.options import ReadOptions, option
 
 @dataclass(frozen=True)
 class FileFormat:
+    """A format's reader, as a function in a module of ``formats``, and the options it takes."""
+
     module: str
     suffixes: tuple[str, ...]
     options: tuple[str, ...] = ()
     function: str = "read"
 
 
-_TABLE = ("index", "long", "absent")
-_SHEET = (*_TABLE, "header", "skip_rows", "decimal", "missing_words")
+_HEAD_BYTES = 1024  # the start of a file that is searched for a signature
+# These options apply to every table, and to tables of text cells.
+_TABLE_OPTIONS = ("index", "long", "absent")
+_CELL_OPTIONS = (*_TABLE_OPTIONS, "header", "skip_rows", "decimal", "missing_words")
 
 FORMATS = {
     "zarr": FileFormat("zarr_store", (".zarr",)),
@@ -36,9 +40,9 @@ FORMATS = {
     "jpeg2000": FileFormat("gdal", (".jp2", ".j2k"), function="read_jpeg2000"),
     "matrixmarket": FileFormat("matrix_market", (".mtx", ".mm")),
     "svmlight": FileFormat("svmlight", (".svmlight", ".libsvm", ".svm"), ("zero_based",)),
-    "csv": FileFormat("tables.delimited", (".csv", ".tsv", ".tab"), (*_SHEET, "delimiter")),
-    "xlsx": FileFormat("tables.workbook", (".xlsx", ".xlsm"), _SHEET),
-    "parquet": FileFormat("tables.parquet", (".parquet", ".pq"), _TABLE),
+    "csv": FileFormat("tables.delimited", (".csv", ".tsv", ".tab"), (*_CELL_OPTIONS, "delimiter")),
+    "xlsx": FileFormat("tables.workbook", (".xlsx", ".xlsm"), _CELL_OPTIONS),
+    "parquet": FileFormat("tables.parquet", (".parquet", ".pq"), _TABLE_OPTIONS),
 }
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -63,7 +67,7 @@ _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 
 
 def read(location: Location, name: str | None, options: ReadOptions) -> tuple[str, FileContents]:
-    """The format of a file, and what it holds."""
+    """Return the format of a file and its contents. A ``name`` overrides the detection."""
     if name is not None and name not in FORMATS:
         raise InputError(
             f"There is no format {name!r}. Give {option('format')} one of {', '.join(FORMATS)}."
@@ -88,35 +92,38 @@ def _by_suffix(name: str) -> str | None:
 
 
 def _detect(location: Location, options: ReadOptions) -> str:
+    """Return the name of a file's format. A signature counts for more than the suffix."""
     name = location.name.lower()
-    named = _by_suffix(name)
+    by_name = _by_suffix(name)
     kind = location.kind()
-    if kind != "file" or (named == "zarr" and not location.is_local):
+    if kind != "file" or (by_name == "zarr" and not location.is_local):
         return _detect_folder(location, kind)
-    head = location.head(1024)
+    head = location.head(_HEAD_BYTES)
     if not head:
         raise location.error("the file is empty. Copy or export it again.")
     # Raw values may start like anything.
-    if named == "envi" and envi.find_header(location):
-        return named
+    if by_name == "envi" and envi.find_header(location):
+        return by_name
     if head.startswith(_HDF5):
-        is_netcdf = named == "netcdf" or (named is None and b"_NCProperties" in head)
+        is_netcdf = by_name == "netcdf" or (by_name is None and b"_NCProperties" in head)
         return "netcdf" if is_netcdf else "hdf5"
     for signatures, found in _SIGNATURES.items():
         if head.startswith(signatures):
             return found
     if head.startswith(b"PK\x03\x04"):
-        return named if named in ("npz", "xlsx") else _detect_archive(location)
-    if named not in (None, "csv", "xlsx"):
-        return str(named)
-    if named is None and envi.find_header(location):
+        return by_name if by_name in ("npz", "xlsx") else _detect_archive(location)
+    if by_name not in (None, "csv", "xlsx"):
+        return str(by_name)
+    if by_name is None and envi.find_header(location):
         return "envi"
     for signatures, what in _UNSUPPORTED.items():
         if head.startswith(signatures):
             raise location.error(f"this is {what}.")
-    named = named or _by_suffix(name.removesuffix(".gz").removesuffix(".bz2").removesuffix(".xz"))
-    if named in ("csv", "xlsx", "matrixmarket", "svmlight"):
-        return str(named)
+    by_name = by_name or _by_suffix(
+        name.removesuffix(".gz").removesuffix(".bz2").removesuffix(".xz")
+    )
+    if by_name in ("csv", "xlsx", "matrixmarket", "svmlight"):
+        return str(by_name)
     found_in_text = text.sniff(location, options.encoding)
     if found_in_text is None:
         raise location.error(
@@ -127,6 +134,7 @@ def _detect(location: Location, options: ReadOptions) -> str:
 
 
 def _detect_folder(location: Location, kind: str | None) -> str:
+    """Return ``"zarr"`` for a store, and raise for anything else that is not a file."""
     # A web server may serve a store's files and deny that its folder exists.
     if any(location.child(marker).is_file() for marker in _ZARR_MARKERS):
         return "zarr"
@@ -141,6 +149,7 @@ def _detect_folder(location: Location, kind: str | None) -> str:
 
 
 def _detect_archive(location: Location) -> str:
+    """Return the format of a zip archive, from the names of its members."""
     with location.open() as file, zipfile.ZipFile(file) as archive:
         names = archive.namelist()
     if "xl/workbook.xml" in names:

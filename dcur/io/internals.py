@@ -4,7 +4,7 @@ from typing import Any
 
 
 def netcdf_lock() -> Any:
-    """The lock under which xarray calls the NetCDF and HDF5 libraries, which are not thread-safe.
+    """Return the lock under which xarray calls NetCDF and HDF5, which are not thread-safe.
 
     A lock of our own would not do: xarray may be writing a file while dcur reads another.
     """

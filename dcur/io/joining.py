@@ -1,4 +1,8 @@
-"""Several files as one array: aligned by their labels, or refused."""
+"""Several files as one array, aligned by their labels.
+
+A *piece* is the variable of one file. A coordinate is *changing* if it differs between pieces.
+Files that do not continue one another are refused, and never padded.
+"""
 
 import itertools
 import os
@@ -20,16 +24,18 @@ from dcur.labels.anndata import COLUMN, is_annotation, named
 
 # Factors that no convention tells a reader to apply, so that the values are still in counts.
 _FACTOR = re.compile(r"scal(e|ing)|(\b|_)gains?(\b|_)|^(data.)?(offset|slope|intercept)", re.I)
+_PROJECTION_RTOL = 1e-6  # a projection's parameters may have been stored in single precision
 
 
 def join_files(files: Iterable[FileVariable], concat: str | int | None) -> FileVariable:
-    """Join along ``concat``, or else along the dimension whose coordinates change."""
+    """Join the pieces along ``concat``, or else along the dimension whose coordinates change."""
     files = iter(files)
     first = next(files)
     dim: Any = concat
-    if concat is not None and not (isinstance(dim, str) and not dim.removeprefix("-").isdecimal()):
+    is_name = isinstance(concat, str) and not concat.removeprefix("-").isdecimal()
+    if concat is not None and not is_name:
         dim = first.dims[axis_of(concat, first.dims, "concat")]
-    pieces, reordered = _alike(first, files, dim)
+    pieces, reordered = _aligned_pieces(first, files, dim)
     annotations = {id(piece): _take_annotations(piece) for piece in pieces}
     changing = [
         name
@@ -44,15 +50,9 @@ def join_files(files: Iterable[FileVariable], concat: str | int | None) -> FileV
 
     is_new = dim not in first.dims
     dims = (dim, *first.dims) if is_new else first.dims
-    coords = dict(first.coords)
-    for name, coord in first.coords.items():
-        if dim in coord.dims or name in changing or name == dim:
-            coords[name] = xr.Variable.concat([_along(piece, name, dim) for piece in pieces], dim)
-    if is_new and dim not in coords:
-        coords[dim] = xr.Variable(dim, _file_names(pieces))
-    elif dim in coords and len(pieces) > 1 and dim not in changing:
-        _replace_placeholder_index(coords, dim, changing)
-    coords |= named(_shared([annotations[id(piece)] for piece in pieces], dim), [*dims, *coords])
+    coords = _joined_coords(first, pieces, dim, changing)
+    shared = _shared_annotations([annotations[id(piece)] for piece in pieces], dim)
+    coords |= named(shared, [*dims, *coords])
     blocks = joined([piece.blocks for piece in pieces], dims.index(dim), is_new)
     attrs = {
         key: value
@@ -62,8 +62,25 @@ def join_files(files: Iterable[FileVariable], concat: str | int | None) -> FileV
     return FileVariable(blocks, dims, coords, attrs, first.name, band_axis=first.band_axis)
 
 
-def _along(piece: FileVariable, name: str, dim: str) -> xr.Variable:
-    """A scalar, such as a forecast's start, labels each of its file's positions."""
+def _joined_coords(
+    first: FileVariable, pieces: list[FileVariable], dim: str, changing: list[str]
+) -> dict[str, xr.Variable]:
+    """Concatenate the coordinates along ``dim``, and take the others from ``first``."""
+    coords = dict(first.coords)
+    for name, coord in first.coords.items():
+        if dim in coord.dims or name in changing or name == dim:
+            coords[name] = xr.Variable.concat(
+                [_coord_to_join(piece, name, dim) for piece in pieces], dim
+            )
+    if dim not in first.dims and dim not in coords:
+        coords[dim] = xr.Variable(dim, _file_names(pieces))
+    elif dim in coords and len(pieces) > 1 and dim not in changing:
+        _replace_placeholder_index(coords, dim, changing)
+    return coords
+
+
+def _coord_to_join(piece: FileVariable, name: str, dim: str) -> xr.Variable:
+    """Return a piece's coordinate, with a scalar such as a start time repeated along ``dim``."""
     coord = piece.coords[name]
     if coord.ndim or dim not in piece.dims:
         return coord
@@ -77,21 +94,25 @@ def _mismatch(first: FileVariable, piece: FileVariable, difference: str) -> Inpu
     )
 
 
-def _alike(
+def _aligned_pieces(
     first: FileVariable, others: Iterable[FileVariable], dim: Any
 ) -> tuple[list[FileVariable], set[str]]:
-    """The pieces in the order of the first along all but ``dim``, sharing its coordinates where
-    they agree; and the dimensions along which one had to be reordered."""
+    """Return the pieces aligned with the first, and the dimensions that had to be permuted.
+
+    No piece is permuted along ``dim``. A coordinate that agrees with the first piece's is replaced
+    by that very object, so that later steps can compare by identity.
+    """
     pieces = [first]
     reordered = set()
     for piece in others:
         _check_same_kind(first, piece)
         reordered |= {other for other in first.dims if other != dim and align(piece, first, other)}
-        for name in _grid(first):
+        for name in _grid_coords(first):
             ours = piece.coords[name]
             theirs = first.coords[name]
             is_joined = dim in theirs.dims or name == dim
-            if ours.equals(theirs) if is_joined else same_labels(ours, theirs):
+            agrees = ours.equals(theirs) if is_joined else same_labels(ours, theirs)
+            if agrees:
                 piece.coords[name] = theirs
         piece.label_readers = {}
         piece.axis_readers = {}
@@ -99,16 +120,18 @@ def _alike(
     return pieces, reordered
 
 
-def _grid(piece: FileVariable) -> list[str]:
+def _grid_coords(piece: FileVariable) -> list[str]:
+    """Return the sorted names of the coordinates that are not annotations."""
     return sorted(name for name, coord in piece.coords.items() if not is_annotation(coord))
 
 
 def _check_same_kind(first: FileVariable, piece: FileVariable) -> None:
+    """Refuse a piece whose dimensions, units, storage or projection differ from the first's."""
     for what, ours, theirs in [
         ("dimensions", piece.dims, first.dims),
-        ("coordinates", _grid(piece), _grid(first)),
+        ("coordinates", _grid_coords(piece), _grid_coords(first)),
         ("units", piece.attrs.get("units"), first.attrs.get("units")),
-        ("scale factors", _factors(piece), _factors(first)),
+        ("scale factors", _scale_factors(piece), _scale_factors(first)),
         ("values", _storage(piece), _storage(first)),
     ]:
         if ours != theirs:
@@ -119,16 +142,17 @@ def _check_same_kind(first: FileVariable, piece: FileVariable) -> None:
                 f"it looks like {name}={piece.guessed.get(name)}, and {first.blocks.location} "
                 f"like {name}={value}. Give {option(name)} to read them alike."
             )
-    for name in _grid(first):
+    for name in _grid_coords(first):
         coord = piece.coords[name]
         other = first.coords[name]
-        if _scale(coord) != _scale(other):
+        if _units_and_calendar(coord) != _units_and_calendar(other):
             raise _mismatch(first, piece, f"its {name!r} has other units or another calendar")
         if key := _other_projection(coord.attrs, other.attrs):
             raise _mismatch(first, piece, f"its map projection {name!r} has another {key}")
 
 
-def _factors(piece: FileVariable) -> dict[str, Any]:
+def _scale_factors(piece: FileVariable) -> dict[str, Any]:
+    """Return the numeric attributes that look like a gain or an offset, to six digits."""
     found = {key: np.asarray(value) for key, value in piece.attrs.items() if _FACTOR.search(key)}
     return {
         key: [float(f"{number:.6g}") for number in value.ravel()]
@@ -138,14 +162,16 @@ def _factors(piece: FileVariable) -> dict[str, Any]:
 
 
 def _other_projection(ours: dict[Any, Any], theirs: dict[Any, Any]) -> str | None:
-    """The parameter in which two CF grid mappings differ."""
+    """Return a parameter in which two CF grid mappings differ, if there is one."""
     if "grid_mapping_name" not in ours or "grid_mapping_name" not in theirs:
         return None
     for key in sorted(ours.keys() & theirs.keys()):
         first = np.ravel(ours[key])
         second = np.ravel(theirs[key])
         if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
-            if first.shape != second.shape or not np.allclose(first, second, 1e-6, equal_nan=True):
+            if first.shape != second.shape or not np.allclose(
+                first, second, _PROJECTION_RTOL, equal_nan=True
+            ):
                 return key
         elif key == "grid_mapping_name" and ours[key] != theirs[key]:
             return key
@@ -153,12 +179,13 @@ def _other_projection(ours: dict[Any, Any], theirs: dict[Any, Any]) -> str | Non
 
 
 def _take_annotations(piece: FileVariable) -> dict[Any, xr.Variable]:
+    """Remove a piece's annotations, and return them by dimensions and original column name."""
     names = [name for name, coord in piece.coords.items() if is_annotation(coord)]
     return {(coord.dims, coord.attrs[COLUMN]): coord for coord in map(piece.coords.pop, names)}
 
 
-def _shared(tables: list[dict[Any, xr.Variable]], dim: str) -> Iterable[xr.Variable]:
-    """The annotations that every file has: joined along ``dim``, and elsewhere if they agree."""
+def _shared_annotations(tables: list[dict[Any, xr.Variable]], dim: str) -> Iterable[xr.Variable]:
+    """Yield the annotations that all files have: joined along ``dim``, or equal in all."""
     for key, first in tables[0].items():
         found = [table[key] for table in tables if key in table]
         if len(found) < len(tables) or len({coord.dtype.kind == "O" for coord in found}) > 1:
@@ -178,12 +205,13 @@ def _storage(piece: FileVariable) -> str:
     return "sparse" if piece.blocks.is_sparse else "dense"
 
 
-def _scale(coord: xr.Variable) -> tuple[Any, ...]:
+def _units_and_calendar(coord: xr.Variable) -> tuple[Any, ...]:
     calendar = getattr(coord.values.flat[0], "calendar", None) if coord.size else None
     return coord.attrs.get("units"), calendar, coord.dtype.kind == "M"
 
 
 def _joining_dim(pieces: list[FileVariable], changing: list[str], reordered: set[str]) -> str:
+    """Return the dimension along which the files continue one another, or a new one."""
     first = pieces[0]
     over = [first.coords[name].dims for name in changing]
     along = {str(dims[0]) for dims in over if len(dims) == 1} - reordered
@@ -198,11 +226,13 @@ def _joining_dim(pieces: list[FileVariable], changing: list[str], reordered: set
             "dimension. Combine tiles with xarray.open_mfdataset and pass the array to dcur.cur."
         )
     scalars = [name for name in changing if not first.coords[name].ndim]
-    return "time" if "time" in scalars else scalars[0] if scalars else "file"
+    if "time" in scalars:
+        return "time"
+    return scalars[0] if scalars else "file"
 
 
 def _in_order(pieces: list[FileVariable], dim: str, changing: list[str]) -> list[FileVariable]:
-    """Sorted by a coordinate that runs one way, such as time. Files that overlap are refused."""
+    """Sort the pieces by a monotonic coordinate, such as time, and refuse any that overlap."""
     coords = pieces[0].coords
     along = [name for name in changing if coords[name].dims == (dim,) and _is_time(coords[name])]
     name = dim if dim in changing or not along else along[0]
@@ -210,7 +240,8 @@ def _in_order(pieces: list[FileVariable], dim: str, changing: list[str]) -> list
         return pieces
     runs = [pd.Index(np.ravel(piece.coords[name].values)) for piece in pieces]
     rising = all(run.is_monotonic_increasing for run in runs)
-    if isinstance(runs[0][0], str) or not (rising or all(r.is_monotonic_decreasing for r in runs)):
+    is_monotonic = rising or all(run.is_monotonic_decreasing for run in runs)
+    if isinstance(runs[0][0], str) or not is_monotonic:
         return pieces
     order = sorted(range(len(pieces)), key=lambda i: runs[i].min())
     for before, after in itertools.pairwise(order):
@@ -224,7 +255,10 @@ def _in_order(pieces: list[FileVariable], dim: str, changing: list[str]) -> list
 
 
 def _check_no_label_repeats(pieces: list[FileVariable], dim: str, changing: list[str]) -> None:
-    """Records, such as the cells of two samples, may share names. Places and columns may not."""
+    """Refuse a label along ``dim`` that occurs in two files.
+
+    Records, such as the cells of two samples, may share names. Places and columns may not.
+    """
     first = pieces[0]
     names = [name for name in changing if first.coords[name].dims == (dim,)]
     if dim == first.record_dim or not names:
@@ -243,6 +277,7 @@ def _is_time(coord: xr.Variable) -> bool:
 
 
 def _check_other_dims(pieces: list[FileVariable], dim: str, changing: list[str]) -> None:
+    """Refuse pieces whose lengths or coordinates differ along any dimension but ``dim``."""
     first = pieces[0]
     for piece in pieces:
         sizes = zip(first.dims, piece.blocks.shape, first.blocks.shape, strict=True)
@@ -256,7 +291,7 @@ def _check_other_dims(pieces: list[FileVariable], dim: str, changing: list[str])
 
 
 def _replace_placeholder_index(coords: dict[str, Any], dim: str, changing: list[str]) -> None:
-    """Where every file repeats one index, as NEMO's do, the dates beside it label the axis."""
+    """Label ``dim`` by the dates beside it, where every file repeats one index as NEMO's do."""
     for name in changing:
         if coords[name].dims == (dim,) and _is_time(coords[name]):
             coords[dim] = coords[name].copy()
@@ -264,7 +299,7 @@ def _replace_placeholder_index(coords: dict[str, Any], dim: str, changing: list[
 
 
 def _file_names(pieces: list[FileVariable]) -> np.ndarray:
-    """Each path below the folder that they all share."""
+    """Return each file's path below the folder that they all share."""
     paths = [str(piece.blocks.location).replace(os.sep, "/").split("/") for piece in pieces]
     levels = zip(*(path[:-1] for path in paths), strict=False)
     shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, levels)))

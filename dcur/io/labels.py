@@ -17,10 +17,11 @@ from dcur.io.options import option
 from dcur.io.text import TextFile
 from dcur.labels.anndata import COLUMN, is_annotation, named
 
-_LABEL_BYTES = 64
+_LABEL_BYTES = 64  # the memory that is allowed for one label as a Python string
 
 
 def apply_labels(variable: FileVariable, dims: Any, labels: Any, encoding: str | None) -> None:
+    """Apply the arguments ``dims`` and ``labels`` of ``dcur.open`` to a variable, in place."""
     if dims is not None:
         _rename(variable, dims)
     if labels is None:
@@ -31,8 +32,8 @@ def apply_labels(variable: FileVariable, dims: Any, labels: Any, encoding: str |
             "(--labels dim_0=terms.txt)."
         )
     for key, source in labels.items():
-        values = _values(variable, key, source, encoding)
-        axis = _axis(variable, key, len(values))
+        values = _label_values(variable, key, source, encoding)
+        axis = _labelled_axis(variable, key, len(values))
         if variable.widen and axis == 1 and len(values) > variable.blocks.shape[1]:
             variable.blocks = variable.widen(len(values))
         dim = variable.dims[axis]
@@ -47,6 +48,7 @@ def apply_labels(variable: FileVariable, dims: Any, labels: Any, encoding: str |
 
 
 def _origin(source: Any) -> str:
+    """Return how a message names the source of some labels."""
     if not isinstance(source, str | os.PathLike):
         return "The list"
     location = locate(source)
@@ -54,6 +56,7 @@ def _origin(source: Any) -> str:
 
 
 def _rename(variable: FileVariable, dims: Any) -> None:
+    """Give the dimensions new names, in order, and rename their coordinates with them."""
     names = tuple(dims) if isinstance(dims, Sequence) and not isinstance(dims, str) else (dims,)
     are_names = all(isinstance(name, str) and name for name in names)
     if not are_names or len(set(names)) != len(names) or len(names) != len(variable.dims):
@@ -77,8 +80,11 @@ def _rename(variable: FileVariable, dims: Any) -> None:
     variable.coords = {**coords, **named(annotations, [*names, *coords])}
 
 
-def _axis(variable: FileVariable, key: Any, count: int) -> int:
-    """The axis that a key names. A new name goes to the one unnamed axis of the right length."""
+def _labelled_axis(variable: FileVariable, key: Any, count: int) -> int:
+    """Return the axis that a key of ``labels`` names.
+
+    A new name is given to the one unnamed axis whose length is ``count``.
+    """
     unnamed = [axis for axis, dim in enumerate(variable.dims) if dim == f"dim_{axis}"]
     is_new = isinstance(key, str) and not re.fullmatch(r"(dim_|-)?\d+", key)
     if not is_new or key in variable.dims or not unnamed:
@@ -101,7 +107,10 @@ def _axis(variable: FileVariable, key: Any, count: int) -> int:
     return fitting[0]
 
 
-def _values(variable: FileVariable, key: Any, source: Any, encoding: str | None) -> np.ndarray:
+def _label_values(
+    variable: FileVariable, key: Any, source: Any, encoding: str | None
+) -> np.ndarray:
+    """Return labels from a list in the data file, a coordinate, a text file or a sequence."""
     data_file = variable.blocks.location
     readers = _readers(variable, key, source)
     if isinstance(source, str) and source in readers:
@@ -119,7 +128,10 @@ def _values(variable: FileVariable, key: Any, source: Any, encoding: str | None)
 
 
 def _readers(variable: FileVariable, key: Any, source: Any) -> LabelReaders:
-    """The lists in the data file that may label a dimension. Another dimension's is refused."""
+    """Return the lists in the data file that may label the dimension ``key``.
+
+    A ``source`` that names a list of another dimension is refused.
+    """
     by_axis = {axis: dict(readers) for axis, readers in variable.axis_readers.items()}
     for name, coord in variable.coords.items():
         if is_annotation(coord):
@@ -143,6 +155,7 @@ def _readers(variable: FileVariable, key: Any, source: Any) -> LabelReaders:
 def _side_file(
     variable: FileVariable, lists: list[str], source: Any, encoding: str | None
 ) -> np.ndarray:
+    """Read one label from each line of a text file."""
     data_file = variable.blocks.location
     # Credentials go only to the service that they were given for.
     same_service = _service(os.fspath(source)) == _service(data_file.url)
@@ -161,4 +174,5 @@ def _side_file(
 
 
 def _service(url: str) -> list[str]:
+    """Return the scheme of a URL and, on the web, its host."""
     return url.split("/")[: 3 if url.startswith("http") else 1]

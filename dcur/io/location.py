@@ -28,6 +28,8 @@ _UNSUPPORTED_FEATURE = re.compile(
 )
 _SYSTEM_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO, errno.ESTALE, errno.ELOOP)
 _WEB = ("http://", "https://")
+_REMOTE_BLOCK = 2**21  # bytes; S3's default of 50 MB is wasted on headers and small chunks
+_SHORT_SECRET = 3  # characters; so short a secret may also be part of an ordinary word
 
 
 @dataclass(frozen=True)
@@ -52,22 +54,23 @@ class Location:
         return str(self).split("::")[0].rstrip("/").rpartition("/")[2].rpartition("://")[2]
 
     def filesystem(self) -> tuple[Any, str]:
-        """The fsspec file system and the path inside it."""
+        """Return the fsspec file system and the path inside it."""
         if self.url.startswith(("s3://", "s3a://")):
             require("s3fs", extra="s3", purpose="Reading from S3")
         return fsspec.core.url_to_fs(self.url, **self.storage_options)
 
     def open(self) -> IO[bytes]:
+        """Open the file to read bytes."""
         if self.is_local:
             return builtins.open(self.url, "rb")
         filesystem, path = self.filesystem()
         if "memory" in filesystem.protocol:
             # It would hand every thread the same open file.
             return io.BytesIO(filesystem.cat_file(path))
-        # S3's default of reading 50 MB ahead is wasted on headers and small chunks.
-        return filesystem.open(path, "rb", block_size=2**21)
+        return filesystem.open(path, "rb", block_size=_REMOTE_BLOCK)
 
     def head(self, count: int) -> bytes:
+        """Read at most ``count`` bytes from the start of the file."""
         if self.is_local:
             with self.open() as file:
                 return file.read(count)
@@ -75,6 +78,7 @@ class Location:
         return filesystem.cat_file(path, start=0, end=min(count, self.size()))[:count]
 
     def size(self) -> int:
+        """Return the size of the file in bytes."""
         if self.is_local:
             return os.path.getsize(self.url)
         filesystem, path = self.filesystem()
@@ -90,21 +94,28 @@ class Location:
         return filesystem.isfile(path)
 
     def kind(self) -> str | None:
-        """File, directory, other or None. Unlike ``is_file``, it raises if access is refused."""
+        """Return "file", "directory", "other", or None if nothing is there.
+
+        Unlike ``is_file``, this raises if access is refused.
+        """
         try:
             if self.is_local:
                 mode = os.stat(self.url).st_mode
-                return "file" if S_ISREG(mode) else "directory" if S_ISDIR(mode) else "other"
+                if S_ISREG(mode):
+                    return "file"
+                return "directory" if S_ISDIR(mode) else "other"
             filesystem, path = self.filesystem()
             return filesystem.info(path)["type"]
         except FileNotFoundError:
             return None
 
     def child(self, name: str) -> "Location":
+        """Return the location of a file in this folder, keeping any query of the URL."""
         path, query = self._split_query()
         return replace(self, url=f"{path.rstrip('/')}/{name}{query}")
 
     def sibling(self, name: str) -> "Location":
+        """Return the location of a file beside this one, keeping any query of the URL."""
         path, query = self._split_query()
         before, _, after = path.rpartition(self.name)
         return replace(self, url=before + name + after + query)
@@ -116,6 +127,7 @@ class Location:
         return path, mark + query
 
     def error(self, problem: str) -> InputError:
+        """Return an InputError that starts with this location, without its credentials."""
         return InputError(f"{self}: {problem}")
 
     @contextmanager
@@ -132,7 +144,7 @@ class Location:
             raise self.error(problem) from (error if self.is_local else None)
 
     def _problem(self, error: Exception, what: str, cause: str) -> str:
-        """The file is blamed only for what nothing else explains."""
+        """Return the cause and remedy of an error, blaming the file only as a last resort."""
         if isinstance(error, FileNotFoundError):
             return "no such file. Check the path; on a cluster every worker must see it."
         if isinstance(error, PermissionError):
@@ -163,14 +175,15 @@ class Location:
         return f"cannot read {what} ({cause}). {remedy}"
 
     def scrub(self, text: str) -> str:
-        """The text without this location's credentials."""
+        """Return the text without this location's credentials."""
         if self.is_local:
             return text
         in_url = [unquote(part) for part in re.findall(r"://[^/:@]*:([^/]+)@", self.url)]
         secrets = [*_strings_in(self.storage_options), *in_url]
         for secret in sorted(secrets, key=len, reverse=True):
-            # A very short value would otherwise blank out parts of ordinary words.
-            pattern = re.escape(secret) if len(secret) > 3 else rf"\b{re.escape(secret)}\b"
+            pattern = re.escape(secret)
+            if len(secret) <= _SHORT_SECRET:
+                pattern = rf"\b{pattern}\b"
             text = re.sub(pattern, "***", text)
         return _without_url_secrets(text)
 
@@ -180,6 +193,7 @@ def _without_url_secrets(text: str) -> str:
 
 
 def _strings_in(value: Any) -> Iterator[str]:
+    """Yield the non-empty strings in nested mappings and lists."""
     if isinstance(value, str) and value:
         yield value
     elif isinstance(value, Mapping | list | tuple):
@@ -188,7 +202,7 @@ def _strings_in(value: Any) -> Iterator[str]:
 
 
 def locate(source: Any, storage_options: Mapping[str, Any] | None = None) -> Location:
-    """The location of one path or URL."""
+    """Return the location of one path or URL."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Expected a path, a URL, a glob or a list of them, not {type(source).__name__}. "
@@ -206,7 +220,7 @@ def locate(source: Any, storage_options: Mapping[str, Any] | None = None) -> Loc
 
 
 def expand(source: Any, storage_options: Mapping[str, Any] | None = None) -> list[Location]:
-    """The files that a path, URL, glob or list stands for."""
+    """Return the files that a path, URL, glob or list stands for."""
     several = isinstance(source, Sequence | Iterator) and not isinstance(source, str | bytes)
     items = list(source) if several else [source]
     if not items:
@@ -215,6 +229,7 @@ def expand(source: Any, storage_options: Mapping[str, Any] | None = None) -> lis
 
 
 def _matches(pattern: Location) -> list[Location]:
+    """Return the files that match a glob in natural order, or any other location alone."""
     if pattern.url.startswith(_WEB) or not re.search(r"[*?\[]", str(pattern)):
         return [pattern]
     if pattern.is_local:
@@ -234,7 +249,7 @@ def _matches(pattern: Location) -> list[Location]:
 
 
 def _escape_existing_folder(pattern: str) -> str:
-    """Brackets in the name of a folder that exists are not part of the pattern."""
+    """Escape the part of a glob that is an existing folder, whose name may hold brackets."""
     folder = os.path.dirname(pattern)
     while not os.path.isdir(folder) and folder != os.path.dirname(folder):
         folder = os.path.dirname(folder)
@@ -242,6 +257,6 @@ def _escape_existing_folder(pattern: str) -> str:
 
 
 def natural_order(text: str) -> tuple[list[Any], str]:
-    """A sort key under which frame2 comes before frame10."""
+    """Return a sort key under which frame2 comes before frame10."""
     parts = re.split(r"([0-9]{1,100})", text)
     return [int(part) if place % 2 else part for place, part in enumerate(parts)], text

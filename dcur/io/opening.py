@@ -1,4 +1,4 @@
-"""``dcur.open``: find the files, read each, join and label them, and cut them into chunks."""
+"""``dcur.open``, which turns the variables of files into a chunked DataArray or Dataset."""
 
 import os
 from collections import Counter
@@ -138,6 +138,7 @@ def open(  # type: ignore[misc]
 
 
 def _array(variable: FileVariable, dim: str | int | None, chunks: Any) -> xr.DataArray:
+    """Return one variable as a DataArray over Dask chunks."""
     blocks = variable.blocks
     meta = blocks[(slice(0, 0),) * blocks.ndim] if blocks.ndim else np.empty((), blocks.dtype)
     data = lazy_array(blocks, chunks_for(variable, dim, chunks), meta)
@@ -157,6 +158,7 @@ def _dataset(
     dim: str | int | None,
     chunks: Any,
 ) -> xr.Dataset:
+    """Load several variables, and return them as a Dataset that shares the dimension of slabs."""
     variables = {name: request.load(contents, name, relabel=False) for name in names}
     for variable in variables.values():
         labels = _for_variable(request.labels, variable, variables)
@@ -171,20 +173,17 @@ def _dataset(
         except InputError as error:
             raise variable.blocks.location.error(f"in the variable {name!r}: {error}") from None
     named = _named_for_dataset(variables, axes)
-    return xr.Dataset(
-        {
-            name: _array(
-                variable, axis if variable.dims else None, _for_variable(chunks, variable, named)
-            )
-            for (name, variable), axis in zip(named.items(), axes.values(), strict=True)
-        }
-    )
+    arrays = {}
+    for (name, variable), axis in zip(named.items(), axes.values(), strict=True):
+        own_chunks = _for_variable(chunks, variable, named)
+        arrays[name] = _array(variable, axis if variable.dims else None, own_chunks)
+    return xr.Dataset(arrays)
 
 
 def _for_variable(
     by_dim: Any, variable: FileVariable, variables: Mapping[str, FileVariable]
 ) -> Any:
-    """An option given by dimension, without the dimensions that only other variables have."""
+    """Return an option given by dimension, without the dimensions of only other variables."""
     if not isinstance(by_dim, Mapping):
         return by_dim
     foreign = {dim for other in variables.values() for dim in other.dims} - set(variable.dims)
@@ -192,6 +191,7 @@ def _for_variable(
 
 
 def _slab_axis(variable: FileVariable, dim: str | int | None) -> int:
+    """Return the axis of ``dim``, which by default is a raster's bands or else the last."""
     dim = variable.band_dim if dim is None else dim
     return (
         len(variable.dims) - 1
@@ -201,6 +201,7 @@ def _slab_axis(variable: FileVariable, dim: str | int | None) -> int:
 
 
 def chunks_for(variable: FileVariable, dim: str | int | None, chunks: Any) -> Chunks:
+    """Return a variable's chunks for the arguments ``dim`` and ``chunks`` of ``dcur.open``."""
     if isinstance(chunks, Mapping):
         chunks = {variable.dim_of(key): size for key, size in chunks.items()}
     return choose_chunks(variable.blocks, variable.dims, _slab_axis(variable, dim), chunks)
@@ -209,10 +210,11 @@ def chunks_for(variable: FileVariable, dim: str | int | None, chunks: Any) -> Ch
 def _named_for_dataset(
     variables: dict[str, FileVariable], axes: dict[str, int]
 ) -> dict[str, FileVariable]:
-    """The variables by their names in the Dataset. ``axes`` has each one's axis of slabs.
+    """Return the variables by their names in a Dataset, renaming what would clash.
 
-    That axis is shared. Any other dimension or coordinate whose name an earlier variable uses
-    for something else gets its own variable's name in front, so nothing is aligned or padded.
+    ``axes`` has each variable's axis of slabs, which they all share. Any other dimension or
+    coordinate whose name an earlier variable uses for something else gets its own variable's name
+    in front, so nothing is aligned or padded.
     """
     uses = Counter(variable.name for variable in variables.values())
     first_path, first = next(iter(variables.items()))
@@ -221,9 +223,9 @@ def _named_for_dataset(
     coords: dict[str, xr.Variable] = {}
     named = {}
     for path, variable in variables.items():
-        name = (
-            variable.name if variable.name and uses[variable.name] == 1 else path.replace("/", "_")
-        )
+        name = variable.name
+        if not name or uses[name] > 1:
+            name = path.replace("/", "_")
         if shared and variable.dims and _is_unnamed(variable, axes[path]):
             variable.rename({shared: f"{name}_{shared}", variable.dims[axes[path]]: shared})
         lengths = dict(zip(variable.dims, variable.blocks.shape, strict=True))
@@ -251,6 +253,7 @@ def _is_unnamed(variable: FileVariable, axis: int) -> bool:
 
 
 def _differing(variable: FileVariable, known: dict[str, xr.Variable]) -> set[str]:
+    """Return the names of the coordinates whose labels differ from those already ``known``."""
     return {
         key
         for key, coord in variable.coords.items()

@@ -11,7 +11,7 @@ from dcur.errors import InputError
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """``None`` means that the reader works it out from the file."""
+    """How a table or a text file is written. For ``None``, the reader works it out."""
 
     header: bool | None = None
     index: tuple[str | int, ...] | None = None
@@ -26,7 +26,7 @@ class ReadOptions:
 
 
 def option(name: str, value: object = ...) -> str:
-    """An option as Python and the command line write it, such as ``var= (--var)``."""
+    """Return an option as Python and the command line write it, such as ``var= (--var)``."""
     flag = name.replace("_", "-")
     if value is ...:
         return f"{name}= (--{flag})"
@@ -36,12 +36,14 @@ def option(name: str, value: object = ...) -> str:
 
 
 def as_tuple(value: Any) -> tuple[Any, ...] | None:
+    """Return one item or a collection as a tuple, and None as it is."""
     if value is None:
         return None
     return tuple(value) if isinstance(value, list | tuple | set | np.ndarray) else (value,)
 
 
 def parse_options(index: Any = None, long: Any = None, **plain: Any) -> ReadOptions:
+    """Check the readers' options as the user gave them, and return them in standard form."""
     if isinstance(index, bool):
         index = (0,) if index else ()
     if plain.get("delimiter") in ("\\t", "tab"):
@@ -49,6 +51,7 @@ def parse_options(index: Any = None, long: Any = None, **plain: Any) -> ReadOpti
     options = ReadOptions(index=as_tuple(index), long=as_tuple(long), **plain)
     delimiter = options.delimiter
     skip_rows = options.skip_rows
+    # Each option has a test, and the words for what it takes.
     rules = {
         "header": (isinstance(options.header, bool), "True or False"),
         "zero_based": (isinstance(options.zero_based, bool), "True or False"),

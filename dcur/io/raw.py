@@ -3,22 +3,32 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcur.io.blocks import Blocks, Box, box_shape
 from dcur.io.location import Location
 
-# What one more request costs, as the bytes that could be read in that time.
+# One more request costs as much time as reading this many bytes.
 _LOCAL_REQUEST = 2**14
 _REMOTE_REQUEST = 2**19
-_LARGEST_BUFFER = 2**25
+_LARGEST_BUFFER = 2**25  # bytes; this bounds the memory for values that are read and dropped
+
+
+class _ByteRange(NamedTuple):
+    """A contiguous run of the file, from the byte ``start``, and the array that it fills."""
+
+    start: int
+    target: np.ndarray
 
 
 class RawBlocks(Blocks):
-    """A C-ordered array. It is read, not mapped: a map counts against memory caps, and a file
-    that shrinks under a map kills the process."""
+    """A C-ordered array that starts ``offset`` bytes into a file.
+
+    It is read, not mapped: a map counts against memory caps, and a file that shrinks under a map
+    kills the process.
+    """
 
     def __init__(self, location: Location, shape: Sequence[int], dtype: Any, offset: int) -> None:
         super().__init__(location, shape, dtype)
@@ -33,7 +43,7 @@ class RawBlocks(Blocks):
         if not values.size:
             return values
         if not box:
-            self._fill([(self.offset, values.reshape(1))])
+            self._fill([_ByteRange(self.offset, values.reshape(1))])
             return values
         axis = self._run_axis(box)
         inside = (slice(None), *box[axis + 1 :])
@@ -44,17 +54,18 @@ class RawBlocks(Blocks):
         # These runs hold values outside the box too, so they pass through a bounded buffer.
         run_bytes = values.shape[axis] * self.strides[axis]
         while batch := list(itertools.islice(runs, max(1, _LARGEST_BUFFER // run_bytes))):
+            run_shape = self.shape[axis + 1 :]
             buffers = [
-                (start, np.empty((len(target), *self.shape[axis + 1 :]), self.stored_dtype))
+                _ByteRange(start, np.empty((len(target), *run_shape), self.stored_dtype))
                 for start, target in batch
             ]
             self._fill(buffers)
-            for (_, target), (_, buffer) in zip(batch, buffers, strict=True):
-                target[...] = buffer[inside]
+            for run, buffer in zip(batch, buffers, strict=True):
+                run.target[...] = buffer.target[inside]
         return values
 
     def _run_axis(self, box: Box) -> int:
-        """The axis along which contiguous runs make the cheapest read."""
+        """Return the axis whose contiguous runs minimise requests x (request cost + bytes)."""
         request = _LOCAL_REQUEST if self.location.is_local else _REMOTE_REQUEST
         sizes = box_shape(box)
         return min(
@@ -62,16 +73,18 @@ class RawBlocks(Blocks):
             key=lambda axis: math.prod(sizes[:axis]) * (request + sizes[axis] * self.strides[axis]),
         )
 
-    def _runs(self, box: Box, axis: int, values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Each run's place in the file, with the part of ``values`` that it fills."""
+    def _runs(self, box: Box, axis: int, values: np.ndarray) -> Iterator[_ByteRange]:
+        """Yield the runs along ``axis`` that cover a box, each with its part of ``values``."""
         corner = self.offset + sum(box[i].start * self.strides[i] for i in range(axis + 1))
         step = _LARGEST_BUFFER // self.strides[axis]
         for index in np.ndindex(values.shape[:axis]):
             start = corner + sum(i * stride for i, stride in zip(index, self.strides, strict=False))
             for first in range(0, values.shape[axis], step):
-                yield start + first * self.strides[axis], values[index][first : first + step]
+                target = values[index][first : first + step]
+                yield _ByteRange(start + first * self.strides[axis], target)
 
-    def _fill(self, runs: list[tuple[int, np.ndarray]]) -> None:
+    def _fill(self, runs: list[_ByteRange]) -> None:
+        """Read each run into its target."""
         if self.location.is_local:
             with open(self.location.url, "rb") as file:
                 for start, target in runs:
@@ -90,6 +103,7 @@ class RawBlocks(Blocks):
 
 
 def check_not_truncated(location: Location, needed: int, size: int | None = None) -> None:
+    """Refuse a file that has fewer than the ``needed`` bytes."""
     size = location.size() if size is None else size
     if size < needed:
         raise location.error(

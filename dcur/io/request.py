@@ -1,4 +1,4 @@
-"""x"""
+"""The arguments of ``open`` and ``describe``, and the loading of a variable from all the files."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,10 @@ from dcur.io.sparse_blocks import MaskedSparse, SparseBlocks
 
 @dataclass
 class OpenRequest:
-    """The checked arguments that ``open`` and ``describe`` share."""
+    """The checked arguments that ``open`` and ``describe`` share.
+
+    ``markers`` are the numbers that the user declared to mean "missing".
+    """
 
     locations: list[Location]
     options: ReadOptions
@@ -43,6 +46,7 @@ class OpenRequest:
         storage_options: Mapping[str, Any] | None = None,
         **reading: Any,
     ) -> "OpenRequest":
+        """Check the arguments of ``dcur.open``, and expand its source to a list of files."""
         given = as_tuple(missing) or ()
         if not all(isinstance(item, str | int | float | np.number) for item in given):
             raise InputError(f"{option('missing')} takes numbers or words, not {missing!r}.")
@@ -52,10 +56,11 @@ class OpenRequest:
         return cls(expand(source, storage_options), options, format, concat, dims, labels, markers)
 
     def read(self, location: Location) -> tuple[str, FileContents]:
+        """Return the format and the contents of one file."""
         return detection.read(location, self.format, self.options)
 
     def choose(self, contents: FileContents, var: Any) -> list[str]:
-        """The variables that ``var`` names."""
+        """Return the names of the variables that ``var`` asks for."""
         if var is None:
             return [contents.choose(self.locations[0], None)]
         names = contents.split(var) if isinstance(var, str) else var
@@ -70,7 +75,7 @@ class OpenRequest:
         return chosen
 
     def load(self, first: FileContents, name: str, *, relabel: bool = True) -> FileVariable:
-        """One variable of all the files, given the contents of the first."""
+        """Return one variable joined over all the files, given the contents of the first."""
         pieces = (self._piece(first, place, name) for place in range(len(self.locations)))
         is_single = len(self.locations) == 1 and self.concat is None
         if is_single:
@@ -85,6 +90,7 @@ class OpenRequest:
         return self._masked(variable) if is_single else variable
 
     def _masked(self, variable: FileVariable) -> FileVariable:
+        """Replace the ``markers`` in a variable by NaN, lazily and in place."""
         if self.markers and isinstance(variable.blocks, SparseBlocks):
             if 0 in self.markers:
                 raise variable.blocks.location.error(
@@ -96,6 +102,7 @@ class OpenRequest:
         return variable
 
     def _piece(self, first: FileContents, place: int, name: str) -> FileVariable:
+        """Load a variable from the file at position ``place`` in the list."""
         location = self.locations[place]
         contents = self.read(location)[1] if place else first
         entry = contents.entries[contents.choose(location, name or None)]

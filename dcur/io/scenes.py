@@ -1,4 +1,7 @@
-"""Rasters among the files that are joined or relabelled."""
+"""The checks and renaming that rasters need when they are joined or relabelled.
+
+A *scene* is the raster in one file, and its *footprint* is the area that it covers on the map.
+"""
 
 import itertools
 import math
@@ -14,7 +17,7 @@ from dcur.labels.georeference import NODATA, recorded_transform, same_ground
 
 MAPPING = "spatial_ref"
 # The coordinates that the raster readers add, each with its name for when the first is taken.
-_ADDED = {
+_FALLBACK_NAMES = {
     "band": "band_number",
     "band_number": "band_number_2",
     "band_name": "band_description",
@@ -28,38 +31,42 @@ _POSITIONS = ("easting", "northing", "lon", "lat")
 
 
 def free_dim_names(variable: FileVariable, names: Any) -> None:
-    """Leave the names that a user gives to dimensions free, so that positions still label them."""
+    """Rename a raster's own coordinates where the user wants their names for dimensions."""
     if variable.band_axis is None:
         return
     for name in names if isinstance(names, list | tuple) else [names]:
-        if isinstance(name, str) and name in _ADDED.keys() & variable.coords.keys() - {
-            *variable.dims
-        }:
-            variable.coords[_ADDED[name]] = variable.coords.pop(name)
+        is_added = isinstance(name, str) and name in _FALLBACK_NAMES
+        if is_added and name in variable.coords and name not in variable.dims:
+            variable.coords[_FALLBACK_NAMES[name]] = variable.coords.pop(name)
 
 
 def aligned_rasters(
     files: Iterable[FileVariable], concat: str | int | None
 ) -> Iterable[FileVariable]:
-    """The files to be joined. Rasters must cover the same ground, unless joined side by side."""
+    """Return the files to be joined, with rasters sharing one georeferencing.
+
+    Rasters must have the same footprint, unless they are tiles joined along y or x.
+    """
     files = iter(files)
     first = next(files)
     if first.band_axis is None:
         return itertools.chain([first], files)
     scenes = [first, *files]
     if str(concat).removeprefix("-").isdecimal():
-        concat = dict(enumerate(first.dims * 2, -len(first.dims))).get(int(str(concat)))
+        axis = int(str(concat))
+        concat = first.dims[axis] if -len(first.dims) <= axis < len(first.dims) else None
+    are_tiles = concat in ("y", "x")
     for scene in scenes[1:]:
         if scene.dims != first.dims:
             return scenes
-        if difference := _footprint_difference(first, scene, side_by_side=concat in ("y", "x")):
+        if difference := _footprint_difference(first, scene, are_tiles):
             raise scene.blocks.location.error(
                 f"it covers other ground than {first.blocks.location}: {difference}. Warp the "
                 "scenes to one grid, or make a mosaic with gdalbuildvrt and open the .vrt. For "
                 f"tiles in one row or column, give {option('concat', 'x')} or 'y'."
             )
-        shared = [MAPPING] if concat in ("y", "x") else [MAPPING, *_POSITIONS]
-        if concat in ("y", "x") or _plane(scene) == _plane(first):
+        shared = [MAPPING] if are_tiles else [MAPPING, *_POSITIONS]
+        if are_tiles or _height_and_width(scene) == _height_and_width(first):
             scene.coords |= {name: first.coords[name] for name in shared if name in first.coords}
     _agree_on_bands(scenes, concat)
     markers = {str(scene.attrs.get(NODATA)) for scene in scenes}
@@ -70,34 +77,33 @@ def aligned_rasters(
     return scenes
 
 
-def _plane(scene: FileVariable) -> tuple[int, ...]:
+def _height_and_width(scene: FileVariable) -> tuple[int, ...]:
     sizes = dict(zip(scene.dims, scene.blocks.shape, strict=True))
     return sizes.get("y", 1), sizes.get("x", 1)
 
 
-def _footprint_difference(
-    first: FileVariable, scene: FileVariable, side_by_side: bool
-) -> str | None:
-    nowhere = xr.Variable((), 0)
-    ours, theirs = (one.coords.get(MAPPING, nowhere).attrs for one in (scene, first))
+def _footprint_difference(first: FileVariable, scene: FileVariable, are_tiles: bool) -> str | None:
+    """Return how the georeferencing of two scenes differs, or None if it agrees."""
+    no_mapping = xr.Variable((), 0)
+    ours, theirs = (one.coords.get(MAPPING, no_mapping).attrs for one in (scene, first))
     if bool(ours) != bool(theirs):
         return "only one of them is georeferenced"
     if not _same_crs(ours.get("crs_wkt"), theirs.get("crs_wkt")):
         return "its coordinate reference system differs"
-    if side_by_side:
+    if are_tiles:
         return None
     here = recorded_transform(ours)
     there = recorded_transform(theirs)
-    if here and there and not same_ground(here, there, _plane(first)):
+    if here and there and not same_ground(here, there, _height_and_width(first)):
         return f"its transform is {here}, not {there}"
-    if bool(here) != bool(there) or any(
-        ours.get(key) != theirs.get(key) for key in ("gcps", "rpcs", "unread")
-    ):
+    others_differ = any(ours.get(key) != theirs.get(key) for key in ("gcps", "rpcs", "unread"))
+    if bool(here) != bool(there) or others_differ:
         return "its georeferencing differs"
     return None
 
 
 def _same_crs(first: str | None, second: str | None) -> bool:
+    """Return whether two WKT strings describe the same coordinate reference system."""
     if first == second or first is None or second is None:
         return first == second
     crs = require("rasterio.crs", extra="raster", purpose="Comparing two CRS").CRS
@@ -105,7 +111,10 @@ def _same_crs(first: str | None, second: str | None) -> bool:
 
 
 def _agree_on_bands(scenes: list[FileVariable], concat: str | int | None) -> None:
-    """Names such as "red 2020" and "red 2021" say nothing of which band matches which."""
+    """Drop the names of the bands if some scene lacks them, or if the scenes share none.
+
+    Names such as "red 2020" and "red 2021" say nothing of which band matches which.
+    """
     names = [scene.coords.get("band_name") for scene in scenes]
     known = [name for name in names if name is not None]
     if not known:

@@ -7,18 +7,23 @@ import numpy as np
 import scipy.sparse
 
 from dcur.engine.chunks import to_coo
-from dcur.io.blocks import Blocks, Box, box_shape, check_read_size, enclosing_box
+from dcur.io.blocks import Blocks, Box, box_shape, ceil_divide, check_read_size, enclosing_box
 from dcur.io.location import Location
 from dcur.labels.packing import Packing
 
 # A row costs as much as this many entries, because the engine keeps a dense sketch of each.
 _ROW_WEIGHT = 8
+_COO_INDEX_BYTES = 16  # an entry's row and column
+# Converting a matrix takes a value and two indices for each entry, and a pointer for each line.
+_ENTRY_BYTES = 24
+_POINTER_BYTES = 8
 
 
 class SparseBlocks(Blocks):
-    """A matrix whose ``read`` gives SciPy CSR arrays.
+    """A matrix whose ``read`` returns SciPy CSR arrays.
 
-    It is cut into panels along ``major``; ``pointers`` counts the entries before each line.
+    It is cut into panels along the axis ``major``. A line is one row if that is 0, and one column
+    if it is 1. ``pointers``, of shape (lines + 1,), counts the entries before each line.
     """
 
     is_sparse = True
@@ -31,10 +36,11 @@ class SparseBlocks(Blocks):
         self.major = major
 
     def panels(self, nbytes: int) -> list[Any]:
-        """Chunks of about equal weight."""
+        """Return the chunks of each axis, for panels of about ``nbytes`` in memory each."""
         lines = self.shape[self.major]
         weight = self.pointers + _ROW_WEIGHT * np.arange(lines + 1)
-        count = min(lines, -(-int(weight[-1]) * (16 + self.dtype.itemsize) // max(1, nbytes)))
+        total_bytes = int(weight[-1]) * (_COO_INDEX_BYTES + self.dtype.itemsize)
+        count = min(lines, ceil_divide(total_bytes, max(1, nbytes)))
         cuts = np.searchsorted(weight, np.linspace(0, weight[-1], count + 1)[1:-1])
         chunks: list[Any] = list(self.shape)
         chunks[self.major] = tuple(np.diff(np.unique([0, *cuts, lines])).tolist())
@@ -67,8 +73,10 @@ class SparseInMemory(SparseBlocks):
 
 
 def check_sparse_size(location: Location, shape: Sequence[int], entries: int) -> None:
+    """Refuse a sparse matrix that is too large to hold in memory, before it is built."""
     what = f"a sparse matrix of {' x '.join(f'{n:,}' for n in shape)} with {entries:,} entries"
-    check_read_size(location, 24 * int(entries) + 8 * sum(map(int, shape)), what)
+    nbytes = _ENTRY_BYTES * int(entries) + _POINTER_BYTES * sum(map(int, shape))
+    check_read_size(location, nbytes, what)
 
 
 class CompressedBlocks(SparseBlocks):
@@ -111,7 +119,7 @@ class CompressedBlocks(SparseBlocks):
 
 
 class MaskedSparse(SparseBlocks):
-    """The given values become NaN where they are stored."""
+    """A sparse matrix with NaN in place of each stored entry that is one of the ``markers``."""
 
     def __init__(self, inner: SparseBlocks, markers: Sequence[float]) -> None:
         self.packing = Packing(inner.dtype, tuple(markers))

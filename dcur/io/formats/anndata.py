@@ -18,9 +18,10 @@ from dcur.io.contents import FileContents, FileVariable, VariableEntry, as_label
 from dcur.io.tree import GroupTree
 from dcur.labels.anndata import annotation, named
 
+# A table's columns by name, each as a function that reads it.
 Columns = dict[str, Callable[[], Any]]
 
-# For each place that holds matrices: the table that labels each axis, if one does.
+# Each place that holds matrices maps to the table that labels each axis, if one does.
 _AXES = {
     "X": ("obs", "var"),
     "layers": ("obs", "var"),
@@ -34,19 +35,23 @@ _AXES = {
 
 
 def is_anndata(tree: GroupTree) -> bool:
+    """Return whether a tree has AnnData's two tables, of cells and of genes."""
     return all(_is_table(tree, name) for name in ("obs", "var"))
 
 
 def _is_table(tree: GroupTree, path: str) -> bool:
+    """Return whether a path holds a table, as a group of columns or an array of records."""
     if path in tree.arrays:
         return tree.arrays[path].blocks.dtype.names is not None
     return "_index" in tree.groups.get(path, {})
 
 
 def contents(tree: GroupTree) -> FileContents:
+    """List the matrices of an AnnData tree, with ``X`` as the default."""
     entries = {}
     for path in [*tree.arrays, *tree.groups]:
-        tables = _AXES.get(path if path.endswith("X") and path in _AXES else _parent(path))
+        is_main_matrix = path.endswith("X") and path in _AXES
+        tables = _AXES.get(path if is_main_matrix else _parent(path))
         if tables is None or path.startswith(("X/", "raw/X/", "raw.X/")):
             continue
         load = partial(_load, tree, path, tables)
@@ -65,12 +70,13 @@ def _parent(path: str) -> str:
 
 
 def _load(tree: GroupTree, path: str, tables: tuple[str, str | None]) -> FileVariable:
+    """Return a matrix with the names and annotations of the table along each axis."""
     variable = tree.plain(path)
     variable.name = path.rpartition("/")[2].removeprefix("raw.")
     dims: list[str] = []
     annotations: list[xr.Variable] = []
     for axis, table in enumerate(tables):
-        dim = "component" if table is None else "cell" if table == "obs" else "gene"
+        dim = {None: "component", "obs": "cell"}.get(table, "gene")
         dims.append(f"other_{dim}" if dim in dims else dim)
         if table is None:
             continue
@@ -97,10 +103,12 @@ def _load(tree: GroupTree, path: str, tables: tuple[str, str | None]) -> FileVar
 
 
 def _labels(read: Callable[[], Any]) -> np.ndarray:
+    """Read a column of a table as labels."""
     return annotation("_", "", read()).values
 
 
 def _annotations(tree: GroupTree, dim: str, columns: Columns, length: int) -> Iterator[xr.Variable]:
+    """Yield each column as a coordinate along ``dim``, and warn of any that cannot be read."""
     for name, read in columns.items():
         try:
             with tree.location.reading(f"the column {name!r}"):
@@ -113,7 +121,7 @@ def _annotations(tree: GroupTree, dim: str, columns: Columns, length: int) -> It
 
 
 def _columns(tree: GroupTree, table: str) -> tuple[str, Columns]:
-    """The name of a table's index, and a reader for each of its columns."""
+    """Return the name of a table's index, and a reader for each of its columns."""
     if table in tree.arrays:
         fields = list(tree.arrays[table].blocks.dtype.names or ())
         return fields[0], {name: partial(_field, tree, table, name) for name in fields}
@@ -128,19 +136,21 @@ def _columns(tree: GroupTree, table: str) -> tuple[str, Columns]:
 
 
 def _field(tree: GroupTree, table: str, name: str) -> Any:
+    """Read a column of a table in the oldest layout, which is an array of records."""
     values = as_labels(tree.arrays[table].blocks.read_whole("a table of labels")[name])
-    return _decoded(tree, values, f"uns/{name}_categories", False)
+    return _categorical(tree, values, f"uns/{name}_categories", False)
 
 
 def _column(tree: GroupTree, path: str) -> Any:
+    """Read a column that is stored as an array, as codes and categories, or with a mask."""
     if path in tree.arrays:
         table, _, name = path.rpartition("/")
         categories = f"{table}/__categories/{name}"
         is_ordered = categories in tree.arrays and tree.arrays[categories].attrs.get("ordered")
-        return _decoded(tree, tree.arrays[path].labels(), categories, is_ordered)
+        return _categorical(tree, tree.arrays[path].labels(), categories, is_ordered)
     if f"{path}/codes" in tree.arrays:
         codes = tree.arrays[f"{path}/codes"].labels()
-        return _decoded(tree, codes, f"{path}/categories", tree.groups[path].get("ordered"))
+        return _categorical(tree, codes, f"{path}/categories", tree.groups[path].get("ordered"))
     values = tree.arrays[f"{path}/values"].labels()
     if f"{path}/mask" not in tree.arrays:
         return values
@@ -149,7 +159,8 @@ def _column(tree: GroupTree, path: str) -> Any:
     return np.where(is_missing, blank, values) if is_missing.any() else values
 
 
-def _decoded(tree: GroupTree, codes: np.ndarray, categories: str, is_ordered: Any) -> Any:
+def _categorical(tree: GroupTree, codes: np.ndarray, categories: str, is_ordered: Any) -> Any:
+    """Return the codes as a Categorical if the path ``categories`` exists, or else unchanged."""
     if categories not in tree.arrays and categories not in tree.groups:
         return codes
     return pd.Categorical.from_codes(codes, _column(tree, categories), bool(is_ordered))

@@ -14,8 +14,11 @@ from dcur.io.contents import FileVariable
 from dcur.io.location import Location
 from dcur.io.scenes import MAPPING
 
+_SIDECAR_BYTES = 2**24  # only this much of an .aux.xml file is searched
+
 
 def has_rasterio() -> bool:
+    """Return whether rasterio is installed. A broken installation raises."""
     try:
         importlib.import_module("rasterio")
     except ModuleNotFoundError:
@@ -24,16 +27,19 @@ def has_rasterio() -> bool:
 
 
 def is_scaled(scales: Any, offsets: Any) -> bool:
+    """Return whether any band has a scale other than 1 or an offset other than 0."""
     return bool(np.any(np.asarray(scales) != 1) or np.any(np.asarray(offsets) != 0))
 
 
 def unpacked_dtype(dtype: np.dtype, *, is_masked: bool, is_scaled: bool) -> np.dtype:
-    least = np.float64 if is_scaled else np.float32 if is_masked else dtype
-    return np.promote_types(dtype, least)
+    """Return the type of a band's values once no-data and scales are applied."""
+    if is_scaled:
+        return np.promote_types(dtype, np.float64)
+    return np.promote_types(dtype, np.float32 if is_masked else dtype)
 
 
 def sidecars(location: Location, *, world_files: bool = False) -> list[Location]:
-    """The files beside a raster from which GDAL takes masks, scales or georeferencing."""
+    """Return the files beside a raster from which GDAL takes masks, scales or georeferencing."""
     names = [location.name + suffix for suffix in (".msk", ".MSK", ".aux.xml")]
     if world_files:
         stem = os.path.splitext(location.name)[0]
@@ -42,24 +48,29 @@ def sidecars(location: Location, *, world_files: bool = False) -> list[Location]
 
 
 def changes_values(sidecar: Location, known: tuple[str, ...] = ()) -> bool:
-    """Whether a sidecar masks or scales, apart from by the XML elements that are ``known``."""
+    """Return whether a sidecar masks or scales, ignoring the XML elements that are ``known``."""
     if not sidecar.name.endswith(".xml"):
         return sidecar.name.lower().endswith(".msk")
-    found = re.findall(rb"<(NoDataValue|Scale|Offset)\b|(NODATA_VALUES)", sidecar.head(2**24))
+    found = re.findall(
+        rb"<(NoDataValue|Scale|Offset)\b|(NODATA_VALUES)", sidecar.head(_SIDECAR_BYTES)
+    )
     return bool({b"".join(pair).decode() for pair in found} - {*known})
 
 
 def note_unread_georeferencing(
     variable: FileVariable, georeferencing: str, reason: str | None = None
 ) -> None:
-    """Keep the text that places a scene, by which scenes of other ground are still told apart."""
+    """Warn that the georeferencing is not interpreted, and keep it as text.
+
+    The text still tells scenes with different footprints apart when they are joined.
+    """
     variable.coords[MAPPING] = xr.Variable((), 0, {"unread": georeferencing})
     reason = reason or 'Install rasterio to keep it: pip install "dcur[raster]".'
     warnings.warn(f"A raster's georeferencing is left out. {reason}", stacklevel=2)
 
 
 class UnpackedBands(DerivedBlocks):
-    """No-data becomes NaN; then each band, along the last axis, gets its scale and offset."""
+    """A raster as ``stored * scale + offset``, with NaN for no-data and the bands last."""
 
     def __init__(
         self, inner: Blocks, nodata: float | None, scales: Any = 1.0, offsets: Any = 0.0
@@ -83,10 +94,11 @@ class UnpackedBands(DerivedBlocks):
 
 
 def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
+    """Return where the values match the no-data value, within GDAL's tolerance for floats."""
     if values.dtype.kind != "f":
         return values == (int(nodata) if np.isfinite(nodata) else nodata)
     with np.errstate(over="ignore", invalid="ignore"):
         marker = values.dtype.type(nodata)
-        # GDAL's test. Its sum overflows, by which a rounded -3.4e38 matches the lowest float32.
+        # The sum overflows as GDAL's does, so that a rounded -3.4e38 matches the lowest float32.
         tolerance = 2 * np.finfo(np.float32).eps * np.abs(values + marker)
         return (values == marker) | (np.abs(values - marker) < tolerance)

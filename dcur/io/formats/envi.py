@@ -37,7 +37,7 @@ _GEOREFERENCING = (
     "geo points",
     "rpc info",
 )
-# Each with the element by which GDAL repeats it in an .aux.xml file.
+# Each key maps to the element in which GDAL repeats it in an .aux.xml file.
 _UNPACKING = {
     "data ignore value": "NoDataValue",
     "data gain values": "Scale",
@@ -49,6 +49,7 @@ _OTHER_RASTER = "If it is another kind of raster, open a VRT of it: gdal_transla
 
 
 def read(location: Location, options: ReadOptions) -> FileContents:
+    """Open an image as (y, x, band), or a spectral library as (spectrum, band)."""
     is_header = location.name.lower().endswith(".hdr")
     header_file = location if is_header else find_header(location)
     if header_file is None:
@@ -57,7 +58,7 @@ def read(location: Location, options: ReadOptions) -> FileContents:
         )
     header = _EnviHeader(header_file, options.encoding)
     blocks = _values(header, _find_data(header) if is_header else location)
-    if "spectral library" in header.fields.get("file type", "").lower():
+    if header.is_spectral_library:
         variable = FileVariable(blocks, ("spectrum", "band"))
         if "spectra names" in header.fields:
             names = header.items("spectra names", blocks.shape[0])
@@ -80,20 +81,21 @@ def read(location: Location, options: ReadOptions) -> FileContents:
 
 
 def _unpack(variable: FileVariable, header: "_EnviHeader") -> None:
+    """Apply the header's no-data value, gains and offsets to a variable, lazily."""
     count = variable.blocks.shape[-1]
     nodata = header.number("data ignore value") if header.fields.get("data ignore value") else None
-    lists = {"data gain values": 1.0, "data offset values": 0.0}
+    neutral_values = {"data gain values": 1.0, "data offset values": 0.0}
     scales, offsets = (
         header.numbers(key, count) if header.fields.get(key) else np.full(count, neutral)
-        for key, neutral in lists.items()
+        for key, neutral in neutral_values.items()
     )
     if is_scaled := bands.is_scaled(scales, offsets):
-        for key in (*lists, *_OF_STORED_NUMBERS):
+        for key in (*neutral_values, *_OF_STORED_NUMBERS):
             header.fields.pop(key, None)
     if nodata is not None:
         variable.attrs[NODATA] = np.nan if is_scaled else nodata
-    if nodata is not None and not is_scaled:
-        gdal.note_integers(variable, variable.blocks.dtype)
+        if not is_scaled:
+            gdal.note_integers(variable, variable.blocks.dtype)
     if nodata is not None or is_scaled:
         variable.blocks = bands.UnpackedBands(variable.blocks, nodata, scales, offsets)
 
@@ -101,7 +103,7 @@ def _unpack(variable: FileVariable, header: "_EnviHeader") -> None:
 def _add_gdal_information(
     variable: FileVariable, header: "_EnviHeader", known: tuple[str, ...]
 ) -> None:
-    """Add the map, and let GDAL read the values if a file beside them changes them."""
+    """Add the georeferencing, and let GDAL read the values if a sidecar changes them."""
     data = variable.blocks.location
     beside = bands.sidecars(data)
     changing = [file.name for file in beside if bands.changes_values(file, known)]
@@ -131,12 +133,15 @@ def _add_gdal_information(
 
 
 def find_header(data: Location) -> Location | None:
+    """Return the header beside a data file, if there is one."""
     stems = dict.fromkeys([data.name, os.path.splitext(data.name)[0]])
     beside = (data.sibling(stem + suffix) for stem in stems for suffix in (".hdr", ".HDR"))
     return next((header for header in beside if header.is_file()), None)
 
 
 class _EnviHeader:
+    """The fields of an ENVI header as text, by their keys in lower case."""
+
     def __init__(self, location: Location, encoding: str | None) -> None:
         self.location = location
         text = "".join(TextFile(location, encoding, fallback="latin-1").lines())
@@ -157,23 +162,30 @@ class _EnviHeader:
                 )
             self.fields[" ".join(key.lower().split())] = " ".join((braced or plain or "").split())
 
-    def bad(self, key: str, expected: str) -> Exception:
+    @property
+    def is_spectral_library(self) -> bool:
+        """Whether the file is a list of spectra rather than an image."""
+        return "spectral library" in self.fields.get("file type", "").lower()
+
+    def invalid(self, key: str, expected: str) -> Exception:
+        """Return an error that says what a field is, and what it should be."""
         found = f"is {self.fields[key][:40]!r}" if key in self.fields else "is missing"
         return self.location.error(f"{key!r} {found}. Set it in the header to {expected}.")
 
     def integer(self, key: str, default: int | None = None) -> int:
         value = self.fields.get(key, str(default))
         if not value.isdecimal():
-            raise self.bad(key, "a whole number")
+            raise self.invalid(key, "a whole number")
         return int(value)
 
     def number(self, key: str) -> float:
         try:
             return float(self.fields[key])
         except ValueError:
-            raise self.bad(key, "a number") from None
+            raise self.invalid(key, "a number") from None
 
     def numbers(self, key: str, count: int) -> np.ndarray:
+        """Return the ``count`` numbers of a field that is a list."""
         items = self.items(key, count)
         try:
             return np.array(items, float)
@@ -181,6 +193,7 @@ class _EnviHeader:
             raise self.location.error(f"in {key!r}, {error}. Correct the header.") from None
 
     def items(self, key: str, count: int) -> list[str]:
+        """Return the ``count`` items of a field that is a list."""
         items = [item.strip() for item in self.fields[key].rstrip(", ").split(",")]
         if len(items) != count:
             raise self.location.error(
@@ -191,6 +204,7 @@ class _EnviHeader:
 
 
 def _find_data(header: _EnviHeader) -> Location:
+    """Return the one data file that belongs to a header."""
     location = header.location
     stem = location.name[: -len(".hdr")]
     found = []
@@ -205,14 +219,17 @@ def _find_data(header: _EnviHeader) -> Location:
 
 
 def _values(header: _EnviHeader, data: Location) -> Blocks:
+    """Return the stored numbers that a header describes, after checking the file's size."""
     shape = [header.integer(key) for key in ("lines", "samples", "bands")]
     if header.integer("data type") not in _DTYPES:
-        raise header.bad("data type", f"one of {', '.join(map(str, _DTYPES))}")
+        raise header.invalid("data type", f"one of {', '.join(map(str, _DTYPES))}")
     if header.integer("byte order", 0) > 1:
-        raise header.bad("byte order", "0 (little-endian) or 1 (big-endian)")
-    order = _INTERLEAVES.get(header.fields.get("interleave", "bsq" * (shape[2] == 1)).lower())
+        raise header.invalid("byte order", "0 (little-endian) or 1 (big-endian)")
+    # With a single band, every interleave gives the same file.
+    default_interleave = "bsq" if shape[2] == 1 else ""
+    order = _INTERLEAVES.get(header.fields.get("interleave", default_interleave).lower())
     if order is None:
-        raise header.bad("interleave", "bsq, bil or bip")
+        raise header.invalid("interleave", "bsq, bil or bip")
     for key in ("file compression", "major frame offsets", "minor frame offsets"):
         if header.fields.get(key, "").strip("0, "):
             raise header.location.error(f"dcur does not read ENVI with {key}. Export it without.")
@@ -225,12 +242,13 @@ def _values(header: _EnviHeader, data: Location) -> Blocks:
             f"{shape[0]} lines x {shape[1]} samples x {shape[2]} bands of {dtype.name} after an "
             f"offset of {offset}. The file is truncated or the header is wrong; correct it."
         )
-    if "spectral library" in header.fields.get("file type", "").lower():
+    if header.is_spectral_library:
         return RawBlocks(data, (shape[0], shape[1] * shape[2]), dtype, offset)
     return TransposedBlocks(raw, [order.index(axis) for axis in range(3)])
 
 
 def _label_bands(variable: FileVariable, header: _EnviHeader) -> None:
+    """Move the header's lists with one item for each band into coordinates."""
     for key, name in _PER_BAND.items():
         if not header.fields.get(key) or (key == "band names" and variable.blocks.ndim == 2):
             continue

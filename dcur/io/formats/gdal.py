@@ -26,6 +26,7 @@ _SETTINGS = {
 }
 # Readers act on these names, or they describe the stored numbers and not the values.
 _UNSAFE_TAGS = (*STORED_NUMBERS, "coordinates", "grid_mapping", NODATA, INTEGERS)
+_POSITION_CHUNK = 2048  # the side of a square chunk of map positions, which takes 32 MiB
 
 
 def read_vrt(location: Location, options: ReadOptions) -> FileContents:
@@ -38,6 +39,7 @@ def read_jpeg2000(location: Location, options: ReadOptions) -> FileContents:
 
 @contextmanager
 def opened(location: Location, driver: str, *, is_georeferenced: bool = False) -> Iterator[Any]:
+    """Open a raster with rasterio, under dcur's settings for GDAL."""
     rasterio = require("rasterio", extra="raster", purpose=f"Reading {location}")
     from dcur.io.formats.gdal_urls import opening
 
@@ -47,11 +49,14 @@ def opened(location: Location, driver: str, *, is_georeferenced: bool = False) -
 
 
 def contents(location: Location, driver: str, dims: tuple[str, ...] | None = None) -> FileContents:
-    """``dims`` orders y, x and the dimension of the bands. One band has no such dimension."""
+    """List a raster and, if its last band is alpha, its other bands as ``"colours"``.
+
+    ``dims`` orders y, x and the dimension of the bands. A single band has no such dimension.
+    """
     with opened(location, driver) as dataset:
         if not dataset.count:
             raise location.error("it has no bands. Open one of the files that it refers to.")
-        dims = dims or ("band", "y", "x")[dataset.count == 1 :]
+        dims = dims or (("y", "x") if dataset.count == 1 else ("band", "y", "x"))
         bands = {"": dataset.indexes}
         if dataset.count > 2 and any(flag.name == "alpha" for flag in dataset.mask_flag_enums[0]):
             bands["colours"] = dataset.indexes[:-1]
@@ -68,6 +73,7 @@ def contents(location: Location, driver: str, dims: tuple[str, ...] | None = Non
 
 
 def warn_of_palette(location: Location) -> None:
+    """Warn that the values of a palette image are not measurements."""
     warnings.warn(
         f"{location} is a palette image: its values number colours or classes, and are no "
         "measurements. To use the colours, convert it with gdal_translate -expand rgb.",
@@ -78,15 +84,16 @@ def warn_of_palette(location: Location) -> None:
 def _file_variable(
     location: Location, dataset: Any, dims: tuple[str, ...], bands: Any
 ) -> FileVariable:
+    """Return some bands of an open raster as a labelled variable over ``dims``."""
     blocks: Blocks = RasterBlocks(location, dataset, bands, has_band_axis=len(dims) == 3)
     if len(dims) == 3 and dims[0] == "y":
         blocks = TransposedBlocks(blocks, (1, 2, 0))
     variable = FileVariable(blocks, dims, record_dim="file", band_axis=-3)
-    _describe(variable, dataset, bands)
+    _add_labels(variable, dataset, bands)
     return variable
 
 
-def _describe(variable: FileVariable, dataset: Any, bands: Any) -> None:
+def _add_labels(variable: FileVariable, dataset: Any, bands: Any) -> None:
     """Give an array with the dimensions y and x the labels and attributes of some bands."""
     variable.attrs |= {key: text for key, text in dataset.tags().items() if key not in _UNSAFE_TAGS}
     names = [dataset.descriptions[band - 1] or "" for band in bands]
@@ -106,6 +113,7 @@ def _describe(variable: FileVariable, dataset: Any, bands: Any) -> None:
 
 
 def _note_wavelengths(variable: FileVariable, dim: str, tags: list[dict[str, str]]) -> None:
+    """Add the wavelengths as a coordinate, if every band has one among its tags."""
     with suppress(KeyError, ValueError):
         values = [float(band["wavelength"]) for band in tags]
         units = tags[0].get("wavelength_units")
@@ -113,7 +121,7 @@ def _note_wavelengths(variable: FileVariable, dim: str, tags: list[dict[str, str
 
 
 def number_bands(variable: FileVariable, dim: str) -> None:
-    """GDAL's numbers, from 1. They are no index, so that positions still select."""
+    """Add GDAL's band numbers, from 1. They are no index, so that positions still select."""
     axis = variable.dims.index(dim)
     numbers = xr.Variable(dim, np.arange(1, variable.blocks.shape[axis] + 1))
     variable.coords["band_number" if dim == "band" else "band"] = numbers
@@ -121,7 +129,7 @@ def number_bands(variable: FileVariable, dim: str) -> None:
 
 
 def note_nodata(variable: FileVariable, dataset: Any) -> None:
-    """The value under which gaps are written back; NaN where the file's own will not do."""
+    """Record the value for writing gaps back: the file's own if that will do, or else NaN."""
     if any(flags[0].name != "all_valid" for flags in dataset.mask_flag_enums):
         markers = set(dataset.nodatavals)
         is_usable = len(markers) == 1 and None not in markers
@@ -132,6 +140,7 @@ def note_nodata(variable: FileVariable, dataset: Any) -> None:
 
 
 def note_integers(variable: FileVariable, dtype: np.dtype) -> None:
+    """Record an integer type of the file, so that the values can be written back in it."""
     if dtype.kind in "iu":
         variable.attrs[INTEGERS] = dtype.name
 
@@ -158,7 +167,7 @@ def locate_pixels(variable: FileVariable, dataset: Any) -> None:
 
 
 def _features(points: list[Any]) -> list[dict[str, Any]]:
-    """Ground control points as the GeoJSON that rioxarray reads."""
+    """Return ground control points as the GeoJSON features that rioxarray reads."""
     return [
         {
             "type": "Feature",
@@ -172,6 +181,7 @@ def _features(points: list[Any]) -> list[dict[str, Any]]:
 def _centres(
     location: Location, transform: Transform, shape: tuple[int, int], crs: Any
 ) -> dict[str, xr.Variable]:
+    """Return the map coordinates of the pixel centres, over y and x or, if rotated, over both."""
     if crs and crs.is_geographic:
         labels = {
             "lat": {"standard_name": "latitude", "units": "degrees_north"},
@@ -186,11 +196,12 @@ def _centres(
     check_read_size(
         location, 8 * sum(shape), f"the map positions of {shape[0]:,} x {shape[1]:,} pixels"
     )
+    is_rotated = transform[2] or transform[4]
     centres = {}
     for axis, (name, attrs) in enumerate(labels.items()):
         plane = _PixelCentres(location, shape, transform[:3] if axis else transform[3:])
-        if transform[2] or transform[4]:
-            values = lazy_array(plane, 2048, np.empty((0, 0)))
+        if is_rotated:
+            values = lazy_array(plane, _POSITION_CHUNK, np.empty((0, 0)))
             centres[name] = xr.Variable(("y", "x"), values, attrs)
         else:
             centres[name] = xr.Variable("yx"[axis], plane[0] if axis else plane[:, 0], attrs)
@@ -198,7 +209,11 @@ def _centres(
 
 
 class _PixelCentres(Blocks):
-    """One map coordinate of every pixel. A rotated scene needs them all, so they stay lazy."""
+    """One map coordinate of every pixel. A rotated scene needs them all, so they stay lazy.
+
+    It is ``corner + per_column * (column + 1/2) + per_row * (row + 1/2)``, with the three ``terms``
+    from GDAL's affine transform.
+    """
 
     def __init__(self, location: Location, shape: tuple[int, int], terms: Transform) -> None:
         super().__init__(location, shape, float)
@@ -211,7 +226,7 @@ class _PixelCentres(Blocks):
 
 
 class RasterBlocks(Blocks):
-    """Some bands as (band, y, x), or one as (y, x)."""
+    """Some bands of a raster as (band, y, x), or one as (y, x), masked and scaled."""
 
     def __init__(
         self, location: Location, dataset: Any, bands: Any, *, has_band_axis: bool = True
@@ -221,7 +236,7 @@ class RasterBlocks(Blocks):
         self.is_georeferenced = not dataset.transform.is_identity
         places = np.array(self.bands) - 1
         kinds = [dataset.dtypes[place].replace("complex_int16", "complex64") for place in places]
-        self.is_mixed = len(set(kinds)) > 1
+        self.has_mixed_types = len(set(kinds)) > 1
         self.scales = np.array(dataset.scales)[places]
         self.offsets = np.array(dataset.offsets)[places]
         flags = dataset.mask_flag_enums
@@ -230,33 +245,33 @@ class RasterBlocks(Blocks):
         dtype = np.result_type(*set(kinds))
         # Comparing spares GDAL a second read of the commonest kind of scene.
         by_value = all([flag.name for flag in flags[place]] == ["nodata"] for place in places)
-        by_value = by_value and len(set(dataset.nodatavals)) == 1 and not self.is_mixed
+        by_value = by_value and len(set(dataset.nodatavals)) == 1 and not self.has_mixed_types
         self.nodata = dataset.nodata if by_value and dtype.itemsize <= 2 else None
         if dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS") == "1":
             dtype = np.dtype(bool)
         dtype = unpacked_dtype(dtype, is_masked=self.is_masked, is_scaled=self.is_scaled)
-        together = dataset.tags(ns="IMAGE_STRUCTURE").get("INTERLEAVE") == "PIXEL"
+        by_pixel = dataset.tags(ns="IMAGE_STRUCTURE").get("INTERLEAVE") == "PIXEL"
         shape = (len(places), *dataset.shape)
-        file_chunks = (len(places) if together else 1, *dataset.block_shapes[0])
+        file_chunks = (len(places) if by_pixel else 1, *dataset.block_shapes[0])
         if has_band_axis:
-            super().__init__(location, shape, dtype, file_chunks, (1, 2, 0) if together else None)
+            super().__init__(location, shape, dtype, file_chunks, (1, 2, 0) if by_pixel else None)
         else:
             super().__init__(location, shape[1:], dtype, file_chunks[1:])
 
     def read(self, box: Box) -> np.ndarray:
-        some = box[0] if self.ndim == 3 else slice(0, 1)
-        bands = self.bands[some]
+        band_slice = box[0] if self.ndim == 3 else slice(0, 1)
+        bands = self.bands[band_slice]
         window = tuple((part.start, part.stop) for part in box[-2:])
         with opened(self.location, self.driver, is_georeferenced=self.is_georeferenced) as dataset:
-            groups = [[band] for band in bands] if self.is_mixed else [bands]
+            groups = [[band] for band in bands] if self.has_mixed_types else [bands]
             parts = [dataset.read(group, window=window) for group in groups]
-            stored = np.concatenate(parts) if self.is_mixed else parts[0]
+            stored = np.concatenate(parts) if self.has_mixed_types else parts[0]
             values = stored.astype(self.dtype, copy=False)
             if self.nodata is not None:
                 values[is_nodata(stored, self.nodata)] = np.nan
             elif self.is_masked:
                 values[dataset.read_masks(bands, window=window) == 0] = np.nan
         if self.is_scaled:
-            values *= self.scales[some, None, None]
-            values += self.offsets[some, None, None]
+            values *= self.scales[band_slice, None, None]
+            values += self.offsets[band_slice, None, None]
         return values.reshape(box_shape(box))

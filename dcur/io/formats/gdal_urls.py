@@ -1,4 +1,4 @@
-"""Let GDAL read through fsspec, so that URLs and storage options mean what they do elsewhere."""
+"""GDAL's access to files through fsspec, so that URLs and storage options work as elsewhere."""
 
 import posixpath
 import warnings
@@ -17,6 +17,7 @@ _FILTERS = Lock()  # warning filters are shared by all threads
 
 @contextmanager
 def opening(location: Location, driver: str, is_georeferenced: bool) -> Iterator[Any]:
+    """Open a raster with rasterio. One that ``is_georeferenced`` needs no filter for warnings."""
     folder = None if location.is_local else _RemoteFolder(location)
     path = location.url if folder is None else f"{folder.name}/{location.name}"
     with nullcontext() if is_georeferenced else ignoring_missing_georeferencing():
@@ -27,7 +28,7 @@ def opening(location: Location, driver: str, is_georeferenced: bool) -> Iterator
 
 @contextmanager
 def ignoring_missing_georeferencing() -> Iterator[None]:
-    """Without rasterio's warning that a raster is not georeferenced."""
+    """Silence rasterio's warning that a raster is not georeferenced."""
     ignored = rasterio.errors.NotGeoreferencedWarning
     with _FILTERS, warnings.catch_warnings(action="ignore", category=ignored):
         yield

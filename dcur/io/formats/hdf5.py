@@ -23,13 +23,14 @@ from dcur.io.tree import GroupTree, TreeArray, netcdf_default_fill, plain_attrib
 from dcur.labels.anndata import annotation
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4")
-_VERSION_2 = {"genes": "id", "gene_names": "name"}
+_VERSION_2_NAMES = {"genes": "id", "gene_names": "name"}
 _FEATURES = {"id": "gene_ids", "feature_type": "feature_types", "genome": "genome"}  # as in scanpy
-_PARTS = ("real", "imag")
+_COMPLEX_FIELDS = ("real", "imag")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 def read(location: Location, options: ReadOptions) -> FileContents:
+    """List an HDF5 file as AnnData if it is that, or else by the CF conventions."""
     tree = read_tree(location)
     if anndata.is_anndata(tree):
         return anndata.contents(tree)
@@ -41,19 +42,20 @@ def read(location: Location, options: ReadOptions) -> FileContents:
 
 
 def _cell_ranger(tree: GroupTree, group: str) -> FileVariable:
-    """Version 3 has one matrix with a table of features; version 2 has one for each genome."""
+    """Return a Cell Ranger matrix over (gene, cell), with its labels.
+
+    Version 3 has one matrix with a table of features, and version 2 has one for each genome.
+    """
     variable = FileVariable(
         tree.sparse_matrix(group), ("gene", "cell"), name=group, record_dim="cell"
     )
-    genes = {
-        name: array.labels
-        for path, array in tree.arrays.items()
-        for name in [path.removeprefix(f"{group}/").removeprefix("features/")]
-        if path.startswith(f"{group}/features/")
-        or path in (f"{group}/genes", f"{group}/gene_names")
-        if array.blocks.shape == variable.blocks.shape[:1]
-    }
-    genes |= {new: genes[old] for old, new in _VERSION_2.items() if old in genes}
+    genes = {}
+    for path, array in tree.arrays.items():
+        is_version_2 = path in (f"{group}/genes", f"{group}/gene_names")
+        is_feature = is_version_2 or path.startswith(f"{group}/features/")
+        if is_feature and array.blocks.shape == variable.blocks.shape[:1]:
+            genes[path.removeprefix(f"{group}/").removeprefix("features/")] = array.labels
+    genes |= {new: genes[old] for old, new in _VERSION_2_NAMES.items() if old in genes}
     cells = {"barcodes": tree.arrays[f"{group}/barcodes"].labels}
     variable.axis_readers = {0: genes, 1: cells}
     variable.coords["cell"] = xr.Variable("cell", cells["barcodes"]())
@@ -71,6 +73,7 @@ def _h5py() -> Any:
 
 @contextmanager
 def open_file(location: Location) -> Iterator[Any]:
+    """Open a local or remote file with h5py, and yield its root group."""
     if location.is_local:
         with _h5py().File(location.url, "r") as root:
             yield root
@@ -80,7 +83,7 @@ def open_file(location: Location) -> Iterator[Any]:
 
 
 def read_tree(location: Location, skipped: tuple[str, ...] = ()) -> GroupTree:
-    """Every group and array, but for the groups at the root that are named in ``skipped``."""
+    """List every group and array, except the groups at the root that ``skipped`` names."""
     tree = GroupTree(location)
     with open_file(location) as root:
         _walk(tree, root, "", [], skipped)
@@ -90,6 +93,7 @@ def read_tree(location: Location, skipped: tuple[str, ...] = ()) -> GroupTree:
 def _walk(
     tree: GroupTree, group: Any, path: str, above: list[Any], skipped: tuple[str, ...]
 ) -> None:
+    """Add a group and all below it to the tree. ``above`` holds the groups that enclose it."""
     tree.groups[path] = _attrs(group)
     above = [*above, group]
     for name in group:
@@ -103,7 +107,7 @@ def _walk(
 
 
 def _linked(group: Any, name: str) -> Any:
-    """None for a link that dangles or leads back to itself."""
+    """Return a member of a group, or None for a link that dangles or leads back to itself."""
     try:
         return group.get(name)
     except RuntimeError:
@@ -113,7 +117,10 @@ def _linked(group: Any, name: str) -> Any:
 
 
 def _missing_source(location: Location, dataset: Any) -> str | None:
-    """HDF5 gives the fill value, without a word, for a virtual array's files that are gone."""
+    """Return the name of a file that a virtual array needs and that is gone, if any.
+
+    HDF5 would silently give the fill value in its place.
+    """
     if not dataset.is_virtual or os.environ.get("HDF5_VDS_PREFIX"):
         return None
     for name in {source.file_name for source in dataset.virtual_sources()} - {"."}:
@@ -124,6 +131,7 @@ def _missing_source(location: Location, dataset: Any) -> str | None:
 
 
 def _tree_array(tree: GroupTree, path: str, dataset: Any) -> TreeArray:
+    """Return a dataset with its dimensions and attributes, or a record of why it is unreadable."""
     try:
         with tree.location.reading(f"the array {path!r}"):
             blocks = Hdf5Blocks(tree.location, path, dataset)
@@ -141,11 +149,13 @@ def _tree_array(tree: GroupTree, path: str, dataset: Any) -> TreeArray:
 
 
 def _has_values(dataset: Any) -> bool:
+    """Return whether a dataset is an array, and not null or a bare NetCDF dimension."""
     name = str(plain_attribute(dataset.attrs.get("NAME")))
     return dataset.shape is not None and not name.startswith(_BARE_DIMENSION)
 
 
 def _dims(dataset: Any) -> tuple[str, ...] | None:
+    """Return the names of a dataset's dimensions from its scales or labels, if it has any."""
     if dataset.is_scale and dataset.ndim == 1:
         return (dataset.name.rpartition("/")[2],)
     if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(dataset.attrs):
@@ -157,6 +167,7 @@ def _dims(dataset: Any) -> tuple[str, ...] | None:
 
 
 def _attrs(holder: Any) -> dict[str, Any]:
+    """Return the attributes of a group or dataset as plain values, without HDF5's own."""
     attrs = {}
     for name in holder.attrs:
         if name.startswith(_BOOKKEEPING):
@@ -170,28 +181,31 @@ def _attrs(holder: Any) -> dict[str, Any]:
 
 
 class Hdf5Blocks(Blocks):
+    """An HDF5 dataset. Each read opens the file, and decodes outside the library if it can."""
+
     returns_new_array = True
 
     def __init__(self, location: Location, path: str, dataset: Any) -> None:
         dtype = dataset.dtype
-        if dtype.names == _PARTS:
+        if dtype.names == _COMPLEX_FIELDS:
             dtype = np.promote_types(dtype[0], np.complex64)
         # h5py's own dtypes carry metadata that does not pickle.
-        super().__init__(location, dataset.shape, _plain(dtype), dataset.chunks)
+        super().__init__(location, dataset.shape, _without_metadata(dtype), dataset.chunks)
         self.path = path
 
     def read(self, box: Box) -> np.ndarray:
         with open_file(self.location) as root:
             chunks = StoredChunks.of(root[self.path], box)
-            values = None if chunks else _by_library(root[self.path], box)
+            values = None if chunks else _read_with_h5py(root[self.path], box)
         if chunks and (values := chunks.decoded()) is None:
             with open_file(self.location) as root:
-                values = _by_library(root[self.path], box)
+                values = _read_with_h5py(root[self.path], box)
         assert values is not None
-        return as_complex(values, self.dtype) if values.dtype.names == _PARTS else values
+        return as_complex(values, self.dtype) if values.dtype.names == _COMPLEX_FIELDS else values
 
 
-def _by_library(dataset: Any, box: Box) -> np.ndarray:
+def _read_with_h5py(dataset: Any, box: Box) -> np.ndarray:
+    """Read a box through the library, and retry with hdf5plugin's filters if that fails."""
     try:
         return np.asarray(dataset[box])
     except OSError:
@@ -202,7 +216,7 @@ def _by_library(dataset: Any, box: Box) -> np.ndarray:
     return np.asarray(dataset[box])
 
 
-def _plain(dtype: np.dtype) -> np.dtype:
+def _without_metadata(dtype: np.dtype) -> np.dtype:
     if dtype.names:
         return np.dtype([(name, dtype[name].base.str, dtype[name].shape) for name in dtype.names])
     return np.dtype(dtype.str)

@@ -17,6 +17,7 @@ import numpy as np
 
 from dcur.io.blocks import Box, box_shape
 
+# These are HDF5's numbers for the filters that are decoded here.
 _DEFLATE = 1
 _SHUFFLE = 2
 _FLETCHER32 = 3
@@ -37,7 +38,10 @@ class StoredChunks:
 
     @staticmethod
     def of(dataset: Any, box: Box) -> "StoredChunks | None":
-        """None for what is left to the library: other filters, and chunks never written."""
+        """Read the chunks that a box touches, without decoding them.
+
+        Return None for what is left to the library, such as other filters and chunks never written.
+        """
         shape = dataset.chunks
         dtype = dataset.dtype
         if shape is None or dtype.kind not in "iuf" or not _is_laid_out_as(dataset, dtype):
@@ -47,9 +51,12 @@ class StoredChunks:
         is_known = {*filters} <= {_DEFLATE, _SHUFFLE, _FLETCHER32, _ZSTD}
         if not filters or not is_known or math.prod(shape) * dtype.itemsize < _SMALLEST:
             return None
-        sides = zip(box, shape, strict=True)
+        starts = [
+            range(side.start // length * length, side.stop, length)
+            for side, length in zip(box, shape, strict=True)
+        ]
         stored = {}
-        for corner in itertools.product(*(range(s.start // n * n, s.stop, n) for s, n in sides)):
+        for corner in itertools.product(*starts):
             try:
                 skipped_filters, stored[corner] = dataset.id.read_direct_chunk(corner)
             except (OSError, RuntimeError, ValueError, MemoryError):
@@ -59,29 +66,30 @@ class StoredChunks:
         return StoredChunks(box, shape, dtype, filters, stored)
 
     def decoded(self) -> np.ndarray | None:
-        """The values in the box, or None if the library should say what is wrong with them."""
+        """Return the values in the box, or None if the library should say what is wrong."""
         values = np.empty(box_shape(self.box), self.dtype)
         while self.stored:
             corner, stored = self.stored.popitem()
-            here = []
-            there = []
+            in_box = []
+            in_chunk = []
             for side, start, length in zip(self.box, corner, self.shape, strict=True):
                 low = max(side.start, start)
                 high = min(side.stop, start + length)
-                here.append(slice(low - side.start, high - side.start))
-                there.append(slice(low - start, high - start))
+                in_box.append(slice(low - side.start, high - side.start))
+                in_chunk.append(slice(low - start, high - start))
             try:
-                self._decode(stored, tuple(there), values[tuple(here)])
+                self._decode(stored, tuple(in_chunk), values[tuple(in_box)])
             except (zlib.error, RuntimeError, ValueError):
                 return None
         return values
 
     def _decode(self, stored: Any, part: Box, out: np.ndarray) -> None:
+        """Undo the filters of one chunk, last first, and write its ``part`` into ``out``."""
         width = self.dtype.itemsize
-        most = math.prod(self.shape) * width + _CHECKSUM_BYTES
+        max_bytes = math.prod(self.shape) * width + _CHECKSUM_BYTES
         for place, name in reversed(list(enumerate(self.filters))):
             if name == _DEFLATE:
-                stored = _inflater()(stored, most)
+                stored = _inflater()(stored, max_bytes)
             elif name == _ZSTD:
                 stored = numcodecs.Zstd().decode(stored)
             elif name == _FLETCHER32:
@@ -89,7 +97,7 @@ class StoredChunks:
             elif place:
                 stored = _unshuffled(np.frombuffer(stored, np.uint8), width)
             else:
-                # The last step: only the part that is wanted, and straight into its place.
+                # As the last step, only the wanted part is unshuffled, straight into its place.
                 planes = np.frombuffer(stored, np.uint8).reshape(width, *self.shape)
                 spread = out[..., None].view(np.uint8)
                 for byte, plane in enumerate(planes):
@@ -99,13 +107,14 @@ class StoredChunks:
 
 
 def _is_laid_out_as(dataset: Any, dtype: np.dtype) -> bool:
-    """HDF5 also has numbers of 12 bits and the like, which only the library converts."""
+    """Return whether the stored type is exactly ``dtype``, and not, say, of 12 bits."""
     import h5py
 
     return dataset.id.get_type() == h5py.h5t.py_create(dtype)
 
 
 def _unshuffled(stored: np.ndarray, width: int) -> np.ndarray:
+    """Undo HDF5's shuffle, which groups the bytes of numbers ``width`` wide by position."""
     whole = len(stored) // width * width
     plain = stored.copy()
     for byte, plane in enumerate(stored[:whole].reshape(width, -1)):
@@ -115,19 +124,20 @@ def _unshuffled(stored: np.ndarray, width: int) -> np.ndarray:
 
 @functools.cache
 def _inflater() -> Callable[[Any, int], Any]:
-    """libdeflate where imagecodecs has it, being faster. Neither unpacks past the given size."""
+    """Return a function that inflates up to a size: the faster libdeflate, or else zlib."""
     try:
         from imagecodecs import DEFLATE, deflate_decode
     except ImportError:
         return _inflate
-    return (
-        (lambda stored, most: deflate_decode(stored, out=most)) if DEFLATE.available else _inflate
-    )
+    if not DEFLATE.available:
+        return _inflate
+    return lambda stored, max_bytes: deflate_decode(stored, out=max_bytes)
 
 
-def _inflate(stored: Any, most: int) -> bytes:
+def _inflate(stored: Any, max_bytes: int) -> bytes:
+    """Inflate with zlib, and refuse a stream that does not end within the expected size."""
     stream = zlib.decompressobj()
-    plain = stream.decompress(stored, most + 1)
+    plain = stream.decompress(stored, max_bytes + 1)
     if not stream.eof:
         raise ValueError("the chunk is cut short or too long")
     return plain

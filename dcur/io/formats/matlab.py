@@ -30,16 +30,22 @@ from dcur.io.tree import GroupTree
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _NUMERIC = ("double", "single", "logical", "sparse", *_INTEGERS)
-_COMPRESSED = 15
+_COMPRESSED = 15  # the type code of a compressed variable
+_HEADER_BYTES = 128  # the header ends with two bytes that show the byte order
+_INFLATED_HEAD = 4096  # this many compressed bytes are read to find a variable's own tag
+_HDF5_VERSION = 2  # SciPy's number for v7.3
 
 
 def read(location: Location, options: ReadOptions) -> FileContents:
-    head = location.head(128)
+    """List the variables of a MATLAB file of any version."""
+    head = location.head(_HEADER_BYTES)
     if head.startswith(b"# Created by Octave"):
         raise location.error("this is Octave's text format. Save it there with save -v7.")
     with location.open() as file:
         major, _ = scipy.io.matlab.matfile_version(file)
-    return _read_hdf5(location) if major == 2 else _MatlabWorkspace(location, major).contents()
+    if major == _HDF5_VERSION:
+        return _read_hdf5(location)
+    return _MatlabWorkspace(location, major).contents()
 
 
 def _not_numeric(matlab_class: str) -> str:
@@ -67,6 +73,7 @@ class _MatlabWorkspace:
         self.nbytes = dict(zip([name for name, _, _ in self.listed], self.sizes, strict=False))
 
     def contents(self) -> FileContents:
+        """List the variables, loading only structs and files that SciPy cannot list."""
         entries: dict[str, VariableEntry] = {}
         if not self.listed:
             for name, value in self._load(None, sum(self.sizes)).items():
@@ -87,6 +94,7 @@ class _MatlabWorkspace:
         return FileContents(entries)
 
     def _load(self, names: list[str] | None, nbytes: int) -> dict[str, Any]:
+        """Load the named variables, or all of them, if ``nbytes`` is within the limit."""
         what = f"the variable {names[0]!r}" if names else "the workspace"
         check_read_size(self.location, nbytes, f"{what} in a MATLAB file before v7.3")
         with self.location.open() as file, warnings.catch_warnings(action="ignore"):
@@ -94,6 +102,7 @@ class _MatlabWorkspace:
         return {name: value for name, value in loaded.items() if not name.startswith("__")}
 
     def _variable(self, name: str, shape: tuple[int, ...], is_sparse: bool = False) -> Any:
+        """Load one variable as SciPy gives it."""
         # Version 4 records no sizes, and stores at most doubles.
         by_shape = 8 * (sum(shape) if is_sparse else math.prod(shape))
         return self._load([name], self.nbytes.get(name, by_shape))[name]
@@ -110,13 +119,13 @@ class _MatlabWorkspace:
         return _file_variable(kind(self.location, value), path, self.readers)
 
     def _entries_of(self, path: str, value: Any) -> dict[str, VariableEntry]:
+        """List a loaded value. Each field of a struct becomes ``path/field``."""
         is_struct = type(value) is np.ndarray and value.dtype.names is not None
         if is_struct and value.size == 1:
-            return {
-                inner: entry
-                for field in value.dtype.names
-                for inner, entry in self._entries_of(f"{path}/{field}", value[field].item()).items()
-            }
+            entries: dict[str, VariableEntry] = {}
+            for field in value.dtype.names:
+                entries |= self._entries_of(f"{path}/{field}", value[field].item())
+            return entries
         self.readers[path] = partial(_flat_labels, value)
         refusal = refusal_for(value.shape, value.dtype)
         if value.dtype.names:
@@ -125,7 +134,7 @@ class _MatlabWorkspace:
 
 
 def _flat_labels(value: np.ndarray) -> np.ndarray:
-    """A vector, a character matrix or a cell array of strings, as a list."""
+    """Return a vector, a character matrix or a cell array of strings as flat labels."""
     value = np.atleast_1d(np.squeeze(value))
     if value.dtype.kind == "O":
         return as_labels(np.array([cell.item() if cell.size else "" for cell in value], object))
@@ -133,12 +142,15 @@ def _flat_labels(value: np.ndarray) -> np.ndarray:
 
 
 def _variable_sizes(location: Location, file: IO[bytes]) -> Iterator[int]:
-    """Each variable's size once inflated. SciPy allocates it unchecked, and does not notice a
-    file that ends early unless it loads the last variable."""
+    """Yield each variable's size in bytes once inflated, and refuse a truncated file.
+
+    SciPy allocates that size unchecked, and does not notice a file that ends early unless it loads
+    the last variable.
+    """
     size = location.size()
-    file.seek(126)
+    file.seek(_HEADER_BYTES - 2)
     tag = struct.Struct("<II" if file.read(2) == b"IM" else ">II")
-    position = 128
+    position = _HEADER_BYTES
     while position < size:
         check_not_truncated(location, position + tag.size, size)
         file.seek(position)
@@ -146,12 +158,15 @@ def _variable_sizes(location: Location, file: IO[bytes]) -> Iterator[int]:
         position += tag.size + nbytes
         check_not_truncated(location, position, size)
         if kind == _COMPRESSED:
-            start = zlib.decompressobj().decompress(file.read(min(nbytes, 4096)), tag.size)
+            start = zlib.decompressobj().decompress(
+                file.read(min(nbytes, _INFLATED_HEAD)), tag.size
+            )
             nbytes = tag.unpack(start)[1]
         yield nbytes
 
 
 def _read_hdf5(location: Location) -> FileContents:
+    """List the variables of a v7.3 file, whose axes HDF5 holds in reverse."""
     tree = hdf5.read_tree(location, skipped=("#refs#", "#subsystem#"))
     matrices = [group for group, attrs in tree.groups.items() if "MATLAB_sparse" in attrs]
     readers: LabelReaders = {}
@@ -182,6 +197,7 @@ def _read_hdf5(location: Location) -> FileContents:
 def _sparse(
     tree: GroupTree, group: str, shape: tuple[int, ...], readers: LabelReaders
 ) -> FileVariable:
+    """Return a sparse matrix of a v7.3 file. One that is all zeros has no array of values."""
     if f"{group}/data" not in tree.arrays:
         return _file_variable(
             SparseInMemory(tree.location, scipy.sparse.coo_array(shape)), group, readers
@@ -193,6 +209,7 @@ def _sparse(
 
 
 def _hdf5_labels(tree: GroupTree, path: str) -> np.ndarray:
+    """Read a vector, a character matrix or a cell array of a v7.3 file as labels."""
     array = tree.arrays[path]
     values = array.blocks.read_whole("a list of labels").T
     if array.attrs.get("MATLAB_class") == "char":
@@ -204,6 +221,7 @@ def _hdf5_labels(tree: GroupTree, path: str) -> np.ndarray:
 
 
 def _cell(dataset: Any) -> Any:
+    """Return the text or the number in one cell of a cell array."""
     if dataset.attrs.get("MATLAB_empty"):
         return ""
     return _text(dataset[()]) if dataset.attrs["MATLAB_class"] == b"char" else dataset[()].item()

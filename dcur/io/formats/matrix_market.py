@@ -29,18 +29,22 @@ _FIELDS = {
     "complex": [("value", "f8"), ("imaginary", "f8")],
     "pattern": [],
 }
+# Each symmetry maps to the function that gives A[j, i] from A[i, j].
 _SYMMETRIES: dict[str, Any] = {
     "general": None,
     "symmetric": np.positive,
     "skew-symmetric": np.negative,
     "hermitian": np.conjugate,
 }
-_BATCH = 2**16
+_BATCH = 2**16  # lines are parsed this many at a time, which bounds the text in memory
+_DENSE_ENTRY_BYTES = 16  # an entry is held twice: as it is parsed, and in the matrix
 _FORTRAN = str.maketrans("Dd", "Ee")
 
 
 @dataclass
 class _MatrixMarketHeader:
+    """What a file declares. Its ``count`` entries follow the line numbered ``last_line``."""
+
     is_sparse: bool
     field: str
     symmetry: str
@@ -50,15 +54,17 @@ class _MatrixMarketHeader:
 
 
 def read(location: Location, options: ReadOptions) -> FileContents:
+    """Read the whole matrix: sparse from the coordinate layout, and dense from the array layout."""
     lines = TextFile(location, options.encoding, fallback="latin-1").lines()
     header = _header(location, lines)
     if header.is_sparse:
-        check_sparse_size(
-            location, header.shape, header.count * (1 + (header.symmetry != "general"))
-        )
+        copies = 1 if header.symmetry == "general" else 2
+        check_sparse_size(location, header.shape, copies * header.count)
     else:
         check_read_size(
-            location, 16 * header.shape[0] * header.shape[1], f"a {header.shape} matrix"
+            location,
+            _DENSE_ENTRY_BYTES * header.shape[0] * header.shape[1],
+            f"a {header.shape} matrix",
         )
     entries = _entries(location, header, lines)
     if header.field == "pattern":
@@ -75,6 +81,7 @@ def read(location: Location, options: ReadOptions) -> FileContents:
 
 
 def _header(location: Location, lines: Iterator[str]) -> _MatrixMarketHeader:
+    """Consume and check the banner, the comments and the line of sizes."""
     numbered = ((number, line.strip()) for number, line in enumerate(lines, 1) if line.strip())
     number, banner = next(numbered, (1, ""))
     match banner.lower().lstrip("%").split():
@@ -88,19 +95,25 @@ def _header(location: Location, lines: Iterator[str]) -> _MatrixMarketHeader:
                 "'%%MatrixMarket matrix coordinate real general'."
             )
     number, line = next((pair for pair in numbered if pair[1][0] != "%"), (number + 1, ""))
-    if len(line.split()) != 2 + is_sparse or not all(word.isdecimal() for word in line.split()):
+    words = line.split()
+    if len(words) != (3 if is_sparse else 2) or not all(word.isdecimal() for word in words):
         expected = "rows, columns and entries" if is_sparse else "rows and columns"
         raise location.error(f"line {number} is {line[:80]!r}. It must count the {expected}.")
-    rows, columns, *count = map(int, line.split())
+    rows, columns = map(int, words[:2])
     if symmetry != "general" and rows != columns:
         raise location.error(f"line {number}: a {symmetry} matrix must be square. Correct it.")
-    if not is_sparse:
+    if is_sparse:
+        count = int(words[2])
+    elif symmetry == "general":
+        count = rows * columns
+    else:
         diagonal = 0 if symmetry == "skew-symmetric" else rows
-        count = [rows * columns if symmetry == "general" else rows * (rows - 1) // 2 + diagonal]
-    return _MatrixMarketHeader(is_sparse, field, symmetry, (rows, columns), count[0], number)
+        count = rows * (rows - 1) // 2 + diagonal
+    return _MatrixMarketHeader(is_sparse, field, symmetry, (rows, columns), count, number)
 
 
 def _entries(location: Location, header: _MatrixMarketHeader, lines: Iterator[str]) -> np.ndarray:
+    """Parse the remaining lines into records, and check their number against the header."""
     position = [("row", "i8"), ("column", "i8")] if header.is_sparse else []
     dtype = np.dtype(position + _FIELDS[header.field])
     batches = [np.empty(0, dtype)]
@@ -124,14 +137,14 @@ def _entries(location: Location, header: _MatrixMarketHeader, lines: Iterator[st
 
 
 def _parse(batch: list[str], dtype: np.dtype, shape: tuple[int, int]) -> np.ndarray:
+    """Parse some lines into records. Raise ValueError for a bad line or position."""
     if not any(line.partition("%")[0].strip() for line in batch):
         return np.empty(0, dtype)
     entries = np.loadtxt(batch, dtype, comments="%", ndmin=1)
     for name, size in zip(("row", "column"), shape, strict=True):
-        if (
-            name in (dtype.names or ())
-            and not 1 <= entries[name].min() <= entries[name].max() <= size
-        ):
+        if name not in (dtype.names or ()):
+            continue
+        if entries[name].min() < 1 or entries[name].max() > size:
             raise ValueError(f"{name} out of range")
     return entries
 
@@ -167,23 +180,27 @@ def _sparse(
     columns: np.ndarray,
     values: np.ndarray,
 ) -> Blocks:
+    """Build a sparse matrix from its entries, adding the other triangle if it has a symmetry."""
     matrix = scipy.sparse.csr_array((values, (rows, columns)), header.shape)
     if (mirror := _SYMMETRIES[header.symmetry]) is not None:
-        off = rows != columns
+        off_diagonal = rows != columns
         image = scipy.sparse.csr_array(
-            (mirror(values[off]), (columns[off], rows[off])), header.shape
+            (mirror(values[off_diagonal]), (columns[off_diagonal], rows[off_diagonal])),
+            header.shape,
         )
-        twice = (matrix != 0).multiply(image != 0).nonzero()
-        if len(twice[0]):
+        twice_rows, twice_columns = (matrix != 0).multiply(image != 0).nonzero()
+        if len(twice_rows):
             raise location.error(
-                f"it is {header.symmetry}, yet lists row {twice[0][0] + 1}, column "
-                f"{twice[1][0] + 1} and its mirror image. Keep one triangle, or call it general."
+                f"it is {header.symmetry}, yet lists row {twice_rows[0] + 1}, column "
+                f"{twice_columns[0] + 1} and its mirror image. "
+                "Keep one triangle, or call it general."
             )
         matrix = matrix + image
     return SparseInMemory(location, matrix)
 
 
 def _dense(header: _MatrixMarketHeader, values: np.ndarray) -> np.ndarray:
+    """Build a dense matrix from its values, listed by column, whole or as the lower triangle."""
     if (mirror := _SYMMETRIES[header.symmetry]) is None:
         return values.reshape(header.shape, order="F")
     matrix = np.zeros(header.shape, values.dtype)

@@ -21,8 +21,11 @@ from dcur.io.options import ReadOptions
 from dcur.io.raw import check_not_truncated
 from dcur.io.tree import GroupTree, TreeArray, join, netcdf_default_fill, plain_attribute
 
+_SHORT_AXIS = 2**16  # so many labels are quicker to read at once than to open the file again for
+
 
 def read(location: Location, options: ReadOptions) -> FileContents:
+    """List the variables of a NetCDF file, by the CF conventions."""
     is_classic = location.head(3) == b"CDF"
     if is_classic:
         # The C library reads the missing end of a NetCDF 3 file as zeros.
@@ -43,6 +46,7 @@ def read(location: Location, options: ReadOptions) -> FileContents:
 
 @contextmanager
 def _dataset(location: Location, in_memory: bool = False) -> Iterator[Any]:
+    """Open a file with the library that can read it, and yield its root group undecoded."""
     if not (location.is_local or in_memory):
         api = require("h5netcdf.legacyapi", extra="io", purpose="Reading NetCDF 4 from a URL")
         with location.open() as file, api.Dataset(file, "r", phony_dims="sort") as root:
@@ -62,6 +66,7 @@ def _dataset(location: Location, in_memory: bool = False) -> Iterator[Any]:
 
 
 def _walk(tree: GroupTree, group: Any, path: str, in_memory: bool) -> None:
+    """Add a group and all below it to the tree, with its values if the file is ``in_memory``."""
     tree.groups[path] = _attrs(group)
     tree.unlimited.update(name for name, dim in group.dimensions.items() if dim.isunlimited())
     for name, variable in group.variables.items():
@@ -76,11 +81,12 @@ def _walk(tree: GroupTree, group: Any, path: str, in_memory: bool) -> None:
 
 
 def _is_short(axis: Blocks) -> bool:
-    """Labels that are quicker to read now than to open the file again for."""
-    return axis.dtype.kind in "iuf" and max(*axis.shape, *axis.file_chunks or (0,)) <= 2**16
+    """Return whether a coordinate is numeric and small enough to read while the file is open."""
+    return axis.dtype.kind in "iuf" and max(*axis.shape, *axis.file_chunks or (0,)) <= _SHORT_AXIS
 
 
 def _attrs(holder: Any) -> dict[str, Any]:
+    """Return the attributes of a group or variable as plain values."""
     attrs = {}
     for name in holder.ncattrs():
         # netCDF4 cannot convert attributes of some types, such as ragged ones.
@@ -90,6 +96,8 @@ def _attrs(holder: Any) -> dict[str, Any]:
 
 
 class NetcdfBlocks(Blocks):
+    """A NetCDF variable. Each read opens the file, and decodes outside the library if it can."""
+
     returns_new_array = True
 
     def __init__(self, location: Location, path: str, variable: Any) -> None:
@@ -115,7 +123,7 @@ class NetcdfBlocks(Blocks):
         return values
 
     def _stored_chunks(self, box: Box) -> StoredChunks | None:
-        """Through h5py, if it is installed: netCDF4 cannot hand over a chunk as it is stored."""
+        """Read a box's chunks undecoded through h5py, if it is installed. netCDF4 cannot."""
         # The two may share one HDF5 library.
         lock = netcdf_lock() if self.location.is_local else nullcontext()
         with suppress(ImportError, OSError, KeyError), lock, hdf5.open_file(self.location) as root:

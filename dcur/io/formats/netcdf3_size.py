@@ -3,10 +3,13 @@
 import math
 from typing import IO
 
+# These are the sizes in bytes of NetCDF's types, by their codes.
 _TYPE_SIZES = dict(enumerate([1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8], start=1))
 
 
 class _ClassicHeader:
+    """A cursor over the big-endian fields of a NetCDF 3 header."""
+
     def __init__(self, file: IO[bytes], size: int) -> None:
         self.file = file
         self.size = size
@@ -22,10 +25,12 @@ class _ClassicHeader:
         return self.integer(self.count_width)
 
     def items(self) -> range:
-        self.integer(4)
+        """Read the start of a list, and return a range over its items."""
+        self.integer(4)  # the tag that says what the list holds
         return range(self.count())
 
     def skip_values(self, itemsize: int = 1) -> None:
+        """Skip a counted run of values, such as a name, with its padding."""
         nbytes = _padded(self.count() * itemsize)
         self._need(nbytes)
         self.file.seek(nbytes, 1)
@@ -45,7 +50,7 @@ def _padded(nbytes: int) -> int:
 
 
 def declared_size(file: IO[bytes], size: int) -> int:
-    """Where the last value ends, by the classic, 64-bit offset or CDF-5 specification."""
+    """Return where the last value ends, by the classic, 64-bit offset or CDF-5 specification."""
     header = _ClassicHeader(file, size)
     records = header.count()
     lengths = []
@@ -60,8 +65,9 @@ def declared_size(file: IO[bytes], size: int) -> int:
         shape = [lengths[header.count()] for _ in range(header.count())]
         header.skip_attributes()
         nbytes = _TYPE_SIZES[header.integer(4)] * math.prod(length or 1 for length in shape)
-        header.count()
+        header.count()  # the size that the header gives, which overflows for a large variable
         begin = header.integer(header.offset_width)
+        # The record dimension is listed with the length 0.
         if shape[:1] == [0]:
             per_record.append((begin, nbytes))
         else:

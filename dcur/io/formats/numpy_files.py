@@ -24,10 +24,15 @@ from dcur.io.raw import RawBlocks, check_not_truncated
 from dcur.io.sparse_blocks import SparseInMemory
 
 _PICKLED = "holds pickled Python objects, which dcur never loads; save it as a numeric array"
+# A zip member's local header ends with the lengths of two further fields, which follow it.
+_ZIP_HEADER_BYTES = 30
+_ZIP_LENGTHS = struct.Struct("<HH")
 
 
 @dataclass
 class _NpyHeader:
+    """The header of one array in NumPy's format. ``length`` is its own size in bytes."""
+
     shape: tuple[int, ...]
     is_fortran: bool
     dtype: np.dtype
@@ -51,11 +56,13 @@ class _NpyHeader:
         return _PICKLED if self.dtype.hasobject else refusal_for(self.shape, self.dtype)
 
     def blocks(self, location: Location, start: int) -> Blocks:
+        """Return the values, for a header that begins at the byte ``start`` of a file."""
         shape = self.shape[::-1] if self.is_fortran else self.shape
         blocks = RawBlocks(location, shape, self.dtype, start + self.length)
         return reversed_axes(blocks) if self.is_fortran else blocks
 
     def check_size(self, location: Location, size: int) -> None:
+        """Refuse a file or member whose ``size`` is not what the header describes."""
         check_not_truncated(location, self.length + self.nbytes, size)
         if size > self.length + self.nbytes:
             raise location.error(
@@ -65,6 +72,7 @@ class _NpyHeader:
 
 
 def read_npy(location: Location, options: ReadOptions) -> FileContents:
+    """Open the one array of an .npy file."""
     with location.open() as file:
         header = _NpyHeader.read(file)
     if header.refusal:
@@ -74,12 +82,14 @@ def read_npy(location: Location, options: ReadOptions) -> FileContents:
 
 
 def read_npz(location: Location, options: ReadOptions) -> FileContents:
+    """List the arrays of an .npz file, or open it as one sparse matrix if SciPy wrote it."""
     headers = {}
     with location.open() as file, zipfile.ZipFile(file) as archive:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as stream:
-                    header = headers[member.filename[:-4]] = _NpyHeader.read(stream)
+                    header = _NpyHeader.read(stream)
+                headers[member.filename.removesuffix(".npy")] = header
                 if not header.dtype.hasobject:
                     header.check_size(location, member.file_size)
     if {"format", "shape", "data"} <= headers.keys():
@@ -95,6 +105,7 @@ def read_npz(location: Location, options: ReadOptions) -> FileContents:
 
 
 def _sparse_matrix(location: Location, headers: dict[str, _NpyHeader]) -> SparseInMemory:
+    """Read SciPy's sparse .npz whole."""
     if any(header.dtype.hasobject for header in headers.values()):
         raise location.error(f"the matrix {_PICKLED}.")
     check_read_size(location, sum(header.nbytes for header in headers.values()), "a sparse matrix")
@@ -106,12 +117,14 @@ def _sparse_matrix(location: Location, headers: dict[str, _NpyHeader]) -> Sparse
 
 
 def _load(location: Location, headers: dict[str, _NpyHeader], name: str) -> FileVariable:
+    """Return an array of an archive, with each vector that fits just one axis as a coordinate."""
     variable = FileVariable(_member(location, name, headers[name]), name=name)
     shape = variable.blocks.shape
     for other, header in headers.items():
         if other == name or len(header.shape) != 1 or header.dtype.hasobject or header.dtype.names:
             continue
-        read = variable.label_readers[other] = partial(_labels, location, other, header)
+        read = partial(_labels, location, other, header)
+        variable.label_readers[other] = read
         if len(shape) > 1 and shape.count(header.shape[0]) == 1 and other not in variable.dims:
             variable.coords[other] = xr.Variable(
                 variable.dims[shape.index(header.shape[0])], read()
@@ -124,12 +137,13 @@ def _labels(location: Location, name: str, header: _NpyHeader) -> np.ndarray:
 
 
 def _member(location: Location, name: str, header: _NpyHeader) -> Blocks:
+    """Return an array of an archive: lazily if it is uncompressed, and otherwise read whole."""
     with location.open() as file, zipfile.ZipFile(file) as archive:
         member = archive.getinfo(f"{name}.npy")
         if member.compress_type == zipfile.ZIP_STORED and not header.refusal:
-            # The local header has 30 bytes and ends with the lengths of two further fields.
-            file.seek(member.header_offset + 26)
-            start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+            header_end = member.header_offset + _ZIP_HEADER_BYTES
+            file.seek(header_end - _ZIP_LENGTHS.size)
+            start = header_end + sum(_ZIP_LENGTHS.unpack(file.read(_ZIP_LENGTHS.size)))
             return header.blocks(location, start)
         check_read_size(location, header.nbytes, f"the compressed array {name!r}")
         with archive.open(member) as stream:

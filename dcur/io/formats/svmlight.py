@@ -7,6 +7,7 @@ or pairs out of order, and its errors name no line.
 import re
 import warnings
 from array import array
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -23,20 +24,34 @@ from dcur.io.text import TextFile
 _PAIR = r"[0-9]{1,18}:[-+.0-9a-zA-Z]+"
 _PAIRS = re.compile(rf"(?:{_PAIR}(?:\s+|$))*+")
 _START = re.compile(r"(?:([^\s:]+)(?:\s+|$))?(?:qid:(\S+)\s*)?")
-_CHECK_EVERY = 2**12
+_CHECK_EVERY = 2**12  # the size so far is checked against the limit after this many lines
+_PAIR_BYTES = 24  # the memory that is allowed for each index:value pair
 
 
-def read(location: Location, options: ReadOptions) -> FileContents:
+@dataclass
+class _ParsedLines:
+    """The pairs of all lines as CSR arrays, and each line's target, query and line number."""
+
+    indices: array
+    values: array
+    pointers: np.ndarray
+    targets: list[str | None]
+    queries: list[str | None]
+    numbers: list[int]
+
+
+def _parse(location: Location, encoding: str | None) -> _ParsedLines:
+    """Parse every line that is not a comment."""
     indices = array("q")
     values = array("d")
     pointers = array("q", [0])
     targets = []
     queries = []
     numbers = []
-    lines = TextFile(location, options.encoding, fallback="latin-1", costs={":": 24}).lines()
+    lines = TextFile(location, encoding, fallback="latin-1", costs={":": _PAIR_BYTES}).lines()
     for number, line in enumerate(lines, start=1):
         content, comment, _ = line.partition("#")
-        # Without targets, an empty line is a row of zeros; that is settled below.
+        # Without targets, an empty line is a row of zeros; `_rows` settles that.
         if comment and not content.strip():
             continue
         _, target, query, pairs = _START.split(content.strip(), maxsplit=1)
@@ -57,21 +72,27 @@ def read(location: Location, options: ReadOptions) -> FileContents:
     if not values:
         raise location.error("it has no index:value pairs. Check that it is an svmlight file.")
 
-    starts = np.asarray(pointers)
-    rows = _rows(location, targets, np.diff(starts), numbers)
-    columns = np.asarray(indices)
+    return _ParsedLines(indices, values, np.asarray(pointers), targets, queries, numbers)
+
+
+def read(location: Location, options: ReadOptions) -> FileContents:
+    """Read the whole file as a sparse matrix, with its targets and queries as coordinates."""
+    parsed = _parse(location, options.encoding)
+    rows = _rows(location, parsed.targets, np.diff(parsed.pointers), parsed.numbers)
+    columns = np.asarray(parsed.indices)
     has_zero = not columns.min()
     if has_zero and options.zero_based is False:
         raise location.error(f"it has a feature numbered 0. Give {option('zero_based', True)}.")
     if not (has_zero or options.zero_based):
         columns -= 1
     shape = (len(rows), int(columns.max()) + 1)
-    check_sparse_size(location, shape, len(values))
-    matrix = scipy.sparse.csr_array((values, columns, np.r_[starts[rows], len(values)]), shape)
-    _check_no_repeats(location, matrix, [numbers[row] for row in rows])
+    check_sparse_size(location, shape, len(parsed.values))
+    pointers = np.r_[parsed.pointers[rows], len(parsed.values)]
+    matrix = scipy.sparse.csr_array((parsed.values, columns, pointers), shape)
+    _check_no_repeats(location, matrix, [parsed.numbers[row] for row in rows])
 
     variable = FileVariable(SparseInMemory(location, matrix), record_dim="dim_0")
-    for name, column in [("target", targets), ("qid", queries)]:
+    for name, column in [("target", parsed.targets), ("qid", parsed.queries)]:
         if any(column):
             variable.coords[name] = xr.Variable(
                 "dim_0", _typed([column[row] or "" for row in rows])
@@ -82,6 +103,8 @@ def read(location: Location, options: ReadOptions) -> FileContents:
 
 
 def _bad_pair(location: Location, number: int, pairs: str) -> Exception:
+    """Return an error that shows the first word of a line that is not a pair."""
+
     def is_pair(word: str) -> bool:
         try:
             float(word.partition(":")[2])
@@ -96,13 +119,14 @@ def _bad_pair(location: Location, number: int, pairs: str) -> Exception:
 def _rows(
     location: Location, targets: list[str | None], counts: np.ndarray, numbers: list[int]
 ) -> np.ndarray:
-    """The lines that are rows."""
+    """Return the positions of the lines that are rows, given the ``counts`` of their pairs."""
     has_target = np.array([target is not None for target in targets])
     if not has_target.any():
         return np.arange(np.flatnonzero(counts)[-1] + 1)
     rows = np.flatnonzero(has_target | (counts > 0))
     is_multilabel = any("," in target for target in targets if target)
-    odd = rows[has_target[rows] != (has_target[rows].mean() >= 0.5)]
+    most_have_targets = has_target[rows].mean() >= 0.5
+    odd = rows[has_target[rows] != most_have_targets]
     if len(odd) and not is_multilabel:
         target = targets[odd[0]]
         found = f"starts with {target[:40]!r}" if target else "has no target"
@@ -111,6 +135,7 @@ def _rows(
 
 
 def _check_no_repeats(location: Location, matrix: scipy.sparse.csr_array, lines: list[int]) -> None:
+    """Refuse a row that lists an index twice. This also sorts the indices in place."""
     before = np.diff(matrix.indptr)
     matrix.sum_duplicates()
     if len(changed := np.flatnonzero(np.diff(matrix.indptr) != before)):
@@ -118,6 +143,7 @@ def _check_no_repeats(location: Location, matrix: scipy.sparse.csr_array, lines:
 
 
 def _typed(words: list[str]) -> np.ndarray:
+    """Return the words as numbers if they all are, or else as text."""
     try:
         return np.array(words, float)
     except ValueError:
@@ -127,7 +153,10 @@ def _typed(words: list[str]) -> np.ndarray:
 def _widen(
     location: Location, matrix: scipy.sparse.csr_array, base_is_known: bool, width: int
 ) -> Blocks:
-    """The file does not record its width: the last words of a vocabulary may never occur."""
+    """Return the matrix with zero columns added, up to ``width``.
+
+    The file does not record its width, since the last words of a vocabulary may never occur.
+    """
     if not base_is_known:
         warnings.warn(
             f"{location} uses {matrix.shape[1]:,} features and there are {width:,} labels. The "

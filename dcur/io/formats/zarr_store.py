@@ -26,6 +26,7 @@ from dcur.labels.packing import SCALING, decoded_fill
 
 
 def read(location: Location, options: ReadOptions) -> FileContents:
+    """List the arrays of a store, as AnnData if it is that, or else by the CF conventions."""
     tree = GroupTree(location)
     # Zarr warns of data types that it reads well.
     with warnings.catch_warnings(action="ignore"):
@@ -50,6 +51,7 @@ def read(location: Location, options: ReadOptions) -> FileContents:
 
 
 def _open_root(location: Location, **options: Any) -> Any:
+    """Open the root of a local, zipped or remote store for reading."""
     store: Any = location.url
     if not location.is_local:
         options["storage_options"] = dict(location.storage_options)
@@ -61,6 +63,7 @@ def _open_root(location: Location, **options: Any) -> Any:
 
 
 def _add_all(tree: GroupTree, root: Any) -> None:
+    """Add every group and array to the tree from one listing."""
     members = root.members(max_depth=None) if isinstance(root, zarr.Group) else ()
     for path, member in [("", root), *sorted(members, key=lambda pair: pair[0])]:
         if isinstance(member, zarr.Group):
@@ -70,6 +73,7 @@ def _add_all(tree: GroupTree, root: Any) -> None:
 
 
 def _add_each(tree: GroupTree, group: Any, path: str) -> None:
+    """Add a group's members one at a time, so that one unreadable array spoils no other."""
     tree.groups[path] = dict(group.attrs)
     for name in sorted(on_zarr_loop(_names(group))):
         child = join(path, name)
@@ -88,11 +92,13 @@ def _add_each(tree: GroupTree, group: Any, path: str) -> None:
 
 
 async def _names(group: Any) -> list[str]:
+    """List the names in a group's folder, without its metadata and hidden files."""
     names = [name async for name in group.store.list_dir(group.path)]
     return [name for name in names if name != "zarr.json" and not name.startswith(".")]
 
 
 async def _metadata(place: Any) -> bytes | None:
+    """Return the metadata document of a group or array, or None for anything else."""
     for name in ("zarr.json", ".zarray", ".zgroup"):
         if (found := await (place / name).get()) is not None:
             return found.to_bytes()
@@ -100,7 +106,7 @@ async def _metadata(place: Any) -> bytes | None:
 
 
 def _unreadable(location: Location, problem: str, metadata: bytes) -> TreeArray:
-    """As much as its metadata tells, so that another variable is not opened in its place."""
+    """Describe an unreadable array from its metadata, so that no other is opened in its place."""
     try:
         fields = json.loads(metadata)
         kind = fields.get("data_type", fields.get("dtype"))
@@ -114,6 +120,7 @@ def _unreadable(location: Location, problem: str, metadata: bytes) -> TreeArray:
 
 
 def _tree_array(location: Location, array: Any) -> TreeArray:
+    """Return an array with its dimension names, and its fill value where that means "missing"."""
     attrs = dict(array.attrs)
     names = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
     dims = None
@@ -131,6 +138,8 @@ def _tree_array(location: Location, array: Any) -> TreeArray:
 
 
 class ZarrBlocks(Blocks):
+    """A Zarr array, read through the engine's direct decoder."""
+
     returns_new_array = True
 
     def __init__(self, location: Location, array: Any) -> None:

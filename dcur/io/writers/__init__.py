@@ -5,7 +5,7 @@ from types import ModuleType
 
 from dcur.errors import require
 
-# For each suffix: the module, and the packages that it needs with their extra.
+# Each suffix maps to its module, and to the packages that it needs with the extra of each.
 _WRITERS = {
     ".tif": ("geotiff", {"rasterio": "raster"}),
     ".tiff": ("geotiff", {"rasterio": "raster"}),
@@ -17,6 +17,7 @@ SUFFIXES = tuple(_WRITERS)
 
 
 def writer_for(suffix: str) -> ModuleType:
+    """Return the module that writes a suffix, or raise if a package that it needs is missing."""
     module, packages = _WRITERS[suffix]
     for package, extra in packages.items():
         require(package, extra=extra, purpose=f"Writing {suffix}")

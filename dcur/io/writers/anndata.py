@@ -19,10 +19,11 @@ from dcur.io.writers.table import OutputTable
 from dcur.labels.anndata import COLUMN, rows_named
 
 _ANNOTATIONS = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
-_CHUNK_ENTRIES = 2**16
+_CHUNK_ENTRIES = 2**16  # the arrays of a sparse matrix grow by HDF5 chunks of this length
 
 
 def write(output: Output) -> None:
+    """Write the array as ``X``, with cells as rows and its coordinates as annotations."""
     dims = output.array.dims
     if len(dims) == 2 and (dims[0] == "gene" or dims[1] == "cell"):
         output = replace(output, array=output.array.T)
@@ -31,8 +32,8 @@ def write(output: Output) -> None:
     if len(table.row_dims) == 1:
         obs = _annotations(table.array, table.row_dims[0])
     else:
-        index, notes = table.row_labels(0, count)
-        levels = index.to_frame(False).rename(columns=str).assign(**notes)
+        index, text_columns = table.row_labels(0, count)
+        levels = index.to_frame(False).rename(columns=str).assign(**text_columns)
         obs = levels.set_axis([str(row) for row in range(count)])
     var = _annotations(table.array, table.column_dim).set_axis(table.headings_or_positions)
     parts = {"obs": obs, "var": var}
@@ -50,12 +51,13 @@ def write(output: Output) -> None:
 
 
 def _nullable_text() -> dict[str, bool]:
-    """pandas 3 keeps all text so, and anndata writes that only if told to."""
+    """Return the setting that lets anndata write nullable strings, which pandas 3 uses."""
     setting = "allow_write_nullable_strings"
     return {setting: True} if hasattr(anndata.settings, setting) else {}
 
 
 def _annotations(array: xr.DataArray, dim: Hashable) -> pd.DataFrame:
+    """Return the coordinates along a dimension as a table, indexed by its labels."""
     coords = coords_along(array, [dim])
     names = coords.pop(dim).to_index() if dim in coords else pd.RangeIndex(array.sizes[dim])
     columns = {str(c.attrs.get(COLUMN, name)): _column(c) for name, c in coords.items()}
@@ -63,6 +65,7 @@ def _annotations(array: xr.DataArray, dim: Hashable) -> pd.DataFrame:
 
 
 def _column(coord: xr.Variable) -> Any:
+    """Return a coordinate as numbers, text or a Categorical."""
     if coord.dtype.kind in "biuf":
         return coord.values
     text = np.array(as_text(coord.to_index()), object)
@@ -74,38 +77,40 @@ def _column(coord: xr.Variable) -> Any:
 
 
 def _with_input_annotations(like: Location, parts: dict[str, Any]) -> dict[str, Any]:
-    """The annotations of the input, for the cells and genes that are written."""
+    """Add the annotations of the input file, for the cells and genes that are written."""
     with like.reading("its annotations"):
         found = _read_annotations(like)
     if found is None:
         return parts
     parts = {**parts, "uns": found.get("uns", {})}
-    for side in ("obs", "var"):
-        at = rows_named(found[side], parts[side].index)
-        if at is None:
+    for axis_name in ("obs", "var"):
+        rows = rows_named(found[axis_name], parts[axis_name].index)
+        if rows is None:
             warnings.warn(
-                f"{side}m and {side}p are not copied: the names in {side} are not all found, or "
-                f"not just once, in {like}.",
+                f"{axis_name}m and {axis_name}p are not copied: the names in {axis_name} are not "
+                f"all found, or not just once, in {like}.",
                 stacklevel=2,
             )
             continue
-        table = found[side].iloc[at]
-        if list(table.index) != list(parts[side].index):
+        table = found[axis_name].iloc[rows]
+        if list(table.index) != list(parts[axis_name].index):
             # They were relabelled by one of the columns; the former names are kept as another.
-            former = {table.index.name or f"{side}_names": table.index}
-            table = table.assign(**former).set_axis(parts[side].index)
-        added = {name: column for name, column in parts[side].items() if name not in table}
-        parts[side] = table.assign(**{name: column.array for name, column in added.items()})
-        parts[f"{side}m"] = {
-            name: value.iloc[at].set_axis(table.index) if hasattr(value, "iloc") else value[at]
-            for name, value in found.get(f"{side}m", {}).items()
+            former = {table.index.name or f"{axis_name}_names": table.index}
+            table = table.assign(**former).set_axis(parts[axis_name].index)
+        added = {name: column for name, column in parts[axis_name].items() if name not in table}
+        parts[axis_name] = table.assign(**{name: column.array for name, column in added.items()})
+        parts[f"{axis_name}m"] = {
+            name: value.iloc[rows].set_axis(table.index) if hasattr(value, "iloc") else value[rows]
+            for name, value in found.get(f"{axis_name}m", {}).items()
         }
-        parts[f"{side}p"] = {n: value[at][:, at] for n, value in found.get(f"{side}p", {}).items()}
+        parts[f"{axis_name}p"] = {
+            n: value[rows][:, rows] for n, value in found.get(f"{axis_name}p", {}).items()
+        }
     return parts
 
 
 def _read_annotations(like: Location) -> dict[str, Any] | None:
-    """All of an AnnData file but its matrices of cells by genes; None for any other file."""
+    """Read all of an AnnData file but its main matrices. Return None for any other file."""
     if like.kind() != "file":
         options = dict(like.storage_options) or None
         return _elements(zarr.open_group(like.url, mode="r", storage_options=options))
@@ -123,13 +128,17 @@ def _read_annotations(like: Location) -> dict[str, Any] | None:
 
 
 def _elements(root: Any) -> dict[str, Any] | None:
-    if not all(side in root and "_index" in root[side].attrs for side in ("obs", "var")):
+    """Read the annotations below an HDF5 or Zarr root, or return None if it is not AnnData."""
+    if not all(
+        axis_name in root and "_index" in root[axis_name].attrs for axis_name in ("obs", "var")
+    ):
         return None
     with warnings.catch_warnings(action="ignore", category=anndata.OldFormatWarning):
         return {name: anndata.io.read_elem(root[name]) for name in _ANNOTATIONS if name in root}
 
 
 def _add_dense(file: Any, panels: Iterator[Any], shape: tuple[int, int], dtype: np.dtype) -> None:
+    """Write ``X`` as a dense array, a panel of rows at a time."""
     matrix = file.create_dataset("X", shape, dtype)
     start = 0
     matrix.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
@@ -139,6 +148,7 @@ def _add_dense(file: Any, panels: Iterator[Any], shape: tuple[int, int], dtype: 
 
 
 def _add_sparse(file: Any, panels: Iterator[Any], shape: tuple[int, int], dtype: np.dtype) -> None:
+    """Write ``X`` as a CSR matrix, a panel of rows at a time."""
     group = file.create_group("X")
     group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": shape})
     growing = {"shape": (0,), "maxshape": (None,), "chunks": (_CHUNK_ENTRIES,)}

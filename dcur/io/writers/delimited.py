@@ -6,6 +6,7 @@ from dcur.io.writers.table import OutputTable
 
 
 def write(output: Output) -> None:
+    """Write the array as a table, a panel of rows at a time."""
     table = OutputTable(output)
     # Above a bare matrix, the positions of the columns would pass for a row of data.
     header = table.headings is not None or table.has_index

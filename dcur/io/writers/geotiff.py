@@ -17,37 +17,42 @@ from rasterio.transform import Affine
 
 from dcur.engine.streaming import as_dense, chunks_in_turn
 from dcur.errors import InputError, require
+from dcur.io.blocks import ceil_divide
 from dcur.io.formats.bands import is_nodata
 from dcur.io.formats.gdal_urls import ignoring_missing_georeferencing
 from dcur.io.writers.output import Output, as_text, coords_along
 from dcur.labels import georeference
 from dcur.labels.georeference import BAND_NUMBERS, INTEGERS, NODATA
 
-_MOST_BANDS = 65_535
-_TILE_BYTES = 2**22
+_MOST_BANDS = 65_535  # TIFF counts them in 16 bits
+_TILE_BYTES = 2**22  # a tile with all its bands stays this small, since it is handled whole
+_TILE_STEP = 16  # TIFF requires the sides of a tile to be multiples of this
+_MAX_TILE_SIDE = 256  # GDAL's default
+_NODATA_MARGIN = 1e-6  # this relative distance is just beyond GDAL's tolerance for no-data
 _SETTINGS = {"GDAL_CACHEMAX": 2**27, "GDAL_PAM_ENABLED": "NO"}  # no second file beside the draft
 # The last two are arguments of rasterio's update_tags.
 _NO_TAGS = (NODATA, INTEGERS, "grid_mapping", "coordinates", "bidx", "ns")
 
 
 class _NotIntegers(Exception):
-    pass
+    """Raised when the values no longer fit the integer type that they were read from."""
 
 
 def write(output: Output) -> None:
+    """Write the array as a GeoTIFF, in the integer type of its source if the values still fit."""
     raster = _as_raster(output)
-    place = _georeferencing(raster)
+    georeferencing = _georeferencing(raster)
     if INTEGERS in raster.attrs and NODATA in raster.attrs:
         try:
-            return _write(output, raster, np.dtype(raster.attrs[INTEGERS]), place)
+            return _write(output, raster, np.dtype(raster.attrs[INTEGERS]), georeferencing)
         except _NotIntegers:  # the values have been worked on since they were read
             output.path.unlink()
     widened = {"bool": "uint8", "float16": "float32"}.get(raster.dtype.name, raster.dtype.name)
-    return _write(output, raster, np.dtype(widened), place)
+    return _write(output, raster, np.dtype(widened), georeferencing)
 
 
 def _as_raster(output: Output) -> xr.DataArray:
-    """The array over (bands, y, x)."""
+    """Return the array over (bands, y, x), or raise if it has no such form."""
     array = output.array
     plane = _plane(array, output.dim)
     others = [dim for dim in array.dims if dim not in plane]
@@ -60,11 +65,17 @@ def _as_raster(output: Output) -> xr.DataArray:
     if not others:
         array = array.expand_dims("dcur_band")
         others = ["dcur_band"]
-    bands = longer[0] if longer else output.dim if output.dim in others else others[0]
+    if longer:
+        bands = longer[0]
+    elif output.dim in others:
+        bands = output.dim
+    else:
+        bands = others[0]
     return array.squeeze([dim for dim in others if dim != bands]).transpose(bands, *plane)
 
 
 def _plane(array: xr.DataArray, dim: Hashable) -> tuple[Hashable, ...]:
+    """Return the dimensions of the image's rows and columns."""
     names = georeference.map_coords(array) or ()
     on_map = tuple(dict.fromkeys(along for name in names for along in array[name].dims))
     if len(on_map) == 2:
@@ -75,47 +86,58 @@ def _plane(array: xr.DataArray, dim: Hashable) -> tuple[Hashable, ...]:
 
 
 def _georeferencing(raster: xr.DataArray) -> dict[str, Any]:
+    """Return the transform, control points, RPC and CRS as arguments of ``rasterio.open``."""
     mapping = georeference.grid_mapping(raster)
     attrs = {} if mapping is None else raster[mapping].attrs
-    place: dict[str, Any] = {}
+    georeferencing: dict[str, Any] = {}
     if transform := georeference.current_transform(raster):
-        place["transform"] = Affine.from_gdal(*transform)
+        georeferencing["transform"] = Affine.from_gdal(*transform)
     if list(attrs.get("pixels", raster.shape[1:])) == list(raster.shape[1:]):
         if "gcps" in attrs and not transform:
-            place["gcps"] = [_control_point(f) for f in json.loads(attrs["gcps"])["features"]]
+            georeferencing["gcps"] = [
+                _control_point(f) for f in json.loads(attrs["gcps"])["features"]
+            ]
         if "rpcs" in attrs:
-            place["rpcs"] = json.loads(attrs["rpcs"])
-    if not place and (attrs or georeference.map_coords(raster)):
+            georeferencing["rpcs"] = json.loads(attrs["rpcs"])
+    if not georeferencing and (attrs or georeference.map_coords(raster)):
         warnings.warn(
             "The GeoTIFF has no place on the map, since its pixels are not known to lie on an even "
             "grid. Write .nc or .zarr to keep their coordinates.",
             stacklevel=2,
         )
     elif wkt := attrs.get("crs_wkt", attrs.get("spatial_ref")):
-        place["crs"] = rasterio.CRS.from_wkt(wkt)
+        georeferencing["crs"] = rasterio.CRS.from_wkt(wkt)
     elif "grid_mapping_name" in attrs:
         pyproj = require("pyproj", extra="raster", purpose="Writing a CF grid mapping to GeoTIFF")
         try:
-            place["crs"] = rasterio.CRS.from_wkt(pyproj.CRS.from_cf(attrs).to_wkt())
+            georeferencing["crs"] = rasterio.CRS.from_wkt(pyproj.CRS.from_cf(attrs).to_wkt())
         except (pyproj.exceptions.CRSError, KeyError) as error:
             warnings.warn(
                 f"The GeoTIFF has no CRS: {mapping!r} gives none ({error}).", stacklevel=2
             )
-    return place
+    return georeferencing
 
 
 def _control_point(feature: dict[str, Any]) -> GroundControlPoint:
+    """Return a ground control point from its GeoJSON feature."""
     x, y, z = [*feature["geometry"]["coordinates"], None][:3]
     return GroundControlPoint(x=x, y=y, z=z, **feature["properties"])
 
 
-def _write(output: Output, raster: xr.DataArray, dtype: np.dtype, place: dict[str, Any]) -> None:
+def _write(
+    output: Output, raster: xr.DataArray, dtype: np.dtype, georeferencing: dict[str, Any]
+) -> None:
+    """Write a raster of shape (bands, y, x) in the type ``dtype``, a chunk at a time."""
     count, height, width = raster.shape
-    # So the file opens again with its dimensions in the same order.
+    # The interleave makes the file open again with its dimensions in the same order.
     by_pixel = output.array.dims[-1] == raster.dims[0]
     side = math.isqrt(_TILE_BYTES // (dtype.itemsize * (count if by_pixel else 1)))
-    tile = [16 * max(1, min(16, side // 16, -(-length // 16))) for length in (height, width)]
-    options = {"tiled": True, "blockysize": tile[0], "blockxsize": tile[1], **place}
+    options = {
+        "tiled": True,
+        "blockysize": _tile_side(side, height),
+        "blockxsize": _tile_side(side, width),
+        **georeferencing,
+    }
     # Left to itself, GDAL takes the fourth band of bytes for transparency.
     options |= {"interleave": "pixel" if by_pixel else "band", "photometric": "minisblack"}
     nodata = _nodata(raster, dtype)
@@ -125,19 +147,26 @@ def _write(output: Output, raster: xr.DataArray, dtype: np.dtype, place: dict[st
                 output.path, "w", "GTiff", width, height, count, dtype=dtype, **options
             )
         with file:
-            _describe(file, raster)
+            _write_tags(file, raster)
             has_gaps = False
             for (bands, *plane), chunk in chunks_in_turn(as_dense(raster.data), output.label):
                 has_gaps = has_gaps or bool(np.isnan(chunk).any())
                 window = tuple((part.start, part.stop) for part in plane)
                 indexes = list(range(bands.start + 1, bands.stop + 1))
-                file.write(_stored(chunk, dtype, nodata), indexes, window)
+                file.write(_as_stored(chunk, dtype, nodata), indexes, window)
             if nodata is not None or has_gaps:
                 file.nodata = np.nan if nodata is None else nodata
-        _check_written(output, raster.size * dtype.itemsize, place)
+        _check_written(output, raster.size * dtype.itemsize, georeferencing)
+
+
+def _tile_side(affordable: int, length: int) -> int:
+    """Return a valid side for a tile, no longer than is affordable or than the image needs."""
+    steps = min(min(affordable, _MAX_TILE_SIDE) // _TILE_STEP, ceil_divide(length, _TILE_STEP))
+    return _TILE_STEP * max(1, steps)
 
 
 def _nodata(raster: xr.DataArray, dtype: np.dtype) -> float | None:
+    """Return the value that marks gaps in a file of type ``dtype``, if the raster has one."""
     if NODATA not in raster.attrs or raster.dtype.kind != "f":
         return raster.attrs.get(NODATA) if raster.dtype.kind in "iu" else None
     if dtype.kind != "f":
@@ -147,7 +176,8 @@ def _nodata(raster: xr.DataArray, dtype: np.dtype) -> float | None:
     return marker if math.isfinite(marker) else math.nan
 
 
-def _stored(chunk: np.ndarray, dtype: np.dtype, nodata: float | None) -> np.ndarray:
+def _as_stored(chunk: np.ndarray, dtype: np.dtype, nodata: float | None) -> np.ndarray:
+    """Convert a chunk to ``dtype`` with ``nodata`` in its gaps, and nowhere else."""
     if nodata is None or chunk.dtype.kind != "f":
         return chunk.astype(dtype, copy=False)
     gaps = np.isnan(chunk)
@@ -159,22 +189,28 @@ def _stored(chunk: np.ndarray, dtype: np.dtype, nodata: float | None) -> np.ndar
             raise _NotIntegers
     elif not math.isnan(nodata):
         # A real value must not turn into a gap, so it moves just beyond GDAL's tolerance.
-        values[mistaken] = nodata * (1 - 1e-6) or np.finfo(dtype).tiny
+        values[mistaken] = nodata * (1 - _NODATA_MARGIN) or np.finfo(dtype).tiny
     return values
 
 
-def _describe(file: Any, raster: xr.DataArray) -> None:
-    dim = raster.dims[0]
-    names = raster.attrs.get("long_name")
-    labels = {
-        str(name): as_text(coord.to_index()) for name, coord in coords_along(raster, [dim]).items()
-    }
+def _band_labels(raster: xr.DataArray) -> dict[str, list[str]]:
+    """Return each coordinate along the bands as text, unless it only counts them from 1."""
+    count = raster.shape[0]
+    coords = coords_along(raster, raster.dims[:1])
+    labels = {str(name): as_text(coord.to_index()) for name, coord in coords.items()}
     if "band_name" in raster.coords and not raster["band_name"].ndim:
         labels["band_name"] = [str(raster["band_name"].item())]
-    if isinstance(names, tuple | list) and len(names) == file.count:  # as rioxarray keeps them
+    names = raster.attrs.get("long_name")
+    if isinstance(names, tuple | list) and len(names) == count:  # as rioxarray keeps them
         labels.setdefault("band_name", list(map(str, names)))
-    counted = [str(number) for number in file.indexes]
-    labels = {name: texts for name, texts in labels.items() if texts != counted}
+    counted = [str(number) for number in range(1, count + 1)]
+    return {name: texts for name, texts in labels.items() if texts != counted}
+
+
+def _write_tags(file: Any, raster: xr.DataArray) -> None:
+    """Write the names, labels and units of the bands, and the attributes of the array."""
+    dim = raster.dims[0]
+    labels = _band_labels(raster)
     for name in ("band_name", str(dim), *BAND_NUMBERS):
         if name in labels:
             is_number = name in BAND_NUMBERS and raster[name].dtype.kind in "iu"
@@ -185,8 +221,8 @@ def _describe(file: Any, raster: xr.DataArray) -> None:
     spectrum = raster.coords.get("wavelength", raster.coords.get("band"))
     if "wavelength" in labels and spectrum is not None and "units" in spectrum.attrs:
         labels["wavelength_units"] = [spectrum.attrs["units"]] * file.count
-    for place, band in enumerate(file.indexes):
-        tags = {name: texts[place] for name, texts in labels.items() if name != "band_name"}
+    for position, band in enumerate(file.indexes):
+        tags = {name: texts[position] for name, texts in labels.items() if name != "band_name"}
         file.update_tags(band, **_tags(tags))
     file.update_tags(**_tags(raster.attrs))
     if isinstance(units := raster.attrs.get("units"), str):
@@ -194,6 +230,7 @@ def _describe(file: Any, raster: xr.DataArray) -> None:
 
 
 def _tags(attrs: dict[Any, Any]) -> dict[str, str]:
+    """Return the attributes that can be GDAL tags, as text."""
     return {
         str(key): str(value)
         for key, value in attrs.items()
@@ -201,12 +238,12 @@ def _tags(attrs: dict[Any, Any]) -> dict[str, str]:
     }
 
 
-def _check_written(output: Output, nbytes: int, place: dict[str, Any]) -> None:
-    """GDAL writes its last tiles on closing, and does not raise if that fails."""
+def _check_written(output: Output, nbytes: int, georeferencing: dict[str, Any]) -> None:
+    """Check that the file is whole. GDAL writes its last tiles on closing, and does not raise."""
     if output.path.stat().st_size < nbytes:
         raise OSError("The GeoTIFF could not be written whole. Check that the disk has room.")
     with ignoring_missing_georeferencing(), rasterio.open(output.path) as file:
         file.read(file.count, window=((file.height - 1, file.height), (file.width - 1, file.width)))
         has_crs = file.crs or file.gcps[1]
-    if "crs" in place and not has_crs:
+    if "crs" in georeferencing and not has_crs:
         warnings.warn("GeoTIFF cannot express this CRS. Write .nc to keep it.", stacklevel=2)

@@ -15,6 +15,7 @@ from dcur.io.writers.table import OutputTable
 
 
 def write(output: Output) -> None:
+    """Write the array as a table, with one row group for each panel of rows."""
     table = OutputTable(_with_plain_labels(output))
     names = Counter([*table.headings_or_positions, *table.row_labels(0, 1)[1]])
     if repeated := [name for name, count in names.items() if count > 1]:
@@ -31,7 +32,7 @@ def write(output: Output) -> None:
 
 
 def _with_plain_labels(output: Output) -> Output:
-    """Objects become text, since every row group has to find the same types."""
+    """Turn labels that are objects into text, so that every row group has the same types."""
     array = output.array
     for name, coord in output.array.coords.items():
         is_level = isinstance(array.indexes.get(name), pd.MultiIndex)

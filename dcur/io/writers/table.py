@@ -15,11 +15,11 @@ from dcur.io.writers.output import Output, as_text, coords_along, is_stacked
 from dcur.labels.frame import has_default_dims
 from dcur.labels.georeference import BAND_NUMBERS
 
-_DENSE_ENTRIES = 2**22  # of a sparse matrix, made dense at a time
+_DENSE_ENTRIES = 2**22  # this many entries of a sparse matrix are made dense at a time
 
 
 class OutputTable:
-    """A matrix as it stands. Of a tensor, each fiber is a row and each slab a column."""
+    """An array as a table. A matrix stays as it is, and a tensor has a column for each slab."""
 
     def __init__(self, output: Output) -> None:
         array = output.array
@@ -51,19 +51,20 @@ class OutputTable:
         return self.headings or [str(position) for position in range(self.array.shape[-1])]
 
     def panels(self) -> Iterator[Any]:
+        """Yield the values from the top, as dense or CSR panels of whole rows."""
         return rows_in_turn(self.array.data, self._output.label, self._output.path.parent)
 
     def frames(self) -> Iterator[pd.DataFrame]:
-        """The table from the top, in parts. Labels that are text stand in the first columns."""
+        """Yield the table from the top in parts, with labels that are text in front."""
         headings = self.headings_or_positions
         start = 0
         for panel in self.panels():
             step = max(1, _DENSE_ENTRIES // len(headings)) if sp.issparse(panel) else len(panel)
             for at in range(0, panel.shape[0], step):
                 values = panel[at : at + step].toarray() if sp.issparse(panel) else panel
-                index, notes = self.row_labels(start, start + len(values))
+                index, text_columns = self.row_labels(start, start + len(values))
                 frame = pd.DataFrame(values, index, headings, copy=False)
-                for place, (name, column) in enumerate(notes.items()):
+                for place, (name, column) in enumerate(text_columns.items()):
                     frame.insert(place, name, column, allow_duplicates=True)
                 yield frame
                 start += len(values)
@@ -73,32 +74,38 @@ class OutputTable:
         return bool(self._index)
 
     def row_labels(self, start: int, stop: int) -> tuple[pd.Index, dict[str, Any]]:
-        """The index of some rows, and their further labels that are not numbers."""
+        """Return the index of some rows, and their further labels that are not numbers."""
         positions = np.unravel_index(np.arange(start, stop), self.array.shape[:-1])
         at = dict(zip(self.row_dims, positions, strict=True))
 
         def picked(coord: xr.Variable) -> Any:
-            values = coord.to_index() if coord.ndim == 1 else coord.values
-            return values[at[coord.dims[0]] if coord.ndim == 1 else tuple(map(at.get, coord.dims))]
+            if coord.ndim == 1:
+                return coord.to_index()[at[coord.dims[0]]]
+            return coord.values[tuple(map(at.get, coord.dims))]
 
         levels = [picked(coord) for coord in self._index.values()]
         names = [None if has_default_dims([name]) else str(name) for name in self._index]
         if len(levels) > 1:
             index = pd.MultiIndex.from_arrays(levels, names=names)
+        elif levels:
+            index = pd.Index(levels[0]).rename(names[0])
         else:
-            index = pd.Index(levels[0]).rename(names[0]) if levels else pd.RangeIndex(start, stop)
-        notes = {name: coord for name, coord in self._coords.items() if name not in self._index}
-        return index, {str(name): picked(coord) for name, coord in notes.items()}
+            index = pd.RangeIndex(start, stop)
+        text_columns = {
+            name: coord for name, coord in self._coords.items() if name not in self._index
+        }
+        return index, {str(name): picked(coord) for name, coord in text_columns.items()}
 
     @cached_property
     def _coords(self) -> dict[Hashable, xr.Variable]:
+        """The coordinates along the rows, in memory."""
         coords = coords_along(self.array, self.row_dims)
         stacked = [dim for dim in self.row_dims if is_stacked(self.array, dim)]
         return {name: coord.compute() for name, coord in coords.items() if name not in stacked}
 
     @cached_property
     def _index(self) -> dict[Hashable, xr.Variable]:
-        """What names a row; then any numbers beside it, which a reader would take for data."""
+        """The coordinates that name a row, then any numeric ones, which would pass for data."""
         index: dict[Hashable, xr.Variable] = {}
         for dim in self.row_dims:
             if is_stacked(self.array, dim):

@@ -15,12 +15,25 @@ MISSING = frozenset(
 )
 _EXPONENT = r"(?:[eEdD][-+\u2212]?[0-9]+)?"
 _SPACES = " \u00a0\u202f\u2009'\u2019"
+# The layout is judged from the first rows. In a wide table they end at this many cells, but
+# not before there are enough rows to compare.
 _SAMPLE_CELLS = 200_000
+_MIN_SAMPLE_ROWS = 20
 
 
 class TextRow(NamedTuple):
+    """The cells of one row, and the number of the line on which it starts, from 1."""
+
     line: int
     cells: list[str]
+
+
+class _Cell(NamedTuple):
+    """The text of one cell, and its place in the file."""
+
+    line: int
+    column: int
+    text: str
 
 
 @dataclass(frozen=True)
@@ -32,6 +45,7 @@ class Notation:
 
     @cached_property
     def _pattern(self) -> re.Pattern[str]:
+        """The pattern of a number, with optional thousands separators and exponent."""
         point = re.escape(self.decimal)
         marks = _SPACES + ",.".replace(self.decimal, "")
         whole = rf"[1-9][0-9]{{0,2}}([{marks}])[0-9]{{3}}(?:\1[0-9]{{3}})*|[0-9]+"
@@ -51,10 +65,11 @@ class Notation:
         return self._pattern.fullmatch(cell.strip()) is not None
 
     def is_word(self, cell: str) -> bool:
+        """Return whether a cell is neither a number nor a mark for a missing value."""
         return not self.is_missing(cell) and not self.is_number(cell)
 
     def value(self, cell: str) -> float:
-        """A number or NaN; ValueError for a word."""
+        """Return a cell's number, or NaN if it is missing. Raise ValueError for a word."""
         if self.is_missing(cell):
             return float("nan")
         if not self.is_number(cell):
@@ -62,7 +77,7 @@ class Notation:
         return float(cell.strip().translate(self._to_python))
 
     def values(self, cells: Sequence[str]) -> list[float]:
-        """``value`` of each cell, at the speed of ``float`` for the usual row."""
+        """Return the ``value`` of each cell, at the speed of ``float`` for the usual row."""
         joined = "\0".join(cells)
         # Python also takes 1_000 and the digits of other scripts.
         is_plain = joined.isascii() and "_" not in joined and not self.missing_words
@@ -86,7 +101,10 @@ COMMA = Notation(",")
 
 
 class EitherNotation(Notation):
-    """For numbers kept as text in a workbook: any with just one reading, so not ``1,234``."""
+    """The notation of numbers kept as text in a workbook.
+
+    It takes any number that has just one reading, and so not ``1,234``.
+    """
 
     def is_number(self, cell: str) -> bool:
         return POINT.is_number(cell) != ("," in cell and COMMA.is_number(cell))
@@ -107,6 +125,7 @@ class CellGrid:
     sheet: str | None = None
 
     def place(self, line: int, column: int | None = None) -> str:
+        """Return how a message names a row or a cell, by line or as a spreadsheet does."""
         if self.sheet is None:
             return f"line {line}" + ("" if column is None else f", column {column + 1}")
         if column is None:
@@ -118,30 +137,32 @@ class CellGrid:
         return f"sheet {self.sheet!r}, cell {letters}{line}"
 
     def error(self, line: int, column: int | None, problem: str) -> InputError:
+        """Return an InputError that starts with the file and the place in it."""
         return self.location.error(f"{self.place(line, column)} {problem}")
 
 
 def sample(rows: Iterable[TextRow], most_rows: int = 1000) -> list[TextRow]:
-    """The first rows, enough to tell the layout by."""
+    """Return the first rows, enough to tell the layout by."""
     taken: list[TextRow] = []
     cells = 0
     for row in rows:
         taken.append(row)
         cells += len(row.cells)
-        if len(taken) >= most_rows or (cells > _SAMPLE_CELLS and len(taken) >= 20):
+        if len(taken) >= most_rows or (cells > _SAMPLE_CELLS and len(taken) >= _MIN_SAMPLE_ROWS):
             break
     return taken
 
 
 def find_decimal(grid: CellGrid, columns: Sequence[int], first_line: int, delimiter: str) -> str:
-    """The decimal mark, from the first number that can be read in only one way."""
-    doubtful: dict[str, tuple[int, int, str]] = {}
+    """Return the decimal mark, from the first number that can be read in only one way."""
+    # Each mark maps to the first number that has it and can be read in both ways.
+    doubtful: dict[str, _Cell] = {}
     with_integers: set[int] = set()
     with_last_zero: set[int] = set()
     for line, cells in grid.rows():
         joined = "".join(cells)
-        is_news = "," in joined or "." in joined or len(with_integers) < len(columns)
-        if line < first_line or not is_news:
+        is_informative = "," in joined or "." in joined or len(with_integers) < len(columns)
+        if line < first_line or not is_informative:
             continue
         for column in columns:
             cell = cells[column].strip() if column < len(cells) else ""
@@ -149,8 +170,9 @@ def find_decimal(grid: CellGrid, columns: Sequence[int], first_line: int, delimi
             if len(readings) == 1:
                 return readings[0].decimal
             if readings and ("," in cell or "." in cell):
-                doubtful.setdefault("," if "," in cell else ".", (line, column, cell))
-                with_last_zero.update([column] * cell.endswith("0"))
+                doubtful.setdefault("," if "," in cell else ".", _Cell(line, column, cell))
+                if cell.endswith("0"):
+                    with_last_zero.add(column)
             elif readings:
                 with_integers.add(column)
     if not doubtful:
@@ -158,8 +180,8 @@ def find_decimal(grid: CellGrid, columns: Sequence[int], first_line: int, delimi
     # Semicolons go with decimal commas, and every other delimiter with points. But whatever
     # wrote 4.500 for four and a half would not have written a bare 2 in the same column.
     usual = "," if delimiter == ";" else "."
-    is_odd = with_integers if usual == "," else with_integers & with_last_zero
-    if set(doubtful) == {usual} and (delimiter == "," or not is_odd):
+    contradicting_columns = with_integers if usual == "," else with_integers & with_last_zero
+    if set(doubtful) == {usual} and (delimiter == "," or not contradicting_columns):
         return usual
     line, column, cell = min(doubtful.values())
     raise grid.error(

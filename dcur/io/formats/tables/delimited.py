@@ -22,13 +22,21 @@ from dcur.io.text import TextFile, first_lines
 # In order of preference, since a comma may be a decimal mark.
 _DELIMITERS = ("\t", ";", "|", "::", ",")
 _DECLARED = re.compile(r'"?sep=(.)"?[\t;,]*[\r\n]*', re.IGNORECASE)
+# The delimiter is judged from the start of a file. Long lines end the sample early, but not
+# before there are a few to compare.
+_SNIFFED_LINES = 200
 _SNIFFED_CHARACTERS = 2**18
-# An extra last line. An open quotation swallows it, where csv would keep silent.
+_MIN_SNIFFED_LINES = 5
+_SNIFFED_COLUMNS = 200
+_HEAD_BYTES = 2**16  # this much is read for a first guess, before the file's size is checked
+_NEARLY_ALL = 0.9  # spaces win over any other delimiter if they give this share of numbers
+# This is added as a last line. An open quotation swallows it, where csv would keep silent.
 _END = "\0end"
 
 
 def read(location: Location, options: ReadOptions) -> FileContents:
-    text = TextFile(location, options.encoding, costs=_costs(location, options))
+    """Read a delimited text file whole, finding its delimiter unless that is given or declared."""
+    text = TextFile(location, options.encoding, costs=_memory_costs(location, options))
     declared = _DECLARED.fullmatch(next(text.lines(), ""))
     skipped = max(options.skip_rows or 0, 1 if declared else 0)
     delimiter = options.delimiter or (
@@ -39,16 +47,20 @@ def read(location: Location, options: ReadOptions) -> FileContents:
     return FileContents.single(read_grid(grid, options, delimiter))
 
 
-def _costs(location: Location, options: ReadOptions) -> dict[str, int]:
-    """A wide table keeps a number for each cell, and a long one a few for each line."""
+def _memory_costs(location: Location, options: ReadOptions) -> dict[str, int]:
+    """Return the bytes of memory that each delimiter or line ending stands for.
+
+    A wide table keeps a number for each cell, and a long one a few for each line.
+    """
     if options.long:
         return {"\n": 8 * (1 + len(options.long))}
-    head = first_lines(location, options.encoding, 2**16)
+    head = first_lines(location, options.encoding, _HEAD_BYTES)
     delimiter = options.delimiter or _find_delimiter(head, options.skip_rows or 0)
     return {delimiter[0]: 8 // len(delimiter)}
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Any:
+    """Return a ``csv.reader`` over the lines, which also splits at runs of blanks or at ``::``."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     if delimiter == "::":
@@ -59,6 +71,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _rows(text: TextFile, delimiter: str, skipped: int) -> Iterator[TextRow]:
+    """Yield the rows that are not blank, after the first ``skipped`` lines."""
     line = skipped
     lines = itertools.islice(text.lines(), skipped, None)
     reader = _split(itertools.chain(lines, [_END]), delimiter)
@@ -83,27 +96,33 @@ def _rows(text: TextFile, delimiter: str, skipped: int) -> Iterator[TextRow]:
 
 
 def _find_delimiter(text: Iterable[str], skipped: int) -> str:
+    """Return the delimiter that splits the first lines into the greatest share of numbers."""
     lines: list[str] = []
     size = 0
-    for line in itertools.islice(text, skipped, skipped + 200):
+    for line in itertools.islice(text, skipped, skipped + _SNIFFED_LINES):
         lines.append(line)
         size += len(line)
-        if size > _SNIFFED_CHARACTERS and len(lines) >= 5:
+        if size > _SNIFFED_CHARACTERS and len(lines) >= _MIN_SNIFFED_LINES:
             break
     shares = {delimiter: _numeric_share(lines, delimiter) for delimiter in _DELIMITERS}
     best = max(shares, key=shares.__getitem__)
     # Labels such as "2 Jan 2020" split into numbers too, so spaces count only where nothing else
     # does, where every comma is a decimal mark, or where they leave hardly a word.
-    with_commas = [word for line in lines[-5:] for word in line.split() if "," in word]
-    is_open = not shares[best] or (best == "," and all(map(COMMA.is_number, with_commas)))
+    with_commas = [
+        word for line in lines[-_MIN_SNIFFED_LINES:] for word in line.split() if "," in word
+    ]
+    is_undecided = not shares[best] or (best == "," and all(map(COMMA.is_number, with_commas)))
     spaced = _numeric_share(lines, " ")
-    if spaced > shares[best] and (is_open or spaced > 0.9):
+    if spaced > shares[best] and (is_undecided or spaced > _NEARLY_ALL):
         return " "
     return best if shares[best] else ","
 
 
 def _numeric_share(lines: list[str], delimiter: str) -> float:
-    """The share of the cells that are numbers, in the rows of the most common length."""
+    """Return the share of cells that are numbers in the rows of the most common length.
+
+    It is multiplied by the share of the lines that have that length.
+    """
     try:
         rows = [cells for cells in _split(lines, delimiter) if len(cells) > 1]
     except csv.Error:
@@ -111,6 +130,7 @@ def _numeric_share(lines: list[str], delimiter: str) -> float:
     if not rows:
         return 0.0
     length, count = Counter(map(len, reversed(rows))).most_common(1)[0]
-    cells = [cell for row in rows if len(row) == length for cell in row[:200] if cell.strip()]
+    usual_rows = [row[:_SNIFFED_COLUMNS] for row in rows if len(row) == length]
+    cells = [cell for row in usual_rows for cell in row if cell.strip()]
     numbers = sum(1 for cell in cells if POINT.is_number(cell) or COMMA.is_number(cell))
     return numbers / max(1, len(cells)) * count / len(lines)

@@ -1,4 +1,4 @@
-"""Find the table among the comments, titles and margins of a file."""
+"""The search for a table among the comments, titles and margins of a file."""
 
 import itertools
 from collections import Counter
@@ -18,9 +18,14 @@ NO_NUMBERS = (
     f"If this is a numeric table, give {option('delimiter')} or {option('index')}; "
     f"if it is a list of labels, attach it to the data with {option('labels')}."
 )
+_MIN_FILLED = 3  # a row with fewer filled cells may be a title that holds a number
 
 
 def find_layout(grid: CellGrid, options: ReadOptions) -> TableLayout:
+    """Return where the title, header and body of a table are, judged from its first rows.
+
+    The table's width is the most common length among the rows that hold a number.
+    """
     rows = sample(grid.rows())
     if not rows:
         raise grid.location.error("the table is empty. Export it again.")
@@ -44,6 +49,13 @@ def find_layout(grid: CellGrid, options: ReadOptions) -> TableLayout:
         start += _title_length(rows[start:], width, classifier)
     title = rows[:start]
     rows = rows[start:]
+    return _split_off_header(grid, title, rows, width, options)
+
+
+def _split_off_header(
+    grid: CellGrid, title: list[TextRow], rows: list[TextRow], width: int, options: ReadOptions
+) -> TableLayout:
+    """Return the layout of the ``rows`` below a title, with the first as header if it is one."""
     first = rows[0]
     columns = _without_margins(rows, width)
 
@@ -53,14 +65,16 @@ def find_layout(grid: CellGrid, options: ReadOptions) -> TableLayout:
     if headings[0].startswith("# "):
         headings = [headings[0][2:], *headings[1:]]
     titles = [" ".join(cell.strip() for cell in row.cells if cell.strip()) for row in title]
-    layout = TableLayout(titles, None, rows, columns)
-    below = TableLayout(titles, dict(enumerate(map(str.strip, headings))), rows[1:], columns)
+    without_header = TableLayout(titles, None, rows, columns)
+    with_header = TableLayout(titles, dict(enumerate(map(str.strip, headings))), rows[1:], columns)
     has_header = options.header
     if has_header is None:
-        has_header = len(headings) >= columns.stop and is_header(grid, below, first.line, options)
+        has_header = len(headings) >= columns.stop and is_header(
+            grid, with_header, first.line, options
+        )
     if not has_header:
-        _check_title(grid, title, layout)
-        return layout
+        _check_title(grid, title, without_header)
+        return without_header
     if len(headings) < columns.stop or _filled(headings[columns.stop :]):
         raise grid.error(
             first.line,
@@ -68,13 +82,13 @@ def find_layout(grid: CellGrid, options: ReadOptions) -> TableLayout:
             f"has {len(first.cells)} names, but the rows below have {width} fields. Correct the "
             f"header, or pass over lines above it with {option('skip_rows')}.",
         )
-    if not below.body:
+    if not with_header.body:
         raise grid.error(first.line, None, "is a header with no rows below it. Export it again.")
-    return below
+    return with_header
 
 
 def _comment_length(rows: list[TextRow], width: int, classifier: CellClassifier) -> int:
-    """The comments at the top, less the last if it is the header, as NumPy writes it."""
+    """Count the comment rows at the top, less the last if it is a header as NumPy writes it."""
     count = sum(1 for _ in itertools.takewhile(lambda row: row.cells[0].startswith(_COMMENT), rows))
     if not any(
         len(row.cells) == width and classifier.count_numbers(row.cells) for row in rows[count:]
@@ -90,44 +104,51 @@ def _comment_length(rows: list[TextRow], width: int, classifier: CellClassifier)
 
 
 def _title_length(rows: list[TextRow], width: int, classifier: CellClassifier) -> int:
-    """The number of rows above the header or, without one, above the data."""
+    """Return the number of rows above the header or, without one, above the data."""
     fullest = max(_filled(row.cells) for row in rows if len(row.cells) == width)
 
     def is_data(cells: list[str]) -> bool:
-        is_full = len(cells) >= width and _filled(cells) >= min(3, fullest)
+        is_full = len(cells) >= width and _filled(cells) >= min(_MIN_FILLED, fullest)
         return is_full and classifier.count_numbers(cells) > 0
-
-    top = list(itertools.takewhile(lambda row: not is_data(row.cells), rows))
-    wide = [place for place, row in enumerate(top) if len(row.cells) >= width - 1]
-    below = [row.cells[0].strip() for row in rows[len(top) : len(top) + 2]]
-    if below and names_rows(below[0], below[1:]):
-        # A header of numbers follows, so a row that is one field short is not R's header.
-        wide = [place for place in wide if len(top[place].cells) >= width]
-    if wide:
-        # Of equals take the first, so that a second row of names is refused, not dropped;
-        # but a row with every field beats one that is short.
-        place = max(
-            wide, key=lambda i: (classifier.count_words(top[i].cells), len(top[i].cells), -i)
-        )
-        cells = top[place].cells
-        lone_name = (
-            classifier.count_words(cells) == 1
-            and fullest <= 2
-            and not classifier.count_numbers(cells)
-        )
-        if classifier.count_words(cells) >= 2 or lone_name:
-            later = [i for i in wide if i > place and classifier.is_word(top[i].cells[-1])]
-            return later[-1] if lone_name and later else place
 
     def is_title(cells: list[str]) -> bool:
         is_note = len(cells) < width - 1 or not classifier.count_numbers(cells)
         return is_note and classifier.is_word(next(cell for cell in cells if cell.strip()))
 
-    return len(list(itertools.takewhile(is_title, (row.cells for row in top))))
+    top = [row.cells for row in itertools.takewhile(lambda row: not is_data(row.cells), rows)]
+    below = [row.cells[0].strip() for row in rows[len(top) : len(top) + 2]]
+    # R's header is one field short. No row is that header if a header of numbers follows.
+    has_numeric_header = bool(below) and names_rows(below[0], below[1:])
+    min_width = width if has_numeric_header else width - 1
+    header = _header_position(top, min_width, fullest, classifier)
+    return len(list(itertools.takewhile(is_title, top))) if header is None else header
+
+
+def _header_position(
+    top: list[list[str]], min_width: int, fullest: int, classifier: CellClassifier
+) -> int | None:
+    """Return which of the rows above the data is a header of words, if any is.
+
+    ``fullest`` is the greatest number of filled cells in a row of the table.
+    """
+    wide = [place for place, cells in enumerate(top) if len(cells) >= min_width]
+    if not wide:
+        return None
+    # Of equals take the first, so that a second row of names is refused, not dropped;
+    # but a row with every field beats one that is short.
+    best = max(wide, key=lambda i: (classifier.count_words(top[i]), len(top[i]), -i))
+    n_words = classifier.count_words(top[best])
+    if n_words >= 2:
+        return best
+    if n_words == 1 and fullest <= 2 and not classifier.count_numbers(top[best]):
+        # Above so narrow a table, a title looks like a header. The nearest to the data wins.
+        later = [place for place in wide if place > best and classifier.is_word(top[place][-1])]
+        return later[-1] if later else best
+    return None
 
 
 def _check_title(grid: CellGrid, title: list[TextRow], layout: TableLayout) -> None:
-    """Without a header, a padded title looks just like a labelled row with no values."""
+    """Refuse a padded title above a table with no header: it could be a row without values."""
     classifier = CellClassifier(grid)
     is_padded = title and len(title[-1].cells) >= layout.columns.stop > 1
     if is_padded and classifier.count_words(layout.cells(layout.columns[0])):
@@ -141,6 +162,8 @@ def _check_title(grid: CellGrid, title: list[TextRow], layout: TableLayout) -> N
 
 
 def _without_margins(rows: list[TextRow], width: int) -> range:
+    """Return the columns from the first to the last that is not blank."""
+
     def is_used(column: int) -> bool:
         return any(column < len(cells) and cells[column].strip() for _, cells in rows)
 
@@ -150,4 +173,5 @@ def _without_margins(rows: list[TextRow], width: int) -> range:
 
 
 def _filled(cells: Sequence[str]) -> int:
+    """Count the cells that are not blank."""
     return sum(1 for cell in cells if cell.strip())

@@ -9,10 +9,16 @@ from dcur.io.formats.tables.cells import CellGrid, TextRow
 from dcur.io.location import Location
 from dcur.io.options import option
 
+_FIXED_WIDTH_ROWS = 20  # this many rows are looked at to tell whether all numbers are padded
+
 
 @dataclass
 class TableLayout:
-    """Columns are counted as in the file. Those outside ``columns`` are blank margins."""
+    """The title, the column names and the first rows of a table.
+
+    Columns are counted as in the file. Those outside ``columns`` are blank margins. ``names`` is
+    None if the table has no header.
+    """
 
     title: list[str]
     names: dict[int, str] | None
@@ -23,20 +29,27 @@ class TableLayout:
         return self.names[column] if self.names else ""
 
     def cells(self, column: int) -> list[str]:
+        """Return a column's cells in the first rows."""
         return [row.cells[column].strip() for row in self.body if column < len(row.cells)]
 
     @property
     def is_fixed_width(self) -> bool:
         """Whether every number is padded with zeros, so that the padding marks no label."""
-        cells = [cell.strip() for row in self.body[:20] for cell in row.cells if cell.strip()]
+        cells = [
+            cell.strip()
+            for row in self.body[:_FIXED_WIDTH_ROWS]
+            for cell in row.cells
+            if cell.strip()
+        ]
         return all(map(str.isdecimal, cells)) and len(set(map(len, cells))) == 1
 
     def find(self, location: Location, key: str | int, argument: str) -> int:
+        """Return the file's column for a name, or for a position within the margins."""
         names = [self.name(column) for column in self.columns]
         return self.columns[find_column(location, names, key, argument)]
 
     def rows(self, grid: CellGrid) -> Iterator[TextRow]:
-        """The whole body, every row checked for its length."""
+        """Yield every row of the body, checked for its length."""
         start = self.columns.start
         stop = self.columns.stop
         for row in itertools.dropwhile(lambda row: row.line < self.body[0].line, grid.rows()):
@@ -57,6 +70,7 @@ class TableLayout:
 
 
 def find_column(location: Location, names: Sequence[str], key: str | int, argument: str) -> int:
+    """Return the position for a column's name or number. Errors name the option ``argument``."""
     if isinstance(key, str) and names.count(key) == 1:
         return names.index(key)
     if str(key).removeprefix("-").isdecimal() and -len(names) <= int(key) < len(names):

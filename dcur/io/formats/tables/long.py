@@ -18,12 +18,18 @@ from dcur.io.sparse_blocks import SparseInMemory
 
 
 def check_distinct(columns: Sequence[int]) -> None:
+    """Refuse the option ``long`` if it names a column twice."""
     if len(set(columns)) < len(columns):
         raise InputError(f"{option('long')} names a column twice. Name each once, the value last.")
 
 
 @dataclass
 class LongTable:
+    """The columns of a long table: one of ``keys`` for each dimension, and the ``values``.
+
+    ``names`` are the headings of the keys, and ``place`` names a row in messages.
+    """
+
     location: Location
     names: list[str]
     keys: list[np.ndarray]
@@ -31,13 +37,18 @@ class LongTable:
     place: Callable[[int], str]
 
     def pivot(self, name: str, absent: str | None) -> FileVariable:
+        """Return the entries as an array with one dimension for each key.
+
+        Entries that are not listed are NaN, unless ``absent`` is "zero". A matrix is then sparse.
+        """
         dims = tuple(
             key if key and self.names.count(key) == 1 else f"dim_{axis}"
             for axis, key in enumerate(self.names)
         )
         coded = [self._coded(dim, key) for dim, key in zip(dims, self.keys, strict=True)]
-        positions = np.array([codes for codes, _ in coded])
-        shape = tuple(len(labels) for _, labels in coded)
+        codes, labels = zip(*coded, strict=True)
+        positions = np.array(codes)
+        shape = tuple(map(len, labels))
         order = np.lexsort(positions[::-1])
         positions = positions[:, order]
         values = self.values[order]
@@ -50,11 +61,11 @@ class LongTable:
             blocks = SparseInMemory(self.location, matrix)
         else:
             blocks = ListedBlocks(self.location, shape, positions, values, fill=0)
-        coords = {d: xr.Variable(d, labels) for d, (_, labels) in zip(dims, coded, strict=True)}
+        coords = {dim: xr.Variable(dim, along) for dim, along in zip(dims, labels, strict=True)}
         return FileVariable(blocks, dims, coords, name=name or None)
 
     def _coded(self, dim: str, key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and sorted labels, so that the order of the rows does not matter."""
+        """Return each row's position along ``dim``, and the labels, sorted to be reproducible."""
         codes, labels = pd.factorize(key)
         is_blank = codes < 0
         if key.dtype == object:
@@ -68,6 +79,7 @@ class LongTable:
         return np.argsort(order)[codes], labels[order]
 
     def _check_no_repeats(self, positions: np.ndarray, order: np.ndarray) -> None:
+        """Refuse two rows for one entry. ``order`` is the row of each sorted position."""
         repeats = np.flatnonzero((positions[:, 1:] == positions[:, :-1]).all(axis=0))
         if len(repeats):
             first, second = (int(row) for row in order[repeats[0] : repeats[0] + 2])
@@ -80,6 +92,7 @@ class LongTable:
 
 
 def _sorted_positions(labels: np.ndarray) -> Sequence[int]:
+    """Return the permutation that sorts labels: by value if numeric, or in natural order."""
     if not isinstance(labels[0], str):
         return np.argsort(labels).tolist()
     try:
@@ -89,7 +102,10 @@ def _sorted_positions(labels: np.ndarray) -> Sequence[int]:
 
 
 class ListedBlocks(Blocks):
-    """Entries sorted by position. Only the chunk being read is ever dense."""
+    """An array given by a list of entries. Only the chunk being read is ever dense.
+
+    ``positions`` has the shape (dimensions, entries) and is sorted lexicographically.
+    """
 
     def __init__(
         self,

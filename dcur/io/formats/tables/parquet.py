@@ -17,6 +17,9 @@ from dcur.io.formats.tables.wide import labelled_table
 from dcur.io.location import Location
 from dcur.io.options import ReadOptions, option
 
+_LABEL_BYTES = 16  # the least memory that one cell of a column of labels takes
+_SAMPLED_ROWS = 1000  # this many rows of a column of text are tried as numbers
+
 
 @contextmanager
 def _file(location: Location, **options: Any) -> Iterator[Any]:
@@ -26,6 +29,7 @@ def _file(location: Location, **options: Any) -> Iterator[Any]:
 
 
 def read(location: Location, options: ReadOptions) -> FileContents:
+    """Open a Parquet file as a matrix, or as a long table if the options say so."""
     with _file(location) as table:
         if not table.metadata.num_rows:
             raise location.error("the table has no rows. Export it again.")
@@ -37,6 +41,7 @@ def read(location: Location, options: ReadOptions) -> FileContents:
 
 
 def _numeric_dtype(field: Any) -> np.dtype | None:
+    """Return the NumPy type of a column, or None if it does not hold numbers."""
     types = require("pyarrow.types", extra="io", purpose="Reading Parquet")
     if types.is_decimal(field.type) or types.is_null(field.type):
         return np.dtype(float)
@@ -50,8 +55,9 @@ def _numeric_dtype(field: Any) -> np.dtype | None:
 
 
 def _columns(location: Location, table: Any, names: Sequence[str]) -> list[Any]:
+    """Read some columns whole, if they are within the size limit."""
     check_read_size(
-        location, 16 * table.metadata.num_rows * len(names), f"the columns {list(names)}"
+        location, _LABEL_BYTES * table.metadata.num_rows * len(names), f"the columns {list(names)}"
     )
     if not names:
         return []
@@ -66,6 +72,7 @@ def _columns(location: Location, table: Any, names: Sequence[str]) -> list[Any]:
 
 
 def _labels(column: Any) -> np.ndarray:
+    """Return a column as labels, with times in UTC."""
     series = column.to_pandas()
     if isinstance(series.dtype, pd.DatetimeTZDtype):
         series = series.dt.tz_convert(None)
@@ -73,12 +80,14 @@ def _labels(column: Any) -> np.ndarray:
 
 
 def _numbers(column: Any, dtype: np.dtype) -> np.ndarray:
+    """Return a column as numbers, with NaN for nulls."""
     if column.null_count or dtype.kind == "f":
         column = column.cast("float32" if dtype == np.float32 else "float64", safe=False)
     return column.to_numpy()
 
 
 def _long(location: Location, table: Any, options: ReadOptions) -> FileVariable:
+    """Read the columns that ``long`` names, and pivot them."""
     schema = table.schema_arrow
     places = [find_column(location, schema.names, key, "long") for key in options.long or ()]
     check_distinct(places)
@@ -94,15 +103,10 @@ def _long(location: Location, table: Any, options: ReadOptions) -> FileVariable:
 
 
 def _wide(location: Location, table: Any, options: ReadOptions) -> FileVariable:
+    """Return the numeric columns as a lazy matrix, whose rows the other columns label."""
     schema = table.schema_arrow
     written = (schema.pandas_metadata or {}).get("index_columns", [])
-    if options.index is not None:
-        index = [
-            schema.names[find_column(location, schema.names, k, "index")] for k in options.index
-        ]
-    else:
-        index = [name for name in written if isinstance(name, str)]
-        index = index or [name for name in schema.names[:1] if IDENTIFIER.fullmatch(name)]
+    index = _index_columns(location, schema.names, written, options)
     dtypes = {field.name: _numeric_dtype(field) for field in schema if field.name not in index}
     texts = [name for name, dtype in dtypes.items() if dtype is None]
     numeric = {name: dtype for name, dtype in dtypes.items() if dtype is not None}
@@ -119,21 +123,41 @@ def _wide(location: Location, table: Any, options: ReadOptions) -> FileVariable:
         if name in texts:
             _check_not_numbers(location, name, values)
         labels.append(("" if name.startswith("__index_level_") else name, values))
-    if options.index is None and written and isinstance(counted := written[0], dict):
-        positions = range(counted["start"], counted["stop"], counted["step"])
-        is_default = not counted["name"] and (counted["start"], counted["step"]) == (0, 1)
-        if not is_default and len(positions) == table.metadata.num_rows:
-            check_read_size(location, 8 * len(positions), "the index")
-            numbers = np.arange(positions.start, positions.stop, positions.step)
-            labels.insert(0, (counted["name"] or "", numbers))
+    if options.index is None and written and isinstance(written[0], dict):
+        numbers = _range_index(location, written[0], table.metadata.num_rows)
+        if numbers is not None:
+            labels.insert(0, (written[0]["name"] or "", numbers))
     return labelled_table(ParquetBlocks(location, table.metadata, numeric), labels, list(numeric))
 
 
+def _index_columns(
+    location: Location, names: list[str], written: list[Any], options: ReadOptions
+) -> list[str]:
+    """Return the columns that index the rows: those asked for, pandas' own, or a leading ID."""
+    if options.index is not None:
+        return [names[find_column(location, names, key, "index")] for key in options.index]
+    index = [name for name in written if isinstance(name, str)]
+    return index or [name for name in names[:1] if IDENTIFIER.fullmatch(name)]
+
+
+def _range_index(location: Location, record: dict[str, Any], n_rows: int) -> np.ndarray | None:
+    """Return the labels of a RangeIndex that pandas recorded, unless it only counts the rows."""
+    positions = range(record["start"], record["stop"], record["step"])
+    is_default = not record["name"] and (positions.start, positions.step) == (0, 1)
+    if is_default or len(positions) != n_rows:
+        return None
+    check_read_size(location, 8 * len(positions), "the index")
+    return np.arange(positions.start, positions.stop, positions.step)
+
+
 def _check_not_numbers(location: Location, name: str, values: np.ndarray) -> None:
-    """One stray word makes a writer store a whole column of measurements as text."""
+    """Refuse a column of text that is mostly decimal numbers.
+
+    One stray word makes a writer store a whole column of measurements as text.
+    """
     if values.dtype != object or not isinstance(values[0], str):
         return
-    first = pd.Series(values[:1000])
+    first = pd.Series(values[:_SAMPLED_ROWS])
     is_number = pd.to_numeric(first, errors="coerce").notna()
     if is_number.mean() > 0.5 and first[is_number].str.contains(".", regex=False).any():
         words = np.flatnonzero(pd.to_numeric(pd.Series(values), errors="coerce").isna())
@@ -145,6 +169,8 @@ def _check_not_numbers(location: Location, name: str, values: np.ndarray) -> Non
 
 
 class ParquetBlocks(Blocks):
+    """The numeric columns of a Parquet file as a matrix, read by row group and column."""
+
     def __init__(self, location: Location, metadata: Any, dtypes: dict[str, np.dtype]) -> None:
         groups = [metadata.row_group(place) for place in range(metadata.num_row_groups)]
         lengths = [group.num_rows for group in groups]
@@ -171,6 +197,7 @@ class ParquetBlocks(Blocks):
 
 
 def _may_have_nulls(group: Any, names: dict[str, np.dtype]) -> bool:
+    """Return whether a row group's statistics leave room for a null in the named columns."""
     columns = (group.column(place) for place in range(group.num_columns))
     counts = (column.statistics for column in columns if column.path_in_schema in names)
     return any(count is None or not count.has_null_count or count.null_count for count in counts)

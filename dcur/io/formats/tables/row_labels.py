@@ -14,9 +14,11 @@ from dcur.io.formats.tables.cells import CellGrid
 from dcur.io.formats.tables.layout import TableLayout
 from dcur.io.options import ReadOptions, option
 
+_MIN_COUNTED_ROWS = 5  # fewer cells may count 0, 1, 2, ... by chance
+
 
 def label_columns(grid: CellGrid, layout: TableLayout, options: ReadOptions) -> list[int]:
-    """The columns that are labels, the one that indexes the rows first."""
+    """Return the columns that hold labels, starting with the one that indexes the rows."""
     if options.index == ():
         return []
     classifier = CellClassifier(grid)
@@ -24,14 +26,8 @@ def label_columns(grid: CellGrid, layout: TableLayout, options: ReadOptions) -> 
     first = layout.columns[0]
     if options.index is None and _first_is_labels(grid, layout, classifier):
         labels.append(first)
-    names = layout.cells(labels[0]) if labels and layout.names else []
-    if len(names) > 2 and not names[0] and all(names[1:]):
-        line = layout.body[0].line
-        warnings.warn(
-            f"{grid.location}: line {line} has no label, and is read as data. If it is a second "
-            f"header, give {option('skip_rows', line - 1)} and {option('header', True)}.",
-            stacklevel=2,
-        )
+    if labels and layout.names:
+        _warn_of_second_header(grid, layout, layout.cells(labels[0]))
     for column in layout.columns:
         cells = layout.cells(column)
         if (
@@ -57,7 +53,19 @@ def label_columns(grid: CellGrid, layout: TableLayout, options: ReadOptions) -> 
     return labels
 
 
+def _warn_of_second_header(grid: CellGrid, layout: TableLayout, names: list[str]) -> None:
+    """Warn if the first row of the body is the only one without a label."""
+    if len(names) > 2 and not names[0] and all(names[1:]):
+        line = layout.body[0].line
+        warnings.warn(
+            f"{grid.location}: line {line} has no label, and is read as data. If it is a second "
+            f"header, give {option('skip_rows', line - 1)} and {option('header', True)}.",
+            stacklevel=2,
+        )
+
+
 def _first_is_labels(grid: CellGrid, layout: TableLayout, classifier: CellClassifier) -> bool:
+    """Return whether the first column holds labels, and warn if it might and is read as data."""
     first = layout.columns[0]
     name = layout.name(first)
     cells = layout.cells(first)
@@ -73,9 +81,10 @@ def _first_is_labels(grid: CellGrid, layout: TableLayout, classifier: CellClassi
         and not any("." in cell for cell in cells)
     ):
         return True
-    if AXIS.fullmatch(name) or (len(cells) >= 5 and counts_up(cells)):
+    if AXIS.fullmatch(name) or (len(cells) >= _MIN_COUNTED_ROWS and counts_up(cells)):
+        shown = f" ({name!r})" if name else ""
         warnings.warn(
-            f"{grid.location}: the first column{f' ({name!r})' * bool(name)} is read as data. Give "
+            f"{grid.location}: the first column{shown} is read as data. Give "
             f"{option('index', 0)} if it labels the rows, or {option('index', False)} if not.",
             stacklevel=2,
         )

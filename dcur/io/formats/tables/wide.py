@@ -18,13 +18,16 @@ from dcur.io.formats.tables.long import LongTable, check_distinct
 from dcur.io.formats.tables.row_labels import label_columns
 from dcur.io.options import ReadOptions, option
 
-_CHECK_EVERY = 2**20
-_BYTES_PER_LABEL = 64
+_CHECK_EVERY = 2**20  # at most this many values are read between checks of the size limit
+_BYTES_PER_LABEL = 64  # the memory that is allowed for one label as a Python string
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
 def read_grid(grid: CellGrid, options: ReadOptions, delimiter: str | None = None) -> FileVariable:
-    """With a ``delimiter`` and no ``decimal`` option, the decimal mark is detected."""
+    """Read a table of text cells as a labelled array.
+
+    With a ``delimiter`` and no option ``decimal``, the decimal mark is detected.
+    """
     layout = find_layout(grid, options)
     if options.long:
         *labels, value = (layout.find(grid.location, key, "long") for key in options.long)
@@ -56,6 +59,7 @@ def read_grid(grid: CellGrid, options: ReadOptions, delimiter: str | None = None
 
 
 def _warn_of_totals(grid: CellGrid, kind: str, labels: Sequence[str] | np.ndarray) -> None:
+    """Warn if the last row or column is labelled as a total."""
     if len(labels) and labels[-1].lower().rstrip(":") in _TOTALS:
         warnings.warn(
             f"{grid.location}: the last {kind}, {labels[-1]!r}, is read as data. "
@@ -67,8 +71,9 @@ def _warn_of_totals(grid: CellGrid, kind: str, labels: Sequence[str] | np.ndarra
 def _read_body(
     grid: CellGrid, layout: TableLayout, columns: list[int], labels: list[int], options: ReadOptions
 ) -> tuple[np.ndarray, list[np.ndarray], Sequence[int]]:
-    is_run = columns[-1] - columns[0] + 1 == len(columns)
-    pick = itemgetter(slice(columns[0], columns[-1] + 1)) if is_run else itemgetter(*columns)
+    """Return the numbers in row order, the text of each column of labels, and the line numbers."""
+    are_adjacent = columns[-1] - columns[0] + 1 == len(columns)
+    pick = itemgetter(slice(columns[0], columns[-1] + 1)) if are_adjacent else itemgetter(*columns)
     values = array("d")
     lines = array("q")
     texts: list[list[str]] = [[] for _ in labels]
@@ -79,7 +84,7 @@ def _read_body(
         try:
             values.fromlist(grid.notation.values(pick(row.cells)))
         except ValueError:
-            raise _stray_word(grid, layout, row, columns, options) from None
+            raise _not_a_number(grid, layout, row, columns, options) from None
         for column, text in zip(labels, texts, strict=True):
             label = row.cells[column].strip()
             text.append(seen.setdefault(label, label))
@@ -93,9 +98,10 @@ def _read_body(
     return np.asarray(values), [np.array(text, object) for text in texts], lines
 
 
-def _stray_word(
+def _not_a_number(
     grid: CellGrid, layout: TableLayout, row: TextRow, columns: list[int], options: ReadOptions
 ) -> Exception:
+    """Return the error for the first word among a row's numbers, with the likely remedies."""
     column = next(column for column in columns if grid.notation.is_word(row.cells[column]))
     cell = row.cells[column].strip()
     remedies = [f"give {option('missing')} if it marks a missing value"]
@@ -115,7 +121,11 @@ def _stray_word(
 def labelled_table(
     blocks: Blocks, labels: list[tuple[str, np.ndarray]], headings: Sequence[str] | None
 ) -> FileVariable:
-    """The first column of labels names and indexes the rows; the others go beside it."""
+    """Return a matrix with labels for its rows and ``headings`` for its columns.
+
+    ``labels`` has the name and values of each column of labels. The first names and indexes the
+    rows, and the others become further coordinates.
+    """
     row_dim = labels[0][0] if labels and labels[0][0] not in ("", "dim_1") else "dim_0"
     variable = FileVariable(blocks, (row_dim, "dim_1"), record_dim=row_dim)
     for place, (name, values) in enumerate(labels):

@@ -17,8 +17,12 @@ from dcur.io.formats.tables.wide import read_grid
 from dcur.io.location import Location
 from dcur.io.options import ReadOptions
 
+_SAMPLED_ROWS = 200  # a sheet with no number in this many rows is not offered as a variable
+_PIECE = 2**20  # the bytes of XML that are searched at a time
+
 
 def read(location: Location, options: ReadOptions) -> FileContents:
+    """List the sheets of a workbook, refusing those without numbers."""
     with location.open() as file, zipfile.ZipFile(file) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
     check_read_size(location, unpacked, "a workbook")
@@ -29,7 +33,7 @@ def read(location: Location, options: ReadOptions) -> FileContents:
         for sheet in workbook.worksheets:
             grid = CellGrid(location, partial(_rows, location, sheet.title, options), notation)
             grid.sheet = sheet.title
-            first_rows = sample(_text_rows(sheet, options), most_rows=200)
+            first_rows = sample(_text_rows(sheet, options), most_rows=_SAMPLED_ROWS)
             has_numbers = any(notation.is_number(c) for row in first_rows for c in row.cells)
             refusal = None if has_numbers else "is a sheet without numbers"
             is_visible = sheet.sheet_state == "visible"
@@ -42,6 +46,7 @@ def read(location: Location, options: ReadOptions) -> FileContents:
 
 
 def _workbook(file: Any, values: bool) -> Any:
+    """Open a workbook for its cells' stored ``values``, or else for their formulas."""
     openpyxl = require("openpyxl", extra="io", purpose="Reading xlsx")
     # It warns of styles and extensions that it would lose on saving.
     with warnings.catch_warnings(action="ignore"):
@@ -58,11 +63,13 @@ def _load(grid: CellGrid, options: ReadOptions) -> FileVariable:
 
 
 def _rows(location: Location, name: str, options: ReadOptions) -> Iterator[TextRow]:
+    """Open the workbook afresh, and yield the rows of one sheet."""
     with location.open() as file, closing(_workbook(file, values=True)) as workbook:
         yield from _text_rows(workbook[name], options)
 
 
 def _text_rows(sheet: Any, options: ReadOptions) -> Iterator[TextRow]:
+    """Yield the rows of a sheet that are not blank, as text without trailing blanks."""
     numbered = enumerate(sheet.iter_rows(values_only=True), start=1)
     for line, values in itertools.islice(numbered, options.skip_rows, None):
         cells = [_text(value, options.decimal or ".") for value in values]
@@ -73,6 +80,7 @@ def _text_rows(sheet: Any, options: ReadOptions) -> Iterator[TextRow]:
 
 
 def _text(value: Any, decimal: str) -> str:
+    """Return a cell's value as it would stand in a CSV file, with no digit lost."""
     if isinstance(value, float):
         return repr(value).removesuffix(".0").replace(".", decimal)
     if isinstance(value, datetime.datetime):
@@ -81,7 +89,7 @@ def _text(value: Any, decimal: str) -> str:
 
 
 def _check_formulas(grid: CellGrid) -> None:
-    """A formula that was never calculated would read as an empty cell."""
+    """Refuse a formula that was never calculated, which would read as an empty cell."""
     with grid.location.open() as file:
         if not _has_formulas(file):
             return
@@ -99,14 +107,14 @@ def _check_formulas(grid: CellGrid) -> None:
 
 
 def _has_formulas(file: Any) -> bool:
-    """A search of the XML costs a hundredth of parsing it."""
+    """Return whether any sheet has a formula, by a search that is far quicker than parsing."""
     with zipfile.ZipFile(file) as archive:
         for name in archive.namelist():
             if "worksheets/" not in name:
                 continue
             with archive.open(name) as stream:
                 tail = b""
-                while piece := stream.read(2**20):
+                while piece := stream.read(_PIECE):
                     if b"</f>" in tail + piece or b":f>" in tail + piece:
                         return True
                     tail = piece[-3:]
