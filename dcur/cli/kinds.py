@@ -87,8 +87,7 @@ def slab_dim(model: Any) -> Hashable | None:
 
 def variables(model: Any) -> list[Hashable]:
     """Return the names of the variables that the model was fitted to."""
-    frame = model._frame
-    return list(getattr(frame, "parts", [frame.name]))
+    return list(model._frame.variables)
 
 
 def tables(model: Any) -> dict[str, Any]:
@@ -127,10 +126,10 @@ def json_record(model: Any) -> dict[str, Any]:
 
 def note(model: Any) -> str | None:
     """Return the advice in the model's repr, if it has any."""
-    return model._summary().get("note") if _is_approximation(model) else None
+    return model._describe().get("note") if _is_approximation(model) else None
 
 
 def _is_approximation(model: Any) -> bool:
-    from dcur.models.base import Result
+    from dcur.models.approximation import Approximation
 
-    return isinstance(model, Result)
+    return isinstance(model, Approximation)

@@ -1,31 +1,26 @@
 """An option's array, such as a mask or costs, as values for the slabs or for the fibers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from dcur.constraints.axis import Lookup
 from dcur.errors import InputError
 from dcur.labels.alignment import broadcastable
-from dcur.labels.variables import VARIABLE, DatasetFrame
 from dcur.linalg.matrices import Array
 from dcur.problem.problem import Problem
 from dcur.settings import check_limit
+from dcur.standardize.tables import Lookup
 
 
 def labelled(problem: Problem, given: Any, name: str, checked: Callable[[Array], Array]) -> Any:
     """In memory, ``checked``, with the data's labels. For a Dataset, perhaps one by variable."""
     frame = problem.frame
-    if isinstance(frame, DatasetFrame):
-        if isinstance(given, xr.DataArray) and given.ndim > 1 and VARIABLE in given.indexes:
-            given = given.to_dataset(VARIABLE)
-        if isinstance(given, Mapping):
-            return {key: labelled(problem, own, name, checked) for key, own in given.items()}
+    if (apart := frame.option_by_variable(given)) is not None:
+        return {key: labelled(problem, own, name, checked) for key, own in apart.items()}
     values = broadcastable(frame, problem.axis, given, name)
     check_limit("factor", 8 * values.size, f"{name}, of {values.size:,} values,", "Coarsen it")
-    values = checked(np.asarray(values))
+    values = checked(np.array(values))  # a copy, since the model keeps it
     if values.size == 1:
         return values.item()
     dims = [dim for dim, length in zip(frame.dims, values.shape, strict=True) if length > 1]
@@ -34,7 +29,7 @@ def labelled(problem: Problem, given: Any, name: str, checked: Callable[[Array],
 
 def lookup(problem: Problem, array: Any, name: str, default: float) -> tuple[str, Lookup]:
     """The side over which an array from `labelled` runs, and its values there."""
-    field = problem.field(array, name, default)
+    field = problem.table_of(array, name, default)
     if field.columns.count > 1 and field.rows.count > 1:
         raise InputError(
             f"{name} runs over both {problem.dim!r} and other dimensions. Give it for the slabs or "

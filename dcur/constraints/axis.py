@@ -5,6 +5,7 @@ All of it can be looked up for any few of them, so a worker needs no labels.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -13,21 +14,10 @@ from dcur.linalg.factor import Directions
 from dcur.linalg.matrices import Array, Indices, Matrix, take_rows
 from dcur.linalg.subset.feasible import Feasible, Spacing
 from dcur.linalg.subset.prescreen import prescreen
-from dcur.standardize.tables import Groups
+from dcur.standardize.tables import Lookup
 
 EARTH_RADIUS = 6371.0088  # km, the mean
 _PRICE_BANDS = 3  # beside that of the very cheapest
-
-
-@dataclass(frozen=True)
-class Lookup:
-    """A value for each slab, or for each fiber."""
-
-    classes: Groups
-    table: Array
-
-    def __call__(self, ids: Indices) -> Array:
-        return self.table[self.classes.of(ids)]
 
 
 @dataclass(frozen=True)
@@ -70,7 +60,7 @@ class AxisConstraints:
     def __bool__(self) -> bool:
         return bool(self.names)
 
-    def limits(self, ids: Indices) -> Feasible:
+    def feasible(self, ids: Indices) -> Feasible:
         """For a choice among these candidates."""
         allowed = np.ones(len(ids), bool)
         for mask in self.masks:
@@ -82,7 +72,7 @@ class AxisConstraints:
     def may_join(self, ids: Indices) -> Array:
         """Which of these could be added to the kept."""
         count = len(self.kept)
-        free = self.limits(np.append(self.kept, ids)).additions(range(count))[count:]
+        free = self.feasible(np.append(self.kept, ids)).additions(range(count))[count:]
         return free & ~np.isin(ids, self.kept)
 
     def prescreen(
@@ -103,7 +93,7 @@ class AxisConstraints:
             share = max(count // (len(groups) - done), 2)
             if len(group) > share:
                 rows = parts if len(group) == len(ids) else [take_rows(parts, group)]
-                spacing = self.limits(ids[group]).spacing
+                spacing = self.feasible(ids[group]).spacing
                 group = group[prescreen(rows, directions, share, luck[group], spacing)]
             found.append(group)
             count -= len(group)
@@ -166,3 +156,21 @@ class Target:
         if self.n_classes:
             return labelled, (values[labelled] == np.arange(self.n_classes)).astype(float)
         return labelled, values[labelled]
+
+
+class HasPresentShape(Protocol):
+    """A matrix that knows how many of its rows and columns are not missing."""
+
+    @property
+    def present_shape(self) -> tuple[int, int]: ...
+
+
+def require_present(A: HasPresentShape, columns: int, rows: int) -> None:
+    """Once the mask is known: refuse counts that only missing slabs or fibers could meet."""
+    height, width = A.present_shape
+    if columns > width or rows > height:
+        wanted, present = (columns, width) if columns > width else (rows, height)
+        raise InputError(
+            f"{wanted} slabs or fibers were asked for, but only {present} of that side are not "
+            f"missing. Ask for at most {present}."
+        )

@@ -9,7 +9,6 @@ import pandas as pd
 
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
-from dcur.labels.variables import VARIABLE, DatasetFrame
 from dcur.linalg.matrices import Indices
 from dcur.problem.problem import Problem
 
@@ -64,8 +63,7 @@ def _fibers(
             name, labels = along[dim]
             positions[row, pick] = _position(indexes[dim], name, labels[pick % len(labels)])
             words.append(f"{text(name)}={text(labels[pick % len(labels)])}")
-            if dim == VARIABLE and isinstance(frame, DatasetFrame):
-                own = list(frame.parts.values())[positions[row, pick]].dims
+            own = tuple(d for d in frame.dims_at(dim, positions[row, pick]) if d in own)
         names.append(f"({', '.join(words)})" if len(words) > 1 else "".join(words))
     return frame.ravel(problem.axis, list(positions)), names
 

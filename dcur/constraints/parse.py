@@ -1,40 +1,26 @@
 """The options ``keep``, ``allow``, ``spacing``, ``cost`` and ``budget``, checked."""
 
 import numbers
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dcur.constraints import spacing as spacings
 from dcur.constraints.arrays import labelled, lookup
-from dcur.constraints.axis import AxisConstraints, Lookup, Target
+from dcur.constraints.axis import AxisConstraints
+from dcur.constraints.constraints import Constraints
 from dcur.constraints.keep import kept_picks
 from dcur.constraints.record import ConstraintRecord
 from dcur.errors import InputError
 from dcur.labels.frame import text
-from dcur.linalg.matrices import Array, Indices
+from dcur.linalg.matrices import Array
 from dcur.linalg.subset.feasible import SLACK
 from dcur.problem.problem import Problem
+from dcur.standardize.tables import Lookup
 
 
-@dataclass(frozen=True)
-class Constraints:
-    """The rules of each side and the target, for a method; and their record, for the result."""
-
-    slabs: AxisConstraints = field(default_factory=lambda: AxisConstraints("slabs"))
-    fibers: AxisConstraints = field(default_factory=lambda: AxisConstraints("fibers"))
-    target: Target | None = None
-    record: ConstraintRecord = field(default_factory=ConstraintRecord)
-
-    def record_for(self, **picks: Indices) -> ConstraintRecord:
-        """With the costs of each side's picks, which are columns and rows of A."""
-        priced = {side: getattr(self, side).cost for side in picks}
-        costs = {side: cost(picks[side]).tolist() for side, cost in priced.items() if cost}
-        return replace(self.record, costs=costs)
-
-
-def parse_rules(
+def parse_constraints(
     problem: Problem,
     keep: Any = None,
     allow: Any = None,
@@ -140,7 +126,7 @@ def _priced(
 
 
 def _check_kept(rules: AxisConstraints) -> None:
-    limits, names = rules.limits(rules.kept), rules.kept_names
+    limits, names = rules.feasible(rules.kept), rules.kept_names
     for closed in np.flatnonzero(~limits.allowed)[:1]:
         raise InputError(
             f"keep names {names[closed]}, which allow rules out; {limits.allowed.sum()} of the "

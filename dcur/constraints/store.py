@@ -6,12 +6,12 @@ import xarray as xr
 
 from dcur.constraints.record import ConstraintRecord
 from dcur.labels.frame import Frame
-from dcur.store.result_store import Contents, Stored
+from dcur.store.result_store import Contents, Stored, StoreRecord
 
 _ARRAY = "dcur_array"
 
 
-def to_store(record: ConstraintRecord, frame: Frame) -> tuple[dict[str, Stored], dict[str, Any]]:
+def constraints_record(record: ConstraintRecord, frame: Frame) -> StoreRecord:
     arrays: dict[str, Stored] = {}
 
     def plain(value: Any) -> Any:
@@ -23,10 +23,10 @@ def to_store(record: ConstraintRecord, frame: Frame) -> tuple[dict[str, Stored],
             return {key: plain(item) for key, item in value.items()}
         return [plain(item) for item in value] if isinstance(value, list) else value
 
-    return arrays, {"rules": plain(vars(record))} if record else {}
+    return StoreRecord(arrays, {"rules": plain(vars(record))} if record else {})
 
 
-def from_store(contents: Contents, frame: Frame) -> ConstraintRecord:
+def load_constraints(contents: Contents, frame: Frame) -> ConstraintRecord:
     def labelled(value: Any) -> Any:
         if isinstance(value, dict) and _ARRAY in value:
             dims = [frame.dims[int(axis)] for axis in contents.arrays[value[_ARRAY]].dims]
@@ -35,4 +35,4 @@ def from_store(contents: Contents, frame: Frame) -> ConstraintRecord:
             return {key: labelled(item) for key, item in value.items()}
         return [labelled(item) for item in value] if isinstance(value, list) else value
 
-    return ConstraintRecord(**labelled(contents.facts.get("rules", {})))
+    return ConstraintRecord(**labelled(contents.metadata.get("rules", {})))

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dcur.constraints.arrays import labelled, lookup
 from dcur.constraints.axis import Target
-from dcur.constraints.parse import Constraints
+from dcur.constraints.constraints import Constraints
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array
 from dcur.problem.problem import Problem

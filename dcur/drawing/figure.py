@@ -2,15 +2,17 @@
 
 import importlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from dcur.errors import InputError, require
+from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array
 
 Size = tuple[float, float]  # inches across and down
@@ -68,3 +70,16 @@ def stacked(width: float, heights: Sequence[float], figsize: Size | None) -> Arr
     """The subfigures of a new figure, one under another."""
     whole = figure(figsize or (width, sum(heights)))
     return whole.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A section of a report. ``draw`` makes a figure, and returns some of its Axes."""
+
+    heading: str
+    caption: str
+    draw: Callable[[], Any]
+
+    def of_variable(self, frame: Frame, variable: Hashable) -> "Picture":
+        """Return the picture with its variable's name in the heading, if there are several."""
+        return replace(self, heading=frame.qualified(variable, "{variable}: {plain}", self.heading))

@@ -1,11 +1,10 @@
 """A result in HTML. Everything that comes from the data is escaped. Nothing is computed."""
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from dcur.labels.frame import text
-from dcur.models.cur.plots.subjects import Subject
 
 _CELL = "text-align:left;vertical-align:top;padding:.2em 1em .2em 0;overflow-wrap:anywhere"
 _HEAD = f"{_CELL};white-space:nowrap"
@@ -30,13 +29,8 @@ def columns_table(names: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     return f"<table><tr>{head}</tr>{''.join(f'<tr>{row}</tr>' for row in body)}</table>"
 
 
-def headline(result: Subject) -> str:
-    """``dcur.CUR of radiance (y: 145, x: 145, band: 200)``, not yet escaped."""
-    return repr(result).partition("\n")[0][1:-1]
-
-
-def summary_html(result: Subject) -> str:
-    """The notebook's repr: the same facts as the text repr."""
-    heading = f"<strong>{escaped(headline(result))}</strong>"
-    table = facts_table(result._summary().items())
+def summary_html(headline: str, lines: Mapping[str, str]) -> str:
+    """Return a notebook's repr, which says the same as the text repr."""
+    heading = f"<strong>{escaped(headline)}</strong>"
+    table = facts_table(lines.items())
     return f'<div class="dcur tex2jax_ignore mathjax_ignore">{heading}{table}</div>'

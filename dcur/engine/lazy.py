@@ -14,10 +14,9 @@ from dask.array.core import normalize_chunks, slices_from_chunks
 from numpy.typing import DTypeLike
 
 from dcur.engine import chunks
-from dcur.engine.block import cleaned, prepared, stored
+from dcur.engine.block import cleaned, stored
 from dcur.engine.internals import meta_of
 from dcur.linalg.matrices import Array, Indices, Matrix, double, expanded, row_energies
-from dcur.standardize.blocks import MatrixStandardizer
 
 Kernel = Callable[[Matrix, Indices, Indices], Array]  # values, and their rows' and columns' numbers
 
@@ -208,15 +207,6 @@ def sum_over_pieces(
     return da.moveaxis(total.map_blocks(_finish, finish, chunks=sizes, meta=meta), -1, axis)
 
 
-def map_fibers(array: Any, axis: int, term: Callable[[Matrix, Indices], Array], *rest: Any) -> Any:
-    """`sum_over_pieces`, for a term that is the same wherever the fibers lie."""
-    return sum_over_pieces(array, axis, partial(_anywhere, term), *rest)
-
-
-def _anywhere(term: Callable[..., Array], fibers: Matrix, rows: Indices, columns: Indices) -> Array:
-    return term(fibers, columns)
-
-
 def map_whole_fibers(array: Any, axis: int, kernel: Kernel, width: int, dtype: DTypeLike) -> Any:
     """`sum_over_pieces`, for a kernel that has to see fibers whole."""
     finish = np.real if np.dtype(dtype).kind != "c" else np.asarray
@@ -258,23 +248,6 @@ def _term(
 def _finish(total: Array, finish: Callable[[Array], Array]) -> Array:
     values = finish(total.reshape(-1, total.shape[-1]))
     return values.reshape(*total.shape[:-1], values.shape[1])
-
-
-def product_energies(array: Any, matrix: Array, axis: int, steps: MatrixStandardizer) -> da.Array:
-    """‖prepared fiber @ matrix‖² for each fiber along ``axis``, with missing values as zeros."""
-    term, widths = partial(_partial_product, matrix, steps), (matrix.shape[1], 1)
-    array = with_whole_axis(array, axis) if steps.unknown else array
-    return sum_over_pieces(array, axis, term, _energies, widths, float).squeeze(axis)
-
-
-def _partial_product(
-    matrix: Array, steps: MatrixStandardizer, fibers: Matrix, rows: Indices, columns: Indices
-) -> Array:
-    return prepared(fibers, rows, columns, steps) @ matrix[columns]
-
-
-def _energies(rows: Array) -> Array:
-    return row_energies(rows)[:, None]
 
 
 def fill_gaps(array: Any, approximation: da.Array) -> da.Array:

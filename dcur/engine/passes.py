@@ -11,13 +11,11 @@ from typing import Any
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.linalg.matrices import Indices
-from dcur.standardize.plan import Deferral
 
 
 class Pass:
     label = "reading"  # shown beside the progress bar
-    needs_whole_rows = False  # only for an unfolding that `spans`
-    deferral: Deferral | None = None  # set by a pass that can correct for statistics found in it
+    needs_whole_rows = False  # only for an unfolding that `has_whole_rows`
 
     def block(self, block: Block, prepared: Any) -> Any:
         """The part for one block. ``prepared`` is None unless this is a `TwoStagePass`."""

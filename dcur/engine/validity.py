@@ -1,8 +1,9 @@
-"""What the first pass learns about the data: gaps, infinities, magnitude and means."""
+"""What the first pass learns about the data: its gaps, infinities and magnitude."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,20 +11,31 @@ from dcur.engine.block import Block
 from dcur.engine.checksums import Checksums
 from dcur.engine.grid import BlockRange
 from dcur.linalg.matrices import Array, Indices, Matrix
-from dcur.standardize.mean_share import MeanShare
-from dcur.standardize.moments import add_tallies
-from dcur.standardize.plan import Tallies
 
 Place = tuple[int, int]  # a row and a column of the unfolding
 
 
 def first_place(flags: Matrix, block: Block) -> Place:
+    """Return the row and column, in the unfolding, of a block's first flagged entry."""
     rows, columns = flags.nonzero()
     return int(block.rows.ids(rows[:1])[0]), int(block.columns.ids(columns[:1])[0])
 
 
 @dataclass(frozen=True)
+class Validity:
+    """What the passes over one view of the data have found. It can stand in for a first pass."""
+
+    missing_row_count: int
+    missing_columns: Indices
+    missing_rows: Indices  # only if the rows run along one axis
+    overflow_factor: float = 1.0
+    checksums: Array | None = None  # of all the slabs
+
+
+@dataclass(frozen=True)
 class ValidityCounts:
+    """The counts behind `Validity` for some blocks. Every pass merges them beside its summary."""
+
     magnitude: float = 0.0
     checksums: Checksums = field(default_factory=Checksums)
     infinities: int = 0
@@ -33,31 +45,28 @@ class ValidityCounts:
     absent: Array | None = None
     missing_rows: int = 0
     listed_rows: tuple[Indices, ...] = ()  # their numbers too, where they run along one axis
-    tallies: Tallies = field(default_factory=dict)
-    mean_share: MeanShare | None = None
+    statistics: Any = None  # from `Block.statistics`
 
     @staticmethod
     def of(block: Block) -> "ValidityCounts":
-        share = MeanShare.of(block) if block.watches_means else None
-        audit = ValidityCounts(
-            block.magnitude, block.checksums, tallies=block.tallies, mean_share=share
-        )
+        counts = ValidityCounts(block.magnitude, block.checksums, statistics=block.statistics())
         if block.infinities is not None:
             place = first_place(block.infinities, block)
-            audit = replace(audit, infinities=int(block.infinities.sum()), first_infinity=place)
+            counts = replace(counts, infinities=int(block.infinities.sum()), first_infinity=place)
         if block.gaps is not None:
-            counts = np.asarray(block.gaps.sum(axis=0))
-            (gappy,) = np.nonzero(counts)
-            ids, present = block.columns.ids(gappy).tolist(), block.present
-            gaps = Counter(dict(zip(ids, counts[gappy].tolist(), strict=True)))
-            audit = replace(audit, column_gaps=gaps, absent=None if present is None else ~present)
-        return audit
+            gaps = np.asarray(block.gaps.sum(axis=0))
+            (gappy,) = np.nonzero(gaps)
+            by_column = zip(block.columns.ids(gappy).tolist(), gaps[gappy].tolist(), strict=True)
+            present = block.present
+            absent = None if present is None else ~present
+            counts = replace(counts, column_gaps=Counter(dict(by_column)), absent=absent)
+        return counts
 
     @staticmethod
     def merge(parts: Sequence["ValidityCounts"]) -> "ValidityCounts":
         """Combine the blocks of one panel, or closed panels."""
         absent = [part.absent for part in parts if part.absent is not None]
-        shares = [part.mean_share for part in parts if part.mean_share]
+        statistics = [part.statistics for part in parts if part.statistics is not None]
         return ValidityCounts(
             max(part.magnitude for part in parts),
             Checksums.merge([part.checksums for part in parts]),
@@ -67,26 +76,26 @@ class ValidityCounts:
             np.logical_and.reduce(absent) if len(absent) == len(parts) else None,
             sum(part.missing_rows for part in parts),
             sum((part.listed_rows for part in parts), ()),
-            add_tallies([part.tallies for part in parts]),
-            MeanShare.merge(shares) if shares else None,
+            statistics[0].merged(statistics[1:]) if statistics else None,
         )
 
     def closed(self, rows: BlockRange) -> "ValidityCounts":
-        audit = replace(self, mean_share=self.mean_share and self.mean_share.closed())
+        """Return the counts of a whole panel, in which the missing rows are now known."""
+        counts = replace(self, statistics=self.statistics and self.statistics.closed())
         if self.absent is None:
-            return audit
+            return counts
         (missing,) = np.nonzero(self.absent)
         # Rows along a single axis may be slabs, which methods need to know by number.
         listed = (rows.ids(missing),) if len(rows.axes) == 1 else ()
-        return replace(audit, absent=None, missing_rows=len(missing), listed_rows=listed)
+        return replace(counts, absent=None, missing_rows=len(missing), listed_rows=listed)
 
     def missing_columns(self, height: int) -> Indices:
-        return np.array(
-            sorted(j for j, gaps in self.column_gaps.items() if gaps == height), np.intp
-        )
+        """Return the columns that are NaN in all ``height`` rows."""
+        missing = [column for column, gaps in self.column_gaps.items() if gaps == height]
+        return np.array(sorted(missing), np.intp)
 
     def stray_gaps(self, height: int, width: int) -> int:
-        """NaNs that lie in neither a missing row nor a missing column."""
+        """Count the NaNs that lie in neither a missing row nor a missing column."""
         columns = len(self.missing_columns(height))
         masked = self.missing_rows * width + columns * (height - self.missing_rows)
         return self.column_gaps.total() - masked

@@ -1,22 +1,38 @@
-"""The labels of a tensor, without its values."""
+"""The labels of the data, without its values, and the one check of later data against them."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dcur.engine.internals import held_values
+from dcur.engine.stacking import Stacked, Stacking
 from dcur.errors import InputError
 from dcur.labels import georeference
 from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.linalg.matrices import Array, Indices
 
+# Paired positions along each dimension but the one that fibers run along.
+FiberIndex = Mapping[Hashable, Indices]
+# From an array, its variable's frame and axis, and some fibers to the array's values there.
+FiberTaker = Callable[[Any, "Frame", int, FiberIndex], xr.DataArray]
+FIBERS = "fibers"  # in an option, stands for all dimensions but dim
+_MOST_LISTED_PLACES = 16
+
 
 @dataclass(frozen=True)
 class Frame:
+    """The dimensions, coordinates, name and attributes of one array.
+
+    Code that serves one or several variables goes through `variables` and the methods beside it. An
+    array is the case of one variable; `DatasetFrame` overrides them for several.
+    """
+
     dims: tuple[Hashable, ...]
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -50,12 +66,115 @@ class Frame:
             return np.dtype(np.complex64 if self.dtype.itemsize == 8 else np.complex128)
         return np.dtype(np.float32 if self.dtype.itemsize <= 4 else np.float64)
 
+    @property
+    def variables(self) -> dict[Hashable, "Frame"]:
+        """The frame of each variable, by its name."""
+        return {self.name: self}
+
+    def variable_axes(self, axis: int) -> list[int]:
+        """Return the number that one of this frame's axes has in each variable."""
+        return [variable.dims.index(self.dims[axis]) for variable in self.variables.values()]
+
+    def variable_of(self, data: Any, variable: Hashable, name: str = "data") -> Any:
+        """Return one variable of data that is like the fitted data."""
+        return data
+
+    def variables_in(self, data: Any) -> dict[Hashable, Any]:
+        """Return those variables that ``data`` holds, by their names. It must hold one."""
+        return {self.name: data}
+
+    def values_of(self, data: Any, name: str = "data") -> list[Any]:
+        """Return the values of each variable of ``data``, which has to match this frame."""
+        return [self.conform(data, name=name)]
+
+    def combine(self, arrays: Mapping[Hashable, xr.DataArray] | Sequence[xr.DataArray]) -> Any:
+        """Return one array for each variable in the form that the data had."""
+        (array,) = arrays.values() if isinstance(arrays, Mapping) else arrays
+        return array
+
+    def combine_like(self, data: Any, arrays: Mapping[Hashable, xr.DataArray]) -> Any:
+        """Return `combine` for the `variables_in` some data: one array if that was one."""
+        combined = self.combine(arrays)
+        is_one = isinstance(data, xr.DataArray) and isinstance(combined, xr.Dataset)
+        return combined[data.name] if is_one else combined
+
+    def by_variable(self, results: Mapping[Hashable, Any]) -> Any:
+        """Return anything else that was made for each variable: the only one, or a dict."""
+        (result,) = results.values()
+        return result
+
+    def stack(self, arrays: Sequence[Any], axis: int) -> Stacked:
+        """Return the variables' values as one array, whose slabs run along ``axis`` here."""
+        (array,) = arrays
+        return Stacked(array, axis, Stacking(()), self.name_place)
+
+    def concerning(self, variable: Hashable) -> AbstractContextManager[None]:
+        """Return a context in which errors say which variable they are about."""
+        return nullcontext()
+
+    def qualified(self, variable: Hashable, pattern: str, plain: str) -> str:
+        """Return ``plain``, or where there are several variables ``pattern`` filled with both."""
+        return plain
+
+    def option_by_variable(self, given: Any) -> Mapping[Hashable, Any] | None:
+        """Return an option's value for each variable, if it was given for each apart."""
+        return None
+
+    def share_array(self, variable: Hashable, given: Any, name: str, default: Any) -> Any:
+        """Return one variable's share of an option's array, or else the ``default``."""
+        return given
+
+    def share_dims(self, variable: Hashable, given: Any, name: str) -> Any:
+        """Return one variable's share of the dimensions that an option names."""
+        return given
+
+    def dims_at(self, dim: Hashable, position: int) -> tuple[Hashable, ...]:
+        """Return the dimensions that the data has at one position along ``dim``."""
+        return self.dims
+
+    def split_fibers(self, indices: FiberIndex) -> Iterator[tuple[Hashable, Indices, FiberIndex]]:
+        """Yield, for each variable with some of these fibers, its name, which, and their index."""
+        yield self.name, np.arange(len(next(iter(indices.values())))), indices
+
+    def take_fibers(self, take: FiberTaker, data: Any, axis: int, indices: FiberIndex) -> Any:
+        """Return what ``take`` finds at these fibers in each variable of ``data``, joined."""
+        return take(data, self, axis, indices)
+
+    def describe_variables(self) -> dict[str, str]:
+        """Return the line of a repr that names the variables, if there are several."""
+        return {}
+
+    def describe_fibers(self, heading: str, indices: FiberIndex) -> dict[str, str]:
+        """Return the lines of a repr that say where some fibers lie."""
+        selected = {dim: self.labels(dim, at) for dim, at in indices.items()}
+        places = list(zip(*selected.values(), strict=True))
+        if len(selected) == 1:
+            ((dim, labels),) = selected.items()
+            where = f"along {text(dim)}: {listed(labels)}"
+        else:
+            where = f"at {text(tuple(selected))}: {listed(places, _MOST_LISTED_PLACES)}"
+        lines = {heading: f"{len(places)} {where}"}
+        if on_map := georeference.map_positions(self.coords, dict(indices)):
+            points = zip(*on_map.values(), strict=True)
+            pairs = [tuple(f"{value:.10g}" for value in point) for point in points]
+            lines["on the map"] = f"{text(tuple(on_map))}: {listed(pairs, _MOST_LISTED_PLACES)}"
+        return lines
+
+    def detached(self) -> Self:
+        """Return a copy that no later edit of the caller's coordinates or attributes changes."""
+        coords = self.coords.copy()
+        for name, labels in coords.variables.items():
+            labels.attrs = dict(labels.attrs)
+            if name not in coords.xindexes and isinstance(held_values(labels), np.ndarray):
+                labels.data = labels.data.copy()
+        return replace(self, coords=coords, attrs=dict(self.attrs))
+
     def unravel(self, axis: int, fibers: Indices) -> tuple[Indices, ...]:
-        """Where some fibers along ``axis`` lie: paired positions along the other axes."""
+        """Return where some fibers along ``axis`` lie: paired positions along the other axes."""
         return np.unravel_index(fibers, self.shape[:axis] + self.shape[axis + 1 :])
 
     def ravel(self, axis: int, index: Sequence[Indices]) -> Indices:
-        """The reverse of `unravel`."""
+        """Return the numbers of the fibers along ``axis`` at paired positions along the others."""
         return np.ravel_multi_index(tuple(index), self.shape[:axis] + self.shape[axis + 1 :])
 
     def label(
@@ -66,7 +185,7 @@ class Frame:
         *,
         is_data: bool = True,
     ) -> xr.DataArray:
-        """Values with the coordinates that fit them, and the name and attributes if ``is_data``.
+        """Label values with the coordinates that fit, and the name and attributes if ``is_data``.
 
         ``picks`` maps a dimension of the data to the dimension of the values that runs over some
         of its positions, and to those positions.
@@ -83,8 +202,14 @@ class Frame:
         array.name, array.attrs = (self.name, dict(self.attrs)) if is_data else (None, {})
         return georeference.for_rioxarray(array) if is_data else array
 
+    def fiber_coords(self, indices: FiberIndex) -> dict[Hashable, xr.DataArray]:
+        """Return every coordinate that runs over some fibers, along the dimension ``fiber``."""
+        picks = {dim: ("fiber", at) for dim, at in indices.items()}
+        coords = self.label(next(iter(indices.values())), ["fiber"], picks, is_data=False).coords
+        return {name: labels for name, labels in coords.items() if labels.ndim}
+
     def labels(self, dim: Hashable, positions: Indices) -> Array:
-        """The labels at some positions; the positions themselves where there are no labels."""
+        """Return the labels at some positions, or the positions where there are no labels."""
         if dim not in self.coords.variables:
             return positions.copy()
         labels = self.coords.variables[dim][positions]
@@ -97,13 +222,13 @@ class Frame:
         return np.asarray(labels.values)
 
     def name_place(self, index: tuple[int, ...]) -> str:
-        """A position in words, by labels and by numbers."""
+        """Put a position into words, by labels and by numbers."""
         labels = [self.labels(d, np.array([i]))[0] for d, i in zip(self.dims, index, strict=True)]
         words = ", ".join(f"{d}={text(v)}" for d, v in zip(self.dims, labels, strict=True))
         return f"{words} (position {index})"
 
     def conform(self, data: Any, dims: Sequence[Hashable] | None = None, name: str = "data") -> Any:
-        """The values of an array that must have these dimensions and labels, in this order."""
+        """Return the values of an array that must have these dimensions and labels, in this order."""
         dims = self.dims if dims is None else tuple(dims)
         array = as_labelled(data, least_order=0, name=name)
         if is_labelled(data) and set(array.dims) == set(dims):
@@ -131,7 +256,7 @@ class Frame:
     def differing_labels(
         self, dim: Hashable, array: xr.DataArray, its_dim: Hashable
     ) -> tuple[pd.Index, pd.Index] | None:
-        """Ours and the array's labels along a dimension, if both have some and they differ."""
+        """Return our labels and the array's along a dimension, if both have some that differ."""
         if dim in self.coords.indexes and its_dim in array.indexes:
             pairs = [(self.coords.indexes[dim], array.indexes[its_dim])]
         else:
@@ -149,7 +274,7 @@ def has_default_dims(dims: Sequence[Hashable]) -> bool:
 
 
 def text(label: Any) -> str:
-    """A label in few characters, with none that could steer a terminal."""
+    """Return a label in few characters, with none that could steer a terminal."""
     if isinstance(label, tuple):
         return f"({', '.join(map(text, label))})"
     if isinstance(label, np.datetime64):
@@ -158,3 +283,9 @@ def text(label: Any) -> str:
         return f"{label:.7g}"
     plain = str(label)
     return plain if plain and plain.isprintable() else repr(plain)
+
+
+def listed(labels: Any, most: int = 24) -> str:
+    """Return the first labels as text, and how many more there are."""
+    shown = ", ".join(text(label) for label in labels[:most])
+    return shown if len(labels) <= most else f"{shown}, … ({len(labels) - most} more)"

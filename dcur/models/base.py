@@ -1,48 +1,45 @@
-"""What every result can do."""
+"""`Model`: the life cycle that everything fitted shares. `Chooser`: what a choice adds to it."""
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, ClassVar, Self
 
-import numpy as np
-import xarray as xr
+import pandas as pd
 
-from dcur.engine import lazy
+from dcur.drawing.figure import Picture
+from dcur.drawing.html import summary_html
 from dcur.engine.fingerprint import Fingerprint
-from dcur.engine.reading.entries import Entries
-from dcur.engine.reading.source import Source
-from dcur.errors import check_count
+from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
-from dcur.linalg.estimate import ErrorEstimate, estimate
 from dcur.linalg.matrices import Array, Indices
-from dcur.passes import distance
+from dcur.standardize.store import is_by_variable
 from dcur.store import result_store
-from dcur.store.result_store import Contents, Stored
+from dcur.store.result_store import Contents, StoreRecord
+
+KINDS: dict[str, type["Model"]] = {}  # each class by its name in stores; subclasses enter here
 
 
-class Result(ABC):
-    """An approximation of a labelled tensor.
+class Model(ABC):
+    """Anything fitted. It can be saved, loaded, pickled, printed, plotted and reported.
 
     Attributes
     ----------
-    error
-        ‖A − approximation‖_F / ‖A‖_F if the passes made determine it, else None.
-    error_estimate
-        The same from a sample of entries, with an interval, if the method made one, else None.
     provenance
-        How it was made: ``method``, ``seed``, ``passes``, ``version`` and ``core_built_on``.
+        How it was made: at least ``method``, ``seed``, ``passes`` and ``version``.
     """
 
     _kind: ClassVar[str]  # names the class in a store
-    _title: ClassVar[str | None] = None  # for people, if not the name of the class
-    _witness: Fingerprint | None = None  # lets a save notice that lazy data has changed
+    _dataset_kind: ClassVar[str | None] = None  # the same for several variables, if it differs
+    _package: ClassVar[str] = "dcur"  # where users find it
 
-    def __init__(self, frame: Frame, error: float | None, provenance: dict[str, Any]) -> None:
-        self._frame = frame
-        self.error = error
-        self.error_estimate: ErrorEstimate | None = None
-        self.provenance = provenance
+    _frame: Frame
+    provenance: dict[str, Any]
+    _fingerprint: Fingerprint | None = None  # lets a save notice that lazy data has changed
+
+    def __init_subclass__(cls) -> None:
+        kinds = (vars(cls).get(name) for name in ("_kind", "_dataset_kind"))
+        KINDS.update(dict.fromkeys(filter(None, kinds), cls))
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -55,41 +52,9 @@ class Result(ABC):
         return self._frame.shape
 
     @property
-    def compression(self) -> float:
-        """The number of entries in the data over the number in the factors, zeros included."""
-        return self._frame.size / self._factor_entries()
-
-    @property
     @abstractmethod
-    def indices(self) -> dict[Hashable, Indices]:
-        """The chosen positions along each dimension."""
-
-    @property
-    def selected(self) -> dict[Hashable, Array]:
-        """The labels at `indices`; the positions where a dimension has no labels."""
-        return {dim: self._frame.labels(dim, at) for dim, at in self.indices.items()}
-
-    @abstractmethod
-    def reconstruct(self) -> xr.DataArray:
-        """The approximation: lazy, with the data's dimensions, labels, name and attributes."""
-
-    def measure_error(self, data: Any) -> float:
-        """The exact relative Frobenius error against ``data``, in one pass. NaNs are skipped."""
-        return self._measure(self._frame.conform(data))
-
-    def estimate_error(self, data: Any, n_samples: int = 10_000, *, seed: int = 0) -> ErrorEstimate:
-        """The relative error from ``n_samples`` entries, drawn uniformly.
-
-        Only the chunks that hold them are read. An error that sits in very few entries can be
-        missed. For that reason sparse data is measured exactly, which costs little.
-        """
-        n_samples = check_count("n_samples", n_samples, least=2)
-        rng = np.random.default_rng(check_count("seed", seed, least=0))
-        array = self._frame.conform(data)
-        if (sample := self._sample(array, n_samples, rng)) is None:
-            exact = self._measure(array)
-            return ErrorEstimate(exact, exact, exact)
-        return estimate(*sample)
+    def plot(self) -> Callable[..., Any]:
+        """Pictures: ``model.plot()`` draws an overview. Needs the ``plot`` extra."""
 
     def save(
         self,
@@ -103,91 +68,94 @@ class Result(ABC):
         ``path`` may be an fsspec URL. ``overwrite`` replaces a dcur store and nothing else, and
         only once the new one is whole. Lazy data that has changed since the fit is refused.
         """
-        arrays, facts = self._to_store()
-        facts |= {"error": self.error, "provenance": self.provenance}
-        facts["error_estimate"] = self.error_estimate and list(self.error_estimate)
+        record = self._record()
+        kind = (is_by_variable(record) and self._dataset_kind) or self._kind
         contents = Contents(
-            self._kind, self._frame, arrays, facts, self._format, witness=self._witness
+            kind, self._frame, record.arrays, record.metadata, record.format, self._fingerprint
         )
         result_store.write(contents, path, overwrite, storage_options)
 
-    @classmethod
-    def _load(cls, contents: Contents) -> Self:
-        result = cls._from_store(contents)
-        if bounds := contents.facts["error_estimate"]:
-            result.error_estimate = ErrorEstimate(*bounds)
-        return result
+    def __repr__(self) -> str:
+        lines = [f"  {key:<12} {value}" for key, value in self._describe().items()]
+        return "\n".join([f"<{self._headline()}>", *lines])
 
     def _repr_html_(self) -> str:
-        from dcur.drawing.html import summary_html
+        return summary_html(self._headline(), self._describe())
 
-        return summary_html(self)
-
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
+        """Return the likes of ``dcur.CUR of radiance (y: 145, x: 145, band: 200)``."""
         sizes = ", ".join(f"{text(dim)}: {size}" for dim, size in self._frame.sizes.items())
         name = "" if self._frame.name is None else f"{text(self._frame.name)} "
-        lines = [f"  {key:<12} {value}" for key, value in self._summary().items()]
-        return "\n".join(
-            [f"<dcur.{self._title or type(self).__name__} of {name}({sizes})>", *lines]
+        return f"{self._package}.{type(self).__name__} of {name}({sizes})"
+
+    @abstractmethod
+    def _describe(self) -> dict[str, str]:
+        """Return the lines of the reprs and of the report's head. Nothing may be read for them."""
+
+    @abstractmethod
+    def _figures(self) -> dict[str, Any]:
+        """Return the values that the commands print with ``--json``."""
+
+    @abstractmethod
+    def _pictures(self, data: Any) -> Iterator[Picture]:
+        """Yield the pictures of a report. ``data`` is the fitted data, or None."""
+
+    def _omissions(self, data: Any) -> str | None:
+        """Say which pictures a report leaves out, and how to get them."""
+        return None
+
+    def _predict(self, data: Any) -> Any:
+        """Apply the model to new data, as ``dcur predict`` does."""
+        raise InputError(
+            f"A {type(self).__name__} describes only the data that it was fitted to, so it "
+            "predicts nothing from other data. Fit with dcur.cur, dcur.complete or "
+            "dcur.apps.Sensors."
         )
 
-    def _summary(self) -> dict[str, str]:
-        """The lines of the repr. Nothing may be computed for them."""
-        passes = self.provenance["passes"]
-        return {
-            "method": f"{self.provenance['method']}, {passes} pass{'es' * (passes != 1)}",
-            **self._describe_choice(),
-            "error": self._describe_error(),
-            **self._describe_reference(),
-            "compression": f"{self.compression:,.1f}×",
-        }
-
-    def _describe_error(self) -> str:
-        if self.error is None:
-            return str(self.error_estimate or "not measured")
-        return f"{self.error:.4g}"
-
-    def _describe_reference(self) -> dict[str, str]:
-        """What the error is relative to."""
-        return {}
-
-    @property
-    def _format(self) -> int:
-        """The oldest store format that holds all of the result."""
-        return 1
-
-    def _sample(self, array: Any, count: int, rng: np.random.Generator) -> Any:
-        """`_compared_at` random entries; None for sparse data."""
-        if lazy.holds_sparse(array):
-            return None
-        return self._compared_at(array, tuple(rng.integers(n, size=count) for n in self.shape))
-
-    def _compared_at(self, array: Any, index: tuple[Indices, ...]) -> tuple[Array, Array]:
-        """The data and the approximation at paired positions, as errors weigh them."""
-        return Entries.of(Source.of(array), keep=False).at(index), self._values_at(index)
-
-    def _measure(self, array: Any) -> float:
-        return distance.array_error(array, self.reconstruct().data)
-
     @abstractmethod
-    def _describe_choice(self) -> dict[str, str]: ...
-
-    @abstractmethod
-    def _factor_entries(self) -> int: ...
-
-    @abstractmethod
-    def _values_at(self, index: tuple[Indices, ...]) -> Array:
-        """The approximation at paired positions, one array for each axis."""
-
-    @abstractmethod
-    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
-        """The arrays, and the facts that JSON can hold, from which `_from_store` rebuilds it."""
+    def _record(self) -> StoreRecord:
+        """Return the arrays and metadata from which `_from_store` rebuilds the model."""
 
     @classmethod
     @abstractmethod
-    def _from_store(cls, contents: Contents) -> Self: ...
+    def _from_store(cls, contents: Contents) -> Self:
+        """Rebuild a model from what any release has saved."""
 
 
-def listed(labels: Any, most: int = 24) -> str:
-    shown = ", ".join(text(label) for label in labels[:most])
-    return shown if len(labels) <= most else f"{shown}, … ({len(labels) - most} more)"
+class Chooser(Model):
+    """A model that chooses actual slabs or fibers of the data: its *picks*."""
+
+    _table_caption: ClassVar[str] = (
+        "The most important come first. Each error is that of the picks down to its row."
+    )
+
+    @property
+    @abstractmethod
+    def indices(self) -> dict[Hashable, Indices]:
+        """The chosen positions along each dimension."""
+
+    @property
+    def selected(self) -> dict[Hashable, Array]:
+        """The labels at `indices`; the positions where a dimension has no labels."""
+        return {dim: self._frame.labels(dim, at) for dim, at in self.indices.items()}
+
+    @property
+    @abstractmethod
+    def rules(self) -> dict[str, Any]:
+        """The rules and the target of the fit, as the options that would give them again."""
+
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """Return a row for each pick."""
+
+    @abstractmethod
+    def pick(self, data: Any) -> Any:
+        """Return ``data`` at the picks, which are found by their labels."""
+
+    @abstractmethod
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """Return the tables of a report, by the plural noun for their rows."""
+
+    @abstractmethod
+    def _paired_dims(self) -> list[list[Hashable]]:
+        """Group the dimensions of `indices` whose positions pair up."""

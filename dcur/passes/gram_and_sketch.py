@@ -2,44 +2,45 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass
-from dcur.engine.unfolding import PartialPass, Unfolding
+from dcur.engine.unfolding import PartialPass
 from dcur.linalg.count_sketch import fold, next_prime
 from dcur.linalg.factor import Directions, rank_for
 from dcur.linalg.matrices import Array, Matrix, place_columns
-from dcur.linalg.moments import Moments, block_moments
+from dcur.linalg.moments import block_moments
 from dcur.passes.rider import Rider
 from dcur.passes.rows import RowScreen
 from dcur.settings import check_limit
-from dcur.standardize.deferred import Provisional, corrected_sketch
-from dcur.standardize.plan import PassPlan
+from dcur.standardize.deferred import GramCorrection, PartialGram, SketchCorrection
+from dcur.standardize.matrix import Standardized
 
 FEW = 1280  # up to this many columns, a Gram matrix costs less than further passes
 LARGE = 2**26
 _SKETCH_ENTRIES = 2**21  # a sketch of few slabs may be taller, up to this size
 
 
-def is_large(A: Unfolding) -> bool:
+def is_large(A: Standardized) -> bool:
     """Whether shortcuts, such as float32 arithmetic, save enough to give up the last digits."""
     return A.shape[0] * A.shape[1] >= LARGE
 
 
-def suits_gram(A: Unfolding) -> bool:
-    return A.shape[1] <= FEW and A.spans
+def suits_gram(A: Standardized) -> bool:
+    return A.shape[1] <= FEW and A.has_whole_rows
 
 
-def prefers_transpose(A: Unfolding) -> bool:
+def prefers_transpose(A: Standardized) -> bool:
     """Whether summaries, which grow with the number of columns, are cheaper the other way round."""
     N, n = A.shape
     return not suits_gram(A) and (suits_gram(A.T) or n > 2 * N)
 
 
 def gram_factor(
-    A: Unfolding,
+    A: Standardized,
     rank: int | None,
     *,
     tol: float = 0.0,
@@ -49,20 +50,16 @@ def gram_factor(
     """F with FᴴF = AᴴA, precise enough for ``rank`` (None: any), and the scout's pool."""
     n = A.shape[1]
     check_limit("summary", 8 * n * n, f"The Gram matrix of {n:,} slabs", "Choose another dim")
-    A.settle(deferring=True)
-    job = _GramPass(rank, tol, scout, is_large(A), A.plan)
-    found = rider.run(A, job) if rider else A.run(job)
-    moments = found.moments
-    if found.provisional is not None:
-        moments = found.provisional.final(moments, A.steps)
-    return moments.factor(), found.pool
+    correction = GramCorrection(A)
+    job = _GramPass(rank, tol, scout, is_large(A), correction)
+    found = rider.run(partial(correction.run, A), job) if rider else correction.run(A, job)
+    return correction.final(A, found.gram).factor(), found.pool
 
 
 @dataclass(frozen=True)
 class _Gram:
-    moments: Moments
+    gram: PartialGram
     pool: Any
-    provisional: Provisional | None
 
 
 @dataclass
@@ -71,31 +68,23 @@ class _GramPass(Pass):
     tol: float
     scout: RowScreen | None
     rough: bool
-    plan: PassPlan
+    correction: GramCorrection
 
     label = "Gram matrix"
     needs_whole_rows = True
-    deferral = "own"
 
     def block(self, block: Block, prepared: None) -> _Gram:
         moments, directions = block_moments(block.values, self.rank, rough=self.rough)
         pool = self.scout and self.scout.enlist(block, self._sought(directions))
-        own = Provisional.of(block.deferred, self.plan.width) if block.deferred else None
-        return _Gram(moments, pool, own)
+        return _Gram(self.correction.of(block, moments), pool)
 
     def merge(self, summaries: Sequence[_Gram]) -> _Gram:
-        parts, provisional, steps = [part.moments for part in summaries], None, self.plan.steps
-        if own := [part.provisional for part in summaries if part.provisional]:
-            provisional, steps = Provisional.merge(own, self.plan)
-            parts = [o.moved(part, provisional) for o, part in zip(own, parts, strict=True)]
-        moments = Moments.merge(parts)
+        gram, standardizer = self.correction.merge([part.gram for part in summaries])
         if self.scout is None:
-            return _Gram(moments, None, provisional)
-        pools, sought = (
-            [part.pool for part in summaries],
-            self._sought(moments.directions(self.rank)),
-        )
-        return _Gram(moments, self.scout.merge(pools, sought, steps), provisional)
+            return _Gram(gram, None)
+        pools = [part.pool for part in summaries]
+        sought = self._sought(gram.moments.directions(self.rank))
+        return _Gram(gram, self.scout.merge(pools, sought, standardizer))
 
     def _sought(self, directions: Directions) -> Directions:
         return directions.leading(self.rank or generous(rank_for(directions.values, self.tol)))
@@ -106,25 +95,23 @@ def generous(svd_rank: int) -> int:
     return 2 * svd_rank + 8
 
 
-def sketch_height(A: Unfolding, rank: int) -> int:
+def sketch_height(A: Standardized, rank: int) -> int:
     affordable = min(_SKETCH_ENTRIES // A.shape[1], 2**15)
     return next_prime(min(A.shape[0], max(512, 16 * rank, affordable)))
 
 
 def sketch(
-    A: Unfolding,
+    A: Standardized,
     height: int,
     seed: int,
     begun: Sequence[PartialPass] = (),
     rider: Rider | None = None,
 ) -> Matrix:
     """S·A for a random S of ``height`` rows. It keeps the columns' geometry, and sparsity."""
-    A.settle(deferring=True)
-    plan, job = A.plan, _SketchPass.over(A, height, seed)
-    pieces = rider.run(A, job) if rider else A.run(job, begun)
-    # A pass that had to be made again, with a scale, knew the statistics by then.
-    is_late = plan.awaited and A.scale == 1
-    sketched = corrected_sketch(A, plan, pieces) if is_late else place_columns(pieces)
+    correction = SketchCorrection(A)
+    job = _SketchPass.over(A, height, seed)
+    pieces = rider.run(partial(correction.run, A), job) if rider else correction.run(A, job, begun)
+    sketched = correction.final(A, pieces)
     # Folding fills a sparse matrix in. Past a point, dense products are much faster.
     if A.is_sparse and height < A.shape[0] and height * A.shape[1] < min(20 * sketched.nnz, 2**23):
         return sketched.toarray()
@@ -132,10 +119,10 @@ def sketch(
 
 
 def begin_sketch(
-    A: Unfolding, height: int, seed: int, groups: Sequence[Sequence[BlockRange]]
+    A: Standardized, height: int, seed: int, groups: Sequence[Sequence[BlockRange]]
 ) -> list[PartialPass]:
     """Each group of panels' term of `sketch`, as a list of columns' numbers and values."""
-    return A.preview(_SketchPass.over(A, height, seed), groups)
+    return A.run_partial(_SketchPass.over(A, height, seed), groups)
 
 
 def joined_sketch(begun: Sequence[PartialPass]) -> Matrix:
@@ -154,19 +141,16 @@ class _SketchPass(Pass):
     height: int
     seed: int
     label = "sketch"
-    deferral = "skip"
 
     @staticmethod
-    def over(A: Unfolding, height: int, seed: int) -> "_SketchPass":
+    def over(A: Standardized, height: int, seed: int) -> "_SketchPass":
         if not A.is_sparse:
             what = f"A sketch of {height:,} × {A.shape[1]:,}"
             check_limit("summary", 8 * height * A.shape[1], what, "Ask for a lower rank")
         return _SketchPass(height, seed)
 
     def block(self, block: Block, prepared: None) -> list[Any]:
-        terms = [block.values]
-        if block.deferred and block.deferred.carried is not None:
-            terms.append(block.deferred.carried)
+        terms = SketchCorrection.terms(block)
         folded = (fold(term, self.height, block.rows.offset, self.seed) for term in terms)
         return [(block.columns.ids(), *folded)]
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from dcur.engine.block import cleaned
 from dcur.engine.reading.entries import Entries
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices
 from dcur.passes.estimate import scout
 from dcur.passes.partial_audit import AMONG
+from dcur.standardize.matrix import Standardized
 
 ROW, COLUMN = 0, 1
 Points = tuple[Indices, Indices, Array]  # rows, columns and the values there
@@ -52,8 +52,8 @@ class Lines(ABC):
 class MatrixLines(Lines):
     """An unfolding. A line that is NaN throughout is missing; other NaNs are refused."""
 
-    def __init__(self, A: Unfolding) -> None:
-        A.settle(local_too=True)
+    def __init__(self, A: Standardized) -> None:
+        self.standardizer = A.entry_standardizer()
         self.A, self.entries, self.shape, self.dtype = A, Entries.of(A.source), A.shape, A.dtype
         self.present = (np.ones(A.shape[ROW], bool), np.ones(A.shape[COLUMN], bool))
         # For each side, the lines with values. The first one's NaNs are the other side's mask.
@@ -74,7 +74,7 @@ class MatrixLines(Lines):
         return values
 
     def read(self, side: int, ids: Indices) -> Array:
-        return (self.A if side == ROW else self.A.T).prepared(self.raw(side, ids), ids)
+        return (self.A if side == ROW else self.A.T).standardize_rows(self.raw(side, ids), ids)
 
     def support(self) -> Sequence[Indices]:
         return [np.flatnonzero(flags) for flags in self._non_zero]
@@ -102,7 +102,7 @@ class MatrixLines(Lines):
                 self.raw(ROW, rows[at : at + 1])
                 self.raw(COLUMN, columns[at : at + 1])
         rows, columns = rows[~gaps], columns[~gaps]
-        return rows, columns, self.A.steps.at(cleaned(values[~gaps]), rows, columns)
+        return rows, columns, self.standardizer.at(cleaned(values[~gaps]), rows, columns)
 
     def confirm_mask(self) -> None:
         """One line cannot tell a stray NaN from a missing line; have a second one agree."""

@@ -9,7 +9,6 @@ import numpy as np
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import TwoStagePass
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.corrected import Corrected
 from dcur.linalg.factor import top_directions
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, double, place_columns, product
@@ -18,10 +17,11 @@ from dcur.linalg.projection import PanelBasis, Projection
 from dcur.passes.rows import RowSample, RowScreen
 from dcur.settings import check_limit
 from dcur.standardize.blocks import MatrixStandardizer
+from dcur.standardize.matrix import Standardized
 
 
 def project(
-    A: Unfolding,
+    A: Standardized,
     slabs: Indices,
     *,
     fibers: Indices | None = None,
@@ -38,7 +38,7 @@ def project(
     return A.run(OnSlabs(A, slabs, fibers, scout, rank, rough))
 
 
-def project_on_product(A: Unfolding, thin: Array) -> Projection:
+def project_on_product(A: Standardized, thin: Array) -> Projection:
     """A in the span of A·thin: one step of subspace iteration."""
     return A.run(_OnProduct(thin))[0]
 
@@ -84,7 +84,7 @@ class _ProjectionPass(TwoStagePass):
         if not pools:
             return projection, None
         raw = place_columns([(columns, pool.raw) for columns, pool in pools])
-        return projection, RowSample(pools[0][1].ids, raw, pools[0][1].scale)
+        return projection, RowSample(pools[0][1].ids, raw, pools[0][1].overflow_factor)
 
     def merge(self, summaries: Sequence[tuple[Projection, Any]]) -> tuple[Projection, Any]:
         parts, pools = zip(*summaries, strict=True)
@@ -100,7 +100,7 @@ class OnSlabs(_ProjectionPass):
 
     def __init__(
         self,
-        A: Unfolding,
+        A: Standardized,
         slabs: Indices,
         fibers: Indices | None,
         scout: RowScreen | None,
@@ -115,8 +115,7 @@ class OnSlabs(_ProjectionPass):
             check_limit("factor", 8 * len(fibers) * n, what, "Ask for fewer fibers")
         self.looks_at = self.slabs = slabs
         if scout is not None:
-            A.settle()
-            self.steps = A.steps
+            self.steps = A.row_standardizer()
         self.fibers, self.scout, self.rank, self.rough = fibers, scout, rank, rough
 
     def look(self, block: Block) -> list[tuple[Indices, Matrix, Array | None, bool]]:

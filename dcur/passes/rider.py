@@ -1,13 +1,12 @@
 """A second job that is done in another's pass, on the same blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass
-from dcur.engine.unfolding import Unfolding
 
 
 @dataclass
@@ -17,14 +16,14 @@ class Rider:
     job: Pass
     summary: Any = None
 
-    def run(self, A: Unfolding, host: Pass) -> Any:
-        found, self.summary = A.run(_Both(host, self.job))
+    def run(self, run: Callable[[Pass], Any], host: Pass) -> Any:
+        found, self.summary = run(_Both(host, self.job))
         return found
 
 
 class _Both(Pass):
     def __init__(self, host: Pass, guest: Pass) -> None:
-        self.jobs, self.label, self.deferral = (host, guest), host.label, host.deferral
+        self.jobs, self.label = (host, guest), host.label
         self.needs_whole_rows = host.needs_whole_rows
 
     def block(self, block: Block, prepared: None) -> list[Any]:

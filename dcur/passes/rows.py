@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcur.constraints.axis import AxisConstraints
-from dcur.engine.block import Block, prepared_rows
+from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import Directions
 from dcur.linalg.matrices import Array, Indices, Matrix, stack_rows, take_rows
 from dcur.linalg.subset.prescreen import luck_by_id, luck_by_position
 from dcur.standardize.blocks import MatrixStandardizer
+from dcur.standardize.matrix import Standardized
+from dcur.standardize.rows import standardize_rows
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,10 @@ class RowSample:
 
     ids: Indices
     raw: Matrix
-    scale: float
+    overflow_factor: float
 
     def values(self, steps: MatrixStandardizer, *, precise: bool = True) -> Matrix:
-        return prepared_rows(self.raw, self.ids, steps, self.scale, precise=precise)
+        return standardize_rows(self.raw, self.ids, steps, self.overflow_factor, precise=precise)
 
     def rows(self, ids: Indices) -> Matrix:
         order = np.argsort(self.ids)
@@ -32,12 +33,12 @@ class RowSample:
 
     @staticmethod
     def of(block: Block, local: Indices) -> "RowSample":
-        return RowSample(block.rows.ids(local), block.raw[local], block.scale)
+        return RowSample(block.rows.ids(local), block.raw[local], block.overflow_factor)
 
     @staticmethod
     def stack(pools: Sequence["RowSample"]) -> "RowSample":
         ids = np.concatenate([pool.ids for pool in pools])
-        return RowSample(ids, stack_rows([pool.raw for pool in pools]), pools[0].scale)
+        return RowSample(ids, stack_rows([pool.raw for pool in pools]), pools[0].overflow_factor)
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class RowScreen:
 
     @staticmethod
     def over(
-        A: Unfolding, wanted: int, seed: int, rules: AxisConstraints | None = None
+        A: Standardized, wanted: int, seed: int, rules: AxisConstraints | None = None
     ) -> "RowScreen":
         room = 768 if A.is_sparse and A.shape[1] > 1024 else min(4096, 2**21 // A.shape[1])
         height, rules = A.shape[0], rules or AxisConstraints()
@@ -90,7 +91,9 @@ class RowScreen:
         pools = [pool for pool in pools if len(pool.ids)]
         values = [pool.values(steps, precise=False) for pool in pools]
         kept = self.rules.prescreen(values, ids, directions, count, luck_by_id([self.seed], ids))
-        return RowSample(ids[kept], take_rows([pool.raw for pool in pools], kept), pools[0].scale)
+        return RowSample(
+            ids[kept], take_rows([pool.raw for pool in pools], kept), pools[0].overflow_factor
+        )
 
     def _least(self, directions: Directions) -> int:
         rank = len(directions.values)  # past 64, a few more rows for each do as well as 16

@@ -8,7 +8,6 @@ import numpy as np
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass, TwoStagePass
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import (
     Directions,
     exact_directions,
@@ -28,6 +27,7 @@ from dcur.passes.gram_and_sketch import (
 )
 from dcur.passes.projection import project_on_product, times
 from dcur.settings import check_limit, size_setting
+from dcur.standardize.matrix import Standardized
 
 _SETTLED = 1e-7  # how far the subspace may still move in a step
 _MOST_STEPS = 12
@@ -35,7 +35,7 @@ _KRYLOV_STEPS = 10
 _RESOLVED = 1e-3  # smaller singular values, over the first, lose digits in products with AᴴA
 
 
-def leading_directions(A: Unfolding, k: int, seed: int) -> Directions:
+def leading_directions(A: Standardized, k: int, seed: int) -> Directions:
     """Up to k singular values, and their right vectors. Those that are rounding are left out."""
     if not prefers_transpose(A):
         return _right_vectors(A, k, seed).resolved()
@@ -44,13 +44,13 @@ def leading_directions(A: Unfolding, k: int, seed: int) -> Directions:
     return exact_directions(place_columns(A.T.run(_Collect(left.vectors)))).resolved()
 
 
-def _right_vectors(A: Unfolding, k: int, seed: int) -> Directions:
+def _right_vectors(A: Standardized, k: int, seed: int) -> Directions:
     if suits_gram(A):
         return exact_directions(gram_factor(A, k)[0]).leading(k)
     return _iterate(A, k, seed)
 
 
-def _iterate(A: Unfolding, k: int, seed: int) -> Directions:
+def _iterate(A: Standardized, k: int, seed: int) -> Directions:
     width = min(4 * k + 20, *A.shape)
     check_limit("summary", 8 * width * A.shape[1], f"A basis of rank {width}", "Use a lower rank")
     sketched = sketch(A, sketch_height(A, k), seed)
@@ -71,7 +71,7 @@ def _iterate(A: Unfolding, k: int, seed: int) -> Directions:
     return found.leading(k)
 
 
-def _lanczos(A: Unfolding, start: Array, k: int) -> Directions:
+def _lanczos(A: Standardized, start: Array, k: int) -> Directions:
     """Block Lanczos on AᴴA. A sparse pass costs arithmetic for each vector, and little reading, so
     it pays to carry few vectors and to keep those of every step."""
     n, width = start.shape

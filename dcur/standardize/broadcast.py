@@ -9,12 +9,12 @@ import dask.array as da
 import numpy as np
 
 from dcur.engine import lazy
-from dcur.engine.block import block_steps
 from dcur.engine.reading.entries import Entries
 from dcur.engine.reading.source import Source
 from dcur.linalg.matrices import Array, Indices, Matrix, double
 from dcur.settings import check_limit
 from dcur.standardize.blocks import MatrixStandardizer
+from dcur.standardize.rows import fit_to_rows
 from dcur.standardize.tables import ALL, Along, Each, Groups, GroupTable, Listed
 
 
@@ -131,4 +131,4 @@ def local_statistic(array: Any, axis: int, steps: MatrixStandardizer, name: str)
 def _statistic(
     steps: MatrixStandardizer, name: str, fibers: Matrix, rows: Indices, columns: Indices
 ) -> Array:
-    return shown(getattr(block_steps(fibers, rows, columns, steps), name), name)
+    return shown(getattr(fit_to_rows(fibers, rows, columns, steps), name), name)

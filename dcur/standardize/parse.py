@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,91 @@ import xarray as xr
 
 from dcur.errors import InputError
 from dcur.labels.alignment import broadcastable
-from dcur.labels.frame import Frame, text
+from dcur.labels.frame import FIBERS, Frame, text
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.settings import check_limit
 from dcur.standardize.broadcast import Broadcast
-from dcur.standardize.standardizer import Grouping, Preparation
+from dcur.standardize.standardizer import Standardizer
+from dcur.standardize.variable import Grouping, VariableStandardizer
 
-FIBERS = "fibers"  # stands for all dimensions but dim
 _LATITUDES = ("lat", "latitude", "nav_lat")
 
 
-def parse_preparation(
+def parse_standardizer(
     frame: Frame, axis: int, is_sparse: bool, center: Any, scale: Any, weights: Any
-) -> Preparation:
+) -> Standardizer:
+    """Check the three options, and give each variable its share of them."""
+    variables = []
+    for (name, own), own_axis in zip(
+        frame.variables.items(), frame.variable_axes(axis), strict=True
+    ):
+        with frame.concerning(name):
+            options = (
+                _share_statistic(frame, name, center, "center"),
+                _share_statistic(frame, name, scale, "scale"),
+                _share_weights(frame, name, weights),
+            )
+            variables.append(_parse_variable(own, own_axis, is_sparse, *options))
+    if len(variables) > 1:
+        _check_slabs_alike(variables, frame.dims[axis])
+    standardizer = Standardizer.of(frame, axis, variables)
+    if isinstance(weights, str):
+        words = {**standardizer.words, "weights": f"weighted by {weights}"}
+        return replace(standardizer, words=words)
+    return standardizer
+
+
+def _share_statistic(frame: Frame, variable: Hashable, value: Any, option: str) -> Any:
+    if value is None or value is False:
+        return None
+    if names_dimensions(value):
+        return frame.share_dims(variable, value, option)
+    return frame.share_array(variable, value, option, None)
+
+
+def _share_weights(frame: Frame, variable: Hashable, value: Any) -> Any:
+    if value is None or isinstance(value, bool | np.bool_):
+        return value
+    if isinstance(value, str) and value == "coslat" and value not in frame.coords:
+        only_others = latitudes(frame.variables[variable]) is None and latitudes(frame) is not None
+        return 1.0 if only_others else value
+    return frame.share_array(variable, value, "weights", 1.0)
+
+
+def _check_slabs_alike(parts: list[VariableStandardizer], dim: Hashable) -> None:
+    for name, option in (("mean", "center"), ("scale", "scale"), ("weights", "weights")):
+        terms = [getattr(part, name) for part in parts]
+        if terms[0] is None:
+            continue
+        codes = [
+            term.codes(part.frame.sizes[dim]).tobytes()
+            for term, part in zip(terms, parts, strict=True)
+        ]
+        require_alike(option, codes, dim)
+        if name == "mean" or not terms[0].varies_by_slab:
+            continue
+        if any(
+            t.values is None or not np.array_equal(t.values.ravel(), terms[0].values.ravel())
+            for t in terms
+        ):
+            raise InputError(
+                f"{option} would differ both along {dim!r} and between the variables, so that no "
+                f"one blend of slabs could serve them all. Use one DataArray over {dim!r} for all, "
+                f"or scale={dim!r}, or scale=... for one figure for each variable."
+            )
+
+
+def require_alike(name: str, forms: list[Any], dim: Hashable) -> None:
+    if len(set(forms)) > 1:
+        raise InputError(
+            f"{name} runs along {dim!r} in one way for some variables, and in another or not at "
+            "all for others. Give it the same form for all."
+        )
+
+
+def _parse_variable(
+    frame: Frame, axis: int, is_sparse: bool, center: Any, scale: Any, weights: Any
+) -> VariableStandardizer:
     options, terms, words, grouping = _Options(frame, axis), {}, {}, None
     if center is not None and center is not False:
         terms["mean"], grouping, words["center"] = options.mean(center)
@@ -38,7 +111,7 @@ def parse_preparation(
                 "For sparse data, a center or scale that is given must run over dim or over the "
                 "other dimensions, not both, and hold no NaN. Reduce it, or use fillna."
             )
-    return Preparation(frame, axis, **terms, grouping=grouping, words=words)
+    return VariableStandardizer(frame, axis, **terms, grouping=grouping, words=words)
 
 
 class _Options:

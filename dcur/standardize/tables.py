@@ -118,3 +118,14 @@ class GroupTable:
         if (self.rows.is_each, self.rows.count) > (self.columns.is_each, self.columns.count):
             return self.known[self.rows.of(down)], self.columns.indicator(across).toarray()
         return self.rows.indicator(down).toarray(), self.known.T[self.columns.of(across)]
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """A value for each slab, or for each fiber."""
+
+    classes: Groups
+    table: Array
+
+    def __call__(self, ids: Indices) -> Array:
+        return self.table[self.classes.of(ids)]

@@ -13,12 +13,14 @@ import xarray as xr
 from dcur.engine import lazy
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.standardize.broadcast import Broadcast
-from dcur.standardize.standardizer import Preparation
+from dcur.standardize.variable import VariableStandardizer
 
 _CUTOFF = 1e-5  # weaker directions of the regressors may be the rounding of float32
 
 
-def slab_blend(about: Preparation, rows: Array, present: Array, chosen: xr.DataArray) -> Array:
+def slab_blend(
+    about: VariableStandardizer, rows: Array, present: Array, chosen: xr.DataArray
+) -> Array:
     """The share of each of the mean's own slabs in the mean of each new slab.
 
     ``rows`` are the chosen fibers, of which the slabs are ``present`` or missing. ``chosen`` has
@@ -42,7 +44,7 @@ def slab_blend(about: Preparation, rows: Array, present: Array, chosen: xr.DataA
     return blend
 
 
-def blended(about: Preparation, blend: Array) -> Preparation:
+def blended(about: VariableStandardizer, blend: Array) -> VariableStandardizer:
     """The preparation of the new slabs."""
     assert about.mean is not None
     (used,) = np.nonzero(blend.any(axis=1))  # the others may be NaN

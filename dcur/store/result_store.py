@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, cast
 
 import dask.array as da
@@ -42,13 +42,29 @@ class Stored:
 
 
 @dataclass(frozen=True)
+class StoreRecord:
+    """Some of what a model saves: arrays, and metadata that JSON can hold. ``|`` joins records.
+
+    ``format`` is 2 if a reader of format 1 would ignore a part that changes the result.
+    """
+
+    arrays: dict[str, Stored] = field(default_factory=dict)
+    metadata: dict[str, Any] = field(default_factory=dict)
+    format: int = 1
+
+    def __or__(self, other: "StoreRecord") -> "StoreRecord":
+        newest = max(self.format, other.format)
+        return StoreRecord(self.arrays | other.arrays, self.metadata | other.metadata, newest)
+
+
+@dataclass(frozen=True)
 class Contents:
-    """``format`` is 2 if a reader of format 1 would ignore a part that changes the result."""
+    """All that a store holds: the ``kind`` of model, the data's labels, and a `StoreRecord`."""
 
     kind: str
     frame: Frame
     arrays: dict[str, Stored]
-    facts: dict[str, Any]
+    metadata: dict[str, Any]
     format: int = 1
     witness: Fingerprint | None = None  # for lazy arrays, which read the data anew
 
@@ -96,7 +112,7 @@ def write(
     layout = Layout(contents.frame, reserved)
     record: dict[str, Any] = {
         "kind": contents.kind,
-        "facts": {key: to_json(fact) for key, fact in contents.facts.items()},
+        "facts": {key: to_json(fact) for key, fact in contents.metadata.items()},
         "frame": layout.recipe,
         "arrays": {},
     }

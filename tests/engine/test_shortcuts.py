@@ -8,9 +8,9 @@ from scipy.sparse.linalg import svds
 
 import dcur
 from dcur.engine.reading.zarr_direct import DirectArray
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg import moments
 from dcur.passes import svd as singular_vectors
+from dcur.standardize.matrix import Standardized
 from dcur.standardize.moments import GroupMoments
 from dcur.standardize.tables import ALL, Each, GroupTable
 from tests.support import low_rank, picks, separate_blocks
@@ -55,7 +55,7 @@ def test_lanczos_finds_the_singular_vectors_of_sparse_data(dtype, decay, monkeyp
     monkeypatch.setattr(singular_vectors, "is_large", lambda A: True)
     matrix = sp.random_array((2000, 1500), density=0.01, format="csr", dtype=dtype, random_state=0)
     matrix = (matrix @ sp.diags_array((1 + np.arange(1500.0)) ** -decay)).tocsr()
-    found = singular_vectors.leading_directions(Unfolding(matrix, [1]), 6, 0)
+    found = singular_vectors.leading_directions(Standardized(matrix, [1]), 6, 0)
     _, values, vectors = svds(matrix, 6, random_state=0)
     order = np.argsort(-values)
     np.testing.assert_allclose(found.values, values[order], 1e-6)

@@ -93,7 +93,7 @@ def test_a_picture_that_cannot_be_drawn_costs_only_itself():
 
 
 def test_large_data_is_not_read_whole_for_a_fit_that_did_not(monkeypatch):
-    monkeypatch.setattr(report, "_QUICKLY_READ", 100)
+    monkeypatch.setattr("dcur.models.cur.plots.report._QUICKLY_READ", 100)
     counted = Counted(low_rank((200, 200), 2), 10)
     fit = dcur.cur(counted.lazy, 2, method="cross")
     counted.corners.clear()

@@ -149,7 +149,7 @@ def test_a_few_entry_method_reads_everything_only_for_a_statistic():
 @pytest.mark.parametrize("center", ["time", "time.month", SPACE])
 def test_float32_keeps_its_digits_beside_a_large_mean(center, chunks, monkeypatch):
     monkeypatch.setattr(gram_and_sketch, "LARGE", 1)
-    monkeypatch.setattr("dcur.engine.unfolding._PRECISE", 1)
+    monkeypatch.setattr("dcur.standardize.matrix._LEAST_SINGLE_ENTRIES", 1)
     data = (field((96, 40, 60), offset=0, noise=0.01) + 2000).astype(np.float32)
     with separate_blocks():
         fit = dcur.cur(
@@ -253,7 +253,7 @@ def test_leverage_scores_are_those_of_the_prepared_data(choice, chunks):
 
 
 def test_the_statistics_of_very_many_fibers_are_not_held(monkeypatch):
-    monkeypatch.setattr("dcur.engine.unfolding._KEPT", 1)
+    monkeypatch.setattr("dcur.standardize.matrix._MOST_KEPT_STATISTICS", 1)
     data, options = field(masked=True), {"center": "time.month", "scale": "time"}
     with separate_blocks():
         fit = dcur.cur(data.chunk(lat=3), 4, dim="time", **options)

@@ -11,7 +11,7 @@ from dcur.engine import lazy
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count
 from dcur.labels.inputs import as_labelled, resolve_dim
-from dcur.linalg.estimate import estimate
+from dcur.linalg.estimate import ErrorEstimate, estimate
 from dcur.linalg.matrices import Array, Indices, double, safe_row_norms
 from dcur.models.completion import routing
 from dcur.models.completion.filler import Filler, HeldOutErrors
@@ -20,9 +20,11 @@ from dcur.models.completion.model import Completion
 from dcur.models.completion.refine import CompletionOptions
 from dcur.models.completion.smoothing import check_ordered
 from dcur.models.completion.tuning import FEW_COLUMNS
+from dcur.models.picks import Picks
+from dcur.models.product import Product
 from dcur.problem.problem import Problem
-from dcur.standardize.standardizer import Preparation
 from dcur.standardize.tables import GroupTable
+from dcur.standardize.variable import VariableStandardizer
 
 _METHODS = ("auto", "cur+", "refinement")
 
@@ -81,8 +83,8 @@ def complete(
     if not isinstance(outliers, bool | np.bool_):
         raise InputError(f"outliers={outliers!r} is not valid. Use True or False.")
     array, seed = as_labelled(data), check_count("seed", seed, least=0)
-    prepare = {"center": center, "scale": scale, "weights": weights, "weighted": False}
-    problem = Problem.of(array, dim, allow_gaps=True, **prepare)
+    prepare = {"center": center, "scale": scale, "weights": weights}
+    problem = Problem.parse(array, dim, **prepare).unweighted(allow_gaps=True)
     rank = None if rank is None else problem.check_rank(rank)
     problem.check_weights(rank)
     if problem.A.is_sparse:
@@ -90,9 +92,9 @@ def complete(
             "In sparse data an entry that is not stored is a zero, not a gap. Pass dense data, "
             "lazy if need be, with NaN for the gaps; for sparse data without gaps use dcur.cur."
         )
-    if outliers and not problem.A.spans:  # a fiber is screened whole
+    if outliers and not problem.A.has_whole_rows:  # a fiber is screened whole
         array = array.chunk({**dict.fromkeys(array.dims, "auto"), problem.dim: -1})
-        problem = Problem.of(array, problem.dim, allow_gaps=True, **prepare)
+        problem = Problem.parse(array, problem.dim, **prepare).unweighted(allow_gaps=True)
     axes = _smooth_axes(problem, array, smooth)
     method = _method(method, smooth=bool(axes), outliers=outliers, weights=weights is not None)
     # A spread that was measured on outliers is no unit to keep to.
@@ -107,13 +109,19 @@ def complete(
     notes |= {"left_missing": unobserved, **found.notes}
     notes |= {"smooth": [str(array.dims[axis]) for axis in axes]} if axes else {}
     provenance = problem.provenance(found.route, seed, found.built_on, **notes)
-    about, used = problem.preparation(), (found.filler.whole_columns, found.whole_rows)
-    model = *_factors(problem, about, found.filler), used
-    result = Completion(problem.frame, problem.axis, *model, None, provenance, about, found.filler)
-    result._witness = problem.witness()
-    if len(found.held_out.values) > 1:
-        _record_error(result, problem, about, found.held_out)
-    return result
+    standardizer = problem.fitted_standardizer()
+    about = standardizer.along_slabs
+    factor, factor_weights = _factors(problem, about, found.filler)
+    error_estimate, held_out_rmse = _held_out_errors(problem, about, found.held_out)
+    return Completion(
+        Product(standardizer, [factor], factor_weights),
+        Picks(problem.frame, problem.axis, found.filler.whole_columns, found.whole_rows),
+        held_out_rmse,
+        found.filler,
+        provenance=provenance,
+        error_estimate=error_estimate,
+        fingerprint=problem.fingerprint(),
+    )
 
 
 def _smooth_axes(problem: Problem, array: Any, smooth: Any) -> tuple[int, ...]:
@@ -150,7 +158,7 @@ def _method(method: Any, **needing_refinement: bool) -> str:
 
 def _weights(problem: Problem) -> tuple[Any, Array | None]:
     """Those of the fibers, as a function of their numbers, and those of the slabs."""
-    if (term := problem.asked.weights) is None:
+    if (term := problem.standardizer.along_slabs.weights) is None:
         return None, None
     if term.varies_by_slab:
         return None, term.values.ravel()
@@ -161,9 +169,9 @@ def _of_fibers(field: GroupTable, ids: Indices) -> Array:
     return field.at(ids, np.zeros_like(ids))
 
 
-def _factors(problem: Problem, about: Preparation, filler: Filler) -> tuple[Any, Array]:
+def _factors(problem: Problem, about: VariableStandardizer, filler: Filler) -> tuple[Any, Array]:
     """A tensor with few slabs and a matrix, whose product is the model less the mean."""
-    array, axis, weights = problem.array, problem.axis, filler.weights
+    array, axis, weights = problem.stacked.array, problem.axis, filler.weights
     if filler.mixing is not None and not about:  # only the whole slabs have to be read
         slabs = filler.whole_columns
         mixing = filler.mixing / filler.units[slabs, None]
@@ -178,11 +186,13 @@ def _factors(problem: Problem, about: Preparation, filler: Filler) -> tuple[Any,
     return factor if lazy.is_lazy(array) else factor.compute(scheduler="threads"), weights
 
 
-def _record_error(
-    result: Completion, problem: Problem, about: Preparation, held: HeldOutErrors
-) -> None:
+def _held_out_errors(
+    problem: Problem, about: VariableStandardizer, held: HeldOutErrors
+) -> tuple[ErrorEstimate | None, float | None]:
+    if len(held.values) < 2:
+        return None, None
     index = problem.A.index(held.rows, held.columns)
     gains = 1 if about.weights is None else np.sqrt(about.weights.at(index))
-    result.error_estimate = estimate(held.values * gains, (held.values - held.errors) * gains)
+    relative = estimate(held.values * gains, (held.values - held.errors) * gains)
     missed = held.errors if about.scale is None else held.errors * about.scale.at(index)
-    result.held_out_rmse = float(safe_row_norms(missed[None])[0] / np.sqrt(len(missed)))
+    return relative, float(safe_row_norms(missed[None])[0] / np.sqrt(len(missed)))

@@ -21,7 +21,6 @@ import scipy.linalg
 from dcur.engine.block import Block, cleaned
 from dcur.engine.cluster.placement import build_core
 from dcur.engine.passes import Reduction, TwoStagePass
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import Directions, exact_directions
 from dcur.linalg.keyed_random import Key, uniforms
 from dcur.linalg.matrices import Array, Indices, adjoint, dense, product
@@ -29,6 +28,7 @@ from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.gap_pattern import seen_in
 from dcur.models.completion.vbpca import ObservedEntries, outer_products
 from dcur.passes.projection import project
+from dcur.standardize.matrix import Standardized
 
 _HELD_OUT_SHARE = 0.1  # of Ω; the rest still gives nearly the final Z
 _MOST_HELD_OUT = 20_000  # entries; each is carried to the client with its rows of U and V
@@ -39,12 +39,12 @@ _WORST_CHOLESKY_CONDITION = 1e10  # beyond it, the joint equations are solved by
 
 
 def cur_plus(
-    A: Unfolding, k: int, columns: Indices, rows: Indices, n_scattered: int, seed: int
+    A: Standardized, k: int, columns: Indices, rows: Indices, n_scattered: int, seed: int
 ) -> CompletionFit:
     """Fit rank k to these whole ``columns`` and ``rows``, and the other observed entries."""
     projection, pool = project(A, columns, fibers=rows)
     C = projection.slabs
-    R = dense(cleaned(pool.rows(rows), A.scale))
+    R = dense(cleaned(pool.rows(rows), A.overflow_factor))
     of_C = _leading_directions(C, k)
     mixing = of_C.vectors / of_C.values
     V = _leading_directions(R, k).vectors.conj()
@@ -61,9 +61,9 @@ def cur_plus(
 
     held = scattered.held
     predictions = np.einsum("is,st,it->i", held.U, trial_Z, held.V)
-    errors = (held.values - predictions) / A.scale
-    held_out = HeldOutErrors(held.rows, held.columns, held.values / A.scale, errors)
-    units = np.full(A.shape[1], 1 / A.scale)
+    errors = (held.values - predictions) / A.overflow_factor
+    held_out = HeldOutErrors(held.rows, held.columns, held.values / A.overflow_factor, errors)
+    units = np.full(A.shape[1], 1 / A.overflow_factor)
     units[A.missing_columns] = np.nan
     filler = Filler.from_cur_plus(R, columns, mixing, V @ Z.T, units)
     return CompletionFit("cur+", filler, held_out, built_on, rows)

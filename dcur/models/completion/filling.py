@@ -9,11 +9,11 @@ from dcur.engine import chunks, lazy
 from dcur.engine.overlaps import map_with_margins
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.models.completion.filler import Filler
-from dcur.standardize.standardizer import Preparation
+from dcur.standardize.variable import VariableStandardizer
 
 
 class Filling:
-    def __init__(self, filler: Filler, about: Preparation, array: Any) -> None:
+    def __init__(self, filler: Filler, about: VariableStandardizer, array: Any) -> None:
         self.filler, self.about, self.axis = filler, about, about.axis
         array = lazy.as_lazy(array, whole_axis=self.axis)
         self.array = array.map_blocks(

@@ -17,13 +17,18 @@ from dcur.models.completion import store as stored_filler
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling
 from dcur.models.completion.smoothing import check_ordered
-from dcur.models.product import ProductResult
-from dcur.standardize import store as stored_preparation
-from dcur.standardize.standardizer import Preparation
-from dcur.store.result_store import Contents, Stored
+from dcur.models.picks import SIDES, Picks
+from dcur.models.product import Product, ProductApproximation
+from dcur.standardize.store import (
+    VariableTensors,
+    load_standardizer,
+    load_tensors,
+    standardizer_record,
+)
+from dcur.store.result_store import Contents, Stored, StoreRecord
 
 
-class Completion(ProductResult):
+class Completion(ProductApproximation):
     """A low-rank model of data with gaps. `dcur.complete` makes it.
 
     `reconstruct` gives the low-rank model alone. `fill` gives the best guess for each gap.
@@ -45,24 +50,23 @@ class Completion(ProductResult):
 
     def __init__(
         self,
-        frame: Frame,
-        axis: int,
-        factor: Any,
-        weights: Array,
-        used: tuple[Indices, Indices],
+        product: Product,
+        used: Picks,
         held_out_rmse: float | None,
-        provenance: dict[str, Any],
-        preparation: Preparation | None = None,
-        filler: Filler | None = None,
+        filler: Filler | None,
+        **errors: Any,
     ) -> None:
-        super().__init__(frame, axis, factor, None, provenance, preparation)
-        self._weights, self._used, self.held_out_rmse = weights, used, held_out_rmse
+        super().__init__(product, **errors)
+        self._used = used
+        self.held_out_rmse = held_out_rmse
         self._filler = filler  # None if it came from a store that holds only the factors
+        self._axis = product.axis
+        self._preparation = product.standardizer.along_slabs
 
     @property
     def rank(self) -> int:
         """The rank of the model, as given or as validation chose it."""
-        return len(self._weights)
+        return len(self._product.weights)
 
     @property
     def reach(self) -> dict[Hashable, float]:
@@ -74,10 +78,12 @@ class Completion(ProductResult):
     @property
     def indices(self) -> dict[Hashable, Indices]:
         """The whole slabs and fibers that CUR+ used; none after refinement."""
-        slabs, fibers = self._used
-        index = list(self._unravel(fibers))
-        index.insert(self._axis, slabs.copy())
-        return dict(zip(self.dims, index, strict=True))
+        return self._used.indices
+
+    @property
+    def selected(self) -> dict[Hashable, Array]:
+        """The labels at `indices`; the positions where a dimension has no labels."""
+        return {dim: self._frame.labels(dim, at) for dim, at in self.indices.items()}
 
     def fill(self, data: Any, *, as_frame: bool = False) -> Any:
         """``data`` with its gaps filled, as a DataArray; lazy if it or the fit's data is.
@@ -100,7 +106,7 @@ class Completion(ProductResult):
             filled = lazy.fill_gaps(values, self.reconstruct().data)
         else:
             filled = Filling(self._filler, self._preparation, values).filled(frame.float_dtype)
-        if not (lazy.is_lazy(values) or lazy.is_lazy(self._slabs)):
+        if not (lazy.is_lazy(values) or lazy.is_lazy(self._product.tensors[0])):
             filled = filled.compute(scheduler="threads")
         return _as_table(frame.label(filled), data) if as_frame else frame.label(filled)
 
@@ -145,7 +151,7 @@ class Completion(ProductResult):
         return frame, values
 
     def _describe_choice(self) -> dict[str, str]:
-        slabs, fibers = map(len, self._used)
+        slabs, fibers = (len(self._used.numbers(side)) for side in SIDES)
         basis = f", from {slabs} whole slabs and {fibers} whole fibers" if slabs else ""
         chosen = ", chosen by validation" * ("ranks_tried" in self.provenance)
         lines = {"rank": f"{self.rank}{chosen}{basis}"}
@@ -165,33 +171,39 @@ class Completion(ProductResult):
             return "not measured: too few entries to hold out"
         return f"{self.error_estimate} on held-out entries; RMSE {self.held_out_rmse:.4g}"
 
-    @property
-    def _format(self) -> int:
-        return 2 if self.reach or self._has_outliers else super()._format
+    def _factor_entries(self) -> int:
+        return self._product.left_entries + self._product.weights.size
 
-    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
-        dims = ["component" if axis == self._axis else axis for axis in range(len(self.dims))]
-        arrays, facts = super()._to_store()
-        arrays |= {
-            "factor": Stored(dims, self._slabs),
-            "weights": Stored(["component", self._axis], self._weights),
-            "slab_index": Stored(["slab"], self._used[0]),
-            "fiber_index": self._stored_fibers(self._used[1]),
-        }
+    def _figures(self) -> dict[str, Any]:
+        picks = {"indices": self.indices, "selected": self.selected}
+        return super()._figures() | picks | {"held_out_rmse": self.held_out_rmse}
+
+    def _predict(self, data: Any) -> Any:
+        return self.fill(data)
+
+    def _record(self) -> StoreRecord:
+        product = self._product
+        factor = VariableTensors("factor", "component", product.tensors)
+        record = standardizer_record(product.standardizer, factor)
+        weights = Stored(["component", product.axis], product.weights)
+        record |= StoreRecord({"weights": weights}, {"axis": product.axis}) | self._used.record()
         if self._filler is not None:
-            learned, more = stored_filler.to_store(self._filler, self._axis)
-            arrays, facts = arrays | learned, facts | more
-        return arrays, {**facts, "held_out_rmse": self.held_out_rmse}
+            needs_format_2 = self.reach or self._has_outliers
+            learned = stored_filler.to_store(self._filler, product.axis)
+            record |= StoreRecord(*learned, format=2 if needs_format_2 else 1)
+        record |= StoreRecord({}, {"held_out_rmse": self.held_out_rmse})
+        return record | self._error_record()
 
     @classmethod
     def _from_store(cls, contents: Contents) -> Self:
-        frame, facts = contents.frame, contents.facts
-        used = np.asarray(contents.small("slab_index")), cls._loaded_fibers(contents)
-        model = contents.arrays["factor"].values, contents.small("weights"), used
-        about = stored_preparation.from_store(contents, frame, facts["axis"])
-        recorded = facts["held_out_rmse"], facts["provenance"]
-        filler = stored_filler.from_store(contents)
-        return cls(frame, facts["axis"], *model, *recorded, about, filler)
+        standardizer = load_standardizer(contents)
+        return cls(
+            Product(standardizer, load_tensors(contents, "factor"), contents.small("weights")),
+            Picks.from_store(contents, standardizer.frame),
+            contents.metadata["held_out_rmse"],
+            stored_filler.from_store(contents),
+            **cls._stored_errors(contents),
+        )
 
 
 def _as_table(filled: xr.DataArray, data: Any) -> pd.DataFrame:

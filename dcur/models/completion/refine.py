@@ -184,14 +184,14 @@ class Refinement:
         self, model: FactorModel, excluded: ExcludedEntries | None = None
     ) -> tuple[AlsStep, str]:
         """Take one step on all of A, and also return where its equations were solved."""
-        als_pass = WholeRowAlsPass if self.A.spans else SplitRowAlsPass
+        als_pass = WholeRowAlsPass if self.A.has_whole_rows else SplitRowAlsPass
         sums = self.A.run(als_pass(model, self.units, self.row_weights, excluded))
         return build_core(update_model, model, sums, self.sample.mean_square)
 
     def _filler(self, model: FactorModel, smoothing: Smoothing | None) -> Filler:
         """Undo the overflow factor of A, and put the reaches in the order of the tensor's axes."""
         A = self.A
-        units = self.units / A.scale
+        units = self.units / A.overflow_factor
         units[A.missing_columns] = np.nan
         if smoothing is not None:
             order = np.argsort([*A.row_axes, *A.column_axes])
@@ -203,7 +203,7 @@ class Refinement:
         positions = np.concatenate([fold.positions for fold in folds], axis=1)
         is_inlier = inliers[tuple(positions)]
         rows, columns = positions[:, is_inlier]
-        units = self.units[columns] / self.A.scale
+        units = self.units[columns] / self.A.overflow_factor
         values = self.sample.values[rows, columns] * units
         return HeldOutErrors(self.sample.ids[rows], columns, values, errors[is_inlier] * units)
 

@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 
-from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.matrices import Indices, safe_row_norms
 from dcur.models.completion.cur_plus import cur_plus
@@ -15,6 +14,7 @@ from dcur.models.completion.refine import CompletionOptions, Refinement
 from dcur.models.completion.tuning import RANK_GRID
 from dcur.models.completion.vbpca import working_bytes
 from dcur.settings import check_limit, size_setting
+from dcur.standardize.matrix import Standardized
 
 _EXACT_ERROR = 1e-6  # a relative held-out error that leaves nothing to refine
 
@@ -28,7 +28,7 @@ _WHOLE_ROW_ENTRIES = 2**22  # lowers that number of rows where they are long
 _CORE_COPIES = 4  # of the normal matrix of CUR+, while it is added up and solved
 
 
-def complete(A: Unfolding, method: str, options: CompletionOptions) -> CompletionFit:
+def complete(A: Standardized, method: str, options: CompletionOptions) -> CompletionFit:
     """Fit A by ``method``, which is "cur+", "refinement" or "auto".
 
     Given a rank k, "auto" tries CUR+ if k columns and k rows are whole. It keeps that fit if it is
@@ -60,7 +60,7 @@ def complete(A: Unfolding, method: str, options: CompletionOptions) -> Completio
 
 
 def _try_cur_plus(
-    A: Unfolding, pattern: GapPattern, k: int, seed: int, *, is_required: bool
+    A: Standardized, pattern: GapPattern, k: int, seed: int, *, is_required: bool
 ) -> CompletionFit | None:
     """Return the fit by CUR+, or None if it is not required and refinement should take over."""
     columns, rows = _whole_columns_and_rows(A, pattern, k)
@@ -80,7 +80,9 @@ def _try_cur_plus(
     return None
 
 
-def _whole_columns_and_rows(A: Unfolding, pattern: GapPattern, k: int) -> tuple[Indices, Indices]:
+def _whole_columns_and_rows(
+    A: Standardized, pattern: GapPattern, k: int
+) -> tuple[Indices, Indices]:
     """Choose those for CUR+: at most half of each, so that entries are left to fit the core."""
     N, n = A.present_shape
     wanted_columns = max(_WHOLE_PER_RANK * k, _WHOLE_COLUMNS)
@@ -95,12 +97,12 @@ def _is_exact(held_out: HeldOutErrors) -> bool:
     return len(held_out.values) > 0 and error_norm <= _EXACT_ERROR * value_norm
 
 
-def _unknowns(A: Unfolding, k: int) -> int:
+def _unknowns(A: Standardized, k: int) -> int:
     """Return k·(N + n − k), the degrees of freedom of an N × n matrix of rank k."""
     return k * (sum(A.present_shape) - k)
 
 
-def _highest_rank(A: Unfolding, pattern: GapPattern, method: str) -> int:
+def _highest_rank(A: Standardized, pattern: GapPattern, method: str) -> int:
     """Return the highest rank that the observations and the memory allow."""
     most = min(*A.present_shape, RANK_GRID[-1])
     if method == "cur+":
@@ -113,7 +115,7 @@ def _highest_rank(A: Unfolding, pattern: GapPattern, method: str) -> int:
     return max(1, bisect.bisect_left(range(1, most + 1), True, key=is_too_high))
 
 
-def _check_observed(A: Unfolding, pattern: GapPattern, k: int) -> None:
+def _check_observed(A: Standardized, pattern: GapPattern, k: int) -> None:
     """Refuse a rank that the observations cannot determine, and warn of unconnected columns."""
     N, n = A.present_shape
     if k > min(N, n) or pattern.n_observed < _unknowns(A, k):
@@ -145,6 +147,6 @@ def _check_core(k: int) -> None:
     check_limit("core", _core_bytes(k), what, "Use a lower rank or method='refinement'")
 
 
-def _check_refinement(A: Unfolding, k: int) -> None:
+def _check_refinement(A: Standardized, k: int) -> None:
     what = f"The normal equations of {A.shape[1]:,} slabs at rank {k}"
     check_limit("summary", working_bytes(A.shape[1], k), what, "Use a lower rank or a shorter dim")

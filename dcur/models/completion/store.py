@@ -34,7 +34,7 @@ def to_store(filler: Filler, axis: int) -> tuple[dict[str, Stored], dict[str, An
 
 def from_store(contents: Contents) -> Filler | None:
     """None for a store that holds only the factors."""
-    if (facts := contents.facts.get("filler")) is None:
+    if (facts := contents.metadata.get("filler")) is None:
         return None
     small, mixing, smoothing = contents.small, None, facts["smoothing"]
     if "mixing" in contents.arrays:

@@ -17,8 +17,8 @@ from dcur.models.cur.sampling import leverage, linear_time, tensor_cur
 from dcur.models.cur.summary.choosing import cur_from, cx_from
 from dcur.models.cur.summary.model import Summary
 from dcur.models.cur.wrapping import as_cur, as_cx
+from dcur.problem.problem import Problem
 from dcur.problem.resuming import resuming
-from dcur.problem.variables import problem_of
 
 _WEIGHTS = {"slab_weights", "fiber_weights"}
 _TRIALS = {"n_trials", "sample"}
@@ -182,11 +182,11 @@ def cur(
     }
     if isinstance(data, Summary):
         return cur_from(data._state, CUR_METHODS, arguments, options)
-    problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
+    problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab", "fiber")
     request, asked = make_request(problem, method, CUR_METHODS, **options)
     with single_threaded_blas(), resuming("cur", problem, arguments):
-        found = CUR_METHODS[method].run(problem.A, request).in_order(problem.numbered)
+        found = CUR_METHODS[method].run(problem.A, request).in_order(problem.fibers_of)
         provenance = problem.provenance(method, request.seed, found.built_on, **found.notes)
         return as_cur(problem, found, provenance, asked)
 
@@ -228,7 +228,7 @@ def cx(
     options |= {"n_trials": n_trials, "sample": sample}
     if isinstance(data, Summary):
         return cx_from(data._state, CX_METHODS, arguments, options)
-    problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
+    problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab")
     request, asked = make_request(problem, method, CX_METHODS, **options)
     refuse_fiber_rules(problem, asked)

@@ -1,20 +1,16 @@
 """From chosen slabs and fibers to a decomposition with either of the common cores."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
-
-from dcur.engine.block import cleaned, floating, without_gaps
 from dcur.engine.cluster.placement import build_core
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import CUTOFF, intersection_core, optimal_core
-from dcur.linalg.matrices import Array, Indices, Matrix, dense, energy
+from dcur.linalg.matrices import Array, Indices, Matrix, dense
 from dcur.linalg.projection import Projection
-from dcur.linalg.rounding import spread
 from dcur.linalg.subset.order import PickFactors
 from dcur.models.cur.request import Decomposition
 from dcur.passes.projection import project
 from dcur.settings import check_limit
+from dcur.standardize.matrix import Standardized
 
 
 @dataclass(frozen=True)
@@ -33,23 +29,13 @@ class Choice:
         return dense(values[:, self.slabs])
 
 
-def cutoff_for(A: Unfolding, rows: Matrix, fibers: Indices) -> float:
-    """The share of the largest singular value under which the prepared data is only rounding.
-
-    Centring takes away a rank, and leaves in its place the rounding of values as large as the mean.
-    """
-    if A.steps.mean is None:
-        return CUTOFF
-    some = spread(len(fibers), 64)
-    rows, fibers = rows[some], fibers[some]
-    steps = replace(A.steps_of(rows, fibers), mean=None)
-    whole = energy(steps.apply(cleaned(rows), without_gaps(floating(rows))[1]) * A.scale)
-    left = energy(A.prepared(rows, fibers, A.scale))
-    return CUTOFF * float(np.clip(np.sqrt(whole / (left or np.inf)), 1, 1e6))
+def cutoff_for(A: Standardized, rows: Matrix, fibers: Indices) -> float:
+    """Return the share of the largest singular value under which A is only rounding."""
+    return CUTOFF * A.rounding_growth(rows, fibers)
 
 
 def assemble(
-    A: Unfolding,
+    A: Standardized,
     choice: Choice,
     core: str,
     rows: Matrix | None = None,
@@ -61,7 +47,7 @@ def assemble(
         rows = pool.rows(choice.fibers)
     if rows is None:
         rows = A.rows(choice.fibers)
-    values = A.prepared(rows, choice.fibers)
+    values = A.standardize_rows(rows, choice.fibers)
     if projection is not None and core == "optimal":
         U, built_on = build_core(
             optimal_core,
@@ -74,5 +60,5 @@ def assemble(
         scales = choice.slab_scales, choice.fiber_scales
         U, built_on = build_core(intersection_core, choice.intersection(values), *scales)
     error = None if projection is None else projection.error(U.apply(values))
-    standings = PickFactors.of(projection, values * A.scale) if projection else None
+    standings = PickFactors.of(projection, values * A.overflow_factor) if projection else None
     return Decomposition(choice.slabs, choice.fibers, rows, U, built_on, error, standings=standings)

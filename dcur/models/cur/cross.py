@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from dcur.constraints.axis import require_present
 from dcur.engine.cluster.delegating import on_a_worker
 from dcur.engine.cluster.placement import build_core
-from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.cores import Core, intersection_core
 from dcur.linalg.estimate import ErrorEstimate
@@ -23,25 +23,26 @@ from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import extend
 from dcur.models.cur.core import Choice, assemble
 from dcur.models.cur.pivots import CROSS, GREEDY, Rule, Search
-from dcur.models.cur.request import Decomposition, Request, require_present
+from dcur.models.cur.request import Decomposition, Request
 from dcur.passes.estimate import draw_sample, leverage
 from dcur.passes.line_reader import COLUMN, ROW, MatrixLines
 from dcur.settings import check_limit
+from dcur.standardize.matrix import Standardized
 
 
-def greedy(A: Unfolding, request: Request) -> Decomposition:
+def greedy(A: Standardized, request: Request) -> Decomposition:
     return _decompose(A, request, GREEDY, swaps=False)
 
 
-def cross(A: Unfolding, request: Request) -> Decomposition:
+def cross(A: Standardized, request: Request) -> Decomposition:
     return _decompose(A, request, CROSS, swaps=False)
 
 
-def maxvol(A: Unfolding, request: Request) -> Decomposition:
+def maxvol(A: Standardized, request: Request) -> Decomposition:
     return _decompose(A, request, CROSS, swaps=True)
 
 
-def _decompose(A: Unfolding, request: Request, rule: Rule, swaps: bool) -> Decomposition:
+def _decompose(A: Standardized, request: Request, rule: Rule, swaps: bool) -> Decomposition:
     if request.threshold is not None and request.core == "optimal":
         raise InputError("threshold applies to the intersection core. Leave out one of them.")
     if request.tol is not None and A.is_sparse:
@@ -49,7 +50,7 @@ def _decompose(A: Unfolding, request: Request, rule: Rule, swaps: bool) -> Decom
             "A sample of a sparse array is nearly all zeros, so it cannot tell when tol is "
             "met. Give a rank, or use method='auto'."
         )
-    A.settle(local_too=True)
+    A.entry_standardizer()
     found = on_a_worker(partial(_without_slabs, request, rule, swaps), A, "pivoting")
     if found is None:
         found = _Run(A, request, rule, swaps).skeleton()
@@ -62,23 +63,23 @@ def _decompose(A: Unfolding, request: Request, rule: Rule, swaps: bool) -> Decom
     return replace(exact, slab_values=found.slab_values)
 
 
-def _without_slabs(request: Request, rule: Rule, swaps: bool, A: Unfolding) -> Decomposition:
+def _without_slabs(request: Request, rule: Rule, swaps: bool, A: Standardized) -> Decomposition:
     return replace(_Run(A, request, rule, swaps).skeleton(), slab_values=None)
 
 
 def _core(
-    A: Unfolding, request: Request, slabs: Indices, fibers: Indices, rows: Matrix
+    A: Standardized, request: Request, slabs: Indices, fibers: Indices, rows: Matrix
 ) -> tuple[Core, str]:
     return build_core(
         intersection_core,
-        Choice(slabs, fibers).intersection(A.prepared(rows, fibers)),
+        Choice(slabs, fibers).intersection(A.standardize_rows(rows, fibers)),
         cutoff=rounding(A.dtype),
         threshold=request.threshold or 0.0,
     )
 
 
 class _Run:
-    def __init__(self, A: Unfolding, request: Request, rule: Rule, swaps: bool) -> None:
+    def __init__(self, A: Standardized, request: Request, rule: Rule, swaps: bool) -> None:
         self.A, self.request, self.swaps, self.lines = A, request, swaps, MatrixLines(A)
         self.rng = np.random.default_rng(request.seed)
         self.search = Search(self.lines, rule, self.rng)
@@ -164,7 +165,10 @@ class _Run:
     def _estimate(self, found: Decomposition, *, thorough: bool = False) -> ErrorEstimate | None:
         A, rank = self.A, max(self.search.rank, 1)
         assert found.slab_values is not None
-        C, R = A.T.prepared(found.slab_values, found.slabs), A.prepared(found.rows, found.fibers)
+        C, R = (
+            A.T.standardize_rows(found.slab_values, found.slabs),
+            A.standardize_rows(found.rows, found.fibers),
+        )
         scores = [(A.row_axes, leverage(C, rank)), (A.column_axes, leverage(R, rank))]
         sample = draw_sample(self.lines.entries, scores, self.rng, thorough=thorough)
         rows, columns = A.ids(sample.index)
@@ -172,5 +176,5 @@ class _Run:
         weights = sample.weights[~np.isnan(sample.values)]
         self._point_scales = np.sqrt(weights / weights.max(initial=0))
         mixed = found.core.apply(R[:, columns])
-        sample = replace(sample, values=A.steps.at(sample.values, rows, columns))
+        sample = replace(sample, values=A.entry_standardizer().at(sample.values, rows, columns))
         return sample.estimate(np.einsum("ij,ij->j", C[:, rows], mixed))

@@ -1,29 +1,91 @@
-"""The result of `dcur.cur`."""
+"""`CUR`, the result of `dcur.cur`."""
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
+import pandas as pd
 import xarray as xr
 
 from dcur.engine import chunks, lazy
-from dcur.engine.block import cleaned, stored
+from dcur.engine.block import cleaned
 from dcur.errors import check_size
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions, triangular
-from dcur.linalg.matrices import Array, Indices, Matrix, adjoint, dense
-from dcur.models.cur import ranking
-from dcur.models.cur.cx import SlabResult
+from dcur.linalg.matrices import Array, Matrix, adjoint, dense, is_sparse
+from dcur.models import readings
+from dcur.models.cur.cx import SlabApproximation
+from dcur.models.cur.plots.subject import ChosenFibers, Subject
 from dcur.models.cur.ranking import Ranking
-from dcur.models.places import Places
-from dcur.standardize import unseen as new_means
-from dcur.store.result_store import Contents, Stored
+from dcur.models.picks import Picks
+from dcur.models.product import LeftFactor, Product
+from dcur.standardize import unseen
+from dcur.standardize.standardizer import Standardizer
+from dcur.standardize.store import load_standardizer, load_tensors
+from dcur.store.result_store import Contents, Stored, StoreRecord
+
+_EXACT = 1e-6  # under this error, any core is as good as the best
 
 
-class CUR(SlabResult):
+class RightFactors:
+    """U and R, in the data's own units.
+
+    ``rows`` is R, of shape (fibers, slabs); if it is a function, it is called when it is first
+    needed. ``means`` is from `Standardizer.row_means`.
+    """
+
+    def __init__(
+        self,
+        core: Core,
+        rows: Matrix | Callable[[], Matrix],
+        means: Array | None,
+        standardizer: Standardizer,
+    ) -> None:
+        self.core = core
+        self.means = means
+        self._rows = rows
+        self._mean = standardizer.along_slabs.mean
+
+    @cached_property
+    def rows(self) -> Matrix:
+        return self._rows() if callable(self._rows) else self._rows
+
+    @property
+    def values(self) -> Any:
+        """R as an array that xarray can label."""
+        return chunks.to_coo(self.rows) if is_sparse(self.rows) else self.rows
+
+    def anomalies(self) -> Matrix:
+        """Return R less the mean, with zeros for what is missing."""
+        if self.means is None or self._mean is None:
+            return cleaned(self.rows)
+        return cleaned(dense(self.rows) - self.means[:, self._mean.codes(self.rows.shape[1])])
+
+    def weights(self) -> Array:
+        """Return U·(R − mean), which is NaN under a missing slab."""
+        weights = self.core.apply(self.anomalies())
+        _, gappy_columns = (self.rows != self.rows).nonzero()
+        weights[:, gappy_columns] = np.nan
+        return weights
+
+    def weights_for_product(self) -> Array | Callable[[], Array]:
+        """Return `weights` now if R is at hand, since users get R itself and might change it."""
+        return self.weights if callable(self._rows) else self.weights()
+
+    def damped_core(self, noise: float, n_slabs: int) -> Core:
+        """Return U·R·Rᴴ (R·Rᴴ + n_slabs·noise²)⁻¹, the core of a ridge regression."""
+        if not noise:
+            return self.core
+        spectrum = exact_directions(triangular(adjoint(self.anomalies())))
+        kept = (spectrum.values / np.hypot(spectrum.values, noise * np.sqrt(n_slabs))) ** 2
+        damping = (spectrum.vectors * kept) @ adjoint(spectrum.vectors)
+        return Core(self.core.left, self.core.right @ damping)
+
+
+class CUR(SlabApproximation):
     """``data ≈ C ×_dim (U R)``, with actual slabs C and actual fibers R. `dcur.cur` makes it.
 
     After centring it is ``data ≈ mean + (C − mean) ×_dim (U (R − mean))``. U is in the data's own
@@ -40,54 +102,37 @@ class CUR(SlabResult):
     """
 
     _kind = "cur"
-    _sides = ranking.SIDES
+    _dataset_kind = "dataset_cur"
 
     def __init__(
         self,
-        *common: Any,
-        fibers: Indices,
-        rows: Matrix | Callable[[], Matrix],
-        core: Core,
+        standardizer: Standardizer,
+        C: Sequence[Any],
+        right: RightFactors,
+        picks: Picks,
+        *,
         svd_error: float | None,
-        row_means: Array | None = None,
+        **options: Any,
     ) -> None:
-        super().__init__(*common)
-        self._fibers, self._given_rows, self._core = fibers, rows, core
-        self.svd_error, self._row_means = svd_error, row_means
-        if not callable(rows):
-            self._weights = self._weights  # now, since R hands out the rows themselves
-
-    @cached_property
-    def _rows(self) -> Matrix:
-        return self._given_rows() if callable(self._given_rows) else self._given_rows
-
-    @cached_property
-    def _weights(self) -> Array:  # type: ignore[override]
-        rows, weights = self._rows, self._core.apply(self._row_anomalies())
-        gaps = np.isnan(stored(rows))
-        weights[:, rows.indices[gaps] if sp.issparse(rows) else gaps.any(axis=0)] = np.nan
-        return weights
-
-    @property
-    def indices(self) -> dict[Hashable, Indices]:
-        """The chosen positions along each dimension. Those of the fibers pair up."""
-        picks = self._picks
-        return {dim: picks[dim][1].copy() for dim in self.dims}
+        product = Product(standardizer, C, right.weights_for_product(), picks.slabs)
+        super().__init__(product, picks, **options)
+        self._right = right
+        self.svd_error = svd_error
 
     @cached_property
     def U(self) -> xr.DataArray:
         """The core. To multiply the factors use `reconstruct`, which loses no digits."""
-        values = self._core.matrix()
-        return self._frame.label(values, ["slab", "fiber"], self._picks, is_data=False)
+        values = self._right.core.matrix()
+        return self._frame.label(values, ["slab", "fiber"], self._picks.along, is_data=False)
 
     @cached_property
     def R(self) -> xr.DataArray:
         """The chosen fibers, as they are in the data."""
-        picks = {dim: pick for dim, pick in self._picks.items() if dim != self.dim}
-        return self._frame.label(self._row_values, ["fiber", self.dim], picks)
+        along = {dim: at for dim, at in self._picks.along.items() if dim != self.dim}
+        return self._frame.label(self._right.values, ["fiber", self.dim], along)
 
-    def predict_slabs(self, values: Any, *, noise: float = 0.0) -> xr.DataArray:
-        """Whole new slabs from their values at the chosen fibers: a field from its sensors.
+    def predict_slabs(self, values: Any, *, noise: float = 0.0) -> Any:
+        """Predict whole slabs from their values at the chosen fibers: a field from its sensors.
 
         ``values`` runs over ``fiber``, or over all the fiber dimensions, in which case only the
         chosen fibers are looked at. Other dimensions are kept. The result is lazy if C is.
@@ -102,112 +147,109 @@ class CUR(SlabResult):
         is estimated from its values. A slab with some NaN among its values is NaN, with a warning;
         `dcur.apps.Sensors` predicts from the others.
         """
-        chosen, anomalies, blend = self._readings(self._places.readings(values))
-        gaps = np.isnan(anomalies)
-        if spoilt := np.count_nonzero(gaps.any(axis=0) & ~gaps.all(axis=0)):
-            warnings.warn(
-                f"{spoilt:,} of the predicted slabs are NaN, since some of their values at the "
-                "chosen fibers are. dcur.apps.Sensors predicts from the sensors that are alive.",
-                stacklevel=2,
-            )
-        return self._new_slabs(self._damped_core(noise).apply(anomalies), blend, chosen)
+        chosen = self._picks.readings(values).transpose("fiber", ...)
+        is_lazy = lazy.is_lazy(chosen.data) or lazy.is_lazy(getattr(values, "data", None))
+        chosen = chosen.compute()
+        anomalies = chosen.values.reshape(len(chosen), -1)
+        present = ~np.isnan(self._product.weights[0])
+        blend = None
+        if self._right.means is not None:
+            about = self._product.standardizer.along_slabs
+            blend = unseen.slab_blend(about, dense(self._right.rows), present, chosen)
+            anomalies = anomalies - np.nan_to_num(self._right.means) @ blend
+        _warn_of_gaps(anomalies)
+        core = self._right.damped_core(check_size("noise", noise), np.count_nonzero(present))
+        weights = core.apply(anomalies)
 
-    @property
-    def _places(self) -> Places:
-        return Places(self._frame, self._axis, self._fibers)
+        def predicted(factor: LeftFactor) -> xr.DataArray:
+            about = None if blend is None else unseen.blended(factor.standardizer, blend)
+            slabs = factor.times(weights, readings.result_dtype(chosen, factor.frame), about=about)
+            keep_lazy = is_lazy or lazy.is_lazy(factor.values)
+            return readings.as_slabs(slabs, factor.frame, factor.axis, chosen, keep_lazy)
 
-    def _readings(self, chosen: xr.DataArray) -> tuple[xr.DataArray, Array, Array | None]:
-        """Values over ``fiber`` in memory; as a matrix, less their means; and `slab_blend`."""
-        is_lazy, chosen = lazy.is_lazy(chosen.data), chosen.transpose("fiber", ...).compute()
-        readings, blend = chosen.values.reshape(len(chosen), -1), None
-        if self._row_means is not None:
-            about, present = self._preparation, ~np.isnan(self._weights[0])
-            blend = new_means.slab_blend(about, dense(self._rows), present, chosen)
-            readings = readings - np.nan_to_num(self._row_means) @ blend
-        return chosen.chunk() if is_lazy else chosen, readings, blend
+        return self._product.each(predicted)
 
-    def _is_kept(self, side: str) -> Array:
-        picks = self._slab_positions if side == "slabs" else self._fibers
-        return np.isin(picks, self._rules.kept.get(side, []))
-
-    def _picked(self, data: Any, side: str) -> Any:
-        return super()._picked(data, side) if side == "slabs" else self._places.pick(data)
+    def _predict(self, data: Any) -> Any:
+        """Predict fibers from data that holds the chosen slabs, and slabs from any other."""
+        dim = self.dim
+        if "slab" in data.dims:
+            return self.predict_fibers(data)
+        if "fiber" in data.dims or dim not in data.dims:
+            return self.predict_slabs(data)
+        if dim in data.indexes and dim in self._frame.coords.indexes:
+            holds_slabs = pd.Index(self.selected[dim]).isin(data.indexes[dim]).all()
+        else:
+            holds_slabs = data.sizes[dim] in (self._frame.sizes[dim], len(self.indices[dim]))
+        return self.predict_fibers(data) if holds_slabs else self.predict_slabs(data)
 
     @cached_property
-    def _late_ranking(self) -> Ranking:
-        rows, at = self._row_anomalies(), self._slab_positions
+    def _ranking_from_factors(self) -> Ranking:
+        rows = self._right.anomalies()
+        slabs = self._picks.numbers("slabs")
         if self._predates_tables and self.error is not None:
             # A core that is built on the intersection alone projects on it, and is not the best.
-            own = self._weights[:, at]
-            if self.error < 1e-6 or not np.allclose(own @ own, own, atol=1e-9):
-                return Ranking.by_factors(self._slabs, self._axis, self._weights, rows, self.error)
-        return Ranking.by_intersection(dense(rows[:, at]))
+            own = self._product.weights[:, slabs]
+            if self.error < _EXACT or not np.allclose(own @ own, own, atol=1e-9):
+                return Ranking.by_factors(self._product, rows, self.error)
+        return Ranking.by_intersection(dense(rows[:, slabs]))
 
-    def _row_anomalies(self) -> Matrix:
-        """R less the mean, with zeros for what is missing."""
-        if self._row_means is None or (mean := self._preparation.mean) is None:
-            return cleaned(self._rows)
-        return cleaned(dense(self._rows) - self._row_means[:, mean.codes(self._rows.shape[1])])
-
-    def _damped_core(self, noise: float) -> Core:
-        """U·R·Rᴴ (R·Rᴴ + n·noise²)⁻¹."""
-        if not (noise := check_size("noise", noise)):
-            return self._core
-        rows = self._row_anomalies()
-        spectrum = exact_directions(triangular(adjoint(rows)))
-        slabs = np.count_nonzero(~np.isnan(self._weights[0]))
-        kept = (spectrum.values / np.hypot(spectrum.values, noise * np.sqrt(slabs))) ** 2
-        damping = (spectrum.vectors * kept) @ adjoint(spectrum.vectors)
-        return Core(self._core.left, self._core.right @ damping)
-
-    @property
-    def _row_values(self) -> Any:
-        return chunks.to_coo(self._rows) if sp.issparse(self._rows) else self._rows
-
-    @property
-    def _fiber_index(self) -> tuple[Indices, ...]:
-        return self._unravel(self._fibers)
-
-    @property
-    def _picks(self) -> dict[Hashable, tuple[str, Indices]]:
-        along = zip(self._fiber_axes, self._fiber_index, strict=True)
-        return super()._picks | {self.dims[axis]: ("fiber", at) for axis, at in along}
+    def _subject(self) -> Subject:
+        picks = self._picks
+        fibers = ChosenFibers(
+            picks.positions("fibers"), picks.is_kept("fibers"), lambda: self._right.rows
+        )
+        return replace(super()._subject(), fibers=fibers)
 
     def _factor_entries(self) -> int:
-        c, r = len(self._slab_positions), len(self._fibers)
-        rest = c * r + r * self.shape[self._axis] + self._preparation.mean_size
-        return self._slab_entries + rest
-
-    def _describe_choice(self) -> dict[str, str]:
-        return {**super()._describe_choice(), **self._places.describe("fibers")}
+        c = len(self._picks.numbers("slabs"))
+        r = len(self._picks.numbers("fibers"))
+        return self._product.left_entries + c * r + r * self._frame.sizes[self.dim]
 
     def _describe_error(self) -> str:
         if self.svd_error is None:
             return super()._describe_error()
         return f"{super()._describe_error()} (best possible at this rank: {self.svd_error:.4g})"
 
-    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
-        arrays, facts = super()._to_store()
-        arrays |= {
-            "U": Stored(["slab", "fiber"], self._core.matrix()),
-            "R": Stored(["fiber", self._axis], self._row_values, is_data=True),
-            "U_left": Stored(["slab", "U_rank"], self._core.left),
-            "U_right": Stored(["U_rank", "fiber"], self._core.right),
-            "fiber_index": self._stored_fibers(self._fibers),
+    def _figures(self) -> dict[str, Any]:
+        return super()._figures() | {"svd_error": self.svd_error}
+
+    def _right_record(self) -> StoreRecord:
+        right = self._right
+        arrays = {
+            "U": Stored(["slab", "fiber"], right.core.matrix()),
+            "R": Stored(["fiber", self._product.axis], right.values, is_data=True),
+            "U_left": Stored(["slab", "U_rank"], right.core.left),
+            "U_right": Stored(["U_rank", "fiber"], right.core.right),
         }
-        if self._row_means is not None:
-            arrays["R_mean"] = Stored(["R_mean_fiber", "R_mean_group"], self._row_means)
-        return arrays, {**facts, "svd_error": self.svd_error}
+        if right.means is not None:
+            arrays["R_mean"] = Stored(["R_mean_fiber", "R_mean_group"], right.means)
+        return StoreRecord(arrays, {"svd_error": self.svd_error})
 
     @classmethod
     def _from_store(cls, contents: Contents) -> Self:
-        rows: Array = contents.small("R")
-        common = cls._stored_arguments(contents)
+        standardizer = load_standardizer(contents)
+        rows = contents.small("R")
+        right = RightFactors(
+            Core(contents.small("U_left"), contents.small("U_right")),
+            chunks.unfold_along(rows, 1) if chunks.is_sparse(rows) else dense(rows),
+            contents.small("R_mean") if "R_mean" in contents.arrays else None,
+            standardizer,
+        )
         return cls(
-            *common,
-            fibers=cls._loaded_fibers(contents, common[0]),
-            rows=chunks.unfold_along(rows, 1) if chunks.is_sparse(rows) else dense(rows),
-            core=Core(contents.small("U_left"), contents.small("U_right")),
-            svd_error=contents.facts["svd_error"],
-            row_means=contents.small("R_mean") if "R_mean" in contents.arrays else None,
+            standardizer,
+            load_tensors(contents, "C"),
+            right,
+            Picks.from_store(contents, standardizer.frame),
+            svd_error=contents.metadata["svd_error"],
+            **cls._stored_options(contents),
+        )
+
+
+def _warn_of_gaps(readings: Array) -> None:
+    gaps = np.isnan(readings)
+    if spoilt := np.count_nonzero(gaps.any(axis=0) & ~gaps.all(axis=0)):
+        warnings.warn(
+            f"{spoilt:,} of the predicted slabs are NaN, since some of their values at the "
+            "chosen fibers are. dcur.apps.Sensors predicts from the sensors that are alive.",
+            stacklevel=3,
         )

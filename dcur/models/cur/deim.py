@@ -9,14 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcur.constraints.axis import require_present
 from dcur.engine.passes import IterativePass
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.projection import Projection
 from dcur.models.cur.core import Choice, assemble
-from dcur.models.cur.request import Decomposition, Request, require_present
+from dcur.models.cur.request import Decomposition, Request
 from dcur.passes.projection import project
 from dcur.passes.svd import ProductPass, leading_directions
+from dcur.standardize.matrix import Standardized
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class _Pivot:
     row: Array
 
 
-def deim(A: Unfolding, request: Request) -> Decomposition:
+def deim(A: Standardized, request: Request) -> Decomposition:
     c, r = request.counts(A.shape)
     right, to_left = _singular_vectors(A, c, r, request.seed)
     fibers = A.run(_PivotFibers(to_left[:, :r]))
@@ -34,14 +35,14 @@ def deim(A: Unfolding, request: Request) -> Decomposition:
     return assemble(A, choice, request.core or "optimal")
 
 
-def deim_slabs(A: Unfolding, request: Request) -> tuple[Indices, Projection]:
+def deim_slabs(A: Standardized, request: Request) -> tuple[Indices, Projection]:
     """The slabs alone, for CX, and A projected on them."""
     c, _ = request.counts(A.shape)
     slabs = _pivot_slabs(A, _singular_vectors(A, c, 1, request.seed)[0], c)
     return slabs, project(A, slabs)[0]
 
 
-def _singular_vectors(A: Unfolding, c: int, r: int, seed: int) -> tuple[Array, Array]:
+def _singular_vectors(A: Standardized, c: int, r: int, seed: int) -> tuple[Array, Array]:
     """V, and V/σ, which A turns into the left vectors. Zeros stand in past the numerical rank."""
     top = leading_directions(A, max(c, r), seed)
     require_present(A, c, r)
@@ -49,7 +50,7 @@ def _singular_vectors(A: Unfolding, c: int, r: int, seed: int) -> tuple[Array, A
     return np.pad(top.vectors, padding), np.pad(top.vectors / top.values, padding)
 
 
-def _pivot_slabs(A: Unfolding, right: Array, count: int) -> Indices:
+def _pivot_slabs(A: Standardized, right: Array, count: int) -> Indices:
     ids, vectors = A.present_columns, right[A.present_columns]
     pivots: list[_Pivot] = []
     for _ in range(count):

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dcur.constraints.parse import Constraints, parse_rules
+from dcur.constraints.constraints import Constraints
+from dcur.constraints.parse import parse_constraints
 from dcur.constraints.target import with_target
 from dcur.engine import chunks, lazy
 from dcur.engine.unfolding import Unfolding
@@ -15,6 +16,7 @@ from dcur.linalg.matrices import Array
 from dcur.models.cur.request import Request
 from dcur.models.cur.sampling.weighted_draws import check_weights
 from dcur.problem.problem import Problem
+from dcur.standardize.matrix import Standardized
 
 _FLAGS = {"sample": " (--top)", "n_trials": " (--trials)"}  # where the name would not tell
 RULES = ("keep", "allow", "spacing", "cost", "budget", "target", "mix")
@@ -23,7 +25,7 @@ CORES = ("optimal", "intersection")
 
 @dataclass(frozen=True)
 class Method:
-    run: Callable[[Unfolding, Request], Any]
+    run: Callable[[Standardized, Request], Any]
     takes: set[str] = field(default_factory=set)  # options beyond the rank, counts, core and seed
     needs_rank: bool = False
     draws: bool = False  # its counts are numbers of draws, which may exceed the shape
@@ -56,7 +58,9 @@ def make_request(
     ruled = {key: given.pop(key, None) for key in RULES}
     request = Request(**{key: _CHECKS[key](problem, key, value) for key, value in given.items()})
     target, mix = ruled.pop("target"), ruled.pop("mix")
-    asked = with_target(problem, parse_rules(problem, **ruled), target, 0 if mix is None else mix)
+    asked = with_target(
+        problem, parse_constraints(problem, **ruled), target, 0 if mix is None else mix
+    )
     request = replace(
         request, slab_rules=asked.slabs, fiber_rules=asked.fibers, target=asked.target
     )

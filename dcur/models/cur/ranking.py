@@ -1,28 +1,19 @@
 """A result's picks in order of importance, as its table has them and as a store keeps them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dcur.engine import lazy
 from dcur.engine.threads import single_threaded_blas
-from dcur.engine.unfolding import Unfolding
-from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Matrix, energy
 from dcur.linalg.subset.order import PickFactors, PickOrder
+from dcur.models.product import Product
 from dcur.passes.gram_and_sketch import gram_factor
+from dcur.standardize.matrix import Standardized
 
-SIDES = ("slabs", "fibers")
 TARGET = "target"  # the standing of the slabs by their use to a target, which then sets their order
-
-
-def check_side(side: Any, sides: tuple[str, ...]) -> None:
-    if not isinstance(side, str) or side not in SIDES:
-        raise InputError(f'side={side!r} is not known. Use "slabs" or "fibers".')
-    if side not in sides:
-        raise InputError('A CX chooses no fibers. Use "slabs", or fit with dcur.cur.')
 
 
 class Ranking:
@@ -51,13 +42,13 @@ class Ranking:
     def for_target(self) -> PickOrder | None:
         return self._known.get(TARGET)
 
-    def to_facts(self, sides: tuple[str, ...]) -> dict[str, Any]:
+    def to_metadata(self, sides: tuple[str, ...]) -> dict[str, Any]:
         sides = (*sides, TARGET) if self.for_target else sides
         return {side: [part.tolist() for part in self[side]] for side in sides}
 
     @staticmethod
-    def from_facts(facts: Mapping[str, Any]) -> "Ranking":
-        return Ranking(None, {side: PickOrder(*map(np.array, at)) for side, at in facts.items()})
+    def from_metadata(metadata: Mapping[str, Any]) -> "Ranking":
+        return Ranking(None, {side: PickOrder(*map(np.array, at)) for side, at in metadata.items()})
 
     @staticmethod
     def by_intersection(W: Array) -> "Ranking":
@@ -66,24 +57,12 @@ class Ranking:
         return Ranking(PickFactors(W, W, 0.0, W), is_exact=False)
 
     @staticmethod
-    def by_factors(
-        slabs: Any, axis: int, weights: Array, rows: Matrix | None, error: float
-    ) -> "Ranking":
-        """From C, for a result whose weights are the best. What it misses is then orthogonal."""
+    def by_factors(product: Product, rows: Matrix | None, error: float) -> "Ranking":
+        """Rank from C, for a product with the best weights. What it misses is then orthogonal."""
+        (slabs,) = product.tensors  # stores without a ranking are older than Datasets
+        axis = product.axis
         whole = lazy.with_whole_axis(slabs, axis) if lazy.is_lazy(slabs) else slabs
-        factor, _ = gram_factor(Unfolding(whole, [axis]), None)
-        data = factor @ np.nan_to_num(weights)
+        factor, _ = gram_factor(Standardized(whole, [axis]), None)
+        data = factor @ np.nan_to_num(product.weights)
         outside = energy(data) * error**2 / max(1 - error**2, 1e-16)
         return Ranking(PickFactors(factor, data, outside, rows))
-
-
-def as_table(
-    labels: Mapping[Hashable, Any], figures: Mapping[str, Array], standing: PickOrder
-) -> pd.DataFrame:
-    """``labels`` run over the picks as the result has them; ``figures`` over the table's rows."""
-    reserved, columns = {"error", *figures}, {}
-    for name, values in labels.items():
-        while name in reserved or name in columns:
-            name = f"{name}_"
-        columns[name] = values[standing.order]
-    return pd.DataFrame(columns).assign(error=standing.errors, **figures)

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcur.constraints.axis import AxisConstraints, Target
 from dcur.engine.unfolding import Unfolding
-from dcur.errors import InputError
 from dcur.linalg.cores import Core
 from dcur.linalg.estimate import ErrorEstimate
 from dcur.linalg.matrices import Array, Indices, Matrix
@@ -110,19 +109,3 @@ class Decomposition:
         standings = self.standings and self.standings.reordered(across, down)
         moved = replace(self, slabs=slabs, fibers=fibers, rows=self.rows[down], core=core)
         return replace(moved, slab_values=values, standings=standings)
-
-
-class Masked(Protocol):
-    @property
-    def present_shape(self) -> tuple[int, int]: ...
-
-
-def require_present(A: Masked, columns: int, rows: int) -> None:
-    """Once the mask is known: refuse counts that only missing slabs or fibers could meet."""
-    height, width = A.present_shape
-    if columns > width or rows > height:
-        wanted, present = (columns, width) if columns > width else (rows, height)
-        raise InputError(
-            f"{wanted} slabs or fibers were asked for, but only {present} of that side are not "
-            f"missing. Ask for at most {present}."
-        )

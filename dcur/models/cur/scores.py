@@ -9,35 +9,42 @@ from dcur.engine import lazy
 from dcur.errors import check_count
 from dcur.models.cur.labelled_scores import labelled_scores
 from dcur.problem.problem import Problem
-from dcur.problem.variables import problem_of
 
 
-def slab_norms(data: Any, *, dim: Hashable | None = None) -> xr.DataArray:
+def slab_norms(data: Any, *, dim: Hashable | None = None) -> Any:
     """The Euclidean norm of each slab, as a lazy DataArray over ``dim``.
 
-    NaNs are skipped, and a slab that is NaN throughout has the norm NaN.
+    NaNs are skipped, and a slab that is NaN throughout has the norm NaN. A Dataset gives a
+    Dataset, with the norms of each variable.
 
     >>> import dcur
     >>> dcur.slab_norms([[3, 0], [4, 1]]).values
     array([5., 1.])
     """
-    problem = Problem.of(data, dim)
-    values = lazy.norms(problem.array, problem.axis, of_slabs=True)
-    return problem.frame.label(values, [problem.dim], is_data=False).rename("slab_norms")
+    return _norms(Problem.parse(data, dim), of_slabs=True)
 
 
-def fiber_norms(data: Any, *, dim: Hashable | None = None) -> xr.DataArray:
+def fiber_norms(data: Any, *, dim: Hashable | None = None) -> Any:
     """The Euclidean norm of each fiber, as a lazy DataArray over the other dimensions.
 
-    NaNs are skipped, and a fiber that is NaN throughout has the norm NaN.
+    NaNs are skipped, and a fiber that is NaN throughout has the norm NaN. A Dataset gives a
+    Dataset, with the norms of each variable.
 
     >>> import dcur
     >>> dcur.fiber_norms([[3, 4], [0, 1]]).values
     array([5., 1.])
     """
-    problem = Problem.of(data, dim)
-    values = lazy.norms(problem.array, problem.axis, of_slabs=False)
-    return problem.frame.label(values, problem.fiber_dims, is_data=False).rename("fiber_norms")
+    return _norms(Problem.parse(data, dim), of_slabs=False)
+
+
+def _norms(problem: Problem, *, of_slabs: bool) -> Any:
+    norms = []
+    for own, array in zip(problem.frame.variables.values(), problem.arrays, strict=True):
+        values = lazy.norms(array, own.dims.index(problem.dim), of_slabs=of_slabs)
+        dims = [dim for dim in own.dims if (dim == problem.dim) == of_slabs]
+        name = "slab_norms" if of_slabs else "fiber_norms"
+        norms.append(own.label(values, dims, is_data=False).rename(name))
+    return problem.frame.combine(norms)
 
 
 def leverage_scores(
@@ -61,8 +68,8 @@ def leverage_scores(
     >>> dcur.leverage_scores(np.diag([1.0, 5.0, 2.0]), rank=2).slabs.values.round(3)
     array([0. , 0.5, 0.5])
     """
-    problem = problem_of(data, dim, center=center, scale=scale, weights=weights)
+    problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slabs", "fibers")
     rank, seed = problem.check_rank(rank), check_count("seed", seed, least=0)
     problem.check_weights(rank)
-    return labelled_scores(problem.frame, problem.A, rank, seed)
+    return labelled_scores(problem, rank, seed)

@@ -9,49 +9,50 @@ from typing import Any
 
 import numpy as np
 
-from dcur.constraints.parse import Constraints
+from dcur.constraints.constraints import Constraints
 from dcur.engine import chunks, lazy
 from dcur.engine.reading import function
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import Core
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.subset.order import PickFactors, PickOrder
-from dcur.models.cur.cur import CUR
+from dcur.models.cur.cur import CUR, RightFactors
 from dcur.models.cur.cx import CX
-from dcur.models.cur.dataset import DatasetCUR, DatasetCX
 from dcur.models.cur.ranking import TARGET, Ranking
 from dcur.models.cur.request import Decomposition, SlabChoice, Unread
+from dcur.models.picks import Picks
+from dcur.models.product import Product
 from dcur.problem.problem import Problem
-from dcur.problem.variables import DatasetProblem
 from dcur.standardize.blocks import inverse
+from dcur.standardize.matrix import Standardized
 
 
 def as_cur(
-    problem: Problem, found: Decomposition, provenance: dict[str, Any], asked: Constraints
+    problem: Problem, found: Decomposition, provenance: dict[str, Any], constraints: Constraints
 ) -> CUR:
-    about, core, row_means = problem.preparation(), found.core, None
-    if about:
-        steps = problem.A.steps_of(found.rows, found.fibers)
-        down, across = steps.side_gains(np.arange(len(found.fibers)), found.slabs)
-        core, row_means = Core(across[:, None] * core.left, core.right * down), about.of_rows(steps)
-    common, slabs = _slabs(problem, found.slabs, found.slab_values)
-    fit = (DatasetCUR if isinstance(problem, DatasetProblem) else CUR)(
-        *common,
-        found.error,
-        provenance,
-        about,
-        fibers=problem.numbered(found.fibers),
-        rows=found.rows,
-        core=core,
-        svd_error=found.svd_error,
-        row_means=row_means,
-    )
-    fit.error_estimate = found.error_estimate
+    """Label what a method found, and bring its core into the data's units."""
+    standardizer = problem.fitted_standardizer()
+    core = found.core
+    means = None
+    if standardizer:
+        of_rows = problem.A.standardizer_of(found.rows, found.fibers)
+        a, b = of_rows.side_gains(np.arange(len(found.fibers)), found.slabs)
+        core = Core(b[:, None] * core.left, core.right * a)
+        means = standardizer.row_means(of_rows)
+    C, stacked = _take_slabs(problem, found.slabs, found.slab_values)
+    record = constraints.record_for(slabs=found.slabs, fibers=found.fibers)
     seen = None if isinstance(found.rows, Unread) else (found.fibers, found.rows)
-    fit._witness = problem.witness(slabs, found.slabs, seen)
-    fit._ranking = _ranking(found.standings, found) if found.standings else None
-    fit._rules = asked.record_for(slabs=found.slabs, fibers=found.fibers)
-    return fit
+    return CUR(
+        standardizer,
+        C,
+        RightFactors(core, found.rows, means, standardizer),
+        Picks(problem.frame, problem.axis, found.slabs, problem.fibers_of(found.fibers), record),
+        provenance=provenance,
+        error=found.error,
+        svd_error=found.svd_error,
+        error_estimate=found.error_estimate,
+        ranking=_ranking(found.standings, found) if found.standings else None,
+        fingerprint=problem.fingerprint(stacked, found.slabs, seen),
+    )
 
 
 def as_cx(
@@ -59,23 +60,29 @@ def as_cx(
     found: SlabChoice,
     X: Array,
     provenance: dict[str, Any],
-    asked: Constraints,
+    constraints: Constraints,
     unread: Unread | None = None,
 ) -> CX:
-    """If the X of the data is ``unread``, the given one is that of a stand-in for the data."""
-    about, slabs, error = problem.preparation(), found.slabs, found.projection.error(X)
-    in_units = partial(_in_units, problem.A, about.slab_gains(), slabs)
+    """Label chosen slabs with their weights X.
+
+    If the X of the data is still ``unread``, the given one is that of a compressed factor.
+    """
+    standardizer = problem.fitted_standardizer()
+    slabs = found.slabs
+    in_units = partial(_in_units, problem.A, standardizer.along_slabs.slab_factors(), slabs)
     weights = partial(in_units, unread) if unread else in_units(X)
-    common, values = _slabs(problem, slabs)
-    kind = DatasetCX if isinstance(problem, DatasetProblem) else CX
-    fit = kind(*common, error, provenance, about, weights=weights)
-    fit._witness = problem.witness(values, slabs)
-    fit._ranking = _ranking(PickFactors.of(found.projection), found)
-    fit._rules = asked.record_for(slabs=slabs)
-    return fit
+    C, stacked = _take_slabs(problem, slabs)
+    return CX(
+        Product(standardizer, C, weights, slabs),
+        Picks(problem.frame, problem.axis, slabs, None, constraints.record_for(slabs=slabs)),
+        provenance=provenance,
+        error=found.projection.error(X),
+        ranking=_ranking(PickFactors.of(found.projection), found),
+        fingerprint=problem.fingerprint(stacked, slabs),
+    )
 
 
-def _in_units(A: Unfolding, gains: Array, slabs: Indices, X: Array | Unread) -> Array:
+def _in_units(A: Standardized, gains: Array, slabs: Indices, X: Array | Unread) -> Array:
     weights = gains[slabs, None] * (X() if isinstance(X, Unread) else X) * inverse(gains)
     weights[:, A.missing_columns] = np.nan
     return weights
@@ -88,19 +95,20 @@ def _ranking(standings: PickFactors, found: Decomposition | SlabChoice) -> Ranki
     return Ranking(standings, {TARGET: PickOrder(np.searchsorted(found.slabs, slabs), errors)})
 
 
-def _slabs(problem: Problem, positions: Indices, known: Any = None) -> tuple[tuple[Any, ...], Any]:
-    """The arguments that describe C, and those slabs of the array that A unfolds.
+def _take_slabs(problem: Problem, positions: Indices, known: Any = None) -> tuple[list[Any], Any]:
+    """Return the chosen slabs of each variable, and those of the stacked array.
 
-    Slabs that are ``known`` are not read a second time.
+    Slabs that are ``known``, as rows of a matrix, are not read a second time.
     """
-    array, (axis,) = problem.array, problem.A.column_axes
+    array = problem.stacked.array
+    axis = problem.stacked.axis
     if known is None:
-        values = function.take_slabs(array, positions, axis)
+        stacked = function.take_slabs(array, positions, axis)
     else:
-        values = chunks.fold_along(known.T, array.shape, axis)
-        values = lazy.as_lazy(values, whole_axis=axis) if lazy.is_lazy(array) else values
-    own = values
-    if isinstance(problem, DatasetProblem):
-        pairs = zip(problem.A.arrays, problem.A.axes, strict=True)
-        own = [function.take_slabs(part, positions, along) for part, along in pairs]
-    return (problem.frame, problem.axis, positions, own), values
+        stacked = chunks.fold_along(known.T, array.shape, axis)
+        stacked = lazy.as_lazy(stacked, whole_axis=axis) if lazy.is_lazy(array) else stacked
+    variables = zip(problem.arrays, problem.frame.variable_axes(problem.axis), strict=True)
+    return [
+        stacked if own is array else function.take_slabs(own, positions, own_axis)
+        for own, own_axis in variables
+    ], stacked

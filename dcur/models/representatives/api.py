@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcur.constraints.parse import parse_rules
+from dcur.constraints.parse import parse_constraints
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count
 from dcur.labels.inputs import as_labelled, resolve_dim
 from dcur.labels.variables import has_several_variables
 from dcur.models.representatives.model import Representatives
 from dcur.models.representatives.search import represent
-from dcur.problem.variables import problem_of, weights_apart
+from dcur.problem.problem import OVER_DIM, Problem
 
 _STEP = "step"
 
@@ -71,18 +71,18 @@ def representatives(
         data, dim = _in_periods(data, dim, check_count("period", period))
         if isinstance(scale, str) and scale == dim:  # over all steps, as it would be uncut
             scale = data.std([dim, _STEP]).compute()
-    dim, slab_weights, fiber_weights = weights_apart(data, dim, weights)
-    is_by_slab = fiber_weights.classes.count == 1
-    center = dim if center is None else center
-    problem = problem_of(
-        data, dim, center=center, scale=scale, weights=None if is_by_slab else weights
-    )
+    center = OVER_DIM if center is None else center
+    problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
+    dim = problem.dim
+    slab_weights, fiber_weights = problem.weights()
+    if fiber_weights.classes.count == 1:  # a slab's weight counts it, and changes no distance
+        problem = problem.unweighted()
     if n > problem.A.shape[1]:
         raise InputError(
             f"n={n} is too large: there are {problem.A.shape[1]:,} slabs along {dim!r}. Ask for "
             "fewer, or choose another dim."
         )
-    asked = parse_rules(problem, keep, allow, spacing)
+    asked = parse_constraints(problem, keep, allow, spacing)
     if asked.fibers:
         raise InputError(f"Representatives are slabs. Give {asked.fibers.names[0]} along {dim!r}.")
     rules = asked.slabs

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dcur.labels.frame import Frame, text
+from dcur.labels.frame import Frame, listed, text
 from dcur.linalg.matrices import Array, Indices
 from dcur.models import picking
-from dcur.models.base import listed
 
 
 class Representatives:

@@ -8,17 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcur.constraints.axis import AxisConstraints
+from dcur.constraints.axis import AxisConstraints, require_present
 from dcur.engine.block import Block
 from dcur.engine.passes import Reduction
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices, dense, double, row_energies, transposed
 from dcur.linalg.projection import Projection
-from dcur.models.cur.request import require_present
 from dcur.models.representatives.medoids import medoids
 from dcur.passes.gram_and_sketch import gram_factor, sketch, sketch_height, suits_gram
 from dcur.passes.projection import project
 from dcur.settings import check_limit
+from dcur.standardize.matrix import Standardized
 
 _COSTS = 2**23  # distances that are held at once
 _ROUNDS = 4  # where not all slabs can compete at once
@@ -33,7 +32,7 @@ class Clusters:
 
 
 def represent(
-    A: Unfolding, count: int, weights: Array, rules: AxisConstraints, seed: int
+    A: Standardized, count: int, weights: Array, rules: AxisConstraints, seed: int
 ) -> Clusters:
     """``weights`` multiply the slabs' squared errors."""
     n, rng = A.shape[1], np.random.default_rng(seed)
@@ -69,7 +68,7 @@ def represent(
     return Clusters(picks, members, float(np.sqrt(missed / (total or 1))))
 
 
-def _weighted_outside(A: Unfolding, projection: Projection, weights: Array) -> float:
+def _weighted_outside(A: Standardized, projection: Projection, weights: Array) -> float:
     """A projection knows only the sum over the slabs, so uneven weights take one more pass."""
     if np.ptp(own := weights[A.present_columns]) == 0:
         return float(own[0] * projection.outside)
@@ -124,7 +123,7 @@ def _among(
     """The best of the ascending ``field``, which holds ``start``."""
     costs = _squared_distances(points[field], points) * weights
     begun = np.searchsorted(field, start).tolist()
-    return field[medoids(costs, count, rules.limits(field), rng, begun)]
+    return field[medoids(costs, count, rules.feasible(field), rng, begun)]
 
 
 def _contenders(

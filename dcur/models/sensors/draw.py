@@ -13,11 +13,11 @@ from dcur.constraints.axis import AxisConstraints
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import top_directions
 from dcur.linalg.keyed_random import uniforms
 from dcur.linalg.matrices import Array, Indices, double, product, row_energies
 from dcur.linalg.subset.prescreen import luck_by_id
+from dcur.standardize.matrix import Standardized
 
 _USUAL = 1024  # candidates, and as many targets
 _ENTRIES = 2**24  # fewer of them are taken where fibers are very long
@@ -34,7 +34,7 @@ class RowDraw:
 
 
 def survey(
-    A: Unfolding,
+    A: Standardized,
     count: int,
     rules: AxisConstraints,
     importance: Callable[[Indices], Array],

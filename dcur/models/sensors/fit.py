@@ -7,26 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from dcur.constraints.axis import Lookup
-from dcur.constraints.parse import parse_rules
+from dcur.constraints.parse import parse_constraints
 from dcur.engine import lazy
 from dcur.engine.streaming import in_memory
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, row_energies
-from dcur.models.places import Places
+from dcur.models.picks import Picks
 from dcur.models.sensors.covariance import Positions, Sites
 from dcur.models.sensors.draw import RowDraw, survey
 from dcur.models.sensors.maps import MapKernels
 from dcur.models.sensors.placement import Network, place
-from dcur.models.sensors.result import Regression, parts_of
+from dcur.models.sensors.result import Regression
 from dcur.models.sensors.sample import PlacementSample
-from dcur.problem.problem import Problem
-from dcur.problem.variables import DatasetProblem, problem_of, weights_apart
+from dcur.problem.problem import OVER_DIM, Problem
 from dcur.settings import check_limit
-from dcur.standardize.joint_preparation import JointPreparation
 from dcur.standardize.parse import latitudes
-from dcur.standardize.standardizer import Preparation
+from dcur.standardize.standardizer import Standardizer
+from dcur.standardize.tables import Lookup
 
 _HELD_BYTES = 2**28  # larger maps of lazy data stay lazy
 
@@ -44,12 +42,14 @@ class Options:
 
 
 def fit_regression(field: Any, options: Options) -> Regression:
-    dim, slab_weights, fiber_weights = weights_apart(field, options.dim, options.weights)
-    center = dim if options.center is None else options.center
-    problem = problem_of(field, dim, center=center, scale=options.scale, weights=None)
+    center = OVER_DIM if options.center is None else options.center
+    standardization = {"center": center, "scale": options.scale, "weights": options.weights}
+    problem = Problem.parse(field, options.dim, **standardization).unweighted()
+    dim = problem.dim
+    slab_weights, fiber_weights = problem.weights()
     _check(problem)
     noise, A = _noise(problem, options.noise), problem.A
-    asked = parse_rules(problem, **options.rules)
+    asked = parse_constraints(problem, **options.rules)
     if asked.slabs:
         raise InputError(
             f"{asked.slabs.names[0]} runs along {dim!r}, but the rules of sensors are about their "
@@ -69,7 +69,8 @@ def fit_regression(field: Any, options: Options) -> Regression:
                 "for fewer, or choose another dim."
             )
         rules.require_room(len(found.candidates), count)
-        about = _only_means(problem.preparation(), is_weighted=options.weights is not None)
+        # The regression is in the data's units, so it needs only the mean.
+        about = problem.fitted_standardizer().without("scale", "weights")
         sample, means = _gather(problem, about, found, positions, noise)
         gains = sample.target_factors * np.sqrt(fiber_weights(found.targets))
         sample = replace(
@@ -78,7 +79,7 @@ def fit_regression(field: Any, options: Options) -> Regression:
             column_factors=sample.column_factors * np.sqrt(slab_weights),
         )
         usable = sample.at_columns(np.flatnonzero(sample.column_factors))
-        network = place(usable, count, rules.limits(found.candidates), options.seed)
+        network = place(usable, count, rules.feasible(found.candidates), options.seed)
         rules.require_room(len(network.sensors), count)
     sensors = network.sensors
     maps = _maps(problem, about, _kernels(sample, sensors, network, positions))
@@ -91,20 +92,25 @@ def fit_regression(field: Any, options: Options) -> Regression:
     scales = sample.scales[sensors]
     facts = {
         "held_out_error": network.held_out_error,
-        "held_out_rmse": None if isinstance(problem, DatasetProblem) else network.held_out_rmse,
+        "held_out_rmse": None if len(problem.arrays) > 1 else network.held_out_rmse,
         "inflation": network.inflation,
         "provenance": provenance,
     }
     return Regression(
-        Places(problem.frame, problem.axis, sample.ids[sensors]),
+        Picks(
+            problem.frame,
+            problem.axis,
+            None,
+            sample.ids[sensors],
+            asked.record_for(fibers=problem.rows_of(sample.ids[sensors])),
+        ),
         about,
         maps,
         network.covariance * np.outer(scales, scales),
         None if means is None else means[sensors],
         network.errors,
-        asked.record_for(fibers=problem.rows_of(sample.ids[sensors])),
         facts,
-        None if is_held else problem.witness(),
+        None if is_held else problem.fingerprint(),
     )
 
 
@@ -115,7 +121,7 @@ def _check(problem: Problem) -> None:
             "Sensors need a dense field of real numbers. For sparse or complex data use dcur.cur "
             "and its predict_slabs."
         )
-    mean = problem.asked.mean
+    mean = problem.standardizer.along_slabs.mean
     if mean is not None and mean.varies_by_slab and mean.groups is None:
         raise InputError(
             f"With this center each slab has a mean of its own, which a new slab would not have. "
@@ -124,7 +130,7 @@ def _check(problem: Problem) -> None:
 
 
 def _noise(problem: Problem, noise: Any) -> Lookup:
-    field = problem.field(noise, "noise", 0.0)
+    field = problem.table_of(noise, "noise", 0.0)
     values = field.known[:, 0]
     if field.columns.count > 1 or (values < 0).any() or np.isinf(values).any():
         raise InputError(
@@ -135,28 +141,28 @@ def _noise(problem: Problem, noise: Any) -> Lookup:
 
 
 def _gather(
-    problem: Problem, about: Preparation, found: RowDraw, positions: Positions, noise: Lookup
+    problem: Problem, about: Standardizer, found: RowDraw, positions: Positions, noise: Lookup
 ) -> tuple[PlacementSample, Array | None]:
     """The surveyed fibers, as yet without weights; and their means."""
     A, roles = problem.A, (found.candidates, found.targets, found.checks)
     rows = np.unique(np.concatenate(roles))
     raw, slabs = A.rows(rows), np.arange(A.shape[1])
-    steps = A.steps_of(raw, rows)
+    steps = A.standardizer_of(raw, rows)
     down, across = steps.side_gains(np.arange(len(rows)), slabs)
     down = np.where(down > 0, down, 1)
-    anomalies, means, groups = raw.astype(float), about.of_rows(steps), None
-    if means is not None and about.mean is not None:
+    anomalies, means, groups = raw.astype(float), about.row_means(steps), None
+    if means is not None and about.along_slabs.mean is not None:
         means, codes = (
             np.broadcast_to(means, (len(rows), means.shape[1])),
-            about.mean.codes(len(slabs)),
+            about.along_slabs.mean.codes(len(slabs)),
         )
         anomalies -= means[:, codes]
-        asked = [part.mean for part in parts_of(problem.asked)]
+        asked = [part.mean for part in problem.standardizer.variables]
         is_own = any(mean and mean.values is None and mean.varies_by_fiber for mean in asked)
         groups = codes if is_own else None
     anomalies[:, A.missing_columns] = across[A.missing_columns] = 0
     anomalies *= down[:, None]
-    ids = problem.numbered(rows)
+    ids = problem.fibers_of(rows)
     candidates, targets, checks = (np.searchsorted(rows, role) for role in roles)
     return PlacementSample(
         ids=ids,
@@ -198,10 +204,9 @@ def _kernels(
     )
 
 
-def _maps(problem: Problem, about: Preparation, kernels: MapKernels) -> list[Any]:
-    arrays = problem.A.arrays if isinstance(problem, DatasetProblem) else [problem.array]
+def _maps(problem: Problem, about: Standardizer, kernels: MapKernels) -> list[Any]:
     maps, first, width = [], 0, len(kernels.readings) + 1
-    for part, array in zip(parts_of(about), arrays, strict=True):
+    for part, array in zip(about.variables, problem.arrays, strict=True):
         axis, anomalies = part.axis, part.centred(array)
         sums = lazy.sum_over_pieces(anomalies, axis, kernels.sums, np.real, (width, width), float)
         maps.append(lazy.map_whole_fibers(sums, axis, partial(kernels.maps, first), width, float))
@@ -209,24 +214,12 @@ def _maps(problem: Problem, about: Preparation, kernels: MapKernels) -> list[Any
     return maps
 
 
-def _only_means(about: Preparation, *, is_weighted: bool) -> Preparation:
-    """The regression is in the data's units, so of the rest only the words are kept."""
-    words = {**about.words, "weights": "weighted"} if is_weighted else about.words
-    return _joined(about, [replace(part, scale=None, words=words) for part in parts_of(about)])
-
-
-def _held(maps: list[Any], about: Preparation, local: bool) -> tuple[list[Any], Preparation]:
+def _held(maps: list[Any], about: Standardizer, local: bool) -> tuple[list[Any], Standardizer]:
     """The maps and the means in memory, from one pass. Then the data is needed no longer."""
-    means = [part.mean and part.mean.values for part in parts_of(about)]
+    means = [part.mean and part.mean.values for part in about.variables]
     found = in_memory([*maps, *means], "regression", local=local)
     parts = [
         replace(part, mean=part.mean and replace(part.mean, values=values))
-        for part, values in zip(parts_of(about), found[len(maps) :], strict=True)
+        for part, values in zip(about.variables, found[len(maps) :], strict=True)
     ]
-    return found[: len(maps)], _joined(about, parts)
-
-
-def _joined(like: Preparation, parts: list[Preparation]) -> Preparation:
-    return (
-        JointPreparation.of(like.whole, parts) if isinstance(like, JointPreparation) else parts[0]
-    )
+    return found[: len(maps)], replace(about, variables=parts)

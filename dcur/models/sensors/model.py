@@ -106,7 +106,7 @@ class Sensors:
     @property
     def selected(self) -> dict[Hashable, Array]:
         """The labels at `indices`, the most important sensor first. Readings take this order."""
-        return self._fitted.places.selected
+        return self._fitted.places.selected("fibers")
 
     @property
     def mean(self) -> Any:
@@ -159,7 +159,7 @@ class Sensors:
 
     def pick(self, field: Any) -> xr.DataArray:
         """What the sensors would read in this field, over ``fiber``."""
-        return self._fitted.places.pick(field)
+        return self._fitted.places.pick(field, "fibers")
 
     def table(self) -> pd.DataFrame:
         """A row for each sensor, in the order of `selected`.
@@ -188,10 +188,10 @@ class Sensors:
             raise InputError(
                 f"The store holds a result of kind {contents.kind!r}, not sensors. Use dcur.load."
             )
-        return cls._load(contents)
+        return cls._from_store(contents)
 
     @classmethod
-    def _load(cls, contents: result_store.Contents) -> Self:
+    def _from_store(cls, contents: result_store.Contents) -> Self:
         sensors = cls(1)
         sensors._options, sensors._regression = None, Regression.from_store(contents)
         return sensors
@@ -216,7 +216,7 @@ class Sensors:
         own = "" if rmse is None else f" (root mean square: {rmse:.4g}{units})"
         lines = {
             **self._fitted.places.describe("sensors"),
-            **self._fitted.rules.describe(),
+            **self._fitted.places.constraints.describe(),
             "held-out": f"{self.held_out_error:.4g}{own}",
             "relative to": self._fitted.about.describe(),
         }

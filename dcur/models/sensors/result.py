@@ -10,23 +10,22 @@ import pandas as pd
 import scipy.linalg
 import xarray as xr
 
-from dcur.constraints import store as stored_rules
-from dcur.constraints.record import ConstraintRecord
 from dcur.engine import lazy
 from dcur.engine.fingerprint import Fingerprint
 from dcur.errors import InputError
-from dcur.labels.variables import DatasetFrame
 from dcur.linalg.matrices import Array
-from dcur.linalg.subset.order import PickOrder
 from dcur.models import readings as prediction
-from dcur.models.cur import ranking
-from dcur.models.places import Places
-from dcur.standardize import store as preparation
-from dcur.standardize import store_variables as variables
+from dcur.models.picks import Picks
 from dcur.standardize import unseen as new_means
-from dcur.standardize.joint_preparation import JointPreparation
-from dcur.standardize.standardizer import Preparation
-from dcur.store.result_store import Contents, Stored
+from dcur.standardize.standardizer import Standardizer
+from dcur.standardize.store import (
+    VariableTensors,
+    load_standardizer,
+    load_tensors,
+    standardizer_record,
+)
+from dcur.standardize.variable import VariableStandardizer
+from dcur.store.result_store import Contents, Stored, StoreRecord
 
 KIND = "sensors"
 
@@ -39,21 +38,17 @@ class Regression:
     with each reading, and last the variance from which their share is taken to leave the error's.
     """
 
-    places: Places
-    about: Preparation
+    places: Picks
+    about: Standardizer
     maps: Sequence[Any]
     covariance: Array  # of the readings
     means: Array | None  # at the sensors, a column for each group of slabs
     errors: Array  # of the sensors down to each
-    rules: ConstraintRecord
     facts: dict[str, Any]  # held_out_error, held_out_rmse, inflation and provenance
     witness: Fingerprint | None = None  # while the maps are a lazy function of the data
 
     def table(self) -> pd.DataFrame:
-        labels, count = self.places.selected, len(self.errors)
-        others = {n: at.to_index().array for n, at in self.places.coords.items() if n not in labels}
-        costs = {"cost": np.array(self.rules.costs["fibers"])} if self.rules.costs else {}
-        return ranking.as_table(labels | others, costs, PickOrder(np.arange(count), self.errors))
+        return self.places.table("fibers", np.arange(len(self.errors)), {"error": self.errors})
 
     def predict(self, readings: Any) -> Any:
         chosen = self.places.readings(readings).transpose("fiber", ...).compute()
@@ -73,7 +68,7 @@ class Regression:
                 stacklevel=3,
             )
 
-        def predicted(about: Preparation, maps: Any) -> xr.DataArray:
+        def predicted(about: VariableStandardizer, maps: Any) -> xr.DataArray:
             slabs = lazy.mode_product(maps, weights, about.axis, float)
             slabs = slabs if blend is None else new_means.blended(about, blend).uncentred(slabs)
             slabs = slabs.astype(about.frame.float_dtype)
@@ -84,7 +79,7 @@ class Regression:
     def uncertainty(self, alive: Array) -> Any:
         whitening = self._whitening(alive)
 
-        def deviation(about: Preparation, maps: Any) -> xr.DataArray:
+        def deviation(about: VariableStandardizer, maps: Any) -> xr.DataArray:
             frame, axis = about.frame, about.axis
             known = (lazy.mode_product(maps, whitening, axis, float) ** 2).sum(axis=axis)
             left = np.maximum(lazy.as_lazy(maps)[(slice(None),) * axis + (-1,)] - known, 0)
@@ -112,58 +107,38 @@ class Regression:
         if self.means is None:
             return None
         seen = np.count_nonzero(~np.isnan(self.means), axis=0) > 0
-        if (grouping := self.about.grouping) is None:
+        if (grouping := self.about.along_slabs.grouping) is None:
             return np.ones((1, chosen[0].size))
         codes = grouping.codes(chosen, seen).set_dims(chosen[0].sizes).transpose(*chosen.dims[1:])
         return np.eye(len(seen))[:, codes.values.ravel()]
 
-    def _each(self, make: Callable[[Preparation, Any], xr.DataArray]) -> Any:
-        arrays = [make(*pair) for pair in zip(parts_of(self.about), self.maps, strict=True)]
-        if isinstance(frame := self.places.frame, DatasetFrame):
-            return frame.dataset(zip(frame.parts, arrays, strict=True))
-        return arrays[0]
+    def _each(self, make: Callable[[VariableStandardizer, Any], xr.DataArray]) -> Any:
+        pairs = zip(self.about.variables, self.maps, strict=True)
+        return self.places.frame.combine([make(*pair) for pair in pairs])
 
     def to_store(self) -> Contents:
-        frame, axis, index = self.places.frame, self.places.axis, self.places.indices
-        if isinstance(self.about, JointPreparation):
-            arrays, facts = variables.to_store(self.about, self.maps, "maps", "map")
-        else:
-            arrays, facts = preparation.to_store(self.about)
-            dims: list[int | str] = ["map" if a == axis else a for a in range(len(frame.dims))]
-            arrays["maps"] = Stored(dims, self.maps[0])
-        rule_arrays, rule_facts = stored_rules.to_store(self.rules, frame)
-        arrays |= rule_arrays | {
-            "fiber_index": Stored(["fiber", "fiber_axis"], np.array([*index.values()]).T),
+        record = standardizer_record(self.about, VariableTensors("maps", "map", self.maps))
+        arrays = {
             "covariance": Stored(["fiber", "other_fiber"], self.covariance),
             "errors": Stored(["fiber"], self.errors),
         }
         if self.means is not None:
             arrays["R_mean"] = Stored(["R_mean_fiber", "R_mean_group"], self.means)
-        facts = {**facts, **rule_facts, **self.facts, "axis": axis}
-        return Contents(KIND, frame, arrays, facts, 2, self.witness)
+        record |= self.places.record() | StoreRecord(
+            arrays, {**self.facts, "axis": self.places.axis}
+        )
+        return Contents(KIND, self.places.frame, record.arrays, record.metadata, 2, self.witness)
 
     @staticmethod
     def from_store(contents: Contents) -> "Regression":
-        frame, axis, facts = contents.frame, contents.facts["axis"], contents.facts
-        about: Preparation
-        if "variables" in facts:
-            frame, maps, about = variables.from_store(contents, "maps")
-        else:
-            maps = [contents.arrays["maps"].values]
-            about = preparation.from_store(contents, frame, axis)
+        about = load_standardizer(contents)
         own = ("held_out_error", "held_out_rmse", "inflation", "provenance")
         return Regression(
-            Places(frame, axis, frame.ravel(axis, tuple(contents.small("fiber_index").T))),
+            Picks.from_store(contents, about.frame),
             about,
-            maps,
+            load_tensors(contents, "maps"),
             contents.small("covariance"),
             contents.small("R_mean") if "R_mean" in contents.arrays else None,
             contents.small("errors"),
-            stored_rules.from_store(contents, frame),
-            {key: facts[key] for key in own},
+            {key: contents.metadata[key] for key in own},
         )
-
-
-def parts_of(about: Preparation) -> Sequence[Preparation]:
-    """That of each variable."""
-    return about.parts if isinstance(about, JointPreparation) else [about]

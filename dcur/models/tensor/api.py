@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dcur.engine.threads import single_threaded_blas
-from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError, check_count
 from dcur.labels.frame import Frame
+from dcur.labels.inputs import as_labelled
 from dcur.linalg.matrices import Indices
 from dcur.models.tensor import curt as curt_method
 from dcur.models.tensor import fstd as fstd_method
@@ -18,6 +18,7 @@ from dcur.models.tensor.hierarchical_model import HierarchicalCUR
 from dcur.models.tensor.tucker import TuckerCUR
 from dcur.passes.fiber_reader import STRAY_GAPS, FiberDecomposition
 from dcur.problem.problem import Problem
+from dcur.standardize.matrix import Standardized
 
 Fit = TypeVar("Fit", bound=FiberResult)
 _CHOICES = ("adaptive", "random")
@@ -115,23 +116,22 @@ def hierarchical_cur(data: Any, rank: Any, *, seed: int = 0) -> HierarchicalCUR:
 
 
 def _problem(data: Any) -> Problem:
-    problem = Problem.of(data, None)
+    problem = Problem.parse(as_labelled(data), None)
     problem.reserve(*map(fiber_dim, problem.frame.dims))
     return problem
 
 
-def _unfolding(problem: Problem, axis: int) -> Unfolding:
+def _unfolding(problem: Problem, axis: int) -> Standardized:
     name_place = problem.frame.name_place
-    return Unfolding(problem.A.source, [axis], name_place=name_place, stray_gaps=STRAY_GAPS)
+    return Standardized(problem.A.source, [axis], name_place=name_place, stray_gaps=STRAY_GAPS)
 
 
 def _wrap(
     kind: type[Fit], problem: Problem, name: str, seed: int, found: FiberDecomposition, **core: Any
 ) -> Fit:
     provenance = problem.provenance(name, seed, found.built_on, **found.notes)
-    fit = kind(problem.frame, found.factors, found.error, provenance, **core)
-    fit.error_estimate = found.error_estimate
-    return fit
+    errors = {"error": found.error, "error_estimate": found.error_estimate}
+    return kind(problem.frame, found.factors, provenance=provenance, **errors, **core)
 
 
 def _is_per_dimension(value: Any) -> bool:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcur.constraints.axis import require_present
 from dcur.engine.block import Block, cleaned
 from dcur.engine.cluster.placement import build_core
 from dcur.engine.passes import Reduction
@@ -29,12 +30,13 @@ from dcur.linalg.matrices import (
 from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.search import choose, unit_columns
 from dcur.models.cur.default.auto import auto
-from dcur.models.cur.request import Request, require_present
+from dcur.models.cur.request import Request
 from dcur.models.tensor.tucker_form import FiberCore, multiply, orthonormalizers
 from dcur.passes.fiber_reader import Factor, FiberDecomposition
 from dcur.passes.gram_and_sketch import gram_factor, suits_gram
 from dcur.passes.rows import RowScreen
 from dcur.settings import check_limit
+from dcur.standardize.matrix import Standardized
 
 
 def curt(unfoldings: Sequence[Unfolding], ranks: Sequence[int], seed: int) -> FiberDecomposition:
@@ -57,18 +59,20 @@ def curt(unfoldings: Sequence[Unfolding], ranks: Sequence[int], seed: int) -> Fi
     missed = total - energy(small.reshape(1, -1))
     if missed < GRAM_RESOLUTION * total:
         missed = last.run(_ResidualPass([basis for basis, _ in bases], small))
-    core = FiberCore(multiply(small / last.scale, [undo for _, undo in bases]), mixings)
+    core = FiberCore(multiply(small / last.overflow_factor, [undo for _, undo in bases]), mixings)
     return FiberDecomposition(factors, core, built_on, math.sqrt(missed / total) if total else 0.0)
 
 
-def _best_fibers(A: Unfolding, count: int, seed: int) -> tuple[Indices, Matrix]:
+def _best_fibers(A: Standardized, count: int, seed: int) -> tuple[Indices, Matrix]:
     if not suits_gram(A):
         found = auto(A, Request(rank=count, seed=seed))
         return found.fibers, found.rows
     factor, pool = gram_factor(A, count, scout=RowScreen.over(A, count, seed))
     require_present(A, count, count)
     best = choose(
-        unit_columns(dense(pool.values(A.steps)).T), compressed_factor(factor.T, count), count
+        unit_columns(dense(pool.values(A.standardizer)).T),
+        compressed_factor(factor.T, count),
+        count,
     )
     return pool.ids[best], pool.raw[best]
 

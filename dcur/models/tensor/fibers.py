@@ -1,17 +1,19 @@
 """Results that keep actual fibers along every dimension."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dcur.drawing.figure import Picture
 from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Indices
-from dcur.models.modelled import ModelResult
+from dcur.models.tensor.entrywise import EntrywiseApproximation
+from dcur.models.tensor.plots import draw_factors
 from dcur.passes.fiber_reader import Factor
-from dcur.store.result_store import Contents, Stored
+from dcur.store.result_store import Contents, Stored, StoreRecord
 
 
 def fiber_dim(dim: Hashable) -> str:
@@ -19,18 +21,17 @@ def fiber_dim(dim: Hashable) -> str:
     return f"{dim}_fiber"
 
 
-class FiberResult(ModelResult):
+class FiberResult(EntrywiseApproximation):
     """An approximation from actual fibers along every dimension."""
 
-    def __init__(
-        self,
-        frame: Frame,
-        factors: Sequence[Factor],
-        error: float | None,
-        provenance: dict[str, Any],
-    ) -> None:
-        super().__init__(frame, error, provenance)
+    def __init__(self, frame: Frame, factors: Sequence[Factor], **errors: Any) -> None:
+        super().__init__(frame, **errors)
         self._factors = factors
+
+    def _pictures(self, data: Any) -> Iterator[Picture]:
+        caption = "Actual fibers of the data, along each dimension in turn."
+        yield Picture("Chosen fibers", caption, lambda: draw_factors(self._frame, self._factors))
+        yield from super()._pictures(data)
 
     @cached_property
     def factors(self) -> dict[Hashable, xr.DataArray]:
@@ -65,13 +66,13 @@ class FiberResult(ModelResult):
         along = zip(self.dims, self._factors, strict=True)
         return {"fibers": ", ".join(f"{len(f.values):,} along {text(dim)}" for dim, f in along)}
 
-    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
+    def _record(self) -> StoreRecord:
         arrays = {}
         for axis, factor in enumerate(self._factors):
             fiber = f"fiber_{axis}"
             arrays[f"factor_{axis}"] = Stored([axis, fiber], factor.values.T, is_data=True)
             arrays[f"fiber_index_{axis}"] = Stored([fiber, "fiber_axis"], factor.places)
-        return arrays, {}
+        return StoreRecord(arrays) | self._error_record()
 
     @staticmethod
     def _stored_arguments(contents: Contents) -> tuple[Any, ...]:
@@ -79,4 +80,4 @@ class FiberResult(ModelResult):
             Factor(contents.small(f"factor_{axis}").T, contents.small(f"fiber_index_{axis}"))
             for axis in range(len(contents.frame.dims))
         ]
-        return contents.frame, factors, contents.facts["error"], contents.facts["provenance"]
+        return contents.frame, factors

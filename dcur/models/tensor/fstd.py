@@ -20,7 +20,6 @@ import scipy.linalg
 
 from dcur.engine.block import cleaned
 from dcur.engine.cluster.placement import build_core
-from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.cores import intersection_core
 from dcur.linalg.factor import exact_directions
@@ -33,6 +32,7 @@ from dcur.models.tensor.tucker_form import fstd_core, multiply
 from dcur.passes.estimate import leverage
 from dcur.passes.fiber_reader import Factor, FiberDecomposition, Fibers, require_slabs
 from dcur.settings import check_limit
+from dcur.standardize.matrix import Standardized
 
 _MOST_SWEEPS = 8
 _BUDGET = 3.5  # no sweep starts once this many times the fibers that are kept have been read
@@ -43,7 +43,7 @@ _JUDGES = 8192  # for each axis
 
 
 def fstd(
-    A: Unfolding, ranks: Sequence[int], indices: str | Sequence[Indices], seed: int
+    A: Standardized, ranks: Sequence[int], indices: str | Sequence[Indices], seed: int
 ) -> FiberDecomposition:
     """``indices`` is "adaptive", "random", or the positions along each axis."""
     _check_room(A, ranks)
@@ -75,7 +75,7 @@ def _entries_kept(shape: Sequence[int], ranks: Sequence[int]) -> int:
     return sum(math.prod(ranks) // rank * n for rank, n in zip(ranks, shape, strict=True))
 
 
-def _check_room(A: Unfolding, ranks: Sequence[int]) -> None:
+def _check_room(A: Standardized, ranks: Sequence[int]) -> None:
     count, entries = _entries_kept([1] * len(ranks), ranks), _entries_kept(A.source.shape, ranks)
     what = f"At rank {tuple(ranks)}, FSTD's {count:,} fibers with {entries:,} entries in all"
     remedy = "Lower the rank, or use hierarchical_cur or curt, which keep fewer fibers"

@@ -15,7 +15,6 @@ import numpy as np
 
 from dcur.engine.block import cleaned
 from dcur.engine.cluster.placement import build_core
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.linalg.rounding import rounding
 from dcur.models.cur.pivots import GREEDY, Search
@@ -30,13 +29,14 @@ from dcur.models.tensor.hierarchy_tree import (
 from dcur.passes.fiber_reader import Factor, FiberDecomposition, Fibers
 from dcur.passes.line_reader import COLUMN, ROW, Lines, Points
 from dcur.settings import check_limit
+from dcur.standardize.matrix import Standardized
 
 _CANDIDATES = 2**14
 _PATIENCE = 2
 Axes = Sequence[int]
 
 
-def hierarchical(A: Unfolding, rank: int | Sequence[int], seed: int) -> FiberDecomposition:
+def hierarchical(A: Standardized, rank: int | Sequence[int], seed: int) -> FiberDecomposition:
     """One rank bounds every level. With one for each axis, a level gets what those can fill."""
     shape, axes = A.source.shape, tuple(range(len(A.source.shape)))
 
@@ -66,7 +66,7 @@ def largest_rank(shape: Sequence[int]) -> int:
     return max(min(map(math.prod, halves(shape))), *map(largest_rank, halves(shape)))
 
 
-def _check_room(A: Unfolding, axes: Axes, rank_at: Callable[[Axes], int]) -> None:
+def _check_room(A: Standardized, axes: Axes, rank_at: Callable[[Axes], int]) -> None:
     def total(axes: Axes, leaf: Callable[[int], int], power: int = 0) -> int:
         if len(axes) == 1:
             return leaf(axes[0])

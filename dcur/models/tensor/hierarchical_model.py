@@ -9,7 +9,7 @@ import numpy as np
 from dcur.linalg.cores import Core
 from dcur.models.tensor.fibers import FiberResult
 from dcur.models.tensor.hierarchy_tree import Tree, assemble_tree
-from dcur.store.result_store import Contents, Stored
+from dcur.store.result_store import Contents, Stored, StoreRecord
 
 
 class HierarchicalCUR(FiberResult):
@@ -20,8 +20,8 @@ class HierarchicalCUR(FiberResult):
 
     _kind = "hierarchical"
 
-    def __init__(self, *common: Any, cores: Sequence[Core]) -> None:
-        super().__init__(*common)
+    def __init__(self, *common: Any, cores: Sequence[Core], **errors: Any) -> None:
+        super().__init__(*common, **errors)
         self._cores = cores
 
     @cached_property
@@ -35,13 +35,13 @@ class HierarchicalCUR(FiberResult):
         rank = f"{len(self._cores[0].left)} at the top; {len(self._cores):,} cores"
         return {"rank": rank, **super()._describe_choice()}
 
-    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
-        arrays, facts = super()._to_store()
+    def _record(self) -> StoreRecord:
+        arrays = {}
         arrays["ranks"] = Stored(["node"], np.array([len(c.left) for c in self._cores]))
         for side in ("left", "right"):
             values = np.concatenate([getattr(core, side).ravel() for core in self._cores])
             arrays[f"U_{side}"] = Stored(["U_entry"], values)
-        return arrays, facts
+        return super()._record() | StoreRecord(arrays)
 
     @classmethod
     def _from_store(cls, contents: Contents) -> Self:
@@ -52,4 +52,4 @@ class HierarchicalCUR(FiberResult):
             Core(left.reshape(rank, rank), right.reshape(rank, rank))
             for rank, left, right in zip(ranks, lefts, rights, strict=True)
         ]
-        return cls(*cls._stored_arguments(contents), cores=cores)
+        return cls(*cls._stored_arguments(contents), cores=cores, **cls._stored_errors(contents))

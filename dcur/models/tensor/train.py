@@ -9,13 +9,12 @@ import xarray as xr
 
 from dcur.engine.computed import computed_array
 from dcur.errors import InputError
-from dcur.labels.frame import Frame, text
+from dcur.labels.frame import Frame, listed, text
 from dcur.linalg.matrices import Array, Indices
-from dcur.models.base import listed
-from dcur.models.modelled import ModelResult
+from dcur.models.tensor.entrywise import EntrywiseApproximation
 from dcur.models.tensor.train_form import Train
 from dcur.settings import check_limit
-from dcur.store.result_store import Contents, Stored
+from dcur.store.result_store import Contents, Stored, StoreRecord
 
 _EAGER_ENTRIES = 2**22
 
@@ -25,7 +24,7 @@ def rank_dim(number: int) -> str:
     return f"rank_{number}"
 
 
-class TensorTrain(ModelResult):
+class TensorTrain(EntrywiseApproximation):
     """Each entry is a product of small matrices, one from each of the `cores`.
 
     `dcur.tt_cross` makes it, with an ``error_estimate``. Its ``provenance`` also has the number of
@@ -35,9 +34,9 @@ class TensorTrain(ModelResult):
     _kind = "train"
 
     def __init__(
-        self, frame: Frame, train: Train, positions: Sequence[Indices], provenance: dict[str, Any]
+        self, frame: Frame, train: Train, positions: Sequence[Indices], **errors: Any
     ) -> None:
-        super().__init__(frame, None, provenance)
+        super().__init__(frame, **errors)
         self._train, self._positions = train, positions
 
     @property
@@ -147,8 +146,8 @@ class TensorTrain(ModelResult):
     def _factor_entries(self) -> int:
         return sum(core.size for core in self._train.cores)
 
-    def _summary(self) -> dict[str, str]:
-        facts, lines = self.provenance, super()._summary()
+    def _describe(self) -> dict[str, str]:
+        facts, lines = self.provenance, super()._describe()
         lines["method"] = f"tt, {facts['evaluations']:,} entries; stopped by {facts['stopped_by']}"
         if facts.get("tol_met") is False:
             lines["error"] += f"; tol={text(facts['tol'])} was not met"
@@ -159,23 +158,19 @@ class TensorTrain(ModelResult):
     def _describe_choice(self) -> dict[str, str]:
         return {"ranks": listed(self.ranks)}
 
-    @property
-    def _format(self) -> int:
-        return 2
-
-    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
+    def _record(self) -> StoreRecord:
         arrays = {}
         for a, (core, at) in enumerate(zip(self._train.cores, self._positions, strict=True)):
             arrays[f"core_{a}"] = Stored([rank_dim(a), a, rank_dim(a + 1)], core)
             arrays[f"index_{a}"] = Stored([f"pivot_{a}"], at)
-        return arrays, {}
+        return StoreRecord(arrays, format=2) | self._error_record()
 
     @classmethod
     def _from_store(cls, contents: Contents) -> Self:
         axes = range(len(contents.frame.dims))
         train = Train([contents.small(f"core_{axis}") for axis in axes])
         positions = [contents.small(f"index_{axis}") for axis in axes]
-        return cls(contents.frame, train, positions, contents.facts["provenance"])
+        return cls(contents.frame, train, positions, **cls._stored_errors(contents))
 
 
 def _by_dimension(weights: Any) -> list[tuple[Hashable, Array]]:

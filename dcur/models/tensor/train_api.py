@@ -10,6 +10,7 @@ import numpy as np
 from dcur.engine.entry_cache import EntryCache
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count, check_fraction
+from dcur.labels.inputs import as_labelled
 from dcur.models.tensor import tt_cross as tensor_train
 from dcur.models.tensor.train import TensorTrain, rank_dim
 from dcur.problem.problem import Problem
@@ -65,7 +66,7 @@ def tt_cross(
     >>> round(float(fit.at(dict.fromkeys(grid, 1))), 6)  # sin 10
     -0.544021
     """
-    problem, seed = Problem.of(data, None), check_count("seed", seed, least=0)
+    problem, seed = Problem.parse(as_labelled(data), None), check_count("seed", seed, least=0)
     problem.reserve(*map(rank_dim, range(len(problem.frame.dims) + 1)))
     if rank is None and tol is None and max_evaluations is None:
         raise InputError("Nothing says when to stop. Give tol, a rank or max_evaluations.")
@@ -86,9 +87,13 @@ def tt_cross(
     if caution := _caution(found, len(ledger), tol):
         warnings.warn(caution, stacklevel=2)
     provenance = problem.provenance("tt", seed, "client", **notes)
-    fit = TensorTrain(problem.frame, found.train, found.positions, provenance)
-    fit.error_estimate = found.estimate
-    return fit
+    return TensorTrain(
+        problem.frame,
+        found.train,
+        found.positions,
+        provenance=provenance,
+        error_estimate=found.estimate,
+    )
 
 
 def _ranks(shape: tuple[int, ...], rank: Any) -> list[int]:

@@ -9,7 +9,7 @@ import xarray as xr
 from dcur.engine.computed import computed_array
 from dcur.models.tensor.fibers import FiberResult, fiber_dim
 from dcur.models.tensor.tucker_form import FiberCore, Tucker, multiply
-from dcur.store.result_store import Contents, Stored
+from dcur.store.result_store import Contents, Stored, StoreRecord
 
 _EAGER_ENTRIES = 2**22
 
@@ -23,8 +23,8 @@ class TuckerCUR(FiberResult):
 
     _kind = "tucker"
 
-    def __init__(self, *common: Any, core: FiberCore) -> None:
-        super().__init__(*common)
+    def __init__(self, *common: Any, core: FiberCore, **errors: Any) -> None:
+        super().__init__(*common, **errors)
         self._core = core
 
     @cached_property
@@ -51,16 +51,16 @@ class TuckerCUR(FiberResult):
     def _describe_choice(self) -> dict[str, str]:
         return {"rank": " × ".join(map(str, self._core.small.shape)), **super()._describe_choice()}
 
-    def _to_store(self) -> tuple[dict[str, Stored], dict[str, Any]]:
-        arrays, facts = super()._to_store()
+    def _record(self) -> StoreRecord:
+        arrays = {}
         ranks = [f"rank_{axis}" for axis in range(len(self.dims))]
         arrays["small_core"] = Stored(ranks, self._core.small)
         for axis, mixing in enumerate(self._core.mixings):
             arrays[f"mixing_{axis}"] = Stored([f"fiber_{axis}", ranks[axis]], mixing)
-        return arrays, facts
+        return super()._record() | StoreRecord(arrays)
 
     @classmethod
     def _from_store(cls, contents: Contents) -> Self:
         mixings = [contents.small(f"mixing_{axis}") for axis in range(len(contents.frame.dims))]
         core = FiberCore(contents.small("small_core"), mixings)
-        return cls(*cls._stored_arguments(contents), core=core)
+        return cls(*cls._stored_arguments(contents), core=core, **cls._stored_errors(contents))

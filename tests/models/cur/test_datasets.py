@@ -57,8 +57,8 @@ def test_rows_follow_the_chunks(sizes):
     chunked = da.from_array(numbers.reshape(side.shape), tuple(map(tuple, sizes)))
     expected = np.concatenate([part.compute().ravel() for part in chunked.blocks.ravel()])
     joining, rows = Stacking((side, side)), np.arange(2 * len(numbers))
-    assert joining.plain(rows).tolist() == [*expected, *(expected + len(numbers))]
-    assert joining.rows(joining.plain(rows)).tolist() == rows.tolist()
+    assert joining.fibers(rows).tolist() == [*expected, *(expected + len(numbers))]
+    assert joining.rows(joining.fibers(rows)).tolist() == rows.tolist()
 
 
 @given(

@@ -13,7 +13,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.factor import tail_shares
 from dcur.models.cur.core import Choice, assemble
@@ -24,14 +23,15 @@ from dcur.models.cur.default.shortlist_for_tol import shortlists_for
 from dcur.models.cur.request import Decomposition, Request, SlabChoice
 from dcur.passes.gram_and_sketch import prefers_transpose, suits_gram
 from dcur.passes.rows import RowScreen
+from dcur.standardize.matrix import Standardized
 
 
-def auto(A: Unfolding, request: Request) -> Decomposition:
+def auto(A: Standardized, request: Request) -> Decomposition:
     refuse_intersection_core(request)
     if request.target is not None or not prefers_transpose(A):
         return _decompose(A, request)
     # With split rows and the gather below, a sample that misleads could cost a sixth read.
-    found = _decompose(A.T, request.T, may_sample=A.T.spans)
+    found = _decompose(A.T, request.T, may_sample=A.T.has_whole_rows)
     rows, core = A.rows(found.slabs), found.core.transposed()
     found = replace(found, slabs=found.fibers, fibers=found.slabs, rows=rows, core=core)
     return replace(found, standings=found.standings and found.standings.T)
@@ -42,19 +42,19 @@ def refuse_intersection_core(request: Request) -> None:
         raise InputError("tol is met with the optimal core. Leave out core, or give a rank.")
 
 
-def auto_slabs(A: Unfolding, request: Request) -> SlabChoice:
+def auto_slabs(A: Standardized, request: Request) -> SlabChoice:
     """The first half alone, for CX."""
     return slabs_from(A, summarise(A, request, fibers=False), request)
 
 
-def slabs_from(A: Unfolding, summary: Candidates, request: Request) -> SlabChoice:
+def slabs_from(A: Standardized, summary: Candidates, request: Request) -> SlabChoice:
     chosen = choose_slabs(A, summary, request)
     standing = standing_for_target(summary, chosen, request)
     return SlabChoice(summary.slabs[chosen], summary.projection.keep(chosen), standing)
 
 
 def assembled(
-    A: Unfolding, summary: Candidates, pairing: Selection, request: Request
+    A: Standardized, summary: Candidates, pairing: Selection, request: Request
 ) -> Decomposition:
     assert summary.pool is not None
     projection, rows = summary.projection.keep(pairing.slabs), summary.pool.raw[pairing.fibers]
@@ -71,7 +71,7 @@ def assembled(
     return replace(found, svd_error=min(float(np.sqrt(tails[rank])), error))
 
 
-def _decompose(A: Unfolding, request: Request, *, may_sample: bool = True) -> Decomposition:
+def _decompose(A: Standardized, request: Request, *, may_sample: bool = True) -> Decomposition:
     if request.tol is None or suits_gram(A):
         summary = summarise(A, request, may_sample=may_sample)
         return assembled(A, summary, choose_both(A, summary, request), request)

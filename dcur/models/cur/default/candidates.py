@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.projection import Projection
 from dcur.models.cur.default.shortlist import Shortlist, project_on_shortlist, shortlist_on_sketch
@@ -19,6 +18,7 @@ from dcur.models.cur.request import Request
 from dcur.passes.gram_and_sketch import gram_factor, sketch, sketch_height, suits_gram
 from dcur.passes.rider import Rider
 from dcur.passes.rows import RowSample, RowScreen
+from dcur.standardize.matrix import Standardized
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Candidates:
 
 
 def summarise(
-    A: Unfolding, request: Request, *, fibers: bool = True, may_sample: bool = True
+    A: Standardized, request: Request, *, fibers: bool = True, may_sample: bool = True
 ) -> Candidates:
     """Enough for the request's counts, or with a Gram matrix also for its ``tol``."""
     (c, r), seed = (1, 1) if request.tol else request.counts(A.shape), request.seed

@@ -40,7 +40,7 @@ class Supply:
         if not self.is_in_doubt or not (free := np.setdiff1d(picks, self.rules.kept)).size:
             return True
         at = [np.flatnonzero(np.isin(self.ids, some)) for some in (picks, free)]
-        rivals = self.rules.limits(self.ids).exchanges(*at).sum(axis=1)
+        rivals = self.rules.feasible(self.ids).exchanges(*at).sum(axis=1)
         return bool(np.median(rivals) >= max(_RIVALS * len(picks), _LEAST_RIVALS))
 
     def lacks_bargains(self, picks: Indices) -> bool:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import solve
 from dcur.linalg.factor import GRAM_RESOLUTION, tail_shares
 from dcur.linalg.matrices import Array, Indices
@@ -11,11 +10,14 @@ from dcur.models.cur.default.alternate import AlternatingSearch, best_slabs
 from dcur.passes.gram_and_sketch import gram_factor, suits_gram
 from dcur.passes.projection import project
 from dcur.passes.svd import leading_directions
+from dcur.standardize.matrix import Standardized
 
 _MOST_RANKS = 16
 
 
-def rank_errors(A: Unfolding, slabs: Indices, fibers: Indices | None) -> tuple[Array, Array, Array]:
+def rank_errors(
+    A: Standardized, slabs: Indices, fibers: Indices | None
+) -> tuple[Array, Array, Array]:
     """Ranks k; the error with the best k found among these slabs and fibers; and the SVD's."""
     most = len(slabs) if fibers is None else min(len(slabs), len(fibers))
     ranks = np.unique(np.linspace(1, most, _MOST_RANKS).round().astype(int))
@@ -29,7 +31,9 @@ def rank_errors(A: Unfolding, slabs: Indices, fibers: Indices | None) -> tuple[A
         errors = [_slabs_error(projection, rank) for rank in ranks]
     else:
         pairer = AlternatingSearch(
-            projection, A.prepared(A.rows(fibers), fibers, A.scale), A.present_shape[0]
+            projection,
+            A.standardize_rows(A.rows(fibers), fibers, A.overflow_factor),
+            A.present_shape[0],
         )
         errors = [pairer.best(rank, rank).error for rank in ranks]
     return ranks, np.array(errors), best
@@ -45,7 +49,7 @@ def _tails(factor: Array, ranks: Array) -> Array:
     return np.sqrt(shares[ranks.clip(max=len(shares) - 1)])
 
 
-def _svd_errors(A: Unfolding, total: float, ranks: Array) -> Array:
+def _svd_errors(A: Standardized, total: float, ranks: Array) -> Array:
     if suits_gram(A.T):
         return _tails(gram_factor(A.T, None)[0], ranks)
     kept = np.cumsum([0, *leading_directions(A, ranks[-1], 0).values ** 2])

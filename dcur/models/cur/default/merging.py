@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcur.constraints.axis import AxisConstraints, Lookup
-from dcur.engine.unfolding import Unfolding
+from dcur.constraints.axis import AxisConstraints
 from dcur.linalg.factor import top_directions, triangular
 from dcur.linalg.matrices import Array, Indices, squared
 from dcur.linalg.projection import Projection
@@ -19,7 +18,8 @@ from dcur.models.cur.default.target_moments import TargetMoments
 from dcur.models.cur.request import Request
 from dcur.passes.rows import RowScreen
 from dcur.standardize.blocks import MatrixStandardizer, inverse
-from dcur.standardize.tables import Groups
+from dcur.standardize.matrix import Standardized
+from dcur.standardize.tables import Groups, Lookup
 
 Renumbering = Callable[[Indices], Indices]
 
@@ -57,19 +57,19 @@ def pooled_statistics(runs: Sequence[Run], names: Sequence[str]) -> tuple[dict[s
 
 
 def merged(
-    A: Unfolding, runs: Sequence[Run], names: Sequence[str], between: Array, scout: RowScreen
+    A: Standardized, runs: Sequence[Run], names: Sequence[str], between: Array, scout: RowScreen
 ) -> Candidates:
     """``A`` is the whole, with the `pooled_statistics` of these ``names``."""
-    roots = [between * A.steps.side_gains(np.arange(0), np.arange(A.shape[1]))[1]]
+    roots = [between * A.standardizer.side_gains(np.arange(0), np.arange(A.shape[1]))[1]]
     for run in runs:
         roots.append(run.summary.projection.data)
-        if "scale" in names and run.steps.scale and A.steps.scale:
+        if "scale" in names and run.steps.scale and A.standardizer.scale:
             roots[-1] = roots[-1] * np.nan_to_num(
-                run.steps.scale.known * inverse(A.steps.scale.known)
+                run.steps.scale.known * inverse(A.standardizer.scale.known)
             )
     factor = triangular(np.concatenate(roots))
     pools = [replace(p, ids=run.in_whole(p.ids)) for run in runs if (p := run.summary.pool)]
-    pool = scout.merge(pools, top_directions(factor, scout.wanted), A.steps)
+    pool = scout.merge(pools, top_directions(factor, scout.wanted), A.standardizer)
     lessons = [run.summary.lesson for run in runs if run.summary.lesson]
     slabs, lesson = runs[0].summary.slabs, TargetMoments.merge(lessons) if lessons else None
     return Candidates(slabs, Projection(factor[:, slabs], factor), pool, True, lesson)

@@ -41,7 +41,9 @@ class MultiRankScreen(RowScreen):
             return RowSample.stack(pools)
         wanted = [scout.merge(pools, own, steps).ids for scout, own in self._rungs(directions)]
         (kept,) = np.nonzero(np.isin(ids, np.concatenate(wanted)))
-        return RowSample(ids[kept], take_rows([pool.raw for pool in pools], kept), pools[0].scale)
+        return RowSample(
+            ids[kept], take_rows([pool.raw for pool in pools], kept), pools[0].overflow_factor
+        )
 
     def never_thins(self, count: int) -> bool:
         """Whether a pool this small has to hold every row that was allowed."""

@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 
 from dcur.engine.threads import single_threaded_blas
-from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.cores import solve
 from dcur.linalg.factor import rank_for, tail_shares, top_directions
@@ -23,12 +22,13 @@ from dcur.models.cur.request import Decomposition, Request, SlabChoice, Unread
 from dcur.passes.gram_and_sketch import generous
 from dcur.passes.projection import project
 from dcur.passes.rows import RowScreen
+from dcur.standardize.matrix import Standardized
 
 Found = TypeVar("Found", Decomposition, SlabChoice)
 _ROUNDING = 1e-12
 
 
-def recalled(A: Unfolding, survey: Survey, request: Request) -> Decomposition:
+def recalled(A: Standardized, survey: Survey, request: Request) -> Decomposition:
     """As `auto`. R is unread if the survey is turned."""
     refuse_intersection_core(request)
     if request.tol is not None:
@@ -37,14 +37,16 @@ def recalled(A: Unfolding, survey: Survey, request: Request) -> Decomposition:
 
 
 def recalled_slabs(
-    A: Unfolding, survey: Survey, request: Request
+    A: Standardized, survey: Survey, request: Request
 ) -> tuple[SlabChoice, Unread | None]:
     """As `auto_slabs`. If the survey is turned, the projection is of a stand-in, and X unread."""
     found = _served(A, survey, request, _slabs)
     return found, Unread(partial(_weights, A), found.slabs) if survey.is_turned else None
 
 
-def _served(A: Unfolding, survey: Survey, request: Request, choose: Callable[..., Found]) -> Found:
+def _served(
+    A: Standardized, survey: Survey, request: Request, choose: Callable[..., Found]
+) -> Found:
     _require_kept(A, survey, request)
     supplies = _supplies(A, survey, request)
     try:
@@ -70,7 +72,7 @@ def _served(A: Unfolding, survey: Survey, request: Request, choose: Callable[...
     return found
 
 
-def _supplies(A: Unfolding, survey: Survey, request: Request) -> list[Supply]:
+def _supplies(A: Standardized, survey: Survey, request: Request) -> list[Supply]:
     """Of the slabs, and of the fibers."""
     B, own = survey.view(A), survey.seen(request)
     columns, rows = survey.summary.slabs, survey.pool.ids
@@ -90,7 +92,7 @@ def _loss(found: Decomposition | SlabChoice) -> float:
     return found.projection.error(solve(found.projection.slabs, found.projection.data))
 
 
-def _both(A: Unfolding, survey: Survey, request: Request) -> Decomposition:
+def _both(A: Standardized, survey: Survey, request: Request) -> Decomposition:
     B, request = survey.view(A), survey.seen(request)
     summary = _thinned(B, survey, request)
     pairing = choose_both(B, summary, request)
@@ -105,18 +107,18 @@ def _both(A: Unfolding, survey: Survey, request: Request) -> Decomposition:
     return replace(found, standings=found.standings and found.standings.T)
 
 
-def _slabs(A: Unfolding, survey: Survey, request: Request) -> SlabChoice:
+def _slabs(A: Standardized, survey: Survey, request: Request) -> SlabChoice:
     summary = survey.summary
     if survey.is_turned:
         pool = _thinned(A.T, survey, request.T).pool or survey.pool
-        columns = dense(pool.values(A.T.steps)).T
+        columns = dense(pool.values(A.T.standardizer)).T
         summary = Candidates(pool.ids, Projection(columns, summary.projection.data.T), None)
     found = slabs_from(A, summary, request).in_order()
     _require_few(survey, request, len(found.slabs))
     return found
 
 
-def _thinned(B: Unfolding, survey: Survey, request: Request) -> Candidates:
+def _thinned(B: Standardized, survey: Survey, request: Request) -> Candidates:
     """With the pool that a fit of just this size would keep, since the search costs by its size."""
     summary = survey.summary
     if request.tol is None:
@@ -126,16 +128,16 @@ def _thinned(B: Unfolding, survey: Survey, request: Request) -> Candidates:
         slabs = fibers = min(rank, survey.max_rank)
     scout = RowScreen.over(B, fibers, survey.seed, request.fiber_rules)
     directions = top_directions(summary.projection.data, min(slabs, fibers))
-    return replace(summary, pool=scout.merge([survey.pool], directions, B.steps))
+    return replace(summary, pool=scout.merge([survey.pool], directions, B.standardizer))
 
 
-def _weights(A: Unfolding, slabs: Indices) -> Array:
+def _weights(A: Standardized, slabs: Indices) -> Array:
     with single_threaded_blas():
         projection, _ = project(A, slabs)
         return solve(projection.slabs, projection.data)
 
 
-def _require_kept(A: Unfolding, survey: Survey, request: Request) -> None:
+def _require_kept(A: Standardized, survey: Survey, request: Request) -> None:
     B, request = survey.view(A), survey.seen(request)
     known = np.union1d(survey.summary.slabs, B.missing_columns), survey.pool.ids
     remedies = "Fit the data itself", "If it holds data, summary.with_data(data) lets it be read"

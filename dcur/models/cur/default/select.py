@@ -3,8 +3,8 @@
 from dataclasses import replace
 from functools import cache
 
+from dcur.constraints.axis import require_present
 from dcur.engine.threads import idle_cores
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Indices
 from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.order import PickOrder
@@ -13,15 +13,16 @@ from dcur.linalg.subset.subspace import Subspace
 from dcur.models.cur.core import cutoff_for
 from dcur.models.cur.default.alternate import AlternatingSearch, Selection, best_within
 from dcur.models.cur.default.candidates import Candidates
-from dcur.models.cur.request import Request, require_present
+from dcur.models.cur.request import Request
+from dcur.standardize.matrix import Standardized
 
 
-def choose_slabs(A: Unfolding, summary: Candidates, request: Request) -> Indices:
+def choose_slabs(A: Standardized, summary: Candidates, request: Request) -> Indices:
     """Slabs alone, as positions among the summary's: for the data, or for the target."""
     (count, _), rules, target = request.counts(A.shape), request.slab_rules, request.target
     require_present(A, 1 if rules.most else count, 1)
     rules.require_some(summary.slabs, count)
-    limits, projection, span = rules.limits(summary.slabs), summary.projection, None
+    limits, projection, span = rules.feasible(summary.slabs), summary.projection, None
     if target is None or target.mix:
         span = Subspace(unit_columns(projection.slabs), compressed_factor(projection.data, count))
     if target is not None:
@@ -34,7 +35,7 @@ def choose_slabs(A: Unfolding, summary: Candidates, request: Request) -> Indices
     return slabs
 
 
-def choose_both(A: Unfolding, summary: Candidates, request: Request) -> Selection:
+def choose_both(A: Standardized, summary: Candidates, request: Request) -> Selection:
     """Positions among the summary's slabs and in its pool."""
     assert summary.pool is not None
     rules, ids = (request.slab_rules, request.fiber_rules), (summary.slabs, summary.pool.ids)
@@ -46,8 +47,8 @@ def choose_both(A: Unfolding, summary: Candidates, request: Request) -> Selectio
     require_present(A, *needed)
     for own, among, count in zip(rules, ids, needed, strict=True):
         own.require_some(among, count)
-    limits = rules[0].limits(ids[0]), rules[1].limits(ids[1])
-    values = summary.pool.values(A.steps)
+    limits = rules[0].feasible(ids[0]), rules[1].feasible(ids[1])
+    values = summary.pool.values(A.standardizer)
     pairer = AlternatingSearch(
         summary.projection, values, A.present_shape[0], limits, summary.feasible
     )

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from dcur.constraints.axis import AxisConstraints
+from dcur.constraints.axis import AxisConstraints, require_present
 from dcur.engine.block import cleaned
 from dcur.engine.threads import idle_cores
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import GRAM_RESOLUTION, gram, top_directions
 from dcur.linalg.matrices import Array, Indices, Matrix, double, energy, transposed
 from dcur.linalg.projection import Projection
@@ -27,7 +26,6 @@ from dcur.models.cur.default.subsample import (
     project_if_foreseen,
     sampled_panels,
 )
-from dcur.models.cur.request import require_present
 from dcur.passes.gram_and_sketch import (
     begin_sketch,
     is_large,
@@ -37,6 +35,7 @@ from dcur.passes.gram_and_sketch import (
 )
 from dcur.passes.projection import project
 from dcur.passes.rows import RowScreen
+from dcur.standardize.matrix import Standardized
 
 
 @dataclass(frozen=True)
@@ -50,12 +49,12 @@ class Shortlist:
         listed = np.sort(ranked)
         return Shortlist(listed, np.searchsorted(listed, ranked[:count]), rough)
 
-    def project(self, A: Unfolding, scout: RowScreen | None) -> tuple[Projection, Any]:
+    def project(self, A: Standardized, scout: RowScreen | None) -> tuple[Projection, Any]:
         return project(A, self.slabs, rank=len(self.best), scout=scout, rough=self.rough)
 
 
 def project_on_shortlist(
-    A: Unfolding,
+    A: Standardized,
     count: int,
     seed: int,
     rules: AxisConstraints,
@@ -77,7 +76,7 @@ def project_on_shortlist(
 
 
 def shortlist_on_sketch(
-    A: Unfolding,
+    A: Standardized,
     sketched: Matrix,
     count: int,
     seed: int,
@@ -90,17 +89,17 @@ def shortlist_on_sketch(
     require_present(A, 1 if rules.most else count, 1)
     rules.require_some(slabs := A.present_columns, count)
     # The fewer the slabs, the taller and truer the sketch, and the less a second opinion adds.
-    length = count + min(2 * count, max(A.shape[1] // 48, count * A.scaled_roughly))
+    length = count + min(2 * count, max(A.shape[1] // 48, count * A.has_rough_sketch))
     with idle_cores(count > MANY):
         if count > MANY and len(slabs) <= min(8 * count + 512, sketched.shape[0]):
             # Too few to thin out, so their Gram matrix holds all that the search needs.
             known = gram(sketched) if known is None else known
             span = Subspace.of_gram(known[np.ix_(slabs, slabs)])
-            best, order = shortlist(span, count, length, rules.limits(slabs), swaps=swaps)
+            best, order = shortlist(span, count, length, rules.feasible(slabs), swaps=swaps)
             if (loss := span.loss_of(best)) > GRAM_RESOLUTION:
                 return Shortlist.of(slabs[order], len(best), loss > 1e-3 and is_large(A))
         slabs, span, rough = _nominees(sketched, slabs, count, seed, rules)
-        best, order = shortlist(span, count, length, rules.limits(slabs), swaps=swaps)
+        best, order = shortlist(span, count, length, rules.feasible(slabs), swaps=swaps)
     return Shortlist.of(slabs[order], len(best), rough and is_large(A))
 
 

@@ -10,19 +10,19 @@ import numpy as np
 
 from dcur.constraints.axis import AxisConstraints
 from dcur.engine.threads import idle_cores
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.factor import GRAM_RESOLUTION, gram, gram_values, singular_values, tail_shares
 from dcur.linalg.matrices import Array, Indices, Matrix, double, energy, is_single, row_energies
 from dcur.linalg.projection import PanelBasis
 from dcur.linalg.subset.search import MANY
 from dcur.models.cur.default.shortlist import Shortlist, shortlist_on_sketch
 from dcur.passes.gram_and_sketch import generous, sketch, sketch_height
+from dcur.standardize.matrix import Standardized
 
 _ROWS_PER_SLAB = 4  # a shorter sketch overrates the slabs that were chosen on it
 
 
 def shortlists_for(
-    A: Unfolding, tol: float, seed: int, rules: AxisConstraints
+    A: Standardized, tol: float, seed: int, rules: AxisConstraints
 ) -> Iterator[Shortlist]:
     """A shortlist that should meet ``tol``; then, in case it does not, ever longer ones."""
     height, count = 0, max(len(rules.kept), 1)

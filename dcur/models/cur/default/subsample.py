@@ -14,7 +14,7 @@ import numpy as np
 
 from dcur.engine.block import cleaned
 from dcur.engine.grid import BlockRange
-from dcur.engine.unfolding import PartialPass, Unfolding
+from dcur.engine.unfolding import PartialPass
 from dcur.linalg.factor import gram, top_directions
 from dcur.linalg.matrices import (
     Array,
@@ -30,16 +30,17 @@ from dcur.linalg.rounding import spread
 from dcur.passes.gram_and_sketch import is_large
 from dcur.passes.projection import OnSlabs, Prepared
 from dcur.passes.rows import RowScreen
+from dcur.standardize.matrix import Standardized
 
 _UNFORESEEN = 0.03  # the share of the squared error that may depart from the samples' forecast
 _PROBES = 16
 
 
-def sampled_panels(A: Unfolding, height: int, count: int) -> list[list[BlockRange]]:
+def sampled_panels(A: Standardized, height: int, count: int) -> list[list[BlockRange]]:
     """Panels for two samples, one from each half; none if they would not save much."""
     panels, usual = A.panels, A.shape[0] / len(A.panels)
     each = math.ceil(1.5 * height / usual)
-    if A.plan.awaited:  # the sketch has to see all of the data, to find its statistics
+    if not A.allows_partial_pass:
         return []
     # In a short panel the shortlist would explain nearly anything.
     if A.is_sparse or not is_large(A) or 8 * each > len(panels) or usual < 8 * count + 4 * _PROBES:
@@ -53,12 +54,12 @@ def _height(panels: Sequence[BlockRange]) -> int:
     return sum(panel.size for panel in panels)
 
 
-def _rounding(A: Unfolding) -> float:
+def _rounding(A: Standardized) -> float:
     """The share of the energy that is only rounding."""
     return (64 * float(np.finfo(np.result_type(A.dtype, np.float32)).eps)) ** 2
 
 
-def look_alike(A: Unfolding, samples: Sequence[PartialPass], count: int) -> bool:
+def look_alike(A: Standardized, samples: Sequence[PartialPass], count: int) -> bool:
     """Whether two samples hold like energies along their leading directions, and outside them.
 
     This only spares a projection that would be in vain, so some of the columns will do.
@@ -93,7 +94,7 @@ class _Left:
 
 
 def project_if_foreseen(
-    A: Unfolding, job: "Checked", samples: Sequence[PartialPass]
+    A: Standardized, job: "Checked", samples: Sequence[PartialPass]
 ) -> tuple[Projection, Any] | None:
     """The projection and the pool, unless some panels differ from the samples."""
     (projection, pool), left = A.run(job)
@@ -123,7 +124,7 @@ class Checked(OnSlabs):
     """
 
     def __init__(
-        self, A: Unfolding, slabs: Indices, best: Indices, scout: RowScreen | None, rough: bool
+        self, A: Standardized, slabs: Indices, best: Indices, scout: RowScreen | None, rough: bool
     ) -> None:
         super().__init__(A, slabs, None, scout, len(best), rough)
         self.best = best

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Indices, dense
 from dcur.linalg.projection import Projection
 from dcur.models.cur.default.candidates import Candidates
@@ -22,6 +21,7 @@ from dcur.passes.projection import project
 from dcur.passes.rider import Rider
 from dcur.passes.rows import RowSample, RowScreen
 from dcur.settings import check_limit
+from dcur.standardize.matrix import Standardized
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Survey:
         assert self.summary.pool is not None
         return self.summary.pool
 
-    def view(self, A: Unfolding) -> Unfolding:
+    def view(self, A: Standardized) -> Standardized:
         return A.T if self.is_turned else A
 
     def seen(self, request: Request) -> Request:
@@ -49,7 +49,7 @@ class Survey:
         columns, rows = self.summary.slabs, self.pool.ids
         return (rows, columns) if self.is_turned else (columns, rows)
 
-    def with_kept(self, A: Unfolding, request: Request) -> "Survey":
+    def with_kept(self, A: Standardized, request: Request) -> "Survey":
         """With the rows that are to be kept in its pool. Any that it lacks are read."""
         pool = self.pool
         rules = self.seen(request).fiber_rules
@@ -57,12 +57,16 @@ class Survey:
             return self
         rows = self.view(A).rows(lacking)
         (present,) = np.nonzero(~np.isnan(dense(rows)).all(axis=1))
-        pool = RowSample.stack([pool, RowSample(lacking[present], rows[present], pool.scale)])
+        pool = RowSample.stack(
+            [pool, RowSample(lacking[present], rows[present], pool.overflow_factor)]
+        )
         rules.require_kept(pool.ids)
         return replace(self, summary=replace(self.summary, pool=pool))
 
 
-def surveyed(A: Unfolding, request: Request, max_rank: int, *, gram: bool, turned: bool) -> Survey:
+def surveyed(
+    A: Standardized, request: Request, max_rank: int, *, gram: bool, turned: bool
+) -> Survey:
     """By a Gram matrix, whose blocks must hold whole rows, or else by a shortlist."""
     A, request = (A.T, request.T) if turned else (A, request)
     rank, scout = min(max_rank, *A.shape), scout_for(A, request, max_rank)
@@ -74,12 +78,12 @@ def surveyed(A: Unfolding, request: Request, max_rank: int, *, gram: bool, turne
     return Survey(summary, max_rank, request.seed, turned)
 
 
-def scout_for(A: Unfolding, request: Request, max_rank: int) -> MultiRankScreen:
+def scout_for(A: Standardized, request: Request, max_rank: int) -> MultiRankScreen:
     scout = RowScreen.over(A, min(max_rank, *A.shape), request.seed, request.fiber_rules)
     return MultiRankScreen(**vars(scout))
 
 
-def _by_gram(A: Unfolding, request: Request, rank: int, scout: RowScreen) -> Candidates:
+def _by_gram(A: Standardized, request: Request, rank: int, scout: RowScreen) -> Candidates:
     target = request.target
     rider = Rider(TargetMomentsPass(A, target)) if target else None
     factor, pool = gram_factor(A, rank, scout=scout, rider=rider)
@@ -88,7 +92,7 @@ def _by_gram(A: Unfolding, request: Request, rank: int, scout: RowScreen) -> Can
     return Candidates(slabs, Projection(factor[:, slabs], factor), pool, True, lesson)
 
 
-def _by_shortlist(A: Unfolding, request: Request, rank: int, scout: RowScreen) -> Candidates:
+def _by_shortlist(A: Standardized, request: Request, rank: int, scout: RowScreen) -> Candidates:
     """The best few slabs are not among the best many, so each size has a shortlist of its own."""
     seed, rules, target = request.seed, request.slab_rules, request.target
     rider = Rider(Screening(A, target, rank, seed)) if target else None

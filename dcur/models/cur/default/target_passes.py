@@ -1,16 +1,15 @@
 """What a target adds to the passes: a lesson, and where slabs are many, a shortlist for it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dcur.constraints.axis import AxisConstraints, Target
-from dcur.engine.block import Block, prepared_rows
+from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.count_sketch import fold, next_prime
 from dcur.linalg.factor import gram
 from dcur.linalg.matrices import (
@@ -35,6 +34,8 @@ from dcur.passes.gram_and_sketch import added_pieces, sketch_height
 from dcur.passes.projection import OnSlabs, Prepared
 from dcur.passes.rows import RowScreen
 from dcur.standardize.blocks import MatrixStandardizer
+from dcur.standardize.deferred import RegressionRows
+from dcur.standardize.matrix import Standardized
 
 _FIELD = 4096  # slabs that compete on the sketch
 
@@ -54,8 +55,8 @@ class _Labels:
         return local[which], labels * roots[:, None], roots
 
     @staticmethod
-    def of(A: Unfolding, target: Target) -> "_Labels":
-        return _Labels(target, MatrixStandardizer(weights=A.steps.weights))
+    def of(A: Standardized, target: Target) -> "_Labels":
+        return _Labels(target, MatrixStandardizer(weights=A.standardizer.weights))
 
 
 class TargetMomentsPass(Pass):
@@ -64,22 +65,13 @@ class TargetMomentsPass(Pass):
     A regression is blind to each slab's mean and scale, so it does not wait for those.
     """
 
-    def __init__(self, A: Unfolding, target: Target) -> None:
-        A.settle(deferring=True)
-        fields = [field for field in (A.steps.mean, A.steps.scale) if field]
-        if "mean" in A.plan.awaited and any(field.rows.count > 1 for field in fields):
-            A.settle()  # such a mean is no shift of whole slabs
+    def __init__(self, A: Standardized, target: Target) -> None:
+        self.rows = RegressionRows(A)
         self.labels = _Labels.of(A, target)
-        self.steps = replace(A.steps, **dict.fromkeys(A.plan.awaited))
 
     def block(self, block: Block, prepared: None) -> TargetMoments:
         local, labels, roots = self.labels.at(block.rows, block.present)
-        if block.deferred and len(local):
-            rows, ids = _rows(block.raw, local), block.rows.ids(local)
-            return TargetMoments.of(
-                prepared_rows(rows, ids, self.steps, block.scale, precise=False), labels, roots
-            )
-        return TargetMoments.of(_rows(block.values, local), labels, roots)
+        return TargetMoments.of(self.rows(block, local), labels, roots)
 
     def join(self, parts: Sequence[TargetMoments]) -> TargetMoments:
         return TargetMoments.merge(parts)
@@ -91,7 +83,7 @@ class TargetMomentsPass(Pass):
 class Screening(Pass):
     """Over the labelled rows: each slab's exact products with the target, and a sketch of both."""
 
-    def __init__(self, A: Unfolding, target: Target, count: int, seed: int) -> None:
+    def __init__(self, A: Standardized, target: Target, count: int, seed: int) -> None:
         self.labels, self.seed = _Labels.of(A, target), seed
         self.height = max(sketch_height(A, count), next_prime(min(A.shape[0], 2048) * A.is_sparse))
 
@@ -123,7 +115,7 @@ def shortlist_for_target(
     gains = np.where(own > 0, own, np.inf) ** -0.5
     shares = squared((cross[1:] - weight * np.outer(levels, means)) * gains[:, None]) / spreads
 
-    limits, length = rules.limits(slabs), max(6 * count, 128)
+    limits, length = rules.feasible(slabs), max(6 * count, 128)
     field = _strongest(shares, limits, max(_FIELD, 4 * length))
     columns = dense(sketched[:, field], double(sketched.dtype)) - np.outer(aims[:, 0], means[field])
     target = (aims[:, 1:] - np.outer(aims[:, 0], levels)) * gains
@@ -155,7 +147,7 @@ class Taught(OnSlabs):
     """The projection on some slabs, with the lesson on them."""
 
     def __init__(
-        self, A: Unfolding, slabs: Indices, target: Target, scout: RowScreen | None, rank: int
+        self, A: Standardized, slabs: Indices, target: Target, scout: RowScreen | None, rank: int
     ) -> None:
         super().__init__(A, slabs, None, scout, rank, rough=False)
         self.labels = _Labels.of(A, target)

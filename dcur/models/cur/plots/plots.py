@@ -1,28 +1,53 @@
 """``fit.plot``."""
 
 import math
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dcur.drawing import figure as canvas
 from dcur.drawing import marks, views
 from dcur.drawing.figure import Size
+from dcur.drawing.reconstruction import ReconstructionPlots
 from dcur.drawing.thinning import CURVE_POINTS, Thinned, peaks, spread, thin
 from dcur.drawing.ticks import Ruler, label_at, quantity, share, short
-from dcur.drawing.views import View
-from dcur.drawing.window import Indexers, Window
+from dcur.drawing.views import View, variables_with_slabs
+from dcur.drawing.window import Indexers
+from dcur.engine import chunks
 from dcur.engine.threads import single_threaded_blas
-from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError, check_count
-from dcur.linalg.matrices import Array, Indices, dense
+from dcur.linalg.matrices import Array, Indices, dense, is_sparse
 from dcur.models.cur.default.error_by_rank import rank_errors
 from dcur.models.cur.labelled_scores import labelled_scores
 from dcur.models.cur.plots import rules, scores
-from dcur.models.cur.plots.subjects import WithFibers, WithSlabs, has_fibers
+from dcur.models.cur.plots.subject import ChosenFibers, HasSubject, Subject
+from dcur.problem.problem import Problem
 
 _COLOURS = 10  # in matplotlib's usual cycle
+
+
+Draw = TypeVar("Draw", bound=Callable[..., Any])
+
+
+def _for_each_variable(*, needs_fibers: bool = False) -> Callable[[Draw], Draw]:
+    """Make a method that draws one variable draw each in turn."""
+
+    def decorate(draw: Any) -> Any:
+        @wraps(draw)
+        def each(plots: "Plots", *args: Any, **options: Any) -> Any:
+            names = variables_with_slabs(plots._frame, options.get("ax"))
+            parts = {name: plots[name] for name in names}
+            if needs_fibers:
+                plots._fibers()
+                parts = {name: part for name, part in parts.items() if part._subject.fibers}
+            drawn = {name: draw(part, *args, **options) for name, part in parts.items()}
+            return plots._frame.by_variable(drawn)
+
+        return each
+
+    return decorate
 
 
 class Plots:
@@ -40,15 +65,26 @@ class Plots:
         For images ``cmap``, ``vmin``, ``vmax``, ``norm``, ``robust``, ``add_colorbar`` and
         ``yincrease``, as in xarray. The rest goes to matplotlib's ``pcolormesh`` or ``plot``.
 
+    For a Dataset, maps and curves are drawn for every variable and returned by its name, and
+    ``fit.plot["sst"]`` has the pictures of one. The weights and the errors are those of the whole.
+
     >>> import numpy as np, dcur
     >>> fit = dcur.cur(np.vander(np.linspace(0, 1, 50), 8), rank=3)
     >>> len(fit.plot.slabs()), len(fit.plot.fibers().lines)
     (3, 3)
     """
 
-    def __init__(self, result: WithSlabs) -> None:
-        self._result, self._frame, self._axis = result, result._frame, result._axis
+    def __init__(self, result: HasSubject | Subject) -> None:
+        self._subject = result if isinstance(result, Subject) else result._subject()
+        self._product = self._subject.product
+        self._frame = self._product.frame
+        self._axis = self._product.axis
 
+    def __getitem__(self, name: Hashable) -> "Plots":
+        """Return the pictures of one variable, and of the fibers that were chosen in it."""
+        return Plots(self._subject.of_variable(name))
+
+    @_for_each_variable()
     def __call__(
         self,
         *,
@@ -62,7 +98,8 @@ class Plots:
         """An overview: some chosen slabs, over the chosen fibers (for a CX, the weights)."""
         view = views.whole_slabs(self._view(x, y, sel, isel))
         which, slabs = self._read_slabs(view, max(3, 2 * view.wrap))
-        (width, height), is_cur = view.size, has_fibers(self._result)
+        width, height = view.size
+        is_cur = self._subject.fibers is not None
         across, down = min(view.wrap, len(which)), math.ceil(len(which) / view.wrap)
         in_one_column = view.wrap == 1 and is_cur
         below_height = max(3.4 + 0.6 * self._ruler.overhang, height)
@@ -81,6 +118,7 @@ class Plots:
         self.fibers(ax=below[1])
         return np.concatenate([above, below])
 
+    @_for_each_variable()
     def slabs(
         self,
         most: int = 12,
@@ -107,20 +145,23 @@ class Plots:
             self._say_how_many(axes[0].figure, which)
         return axes
 
+    @_for_each_variable(needs_fibers=True)
     def fibers(
         self, most: int = _COLOURS, *, ax: Any = None, figsize: Size | None = None, **style: Any
     ) -> Any:
         """Up to ``most`` chosen fibers as curves. Grey lines stand at the chosen slabs."""
-        result = self._cur()
-        which = spread(len(result._fibers), check_count("most", most))
-        thinned = thin(result._row_values, [1], {0: which})
+        fibers = self._fibers()
+        which = spread(len(fibers), check_count("most", most))
+        rows = fibers.rows()
+        thinned = thin(chunks.to_coo(rows) if is_sparse(rows) else rows, [1], {0: which})
         dims = ", ".join(short(self._frame.dims[axis]) for axis in self._named_axes)
         ax = canvas.panel(ax, figsize, (7.5, 3.6))
         self._draw_curves(ax, thinned, dims, self._fiber_names(which), style)
         marks.frame_curves(ax, self._ruler, quantity(self._frame))
-        marks.title(ax, share(len(which), len(result._fibers), "chosen fibers"))
+        marks.title(ax, share(len(which), len(fibers), "chosen fibers"))
         return ax
 
+    @_for_each_variable(needs_fibers=True)
     def fiber_map(
         self,
         most: int = _COLOURS,
@@ -137,7 +178,6 @@ class Plots:
 
         Those that ``fibers(most)`` draws have the colours of their curves.
         """
-        self._cur()
         view = views.whole_slabs(self._view(x, y, sel, isel))
         most, (_, slabs) = check_count("most", most), self._read_slabs(view, 12)
         ax = canvas.panel(ax, figsize, (min(1.5 * view.size[0], 10), 1.5 * view.size[1]))
@@ -148,12 +188,12 @@ class Plots:
         self, most: int = _COLOURS, *, ax: Any = None, figsize: Size | None = None, **style: Any
     ) -> Any:
         """The weight of up to ``most`` chosen slabs in every slab: the rows of X, or of U·R."""
-        positions = self._result._slab_positions
+        positions = self._subject.slabs
         which = spread(len(positions), check_count("most", most))
-        thinned = thin(self._result._weights, [1], {0: which})
+        thinned = thin(self._product.weights, [1], {0: which})
         names = [label_at(self._frame, self._axis, at) for at in positions[which]]
         ax = canvas.panel(ax, figsize, (7.5, 3.6))
-        self._draw_curves(ax, thinned, short(self._result.dim), names, style)
+        self._draw_curves(ax, thinned, short(self._frame.dims[self._axis]), names, style)
         is_complex = thinned.values.dtype.kind == "c"
         marks.frame_curves(ax, self._ruler, "weight (magnitude)" if is_complex else "weight")
         marks.title(ax, f"weights of {share(len(which), len(positions), 'chosen slabs')}")
@@ -175,14 +215,16 @@ class Plots:
 
         By default it is one near the middle that was not chosen.
         """
-        return views.compare(self._result, self._view(x, y, sel, isel), data, ax, figsize, style)
+        plots = ReconstructionPlots(self._frame, self._product.reconstructions())
+        return plots.compare(data, x=x, y=y, sel=sel, isel=isel, ax=ax, figsize=figsize, **style)
 
     def error_per_slab(
         self, data: Any, *, ax: Any = None, figsize: Size | None = None, **style: Any
     ) -> Any:
         """Each slab's error relative to its own norm, with the chosen slabs marked."""
-        result, ruler, chosen = self._result, self._ruler, self._result._slab_positions
-        missed, whole = result._slab_norms(self._frame.conform(data))
+        ruler = self._ruler
+        chosen = self._subject.slabs
+        missed, whole = self._product.slab_norms(self._frame.values_of(data))
         errors = np.divide(missed, whole, out=np.full(len(whole), np.nan), where=whole > 0)
         shown = peaks(errors, CURVE_POINTS)
         ax = canvas.panel(ax, figsize)
@@ -202,15 +244,22 @@ class Plots:
         Rank k keeps the best k slabs and k fibers found among those chosen, with the optimal core.
         A star marks the fit's own error, which another core makes larger.
         """
-        result, ticker = self._result, canvas.matplotlib("ticker")
-        A = self._unfolding(data)
+        ticker = canvas.matplotlib("ticker")
+        subject = self._subject
+        problem = self._problem(data)
+        rows = None
+        if subject.fibers is not None:
+            index = list(subject.fibers.positions.values())
+            rows = problem.rows_of(self._frame.ravel(self._axis, index))
         with single_threaded_blas():
-            ranks, errors, best = rank_errors(A, result._slab_positions, self._rows_in(A))
+            ranks, errors, best = rank_errors(problem.A, subject.slabs, rows)
         ax = canvas.panel(ax, figsize)
-        name = f"{'CUR' if has_fibers(result) else 'CX'}, best k of those chosen"
+        name = f"{'CX' if rows is None else 'CUR'}, best k of those chosen"
         ax.plot(ranks, errors, **{"marker": "o", "label": name} | style)
         ax.plot(ranks, best, color=marks.MUTED, linestyle="--", marker=".", label="SVD")
-        own = result.measure_error(data) if result.error is None else result.error
+        own = (
+            self._product.measure_error(problem.arrays) if subject.error is None else subject.error
+        )
         ax.plot(ranks[-1], own, "*", color=marks.ACCENT, ms=11, label="this fit")
         if 0 < 30 * errors.min() < errors.max():
             ax.set_yscale("log", nonpositive="mask")
@@ -237,10 +286,12 @@ class Plots:
         `dcur.leverage_scores` returned. See `dcur.plot.leverage`, which needs no fit.
         """
         canvas.matplotlib()
+        self._require_whole()
         if not scores.are_scores(data):
-            most = min(len(at) for at in self._result.indices.values())
+            slabs = self._subject.slabs
+            most = min(len(slabs), len(self._subject.fibers or slabs))
             rank = most if rank is None else check_count("rank", rank)
-            data = labelled_scores(self._frame, self._unfolding(data), rank, 0)
+            data = labelled_scores(self._problem(data), rank, 0)
         elif rank is not None:
             raise InputError("These scores have their rank already. Leave out rank, or pass data.")
         return scores.leverage(data, top=top, ax=ax, figsize=figsize)
@@ -252,30 +303,32 @@ class Plots:
 
     @property
     def _named_axes(self) -> list[int]:
-        axes = self._result._fiber_axes
+        axes = [axis for axis in range(len(self._frame.dims)) if axis != self._axis]
         return [axis for axis in axes if self._frame.shape[axis] > 1] or axes
 
-    def _unfolding(self, data: Any) -> Unfolding:
-        return self._result._preparation.unfolding(self._frame.conform(data))
+    def _require_whole(self) -> None:
+        if not self._subject.is_whole:
+            raise InputError("This concerns all variables together. Use fit.plot, without a name.")
 
-    def _rows_in(self, A: Unfolding) -> Indices | None:
-        return self._result._fibers if has_fibers(self._result) else None
+    def _problem(self, data: Any) -> Problem:
+        """Return ``data`` standardised as the fitted data was."""
+        self._require_whole()
+        return Problem.of(self._product.standardizer, self._frame.values_of(data))
 
-    def _cur(self) -> WithFibers:
-        if not has_fibers(self._result):
+    def _fibers(self) -> ChosenFibers:
+        if self._subject.fibers is None:
             raise InputError("A CX chooses no fibers. Plot its weights, or fit with dcur.cur.")
-        return self._result
+        return self._subject.fibers
 
     def _view(self, x: Hashable | None, y: Hashable | None, sel: Indexers, isel: Indexers) -> View:
-        canvas.matplotlib()
-        return View(self._frame, self._axis, Window.of(self._frame, self._axis, x, y, sel, isel))
+        return View.of(self._frame, self._axis, x, y, sel, isel)
 
     def _read_slabs(self, view: View, most: int) -> tuple[Indices, Thinned]:
-        which = spread(len(self._result._slab_positions), check_count("most", most))
-        return which, view.read(self._result._slabs, which)
+        which = spread(len(self._subject.slabs), check_count("most", most))
+        return which, view.read(self._product.tensors[0], which)
 
     def _fiber_positions(self, axis: int) -> Indices:
-        return self._result.indices[self._frame.dims[axis]]
+        return self._fibers().positions[self._frame.dims[axis]]
 
     def _fiber_names(self, which: Indices) -> list[str]:
         along = {axis: self._fiber_positions(axis) for axis in self._named_axes}
@@ -284,19 +337,19 @@ class Plots:
         ]
 
     def _say_how_many(self, figure: Any, which: Indices) -> None:
-        figure.suptitle(share(len(which), len(self._result._slab_positions), "chosen slabs"))
+        figure.suptitle(share(len(which), len(self._subject.slabs), "chosen slabs"))
 
     def _draw_slabs(
         self, axes: Array, view: View, which: Indices, slabs: Thinned, style: dict[str, Any]
     ) -> None:
-        positions = self._result._slab_positions[which]
+        positions = self._subject.slabs[which]
         for ax, values, position in zip(axes, view.layers(slabs), positions, strict=True):
             view.draw(ax, slabs, values, view.where(position), style)
 
     def _draw_curves(
         self, ax: Any, curves: Thinned, heading: str, names: list[str], style: dict[str, Any]
     ) -> None:
-        ruler, chosen = self._ruler, self._result._slab_positions
+        ruler, chosen = self._ruler, self._subject.slabs
         if ruler.is_categorical and ruler.length <= marks.FEW_POINTS:
             # Not a trend, but the eye needs it to follow one curve among several.
             style = style if {"ls", "linestyle"} & set(style) else {"linestyle": ":"} | style
@@ -313,8 +366,9 @@ class Plots:
     def _draw_map(
         self, ax: Any, view: View, slabs: Thinned, most: int, style: dict[str, Any]
     ) -> None:
-        result, window = self._cur(), view.window
-        count = len(result._fibers)
+        fibers = self._fibers()
+        window = view.window
+        count = len(fibers)
         which = spread(count, most)
         spots = [
             r.places(self._fiber_positions(a))
@@ -323,8 +377,8 @@ class Plots:
         if window.is_image:
             (y, x), usual = spots, {"cmap": _greys(), "robust": True}
         else:
-            columns = result._slab_positions[slabs.positions[self._axis]]
-            at_fibers = dense(result._rows[:, columns]).astype(slabs.values.dtype)
+            columns = self._subject.slabs[slabs.positions[self._axis]]
+            at_fibers = dense(fibers.rows()[:, columns]).astype(slabs.values.dtype)
             (x,), y, usual = spots, _root_mean_square(at_fibers.T), {"color": "0.7"}
         where = view.where() and f" at {view.where()}"
         heading = f"the {count:,} chosen fibers, on the slabs' RMS{where}"
@@ -337,8 +391,7 @@ class Plots:
         )
         colours = [f"C{n}" for n in range(len(which))]
         ax.scatter(x[which], y[which], 55, colours, edgecolors="white", **dots)
-        kept = result._is_kept("fibers")
-        rules.mark(ax, view, slabs, result._rules, x[kept], y[kept])
+        rules.mark(ax, view, slabs, self._subject.constraints, x[fibers.kept], y[fibers.kept])
         if not window.is_image:
             marks.name_points(ax, x[which], y[which], self._fiber_names(which))
 

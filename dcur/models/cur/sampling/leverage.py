@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import solve
 from dcur.linalg.factor import Directions
 from dcur.linalg.keyed_random import uniforms
@@ -27,6 +26,7 @@ from dcur.models.cur.sampling.tensor_cur import sample_sizes
 from dcur.models.cur.sampling.weighted_draws import FIBERS, SLABS
 from dcur.passes.projection import project
 from dcur.passes.svd import ProductPass, leading_directions
+from dcur.standardize.matrix import Standardized
 
 
 def slab_scores(top: Directions) -> Array:
@@ -90,7 +90,7 @@ class _SelectFibers(ProductPass):
         return [select(_Kept.join(parts)) for select, parts in by_trial]
 
 
-def algorithm_cur(A: Unfolding, request: Request) -> Decomposition:
+def algorithm_cur(A: Standardized, request: Request) -> Decomposition:
     c, r = sample_sizes(request, own_core="optimal")
     top, across, slabs = _select_slabs(A, c, request)
     down = _trials(r, FIBERS, request)
@@ -107,7 +107,7 @@ def algorithm_cur(A: Unfolding, request: Request) -> Decomposition:
     return min(map(trial, slabs, fibers), key=lambda found: found.error or 0.0)
 
 
-def leverage_slabs(A: Unfolding, request: Request) -> tuple[Indices, Projection]:
+def leverage_slabs(A: Standardized, request: Request) -> tuple[Indices, Projection]:
     """ColumnSelect alone, for CX: slabs, and A projected on them."""
     _, _, slabs = _select_slabs(A, sample_sizes(request)[0], request)
     all_slabs = np.unique(_Kept.join(slabs).ids)
@@ -117,7 +117,7 @@ def leverage_slabs(A: Unfolding, request: Request) -> tuple[Indices, Projection]
 
 
 def _select_slabs(
-    A: Unfolding, count: int, request: Request
+    A: Standardized, count: int, request: Request
 ) -> tuple[Directions, _ColumnSelect, list[_Kept]]:
     assert request.rank is not None
     top = leading_directions(A, request.rank, request.seed)

@@ -13,7 +13,6 @@ With c = 4k(1 + √(8 ln(2/δ)))²/ε⁴ and r = 4k/(δ²ε²), the error is at 
 import math
 
 from dcur.engine.cluster.placement import build_core
-from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions
@@ -22,12 +21,13 @@ from dcur.models.cur.request import Decomposition, Request
 from dcur.models.cur.sampling.tensor_cur import as_choice, draw_counts, from_sample, sample_sizes
 from dcur.models.cur.sampling.weighted_draws import draw
 from dcur.passes.projection import project
+from dcur.standardize.matrix import Standardized
 
 _DEFAULT_DELTA = 0.1
 _MOST_DRAWS = 10**15
 
 
-def linear_time(A: Unfolding, request: Request) -> Decomposition:
+def linear_time(A: Standardized, request: Request) -> Decomposition:
     assert request.rank is not None
     sample = draw(A, *_sample_sizes(request.rank, request), request, by_norm=True)
     if request.core is not None:
@@ -35,11 +35,11 @@ def linear_time(A: Unfolding, request: Request) -> Decomposition:
     choice = as_choice(sample)
     projection, pool = project(A, choice.slabs, fibers=choice.fibers)
     rows = pool.rows(choice.fibers)
-    values = A.prepared(rows, choice.fibers)
-    factors = projection.slabs, choice.intersection(values) * A.scale
+    values = A.standardize_rows(rows, choice.fibers)
+    factors = projection.slabs, choice.intersection(values) * A.overflow_factor
     scales = sample.slabs.scales, sample.fibers.scales
     core, built_on = build_core(_core, *factors, *scales, request.rank)
-    core = Core(core.left, core.right * A.scale)
+    core = Core(core.left, core.right * A.overflow_factor)
     error = projection.error(core.apply(values))
     notes = draw_counts(sample)
     return Decomposition(choice.slabs, choice.fibers, rows, core, built_on, error, notes=notes)

@@ -9,21 +9,21 @@ Mahoney, Maggioni and Drineas, "Tensor-CUR decompositions for tensor-based data"
 
 from dataclasses import replace
 
-from dcur.engine.unfolding import Unfolding
 from dcur.models.cur.core import Choice, assemble
 from dcur.models.cur.request import Decomposition, Request
 from dcur.models.cur.sampling.weighted_draws import Sample, draw
+from dcur.standardize.matrix import Standardized
 
 SLABS_PER_RANK = 4
 # A core that is fitted on the intersection alone needs it to be much taller than wide.
 _FIBERS_PER_SLAB = 8
 
 
-def by_norm(A: Unfolding, request: Request) -> Decomposition:
+def by_norm(A: Standardized, request: Request) -> Decomposition:
     return from_sample(A, draw(A, *sample_sizes(request), request, by_norm=True), request)
 
 
-def uniformly(A: Unfolding, request: Request) -> Decomposition:
+def uniformly(A: Standardized, request: Request) -> Decomposition:
     return from_sample(A, draw(A, *sample_sizes(request), request, by_norm=False), request)
 
 
@@ -34,7 +34,7 @@ def sample_sizes(request: Request, own_core: str = "intersection") -> tuple[int,
     return c, request.n_fibers or ratio * c
 
 
-def from_sample(A: Unfolding, sample: Sample, request: Request) -> Decomposition:
+def from_sample(A: Standardized, sample: Sample, request: Request) -> Decomposition:
     found = assemble(A, as_choice(sample), request.core or "intersection", sample.rows)
     return replace(found, notes=draw_counts(sample))
 

@@ -17,10 +17,10 @@ _ROUNDING = 1e-5  # lazy data in single precision may be computed in another ord
 
 def checked_arrays(state: State, data: Any) -> list[Any]:
     """The values of each variable."""
-    arrays = state.frame.conform(data)
-    if state.chunks is None:
-        arrays = [arrays]
-    elif any(map(lazy.is_lazy, arrays)) or any(len(c) > 1 for own in state.chunks for c in own):
+    arrays = state.frame.values_of(data)
+    if state.chunks and (
+        any(map(lazy.is_lazy, arrays)) or any(len(c) > 1 for own in state.chunks for c in own)
+    ):
         arrays = [
             lazy.as_lazy(array, _keeping(sizes, array, part.axis))
             for array, sizes, part in zip(arrays, state.chunks, state.parts, strict=True)

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from dcur.constraints.parse import Constraints, listed_masks
+from dcur.constraints.constraints import Constraints
+from dcur.constraints.parse import listed_masks
 from dcur.constraints.target import with_classes
 from dcur.engine.cluster.placement import build_core
 from dcur.engine.threads import single_threaded_blas
@@ -28,7 +29,7 @@ def cur_from(state: State, methods: Mapping[str, Method], given: Options, option
     request, asked = _request(state, methods, given, options, state.record.options.get("allow", []))
     with single_threaded_blas():
         survey = _survey(state, request)
-        found = recalled(problem.A, survey, request).in_order(problem.numbered)
+        found = recalled(problem.A, survey, request).in_order(problem.fibers_of)
         return as_cur(problem, found, _provenance(state, found.built_on), asked)
 
 

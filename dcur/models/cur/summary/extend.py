@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dcur.constraints.parse import Constraints, as_mask, listed_masks, parse_rules
+from dcur.constraints.constraints import Constraints
+from dcur.constraints.parse import as_mask, listed_masks, parse_constraints
 from dcur.constraints.target import with_classes, with_target
 from dcur.errors import InputError
 from dcur.labels.alignment import broadcastable
@@ -15,8 +16,8 @@ from dcur.linalg.matrices import Array
 from dcur.models.cur.summary.growth import Growth
 from dcur.models.cur.summary.state import State
 from dcur.problem.problem import Problem
-from dcur.standardize.parse import parse_preparation
-from dcur.standardize.standardizer import Preparation
+from dcur.standardize.parse import parse_standardizer
+from dcur.standardize.variable import VariableStandardizer
 
 _TERMS = {"center": "mean", "scale": "scale", "weights": "weights"}
 
@@ -26,7 +27,9 @@ class Extension:
 
     def __init__(self, state: State, growth: Growth, rest: dict[str, Any]) -> None:
         self.state, self.growth, self.rest = state, growth, rest
-        had = {option for option, name in _TERMS.items() if getattr(state.settled, name)}
+        had = {
+            option for option, name in _TERMS.items() if getattr(state.settled.along_slabs, name)
+        }
         for option in (option for option, given in rest.items() if given is not None):
             if option in state.named:
                 raise InputError(
@@ -38,15 +41,17 @@ class Extension:
                     "Leave it out, or summarize all the data anew."
                 )
 
-    def preparation(self, is_sparse: bool) -> Preparation:
+    def preparation(self, is_sparse: bool) -> VariableStandardizer:
         """Of the whole, before any statistic is known."""
         options = (self._term(option, name) for option, name in _TERMS.items())
-        return parse_preparation(self.growth.whole, self.state.axis, is_sparse, *options)
+        return parse_standardizer(
+            self.growth.whole, self.state.axis, is_sparse, *options
+        ).along_slabs
 
     def asked(self, whole: Problem, new: Problem) -> Constraints:
         """The masks and the target of the whole."""
         named, record = self.state.named, self.state.record
-        asked = parse_rules(whole, allow=named.get("allow") or self._masks())
+        asked = parse_constraints(whole, allow=named.get("allow") or self._masks())
         if "target" in named or "target" not in record.options:
             return with_target(whole, asked, named.get("target"), 0)
         if self.rest["target"] is None:
@@ -70,7 +75,7 @@ class Extension:
         return with_classes(with_target(whole, asked, columns, 0), classes)
 
     def _term(self, option: str, name: str) -> Any:
-        settled, rest = self.state.settled, self.rest[option]
+        settled, rest = self.state.settled.along_slabs, self.rest[option]
         if option in self.state.named or (term := getattr(settled, name)) is None:
             return self.state.named.get(option)
         runs_along = term.shape[self.growth.axis] > 1

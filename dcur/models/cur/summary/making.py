@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dcur.constraints.parse import Constraints, parse_rules
+from dcur.constraints.constraints import Constraints
+from dcur.constraints.parse import parse_constraints
 from dcur.constraints.target import with_target
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError
@@ -14,7 +15,6 @@ from dcur.models.cur.request import Request
 from dcur.models.cur.summary.state import State, settled_after, statistics_of
 from dcur.passes.gram_and_sketch import suits_gram
 from dcur.problem.problem import Problem
-from dcur.problem.variables import DatasetProblem
 from dcur.standardize.parse import names_dimensions
 
 
@@ -23,14 +23,13 @@ def summarised(
 ) -> State:
     """``options`` are ``allow``, ``target``, and those that the problem was made with."""
     problem.reserve("slab")
-    asked = with_target(problem, parse_rules(problem, allow=options["allow"]), options["target"], 0)
+    asked = with_target(
+        problem, parse_constraints(problem, allow=options["allow"]), options["target"], 0
+    )
     request = request_of(asked, seed)
     gram, turned = _way_round(problem, grows, has_target=asked.target is not None)
     with single_threaded_blas():
         survey = surveyed(problem.A, request, max_rank, gram=gram, turned=turned)
-    arrays, chunks = [problem.array], None
-    if isinstance(problem, DatasetProblem):
-        arrays, chunks = list(problem.A.arrays), _chunks_of(problem)
     return State(
         problem.frame,
         problem.axis,
@@ -39,11 +38,12 @@ def summarised(
         _named(options),
         asked.record,
         survey,
-        survey.view(problem.A).findings,
+        survey.view(problem.A).validity,
         problem.A.source.passes,
         grows,
-        chunks,
-        arrays,
+        _chunks_of(problem) or None,
+        problem.arrays,
+        survey.view(problem.A).mean_share,
     )
 
 
@@ -64,7 +64,7 @@ def _way_round(problem: Problem, grows: Hashable | None, has_target: bool) -> tu
     if grows is None:
         turned = not (suits_gram(A) or has_target) and suits_gram(A.T)
         return turned or suits_gram(A), turned
-    if isinstance(problem, DatasetProblem) or grows not in problem.frame.dims:
+    if problem.stacked.stacking.sides or grows not in problem.frame.dims:
         raise InputError(
             f"grows={grows!r} is not a dimension along which this summary could be updated. That "
             "takes one array, not a Dataset, and the name of one of its dimensions."
@@ -85,7 +85,7 @@ def request_of(asked: Constraints, seed: int) -> Request:
 
 def require_whole_rows(problem: Problem, grows: Hashable) -> None:
     turned = grows == problem.dim
-    if not (problem.A.T if turned else problem.A).spans:
+    if not (problem.A.T if turned else problem.A).has_whole_rows:
         whole = problem.fiber_dims if turned else [problem.dim]
         raise InputError(
             f"To grow along {grows!r}, each chunk has to span {', '.join(map(repr, whole))}. "
@@ -93,12 +93,11 @@ def require_whole_rows(problem: Problem, grows: Hashable) -> None:
         )
 
 
-def _chunks_of(problem: DatasetProblem) -> list[Any]:
-    """Those by which the variables were joined."""
+def _chunks_of(problem: Problem) -> list[Any]:
+    """Return the chunks by which the variables were stacked; none for a lone array."""
     found = []
-    for array, axis, side in zip(
-        problem.A.arrays, problem.A.axes, problem.A.joining.sides, strict=True
-    ):
+    axes = problem.frame.variable_axes(problem.axis)
+    for axis, side in zip(axes, problem.stacked.stacking.sides, strict=False):
         sizes = [tuple(np.diff(edges).tolist()) for edges in side.edges]
-        found.append((*sizes[:axis], (array.shape[axis],), *sizes[axis:]))
+        found.append((*sizes[:axis], (problem.A.shape[1],), *sizes[axis:]))
     return found

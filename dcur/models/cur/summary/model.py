@@ -14,8 +14,8 @@ from dcur.models.cur.summary.attaching import checked_arrays
 from dcur.models.cur.summary.making import summarised
 from dcur.models.cur.summary.state import State
 from dcur.models.cur.summary.update import updated
+from dcur.problem.problem import Problem
 from dcur.problem.resuming import resuming
-from dcur.problem.variables import problem_of
 from dcur.store import result_store
 from dcur.store.result_store import Contents
 
@@ -58,7 +58,7 @@ def summarize(
     """
     arguments = dict(locals())
     options = {"center": center, "scale": scale, "weights": weights}
-    problem = problem_of(data, dim, **options)
+    problem = Problem.parse(data, dim, **options)
     max_rank, seed = check_count("max_rank", max_rank), check_count("seed", seed, least=0)
     options |= {"allow": allow, "target": target}
     with resuming("summarize", problem, arguments):
@@ -150,7 +150,7 @@ class Summary:
         result_store.write(saving.contents_of(self._state), path, overwrite, storage_options)
 
     @classmethod
-    def _load(cls, contents: Contents) -> Self:
+    def _from_store(cls, contents: Contents) -> Self:
         return cls(saving.state_in(contents))
 
     def __repr__(self) -> str:

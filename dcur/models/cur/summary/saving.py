@@ -3,26 +3,16 @@
 from typing import Any
 
 from dcur._version import __version__
-from dcur.constraints import store as rules
-from dcur.labels.frame import Frame
+from dcur.constraints.store import constraints_record, load_constraints
 from dcur.models.cur.summary import store as summary
 from dcur.models.cur.summary.state import State
-from dcur.standardize import store as preparation
-from dcur.standardize import store_variables as variables
-from dcur.standardize.joint_preparation import JointPreparation
-from dcur.standardize.standardizer import Preparation
-from dcur.store.result_store import Contents
+from dcur.standardize.store import load_standardizer, standardizer_record
+from dcur.store.result_store import Contents, StoreRecord
 
 
 def contents_of(state: State) -> Contents:
-    about = state.settled
-    parts = [
-        summary.to_store(state.survey, state.findings),
-        variables.to_store(about)
-        if isinstance(about, JointPreparation)
-        else preparation.to_store(about),
-        rules.to_store(state.record, state.frame),
-    ]
+    record = StoreRecord(*summary.to_store(state.survey, state.findings))
+    record |= standardizer_record(state.settled) | constraints_record(state.record, state.frame)
     facts: dict[str, Any] = {
         "axis": state.axis,
         "statistics": state.statistics,
@@ -32,29 +22,25 @@ def contents_of(state: State) -> Contents:
         "chunks": state.chunks,
         "version": __version__,
     }
-    arrays = {name: array for own, _ in parts for name, array in own.items()}
-    facts |= {name: fact for _, own in parts for name, fact in own.items()}
-    return Contents(summary.KIND, state.frame, arrays, facts, format=2)
+    metadata = facts | record.metadata | {"mean_share": state.mean_share}
+    return Contents(summary.KIND, state.frame, record.arrays, metadata, format=2)
 
 
 def state_in(contents: Contents) -> State:
     """All of it is in memory, so that the store may be replaced."""
-    contents, facts = contents.in_memory(), contents.facts
-    frame: Frame = contents.frame
-    about: Preparation
-    if "variables" in facts:
-        frame, _, about = variables.from_store(contents, None)
-    else:
-        about = preparation.from_store(contents, frame, facts["axis"])
+    contents, facts = contents.in_memory(), contents.metadata
+    about = load_standardizer(contents)
+    frame = about.frame
     return State(
         frame,
         facts["axis"],
         about,
         facts["statistics"],
         {key: ... if name is None else name for key, name in facts["named"].items()},
-        rules.from_store(contents, frame),
+        load_constraints(contents, frame),
         *summary.from_store(contents),
         facts["passes"],
         facts["grows"],
         facts["chunks"],
+        mean_share=facts["mean_share"],
     )

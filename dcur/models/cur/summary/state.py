@@ -7,16 +7,14 @@ from typing import Any, NoReturn
 
 from dcur.constraints.record import ConstraintRecord
 from dcur.engine.computed import computed_array
-from dcur.engine.unfolding import Validity
+from dcur.engine.validity import Validity
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
-from dcur.labels.variables import DatasetFrame
 from dcur.models.cur.default.survey import Survey
 from dcur.problem.problem import Problem
-from dcur.problem.variables import DatasetProblem
 from dcur.standardize.blocks import MatrixStandardizer
-from dcur.standardize.joint_preparation import JointPreparation
-from dcur.standardize.standardizer import Preparation
+from dcur.standardize.standardizer import Standardizer
+from dcur.standardize.variable import VariableStandardizer
 
 NO_DATA = (
     "This needs the data, which the summary does not hold. Give it again with "
@@ -31,7 +29,7 @@ class State:
 
     frame: Frame
     axis: int
-    settled: Preparation
+    settled: Standardizer
     statistics: list[list[str]]  # of each variable: which terms were not given
     named: dict[str, Any]  # the options that were given by name, and so apply to more data too
     record: ConstraintRecord
@@ -41,10 +39,11 @@ class State:
     grows: Hashable | None = None
     chunks: list[Any] | None = None  # of a Dataset's variables: they number the joined fibers
     arrays: Sequence[Any] | None = None  # the values of each variable, if they are at hand
+    mean_share: tuple[float, float] | None = None  # of the survey's view
 
     @property
-    def parts(self) -> Sequence[Preparation]:
-        return _parts(self.settled)
+    def parts(self) -> Sequence[VariableStandardizer]:
+        return self.settled.variables
 
     @cached_property
     def problem(self) -> Problem:
@@ -57,17 +56,11 @@ class State:
             replace(part, **{name: replace(getattr(part, name), values=None) for name in names})
             for part, names in zip(self.parts, self.statistics, strict=True)
         ]
-        if isinstance(self.frame, DatasetFrame):
-            joint = JointPreparation.of(self.frame, self.parts).unfolding(arrays)
-            about = replace(JointPreparation.of(self.frame, asked), words=self.settled.words)
-            problem: Problem = DatasetProblem(
-                self.frame, joint.source.array, self.axis, joint, about
-            )
-        else:
-            A = self.settled.unfolding(arrays[0])
-            problem = Problem(self.frame, arrays[0], self.axis, A, asked[0])
-        self.survey.view(problem.A).recall(self.findings)
-        return problem
+        problem = Problem.of(self.settled, arrays)
+        view = self.survey.view(problem.A)
+        view.restore(self.findings)
+        view.mean_share = self.mean_share
+        return replace(problem, standardizer=replace(self.settled, variables=asked))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "problem"}
@@ -80,19 +73,20 @@ def absent_array(frame: Frame, sizes: Any = -1) -> Any:
 
 def statistics_of(problem: Problem) -> list[list[str]]:
     return [
-        [n for n, term in part.terms() if term.values is None] for part in _parts(problem.asked)
+        [n for n, term in part.terms() if term.values is None]
+        for part in problem.standardizer.variables
     ]
 
 
-def settled_after(problem: Problem) -> Preparation:
-    """The problem's preparation, holding what its passes have found."""
-    if not isinstance(problem, DatasetProblem):
-        return _holding(problem.asked, problem.A.steps)
-    parts = [_holding(own, problem.A.own_steps(n)) for n, own in enumerate(problem.asked.parts)]
-    return replace(JointPreparation.of(problem.frame, parts), words=problem.asked.words)
+def settled_after(problem: Problem) -> Standardizer:
+    """Return the problem's standardiser, holding what its passes have found."""
+    asked = problem.standardizer
+    found = asked.split(problem.A.standardizer, problem.stacked.stacking)
+    pairs = zip(asked.variables, found, strict=True)
+    return replace(asked, variables=[_holding(*pair) for pair in pairs])
 
 
-def _holding(asked: Preparation, steps: MatrixStandardizer) -> Preparation:
+def _holding(asked: VariableStandardizer, steps: MatrixStandardizer) -> VariableStandardizer:
     found: dict[str, Any] = {}
     for name, term in asked.terms():
         if term.values is None and name not in steps.unknown:
@@ -101,10 +95,6 @@ def _holding(asked: Preparation, steps: MatrixStandardizer) -> Preparation:
             table[field.empty] = float("nan")
             found[name] = term.holding(table)
     return replace(asked, **found)
-
-
-def _parts(about: Preparation) -> Sequence[Preparation]:
-    return about.parts if isinstance(about, JointPreparation) else [about]
 
 
 def _absent(positions: Any) -> NoReturn:

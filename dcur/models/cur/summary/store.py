@@ -3,7 +3,7 @@
 from typing import Any
 
 from dcur.engine import chunks
-from dcur.engine.unfolding import Validity
+from dcur.engine.validity import Validity
 from dcur.linalg.matrices import dense, is_sparse
 from dcur.linalg.projection import Projection
 from dcur.models.cur.default.candidates import Candidates
@@ -40,14 +40,13 @@ def to_store(survey: Survey, findings: Validity) -> tuple[dict[str, Stored], dic
         "outside": float(projection.outside),
         "labelled": lesson and [lesson.count, lesson.weight],
         "missing_row_count": int(findings.missing_row_count),
-        "gain": findings.scale,
-        "mean_share": findings.mean_share,
+        "gain": findings.overflow_factor,
     }
     return arrays, facts
 
 
 def from_store(contents: Contents) -> tuple[Survey, Validity]:
-    facts, small = contents.facts, contents.small
+    facts, small = contents.metadata, contents.small
     slabs, data, rows = small("column_index"), small("projection"), small("rows")
     rows = chunks.unfold_along(rows, 1) if chunks.is_sparse(rows) else dense(rows)
     is_whole, lesson = "projected_columns" not in contents.arrays, None
@@ -63,6 +62,5 @@ def from_store(contents: Contents) -> tuple[Survey, Validity]:
         small("missing_rows"),
         facts["gain"],
         small("checksums") if "checksums" in contents.arrays else None,
-        facts["mean_share"],
     )
     return Survey(summary, facts["max_rank"], facts["seed"], facts["transposed"]), findings

@@ -10,12 +10,11 @@ import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
-from dcur.constraints.parse import parse_rules
+from dcur.constraints.parse import parse_constraints
 from dcur.engine import chunks, lazy
-from dcur.engine.unfolding import Unfolding, Validity
+from dcur.engine.validity import Validity
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
-from dcur.labels.variables import DatasetFrame
 from dcur.linalg.matrices import Array, dense, is_sparse
 from dcur.models.cur.default import merging
 from dcur.models.cur.default.survey import Survey, scout_for, surveyed
@@ -27,14 +26,16 @@ from dcur.passes.gram_and_sketch import FEW
 from dcur.passes.rows import RowSample
 from dcur.problem.problem import Problem
 from dcur.standardize.broadcast import Broadcast
-from dcur.standardize.standardizer import Preparation
+from dcur.standardize.matrix import Standardized
+from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.tables import Each
+from dcur.standardize.variable import VariableStandardizer
 
 _ANEW = "Summarize all the data anew"
 
 
 def updated(state: State, more: Any, along: Hashable | None, rest: dict[str, Any]) -> State:
-    if isinstance(state.frame, DatasetFrame):
+    if state.chunks:
         raise InputError(f"A summary of several variables cannot be updated. {_ANEW}.")
     array = like(state.frame, more, "new data")
     growth = Growth(state.frame, Frame.of(array), _growing(state, array, along))
@@ -52,7 +53,7 @@ def _extended(state: State, more: Any, growth: Growth, rest: dict[str, Any]) -> 
     asked = extension.preparation(lazy.holds_sparse(more))
     arrays = [_joined(state.arrays[0], more, growth, axis)] if state.arrays else None
     values = arrays[0] if arrays else absent_array(growth.whole)
-    whole = Problem(growth.whole, values, axis, asked.unfolding(values), asked)
+    whole = Problem.of(_alone(asked), [values])
     across = _across(whole, old, growth.dim)
     new = _new_part(more, growth, asked, across, old.is_turned)
     require_whole_rows(new, growth.dim)
@@ -61,16 +62,16 @@ def _extended(state: State, more: Any, growth: Growth, rest: dict[str, Any]) -> 
 
     own = merging.for_run(request, growth.renumbering(axis, of_new=True), turned=old.is_turned)
     added = surveyed(new.A, own, old.max_rank, gram=True, turned=old.is_turned)
-    findings = _joined_findings(state, old.view(new.A).findings, growth)
+    findings = _joined_findings(state, old.view(new.A).validity, growth)
 
-    parts = _regrouped(state.settled, asked, across), settled_after(new)
+    parts = _regrouped(state.parts[0], asked, across), settled_after(new).along_slabs
     runs = [
         _run(_among_classes(state, rules.record.classes), state.problem, parts[0], across, growth),
         _run(added, new, parts[1], across, growth),
     ]
     tables, between = merging.pooled_statistics(runs, across)
-    settled = _settled(asked, parts, tables, growth, old.is_turned)
-    B = old.view(settled.unfolding(values))
+    settled = _alone(_settled(asked, parts, tables, growth, old.is_turned))
+    B = old.view(Problem.of(settled, [values]).A)
     scout = scout_for(B, old.seen(request), old.max_rank)
     summary = merging.merged(B, runs, across, between, scout)
     read = state.passes * growth.old.size + new.A.source.entries_read
@@ -85,6 +86,7 @@ def _extended(state: State, more: Any, growth: Growth, rest: dict[str, Any]) -> 
         passes=int(passes) if passes.is_integer() else passes,
         grows=growth.dim,
         arrays=arrays,
+        mean_share=None,
     )
 
 
@@ -138,11 +140,19 @@ def _turned_over(state: State) -> State:
     """Data that `_is_held`, summarised the other way round."""
     old, problem = state.survey, state.problem
     rows = _held(old.pool, old.view(problem.A).shape)
-    A = Unfolding(rows, [0 if old.is_turned else 1], steps=problem.A.steps)
-    request = request_of(parse_rules(problem, allow=state.record.options.get("allow")), old.seed)
+    A = Standardized(rows, [0 if old.is_turned else 1], problem.A.standardizer)
+    request = request_of(
+        parse_constraints(problem, allow=state.record.options.get("allow")), old.seed
+    )
     survey = surveyed(A, request, old.max_rank, gram=True, turned=not old.is_turned)
-    settled = settled_after(replace(problem, A=A, asked=state.settled))
-    return replace(state, settled=settled, survey=survey, findings=survey.view(A).findings)
+    settled = settled_after(replace(problem, A=A, standardizer=state.settled))
+    return replace(
+        state,
+        settled=settled,
+        survey=survey,
+        findings=survey.view(A).validity,
+        mean_share=survey.view(A).mean_share,
+    )
 
 
 def _held(pool: RowSample, shape: tuple[int, int]) -> Any:
@@ -158,9 +168,9 @@ def _held(pool: RowSample, shape: tuple[int, int]) -> Any:
 def _across(whole: Problem, survey: Survey, along: Hashable) -> list[str]:
     """The statistics that are taken along the growing dimension, and so will move."""
     B = survey.view(whole.A)
-    names = [name for name, field in B.steps.unknown.items() if not field.rows.is_each]
-    if "mean" in names and (mean := B.steps.mean):
-        gains = {"this scale": B.steps.scale, "these weights": B.steps.weights}
+    names = [name for name, field in B.standardizer.unknown.items() if not field.rows.is_each]
+    if "mean" in names and (mean := B.standardizer.mean):
+        gains = {"this scale": B.standardizer.scale, "these weights": B.standardizer.weights}
         causes = [name for name, gain in gains.items() if gain and gain.rows.count > 1]
         for cause in causes + ["one mean for all"] * (mean.columns.count < B.shape[1]):
             raise InputError(
@@ -176,7 +186,7 @@ def _joined(old: Any, new: Any, growth: Growth, slab_axis: int) -> Any:
 
 
 def _new_part(
-    array: Any, growth: Growth, whole: Preparation, across: list[str], turned: bool
+    array: Any, growth: Growth, whole: VariableStandardizer, across: list[str], turned: bool
 ) -> Problem:
     """The new data, with its share of the whole's terms."""
     own = (*[slice(None)] * growth.axis, slice(growth.start, None))
@@ -189,18 +199,18 @@ def _new_part(
             shape = growth.with_length(term.shape, growth.new.shape[growth.axis])
             terms[name] = replace(term, shape=shape, values=values)
     asked = replace(whole, frame=growth.new, **terms)
-    steps = asked.steps().T if turned else asked.steps()
+    steps = asked.for_matrix().T if turned else asked.for_matrix()
     # A lone row's own statistic would pass for one over all rows.
     lone = {n: f for n, f in steps.unknown.items() if n not in across and f.rows.count == 1}
     steps = replace(steps, **{name: replace(f, rows=Each(1)) for name, f in lone.items()})
     steps = steps.T if turned else steps
-    A = Unfolding(array, [whole.axis], name_place=growth.new.name_place, steps=steps)
-    return Problem(growth.new, array, whole.axis, A, asked)
+    A = Standardized(array, [whole.axis], steps, name_place=growth.new.name_place)
+    return replace(Problem.of(_alone(asked), [array]), A=A)
 
 
 def _joined_findings(state: State, new: Validity, growth: Growth) -> Validity:
     old = state.findings
-    if old.scale != 1 or new.scale != 1:
+    if old.overflow_factor != 1 or new.overflow_factor != 1:
         raise InputError("The values are too large or too small for an update. Change their units.")
     if not np.array_equal(old.missing_columns, new.missing_columns):
         side = "fibers" if state.survey.is_turned else "slabs"
@@ -213,7 +223,9 @@ def _joined_findings(state: State, new: Validity, growth: Growth) -> Validity:
     return Validity(old.missing_row_count + new.missing_row_count, old.missing_columns, listed)
 
 
-def _regrouped(old: Preparation, whole: Preparation, across: list[str]) -> Preparation:
+def _regrouped(
+    old: VariableStandardizer, whole: VariableStandardizer, across: list[str]
+) -> VariableStandardizer:
     """The old preparation, with a mean for each of the whole's groups of slabs."""
     if "mean" not in across or not (old.mean and old.grouping and whole.mean and whole.grouping):
         return old
@@ -234,20 +246,20 @@ def _among_classes(state: State, classes: Array | None) -> Survey:
 
 
 def _run(
-    survey: Survey, part: Problem, about: Preparation, across: list[str], growth: Growth
+    survey: Survey, part: Problem, about: VariableStandardizer, across: list[str], growth: Growth
 ) -> merging.Run:
-    B, steps = survey.view(part.A), about.steps()
+    B, steps = survey.view(part.A), about.for_matrix()
     counts = np.array([B.present_shape[0]])
     if "mean" in across and about.mean and about.mean.groups is not None:
-        groups = np.delete(about.mean.groups, B.findings.missing_rows)
+        groups = np.delete(about.mean.groups, B.validity.missing_rows)
         counts = np.bincount(groups, minlength=about.mean.shape[about.axis])
     in_whole = growth.renumbering(part.axis, of_new=part.frame is growth.new)
     return merging.Run(survey.summary, steps.T if survey.is_turned else steps, counts, in_whole)
 
 
 def _settled(
-    asked: Preparation, parts: Any, tables: dict[str, Array], growth: Growth, turned: bool
-) -> Preparation:
+    asked: VariableStandardizer, parts: Any, tables: dict[str, Array], growth: Growth, turned: bool
+) -> VariableStandardizer:
     """The whole's preparation, with the statistics that moved, and those of each row joined."""
     found: dict[str, Any] = {}
     for name, term in asked.terms():
@@ -257,3 +269,7 @@ def _settled(
         elif term.values is None and all(values is not None for values in own):
             found[name] = replace(term, values=growth.joined(*map(np.asarray, own)))
     return replace(asked, **found)
+
+
+def _alone(variable: VariableStandardizer) -> Standardizer:
+    return Standardizer.of(variable.frame, variable.axis, [variable])

@@ -1,4 +1,4 @@
-"""The exact relative error of an approximation, in one pass."""
+"""The exact error of an approximation, in one pass: in all, or slab by slab."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from dcur.engine import chunks
 from dcur.engine.execute import compute_chunks
-from dcur.engine.lazy import EXTRA_AXIS, as_lazy, is_lazy
+from dcur.engine.lazy import EXTRA_AXIS, as_lazy, is_lazy, mode_product, norms
 from dcur.errors import InputError
 from dcur.linalg.estimate import UNCOVERED
 from dcur.linalg.factor import GRAM_RESOLUTION, gram
@@ -25,32 +25,37 @@ from dcur.linalg.matrices import (
 _SMALLEST = 1e-200  # an energy under this may have lost terms to underflow
 
 
-def product_error(data: Any, slabs: Any, weights: Array, axis: int) -> float:
-    """‖data − slabs ×_axis weights‖ / ‖data‖ over the values that the data has."""
+def product_norms(data: Any, slabs: Any, weights: Array, axis: int) -> Array:
+    """Return ‖data − slabs ×_axis weights‖ and ‖data‖, over the values that the data has."""
     local = not (is_lazy(data) or is_lazy(slabs))
     data = as_lazy(data, whole_axis=axis)
     slabs = as_lazy(slabs, (*data.chunks[:axis], -1, *data.chunks[axis + 1 :]))
     index = tuple(range(data.ndim))
     slab_index = (*index[:axis], EXTRA_AXIS, *index[axis + 1 :])
     operands = (slabs, slab_index, as_lazy(weights, (-1, data.chunks[axis])), (EXTRA_AXIS, axis))
-    return _ratio(_product_norms, data, (*operands, axis, None), local)
+    return _total_norms(_chunk_product_norms, data, (*operands, axis, None), local)
 
 
 def array_error(data: Any, approximation: Any) -> float:
-    """‖data − approximation‖ / ‖data‖ over the values that the data has."""
+    """Return ‖data − approximation‖ / ‖data‖, over the values that the data has."""
     data = as_lazy(data)
     operands = (as_lazy(approximation, data.chunks), tuple(range(data.ndim)))
-    return _ratio(_array_norms, data, operands, local=False)
+    return relative_error(_total_norms(_array_norms, data, operands, local=False))
 
 
-def _ratio(kernel: Any, data: da.Array, operands: tuple[Any, ...], local: bool) -> float:
-    index = tuple(range(data.ndim))
-    meta = np.zeros((0,) * data.ndim, object)
-    pairs = da.blockwise(kernel, index, data, index, *operands, align_arrays=False, meta=meta)
-    missed, whole = np.hypot.reduce(compute_chunks(pairs, "measuring the error", local=local))
+def relative_error(norms: Array) -> float:
+    """Return the ratio of the norm of the error to that of the data, which ``norms`` holds."""
+    missed, whole = norms
     if not np.isfinite(missed + whole):
         raise InputError(UNCOVERED)
     return float(missed / whole) if whole else (np.inf if missed else 0.0)
+
+
+def _total_norms(kernel: Any, data: da.Array, operands: tuple[Any, ...], local: bool) -> Array:
+    index = tuple(range(data.ndim))
+    meta = np.zeros((0,) * data.ndim, object)
+    pairs = da.blockwise(kernel, index, data, index, *operands, align_arrays=False, meta=meta)
+    return np.hypot.reduce(compute_chunks(pairs, "measuring the error", local=local))
 
 
 def _norms(data: Array, approximation: Array) -> Array:
@@ -72,7 +77,7 @@ def _array_norms(data: Any, approximation: Array) -> Array:
     return np.hypot.reduce([np.zeros(2), *parts])
 
 
-def _product_norms(data: Any, slabs: list[Any], weights: list[Array], axis: int) -> Array:
+def _chunk_product_norms(data: Any, slabs: list[Any], weights: list[Array], axis: int) -> Array:
     fibers, known = chunks.unfold_along(data, axis), chunks.unfold_along(slabs[0], axis)
     if sp.issparse(fibers) and (norms := _sparse_norms(fibers, known, weights[0])) is not None:
         return norms
@@ -91,3 +96,16 @@ def _sparse_norms(fibers: Matrix, known: Matrix, weights: Array) -> Array | None
     if not fibers.nnz and not rounding:
         return np.zeros(2)
     return np.sqrt([missed, whole]) if missed > max(GRAM_RESOLUTION * rounding, _SMALLEST) else None
+
+
+def dense_slab_norms(array: Any, slabs: Any, weights: Array, axis: int, local: bool) -> Array:
+    """Return two rows: each slab's distance from slabs ×_axis weights, and its norm.
+
+    Both are NaN for a slab that is missing.
+    """
+    dtype = np.result_type(array.dtype, slabs.dtype, np.float32)
+    rebuilt = mode_product(slabs, weights, axis, dtype)
+    array = as_lazy(array, None if is_lazy(array) else rebuilt.chunks)
+    # Side by side, so that one read of each chunk serves both norms.
+    both = norms(np.concatenate([array - rebuilt, array], axis), axis, of_slabs=True)
+    return np.concatenate(compute_chunks(both, "measuring the error", local=local)).reshape(2, -1)

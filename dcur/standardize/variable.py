@@ -1,0 +1,143 @@
+"""How one variable is centred, scaled and weighted, with its labels; and how to undo that."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dcur.engine import lazy
+from dcur.errors import InputError
+from dcur.labels.frame import Frame, text
+from dcur.linalg.matrices import Array, Indices
+from dcur.standardize.blocks import MatrixStandardizer
+from dcur.standardize.broadcast import Broadcast, local_statistic, shown
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Groups of slabs, named as for xarray's ``groupby``: by a coordinate, or as "time.month"."""
+
+    by: str
+    labels: Array
+
+    @property
+    def name(self) -> str:
+        return self.by.rpartition(".")[2]
+
+    def codes(self, coords: xr.Dataset | xr.DataArray, seen: Array | None = None) -> xr.Variable:
+        """The group of each slab that these coordinates label. It has to be one of the ``seen``."""
+        try:
+            own = coords[self.by].variable
+        except (KeyError, AttributeError, TypeError):
+            raise InputError(
+                f"The mean depends on {self.by!r}, which the values do not have. Pass a DataArray "
+                f"with the coordinate {self.by.partition('.')[0]!r}."
+            ) from None
+        labels = np.asarray(own.values).ravel()
+        codes = pd.Index(self.labels).get_indexer(labels)
+        if (unseen := (codes < 0) | (False if seen is None else ~seen[codes])).any():
+            raise InputError(
+                f"There is no mean for {self.by} = {text(labels[unseen][0])}. Use data or a mean "
+                "that covers that group, or centre on the overall mean."
+            )
+        return xr.Variable(own.dims, codes.reshape(own.shape))
+
+
+@dataclass(frozen=True)
+class VariableStandardizer:
+    """The map from one variable to √weights · (data − mean) / scale.
+
+    Slabs run along ``axis``. The scale and the weights each vary by slab or by fiber, not both.
+    Together they give a value's *factor*, √weights / scale.
+    """
+
+    frame: Frame
+    axis: int
+    mean: Broadcast | None = None
+    scale: Broadcast | None = None
+    weights: Broadcast | None = None
+    grouping: Grouping | None = None  # of the mean
+    words: dict[str, str] = field(default_factory=dict)  # each option, for people
+
+    def __bool__(self) -> bool:
+        return any(self.terms())
+
+    def terms(self) -> Iterator[tuple[str, Broadcast]]:
+        """Yield the mean, the scale and the weights with their names, as far as there are any."""
+        named = {"mean": self.mean, "scale": self.scale, "weights": self.weights}
+        return ((name, term) for name, term in named.items() if term is not None)
+
+    def for_matrix(self) -> MatrixStandardizer:
+        """Return the same map for the variable's unfolding."""
+        tables = {name: term.field(self.frame.shape) for name, term in self.terms()}
+        return MatrixStandardizer(**tables)
+
+    def fitted(self, found: MatrixStandardizer, array: Any) -> "VariableStandardizer":
+        """Return a copy with the statistics that passes over ``array`` have ``found``.
+
+        Those that the passes did not keep are lazy, if the array is.
+        """
+        terms: dict[str, Any] = {}
+        for name, term in self.terms():
+            if name in found.unknown:
+                values = local_statistic(array, self.axis, found, name)
+                values = values if lazy.is_lazy(array) else values.compute(scheduler="threads")
+                terms[name] = replace(term, values=values)
+            elif term.values is None:
+                terms[name] = term.holding(shown(getattr(found, name), name))
+        return replace(self, **terms)
+
+    def labelled(self, name: str) -> xr.DataArray:
+        """Return one of the `terms` over just the dimensions along which it varies."""
+        term = getattr(self, name)
+        dims = list(self.frame.dims)
+        kept = [axis for axis, length in enumerate(term.shape) if length > 1]
+        grouping = self.grouping if name == "mean" else None
+        if grouping is not None:
+            dims[self.axis] = grouping.name
+            kept = sorted({*kept, self.axis})
+        values = term.values.squeeze(tuple(axis for axis in range(len(dims)) if axis not in kept))
+        array = self.frame.label(values, [dims[axis] for axis in kept], is_data=name == "mean")
+        return array if grouping is None else array.assign_coords({grouping.name: grouping.labels})
+
+    def centred(self, array: Any, slabs: Indices | None = None) -> Any:
+        """Return the data, or just its ``slabs``, less the mean: lazy and in double precision."""
+        if self.mean is None:
+            return array
+        if slabs is None:
+            array = lazy.as_lazy(array, whole_axis=self.axis)
+            return array - self.mean.like(array)
+        array = lazy.densified(array, self.axis)
+        return array - self.mean.of_slabs(slabs).like(array)
+
+    def uncentred(self, anomalies: Any) -> Any:
+        """Add the mean to a lazy array."""
+        return anomalies if self.mean is None else anomalies + self.mean.like(anomalies)
+
+    def weighted(self, array: Any, *, slabs_too: bool = True) -> Any:
+        """Multiply dense values, lazily, by the factors of their fibers and of their slabs."""
+        array = lazy.as_lazy(array, whole_axis=self.axis)
+        for factor in self._factors():
+            if slabs_too or not factor.varies_by_slab:
+                array = array * factor.like(array)
+        return array
+
+    def at(self, values: Array, index: tuple[Indices, ...]) -> Array:
+        """Standardise the values at paired positions."""
+        values = values if self.mean is None else values - self.mean.at(index)
+        factors = [factor.at(index) for factor in self._factors()]
+        return values * np.prod([np.ones(len(index[0])), *factors], axis=0)
+
+    def slab_factors(self) -> Array:
+        """Return what each slab is multiplied by, apart from what all slabs share."""
+        factors = [np.asarray(f.values).ravel() for f in self._factors() if f.varies_by_slab]
+        return np.nan_to_num(np.prod([np.ones(self.frame.shape[self.axis]), *factors], axis=0))
+
+    def _factors(self) -> Iterator[Broadcast]:
+        if self.scale is not None:
+            yield replace(self.scale, values=1 / self.scale.values)
+        if self.weights is not None:
+            yield replace(self.weights, values=np.sqrt(self.weights.values))
