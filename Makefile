@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# An idle process takes tests from the other, so that both finish together.
-PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+# An idle process takes tests from the other, so that both finish together. The tests start many
+# more processes, which should not each compile dcur again.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist worksteal
 # Every route and option against recorded results, the numerical core, and the two promises.
 QUICK := regression linalg passes released store/test_released_stores.py
 TESTS ?= $(addprefix tests/,$(QUICK))

@@ -12,6 +12,16 @@ def separate_blocks():
     return dask.config.set({"dcur.blocks.smallest": 1, "dcur.blocks.largest": 1})
 
 
+def short_blocks(matrix, rows=10):
+    """Cut a matrix in memory into blocks of this many rows.
+
+    `separate_blocks` would make a block of each of its rows, which is slow for a tall one.
+    """
+    size = rows * matrix.shape[1] * max(matrix.itemsize, 4)
+    # In memory, a block of all but the smallest matrices holds four times the least size.
+    return dask.config.set({"dcur.blocks.smallest": size // 4, "dcur.blocks.largest": 1})
+
+
 def low_rank(shape, rank, *, noise=0.0, axis=-1, seed=0, dtype=float, decay=1.0):
     """A tensor whose unfolding along ``axis`` has this rank, plus relative noise."""
     rng = np.random.default_rng(seed)

@@ -12,7 +12,7 @@ import zarr
 
 import dcur
 from tests.awkward import AWKWARD, BASE
-from tests.support import Counted, low_rank, picks, relative_error, separate_blocks
+from tests.support import Counted, low_rank, picks, relative_error, separate_blocks, short_blocks
 
 METHODS = ["auto", "deim", "norm", "uniform", "linear_time", "leverage"]
 
@@ -23,7 +23,7 @@ METHODS = ["auto", "deim", "norm", "uniform", "linear_time", "leverage"]
 def test_awkward_input(name, method, chunks):
     values = AWKWARD[name].view()
     values.flags.writeable = False  # so any change to the caller's array fails
-    with separate_blocks():
+    with short_blocks(values, 4) if chunks is None else separate_blocks():
         data = values if chunks is None else da.from_array(values, chunks)
         fit = dcur.cur(data, 5, method=method)
     for side in picks(fit):

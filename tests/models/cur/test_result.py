@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import dcur
-from tests.support import Counted, low_rank, relative_error, separate_blocks
+from tests.support import Counted, low_rank, relative_error, short_blocks
 
 
 def cube(noise=0.0, dtype=float):
@@ -167,7 +167,7 @@ def test_predict_fibers_from_every_form_of_values():
 
 def test_predictions_keep_their_digits_when_the_core_is_ill_conditioned():
     hilbert = 1 / (np.arange(1, 2001)[:, None] + np.arange(300))
-    with separate_blocks():
+    with short_blocks(hilbert):
         fit = dcur.cur(hilbert, 24)
     assert relative_error(hilbert, fit.reconstruct()) < 1e-12
     assert relative_error(hilbert, fit.predict_slabs(hilbert)) < 1e-12

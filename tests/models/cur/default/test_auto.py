@@ -15,6 +15,7 @@ from tests.support import (
     picks,
     relative_error,
     separate_blocks,
+    short_blocks,
     svd_error,
     unfolded,
 )
@@ -170,7 +171,8 @@ def test_chunks_that_split_dim_are_joined_when_small():
 @pytest.mark.parametrize("transpose", [False, True])
 def test_hilbert_meets_a_tight_tol_with_few_slabs(chunks, transpose):
     data = HILBERT if chunks is None else da.from_array(HILBERT, chunks)
-    fit = dcur.cur(data, tol=1e-10, dim=int(not transpose))
+    with short_blocks(HILBERT) if chunks is None else separate_blocks():
+        fit = dcur.cur(data, tol=1e-10, dim=int(not transpose))
     assert relative_error(HILBERT, fit.reconstruct()) <= 1e-10
     assert fit.C.sizes["slab"] <= 22
 
@@ -283,6 +285,7 @@ def test_svd_error_is_that_of_the_svd():
 def test_an_exact_fit_still_predicts_new_slabs(center, n_slabs, n_fibers, seed):
     field = low_rank((600, 40), 10, noise=0.1, decay=0.8, seed=seed) + 300
     past, future = field[:, :24], field[:, 24:]
-    fit = dcur.cur(past, n_slabs=n_slabs, n_fibers=n_fibers, center=center)
+    with short_blocks(past):
+        fit = dcur.cur(past, n_slabs=n_slabs, n_fibers=n_fibers, center=center)
     missed = np.linalg.norm(fit.predict_slabs(future) - future)
     assert missed < 0.3 * np.linalg.norm(future - past.mean(axis=1, keepdims=True))

@@ -73,7 +73,7 @@ def test_a_slab_that_matters_only_outside_the_samples_is_found(chunks, most, siz
 
 def test_an_excess_cannot_hide_behind_quiet_panels():
     values = alike()
-    missed = dcur.cur(values, RANK).error ** 2 * np.square(values).sum()
+    missed = error_in_one_chunk(values) ** 2 * np.square(values).sum()
     values[:PANEL] = 0
     values[4100, 77] = np.sqrt(missed / 8)  # as much error as the first panel has lost
     assert fitted(values)[1] == 3

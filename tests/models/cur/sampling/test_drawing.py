@@ -44,8 +44,8 @@ def test_draw_frequencies(how):
         data[:5] = data[:, 2] = np.nan
         q[:5] = p[2] = 0
     slabs, fibers = np.zeros(7), np.zeros(12)
-    for seed in range(300):
-        fit = dcur.cur(data, n_slabs=3, n_fibers=4, seed=seed, **options)
+    for seed in range(150):
+        fit = dcur.cur(data, n_slabs=6, n_fibers=8, seed=seed, **options)
         fibers[fit.indices["dim_0"]] += fit.provenance["fiber_draws"]
         slabs[fit.indices["dim_1"]] += fit.provenance["slab_draws"]
     assert_frequencies(slabs, p)
