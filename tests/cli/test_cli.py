@@ -145,3 +145,21 @@ def test_a_terminal_gets_a_bar_per_pass(cube):
     os.close(reader)
     for label in (b"Gram matrix", b"pivoting", b"projection"):
         assert label in shown
+
+
+def test_the_help_imports_no_array_library():
+    command = [sys.executable, "-X", "importtime", "-m", "dcur", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"dask", "xarray", "numpy", "pandas"}
+
+
+@pytest.mark.parametrize("scores_in_memory", [1, 30, 2**24])
+def test_the_highest_scores_are_found_a_part_at_a_time(cube, run, monkeypatch, scores_in_memory):
+    monkeypatch.setattr("dcur.cli.fit._SCORES_IN_MEMORY", scores_in_memory)
+    rows = json.loads(run("scores cube.nc --dim site --rank 2 --chunks 7,-1,2 --json"))["fibers"]
+    expected = dcur.leverage_scores(cube, 2, dim="site").fibers.values
+    order = np.argsort(-expected, axis=None)[:10]
+    assert [row["index"]["time"] * 9 + row["index"]["depth"] for row in rows] == order.tolist()
+    np.testing.assert_allclose([row["score"] for row in rows], expected.flat[order], rtol=1e-4)

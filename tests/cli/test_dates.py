@@ -61,3 +61,11 @@ def test_labels_stay_text_where_no_option_needs_a_calendar(run, table):
     assert record["selected"]["time"] == labels
     run("pick fit.zarr months.csv -o few.csv")
     assert pd.read_csv("few.csv")["time"].tolist() == labels
+
+
+def test_the_picks_of_a_fit_with_dates_are_found_in_text(run, table):
+    flags = "fit months.csv --dim time --json"
+    old = json.loads(run(f"{flags} --rank 2 --spacing time=400D -o fit.zarr"))
+    new = json.loads(run(f"{flags} --rank 3 --keep fit.zarr"))
+    assert set(old["indices"]["time"]) < set(new["indices"]["time"])
+    assert set(new["selected"]["time"]) < set(MONTHS.strftime("%Y-%m"))

@@ -1,15 +1,16 @@
-"""Each option of ``dcur fit``, with each method, either works or is refused by its name."""
+"""Each method of ``dcur fit`` takes the options that apply, and refuses the others by name.
+
+test_options.py shows what each option does.
+"""
 
 import json
 
 import numpy as np
 import pytest
-import typer
 import xarray as xr
-from typer.testing import CliRunner
 
 import dcur
-from dcur.cli import app
+from tests.cli.commands import GROUP, flags_in, invoke
 from tests.prepared import field
 
 DRAWING, PIVOTING = {"norm", "uniform"}, {"greedy", "cross", "maxvol"}
@@ -50,10 +51,6 @@ OF_NO_METHOD = {"inputs", "--data", "--method", "--cx", "--scheduler", "--worker
 OF_THE_OUTPUT = {"--output", "--report", "--overwrite", "--json"}
 
 
-def flags_of(option):
-    return [word for word in option.split() if word.startswith("--")]
-
-
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     folder, data = tmp_path_factory.mktemp("options"), field((12, 5, 6), offset=0)
@@ -74,19 +71,18 @@ def test_it_works_or_is_refused_by_name(option, method, files, tmp_path, monkeyp
     for file in files:
         (tmp_path / file.name).symlink_to(file)
     rank = "" if option.startswith(("--rank", "--tol")) else "--rank 2"
-    run = CliRunner().invoke(app, f"fit a.nc --json --method {method} {rank} {option}".split())
+    line = f"fit a.nc --json --method {method} {rank} {option}"
     if method in WORKS_WITH[option]:
-        assert run.exit_code == 0, run.exception
-        assert json.loads(run.stdout)["method"] == method.split()[0]
-    else:
-        assert isinstance(run.exception, dcur.InputError)
-        message = str(run.exception).replace("_", "-")
-        assert any(flag.removeprefix("--") in message for flag in flags_of(option))
-        assert "does not apply" in message
+        assert json.loads(invoke(line))["method"] == method.split()[0]
+        return
+    with pytest.raises(dcur.InputError, match="does not apply") as refusal:
+        invoke(line)
+    message = str(refusal.value).replace("_", "-")
+    assert any(flag.removeprefix("--") in message for flag in flags_in(option))
 
 
 def test_the_table_has_every_option():
-    parameters = typer.main.get_command(app).commands["fit"].params
+    parameters = GROUP.commands["fit"].params
     flags = {p.opts[-1] for p in parameters if "Reading" not in str(p.rich_help_panel)}
-    tried = {flag for option in WORKS_WITH for flag in flags_of(option)}
+    tried = {flag for option in WORKS_WITH for flag in flags_in(option)}
     assert flags == tried | OF_NO_METHOD | OF_THE_OUTPUT
