@@ -35,9 +35,9 @@ if TYPE_CHECKING:
     from dcur.models.tensor.api import curt as curt
     from dcur.models.tensor.api import fstd as fstd
     from dcur.models.tensor.api import hierarchical_cur as hierarchical_cur
-    from dcur.models.tensor.hierarchical_model import HierarchicalCUR as HierarchicalCUR
+    from dcur.models.tensor.api import tt_cross as tt_cross
+    from dcur.models.tensor.hierarchy import HierarchicalCUR as HierarchicalCUR
     from dcur.models.tensor.train import TensorTrain as TensorTrain
-    from dcur.models.tensor.train_api import tt_cross as tt_cross
     from dcur.models.tensor.tucker import TuckerCUR as TuckerCUR
     from dcur.problem.functions import from_function as from_function
     from dcur.store.export import export as export
@@ -48,7 +48,7 @@ _HOMES = {
     "CX": "dcur.models.cur.cx",
     "ErrorEstimate": "dcur.linalg.estimate",
     "Completion": "dcur.models.completion.model",
-    "HierarchicalCUR": "dcur.models.tensor.hierarchical_model",
+    "HierarchicalCUR": "dcur.models.tensor.hierarchy",
     "Summary": "dcur.models.cur.summary.model",
     "TensorTrain": "dcur.models.tensor.train",
     "TuckerCUR": "dcur.models.tensor.tucker",
@@ -67,7 +67,7 @@ _HOMES = {
     "progress": "dcur.engine.progress",
     "slab_norms": "dcur.models.cur.scores",
     "summarize": "dcur.models.cur.summary.model",
-    "tt_cross": "dcur.models.tensor.train_api",
+    "tt_cross": "dcur.models.tensor.api",
 }
 _SUBPACKAGES = ("apps", "datasets", "plot")
 

@@ -73,7 +73,10 @@ class EntryCache:
             found = "NaN" if np.isnan(values[i]) else "infinite"
             what, remedy = "function", "Leave such points out of its coordinates, or give a number"
             if function is None:
-                what, remedy = "data", "Fill or drop it first; dcur.complete fills gaps"
+                what, remedy = (
+                    "data",
+                    "Fill or drop it first; dcur.complete fills gaps, and dcur.cur takes a mask",
+                )
             raise InputError(
                 f"The {what} is {found} at {self._name_place(tuple(points[i].tolist()))}. A tensor "
                 f"train needs a finite value at every point. {remedy}."

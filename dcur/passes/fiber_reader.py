@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,30 +14,15 @@ from dcur.linalg.matrices import Array, Indices, double
 from dcur.passes.estimate import draw_sample, leverage, scout
 from dcur.passes.partial_audit import AMONG
 
-STRAY_GAPS = (
-    "{found}; one is at {where}. A decomposition along every dimension can leave out slabs that "
-    "are missing throughout, but neither a land mask nor scattered gaps. Use dcur.cur for a land "
-    "mask and dcur.complete for gaps, or fill them first."
-)
 _MOST_LOOKS = 4096
 
 
 @dataclass(frozen=True)
-class Factor:
+class FiberSet:
     """Fibers along one axis, as rows and as they are in the data, and where each lies."""
 
     values: Array
-    places: Indices  # a row for each fiber and a column for each of the other axes
-
-
-@dataclass(frozen=True)
-class FiberDecomposition:
-    factors: Sequence[Factor]
-    core: Any  # what joins them: a FiberCore, or the cores of a hierarchy
-    built_on: str
-    error: float | None = None
-    error_estimate: ErrorEstimate | None = None
-    notes: dict[str, Any] = field(default_factory=dict)  # added to the provenance
+    positions: Indices  # a row for each fiber and a column for each of the other axes
 
 
 class Fibers:
@@ -69,14 +53,14 @@ class Fibers:
     def axes(self) -> range:
         return range(len(self.shape))
 
-    def along(self, axis: int, places: Indices) -> Factor:
+    def along(self, axis: int, places: Indices) -> FiberSet:
         values = self._lines(axis, places)
         index = [at[:, None] for at in places.T]
         index.insert(axis, np.arange(self.shape[axis])[None])
         self._audit(index, values)
         self.non_zero[axis] |= (values != 0).any(axis=0)
         self.has_shown_zeros |= bool(2 * np.count_nonzero(values) < values.size)
-        return Factor(values, places)
+        return FiberSet(values, places)
 
     def look_around(self, index: Index) -> tuple[Array, Array]:
         """Which of some entries are cheap to read, and their values."""
@@ -90,7 +74,7 @@ class Fibers:
         return [self.rng.choice(np.flatnonzero(present), count) for present in self.present]
 
     def estimate(
-        self, factors: Sequence[Factor], ranks: Sequence[int], at: Callable[[Index], Array]
+        self, factors: Sequence[FiberSet], ranks: Sequence[int], at: Callable[[Index], Array]
     ) -> ErrorEstimate | None:
         """The error of the approximation whose entries ``at`` gives."""
         scores = [((a,), leverage(factors[a].values, ranks[a])) for a in self.axes]

@@ -1,27 +1,44 @@
-"""`dcur.fstd`, `dcur.curt` and `dcur.hierarchical_cur`: fibers along every dimension."""
+"""`dcur.fstd`, `dcur.curt`, `dcur.hierarchical_cur` and `dcur.tt_cross`, with their checks."""
 
+import sys
+import warnings
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from dcur.engine.entry_cache import EntryCache
 from dcur.engine.threads import single_threaded_blas
-from dcur.errors import InputError, check_count
+from dcur.errors import InputError, check_count, check_fraction
 from dcur.labels.frame import Frame
 from dcur.labels.inputs import as_labelled
 from dcur.linalg.matrices import Indices
 from dcur.models.tensor import curt as curt_method
 from dcur.models.tensor import fstd as fstd_method
-from dcur.models.tensor.fibers import FiberResult, fiber_dim
+from dcur.models.tensor import tt_cross as tt_method
+from dcur.models.tensor.fibers import FiberDecomposition, fiber_dim
 from dcur.models.tensor.hierarchical import hierarchical, largest_rank
-from dcur.models.tensor.hierarchical_model import HierarchicalCUR
+from dcur.models.tensor.hierarchy import HierarchicalCUR
+from dcur.models.tensor.train import TensorTrain, rank_dim
 from dcur.models.tensor.tucker import TuckerCUR
-from dcur.passes.fiber_reader import STRAY_GAPS, FiberDecomposition
 from dcur.problem.problem import Problem
 from dcur.standardize.matrix import Standardized
 
-Fit = TypeVar("Fit", bound=FiberResult)
 _CHOICES = ("adaptive", "random")
+_FEWEST_PROBES = 16  # fewer entries give no usable interval
+_STRAY_GAPS = (
+    "{found}; one is at {where}. A decomposition along every dimension needs whole fibers along "
+    "each. It can leave out slabs that are missing throughout, but neither a land mask nor "
+    "scattered gaps. Use dcur.cur for a land mask and dcur.complete for gaps, or fill them first."
+)
+# What to do about each reason for which a train may stop short of tol.
+_REMEDIES = {
+    "rank": "Raise the rank, or leave it out",
+    "max_evaluations": "Raise max_evaluations",
+    "memory": "They fill the Dask setting dcur.limits.factor; raise that, or tol",
+    "rounding": "What is left is rounding, or too rare to be found again. Raise tol or n_probes",
+}
 
 
 def fstd(data: Any, rank: Any = None, *, indices: Any = "adaptive", seed: int = 0) -> TuckerCUR:
@@ -53,7 +70,8 @@ def fstd(data: Any, rank: Any = None, *, indices: Any = "adaptive", seed: int = 
     >>> fit.factors["x"].shape, fit.error_estimate.high < 1e-12
     ((500, 4), True)
     """
-    problem, seed = _problem(data), check_count("seed", seed, least=0)
+    problem = _fiber_problem(data)
+    seed = check_count("seed", seed, least=0)
     if isinstance(indices, str):
         if indices not in _CHOICES:
             raise InputError(
@@ -67,7 +85,8 @@ def fstd(data: Any, rank: Any = None, *, indices: Any = "adaptive", seed: int = 
             raise InputError(f"The indices give the rank {tuple(ranks)}. Leave out rank.")
     with single_threaded_blas():
         found = fstd_method.fstd(_unfolding(problem, problem.axis), ranks, indices, seed)
-    return _wrap(TuckerCUR, problem, "fstd", seed, found, core=found.core)
+    errors = _errors(problem, "fstd", seed, found)
+    return TuckerCUR(problem.frame, found.factors, found.core, **errors)
 
 
 def curt(data: Any, rank: Any, *, seed: int = 0) -> TuckerCUR:
@@ -82,12 +101,14 @@ def curt(data: Any, rank: Any, *, seed: int = 0) -> TuckerCUR:
     >>> fit.core.shape, fit.factors["dim_0"].shape, fit.error < 1e-12
     ((2, 2, 2), (30, 2), True)
     """
-    problem, seed = _problem(data), check_count("seed", seed, least=0)
+    problem = _fiber_problem(data)
+    seed = check_count("seed", seed, least=0)
     ranks = _ranks(problem.frame, rank)
     unfoldings = [_unfolding(problem, axis) for axis in range(len(ranks))]
     with single_threaded_blas():
         found = curt_method.curt(unfoldings, ranks, seed)
-    return _wrap(TuckerCUR, problem, "curt", seed, found, core=found.core)
+    errors = _errors(problem, "curt", seed, found)
+    return TuckerCUR(problem.frame, found.factors, found.core, **errors)
 
 
 def hierarchical_cur(data: Any, rank: Any, *, seed: int = 0) -> HierarchicalCUR:
@@ -105,33 +126,126 @@ def hierarchical_cur(data: Any, rank: Any, *, seed: int = 0) -> HierarchicalCUR:
     >>> fit.factors["a"].shape, fit.error_estimate.high < 1e-12
     ((100, 4), True)
     """
-    problem, seed = _problem(data), check_count("seed", seed, least=0)
+    problem = _fiber_problem(data)
+    seed = check_count("seed", seed, least=0)
     if _is_per_dimension(rank):
         rank = _ranks(problem.frame, rank)
     else:
         rank = _one_rank(rank, max(*problem.frame.shape, largest_rank(problem.frame.shape)))
     with single_threaded_blas():
         found = hierarchical(_unfolding(problem, problem.axis), rank, seed)
-    return _wrap(HierarchicalCUR, problem, "hierarchical", seed, found, cores=found.core)
+    errors = _errors(problem, "hierarchical", seed, found)
+    return HierarchicalCUR(problem.frame, found.factors, found.core, **errors)
 
 
-def _problem(data: Any) -> Problem:
-    problem = Problem.parse(as_labelled(data), None)
+def tt_cross(
+    data: Any,
+    rank: Any = None,
+    *,
+    tol: float | None = None,
+    max_evaluations: int | None = None,
+    n_probes: int = 512,
+    seed: int = 0,
+) -> TensorTrain:
+    """Approximate a tensor of many dimensions by a tensor train, from few of its entries.
+
+    Each rank grows only where the error asks for it. No entry is evaluated twice, and a function
+    gets its points in batches, which are shared among Dask's threads or a cluster's workers. Give
+    any of ``rank``, ``tol`` and ``max_evaluations``: the first that is reached ends the search. If
+    ``tol`` is then not met, a warning says so.
+
+    Parameters
+    ----------
+    data
+        A function from `from_function`, or as for `cur`, but dense and without gaps.
+    rank
+        The highest rank between two neighbouring dimensions: one number, or one for each pair.
+    tol
+        The relative Frobenius error to reach, as judged on random entries.
+    max_evaluations
+        The most entries to evaluate, those for the error estimate included. The result is then the
+        best train so far.
+    n_probes
+        The least number of fresh random entries on which a train has to pass. More of them find
+        narrower peaks.
+    seed
+        The same data and seed give the same train.
+
+    Examples
+    --------
+    >>> import numpy as np, dcur
+    >>> grid = dict.fromkeys("abcdefghij", np.linspace(0, 1, 32))
+    >>> fit = dcur.tt_cross(dcur.from_function(lambda *x: np.sin(sum(x)), grid), tol=1e-10)
+    >>> max(fit.ranks), fit.provenance["evaluations"] < 2500
+    (2, True)
+    >>> round(float(fit.at(dict.fromkeys(grid, 1))), 6)  # sin 10
+    -0.544021
+    """
+    problem = _one_tensor(data)
+    seed = check_count("seed", seed, least=0)
+    problem.reserve(*map(rank_dim, range(len(problem.frame.dims) + 1)))
+    if rank is None and tol is None and max_evaluations is None:
+        raise InputError("Nothing says when to stop. Give tol, a rank or max_evaluations.")
+    if problem.A.is_sparse:
+        raise InputError(
+            "Nearly every entry of a sparse array is zero, so a few of them say little about it. "
+            "Use dcur.curt or dcur.cur, which read it all and keep it sparse."
+        )
+    ranks = _train_ranks(problem.frame.shape, rank)
+    n_probes = check_count("n_probes", n_probes, least=_FEWEST_PROBES)
+    tol = None if tol is None else check_fraction("tol", tol)
+    budget = None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
+    cache = EntryCache(problem.A.source, problem.frame.name_place)
+    with single_threaded_blas():
+        found = tt_method.tt_cross(cache, ranks, tol or 0, budget, n_probes, seed)
+    notes: dict[str, Any] = {"evaluations": len(cache), "stopped_by": found.stopped_by}
+    if tol is not None:
+        notes |= {"tol": tol, "tol_met": found.stopped_by == "tol"}
+    if warning := _early_stop_warning(found, len(cache), tol):
+        warnings.warn(warning, stacklevel=2)
+    return TensorTrain(
+        problem.frame,
+        found.train,
+        found.positions,
+        provenance=problem.provenance("tt", seed, "client", **notes),
+        error_estimate=found.estimate,
+    )
+
+
+def _one_tensor(data: Any) -> Problem:
+    """Pose the problem of one array. A Dataset of one variable counts as that."""
+    if isinstance(data, xr.Dataset) and len(data.data_vars) > 1:
+        names = ", ".join(map(repr, data.data_vars))
+        raise InputError(
+            f"The data is a Dataset of {names}, and here it has to be one array: this method works "
+            "along every dimension of one tensor, and variables need not have the same dimensions. "
+            "Pass one variable: data[name], or --var NAME. Or join them with to_dataarray()."
+        )
+    return Problem.parse(as_labelled(data), None)
+
+
+def _fiber_problem(data: Any) -> Problem:
+    """Pose the problem of a model whose factors have a dimension over their fibers."""
+    problem = _one_tensor(data)
     problem.reserve(*map(fiber_dim, problem.frame.dims))
     return problem
 
 
 def _unfolding(problem: Problem, axis: int) -> Standardized:
+    """Return the matrix whose rows are the fibers along ``axis``."""
     name_place = problem.frame.name_place
-    return Standardized(problem.A.source, [axis], name_place=name_place, stray_gaps=STRAY_GAPS)
+    return Standardized(problem.A.source, [axis], name_place=name_place, stray_gaps=_STRAY_GAPS)
 
 
-def _wrap(
-    kind: type[Fit], problem: Problem, name: str, seed: int, found: FiberDecomposition, **core: Any
-) -> Fit:
-    provenance = problem.provenance(name, seed, found.built_on, **found.notes)
-    errors = {"error": found.error, "error_estimate": found.error_estimate}
-    return kind(problem.frame, found.factors, provenance=provenance, **errors, **core)
+def _errors(
+    problem: Problem, method: str, seed: int, found: FiberDecomposition[Any]
+) -> dict[str, Any]:
+    """Return the keyword arguments of `Approximation`: the provenance and the errors."""
+    return {
+        "provenance": problem.provenance(method, seed, found.built_on, **found.notes),
+        "error": found.error,
+        "error_estimate": found.error_estimate,
+    }
 
 
 def _is_per_dimension(value: Any) -> bool:
@@ -139,6 +253,7 @@ def _is_per_dimension(value: Any) -> bool:
 
 
 def _per_dimension(frame: Frame, name: str, value: Any) -> list[Any]:
+    """Return the entries of an option that has one for each dimension, in their order."""
     if isinstance(value, Mapping) and value.keys() == set(frame.dims):
         return [value[dim] for dim in frame.dims]
     if isinstance(value, Mapping) or not _is_per_dimension(value) or len(value) != len(frame.dims):
@@ -150,6 +265,7 @@ def _per_dimension(frame: Frame, name: str, value: Any) -> list[Any]:
 
 
 def _one_rank(rank: Any, most: int) -> int:
+    """Return a rank that was given as one number, checked."""
     if rank is None:
         raise InputError("Nothing says how many fibers to choose. Give a rank.")
     if check_count("rank", rank) > most:
@@ -158,6 +274,7 @@ def _one_rank(rank: Any, most: int) -> int:
 
 
 def _ranks(frame: Frame, rank: Any) -> list[int]:
+    """Return the rank along each dimension. One number is cut to each dimension's length."""
     if not _is_per_dimension(rank):
         rank = _one_rank(rank, max(frame.shape))
         return [min(rank, length) for length in frame.shape]
@@ -169,6 +286,7 @@ def _ranks(frame: Frame, rank: Any) -> list[int]:
 
 
 def _positions(frame: Frame, indices: Any) -> list[Indices]:
+    """Return the caller's positions along each dimension, checked."""
     positions = [np.asarray(along) for along in _per_dimension(frame, "indices", indices)]
     for along, (dim, length) in zip(positions, frame.sizes.items(), strict=True):
         is_list = along.ndim == 1 and along.size and along.dtype.kind in "iu"
@@ -178,3 +296,35 @@ def _positions(frame: Frame, indices: Any) -> list[Indices]:
                 f"from 0 to {length - 1:,}."
             )
     return [along.astype(np.intp) for along in positions]
+
+
+def _train_ranks(shape: tuple[int, ...], rank: Any) -> list[int]:
+    """Return the highest rank between each dimension and the next."""
+    count = len(shape) - 1
+    if rank is None:
+        return [sys.maxsize] * count
+    ranks = [rank] * count if np.ndim(rank) == 0 else list(rank)
+    if isinstance(rank, Mapping) or len(ranks) != count:
+        raise InputError(
+            "A train has a rank between each dimension and the next. Give one rank, or a list of "
+            f"{count}."
+        )
+    return [check_count("rank", given) for given in ranks]
+
+
+def _early_stop_warning(found: tt_method.TrainCross, count: int, tol: float | None) -> str | None:
+    """Say why a train of ``count`` evaluations is not what was asked for, if it is not."""
+    if found.stopped_by == "zeros":
+        return (
+            f"All {count:,} entries that were probed are zero, and so is the train. If there are "
+            "others, raise n_probes, or narrow the coordinates to where they lie."
+        )
+    if found.stopped_by == "tol" or (tol is None and found.stopped_by != "memory"):
+        return None
+    what = "The search stopped early"
+    if tol is not None:
+        what = f"tol={tol:g} was not met" + " for certain" * (found.estimate.high <= tol)
+    return (
+        f"{what}: after {count:,} evaluations the error is {found.estimate}. "
+        f"{_REMEDIES[found.stopped_by]}."
+    )

@@ -15,6 +15,7 @@ from dcur.engine.block import Block, cleaned
 from dcur.engine.cluster.placement import build_core
 from dcur.engine.passes import Reduction
 from dcur.engine.unfolding import Unfolding
+from dcur.linalg.cores import row_space
 from dcur.linalg.factor import GRAM_RESOLUTION
 from dcur.linalg.matrices import (
     Array,
@@ -31,8 +32,9 @@ from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.search import choose, unit_columns
 from dcur.models.cur.default.auto import auto
 from dcur.models.cur.request import Request
-from dcur.models.tensor.tucker_form import FiberCore, multiply, orthonormalizers
-from dcur.passes.fiber_reader import Factor, FiberDecomposition
+from dcur.models.tensor.fibers import FiberDecomposition
+from dcur.models.tensor.tucker import FiberCore, mode_products
+from dcur.passes.fiber_reader import FiberSet
 from dcur.passes.gram_and_sketch import gram_factor, suits_gram
 from dcur.passes.rows import RowScreen
 from dcur.settings import check_limit
@@ -51,7 +53,7 @@ def curt(unfoldings: Sequence[Unfolding], ranks: Sequence[int], seed: int) -> Fi
         ids, rows = _best_fibers(A, rank, seed)
         order = np.argsort(ids)
         places = np.array(np.unravel_index(ids[order], A.row_shape)).T
-        factors.append(Factor(dense(rows)[order], places))
+        factors.append(FiberSet(dense(rows)[order], places))
     fibers = [cleaned(factor.values) for factor in factors]
     mixings, built_on = build_core(orthonormalizers, fibers)
     bases = [_orthonormal(rows.T @ mixing) for rows, mixing in zip(fibers, mixings, strict=True)]
@@ -59,7 +61,9 @@ def curt(unfoldings: Sequence[Unfolding], ranks: Sequence[int], seed: int) -> Fi
     missed = total - energy(small.reshape(1, -1))
     if missed < GRAM_RESOLUTION * total:
         missed = last.run(_ResidualPass([basis for basis, _ in bases], small))
-    core = FiberCore(multiply(small / last.overflow_factor, [undo for _, undo in bases]), mixings)
+    core = FiberCore(
+        mode_products(small / last.overflow_factor, [undo for _, undo in bases]), mixings
+    )
     return FiberDecomposition(factors, core, built_on, math.sqrt(missed / total) if total else 0.0)
 
 
@@ -100,7 +104,7 @@ class _CorePass(Reduction):
     def block(self, block: Block, prepared: None) -> tuple[Array, float]:
         *others, last = _within(block, self.bases)
         thin = product(block.values, last.conj()).reshape(*block.rows.shape, -1)
-        part = multiply(thin, [basis.conj().T for basis in others])
+        part = mode_products(thin, [basis.conj().T for basis in others])
         return part, float(precise_row_energies(block.values).sum())
 
     def merge(self, summaries: Sequence[tuple[Array, float]]) -> tuple[Array, float]:
@@ -118,6 +122,11 @@ class _ResidualPass(Reduction):
 
     def block(self, block: Block, prepared: None) -> float:
         *others, last = _within(block, self.bases)
-        thin = multiply(self.core, others).reshape(block.rows.size, -1)
+        thin = mode_products(self.core, others).reshape(block.rows.size, -1)
         runs = tiles(block.values.shape, 16)
         return sum(energy(dense(block.values[run]) - thin[run] @ last.T) for run in runs)
+
+
+def orthonormalizers(fibers: Sequence[Array]) -> list[Array]:
+    """For each axis's fibers, as rows, the M for which fibersᵀ·M is an orthonormal basis."""
+    return [row_space(rows)[1].T for rows in fibers]

@@ -28,9 +28,10 @@ from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import interpolating, maxvol
 from dcur.linalg.subset.prescreen import luck_by_id, prescreen
 from dcur.linalg.subset.search import choose, unit_columns
-from dcur.models.tensor.tucker_form import fstd_core, multiply
+from dcur.models.tensor.fibers import FiberDecomposition
+from dcur.models.tensor.tucker import FiberCore, mode_products
 from dcur.passes.estimate import leverage
-from dcur.passes.fiber_reader import Factor, FiberDecomposition, Fibers, require_slabs
+from dcur.passes.fiber_reader import Fibers, FiberSet, require_slabs
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
@@ -66,7 +67,7 @@ def fstd(
     factors = [_through(fibers, chosen, axis) for axis in fibers.axes]
     intersection = _intersection(factors[-1], chosen)
     core, built_on = build_core(fstd_core, intersection, rounding(A.dtype))
-    error = fibers.estimate(factors, ranks, core.times([factor.values for factor in factors]).at)
+    error = fibers.estimate(factors, ranks, core.times(factors).at)
     notes = {"indices": indices if isinstance(indices, str) else "given"}
     return FiberDecomposition(factors, core, built_on, None, error, notes)
 
@@ -86,12 +87,12 @@ def _check_room(A: Standardized, ranks: Sequence[int]) -> None:
     )
 
 
-def _through(fibers: Fibers, chosen: Sequence[Indices], axis: int) -> Factor:
+def _through(fibers: Fibers, chosen: Sequence[Indices], axis: int) -> FiberSet:
     others = np.meshgrid(*chosen[:axis], *chosen[axis + 1 :], indexing="ij")
     return fibers.along(axis, np.array([along.ravel() for along in others]).T)
 
 
-def _intersection(last: Factor, chosen: Sequence[Indices]) -> Array:
+def _intersection(last: FiberSet, chosen: Sequence[Indices]) -> Array:
     return cleaned(last.values[:, chosen[-1]]).reshape([len(along) for along in chosen])
 
 
@@ -152,7 +153,7 @@ class _Sweeps:
             values = cleaned(_through(self.fibers, self.chosen, axis).values)
             values /= np.abs(values).max() or 1
             others = self.weights[:axis] + self.weights[axis + 1 :]
-            weighted = multiply(values.reshape(*map(len, others), -1), others)
+            weighted = mode_products(values.reshape(*map(len, others), -1), others)
             best = _best_columns(weighted.reshape(values.shape), along, self.noise)
             # Spare places go to large rows: in a function's far tails there is nothing to learn.
             sizes = safe_row_norms(values.T)
@@ -184,7 +185,7 @@ class _Sweeps:
     def _missed(self, index: Indices, values: Array) -> Array:
         factors = [_through(self.fibers, self.chosen, axis) for axis in self.fibers.axes]
         core = fstd_core(_intersection(factors[-1], self.chosen), self.noise)
-        return values - core.times([factor.values for factor in factors]).at(list(index))
+        return values - core.times(factors).at(list(index))
 
 
 def _best_columns(values: Array, current: Indices, noise: float) -> Indices:
@@ -223,3 +224,19 @@ def _dominant(rows: Array) -> Indices:
 
 def _first_distinct(parts: Sequence, count: int) -> Indices:
     return np.array(list(dict.fromkeys(itertools.chain(*parts)))[:count], np.intp)
+
+
+def unfold(tensor: Array, axis: int) -> Array:
+    """The fibers along ``axis`` as rows."""
+    return np.moveaxis(tensor, axis, -1).reshape(-1, tensor.shape[axis])
+
+
+def fstd_core(intersection: Array, cutoff: float) -> FiberCore:
+    """W ×₁ W₍₁₎⁺ ×₂ W₍₂₎⁺ …, with each W₍ₘ₎⁺ = V·S⁻¹·Uᴴ split between the two parts."""
+    axes = range(intersection.ndim)
+    inverses = [intersection_core(unfold(intersection, a).T, cutoff=cutoff) for a in axes]
+    # Uᴴ goes to W and S⁻¹ to V, so that a small singular value meets only its own direction.
+    sizes = [np.abs(inverse.right).max(axis=1) for inverse in inverses]
+    turns = [i.right / np.where(s > 0, s, 1)[:, None] for i, s in zip(inverses, sizes, strict=True)]
+    mixings = [inverse.left * size for inverse, size in zip(inverses, sizes, strict=True)]
+    return FiberCore(mode_products(intersection, turns), mixings)

@@ -15,18 +15,19 @@ import numpy as np
 
 from dcur.engine.block import cleaned
 from dcur.engine.cluster.placement import build_core
+from dcur.linalg.cores import Core, intersection_core
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.linalg.rounding import rounding
 from dcur.models.cur.pivots import GREEDY, Search
-from dcur.models.tensor.hierarchy_tree import (
+from dcur.models.tensor.fibers import FiberDecomposition
+from dcur.models.tensor.hierarchy import (
     Leaf,
     Node,
     Tree,
     assemble_tree,
     halves,
-    skeleton_cores,
 )
-from dcur.passes.fiber_reader import Factor, FiberDecomposition, Fibers
+from dcur.passes.fiber_reader import Fibers, FiberSet
 from dcur.passes.line_reader import COLUMN, ROW, Lines, Points
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
@@ -52,9 +53,9 @@ def hierarchical(A: Standardized, rank: int | Sequence[int], seed: int) -> Fiber
     factors = []
     for axis in axes:
         kept = [fiber for along, fiber in whole.fibers if along == axis]
-        values, places = zip(*((fiber.values, fiber.places) for fiber in kept), strict=True)
-        factors.append(Factor(np.concatenate(values), np.concatenate(places)))
-    tree = assemble_tree(cores, [factor.values for factor in factors])
+        values, places = zip(*((fiber.values, fiber.positions) for fiber in kept), strict=True)
+        factors.append(FiberSet(np.concatenate(values), np.concatenate(places)))
+    tree = assemble_tree(cores, factors)
     error = fibers.estimate(factors, [rank_at(axes)] * len(axes), tree.at)
     return FiberDecomposition(factors, cores, built_on, None, error)
 
@@ -87,7 +88,7 @@ class _Part:
 
     tree: Tree
     intersections: list[Array]
-    fibers: list[tuple[int, Factor]]  # each with its axis
+    fibers: list[tuple[int, FiberSet]]  # each with its axis
 
 
 class _Builder:
@@ -169,3 +170,13 @@ class _Unfolded(Lines):
             index[:, list(half)] = candidates[at]
         near, values = self.builder.fibers.look_around(list(index.T))
         return ids[ROW][near], ids[COLUMN][near], values
+
+
+def skeleton_cores(intersections: Sequence[Array], cutoff: float) -> list[Core]:
+    """Return W⁺ for each square W. Its factors are padded with zeros to be square too."""
+    cores = []
+    for intersection in intersections:
+        core = intersection_core(intersection, cutoff=cutoff)
+        padding = ((0, 0), (0, len(intersection) - core.left.shape[1]))
+        cores.append(Core(np.pad(core.left, padding), np.pad(core.right, padding[::-1])))
+    return cores

@@ -1,24 +1,112 @@
 """Pictures of the decompositions along every dimension."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-from dcur.drawing import figure as canvas
-from dcur.drawing import marks
+import numpy as np
+
+from dcur.drawing import figure, marks
+from dcur.drawing.figure import Picture, Size
+from dcur.drawing.reconstruction import Reconstruction, ReconstructionPlots
 from dcur.drawing.thinning import spread, thin
-from dcur.drawing.ticks import Ruler, quantity, share
+from dcur.drawing.ticks import Ruler, quantity, share, short, verbatim
+from dcur.drawing.views import View
+from dcur.drawing.window import Indexers
 from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array
-from dcur.passes.fiber_reader import Factor
+from dcur.passes.fiber_reader import FiberSet
+
+_PANEL: Size = (6.0, 3.2)
+_PANELS_PER_ROW = 2
+_MOST_CURVES = 6  # in one panel; more could not be told apart
+_MOST_TICKS = 12  # that name the bonds of a train
+_LONGEST_LEVEL_TICKS = 60  # characters in all; longer names are tilted
 
 
-def draw_factors(frame: Frame, factors: Sequence[Factor], most: int = 6) -> Array:
-    """A few of the chosen fibers along each dimension, as curves."""
-    axes = canvas.panels(None, None, len(frame.dims), 2, (6, 3))
-    for axis, (ax, factor) in enumerate(zip(axes, factors, strict=True)):
-        ruler, count = Ruler(frame, axis), len(factor.values)
-        fibers = thin(factor.values, [1], {0: spread(count, most)})
-        for values in fibers.along(0, 1):
-            marks.curve(ax, ruler, fibers.positions[1], values)
-        marks.frame_curves(ax, ruler, quantity(frame))
-        marks.title(ax, share(len(fibers.values), count, "chosen fibers"))
-    return axes
+@dataclass(frozen=True)
+class ChoicePanels:
+    """The panels that show what a model chose. Each of the ``painters`` draws on one Axes."""
+
+    heading: str
+    caption: str
+    painters: Sequence[Callable[[Any], None]]
+
+    def draw(self, ax: Any = None, figsize: Size | None = None, spare: int = 0) -> Array:
+        """Draw the panels, and return their Axes followed by ``spare`` empty ones."""
+        axes = figure.panels(ax, figsize, len(self.painters) + spare, _PANELS_PER_ROW, _PANEL)
+        for paint, panel in zip(self.painters, axes, strict=False):
+            paint(panel)
+        return axes
+
+    def picture(self) -> Picture:
+        """Return the panels as a section of a report."""
+        return Picture(self.heading, self.caption, self.draw)
+
+
+class TensorPlots(ReconstructionPlots):
+    """Pictures of a `TuckerCUR`, a `HierarchicalCUR` or a `TensorTrain`."""
+
+    def __init__(
+        self, frame: Frame, reconstructions: Mapping[Hashable, Reconstruction], choice: ChoicePanels
+    ) -> None:
+        super().__init__(frame, reconstructions)
+        self._choice = choice
+
+    def __call__(
+        self,
+        *,
+        x: Hashable | None = None,
+        y: Hashable | None = None,
+        sel: Indexers = None,
+        isel: Indexers = None,
+        ax: Any = None,
+        figsize: Size | None = None,
+        **style: Any,
+    ) -> Array:
+        """Draw the chosen fibers or a train's ranks, then one rebuilt slab, and return the Axes.
+
+        The slab lies along the last dimension. ``x``, ``y``, ``sel``, ``isel`` and the style are
+        for its panel.
+        """
+        (reconstruction,) = self._reconstructions.values()
+        view = View.of(self._frame, reconstruction.axis, x, y, sel, isel)
+        axes = self._choice.draw(ax, figsize, spare=1)
+        reconstruction.draw(view, axes[-1], None, style)
+        return axes
+
+
+def fiber_panels(frame: Frame, factors: Sequence[FiberSet]) -> ChoicePanels:
+    """Return a panel for each dimension, with a few of the chosen fibers along it as curves."""
+    painters = [partial(_draw_fibers, frame, axis, own) for axis, own in enumerate(factors)]
+    caption = "Actual fibers of the data, along each dimension in turn."
+    return ChoicePanels("Chosen fibers", caption, painters)
+
+
+def rank_panels(frame: Frame, ranks: Sequence[int]) -> ChoicePanels:
+    """Return one panel, with a bar for each rank of a train."""
+    caption = "How many terms it takes to join the dimensions on one side to those on the other."
+    return ChoicePanels("Ranks", caption, [partial(_draw_ranks, frame, ranks)])
+
+
+def _draw_fibers(frame: Frame, axis: int, factor: FiberSet, ax: Any) -> None:
+    ruler = Ruler(frame, axis)
+    count = len(factor.values)
+    shown = thin(factor.values, [1], {0: spread(count, _MOST_CURVES)})
+    for values in shown.along(0, 1):
+        marks.curve(ax, ruler, shown.positions[1], values)
+    marks.frame_curves(ax, ruler, quantity(frame))
+    marks.title(ax, share(len(shown.values), count, "chosen fibers"))
+
+
+def _draw_ranks(frame: Frame, ranks: Sequence[int], ax: Any) -> None:
+    ax.bar(np.arange(len(ranks)), ranks)
+    named = range(0, len(ranks), -(-len(ranks) // _MOST_TICKS))
+    names = [verbatim(f"{short(frame.dims[at])} – {short(frame.dims[at + 1])}") for at in named]
+    is_tilted = sum(map(len, names)) > _LONGEST_LEVEL_TICKS
+    tilt = {"rotation": 35, "horizontalalignment": "right"} if is_tilted else {}
+    ax.set_xticks(named, names, **tilt)
+    ax.yaxis.set_major_locator(figure.matplotlib("ticker").MaxNLocator(integer=True))
+    ax.set(xlabel="between the dimensions", ylabel="rank")
+    marks.title(ax, "the ranks of the train")

@@ -14,9 +14,9 @@ from dcur.engine.entry_cache import EntryCache, Spent
 from dcur.errors import InputError
 from dcur.linalg.estimate import ErrorEstimate
 from dcur.linalg.matrices import EPS, Array, Indices
-from dcur.models.tensor.train_form import Train
-from dcur.models.tensor.train_probes import Probes, worst_place
-from dcur.models.tensor.train_skeleton import Cut, Skeleton
+from dcur.models.tensor.train import Train
+from dcur.models.tensor.tt_probes import Probes, worst_place
+from dcur.models.tensor.tt_skeleton import Cut, Skeleton
 
 _FRESH = 18  # probes added in each round
 _TRIED = 2  # of the worst probes, in each round

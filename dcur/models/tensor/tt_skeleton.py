@@ -18,7 +18,7 @@ from scipy.linalg import solve_triangular
 
 from dcur.engine.entry_cache import EntryCache
 from dcur.linalg.matrices import Array, Indices
-from dcur.models.tensor.train_form import Train
+from dcur.models.tensor.train import Train
 
 Half = Callable[[Array], Array]
 _OWN_ROW = 2  # a random point's row is typical of the data, so another has to be this much better

@@ -10,7 +10,7 @@ import scipy.linalg
 from dcur.engine.entry_cache import EntryCache
 from dcur.linalg.estimate import ErrorEstimate, estimate
 from dcur.linalg.matrices import Array, Indices, squared
-from dcur.models.tensor.train_form import Train
+from dcur.models.tensor.train import Train
 
 _MOST_RECALLED = 50_000  # known entries among which the worst is sought
 _STEEP = 2  # a climb goes on while each step multiplies the error by this much
