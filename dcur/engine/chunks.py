@@ -1,22 +1,24 @@
 """Operations on one chunk of a tensor: a NumPy array, or a SciPy or pydata sparse array."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from dcur.errors import require
-from dcur.linalg.matrices import Array, Indices, Matrix
+from dcur.linalg.corrected import Sparse
+from dcur.linalg.matrices import Array, Indices
 
 
 def is_sparse(chunk: Any) -> bool:
+    """Return whether this is a SciPy or a pydata sparse array, without importing the latter."""
     return sp.issparse(chunk) or type(chunk).__module__.partition(".")[0] == "sparse"
 
 
 def as_numpy(chunk: Any) -> Array:
-    """A dense chunk as a plain array. Masked entries become NaN."""
+    """Return a dense chunk as a plain array. Masked entries become NaN."""
     if np.ma.isMaskedArray(chunk):
         if np.ma.is_masked(chunk):
             return np.ma.filled(chunk.astype(np.result_type(chunk.dtype, np.float32)), np.nan)
@@ -25,24 +27,37 @@ def as_numpy(chunk: Any) -> Array:
 
 
 def stored_entries(chunk: Any) -> tuple[Sequence[Indices], Array]:
-    """The positions, one array per axis, and the values of a sparse chunk."""
+    """Return the positions, one array for each axis, and the values of a sparse chunk."""
     entries = chunk.tocoo() if sp.issparse(chunk) else chunk.asformat("coo")
     return entries.coords, entries.data
 
 
+def placed_entries(pieces: Iterable[tuple[Sequence[int], Any]]) -> tuple[list[Indices], Array]:
+    """Return `stored_entries` of the array that has each sparse chunk at its first corner."""
+    indices = []
+    values = []
+    for corner, chunk in pieces:
+        index, stored = stored_entries(chunk)
+        indices.append(np.asarray(index, np.intp) + np.array(corner)[:, None])
+        values.append(stored)
+    return list(np.concatenate(indices, axis=1)), np.concatenate(values)
+
+
 def coo(index: Sequence[Indices], values: Array, shape: tuple[int, ...]) -> Any:
-    """A pydata COO array, the sparse form that xarray can label. No position may repeat."""
+    """Return a pydata COO array, the sparse form that xarray can label. No position may repeat."""
     sparse = require("sparse", extra="sparse", purpose="Sparse data")
     coords = np.array(index, dtype=np.intp).reshape(len(shape), len(values))
     flat = np.ravel_multi_index(tuple(coords), shape) if len(values) else coords[0]
     if (np.diff(flat) < 0).any():
         order = np.argsort(flat, kind="stable")
-        coords, values = coords[:, order], values[order]
+        coords = coords[:, order]
+        values = values[order]
     # Told that all is in order, the constructor compiles nothing.
     return sparse.COO(coords, values, shape, has_duplicates=False, sorted=True)
 
 
 def to_coo(chunk: Any) -> Any:
+    """Return any sparse chunk as a pydata COO array, with repeated entries added up."""
     if not sp.issparse(chunk):
         return chunk.asformat("coo")
     entries = chunk.tocsr() if chunk.ndim == 2 else chunk.tocoo()
@@ -58,21 +73,25 @@ def unfold_entries(
     shape: Sequence[int],
     row_axes: Sequence[int],
     column_axes: Sequence[int],
-) -> Matrix:
+) -> Sparse:
+    """Return the CSR unfolding of a tensor of this shape, given by its stored entries."""
     sizes = [math.prod(shape[a] for a in axes) for axes in (row_axes, column_axes)]
-    narrow = np.int32 if max(*sizes, len(values)) < 2**31 else np.int64
+    index_type = np.int32 if max(*sizes, len(values)) <= np.iinfo(np.int32).max else np.int64
 
     def flat(axes: Sequence[int]) -> Array:
         if len(axes) == 1:
-            return index[axes[0]].astype(narrow, copy=False)
+            return index[axes[0]].astype(index_type, copy=False)
         sides = [shape[a] for a in axes]
-        return np.ravel_multi_index([index[a] for a in axes], sides).astype(narrow, copy=False)
+        return np.ravel_multi_index([index[a] for a in axes], sides).astype(index_type, copy=False)
 
     return sp.csr_array((values, (flat(row_axes), flat(column_axes))), tuple(sizes))
 
 
-def unfold(chunk: Any, row_axes: Sequence[int], column_axes: Sequence[int]) -> Matrix:
-    """The chunk as a matrix: a view where strides allow it, and CSR if it is sparse."""
+def unfold(chunk: Any, row_axes: Sequence[int], column_axes: Sequence[int]) -> Array | Sparse:
+    """Return the chunk as a matrix, whose rows and columns run over these axes in C order.
+
+    It is a view where the strides allow that, and CSR if the chunk is sparse.
+    """
     if is_sparse(chunk):
         return unfold_entries(*stored_entries(chunk), chunk.shape, row_axes, column_axes)
     rows = math.prod(chunk.shape[axis] for axis in row_axes)
@@ -80,19 +99,19 @@ def unfold(chunk: Any, row_axes: Sequence[int], column_axes: Sequence[int]) -> M
     return as_numpy(chunk).transpose(*row_axes, *column_axes).reshape(rows, columns)
 
 
-def unfold_along(chunk: Any, axis: int) -> Matrix:
-    """The chunk with its fibers along ``axis`` as rows."""
+def unfold_along(chunk: Any, axis: int) -> Array | Sparse:
+    """Return the unfolding whose columns are the positions along ``axis``."""
     return unfold(chunk, [other for other in range(chunk.ndim) if other != axis], [axis])
 
 
 def fold_along(matrix: Array, shape: Sequence[int], axis: int) -> Array:
-    """The reverse of `unfold_along`; the length of ``axis`` is the matrix's."""
+    """Return the reverse of `unfold_along`. The length of ``axis`` is the matrix's width."""
     others = [length for other, length in enumerate(shape) if other != axis]
     return np.moveaxis(matrix.reshape(*others, matrix.shape[1]), -1, axis)
 
 
 def take(chunk: Any, positions: Indices, axis: int) -> Any:
-    """``np.take`` for ascending positions. A sparse chunk stays sparse."""
+    """Return ``np.take`` of ascending positions. A sparse chunk stays sparse."""
     if not is_sparse(chunk):
         if chunk.flags.c_contiguous:
             return as_numpy(chunk.take(positions, axis))
@@ -109,7 +128,7 @@ def take(chunk: Any, positions: Indices, axis: int) -> Any:
 
 
 def cut(array: Any, where: Sequence[slice]) -> Any:
-    """A rectangle of an array: a view, or a sparse array made without compiling anything."""
+    """Return a box of an array: a view, or a sparse array made without compiling anything."""
     if not is_sparse(array):
         return array[tuple(where)]
     index, values = stored_entries(array)
@@ -120,12 +139,14 @@ def cut(array: Any, where: Sequence[slice]) -> Any:
 
 
 def join(parts: Sequence[Any], axis: int) -> Any:
-    """``np.concatenate``. Sparse chunks stay sparse."""
+    """Return ``np.concatenate`` of the chunks. Sparse chunks stay sparse."""
     if len(parts) == 1:
         return parts[0]
     if not is_sparse(parts[0]):
         return np.concatenate(parts, axis)
-    shape, indices, values = list(parts[0].shape), [], []
+    indices = []
+    values = []
+    shape = list(parts[0].shape)
     shape[axis] = 0
     for part in parts:
         index, stored = stored_entries(part)

@@ -22,7 +22,7 @@ MOST_ENTRIES = 2**45  # that can be cut into chunks: Dask's graph of more would 
 
 @dataclass(frozen=True, eq=False)
 class Computed:
-    """What ``from_array`` slices."""
+    """An object for ``from_array`` to slice, which computes each slice by calling ``box``."""
 
     box: Box
     shape: tuple[int, ...]
@@ -45,11 +45,15 @@ class Computed:
 
 
 def _positions(part: Any, length: int) -> Indices:
+    """Return the positions that one part of a key selects. An integer gives no dimension."""
     return np.arange(*part.indices(length)) if isinstance(part, slice) else np.asarray(part)
 
 
 def computed_array(box: Box, shape: Sequence[int], dtype: DTypeLike, sizes: Any = None) -> da.Array:
-    """One task per chunk. Dask pushes plain slices down, so those compute only what they hold."""
+    """Return a Dask array whose values ``box`` computes, in chunks of these ``sizes``.
+
+    Dask pushes plain slices down to the source, so a slice computes only what it holds.
+    """
     source = Computed(box, tuple(shape), np.dtype(dtype))
     if sizes is None:
         sizes = "auto" if math.prod(shape) <= MOST_ENTRIES else -1
@@ -59,6 +63,9 @@ def computed_array(box: Box, shape: Sequence[int], dtype: DTypeLike, sizes: Any 
 
 
 def box_behind(array: Any) -> tuple[Box, tuple[int, ...]] | None:
-    """The box function of a computed array, and which of its axes each of the array's is."""
+    """Return the box function of a computed array, or None for any other array.
+
+    With it come the function's axes, in the order in which the array has them.
+    """
     source, axes = sliced_object(array) or (None, ())
     return (source.box, axes) if isinstance(source, Computed) else None

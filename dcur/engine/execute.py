@@ -23,7 +23,7 @@ from dcur.engine.threads import single_threaded_blas
 
 
 def active_client() -> Any | None:
-    """The distributed Client that a compute would run on, if any."""
+    """Return the distributed Client that a compute would run on, if there is one."""
     if "distributed" not in sys.modules:
         return None
     from distributed import Client
@@ -33,7 +33,7 @@ def active_client() -> Any | None:
 
 
 def thread_count() -> int:
-    """How many tasks can run at once, here or on the cluster."""
+    """Return how many tasks can run at once, here or on the cluster."""
     client = active_client()
     if client is None:
         return dask.config.get("num_workers", None) or CPU_COUNT
@@ -43,12 +43,12 @@ def thread_count() -> int:
 
 
 def optimized_graph(array: da.Array) -> Graph:
-    """The array's tasks, fused. Chunks that a cluster already holds are left to it."""
+    """Return the array's tasks, fused. Chunks that a cluster already holds are left to it."""
     return annotated_graph(array)[0]
 
 
 def annotated_graph(array: da.Array, keys: list[Any] | None = None) -> tuple[Graph, Annotations]:
-    """`optimized_graph`, and what ``dask.annotate`` said of its tasks.
+    """Return `optimized_graph`, and what ``dask.annotate`` said of its tasks.
 
     ``keys`` asks for other tasks in the array's graph than its chunks.
     """
@@ -78,10 +78,11 @@ def execute(
     held: Sequence[Any] = (),
     annotations: Annotations | None = None,
 ) -> list[Any]:
-    """The values of ``keys``. Progress counts the ``watched`` tasks.
+    """Run a graph, and return the values of ``keys`` and then those of ``held``.
 
-    ``local`` work stays in this process even under a Client: its data is here already.
-    The values of ``held`` follow. A cluster keeps those, and gives futures for later tasks to use.
+    A cluster keeps the ``held`` values, and gives futures for later tasks to use. Progress counts
+    the ``watched`` tasks. ``local`` work stays in this process even under a Client: its data is
+    here.
     """
     client = active_client()
     with track(label, len(watched)) as report:
@@ -89,11 +90,7 @@ def execute(
             from dcur.engine.cluster.running import run_on_cluster
 
             return run_on_cluster(client, graph, keys, watched, report, held, annotations or {})
-        # Asked for its default, Dask would import distributed to look for a Client.
-        is_chosen = dask.config.get("scheduler", None)
-        get = dask.base.get_scheduler() if is_chosen else dask.threaded.get
-        if local and get is not dask.get:
-            get = dask.threaded.get
+        get = _local_scheduler(local)
         pending = set(watched)
 
         def count(key: Any, *_: Any) -> None:
@@ -101,13 +98,22 @@ def execute(
             report(len(watched) - len(pending))
 
         # Passed in rather than registered, since registered callbacks are shared by all threads.
+        # Dask takes a callback as (start, start_state, pretask, posttask, finish).
         callbacks = [*Callback.active, (None, None, None, count, None)]
         with single_threaded_blas(), _own_pool(get) as options, Buffers().in_use():
             return list(get(graph, [*keys, *held], callbacks=callbacks, **options))
 
 
-class _Pool(ThreadPoolExecutor):
-    """Tasks see the caller's context variables, such as NumPy's error state."""
+def _local_scheduler(in_this_process: bool) -> Any:
+    """Return the configured ``get`` function, or threads if the work must stay here."""
+    # Asked for its default, Dask would import distributed to look for a Client.
+    is_chosen = dask.config.get("scheduler", None)
+    get = dask.base.get_scheduler() if is_chosen else dask.threaded.get
+    return dask.threaded.get if in_this_process and get is not dask.get else get
+
+
+class _ContextPool(ThreadPoolExecutor):
+    """A thread pool whose tasks see the caller's context variables, such as NumPy's error state."""
 
     def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
         return super().submit(contextvars.copy_context().run, function, *args, **kwargs)
@@ -115,17 +121,20 @@ class _Pool(ThreadPoolExecutor):
 
 @contextmanager
 def _own_pool(get: Any) -> Iterator[dict[str, Any]]:
-    """Dask's shared threads run on after an error, and could write into a folder just removed."""
+    """Yield the options that give the threaded scheduler a pool, which is joined on leaving.
+
+    Dask's shared threads run on after an error, and could write into a folder just removed.
+    """
     if get is not dask.threaded.get or dask.config.get("pool", None) is not None:
         yield {}
         return
     threads = dask.config.get("num_workers", None) or CPU_COUNT
-    with _Pool(threads) as pool:
+    with _ContextPool(threads) as pool:
         yield {"pool": pool}
 
 
 def compute_chunks(array: da.Array, label: str, *, local: bool = False) -> list[Any]:
-    """Every chunk of a lazy array, in C order."""
+    """Return every chunk of a lazy array, in C order."""
     keys = list(flatten(array.__dask_keys__()))
     graph, annotations = annotated_graph(array)
     return execute(graph, keys, label, watched=keys, local=local, annotations=annotations)

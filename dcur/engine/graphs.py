@@ -1,4 +1,8 @@
-"""Graphs of tasks that read from one source."""
+"""Graphs of tasks that read from one source.
+
+Work is written once, as calls on a builder. `GraphBuilder` turns each call into a Dask task, and
+`Builder` carries it out on the spot, so that one task can do the work of many blocks.
+"""
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
@@ -10,112 +14,134 @@ from dcur.engine.execute import execute
 from dcur.engine.grid import BlockRange, Spans
 from dcur.engine.internals import DataNode, Graph, Task, TaskRef
 from dcur.engine.reading.buffers import Buffers
+from dcur.engine.reading.recipes import Cell
 from dcur.engine.reading.source import Reader, Reading, Source
 
-FAN_IN = 4
+FAN_IN = 4  # parts joined by one task: few enough to hold, and enough for a shallow tree
 
 
 class Builder:
-    """The steps of some work. This base takes each at once, inside a task that has a reader."""
+    """A builder that takes each step at once, inside a task that has a reader."""
 
     def __init__(self, reader: Reader) -> None:
         self._reader: Any = reader
 
     def task(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Take the step ``function(*args)``."""
         return function(*args)
 
     def read(
         self, function: Callable[..., Any], rows: BlockRange, columns: BlockRange, *args: Any
     ) -> Any:
-        """``function(*args, reading, reader)``, where ``reading(reader)`` gives the block."""
+        """Take the step ``function(*args, reading, reader)``. ``reading(reader)`` is the block."""
         return function(*args, Reading(rows, columns), self._reader)
 
     def tree(self, function: Callable[..., Any], job: Any, parts: Iterable[Any]) -> Any:
-        """Join parts, a few at a time, by ``function(job, *parts)``.
+        """Join parts, `FAN_IN` at a time, by ``function(job, *parts)``, and return the root.
 
-        The shape depends only on their number, and few are held at once.
+        The shape of the tree depends only on the number of parts, and so does the rounding. The
+        levels fill and carry like the digits of a counter, so that few parts are held at once.
         """
         levels: list[list[Any]] = [[]]
 
-        def rise(height: int) -> None:
-            while True:  # not by recursion: that cycle would hold the data
-                group, levels[height] = levels[height], []
-                if len(levels) == (height := height + 1):
+        def carry(height: int) -> None:
+            # A loop, since a recursive closure is a reference cycle, which would hold the data.
+            while True:
+                group = levels[height]
+                levels[height] = []
+                height += 1
+                if height == len(levels):
                     levels.append([])
-                levels[height].append(self.task(function, job, *group) if group[1:] else group[0])
+                is_alone = len(group) == 1
+                levels[height].append(group[0] if is_alone else self.task(function, job, *group))
                 if len(levels[height]) < FAN_IN:
                     return
 
         for part in parts:
             levels[0].append(part)
-            del part
+            del part  # so that it is freed once it has been joined
             if len(levels[0]) == FAN_IN:
-                rise(0)
+                carry(0)
         height = 0
         while any(levels[height + 1 :]) or len(levels[height]) > 1:
             if levels[height]:
-                rise(height)
+                carry(height)
             height += 1
         return levels[height][0]
 
 
 class GraphBuilder(Builder):
-    """Collects the steps as tasks, then runs them."""
+    """A builder that collects the steps as tasks, returns references to them, and runs them."""
 
     def __init__(self, source: Source, label: str) -> None:
-        self.source, self.label = source, label
+        self.source = source
+        self.label = label
         self.graph: Graph = {}
         self.watched: list[Any] = []
         self._token = uuid.uuid4().hex
-        self._ledger = TaskIndex.of(source)
+        self._task_index = TaskIndex.of(source)
         self._reads: dict[Any, int] = {}  # the entries that the source counted for each
 
     def value(self, value: Any) -> TaskRef:
-        """An operand that goes to each worker once, not with every task."""
+        """Add an operand, which goes to each worker once and not with every task."""
         ref = self._operand(value)
-        if self._ledger:
-            self._ledger.note(ref.key, value)
+        if self._task_index:
+            self._task_index.note(ref.key, value)
         return ref
 
     def task(self, function: Callable[..., Any], *args: Any) -> TaskRef:
         key = self._key(function.__name__.strip("_"))
         self.graph[key] = Task(key, function, *args)
-        if self._ledger:
-            self._ledger.note(key, function, *args)
+        if self._task_index:
+            self._task_index.note(key, function, *args)
         return TaskRef(key)
 
     def read(
         self, function: Callable[..., Any], rows: BlockRange, columns: BlockRange, *args: Any
     ) -> TaskRef:
-        cells, entries = [(rows, columns)], rows.size * columns.size
-        return self._reading(function, (*args, Reading(rows, columns)), cells, entries)
+        entries = rows.size * columns.size
+        return self._reading(function, (*args, Reading(rows, columns)), [(rows, columns)], entries)
 
     def read_panels(
         self, function: Callable[..., Any], panels: Spans, strips: Sequence[BlockRange], *args: Any
     ) -> TaskRef:
-        """``function(*args, reader)``, which reads each of the strips of each panel."""
+        """Add the step ``function(*args, reader)``, which reads each strip of each panel."""
         cells = ((rows, columns) for rows in panels for columns in strips)
         return self._reading(function, args, cells, panels.size * sum(s.size for s in strips))
 
     def run(self, refs: Sequence[TaskRef], held: Sequence[TaskRef] = ()) -> list[Any]:
-        graph, local = self.graph, self.source.in_memory
-        keys, staying = ([ref.key for ref in group] for group in (refs, held))
-        # What stays on the workers is too large to keep.
-        ledger, reads, watched = None if held else self._ledger, list(self._reads), self.watched
-        if ledger:
-            graph, spared = ledger.resumed(graph, keys, reads)
+        """Run the graph, and return the values of ``refs`` and then those of ``held``.
+
+        A cluster keeps the ``held`` values, and gives futures. Under a checkpoint, the steps that
+        it holds already are loaded, and the others are saved.
+        """
+        graph = self.graph
+        watched = self.watched
+        keys = [ref.key for ref in refs]
+        reads = list(self._reads)
+        # What stays on the workers is too large for a checkpoint.
+        task_index = None if held else self._task_index
+        if task_index:
+            graph, spared = task_index.resumed(graph, keys, reads)
             self.source.entries_read -= sum(self._reads[key] for key in spared)
             watched = [key for key in watched if key in graph]
-        notes = self.source.complete(graph)
+        annotations = self.source.complete(graph)
         values = execute(
-            graph, keys, self.label, watched=watched, local=local, held=staying, annotations=notes
+            graph,
+            keys,
+            self.label,
+            watched=watched,
+            local=self.source.in_memory,
+            held=[ref.key for ref in held],
+            annotations=annotations,
         )
-        if ledger:
-            ledger.close(keys, reads)
+        if task_index:
+            task_index.close(keys, reads)
         return values
 
     @cached_property
     def _shared(self) -> tuple[TaskRef, TaskRef]:
+        """The two operands of every reading task: the buffers, and the source's reader."""
         return self._operand(Buffers()), self._operand(self.source.reader)
 
     def _operand(self, value: Any) -> TaskRef:
@@ -124,23 +150,24 @@ class GraphBuilder(Builder):
         return TaskRef(key)
 
     def _reading(
-        self, function: Callable[..., Any], args: Sequence[Any], cells: Any, entries: int
+        self, function: Callable[..., Any], args: Sequence[Any], cells: Iterable[Cell], entries: int
     ) -> TaskRef:
-        memory, shared = self._shared
+        """Add a task that reads these blocks, which have so many ``entries`` in all."""
+        buffers, shared_reader = self._shared
         before = self.source.entries_read
-        reader = self.source.reader_for(shared, cells, entries)
+        reader = self.source.reader_for(shared_reader, cells, entries)
         key = self._key(function.__name__.strip("_"))
-        self.graph[key] = Task(key, _within, memory, function, *args, reader)
+        self.graph[key] = Task(key, _with_buffers, buffers, function, *args, reader)
         self.watched.append(key)
         self._reads[key] = self.source.entries_read - before
-        if self._ledger:
-            self._ledger.note(key, function, *args)
+        if self._task_index:
+            self._task_index.note(key, function, *args)
         return TaskRef(key)
 
     def _key(self, kind: str) -> tuple[str, int]:
         return f"dcur-{kind.replace('_', '-')}-{self._token}", len(self.graph)
 
 
-def _within(memory: Buffers, function: Callable[..., Any], *args: Any) -> Any:
-    with memory.in_use():
+def _with_buffers(buffers: Buffers, function: Callable[..., Any], *args: Any) -> Any:
+    with buffers.in_use():
         return function(*args)

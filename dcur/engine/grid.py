@@ -1,4 +1,9 @@
-"""How the rows or the columns of an unfolding are cut into rectangles of the tensor."""
+"""How the rows or the columns of an unfolding are cut into boxes of the tensor.
+
+A *side* is the rows or the columns. It runs over some axes of the tensor in C order, and its
+*members* are numbered in that order by their *ids*. A `Partition` cuts each of those axes into
+parts, and one part of each makes a `BlockRange`, or *span*. A block is a span of each side.
+"""
 
 import bisect
 import math
@@ -12,18 +17,19 @@ import numpy as np
 from dcur.linalg.matrices import Indices
 
 Edges = tuple[int, ...]  # where the parts of one axis start, and where the last one ends
+_FEW_RANGES = 16  # fewer are quicker to go through one by one than with NumPy
 
 
 @dataclass(frozen=True)
 class BlockRange:
-    """One rectangle of a side. Its members are numbered in C order, as are those of the side."""
+    """One box of a side. Within it, its members have *local* numbers, also in C order."""
 
-    axes: tuple[int, ...]
-    side_shape: tuple[int, ...]
+    axes: tuple[int, ...]  # of the tensor
+    side_shape: tuple[int, ...]  # the tensor's lengths along those axes
     starts: tuple[int, ...]
     shape: tuple[int, ...]
-    offset: int  # how many members the earlier spans hold
-    number: int  # how many earlier spans there are
+    offset: int  # how many members the earlier ranges hold
+    number: int  # how many earlier ranges there are
 
     @property
     def size(self) -> int:
@@ -34,7 +40,7 @@ class BlockRange:
         return self.shape == self.side_shape
 
     def ids(self, local: Indices | None = None) -> Indices:
-        """The numbers on the whole side of some members, or of all."""
+        """Return the ids of the members with these local numbers, or of all members."""
         local = np.arange(self.size) if local is None else local
         if self.shape[1:] == self.side_shape[1:]:
             return local + self.starts[0] * math.prod(self.shape[1:])
@@ -43,7 +49,7 @@ class BlockRange:
         return np.ravel_multi_index(shifted, self.side_shape)
 
     def find(self, ids: Indices) -> tuple[Indices, Indices]:
-        """Which of ``ids`` lie in this span, and their numbers within it."""
+        """Return the positions in ``ids`` of those in this range, and their local numbers."""
         index = np.array(np.unravel_index(ids, self.side_shape)).T - self.starts
         (which,) = np.nonzero(((index >= 0) & (index < self.shape)).all(axis=1))
         return which, np.ravel_multi_index(tuple(index[which].T), self.shape)
@@ -62,7 +68,7 @@ class Partition:
 
     @cached_property
     def lengths(self) -> tuple[Indices, ...]:
-        """Of the parts of each axis."""
+        """The lengths of the parts of each axis."""
         return tuple(np.diff(edges) for edges in self.edges)
 
     @property
@@ -77,31 +83,38 @@ class Partition:
 
     @property
     def spans(self) -> "Spans":
+        """All block ranges, in C order."""
         return Spans(self, range(math.prod(self.counts)))
 
     def span(self, number: int) -> BlockRange:
+        """Return the block range with this number."""
         starts: tuple[int, ...] = ()
         shape: tuple[int, ...] = ()
-        offset, later, rest = 0, 1, number
+        offset = 0
+        stride = 1  # the members of the side for each position along this axis
+        rest = number
         for edges in reversed(self.edges):
             rest, part = divmod(rest, len(edges) - 1)
-            start, length = edges[part], edges[part + 1] - edges[part]
-            starts, shape = (start, *starts), (length, *shape)
-            offset, later = start * later + length * offset, later * edges[-1]
+            start = edges[part]
+            length = edges[part + 1] - start
+            starts = (start, *starts)
+            shape = (length, *shape)
+            offset = start * stride + length * offset
+            stride *= edges[-1]
         return BlockRange(self.axes, self.shape, starts, shape, offset, number)
 
     def owners(self, ids: Indices) -> Indices:
-        """The number of the span that holds each of ``ids``."""
+        """Return the number of the block range that holds each of ``ids``."""
         index = np.unravel_index(ids, self.shape)
         cell = [np.searchsorted(e, i, "right") - 1 for e, i in zip(self.edges, index, strict=True)]
         return np.ravel_multi_index(cell, self.counts)
 
     def holding(self, ids: Indices) -> Iterator[BlockRange]:
-        """The spans that hold any of ``ids``."""
+        """Yield the block ranges that hold any of ``ids``, in order."""
         return map(self.span, np.unique(self.owners(ids)).tolist())
 
     def joined(self, most: float) -> "Partition":
-        """Neighbours joined into spans of up to ``most`` members, last axis first."""
+        """Return the partition with neighbours joined up to ``most`` members, last axis first."""
         side = self
         for axis in reversed(range(len(self.axes))):
             others = side.widest // int(side.lengths[axis].max())
@@ -111,7 +124,7 @@ class Partition:
 
     @staticmethod
     def even(axes: tuple[int, ...], shape: Sequence[int], most: float) -> "Partition":
-        """Equal runs of consecutive members, up to ``most`` in each."""
+        """Return a partition into equal runs of consecutive members, up to ``most`` in each."""
         edges = []
         for axis, length in enumerate(shape):
             step = max(1, int(min(length, most / math.prod(shape[axis + 1 :]))))
@@ -121,13 +134,15 @@ class Partition:
 
 
 class Spans(Sequence[BlockRange]):
-    """Some spans of a side. Each is made when it is asked for, since there may be millions."""
+    """Some block ranges of a side. Each is made when it is asked for, as there may be millions."""
 
     def __init__(self, side: Partition, numbers: Sequence[int]) -> None:
-        self.side, self.numbers = side, numbers
+        self.side = side
+        self.numbers = numbers
 
     @staticmethod
     def of(side: Partition, spans: Sequence[BlockRange]) -> "Spans":
+        """Return any sequence of this side's block ranges in this form."""
         return spans if isinstance(spans, Spans) else Spans(side, [span.number for span in spans])
 
     def __len__(self) -> int:
@@ -142,20 +157,21 @@ class Spans(Sequence[BlockRange]):
 
     @property
     def size(self) -> int:
-        """How many members they hold."""
-        if len(self) < 16:
+        """The number of members in all of the ranges."""
+        if len(self) < _FEW_RANGES:
             return sum(span.size for span in self)
         parts = np.unravel_index(np.asarray(self.numbers), self.side.counts)
         lengths = [along[at] for along, at in zip(self.side.lengths, parts, strict=True)]
         return int(np.prod(lengths, axis=0).sum())
 
     def without(self, spans: Iterable[BlockRange]) -> "Spans":
+        """Return the ranges other than these."""
         gone = {span.number for span in spans}
         return Spans(self.side, [n for n in self.numbers if n not in gone]) if gone else self
 
 
 def box(rows: BlockRange, columns: BlockRange) -> tuple[slice, ...]:
-    """Where a block lies along each axis of the tensor."""
+    """Return where a block lies along each axis of the tensor."""
     along = zip(
         rows.axes + columns.axes,
         rows.starts + columns.starts,
@@ -166,10 +182,12 @@ def box(rows: BlockRange, columns: BlockRange) -> tuple[slice, ...]:
 
 
 def _join(edges: Edges, most: float) -> Edges:
+    """Return the edges that are left when neighbouring parts are joined up to length ``most``."""
     places = np.array(edges)
     if (places[2:] - places[:-2] > most).all():
         return edges
-    kept, at = [0], 0
+    kept = [0]
+    at = 0
     while at < len(edges) - 1:
         at = max(at + 1, bisect.bisect_right(edges, edges[at] + most) - 1)
         kept.append(edges[at])

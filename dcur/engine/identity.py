@@ -10,19 +10,25 @@ from dcur.engine.graphs import GraphBuilder
 from dcur.engine.internals import sliced_objects, zarr_array_behind
 from dcur.engine.reading.layers import arrays_within, local_folders
 from dcur.engine.reading.source import Reader, Reading, Source
+from dcur.linalg.matrices import is_scipy
 
+# The chunks that are read: so few that they add little to the cost of one pass.
 _MOST_PROBES = 16
 _CHUNKS_FOR_A_PROBE = 50
+_GOLDEN_RATIO = 0.6180339887  # its multiples fall in step with no side of the grid
 
 
 def identity(source: Source) -> dict[str, Any]:
-    """Digests of the layout, of some values or all, and of the sizes and times of local files."""
+    """Return a record by which a checkpoint recognises its data, in a form that JSON can hold.
+
+    It has the shape and type, and digests of the chunking, of some values, and of the sizes and
+    times of local files. Of data in memory, all values are taken.
+    """
     last = len(source.shape) - 1
     rows, columns = (side.spans for side in source.fine_grid(tuple(range(last)), (last,)))
     count = len(rows) * len(columns)
     probes = count if source.in_memory else min(1 + count // _CHUNKS_FOR_A_PROBE, _MOST_PROBES)
-    # By the golden ratio, which falls in step with no side of the grid. Corners are often empty.
-    places = 0.6180339887 * np.arange(1, probes + 1) % 1
+    places = _GOLDEN_RATIO * np.arange(1, probes + 1) % 1  # not from 0: corners are often empty
     numbers = np.arange(count) if probes == count else np.unique((places * count).astype(int))
     builder = GraphBuilder(source, "recognising the data")
     cells = (divmod(number, len(columns)) for number in numbers.tolist())
@@ -38,22 +44,22 @@ def identity(source: Source) -> dict[str, Any]:
 
 def _digest(reading: Reading, reader: Reader) -> str:
     block = reading(reader)
-    is_dense = isinstance(block, np.ndarray)
-    return digest(block if is_dense else (block.data, block.indices, block.indptr))
+    return digest((block.data, block.indices, block.indptr) if is_scipy(block) else block)
 
 
 def _stamps(array: Any) -> str | None:
+    """Return a digest of the names, sizes and times of the array's local files, if it has any."""
     stamps = []
     for path in {path for _, source in sliced_objects(array) for path in _paths(source)}:
         for file in path.rglob("*") if path.is_dir() else [path]:
             if file.is_file():
-                facts = file.stat()
-                stamps.append((str(file.relative_to(path)), facts.st_size, facts.st_mtime_ns))
+                status = file.stat()
+                stamps.append((str(file.relative_to(path)), status.st_size, status.st_mtime_ns))
     return digest(sorted(stamps)) if stamps else None
 
 
 def _paths(source: Any) -> list[Path]:
-    """The local files or folders of an object that Dask slices, where it tells them."""
+    """Return the local files or folders of an object that Dask slices, where it tells them."""
     if hasattr(type(source), "local_paths"):
         return source.local_paths()
     behind = zarr_array_behind(source)

@@ -23,30 +23,31 @@ Result = TypeVar("Result")
 
 
 def as_nodes(tasks: Mapping[Any, Any]) -> Graph:
-    """Tasks in any of Dask's spellings, as nodes. What a cluster already holds is left to it."""
+    """Return tasks in any of Dask's spellings as nodes, without those a cluster already holds."""
     own = {key: task for key, task in tasks.items() if not isinstance(task, TaskRef)}
     return convert_legacy_graph(own, set(tasks))
 
 
 def queued(task: Task) -> Task:
-    """The task, marked so that the scheduler holds it back until a thread is free."""
+    """Return the task, marked so that the scheduler holds it back until a thread is free."""
     return Task(task.key, task.func, *task.args, _data_producer=True, **task.kwargs)
 
 
 def is_pinned(task: GraphNode) -> bool:
-    """Whether a task ends a peer-to-peer rechunk, and has to run where the scheduler puts it."""
+    """Return whether a task ends a peer-to-peer rechunk, and must run where it is placed."""
     return any("barrier" in str(key) for key in task.dependencies)
 
 
 def sliced_object(array: Any) -> tuple[Any, tuple[int, ...]] | None:
-    """What ``from_array`` slices to make an array, and which of its axes each of the array's is.
+    """Return what ``from_array`` slices to make an array, and its axes in the array's order.
 
-    Only rechunking and transposing are seen through. Any other step may change the values.
+    Only rechunking and transposing are seen through. After any other step the answer is None.
     """
     layers = getattr(getattr(array, "dask", None), "layers", None)
     if not isinstance(array, da.Array) or layers is None:
         return None
-    name, axes = array.name, tuple(range(array.ndim))
+    name = array.name
+    axes = tuple(range(array.ndim))
     while name in layers and len(parents := array.dask.dependencies[name]) == 1:
         (parent,) = parents
         task = getattr(layers[name], "task", None)
@@ -61,40 +62,40 @@ def sliced_object(array: Any) -> tuple[Any, tuple[int, ...]] | None:
 
 
 def sliced_objects(array: Any) -> Iterator[tuple[str, Any]]:
-    """Whatever ``from_array`` slices anywhere in the graph, each with its key."""
+    """Yield whatever ``from_array`` slices anywhere in the graph, each after its key."""
     for name, layer in getattr(getattr(array, "dask", None), "layers", {}).items():
         if str(name).startswith("original-") and name in layer:
             yield name, layer[name]
 
 
 def layer_shape(layer: Any) -> tuple[tuple[int, ...], np.dtype[Any]] | None:
-    """The shape and the type of the array that a layer of a graph makes, if it makes one."""
-    facts = layer.collection_annotations or {}
-    return (facts["shape"], facts["dtype"]) if "shape" in facts else None
+    """Return the shape and type of the array that a layer of a graph makes, if it makes one."""
+    metadata = layer.collection_annotations or {}
+    return (metadata["shape"], metadata["dtype"]) if "shape" in metadata else None
 
 
 def blockwise_tasks(layer: Any, numbers: Iterable[tuple[int, ...]]) -> Mapping[Any, GraphNode]:
-    """Some tasks of a Blockwise layer, without making the others."""
+    """Return the tasks for some chunks of a Blockwise layer, without making the others."""
     return dict(layer._cull(set(numbers)))
 
 
 def meta_of(array: Any) -> Any:
-    """An empty chunk of a Dask array. Any other array stands for itself."""
+    """Return an empty chunk of a Dask array. Any other array is returned as it is."""
     return getattr(array, "_meta", array)
 
 
 def plans_queries() -> bool:
-    """Whether Dask's experimental query planning for arrays is on."""
+    """Return whether Dask's experimental query planning for arrays is on."""
     return bool((getattr(da, "array_expr_enabled", None) or da._array_expr_enabled)())
 
 
 def held_values(variable: Any) -> Any:
-    """What an xarray Variable wraps, without loading it."""
+    """Return what an xarray Variable wraps, without loading it."""
     return variable._data
 
 
 def is_in_memory(variable: Any) -> bool:
-    """Whether an xarray Variable's values are a NumPy array already."""
+    """Return whether an xarray Variable's values are a NumPy array already."""
     return variable._in_memory
 
 
@@ -109,19 +110,20 @@ _XARRAY_WRAPPERS = {
 
 
 def _xarray_kind(value: Any) -> str | None:
+    """Return the name of the value's class, if that is one of xarray's."""
     kind = type(value)
     return kind.__name__ if kind.__module__.startswith("xarray.") else None
 
 
 def zarr_array_behind(source: Any) -> Any | None:
-    """The Zarr array under the wrappers that xarray gives to Dask, if that is what they are."""
+    """Return the Zarr array under the wrappers that xarray gives to Dask, if there is one."""
     while _xarray_kind(source) in _XARRAY_WRAPPERS:
         source = source.array
     return getattr(source, "_array", None) if _xarray_kind(source) == "ZarrArrayWrapper" else None
 
 
 def with_zarr_array(source: Any, array: Any) -> Any:
-    """A copy of the wrappers that `zarr_array_behind` sees through, over another array."""
+    """Return a copy of the wrappers that `zarr_array_behind` sees through, over another array."""
     source = copy.copy(source)
     if _xarray_kind(source) in _XARRAY_WRAPPERS:
         source.array = with_zarr_array(source.array, array)
@@ -131,7 +133,7 @@ def with_zarr_array(source: Any, array: Any) -> Any:
 
 
 def in_worker_task() -> bool:
-    """Whether this thread is running a task of a distributed worker."""
+    """Return whether this thread is running a task of a distributed worker."""
     worker = sys.modules.get("distributed.worker")
     return bool(worker and getattr(worker.thread_state, "key", None))
 

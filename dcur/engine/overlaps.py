@@ -10,22 +10,28 @@ from dask.array.overlap import ensure_minimum_chunksize
 from dcur.linalg.matrices import Array
 
 _ENTRIES = 2**21  # of a chunk with its margins, where other axes can be cut to reach that
+# In a chunk much shorter than its margins, most of the work would be repeated.
+_JOINED_MARGINS = 2  # shorter chunks than this many margins are joined
+_CUT_MARGINS = 8  # chunks of up to this many margins are never cut
 
 
 def map_with_margins(
     function: Callable[[Array], Array], array: da.Array, margins: Sequence[int]
 ) -> da.Array:
-    """``function`` keeps shape and dtype, and looks at most ``margins`` entries along each axis."""
-    sizes, depths = list(array.chunks), dict.fromkeys(range(array.ndim), 0)
+    """Apply a function lazily to each chunk, together with a margin of its neighbours.
+
+    The function keeps shape and dtype, and looks at most ``margins`` entries along each axis.
+    """
+    sizes = list(array.chunks)
+    depths = dict.fromkeys(range(array.ndim), 0)
     for axis in np.flatnonzero(margins).tolist():
-        # In a chunk much shorter than its margins, most of the work would be repeated.
-        sizes[axis] = ensure_minimum_chunksize(
-            min(2 * margins[axis], array.shape[axis]), sizes[axis]
-        )
+        least = min(_JOINED_MARGINS * margins[axis], array.shape[axis])
+        sizes[axis] = ensure_minimum_chunksize(least, sizes[axis])
         depths[axis] = margins[axis] * (len(sizes[axis]) > 1)
+    # Axes without a margin are cut first, since that repeats no work.
     for axis in sorted(range(array.ndim), key=lambda axis: bool(margins[axis])):
         rest = math.prod(max(sizes[a]) + 2 * depths[a] for a in depths if a != axis)
-        step = max(1, _ENTRIES // rest, 8 * margins[axis])
+        step = max(1, _ENTRIES // rest, _CUT_MARGINS * margins[axis])
         sizes[axis] = sum((_cut(size, step) for size in sizes[axis]), ())
         depths[axis] = margins[axis] * (len(sizes[axis]) > 1)
     meta = np.zeros((0,) * array.ndim, array.dtype)
@@ -33,5 +39,6 @@ def map_with_margins(
 
 
 def _cut(size: int, most: int) -> tuple[int, ...]:
+    """Return the lengths of the fewest near-equal parts of ``size`` that are at most ``most``."""
     count = max(1, math.ceil(size / most))
     return tuple(size * (part + 1) // count - size * part // count for part in range(count))

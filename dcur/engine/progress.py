@@ -42,6 +42,7 @@ def progress() -> Iterator[None]:
 
 
 def is_shown() -> bool:
+    """Return whether progress bars are being drawn."""
     return _display.get() is not None
 
 

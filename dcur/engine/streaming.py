@@ -5,7 +5,7 @@ import math
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import dask
 import dask.array as da
@@ -16,13 +16,15 @@ from dask.core import flatten
 from dcur.engine import chunks, lazy
 from dcur.engine.execute import compute_chunks, execute
 from dcur.engine.internals import as_nodes
+from dcur.linalg.corrected import Sparse
+from dcur.linalg.matrices import Array
 
-_BATCH_BYTES = 2**27
-_PANEL_BYTES = 2**25
+_BATCH_BYTES = 2**27  # of chunks computed at once: work for several threads, in little memory
+_PANEL_BYTES = 2**25  # of rows handed to a writer at once, which may expand them into text
 
 
 def as_dense(array: Any) -> Any:
-    """A sparse array as a lazy dense one. Any other is returned as it is."""
+    """Return a sparse array as a lazy dense one, and any other as it is."""
     if not lazy.holds_sparse(array):
         return array
     meta = np.zeros((0,) * array.ndim, array.dtype)
@@ -34,23 +36,26 @@ def _dense_chunk(chunk: Any) -> Any:
 
 
 def in_memory(arrays: Sequence[Any], label: str, *, local: bool = False) -> list[Any]:
-    """The lazy ones among these dense arrays computed together, so that they share their reads."""
+    """Return these dense arrays in memory. The lazy ones are computed together, to share reads."""
     wanted = [array for array in arrays if lazy.is_lazy(array)]
     graph: dict[Any, Any] = {}
-    keys = [list(flatten(array.__dask_keys__())) for array in wanted]
     for array in dask.optimize(*wanted):
         graph.update(as_nodes(dict(array.__dask_graph__())))
-    every = list(itertools.chain(*keys))
-    parts, found = iter(execute(graph, every, label, watched=every, local=local)), []
-    for array in arrays:
-        found.append(np.empty(array.shape, array.dtype) if lazy.is_lazy(array) else array)
-        for place in slices_from_chunks(array.chunks) if lazy.is_lazy(array) else ():
-            found[-1][place] = next(parts)
-    return found
+    every = [key for array in wanted for key in flatten(array.__dask_keys__())]
+    parts = iter(execute(graph, every, label, watched=every, local=local))
+    return [_assembled(array, parts) if lazy.is_lazy(array) else array for array in arrays]
+
+
+def _assembled(array: da.Array, parts: Iterator[Any]) -> Array:
+    """Return the values of a lazy array, whose chunks are the next ones of ``parts``."""
+    values = np.empty(array.shape, array.dtype)
+    for place in slices_from_chunks(array.chunks):
+        values[place] = next(parts)
+    return values
 
 
 def chunks_in_turn(array: Any, label: str) -> Iterator[tuple[tuple[slice, ...], Any]]:
-    """Each chunk with its place, in C order. A few are computed at a time."""
+    """Yield the place and the values of each chunk, in C order. A few are computed at a time."""
     array = lazy.as_lazy(array)
     places = iter(slices_from_chunks(array.chunks))
     for batch in _batches(array):
@@ -59,7 +64,7 @@ def chunks_in_turn(array: Any, label: str) -> Iterator[tuple[tuple[slice, ...], 
 
 
 def _batches(array: da.Array) -> Iterator[tuple[slice, ...]]:
-    """Boxes of chunks, each of which is a run in C order."""
+    """Yield boxes of chunks that fit in memory, each of which is a run in C order."""
     room = _BATCH_BYTES // (math.prod(array.chunksize) * array.dtype.itemsize)
     runs: list[list[slice]] = []
     for count in reversed(array.numblocks):
@@ -70,7 +75,7 @@ def _batches(array: da.Array) -> Iterator[tuple[slice, ...]]:
 
 
 def rows_in_turn(array: Any, label: str, scratch: Path) -> Iterator[Any]:
-    """The unfolding along the last axis, from the top, in panels of whole rows: NumPy or CSR.
+    """Yield the unfolding along the last axis from the top, in NumPy or CSR panels of whole rows.
 
     Every chunk is computed once. Where rows can be finished only from more chunks than fit in
     memory, these wait in a file in the folder ``scratch``.
@@ -82,16 +87,7 @@ def rows_in_turn(array: Any, label: str, scratch: Path) -> Iterator[Any]:
             yield _sparse_rows(band, shape)
             continue
         with tempfile.TemporaryFile(dir=scratch) as file:
-            nbytes = math.prod(shape) * array.dtype.itemsize
-            values: Any
-            if nbytes <= 2 * _BATCH_BYTES:
-                values = np.empty(shape, array.dtype)
-            else:
-                # Written out first, since a full disk under a memory map kills the process.
-                for start in range(0, nbytes, _PANEL_BYTES):
-                    file.write(bytes(min(_PANEL_BYTES, nbytes - start)))
-                file.flush()
-                values = np.memmap(file, array.dtype, "r+", shape=shape)
+            values = _allocated(shape, array.dtype, file)
             for place, chunk in band:
                 values[:, *place[1:]] = chunk
             values = values.reshape(-1, shape[-1])
@@ -100,13 +96,21 @@ def rows_in_turn(array: Any, label: str, scratch: Path) -> Iterator[Any]:
                 yield np.array(values[start : start + step])
 
 
-def _sparse_rows(band: Iterator[tuple[tuple[slice, ...], Any]], shape: tuple[int, ...]) -> Any:
-    indices, values = [], []
-    for place, chunk in band:
-        index, stored = chunks.stored_entries(chunk)
-        corner = [0, *(part.start for part in place[1:])]
-        indices.append(np.array(index, np.intp) + np.array(corner)[:, None])
-        values.append(stored)
+def _allocated(shape: tuple[int, ...], dtype: np.dtype[Any], file: IO[bytes]) -> Array:
+    """Return an empty array: in memory if it is small, and otherwise mapped onto the file."""
+    nbytes = math.prod(shape) * dtype.itemsize
+    if nbytes <= 2 * _BATCH_BYTES:
+        return np.empty(shape, dtype)
+    # Written out first, since a full disk under a memory map kills the process.
+    for start in range(0, nbytes, _PANEL_BYTES):
+        file.write(bytes(min(_PANEL_BYTES, nbytes - start)))
+    file.flush()
+    return np.memmap(file, dtype, "r+", shape=shape)
+
+
+def _sparse_rows(band: Iterator[tuple[tuple[slice, ...], Any]], shape: tuple[int, ...]) -> Sparse:
+    """Return the CSR unfolding of sparse chunks that share their place along the first axis."""
+    pieces = (([0, *(part.start for part in place[1:])], chunk) for place, chunk in band)
+    index, values = chunks.placed_entries(pieces)
     last = len(shape) - 1
-    index = list(np.concatenate(indices, axis=1))
-    return chunks.unfold_entries(index, np.concatenate(values), shape, range(last), [last])
+    return chunks.unfold_entries(index, values, shape, range(last), [last])

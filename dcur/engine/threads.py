@@ -1,4 +1,4 @@
-"""One BLAS thread for each Dask thread."""
+"""One BLAS thread for each Dask thread, so that the two do not compete for the cores."""
 
 import sys
 import threading
@@ -32,18 +32,21 @@ def single_threaded_blas() -> Iterator[None]:
 
 @contextmanager
 def idle_cores(wanted: bool) -> Iterator[None]:
-    """Between passes: give up the caller's limit, so that large products have BLAS's threads."""
-    _count_users(-(is_lifted := wanted and _users > 0))
+    """Lift the caller's limit between passes, if ``wanted``, so that BLAS can use all cores."""
+    lifted = 1 if wanted and _users > 0 else 0
+    _count_users(-lifted)
     try:
         yield
     finally:
-        _count_users(is_lifted)
+        _count_users(lifted)
 
 
 def _count_users(change: int) -> None:
+    """Change the number of users. The first sets the limit, and the last lifts it."""
     global _users
     with _lock:
-        before, _users = _users, _users + change
+        before = _users
+        _users += change
         if before <= 0 < _users:
             _restore.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
         elif _users <= 0 < before:

@@ -21,12 +21,13 @@ from dcur.engine.lazy import CHUNK_BYTES, is_lazy
 from dcur.linalg.matrices import Array
 
 Look = Callable[[Any, Sequence[int]], Any]  # takes a chunk and the position of its first entry
-_LEAST_BYTES = 2**20
+_LEAST_BYTES = 2**20  # smaller chunks cost more in files and requests than in bytes
+_STRING_BYTES = 32  # a guess at the size of a string, whose type does not tell it
 
 
 def stored_chunks(array: Any) -> tuple[int, ...]:
-    """Regular chunks of a useful size, as close to the array's own as can be."""
-    itemsize = 32 if array.dtype.kind in "OT" else array.dtype.itemsize
+    """Return a regular chunk shape of a useful size, as close to the array's own as can be."""
+    itemsize = _STRING_BYTES if array.dtype.kind in "OT" else array.dtype.itemsize
     if not array.size:
         return tuple(max(1, length) for length in array.shape)
     if is_lazy(array) and _LEAST_BYTES <= np.prod(array.chunksize) * itemsize <= 2 * CHUNK_BYTES:
@@ -40,9 +41,9 @@ def stored_chunks(array: Any) -> tuple[int, ...]:
 def write(
     array: Any, sizes: tuple[int, ...], target: Any, label: str, look: Look | None = None
 ) -> list[Any]:
-    """``target[...] = array``, for a picklable target that is stored in chunks of ``sizes``.
+    """Do ``target[...] = array``, for a picklable target that is stored in chunks of ``sizes``.
 
-    It returns what ``look`` makes of each piece that is written, which costs no second read.
+    Return what ``look`` makes of each piece that is written, which costs no second read.
     """
     if not is_lazy(array):
         return [_write_chunk(array, target, sizes, look, (0,) * array.ndim)]
@@ -55,14 +56,14 @@ def write(
 
 
 def sparse_entries(array: Any, label: str, look: Look | None = None) -> tuple[Any, Any, list[Any]]:
-    """The positions and the values of a sparse array's entries, and ``look`` of each chunk.
+    """Return a sparse array's positions, (ndim, nnz), its values, and ``look`` of each chunk.
 
     Their number has to be known before any is stored. So a lazy array is computed once, and its
     chunks stay on the workers; the positions and the values are then lazy too.
     """
     if not is_lazy(array):
         corner = (0,) * array.ndim
-        return _positions(array, corner), _values(array), [_count(look, array, corner)[1]]
+        return _positions(array, corner), _values(array), [look and look(array, corner)]
     if active_client() is None:
         keys = list(flatten(array.__dask_keys__()))
         computed = dict(zip(keys, compute_chunks(array, label), strict=True))
@@ -72,22 +73,24 @@ def sparse_entries(array: Any, label: str, look: Look | None = None) -> tuple[An
     counts, looks = zip(*look_at_chunks(array, partial(_count, look), label), strict=True)
     if not any(counts):
         return np.zeros((array.ndim, 0), np.intp), np.zeros(0, array.dtype), list(looks)
-    positions = _in_a_row(array, _positions, ((array.ndim,), counts), np.intp)
-    return positions, _in_a_row(array, _values, (counts,), array.dtype), list(looks)
+    positions = _mapped_in_a_row(array, _positions, ((array.ndim,), counts), np.intp)
+    return positions, _mapped_in_a_row(array, _values, (counts,), array.dtype), list(looks)
 
 
 def look_at_chunks(array: da.Array, look: Look, label: str) -> list[Any]:
-    """What ``look`` makes of each chunk. The chunks themselves stay where they are read."""
-    return compute_chunks(_in_a_row(array, look, ((1,) * array.npartitions,), object), label)
+    """Return what ``look`` makes of each chunk. The chunks themselves stay where they are read."""
+    return compute_chunks(_mapped_in_a_row(array, look, ((1,) * array.npartitions,), object), label)
 
 
-def _in_a_row(array: da.Array, look: Look, sizes: Any, dtype: Any) -> da.Array:
-    """``look`` of each chunk, in C order, as the chunks along the last axis of a new array."""
-    name, rows = f"dcur-look-{uuid.uuid4().hex}", (0,) * (len(sizes) - 1)
+def _mapped_in_a_row(array: da.Array, look: Look, sizes: Any, dtype: Any) -> da.Array:
+    """Return a lazy array whose chunks along the last axis are ``look`` of each chunk in turn."""
+    name = f"dcur-look-{uuid.uuid4().hex}"
+    rows = (0,) * (len(sizes) - 1)
     places = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True)
     layer: Any = {}
     for number, (key, box) in enumerate(places):
-        corner, own = [part.start for part in box], (name, *rows, number)
+        corner = [part.start for part in box]
+        own = (name, *rows, number)
         layer[own] = Task(own, look, TaskRef(key), corner)
     below: list[Any] = [array]
     graph = HighLevelGraph.from_collections(name, layer, below)
@@ -95,10 +98,12 @@ def _in_a_row(array: da.Array, look: Look, sizes: Any, dtype: Any) -> da.Array:
 
 
 def _count(look: Look | None, chunk: Any, corner: Any) -> tuple[int, Any]:
+    """Return the number of a sparse chunk's entries, and what ``look`` makes of it."""
     return len(_values(chunk)), look and look(chunk, corner)
 
 
 def _positions(chunk: Any, corner: Any) -> Array:
+    """Return the positions of a sparse chunk's entries in the whole array, (ndim, nnz)."""
     return np.array(stored_entries(chunk)[0], np.intp) + np.array(corner)[:, None]
 
 
@@ -107,7 +112,7 @@ def _values(chunk: Any, corner: Any = None) -> Array:
 
 
 def write_netcdf(dataset: Any, path: str, label: str, **options: Any) -> None:
-    """``dataset.to_netcdf``, with this engine's progress and its checks on a cluster."""
+    """Run ``dataset.to_netcdf``, with this engine's progress and its checks on a cluster."""
     dataset = dataset.copy()
     for variable in dataset.variables.values():
         if is_lazy(variable.data):
@@ -119,13 +124,14 @@ def write_netcdf(dataset: Any, path: str, label: str, **options: Any) -> None:
 
 
 def _if_visible(chunk: Any, path: str) -> Any:
+    """Return the chunk, or raise if this worker cannot see the file that it is to go into."""
     if not os.path.exists(path):
         raise unseen(f"the file being written, {path}", "Use a path that every machine shares.")
     return chunk
 
 
 def gather_sparse(array: Any, label: str) -> Any:
-    """A lazy sparse array, computed."""
+    """Return a lazy sparse array computed, as one sparse array."""
     if not is_lazy(array):
         return array
     parts = compute_chunks(array, label)
@@ -142,6 +148,7 @@ def _write_chunk(
     look: Look | None,
     block_id: tuple[int, ...] = (),
 ) -> Any:
+    """Write one chunk at its place, and return what ``look`` makes of it."""
     chunk = as_numpy(chunk)
     corner = [number * step for number, step in zip(block_id, sizes, strict=True)]
     seen = look and look(chunk, corner)

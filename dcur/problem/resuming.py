@@ -10,11 +10,11 @@ import xarray as xr
 
 from dcur._version import __version__
 from dcur.engine.checkpoint.encoding import digest
-from dcur.engine.checkpoint.folder import ANEW, Folder
 from dcur.engine.checkpoint.task_index import Checkpoint
 from dcur.engine.identity import identity
 from dcur.errors import InputError
 from dcur.problem.problem import Problem
+from dcur.store.checkpoint import ANEW, CheckpointFolder
 
 _DIFFERENCES = {
     "shape": "its shape differs",
@@ -31,7 +31,7 @@ def resuming(function: str, problem: Problem, arguments: Mapping[str, Any]) -> I
     if arguments["checkpoint"] is None:
         yield
         return
-    folder = Folder(arguments["checkpoint"])
+    folder = CheckpointFolder(arguments["checkpoint"])
     then = folder.manifest()
     given = {**arguments, "function": function, "dim": problem.dim}
     options = {
@@ -50,7 +50,9 @@ def resuming(function: str, problem: Problem, arguments: Mapping[str, Any]) -> I
         yield
 
 
-def _require_same_call(folder: Folder, then: dict[str, Any], options: dict[str, str]) -> None:
+def _require_same_call(
+    folder: CheckpointFolder, then: dict[str, Any], options: dict[str, str]
+) -> None:
     if then.get("version") != __version__:
         raise InputError(f"The checkpoint {folder} was begun by another version of dcur. {ANEW}")
     if other := [name for name in options if then.get("options", {}).get(name) != options[name]]:
@@ -58,7 +60,7 @@ def _require_same_call(folder: Folder, then: dict[str, Any], options: dict[str, 
         raise InputError(f"The checkpoint {folder} is of a fit with other options: {named}. {ANEW}")
 
 
-def _require_same_data(folder: Folder, then: dict[str, Any], now: dict[str, Any]) -> None:
+def _require_same_data(folder: CheckpointFolder, then: dict[str, Any], now: dict[str, Any]) -> None:
     for name, difference in _DIFFERENCES.items():
         is_unknown = name == "files" and None in (then.get(name), now[name])
         if then.get(name) != now[name] and not is_unknown:

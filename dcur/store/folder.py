@@ -1,9 +1,10 @@
-"""The files of one store, on a disk or behind an fsspec URL. No error shows a credential."""
+"""The files of a store or a checkpoint, on a disk or behind a URL. No error shows a credential."""
 
 import os
 import re
+import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,13 +18,18 @@ if TYPE_CHECKING:
     import zarr
 
 METADATA = "zarr.json"
+DRAFT = ".draft"  # ends the name of a file that is still being written
 Put = Callable[[str, bytes], None]
 _LOST_RACE = re.compile("FileExists|PreconditionFailed|ConditionalRequestConflict")
+_ONE_REQUEST = 2**31  # bytes; so large a part size keeps s3fs from a multipart upload
 
 
 @dataclass(frozen=True)
 class Folder:
-    """It holds no connection, so workers can be sent it."""
+    """A folder whose files are named by *keys*, which are paths relative to it.
+
+    It opens no connection until it is used, so it can be sent to workers.
+    """
 
     address: Location
 
@@ -32,7 +38,7 @@ class Folder:
 
     @contextmanager
     def access(self, verb: str) -> Iterator[None]:
-        """Word what a remote store raises. Its own text and traceback may quote a secret."""
+        """Turn a remote store's error into an InputError. Its own text may quote a secret."""
         try:
             yield
         except Exception as error:
@@ -45,6 +51,7 @@ class Folder:
             ) from None
 
     def get(self, key: str) -> bytes | None:
+        """Return the content of a file, or None if there is no such file."""
         with self.access("read"):
             try:
                 if self.address.is_local:
@@ -55,10 +62,12 @@ class Folder:
                 return None
 
     def has(self, key: str) -> bool:
+        """Return whether a file exists."""
         with self.access("read"):
             return self.address.child(key).is_file()
 
     def put(self, key: str, content: bytes) -> None:
+        """Write a file, and make the folders above it."""
         with self.access("write to"):
             if self.address.is_local:
                 file = Path(self.address.url, key)
@@ -68,10 +77,24 @@ class Folder:
                 filesystem, path = self.address.child(key).filesystem()
                 filesystem.pipe_file(path, content)
 
+    def put_atomically(self, key: str, content: bytes) -> None:
+        """Write a file in a folder that exists, so that it appears whole or not at all."""
+        if not self.address.is_local:
+            self.put(key, content)  # an object store does that by itself
+            return
+        path = os.path.join(self.address.url, key)
+        draft = f"{path}.{uuid.uuid4().hex}{DRAFT}"
+        with open(draft, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+
     def swap(self, key: str, expected: bytes | None, content: bytes) -> bool:
         """Write a file only if it holds ``expected``, or with None only if there is none.
 
-        That is one step where the store has conditional writes, and a read and a write elsewhere.
+        Return whether it was written. That is one step where the store has conditional writes,
+        and a read and a write elsewhere.
         """
         if not self.address.is_local:
             with self.access("write to"):
@@ -84,6 +107,7 @@ class Folder:
         return True
 
     def _put_conditionally(self, key: str, expected: bytes | None, content: bytes) -> bool | None:
+        """Do `swap` in one request, or return None if the store cannot."""
         filesystem, path = self.address.child(key).filesystem()
         filesystem.invalidate_cache(path)
         try:
@@ -95,7 +119,7 @@ class Folder:
                 if self.get(key) != expected:
                     return False
                 # One request whatever the size, since a multipart upload takes no condition.
-                filesystem.pipe_file(path, content, chunksize=2**31, IfMatch=version)
+                filesystem.pipe_file(path, content, chunksize=_ONE_REQUEST, IfMatch=version)
             else:
                 return None
         except Exception as error:
@@ -105,11 +129,22 @@ class Folder:
         return True
 
     def root(self) -> bytes | None:
-        """The root's metadata. A blank one, as `Claim.fence` may leave, counts as none."""
+        """Return the root's metadata. A blank file, as a save may leave, counts as none."""
         return (self.get(METADATA) or b"").strip() or None
 
+    def names(self) -> list[str]:
+        """Return the names directly in the folder. A file in its place gives its own name."""
+        with self.access("list"):
+            filesystem, root = self.address.filesystem()
+            filesystem.invalidate_cache()
+            try:
+                paths = filesystem.ls(root, detail=False)
+            except FileNotFoundError:
+                return []
+        return [path.rpartition("/")[2] for path in paths]
+
     def files(self) -> set[str]:
-        """The paths of all files below; "" stands for a file in the folder's own place."""
+        """Return the keys of all files below. A remote file in the folder's place has key ''."""
         if self.address.is_local:
             top = Path(self.address.url)
             inside = (p for p in top.rglob("*") if p.is_symlink() or not p.is_dir())
@@ -120,24 +155,26 @@ class Folder:
             found = [path for path in filesystem.find(root) if not path.endswith("/")]
         return {path.removeprefix(root).lstrip("/") for path in found}
 
-    def remove(self, keys: Sequence[str]) -> None:
+    def remove(self, keys: Sequence[str], *, missing_ok: bool = False) -> None:
+        """Delete some files. One that is absent raises an error, unless ``missing_ok``."""
+        tolerated = (FileNotFoundError,) if missing_ok else ()
         if self.address.is_local:
             for key in keys:
-                os.unlink(Path(self.address.url, key))
+                Path(self.address.url, key).unlink(missing_ok)
         elif keys:
-            with self.access("delete from"):
+            with self.access("delete from"), suppress(*tolerated):
                 filesystem, root = self.address.filesystem()
                 filesystem.rm([f"{root.rstrip('/')}/{key}" for key in keys])
 
     def group(self) -> "zarr.Group | None":
-        """The group as its root file describes it, which is what a save replaces in one step."""
+        """Return the group as its root file describes it, which a save replaces in one step."""
         from dcur.store import zarr_access
 
         with self.access("read"):
             return zarr_access.group(self.address)
 
     def array(self, name: str, metadata: Any, put: Put | None = None) -> "zarr.Array":
-        """An array's chunks, whether or not its metadata is in the store yet.
+        """Return an array over its chunks, whether or not its metadata is in the store yet.
 
         With ``put`` it is for writing, and that stores each file. Otherwise it is for reading,
         and a chunk that is missing raises a ValueError.
@@ -148,7 +185,7 @@ class Folder:
 
 
 def chunk_keys(name: str, array: Any) -> Iterator[str]:
-    """The files that hold a whole array's values."""
+    """Yield the keys of the files that hold a whole array's values."""
     counts = [
         -(-length // step)
         for length, step in zip(array.shape, array.shards or array.chunks, strict=True)

@@ -8,6 +8,7 @@ import uuid
 
 import dask
 import dask.array as da
+import fsspec
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -174,6 +175,25 @@ def test_other_files_are_left_alone_and_damage_is_named(tmp_path):
         dcur.cur(VALUES, 4, checkpoint=tmp_path / "kept")
     part.unlink()
     assert dcur.cur(VALUES, 4, checkpoint=tmp_path / "kept").error == expected.error
+
+
+@pytest.mark.parametrize("is_local", [True, False])
+def test_a_mapper_names_the_folder(is_local, tmp_path):
+    mapper = fsspec.get_mapper(str(tmp_path) if is_local else f"memory://{uuid.uuid4().hex}")
+    data = da.from_array(VALUES, SPANNING)
+    first, second = (dcur.cur(data, 4, checkpoint=mapper) for _ in range(2))
+    assert second.error == first.error
+    assert sorted(name.rpartition(".")[2] for name in mapper) == ["json", "part"]
+
+
+def test_a_remote_error_shows_no_credential(monkeypatch):
+    def refuse(*args, **kwargs):
+        raise PermissionError("the key s3cr3t is wrong")
+
+    mapper = fsspec.get_mapper(f"memory://{uuid.uuid4().hex}", key="s3cr3t")
+    monkeypatch.setattr(type(mapper.fs), "ls", refuse)
+    with pytest.raises(dcur.InputError, match=r"Cannot list .* the key \*\*\* is wrong"):
+        dcur.cur(VALUES, 4, checkpoint=mapper)
 
 
 @pytest.mark.parametrize("named", [len, dcur.cur, dcur.InputError, decode])

@@ -9,8 +9,9 @@ import cloudpickle
 import numpy as np
 import scipy.sparse as sp
 
-_DIGEST_BYTES = 16
+_DIGEST_BYTES = 16  # of SHA-256: no two steps collide, and a digest is a short file name
 _OWN_LAYERS = ("dcur.engine.", "dcur.linalg.", "dcur.standardize.", "dcur.passes.", "dcur.models.")
+# NumPy rebuilds arrays and scalars by private functions, which are found by pickling samples.
 _SAMPLES: list[Any] = [np.zeros(4), np.zeros(4)[::2], np.float64(0)]
 _MAKERS = [sp.coo_array, sp.csc_array, sp.csr_array, *(x.__reduce_ex__(5)[0] for x in _SAMPLES)]
 _FOREIGN = {
@@ -25,7 +26,7 @@ _FOREIGN = {
 
 
 def digest(value: Any) -> str:
-    """Equal for values that were built alike, whichever objects they happen to share."""
+    """Return a digest that is equal for values built alike, whichever objects they share."""
     stream = io.BytesIO()
     pickler = _Digester(stream)
     pickler.fast = True  # no notes on shared objects
@@ -34,6 +35,8 @@ def digest(value: Any) -> str:
 
 
 class _Digester(cloudpickle.Pickler):
+    """A pickler that writes sets in a fixed order, and arrays whatever their layout in memory."""
+
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, set | frozenset):
             return sorted(map(digest, value))
@@ -50,20 +53,21 @@ def _hash(content: Any) -> bytes:
 
 
 def encode(part: Any) -> bytes:
+    """Return a part as a checksum followed by its pickle."""
     content = pickle.dumps(part, protocol=5)
     return _hash(content) + content
 
 
 def decode(stored: bytes) -> Any:
-    """The reverse of `encode`. It raises `pickle.UnpicklingError` for anything else."""
+    """Return the part that `encode` stored. Anything else raises `pickle.UnpicklingError`."""
     content = stored[_DIGEST_BYTES:]
     if _hash(content) != stored[:_DIGEST_BYTES]:
         raise pickle.UnpicklingError("its checksum is wrong")
-    return _Summaries(io.BytesIO(content)).load()
+    return _RecordUnpickler(io.BytesIO(content)).load()
 
 
-class _Summaries(pickle.Unpickler):
-    """Builds only arrays and dcur's own records of them, so that a file cannot name code to run."""
+class _RecordUnpickler(pickle.Unpickler):
+    """An unpickler of only arrays and dcur's records, so that a file cannot name code to run."""
 
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) in _FOREIGN:

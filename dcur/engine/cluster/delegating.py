@@ -20,18 +20,21 @@ from dcur.settings import DEFAULTS, overridden, setting, size_setting
 
 Answer = TypeVar("Answer")
 _TALL = 2**13  # a shorter line is no larger than the messages about it
-_SHARE = 5  # of a worker's memory, one part is for the method's arrays
+_MEMORY_PARTS = 5  # of a worker's memory, one part is for the method's arrays
 
 
 def on_a_worker(method: Callable[[Unfolding], Answer], A: Unfolding, label: str) -> Answer | None:
-    """``method(A)``, or None if the caller should run it: there is no cluster, the data is short,
-    a worker has too little memory, or the data is refused, which needs its labels to explain."""
+    """Return ``method(A)`` as run by a worker, or None if the caller should run it.
+
+    The caller should if there is no cluster, the data is short, or a worker has too little memory.
+    It also should if the data is refused, since only the caller has the labels to explain why.
+    """
     client = active_client()
     if client is None or A.source.in_memory or A.shape[0] < _TALL or in_worker_task():
         return None
     settings = {key: setting(key) for key in DEFAULTS}
     if room := _least_memory(client):
-        settings["limits.factor"] = min(size_setting("limits.factor"), room // _SHARE)
+        settings["limits.factor"] = min(size_setting("limits.factor"), room // _MEMORY_PARTS)
     key = f"dcur-direct-{uuid.uuid4().hex}"
     # As bytes, so that Dask takes nothing in it for a dependency.
     task = Task(key, _direct, cloudpickle.dumps((method, A, settings)))
@@ -40,7 +43,7 @@ def on_a_worker(method: Callable[[Unfolding], Answer], A: Unfolding, label: str)
 
 
 def _least_memory(client: Any) -> int:
-    """Of any worker; 0 if none has a limit, or none has started."""
+    """Return the least memory limit of any worker; 0 if none has a limit, or none has started."""
     cluster = health.Health.of(client)
     if not cluster.workers(health.timeout()):
         return 0
@@ -52,6 +55,7 @@ def _least_memory(client: Any) -> int:
 
 
 def _direct(call: bytes) -> tuple[Any, int]:
+    """Run the pickled call on this worker, and return its answer and the entries read so far."""
     from distributed import get_client
 
     with get_client().as_current(), single_threaded_blas():

@@ -25,7 +25,7 @@ _known: "weakref.WeakKeyDictionary[Any, Health]" = weakref.WeakKeyDictionary()
 
 
 def timeout() -> float:
-    """The seconds to wait for a scheduler or for a first worker."""
+    """Return the seconds to wait for a scheduler or for a first worker."""
     value = setting("cluster.timeout")
     try:
         seconds = math.inf if value in (None, "inf", math.inf) else parse_timedelta(value)
@@ -58,6 +58,7 @@ class Health:
 
     @classmethod
     def of(cls, client: Any) -> "Health":
+        """Return the one record of this Client's cluster."""
         if client.scheduler is None:
             raise InputError("The Dask Client is closed. Connect again.")
         if client not in _known:
@@ -65,6 +66,7 @@ class Health:
         return _known[client]
 
     def ask(self, call: Callable[[], Awaitable[Any]], seconds: float) -> Any:
+        """Return the answer of a coroutine function, or raise TimeoutError after ``seconds``."""
         answer = start(self._client, call)
         try:
             return answer.result(None if math.isinf(seconds) else seconds)
@@ -72,11 +74,11 @@ class Health:
             answer.cancel()
 
     def workers(self, seconds: float) -> set[str]:
-        """The addresses of the workers, if the scheduler answers in time."""
+        """Return the addresses of the workers, if the scheduler answers in time."""
         return set(self.threads(seconds))
 
     def threads(self, seconds: float) -> dict[str, int]:
-        """How many threads each worker has."""
+        """Return how many threads each worker has, by its address."""
         if self._client.status != "running":
             raise self.lost()
         try:
@@ -85,7 +87,7 @@ class Health:
             raise self.lost() from error
 
     def is_stalled(self) -> bool:
-        """Whether Dask has paused every worker for lack of memory, and no task is left running."""
+        """Return whether Dask has paused every worker for lack of memory, and no task runs."""
         scheduler = self._client.scheduler
         try:
             return not (
@@ -96,6 +98,7 @@ class Health:
             return False  # busy, gone, or not allowed to say
 
     def lost(self) -> InputError:
+        """Return the error for a scheduler that does not answer."""
         return InputError(
             f"The scheduler at {self.address} does not answer. Check that it is still running; "
             f"if it is only busy, {WAIT_LONGER}."
@@ -105,7 +108,7 @@ class Health:
         """Refuse a scheduler without this dcur, where the site allows finding that out."""
         if self.address in self._checked or self.blocks_functions:
             return
-        client, found = self._client, None
+        client = self._client
         try:
             found = self.ask(lambda: client.run_on_scheduler(*VERSION_CALL), timeout())
         except OSError as error:
@@ -137,6 +140,7 @@ class Health:
 
 
 def check_version(who: str, found: str | BaseException) -> None:
+    """Refuse a process whose answer to `VERSION_CALL` is an error or another version."""
     if found != __version__:
         fault = f"has dcur {found}" if isinstance(found, str) else f"cannot import dcur ({found})"
         raise InputError(

@@ -19,7 +19,7 @@ _PLACES = ("auto", "scheduler", "client")
 
 
 def build_core(function: Callable[..., Built], *args: Any, **kwargs: Any) -> tuple[Built, str]:
-    """Call a function of `dcur.linalg` on small arrays, and say where that happened."""
+    """Call a function of `dcur.linalg` on small arrays, and return its value and where it ran."""
     from dcur.engine.execute import active_client
     from dcur.engine.internals import in_worker_task
 
@@ -42,6 +42,7 @@ def build_core(function: Callable[..., Built], *args: Any, **kwargs: Any) -> tup
 
 
 def _can_build(client: Any, forced: bool) -> bool:
+    """Return whether the scheduler can run dcur's functions. If it must but cannot, raise."""
     try:
         cluster = health.Health.of(client)
         cluster.workers(health.timeout())
@@ -59,6 +60,7 @@ def _can_build(client: Any, forced: bool) -> bool:
 
 
 def _ask_scheduler(client: Any, call: tuple[Any, ...]) -> Any:
+    """Return the value of a call made on the scheduler, or raise its error here."""
     try:
         answer = client.run_on_scheduler(_off_the_event_loop, cloudpickle.dumps(call))
     except OSError as error:
@@ -70,10 +72,12 @@ def _ask_scheduler(client: Any, call: tuple[Any, ...]) -> Any:
 
 
 async def _off_the_event_loop(call: bytes) -> bytes:
+    """Answer in a thread, so that the scheduler goes on serving its workers."""
     return await asyncio.to_thread(_answer, call)
 
 
 def _answer(call: bytes) -> bytes:
+    """Make the pickled call, and return a pickle of its value and its error, one of them None."""
     from dcur.engine.threads import single_threaded_blas
 
     try:

@@ -21,14 +21,21 @@ from dcur.linalg.matrices import Array, Indices, Matrix
 
 Step = Callable[[Any], tuple[Any, Any]]  # a state → the next one, and a summary; changes nothing
 Merge = Callable[[Sequence[Any]], Any]
-_HEIGHT = 2**14
+_HEIGHT = 2**14  # rows in a panel of an array in memory: enough to outweigh the cost of a task
+_JOINED_HEIGHT = 2**10  # chunks of a lazy array are joined up to this height, and never cut
 
 
 class ResidentRows:
-    """``begin`` makes a panel's first state from its rows and their numbers, on the one read."""
+    """The panels of a matrix, each with its present state.
+
+    The matrix is read once. ``begin`` then makes each panel's first state from its rows and their
+    ids.
+    """
 
     def __init__(self, array: Any, begin: Callable[[Matrix, Indices], Any], label: str) -> None:
-        self.source, self.label, self._begin = Source.of(array), label, begin
+        self.source = Source.of(array)
+        self.label = label
+        self._begin = begin
         self.on_cluster = not self.source.in_memory and active_client() is not None
         self._states: list[Any] = []
 
@@ -50,11 +57,13 @@ class ResidentRows:
         return summary
 
     def _read(self, builder: GraphBuilder) -> list[TaskRef]:
+        """Add the tasks that read each panel and make its first state."""
         height, width = self.source.shape
         if self.source.in_memory:
             rows = Partition.even((0,), [height], _HEIGHT)
         else:
-            rows = self.source.fine_grid((0,), (1,))[0].joined(_HEIGHT / 16)
+            chunk_rows, _ = self.source.fine_grid((0,), (1,))
+            rows = chunk_rows.joined(_JOINED_HEIGHT)
         (columns,) = Partition((1,), ((0, width),)).spans
         begin = builder.value(self._begin)
         return [builder.read(_begin, span, columns, begin) for span in rows.spans]
@@ -83,7 +92,7 @@ def _merge(merge: Merge, *summaries: Any) -> Any:
 def map_rows(
     array: da.Array, function: Callable[[Matrix], Array], width: int, dtype: DTypeLike
 ) -> da.Array:
-    """Lazily, ``width`` new columns that are a function of whole rows."""
+    """Return a lazy array of ``width`` columns, which are a function of whole rows."""
     whole = array.rechunk({1: -1})
     meta = np.zeros((0, 0), dtype)
     return whole.map_blocks(_of_rows, function, chunks=(whole.chunks[0], (width,)), meta=meta)

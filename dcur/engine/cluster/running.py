@@ -18,7 +18,7 @@ from dcur.engine.internals import Annotations, Graph, in_worker_task
 from dcur.engine.progress import is_shown, track
 from dcur.errors import InputError
 
-_POLL_SECONDS = 0.25
+_POLL_SECONDS = 0.25  # often enough for a progress bar, and little work for the scheduler
 _MOST_WATCHED = 256  # progress is read off a sample of the tasks, to spare the scheduler
 _BUSY_FACTOR = 10  # taking in a large graph, or moving results to disk, takes a while
 
@@ -32,7 +32,7 @@ def run_on_cluster(
     held: Sequence[Any],
     annotations: Annotations,
 ) -> list[Any]:
-    """The values of ``keys``, then futures for ``held``.
+    """Return the values of ``keys``, and then futures for ``held``.
 
     Whatever ends the wait, Ctrl-C too, cancels what is left.
     """
@@ -53,7 +53,7 @@ def run_on_cluster(
 
 @contextmanager
 def _thread_given_up() -> Iterator[None]:
-    """A task that waits for other tasks must not hold the thread that they need."""
+    """Within a worker's task, give up its thread, which the tasks that it waits for may need."""
     if not in_worker_task():
         yield
         return
@@ -65,6 +65,7 @@ def _thread_given_up() -> Iterator[None]:
 
 
 def _await_first_worker(client: Client) -> None:
+    """Wait until the cluster has a worker, and check that worker's version of dcur."""
     # A pending task is what makes an adaptive cluster start a worker.
     probe = client.submit(*health.VERSION_CALL, pure=False)
     with track("waiting for a worker", 1):
@@ -78,29 +79,12 @@ def _await_first_worker(client: Client) -> None:
 
 
 def _gather(client: Client, wanted: list[Any], on_poll: Callable[[], None]) -> list[Any]:
-    cluster, patience = Health.of(client), health.timeout()
+    """Return the values of some futures. A fault of the cluster becomes an InputError."""
+    cluster = Health.of(client)
+    patience = health.timeout()
     values = health.start(client, lambda: client.gather(wanted, asynchronous=True))
-    staffed = working = time.monotonic()
     try:
-        while not futures.wait([values], _POLL_SECONDS).done:
-            if workers := cluster.workers(_BUSY_FACTOR * patience):
-                cluster.check_workers(workers)
-                staffed = time.monotonic()
-                on_poll()
-                if not cluster.is_stalled():
-                    working = staffed
-                elif staffed - working > _BUSY_FACTOR * patience:
-                    raise InputError(
-                        f"Every worker of the cluster at {cluster.address} has been paused for "
-                        f"{_BUSY_FACTOR * patience:g} s, for lack of memory. Restart them with a "
-                        "higher memory limit, or use smaller chunks or fewer threads per worker."
-                    )
-            elif time.monotonic() - staffed > patience:
-                raise InputError(
-                    f"The cluster at {cluster.address} has had no workers for {patience:g} s. "
-                    "Start some, and see their logs if they stopped. If they are still "
-                    f"starting or queued, {health.WAIT_LONGER}."
-                )
+        _wait(values, cluster, patience, on_poll)
         return values.result()
     except KilledWorker as error:
         raise InputError(
@@ -132,7 +116,35 @@ def _gather(client: Client, wanted: list[Any], on_poll: Callable[[], None]) -> l
         values.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
 
 
+def _wait(
+    values: futures.Future[Any], cluster: Health, patience: float, on_poll: Callable[[], None]
+) -> None:
+    """Wait for the values, but raise if there is no worker for too long, or none that runs."""
+    last_with_workers = time.monotonic()
+    last_running = last_with_workers
+    while not futures.wait([values], _POLL_SECONDS).done:
+        if workers := cluster.workers(_BUSY_FACTOR * patience):
+            cluster.check_workers(workers)
+            last_with_workers = time.monotonic()
+            on_poll()
+            if not cluster.is_stalled():
+                last_running = last_with_workers
+            elif last_with_workers - last_running > _BUSY_FACTOR * patience:
+                raise InputError(
+                    f"Every worker of the cluster at {cluster.address} has been paused for "
+                    f"{_BUSY_FACTOR * patience:g} s, for lack of memory. Restart them with a "
+                    "higher memory limit, or use smaller chunks or fewer threads per worker."
+                )
+        elif time.monotonic() - last_with_workers > patience:
+            raise InputError(
+                f"The cluster at {cluster.address} has had no workers for {patience:g} s. "
+                "Start some, and see their logs if they stopped. If they are still "
+                f"starting or queued, {health.WAIT_LONGER}."
+            )
+
+
 def _show_progress(client: Any, watched: Sequence[Any], report: Callable[[int], None]) -> None:
+    """Report how many of the watched tasks are done, judging by a sample of them."""
     # Futures for the watched tasks would keep all their results in the workers' memory.
     if not (is_shown() and watched):
         return

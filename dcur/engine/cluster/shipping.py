@@ -16,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.tokenize import tokenize
 from dask.utils import key_split, parse_bytes
 
-from dcur.engine.cluster.visibility import ZarrWitness
+from dcur.engine.cluster.visibility import VisibilityCheck
 from dcur.engine.internals import Annotations, DataNode, Graph, GraphNode, Task, TaskRef, queued
 
 # The caller's own data in a graph keeps Dask's warning, since persisting it is the remedy.
@@ -29,14 +29,14 @@ def submitted(
     client: Any, graph: Graph, keys: Sequence[Any], annotations: Annotations
 ) -> Iterator[list[Any]]:
     """Yield futures for ``keys``. Leaving cancels whatever has not run."""
-    survey = _Survey(graph)
+    contents = _GraphContents(graph)
     graph = _with_reads_queued(graph)
-    if survey.zarr_arrays:
-        graph = _guarded(graph, ZarrWitness(survey.zarr_arrays))
+    if contents.zarr_arrays:
+        graph = _guarded(graph, VisibilityCheck(contents.zarr_arrays))
     limit = parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold"))
     held: list[Any] = []
     try:
-        if survey.nbytes > limit / 2:
+        if contents.nbytes > limit / 2:
             for key, node in graph.items():
                 if not node.dependencies and key_split(key).startswith(_OPERANDS):
                     graph[key] = _sent_ahead(client, node, max(limit // 2, _SMALL_BYTES), held)
@@ -49,23 +49,26 @@ def submitted(
 
 
 def _submit(client: Any, graph: Graph, keys: Sequence[Any], annotations: Annotations) -> list[Any]:
+    """Hand a graph to the client, and return futures for ``keys``."""
     # Dask would hash every task of a plain dict, which is slow and fails for some readers.
     # Layers are also what carries annotations.
     alike: dict[str, tuple[Graph, Any]] = {}
     for key, node in graph.items():
         notes = annotations.get(key)
-        alike.setdefault(repr(notes), ({}, notes))[0][key] = node
+        tasks, _ = alike.setdefault(repr(notes), ({}, notes))
+        tasks[key] = node
     layers = {f"dcur-{uuid.uuid4().hex}": MaterializedLayer(*layer) for layer in alike.values()}
     layered = HighLevelGraph(layers, {name: set() for name in layers})
     return client.get(layered, list(keys), sync=False)
 
 
-class _Survey(cloudpickle.Pickler):
-    """The size of a graph and the Zarr arrays in it, however deeply a library has wrapped them."""
+class _GraphContents(cloudpickle.Pickler):
+    """The size of a graph and its Zarr arrays, however deeply wrapped, found by pickling it."""
 
     def __init__(self, graph: Graph) -> None:
         self.zarr_arrays: list[Any] = []
-        stream, buffers = io.BytesIO(), list[pickle.PickleBuffer]()
+        stream = io.BytesIO()
+        buffers: list[pickle.PickleBuffer] = []
         super().__init__(stream, protocol=5, buffer_callback=buffers.append)
         self.dump(graph)
         self.nbytes = stream.tell() + sum(memoryview(buffer).nbytes for buffer in buffers)
@@ -95,11 +98,11 @@ def _with_reads_queued(graph: Graph) -> Graph:
     }
 
 
-def _guarded(graph: Graph, witness: ZarrWitness) -> Graph:
-    """Each task asks the witness first, so that a worker that joins late is checked too."""
-    name = f"dcur-witness-{tokenize(witness.names)}"
-    check = Task(None, ZarrWitness.check, TaskRef(name))
-    guarded: Graph = {name: DataNode(name, witness)}
+def _guarded(graph: Graph, visibility: VisibilityCheck) -> Graph:
+    """Return the graph with the check before each task, so that a late worker is checked too."""
+    name = f"dcur-visibility-{tokenize(visibility.names)}"
+    check = Task(None, VisibilityCheck.check, TaskRef(name))
+    guarded: Graph = {name: DataNode(name, visibility)}
     for key, node in graph.items():
         # The scheduler looks for subclasses, such as the barrier of a peer-to-peer rechunk.
         if type(node) is Task:
@@ -110,18 +113,21 @@ def _guarded(graph: Graph, witness: ZarrWitness) -> Graph:
 
 
 def _after(checked: None, value: Any) -> Any:
+    """Return the value. As a task, this makes the check run before the task that gives it."""
     return value
 
 
 def _sent_ahead(client: Any, node: GraphNode, size: int, held: list[Any]) -> GraphNode:
-    """A task that rebuilds an operand from parcels, each a small message.
+    """Submit an operand in parcels of ``size`` bytes, and return a task that rebuilds it.
 
-    Parcels are tasks, which the scheduler can run again. Scattered data dies with its worker.
+    Parcels are tasks, which the scheduler can run again. Scattered data dies with its worker. Their
+    futures are appended to ``held``.
     """
     packed = cloudpickle.dumps(node)
     if len(packed) < _SMALL_BYTES:
         return node
-    name, refs = f"dcur-parcel-{uuid.uuid4().hex}", []
+    name = f"dcur-parcel-{uuid.uuid4().hex}"
+    refs = []
     for start in range(0, len(packed), size):
         key = (name, start)
         held += _submit(client, {key: DataNode(key, packed[start : start + size])}, [key], {})

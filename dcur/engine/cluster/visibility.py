@@ -1,4 +1,7 @@
-"""Zarr reads a store that is not there as its fill value. This turns that into an error."""
+"""Errors for a worker that cannot see the files which the client can.
+
+Zarr reads a store that is not there as its fill value, so that has to be checked beforehand.
+"""
 
 import socket
 from collections.abc import Sequence
@@ -11,11 +14,12 @@ SHARE_IT = "Use a path that is the same on every machine, or a URL such as s3://
 
 
 def unseen(what: str, remedy: str = SHARE_IT) -> InputError:
+    """Return the error for something that this worker cannot see."""
     return InputError(f"A worker on {socket.gethostname()} cannot see {what}. {remedy}")
 
 
-class ZarrWitness:
-    """Checks, once in each process that it is sent to, that some Zarr arrays exist."""
+class VisibilityCheck:
+    """A check, made once in each process that it is sent to, that some Zarr arrays exist."""
 
     def __init__(self, arrays: Sequence[Any]) -> None:
         self._places = [(array.store_path, array.metadata.zarr_format) for array in arrays]
@@ -26,6 +30,7 @@ class ZarrWitness:
         return {**self.__dict__, "_seen": False}
 
     def check(self) -> None:
+        """Raise unless this process can see every one of the arrays."""
         if self._seen:
             return
         for name, (place, zarr_format) in zip(self.names, self._places, strict=True):
@@ -35,7 +40,7 @@ class ZarrWitness:
 
 
 def is_visible(place: Any, zarr_format: int) -> bool:
-    """Whether this process can see the array at a ``store_path``."""
+    """Return whether this process can see the array at a ``store_path``."""
     if zarr_format == 3:
         return on_zarr_loop((place / "zarr.json").exists())
     # Some published stores hold only their consolidated metadata.
@@ -45,6 +50,7 @@ def is_visible(place: Any, zarr_format: int) -> bool:
 
 
 def _name(place: Any) -> str:
+    """Return the name of a ``store_path`` for a message."""
     folder = str(getattr(place.store, "root", None) or getattr(place.store, "path", ""))
     if not folder.startswith("/"):
         folder = folder.partition("?")[0].rpartition("@")[2]  # a URL may hold credentials

@@ -10,7 +10,7 @@ Value = TypeVar("Value")
 
 
 def ahead(calls: Iterable[Callable[[], Value]], window: int) -> Iterator[Value]:
-    """The result of each call, in order. Up to ``window`` later calls are under way meanwhile."""
+    """Yield the result of each call, in order, with up to ``window`` later calls under way."""
     if not window:
         yield from (call() for call in calls)
         return

@@ -17,9 +17,10 @@ from dcur.linalg.matrices import Matrix
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
-    """``stored`` gives any box, and tells by ``own_edges`` where its own chunks end.
+    """A reader of blocks from the object ``stored``, which can be sliced for any box.
 
-    The array's axes are its ``axes``. Up to ``window`` blocks are read ahead.
+    That object tells by ``own_edges`` where its own chunks end. ``axes`` are its axes in the order
+    in which the array has them. Up to ``window`` blocks are read ahead.
     """
 
     stored: Any
@@ -28,15 +29,18 @@ class Boxes:
 
     @staticmethod
     def behind(array: Any) -> "Boxes | None":
+        """Return the reader for a Dask array that is just a dense file, or else None."""
         stored, axes = sliced_object(array) or (None, ())
         if stored is None or not hasattr(type(stored), "own_edges") or stored.is_sparse:
             return None
         return Boxes(stored, axes)
 
     def edges(self, axis: int) -> Edges:
+        """Return where the file's own chunks end, along one axis of the array."""
         return self.stored.own_edges(self.axes[axis])
 
     def blocks(self, cells: Iterable[Cell]) -> Iterator[Matrix]:
+        """Yield each block, unfolded."""
         return ahead((partial(self._block, *cell) for cell in cells), self.window)
 
     def _block(self, rows: BlockRange, columns: BlockRange) -> Matrix:

@@ -40,6 +40,7 @@ class Buffers:
             _current.reset(token)
 
     def lend(self, nbytes: int) -> Array:
+        """Return ``nbytes`` of memory, which becomes idle again when its last view is gone."""
         # Rounded up, so that like sizes share. Pages that are never touched cost nothing.
         size = 1 << (nbytes - 1).bit_length()
         try:
@@ -58,21 +59,22 @@ def _take_back(lender: "weakref.ref[Buffers]", memory: Array) -> None:
 
 
 def empty(shape: Sequence[int], dtype: DTypeLike) -> Array:
-    """``np.empty``, in kept memory where a task has some."""
-    buffers, nbytes = _current.get(), math.prod(shape) * np.dtype(dtype).itemsize
+    """Return ``np.empty(shape, dtype)``, in a reused buffer where a task has some."""
+    buffers = _current.get()
+    nbytes = math.prod(shape) * np.dtype(dtype).itemsize
     if buffers is None or nbytes < _LEAST_BYTES:
         return np.empty(shape, dtype)
     return buffers.lend(nbytes).view(dtype).reshape(shape)
 
 
 def empty_like(array: Array, dtype: DTypeLike) -> Array:
-    """`empty`, with the shape of an array and its order in memory."""
+    """Return an `empty` array with the shape of another, and its order in memory."""
     order = np.argsort([-abs(stride) for stride in array.strides], kind="stable")
     return empty([array.shape[axis] for axis in order], dtype).transpose(np.argsort(order))
 
 
 def converted(array: Array, dtype: DTypeLike) -> Array:
-    """``array.astype(dtype, copy=False)``, in kept memory."""
+    """Return ``array.astype(dtype, copy=False)``, in a reused buffer."""
     if array.dtype == dtype:
         return array
     out = empty_like(array, dtype)

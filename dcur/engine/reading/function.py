@@ -16,12 +16,15 @@ from dcur.engine.internals import DataNode, Graph, Task, TaskRef
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices
 
-_TASK_ENTRIES = 2**18
+_TASK_ENTRIES = 2**18  # enough to outweigh the cost of a task, and few enough to share out
 
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """Axis ``a`` of the tensor has the coordinates ``coords[a]``, and is argument ``places[a]``."""
+    """A tensor whose entries are values of ``f``.
+
+    Axis ``a`` has the coordinates ``coords[a]``, which ``f`` takes as its argument ``places[a]``.
+    """
 
     f: Callable[..., Any]
     coords: tuple[Array, ...]
@@ -30,23 +33,26 @@ class Function:
 
     @staticmethod
     def behind(array: Any) -> "Function | None":
-        """The function whose values ``array`` holds, if it surely does."""
+        """Return the function whose values ``array`` holds, if it surely does."""
         box, axes = box_behind(array) or (None, ())
         if not isinstance(box, Function):
             return None
-        coords, places = zip(*((box.coords[a], box.places[a]) for a in axes), strict=True)
+        coords = tuple(box.coords[axis] for axis in axes)
+        places = tuple(box.places[axis] for axis in axes)
         return replace(box, coords=coords, places=places)
 
     def as_lazy(self, sizes: Any = None) -> da.Array:
+        """Return the tensor as a Dask array, in chunks of these sizes."""
         return computed_array(self, [len(along) for along in self.coords], self.dtype, sizes)
 
     def __call__(self, positions: Sequence[Indices]) -> Array:
+        """Return the box of entries that these positions along each axis span."""
         return evaluate(self.f, self.dtype, *self._arguments(np.ix_(*positions)))
 
     def at(self, index: Sequence[Indices], tasks: int = 1) -> Array:
-        """The entries at positions that broadcast together, on whichever scheduler is active.
+        """Return the entries at positions that broadcast together, by the active scheduler.
 
-        They are shared among ``tasks``, or more if they are very many.
+        They are shared among ``tasks``, or among more if they are very many.
         """
         shape = _shape_of(index)
         if math.prod(shape) <= _TASK_ENTRIES and tasks == 1 and active_client() is None:
@@ -58,24 +64,26 @@ class Function:
         graph: Graph = {f"{name}-f": DataNode(f"{name}-f", self.f)}
         keys = [(name, start) for start in range(0, shape[axis], step)]
         for key in keys:
-            part = (*[slice(None)] * axis, slice(key[1], key[1] + step))
+            _, start = key
+            part = (*[slice(None)] * axis, slice(start, start + step))
             arguments = self._arguments([i if i.shape[axis] == 1 else i[part] for i in index])
             graph[key] = Task(key, evaluate, TaskRef(f"{name}-f"), self.dtype, *arguments)
         return np.concatenate(execute(graph, keys, "evaluating", watched=keys), axis)
 
     def _arguments(self, index: Sequence[Indices]) -> list[Array]:
+        """Return the coordinates at these positions, in the order of the function's arguments."""
         # Indexing copies, so a function that changes its arguments does no harm.
         return [self.coords[axis][index[axis]] for axis in np.argsort(self.places)]
 
 
 def _shape_of(arrays: Sequence[Array]) -> tuple[int, ...]:
-    """That to which arrays of one order broadcast. NumPy's own function stops at 32 dimensions."""
+    """Return the shape to which arrays of one order broadcast, past NumPy's 32 dimensions too."""
     sides = zip(*(array.shape for array in arrays), strict=True)
     return tuple(max(lengths) if all(lengths) else 0 for lengths in sides)
 
 
 def evaluate(f: Callable[..., Any], dtype: np.dtype[Any], *arguments: Array) -> Array:
-    """``f(*arguments)`` as a new array of ``dtype``, with one value for each entry."""
+    """Return ``f(*arguments)`` as a new array of ``dtype``, with one value for each entry."""
     shape = _shape_of(arguments)
     values = chunks.as_numpy(f(*arguments))
     if not np.can_cast(values.dtype, dtype, "same_kind"):
@@ -83,17 +91,7 @@ def evaluate(f: Callable[..., Any], dtype: np.dtype[Any], *arguments: Array) -> 
             f"The function returned {values.dtype} values for an array of {dtype}. Pass the dtype "
             "that holds all of its values to from_function."
         )
-    # One number for many entries is a constant, or a sum over them that lacks its axis.
-    is_mixed = (
-        not values.ndim
-        and math.prod(shape) > 1
-        and not np.array_equal(values, f(*(a[(slice(1),) * a.ndim] for a in arguments)), True)
-    )
-    if (
-        is_mixed
-        or values.ndim not in (0, len(shape))
-        or any(got not in (1, wanted) for got, wanted in zip(values.shape, shape, strict=False))
-    ):
+    if not _is_entry_by_entry(f, arguments, values):
         raise InputError(
             f"The function returned shape {values.shape} for arguments that broadcast to {shape}. "
             "It has to work entry by entry, as NumPy's ufuncs do; np.vectorize makes it so."
@@ -101,11 +99,26 @@ def evaluate(f: Callable[..., Any], dtype: np.dtype[Any], *arguments: Array) -> 
     return np.broadcast_to(values, shape).astype(dtype, order="C")
 
 
+def _is_entry_by_entry(f: Callable[..., Any], arguments: Sequence[Array], values: Array) -> bool:
+    """Return whether ``values``, which is ``f(*arguments)``, has a value for each entry."""
+    shape = _shape_of(arguments)
+    if values.ndim:
+        lengths = zip(values.shape, shape, strict=False)
+        return values.ndim == len(shape) and all(got in (1, wanted) for got, wanted in lengths)
+    if math.prod(shape) <= 1:
+        return True
+    # One number for many entries is a constant, or a sum over them that lacks its axis.
+    first_entry = f(*(argument[(slice(1),) * argument.ndim] for argument in arguments))
+    return np.array_equal(values, first_entry, equal_nan=True)
+
+
 def take_slabs(array: Any, positions: Indices, axis: int) -> Any:
-    """`lazy.take_slabs`, except that a function's slabs are again a function."""
+    """Return `lazy.take_slabs`, except that a part of a function is again a function."""
     function = Function.behind(array)
     if function is None:
         return lazy.take_slabs(array, positions, axis)
-    coords, sizes = list(function.coords), list(array.chunks)
-    coords[axis], sizes[axis] = coords[axis][positions], -1
+    coords = list(function.coords)
+    coords[axis] = coords[axis][positions]
+    sizes = list(array.chunks)
+    sizes[axis] = -1
     return replace(function, coords=tuple(coords)).as_lazy(tuple(sizes))

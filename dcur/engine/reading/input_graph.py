@@ -19,13 +19,16 @@ from dcur.engine.internals import (
     is_pinned,
 )
 from dcur.engine.reading import layers
-from dcur.engine.reading.recipes import Formula, Number
+from dcur.engine.reading.recipes import BlockwiseRule, ChunkNumber
 from dcur.settings import count_setting, size_setting
+
+_REDUCTION_SHARE = 4  # reductions may take one part in this many of the memory for a factor
 
 
 class InputGraph:
-    """The array's reductions, such as the mean in ``data - data.mean()``, are computed at once.
+    """The tasks of a Dask array, in the form that reading tasks take them.
 
+    The array's reductions, such as the mean in ``data - data.mean()``, are computed at once.
     Otherwise each graph would compute them again, and hold all chunks until it had them.
     A *read* is a task that needs no other task: it is where the data comes from.
     """
@@ -35,23 +38,24 @@ class InputGraph:
         self.read_for_reductions = 0
         self._held: dict[Any, Any] = {}
         self._array = self._with_reductions_known(array)
-        self.formula = self._as_formula()
+        self.rule = self._as_one_rule()
         self._graph: Graph = {}
         self.annotations: Annotations = {}
-        if self.formula is None:
+        if self.rule is None:
             self._graph, self.annotations = annotated_graph(self._array)
 
-    def recipe(self, number: Number) -> GraphNode:
-        """What a task evaluates to get a chunk: the chunk's own task, if it may run anywhere."""
+    def recipe(self, number: ChunkNumber) -> GraphNode:
+        """Return the node that gives a chunk: the chunk's own task, if that may run anywhere."""
         key, node = self._resolved((self._array.name, *number))
         is_free = isinstance(node, Task) and not is_pinned(node) and key not in self.annotations
         return node if is_free else Alias(key)
 
     def is_read(self, node: GraphNode | None) -> bool:
+        """Return whether a node is a task that needs only constants."""
         return _is_read(node, self._graph, self._held)
 
     def needed_by(self, tasks: Graph) -> Graph:
-        """The array's tasks that some others depend on."""
+        """Return those of the array's tasks that these others depend on, directly or not."""
         needed: Graph = {}
         keys = [key for task in tasks.values() for key in task.dependencies]
         while keys:
@@ -63,7 +67,7 @@ class InputGraph:
     @cached_property
     def is_self_contained(self) -> bool:
         """Whether each chunk's recipe reads it, and waits for no other chunk."""
-        return self.formula is not None or all(
+        return self.rule is not None or all(
             self.is_read(self.recipe(key[1:])) for key in flatten(self._array.__dask_keys__())
         )
 
@@ -74,6 +78,7 @@ class InputGraph:
 
     @property
     def reads_in_a_pass(self) -> int:
+        """The number of reads that make all of the array once."""
         return self._array.npartitions if self.reads_each_once else self._read_count
 
     @cached_property
@@ -81,13 +86,16 @@ class InputGraph:
         return sum(map(self.is_read, self._graph.values()))
 
     def _resolved(self, key: Any) -> tuple[Any, Any]:
+        """Return the key and the node that a chain of aliases leads to."""
         node = self._graph.get(key)
         while isinstance(node, Alias) and node.target != key:
-            key, node = node.target, self._graph.get(node.target)
+            key = node.target
+            node = self._graph.get(key)
         return key, node
 
     def _with_reductions_known(self, array: da.Array) -> da.Array:
-        found = layers.reductions(array, size_setting("limits.factor") // 4)
+        """Compute the array's small reductions, and return it with their values in their place."""
+        found = layers.reductions(array, size_setting("limits.factor") // _REDUCTION_SHARE)
         if not found:
             return array
         keys = [key for some in found.values() for key in some]
@@ -102,8 +110,11 @@ class InputGraph:
         known = {name: {key: self._held[key] for key in some} for name, some in found.items()}
         return layers.with_layers(array, known)
 
-    def _as_formula(self) -> Formula | None:
-        """Many chunks that one rule makes need no task for each, here or on the scheduler."""
+    def _as_one_rule(self) -> BlockwiseRule | None:
+        """Return the one rule that makes every chunk, if there are many and the graph fuses to one.
+
+        The chunks then need no task each, here or on the scheduler.
+        """
         array = self._array
         if array.npartitions <= count_setting("blocks.tasks") or layers.is_annotated(array):
             return None
@@ -118,7 +129,7 @@ class InputGraph:
         constants = as_nodes({key: value for layer in others for key, value in layer.items()})
         if len(constants) < len(fused) or any(type(c) is not DataNode for c in constants.values()):
             return None
-        return Formula(array.name, rule, {key: node({}) for key, node in constants.items()})
+        return BlockwiseRule(array.name, rule, {key: node({}) for key, node in constants.items()})
 
 
 def _is_read(node: GraphNode | None, graph: Graph, held: dict[Any, Any]) -> bool:

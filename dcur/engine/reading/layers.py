@@ -22,18 +22,21 @@ from dcur.engine.internals import (
     zarr_array_behind,
 )
 
+_LEAST_SHRINKAGE = 2  # a layer that is smaller than its input by this factor counts as a reduction
+
 
 def layers_of(array: da.Array) -> Mapping[str, Any]:
-    """None are given by an array under Dask's query planning."""
+    """Return the layers of the array's graph by name. Dask's query planning gives none."""
     return getattr(getattr(array, "dask", None), "layers", {})
 
 
 def is_annotated(array: da.Array) -> bool:
+    """Return whether ``dask.annotate`` has marked any of the array's tasks."""
     return any(layer.annotations for layer in layers_of(array).values())
 
 
 def arrays_within(array: Any) -> Iterator[np.ndarray]:
-    """The NumPy arrays that travel in the graph, as those of ``from_array`` do."""
+    """Yield the NumPy arrays that travel in the graph, as those of ``from_array`` do."""
     for name, layer in layers_of(array).items():
         if isinstance(layer, MaterializedLayer) and not array.dask.dependencies[name]:
             values = (node({}) if isinstance(node, DataNode) else node for node in layer.values())
@@ -41,25 +44,26 @@ def arrays_within(array: Any) -> Iterator[np.ndarray]:
 
 
 def with_layers(array: da.Array, replaced: Mapping[str, Mapping[Any, Any]]) -> da.Array:
-    """The array with some layers replaced by tasks that need no others."""
+    """Return the array with some layers replaced by tasks that need no others."""
     if not replaced:
         return array
-    layers, dependencies, wanted = {}, {}, [array.name]
+    layers = {}
+    dependencies: dict[str, set[str]] = {}
+    wanted = [array.name]
     while wanted:
         if (name := wanted.pop()) in replaced:
-            layers[name], dependencies[name] = MaterializedLayer(replaced[name]), set[str]()
+            layers[name] = MaterializedLayer(replaced[name])
+            dependencies[name] = set()
         elif name not in layers:
-            layers[name], dependencies[name] = (
-                array.dask.layers[name],
-                array.dask.dependencies[name],
-            )
+            layers[name] = array.dask.layers[name]
+            dependencies[name] = array.dask.dependencies[name]
             wanted += dependencies[name]
     graph = HighLevelGraph(layers, dependencies)
     return da.Array(graph, array.name, array.chunks, meta=meta_of(array))
 
 
 def read_directly(array: da.Array) -> da.Array:
-    """The same values, with Zarr arrays read directly. xarray's decoding stays above them."""
+    """Return the array with its Zarr arrays read directly, below xarray's decoding."""
     if (zarr := sys.modules.get("zarr")) is None:
         return array
     from dcur.engine.reading.zarr_direct import DirectArray
@@ -74,7 +78,7 @@ def read_directly(array: da.Array) -> da.Array:
 
 
 def is_remote(array: da.Array) -> bool:
-    """Whether reading waits for a network. An object that is sliced may say so by ``is_remote``."""
+    """Return whether reading waits for a network. A sliced object may say so by ``is_remote``."""
     zarr = sys.modules.get("zarr")
     for _, source in sliced_objects(array):
         behind = zarr_array_behind(source)
@@ -89,7 +93,7 @@ def is_remote(array: da.Array) -> bool:
 
 
 def local_folders(source: Any) -> list[Path]:
-    """The folder of a Zarr array on this machine; none for anything else."""
+    """Return the folder of a Zarr array on this machine, in a list that is otherwise empty."""
     zarr = sys.modules.get("zarr")
     if not (zarr and isinstance(source, zarr.Array)):
         return []
@@ -100,14 +104,15 @@ def local_folders(source: Any) -> list[Path]:
 
 
 def reductions(array: da.Array, room: int) -> dict[str, list[Any]]:
-    """The needed keys of layers, such as a mean, that gather many chunks and serve many.
+    """Return the needed keys of each layer, like a mean, that gathers many chunks and serves many.
 
-    Together they take at most ``room`` bytes.
+    Together their values take at most ``room`` bytes.
     """
     layers = layers_of(array)
     if array.name not in layers:
         return {}
-    below, order = array.dask.dependencies, _parents_first(array)
+    below = array.dask.dependencies
+    order = _parents_first(array)
     shapes = {name: shape for name in order if (shape := layer_shape(layers[name]))}
     sizes = {name: math.prod(sides) for name, (sides, _) in shapes.items()}
     shrunk = _shrunk(order, below, sizes) - {array.name}
@@ -116,21 +121,27 @@ def reductions(array: da.Array, room: int) -> dict[str, list[Any]]:
     keys = defaultdict(list)
     for key in array.dask.cull(set(flatten(array.__dask_keys__()))).get_all_external_keys():
         keys[key[0] if isinstance(key, tuple) else key].append(key)
+    # A reduction shrinks the number of chunks as well as the number of entries.
     gathered = shrunk & _shrunk(order, below, {name: len(keys[name]) for name in shapes})
-    found, reached = {}, {array.name}
+    # Going down from the array, take the first reduction on each path.
+    found = {}
+    reached = {array.name}
     for name in reversed(order):
         if name not in reached:
             continue
-        if name in gathered and 0 < len(keys[name]) <= array.npartitions / 2:
-            nbytes = sizes[name] * shapes[name][1].itemsize
+        if name in gathered and 0 < len(keys[name]) <= array.npartitions / _LEAST_SHRINKAGE:
+            _, dtype = shapes[name]
+            nbytes = sizes[name] * dtype.itemsize
             if nbytes <= room:
-                found[name], room = sorted(keys[name]), room - nbytes
+                found[name] = sorted(keys[name])
+                room -= nbytes
                 continue
         reached |= set(below[name])
     return found
 
 
 def _parents_first(array: da.Array) -> list[str]:
+    """Return the names of the layers in a fixed order, each after those that it is made from."""
     below = array.dask.dependencies
     return list(
         TopologicalSorter({name: sorted(below[name], key=str) for name in below}).static_order()
@@ -138,8 +149,8 @@ def _parents_first(array: da.Array) -> list[str]:
 
 
 def _shrunk(order: list[str], below: Mapping[str, Any], sizes: Mapping[str, float]) -> set[str]:
-    """The layers that are at most half the size of some layer that they are made from."""
+    """Return the layers that are much smaller than some layer that they are made from."""
     largest: dict[str, float] = {}
     for name in order:
         largest[name] = max([sizes.get(name, 0), *(largest[parent] for parent in below[name])])
-    return {name for name, size in sizes.items() if 2 * size <= largest[name]}
+    return {name for name, size in sizes.items() if _LEAST_SHRINKAGE * size <= largest[name]}

@@ -23,25 +23,36 @@ from dcur.engine.reading.boxes import Boxes
 from dcur.engine.reading.function import Function
 from dcur.engine.reading.input_graph import InputGraph
 from dcur.engine.reading.layers import is_annotated
-from dcur.engine.reading.recipes import Cell, Recipes, Table
+from dcur.engine.reading.recipes import Cell, Recipes, RecipeTable
+from dcur.linalg.corrected import Sparse
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.settings import size_setting
 
 # Shorter panels would spend their time on summaries that are as large as they are.
 _GOOD_HEIGHT = 4096
-_MOST_AHEAD = 16  # chunks
+_MOST_AHEAD = 16  # chunks read ahead, each by a thread of its own
+_BLOCKS_IN_MEMORY = 8  # that an array in memory is cut into, so that several threads have work
+_BLOCK_GROWTH = (
+    4  # over the smallest block; a large array in memory is cut into more blocks instead
+)
+_LEAST_ENTRY_BYTES = 4  # narrower types are worked on as float32
+_STORED_ENTRY_BYTES = 12  # of a sparse array: a float64 and an int32
+_DENSE_ENTRY_BYTES = 8  # a sparse chunk is taken for no larger than a dense one of float64
 
 
 class Reader(Protocol):
+    """What a task reads its blocks with."""
+
     def blocks(self, cells: Iterable[Cell]) -> Iterator[Matrix]:
-        """Each block as it is in the data, unfolded."""
+        """Yield each block as it is in the data, unfolded."""
 
 
 class Reading:
-    """One block, for a task to read. The task's last argument is the reader."""
+    """The place of one block. Called with the task's reader, it returns that block."""
 
     def __init__(self, rows: BlockRange, columns: BlockRange) -> None:
-        self.rows, self.columns = rows, columns
+        self.rows = rows
+        self.columns = columns
 
     def __call__(self, reader: Reader) -> Matrix:
         (block,) = reader.blocks([(self.rows, self.columns)])
@@ -65,6 +76,7 @@ class Source(ABC):
 
     @staticmethod
     def of(array: Any) -> "Source":
+        """Return the kind of source that reads this array most directly."""
         if isinstance(array, da.Array):
             boxes = None if is_annotated(array) else Boxes.behind(array)
             return _GraphSource(array) if boxes is None else _FileSource(array, boxes)
@@ -72,26 +84,32 @@ class Source(ABC):
 
     @property
     def passes(self) -> float:
-        """How many times the data has been read; a partial read counts as its share."""
+        """The number of times that the data has been read. A partial read counts as its share."""
         passes = self.entries_read / math.prod(self.shape)
         return int(passes) if passes.is_integer() else float(f"{passes:.3g}")
 
     @property
     @abstractmethod
     def reader(self) -> Reader:
-        """What all reading tasks of a graph share."""
+        """The reader that all reading tasks of a graph share."""
 
     def reader_for(self, shared: TaskRef, cells: Iterable[Cell], entries: int) -> Any:
-        """A task's reader of some blocks, which hold ``entries``, given the `reader`."""
+        """Return one task's reader of some blocks, and count their ``entries`` as read.
+
+        ``shared`` refers to the `reader` in the graph.
+        """
         self.entries_read += entries
         return shared
 
     def complete(self, graph: Graph) -> Annotations:
-        """Add the tasks that the readers in a graph depend on, and give their annotations."""
+        """Add the tasks that the readers in a graph depend on, and return their annotations."""
         return {}
 
     def evaluate(self, axes: tuple[int, ...], index: Sequence[Indices]) -> Array:
-        """Of a `function`: a row of the values along ``axes`` for each position of the others."""
+        """Return values of the source's function: a row for each position in ``index``.
+
+        ``index`` has an array for each axis other than ``axes``, and a row runs over ``axes``.
+        """
         assert self.function is not None
         values = self.function.at(spread_index(self.shape, axes, index))
         self.entries_read += values.size
@@ -100,7 +118,7 @@ class Source(ABC):
     def grid(
         self, row_axes: tuple[int, ...], column_axes: tuple[int, ...]
     ) -> tuple[Partition, Partition]:
-        """The blocks of a pass. They span the columns where a task can afford that."""
+        """Return the rows and columns of a pass's blocks, of full width if that is affordable."""
         width = math.prod(self.shape[axis] for axis in column_axes)
         wanted = np.clip(
             _GOOD_HEIGHT * width * self.entry_bytes,
@@ -112,25 +130,29 @@ class Source(ABC):
     def fine_grid(
         self, row_axes: tuple[int, ...], column_axes: tuple[int, ...]
     ) -> tuple[Partition, Partition]:
-        """The smallest blocks that are worth reading alone."""
+        """Return the rows and columns of the smallest blocks that are worth reading alone."""
         return self.grid(row_axes, column_axes)
 
     def holding(self, side: Partition, ids: Indices) -> list[BlockRange]:
-        """The narrowest spans that can be read alone and hold ``ids``, of a `fine_grid` side."""
+        """Return the narrowest ranges of a `fine_grid` side that read alone and hold ``ids``."""
         return list(side.holding(ids))
 
     @property
     def entry_bytes(self) -> float:
-        return max(self.dtype.itemsize, 4)
+        """The memory that a block takes for each of its entries, zeros included."""
+        return max(self.dtype.itemsize, _LEAST_ENTRY_BYTES)
 
     @property
     def _least_block_bytes(self) -> float:
+        """The size under which a block is not worth a task."""
         smallest = size_setting("blocks.smallest")
-        return float(np.clip(math.prod(self.shape) * self.entry_bytes / 8, smallest, 4 * smallest))
+        share = math.prod(self.shape) * self.entry_bytes / _BLOCKS_IN_MEMORY
+        return float(np.clip(share, smallest, _BLOCK_GROWTH * smallest))
 
     def _grid(
         self, row_axes: tuple[int, ...], column_axes: tuple[int, ...], entries: float
     ) -> tuple[Partition, Partition]:
+        """Return the rows and columns of blocks that have about this many entries."""
         columns = Partition(column_axes, tuple((0, self.shape[axis]) for axis in column_axes))
         lengths = [self.shape[axis] for axis in row_axes]
         return Partition.even(row_axes, lengths, entries / columns.widest), columns
@@ -139,13 +161,20 @@ class Source(ABC):
 def spread_index(
     shape: Sequence[int], axes: Sequence[int], index: Sequence[Indices]
 ) -> list[Indices]:
-    """Positions for every axis that broadcast to (positions in ``index``, *all of ``axes``)."""
+    """Return positions on every axis, for k lines that each run over all of ``axes``.
+
+    ``index`` has k positions for each other axis. The result broadcasts to (k, *lengths of
+    ``axes``).
+    """
     which, *free = np.ix_(np.arange(len(index[0])), *(np.arange(shape[axis]) for axis in axes))
-    along, fixed = dict(zip(axes, free, strict=True)), iter(index)
+    along = dict(zip(axes, free, strict=True))
+    fixed = iter(index)
     return [along[a] if a in along else next(fixed)[which] for a in range(len(shape))]
 
 
 class _DenseSource(Source):
+    """A NumPy array, whose blocks are views where that is possible."""
+
     @property
     def reader(self) -> Reader:
         return self
@@ -156,13 +185,15 @@ class _DenseSource(Source):
 
 
 class _SparseSource(Source):
+    """A sparse array in memory, which is unfolded to CSR once and then read in panels."""
+
     def __init__(self, array: Any) -> None:
         super().__init__(array)
-        self._unfoldings: dict[tuple[int, ...], Matrix] = {}
+        self._unfoldings: dict[tuple[int, ...], Sparse] = {}
 
     @property
     def entry_bytes(self) -> float:
-        return 12 * max(self.array.nnz, *self.shape) / math.prod(self.shape)
+        return _STORED_ENTRY_BYTES * max(self.array.nnz, *self.shape) / math.prod(self.shape)
 
     @property
     def reader(self) -> Reader:
@@ -171,15 +202,17 @@ class _SparseSource(Source):
     def reader_for(self, shared: TaskRef, cells: Iterable[Cell], entries: int) -> Any:
         rows, columns = next(iter(cells))
         if rows.axes not in self._unfoldings:
-            self._unfoldings[rows.axes] = chunks.unfold(self.array, rows.axes, columns.axes)
+            index, values = chunks.stored_entries(self.array)
+            unfolding = chunks.unfold_entries(index, values, self.shape, rows.axes, columns.axes)
+            self._unfoldings[rows.axes] = unfolding
         return super().reader_for(shared, cells, entries)
 
     def blocks(self, cells: Iterable[Cell]) -> Iterator[Matrix]:
         return (_panel(self._unfoldings[rows.axes], rows.offset, rows.size) for rows, _ in cells)
 
 
-def _panel(matrix: Matrix, start: int, height: int) -> Matrix:
-    """Some rows of a CSR array, without the copy that slicing makes."""
+def _panel(matrix: Sparse, start: int, height: int) -> Sparse:
+    """Return some rows of a CSR array, without the copy that slicing makes."""
     pointers = matrix.indptr[start : start + height + 1]
     stored = slice(pointers[0], pointers[-1])
     parts = matrix.data[stored], matrix.indices[stored], pointers - pointers[0]
@@ -187,6 +220,8 @@ def _panel(matrix: Matrix, start: int, height: int) -> Matrix:
 
 
 class _DaskSource(Source):
+    """A Dask array, whose blocks are unions of its chunks."""
+
     in_memory = False
 
     @cached_property
@@ -195,6 +230,7 @@ class _DaskSource(Source):
 
     @cached_property
     def _distinct_edges(self) -> list[tuple[int, ...]]:
+        """The edges of the chunks along each axis, without those of empty chunks."""
         return [tuple(dict.fromkeys(edges)) for edges in self._edges]
 
     def fine_grid(
@@ -210,7 +246,8 @@ class _DaskSource(Source):
         if not self.is_sparse:
             return super().entry_bytes
         # How full a sparse chunk is shows only once it is read; take it for a modest one.
-        return min(8, size_setting("blocks.smallest") / math.prod(self.array.chunksize))
+        modest = size_setting("blocks.smallest") / math.prod(self.array.chunksize)
+        return min(_DENSE_ENTRY_BYTES, modest)
 
     @property
     def _least_block_bytes(self) -> float:
@@ -228,9 +265,9 @@ class _DaskSource(Source):
         return rows.joined(entries / columns.widest), columns
 
     def _window(self, entries: float) -> int:
-        """How many reads of this size may be under way while one is worked on."""
+        """Return how many reads of this size may be under way while one is worked on."""
         affordable = 2 * size_setting("blocks.smallest") // (entries * self.entry_bytes)
-        return int(np.clip(affordable, 1, _MOST_AHEAD)) * self.is_remote
+        return int(np.clip(affordable, 1, _MOST_AHEAD)) if self.is_remote else 0
 
 
 class _FileSource(_DaskSource):
@@ -240,7 +277,8 @@ class _FileSource(_DaskSource):
 
     def __init__(self, array: Any, boxes: Boxes) -> None:
         super().__init__(array)
-        self._boxes, self.is_remote = boxes, boxes.stored.is_remote
+        self._boxes = boxes
+        self.is_remote = boxes.stored.is_remote
 
     @property
     def reader(self) -> Reader:
@@ -254,21 +292,19 @@ class _FileSource(_DaskSource):
 
 
 class _GraphSource(_DaskSource):
-    """Any Dask array."""
+    """Any other Dask array, whose chunks are made by their recipes."""
 
     _reads = 0  # of what the array is derived from, by the readers of the graph being built
 
     @cached_property
     def _input(self) -> InputGraph:
-        found = InputGraph(self.array)
-        self._count(found.read_for_reductions, found)
-        return found
+        inputs = InputGraph(self.array)
+        self._count(inputs.read_for_reductions, inputs)
+        return inputs
 
     @cached_property
     def reader(self) -> Recipes:
-        return Recipes(
-            self._edges, self._window(math.prod(self.array.chunksize)), self._input.formula
-        )
+        return Recipes(self._edges, self._window(math.prod(self.array.chunksize)), self._input.rule)
 
     @property
     def is_remote(self) -> bool:  # type: ignore[override]
@@ -279,27 +315,28 @@ class _GraphSource(_DaskSource):
         return self._input.is_self_contained
 
     def reader_for(self, shared: TaskRef, cells: Iterable[Cell], entries: int) -> Any:
-        found = self._input
-        if found.reads_each_once:
+        inputs = self._input
+        if inputs.reads_each_once:
             self.entries_read += entries
-        if found.formula is not None:
+        if inputs.rule is not None:
             return shared
         numbers = [number for cell in cells for _, number in self.reader.pieces(*cell)]
-        nodes: dict[Any, GraphNode] = {number: found.recipe(number) for number in numbers}
-        if not found.reads_each_once:
-            self._reads += sum(found.is_read(nodes[number]) for number in numbers)
-        table = Table(nodes)
+        nodes: dict[Any, GraphNode] = {number: inputs.recipe(number) for number in numbers}
+        if not inputs.reads_each_once:
+            self._reads += sum(inputs.is_read(nodes[number]) for number in numbers)
+        table = RecipeTable(nodes)
         return Task(None, Recipes.bound, shared, table, *map(TaskRef, table.dependencies))
 
     def complete(self, graph: Graph) -> Annotations:
-        found = self._input
-        needed = found.needed_by(graph)
+        inputs = self._input
+        needed = inputs.needed_by(graph)
         graph |= needed
-        if not found.reads_each_once:
-            self._count(self._reads + sum(map(found.is_read, needed.values())), found)
+        if not inputs.reads_each_once:
+            self._count(self._reads + sum(map(inputs.is_read, needed.values())), inputs)
             self._reads = 0
-        return found.annotations
+        return inputs.annotations
 
-    def _count(self, reads: int, found: InputGraph) -> None:
+    def _count(self, reads: int, inputs: InputGraph) -> None:
+        """Count some reading tasks of the input, as their share of a pass."""
         if reads:
-            self.entries_read += math.prod(self.shape) * reads // found.reads_in_a_pass
+            self.entries_read += math.prod(self.shape) * reads // inputs.reads_in_a_pass

@@ -15,14 +15,14 @@ from zarr.storage import FsspecStore, LocalStore
 
 from dcur.engine.internals import on_zarr_loop
 from dcur.engine.reading import buffers
-from dcur.engine.reading.zarr_codecs import Unusual
+from dcur.engine.reading.zarr_codecs import LeftToZarr
 from dcur.linalg.matrices import Array
 
-_MOST_REQUESTS = 32
-_LEAST_MAPPED = 2**20
+_MOST_REQUESTS = 32  # under way at once, to hide the latency of a remote store
+_LEAST_MAPPED = 2**20  # bytes; for fewer, mapping a file costs more than copying it
 
 
-class Request(NamedTuple):
+class ByteRequest(NamedTuple):
     """A whole object, or ``length`` bytes from ``start``, which is negative from the end."""
 
     key: str
@@ -30,15 +30,15 @@ class Request(NamedTuple):
     length: int | None = None
 
 
-def fetch(place: Any, requests: Iterable[Request]) -> Iterator[Array | None]:
-    """The bytes for each request under a ``store_path``, in order; None for what is absent."""
+def fetch(place: Any, requests: Iterable[ByteRequest]) -> Iterator[Array | None]:
+    """Yield the bytes for each request under a ``store_path``, in order, or None if absent."""
     if (folder := folder_of(place)) is None:
         return _from_store(place, requests)
     return (_from_file(folder, request) for request in requests)
 
 
 def folder_of(place: Any) -> str | None:
-    """Where a ``store_path`` is on this machine, if its store just reads files."""
+    """Return where a ``store_path`` is on this machine, if its store just reads files."""
     store = place.store  # a subclass may do anything in its own get
     if type(store) is LocalStore:
         return os.path.join(store.root, place.path)
@@ -47,11 +47,12 @@ def folder_of(place: Any) -> str | None:
     return None
 
 
-def _from_file(folder: str, request: Request) -> Array | None:
+def _from_file(folder: str, request: ByteRequest) -> Array | None:
+    """Return the requested bytes of a local file, or None if it is absent."""
     try:
         with open(os.path.join(folder, request.key), "rb", buffering=0) as file:
             size = os.fstat(file.fileno()).st_size
-            start = request.start + size * (request.start < 0)
+            start = size + request.start if request.start < 0 else request.start
             length = size if request.length is None else request.length
             if not 0 <= start <= size - length:
                 raise _cut_short(request)
@@ -67,10 +68,11 @@ def _from_file(folder: str, request: Request) -> Array | None:
 
 
 def _mapped(file: Any, start: int, length: int) -> Array | None:
-    """The page cache itself, which spares a copy; None where the system cannot map it at once."""
+    """Return the page cache itself, which spares a copy, or None if it cannot be mapped at once."""
     if not hasattr(mmap, "MAP_POPULATE"):
         return None
-    skipped, flags = start % mmap.ALLOCATIONGRANULARITY, mmap.MAP_SHARED | mmap.MAP_POPULATE
+    skipped = start % mmap.ALLOCATIONGRANULARITY  # a map starts at a page
+    flags = mmap.MAP_SHARED | mmap.MAP_POPULATE
     try:
         pages = mmap.mmap(
             file.fileno(), skipped + length, flags, mmap.PROT_READ, offset=start - skipped
@@ -80,7 +82,8 @@ def _mapped(file: Any, start: int, length: int) -> Array | None:
     return np.frombuffer(pages, np.uint8, offset=skipped)
 
 
-def _from_store(place: Any, requests: Iterable[Request]) -> Iterator[Array | None]:
+def _from_store(place: Any, requests: Iterable[ByteRequest]) -> Iterator[Array | None]:
+    """Yield the answers to requests, several of which run at once on Zarr's event loop."""
     loop = on_zarr_loop(_running_loop())
     window: deque[Future[Array | None]] = deque()
     try:
@@ -99,7 +102,8 @@ async def _running_loop() -> asyncio.AbstractEventLoop:
     return asyncio.get_running_loop()
 
 
-async def _get(place: Any, request: Request) -> Array | None:
+async def _get(place: Any, request: ByteRequest) -> Array | None:
+    """Return the requested bytes of an object in a store, or None if it is absent."""
     key, start, length = request
     part: Any = None
     if length is not None:
@@ -109,10 +113,10 @@ async def _get(place: Any, request: Request) -> Array | None:
         return None
     stored = found.as_numpy_array().view(np.uint8)
     if length is not None and stored.size != length:
-        raise _cut_short(request) if stored.size < length else Unusual
+        raise _cut_short(request) if stored.size < length else LeftToZarr
     return stored
 
 
-def _cut_short(request: Request) -> ValueError:
+def _cut_short(request: ByteRequest) -> ValueError:
     # Not left to Zarr, which takes an emptied shard for an absent one.
     return ValueError(f"the stored object {request.key} is cut short")

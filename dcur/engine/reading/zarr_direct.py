@@ -4,17 +4,25 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcur.engine.reading import buffers
-from dcur.engine.reading.zarr_bytes import Request, fetch
-from dcur.engine.reading.zarr_codecs import ABSENT, Encoding, Sharding, Unusual
+from dcur.engine.reading.recipes import ChunkNumber
+from dcur.engine.reading.zarr_bytes import ByteRequest, fetch
+from dcur.engine.reading.zarr_codecs import ABSENT, Encoding, LeftToZarr, Sharding
 from dcur.linalg.matrices import Array
 
-Cell = tuple[int, ...]  # a chunk's number along each axis
 _LONGEST_REQUEST = 2**22  # neighbours in a shard are fetched together up to this many bytes
+
+
+class _ShardedChunk(NamedTuple):
+    """Where the bytes of one chunk lie in its shard."""
+
+    start: int
+    length: int
+    number: ChunkNumber
 
 
 class DirectArray:
@@ -24,10 +32,11 @@ class DirectArray:
     """
 
     def __init__(self, array: Any, on_absent: Callable[[], None] | None = None) -> None:
-        self.array, self._on_absent = array, on_absent
+        self.array = array
+        self._on_absent = on_absent
         self._encoding: Encoding | None = None
         self._sharding: Sharding | None = None
-        with suppress(Unusual):
+        with suppress(LeftToZarr):
             self._describe(array.metadata.to_dict())
 
     def __getattr__(self, name: str) -> Any:
@@ -37,12 +46,14 @@ class DirectArray:
 
     @property
     def is_direct(self) -> bool:
+        """Whether the codecs are known, so that boxes are read without Zarr."""
         return self._encoding is not None
 
     def __getitem__(self, key: Any) -> Any:
-        values, is_complete = None, False
+        values = None
+        is_complete = False
         if self.is_direct and (box := _as_box(key, self.array.shape)):
-            with suppress(Unusual):
+            with suppress(LeftToZarr):
                 values, is_complete = self._read(box)
         if values is None:
             values = self.array[key]
@@ -51,29 +62,35 @@ class DirectArray:
         return values
 
     def _describe(self, metadata: Any) -> None:
+        """Take the encoding and the names of chunks from the metadata, or raise `LeftToZarr`."""
         dtype = self.array.dtype
         if dtype.kind not in "biufc" or not self.array.ndim or metadata.get("storage_transformers"):
-            raise Unusual
+            raise LeftToZarr
         if metadata["zarr_format"] == 2:
-            self._prefix, self._separator = "", metadata.get("dimension_separator", ".")
+            self._prefix = ""
+            self._separator = metadata.get("dimension_separator", ".")
             self._encoding = Encoding.of_format_2(metadata, dtype)
             return
-        grid, keys, codecs = (metadata[k] for k in ("chunk_grid", "chunk_key_encoding", "codecs"))
+        grid = metadata["chunk_grid"]
+        keys = metadata["chunk_key_encoding"]
+        codecs = metadata["codecs"]
         if grid["name"] != "regular" or keys["name"] not in ("default", "v2"):
-            raise Unusual
+            raise LeftToZarr
         self._separator = keys["configuration"]["separator"]
         self._prefix = f"c{self._separator}" if keys["name"] == "default" else ""
         shape = grid["configuration"]["chunk_shape"]
         if [codec["name"] for codec in codecs] == ["sharding_indexed"]:
             options = codecs[0]["configuration"]
             self._sharding = Sharding.of(options, shape)
-            shape, codecs = options["chunk_shape"], options["codecs"]
+            shape = options["chunk_shape"]
+            codecs = options["codecs"]
         self._encoding = Encoding.of_format_3(codecs, shape, dtype)
 
     def _read(self, box: Sequence[range]) -> tuple[Array, bool]:
-        """The values, and whether every chunk was there."""
-        encoding, is_complete = self._encoding, True
+        """Return the values of a box, and whether every chunk of it was in the store."""
+        encoding = self._encoding
         assert encoding is not None
+        is_complete = True
         # Chunks that are one entry thick are laid one after another, not interleaved.
         order = sorted(encoding.order, key=lambda axis: encoding.shape[axis] > 1)
         out = buffers.empty([len(box[axis]) for axis in order], self.array.dtype)
@@ -82,12 +99,14 @@ class DirectArray:
             {number: _overlap(wanted, number * size, size) for number in _numbers(wanted, size)}
             for wanted, size in zip(box, encoding.shape, strict=True)
         ]
-        for cell, stored in self._stored(list(itertools.product(*along))):
-            here, there = zip(*(o[n] for o, n in zip(along, cell, strict=True)), strict=True)
-            target = out[here]
+        for chunk, stored in self._stored(list(itertools.product(*along))):
+            overlaps = (on_axis[number] for on_axis, number in zip(along, chunk, strict=True))
+            in_box, in_chunk = zip(*overlaps, strict=True)
+            target = out[in_box]
             if stored is None:
                 fill = self.array.fill_value
-                target[...], is_complete = 0 if fill is None else fill, False
+                target[...] = 0 if fill is None else fill
+                is_complete = False
                 continue
             in_order = target.transpose(encoding.order)
             is_alike = (target.shape, target.dtype) == (encoding.shape, encoding.dtype)
@@ -96,55 +115,71 @@ class DirectArray:
             else:
                 plain = buffers.empty([encoding.nbytes], np.uint8)
                 encoding.decode(stored, plain)
-                target[...] = encoding.as_chunk(plain)[there]
+                target[...] = encoding.as_chunk(plain)[in_chunk]
                 del plain  # so that the next chunk gets the same buffer
         return out, is_complete
 
-    def _key(self, cell: Cell) -> str:
-        return self._prefix + self._separator.join(map(str, cell))
+    def _key(self, number: ChunkNumber) -> str:
+        """Return the name in the store of a chunk or a shard."""
+        return self._prefix + self._separator.join(map(str, number))
 
-    def _stored(self, cells: list[Cell]) -> Iterator[tuple[Cell, Array | None]]:
-        place, sharding = self.array.store_path, self._sharding
-        if sharding is None:
-            yield from zip(cells, fetch(place, map(Request, map(self._key, cells))), strict=True)
-            return
+    def _stored(self, numbers: list[ChunkNumber]) -> Iterator[tuple[ChunkNumber, Array | None]]:
+        """Return an iterator over the chunks, each with its stored bytes, or None if absent."""
+        if self._sharding is not None:
+            return self._from_shards(numbers, self._sharding)
+        requests = (ByteRequest(self._key(number)) for number in numbers)
+        return zip(numbers, fetch(self.array.store_path, requests), strict=True)
+
+    def _from_shards(
+        self, numbers: list[ChunkNumber], sharding: Sharding
+    ) -> Iterator[tuple[ChunkNumber, Array | None]]:
+        """Yield as `_stored` does, by fetching each shard's index and then its runs of chunks."""
+        place = self.array.store_path
         shards = defaultdict(list)
-        for cell in cells:
-            shard, within = zip(*map(divmod, cell, sharding.counts), strict=True)
-            shards[self._key(shard)].append((cell, within))
-        indices = fetch(place, (Request(key, *sharding.index_range) for key in shards))
+        for number in numbers:
+            shard, within = zip(*map(divmod, number, sharding.counts), strict=True)
+            shards[self._key(shard)].append((number, within))
+        indices = fetch(place, (ByteRequest(key, *sharding.index_range) for key in shards))
         runs = []
         for (key, members), index in zip(shards.items(), indices, strict=True):
-            places, present = None if index is None else sharding.places(index), []
-            for cell, within in members:
+            places = None if index is None else sharding.places(index)
+            present = []
+            for number, within in members:
                 start, length = (ABSENT, ABSENT) if places is None else places[within].tolist()
                 if start == length == ABSENT:
-                    yield cell, None
+                    yield number, None
                 else:
-                    present.append((start, length, cell))
-            runs += _neighbours(key, present)
+                    present.append(_ShardedChunk(start, length, number))
+            runs += [(_request_for(key, run), run) for run in _adjacent_runs(present)]
         fetched = fetch(place, (request for request, _ in runs))
         for (request, run), stored in zip(runs, fetched, strict=True):
             if stored is None:
-                raise Unusual
-            for start, length, cell in run:
-                yield cell, stored[start - request.start :][:length]
+                raise LeftToZarr
+            for chunk in run:
+                yield chunk.number, stored[chunk.start - request.start :][: chunk.length]
 
 
-def _neighbours(key: str, chunks: list[tuple[int, int, Cell]]) -> list[tuple[Request, list[Any]]]:
-    """One request for each run of chunks that follow one another in a shard."""
-    runs: list[list[Any]] = []
+def _adjacent_runs(chunks: list[_ShardedChunk]) -> list[list[_ShardedChunk]]:
+    """Group the chunks of a shard into runs that follow one another, each fit for one request."""
+    runs: list[list[_ShardedChunk]] = []
+    run_start = 0
     end = -1
-    for start, length, cell in sorted(chunks):
-        if start != end or start + length - runs[-1][0][0] > _LONGEST_REQUEST:
+    for chunk in sorted(chunks):
+        follows = chunk.start == end
+        end = chunk.start + chunk.length
+        if not follows or end - run_start > _LONGEST_REQUEST:
             runs.append([])
-        runs[-1].append((start, length, cell))
-        end = start + length
-    return [(Request(key, run[0][0], sum(chunk[1] for chunk in run)), run) for run in runs]
+            run_start = chunk.start
+        runs[-1].append(chunk)
+    return runs
+
+
+def _request_for(key: str, run: list[_ShardedChunk]) -> ByteRequest:
+    return ByteRequest(key, run[0].start, sum(chunk.length for chunk in run))
 
 
 def _as_box(key: Any, shape: Sequence[int]) -> list[range] | None:
-    """The positions along each axis, if the key is a slice without gaps for each."""
+    """Return the positions along each axis, if the key is a slice without gaps for each."""
     if not (isinstance(key, tuple) and len(key) == len(shape)):
         return None
     if not all(isinstance(part, slice) for part in key):
@@ -154,10 +189,11 @@ def _as_box(key: Any, shape: Sequence[int]) -> list[range] | None:
 
 
 def _numbers(wanted: range, size: int) -> range:
+    """Return the numbers of the chunks of this size that hold the wanted positions."""
     return range(wanted.start // size, (wanted.stop - 1) // size + 1)
 
 
 def _overlap(wanted: range, start: int, size: int) -> tuple[slice, slice]:
-    """Where a chunk and a box meet along one axis: within the box, and within the chunk."""
+    """Return where a chunk and a box meet along one axis: within the box, and within the chunk."""
     low, high = max(wanted.start, start), min(wanted.stop, start + size)
     return slice(low - wanted.start, high - wanted.start), slice(low - start, high - start)
