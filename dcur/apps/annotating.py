@@ -78,7 +78,7 @@ def _ranks(table: pd.DataFrame, name: str, fit: Any, dim: Hashable) -> np.ndarra
             f"The picks along {dim!r} are not all found, or not just once, in adata.{name}. Pass "
             "the AnnData that was fitted, or one with the same names."
         )
-    order = fit._standing("slabs" if dim == fit.dim else "fibers").order
+    order = fit._pick_order("slabs" if dim == fit.dim else "fibers").order
     ranks = np.full(len(table), np.nan)
     ranks[rows[order]] = np.arange(len(order))
     return ranks

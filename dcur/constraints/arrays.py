@@ -1,4 +1,4 @@
-"""An option's array, such as a mask or costs, as values for the slabs or for the fibers."""
+"""Turn an option's array, such as a mask or costs, into values for the slabs or the fibers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,10 @@ from dcur.standardize.tables import Lookup
 
 
 def labelled(problem: Problem, given: Any, name: str, checked: Callable[[Array], Array]) -> Any:
-    """In memory, ``checked``, with the data's labels. For a Dataset, perhaps one by variable."""
+    """Return the array in memory, ``checked``, and with the data's labels.
+
+    If it was given for each variable apart, the result is a dict of such arrays.
+    """
     frame = problem.frame
     if (apart := frame.option_by_variable(given)) is not None:
         return {key: labelled(problem, own, name, checked) for key, own in apart.items()}
@@ -28,13 +31,13 @@ def labelled(problem: Problem, given: Any, name: str, checked: Callable[[Array],
 
 
 def lookup(problem: Problem, array: Any, name: str, default: float) -> tuple[str, Lookup]:
-    """The side over which an array from `labelled` runs, and its values there."""
-    field = problem.table_of(array, name, default)
-    if field.columns.count > 1 and field.rows.count > 1:
+    """Return the side over which an array from `labelled` runs, and its values there."""
+    table = problem.table_of(array, name, default)
+    if table.columns.count > 1 and table.rows.count > 1:
         raise InputError(
             f"{name} runs over both {problem.dim!r} and other dimensions. Give it for the slabs or "
             "for the fibers" + ("; a list takes one mask for each." if name == "allow" else ".")
         )
-    if field.columns.count > 1:
-        return "slabs", Lookup(field.columns, field.known[0])
-    return "fibers", Lookup(field.rows, field.known[:, 0])
+    if table.columns.count > 1:
+        return "slabs", Lookup(table.columns, table.known[0])
+    return "fibers", Lookup(table.rows, table.known[:, 0])

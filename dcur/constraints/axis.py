@@ -1,6 +1,6 @@
-"""What a choice must respect and what it is for, by the numbers of slabs and fibers.
+"""Constraints and a target as algorithms see them: by the numbers of columns and rows.
 
-All of it can be looked up for any few of them, so a worker needs no labels.
+Everything can be looked up for any few of those numbers, so a worker needs no labels.
 """
 
 from collections.abc import Sequence
@@ -18,35 +18,46 @@ from dcur.standardize.tables import Lookup
 
 EARTH_RADIUS = 6371.0088  # km, the mean
 _PRICE_BANDS = 3  # beside that of the very cheapest
+_WIDEST_PRICE_RATIO = 1000  # so that a price near zero does not stretch the bands
+_BEYOND_THE_DIAMETER = 3  # of the unit sphere: no two points are this far apart
 
 
 @dataclass(frozen=True)
 class DistanceMetric:
-    """A least distance along one coordinate, or in km given the latitude and the longitude."""
+    """A least ``distance`` along one coordinate, or in km given the latitude and the longitude."""
 
     coordinates: tuple[Lookup, ...]
     distance: float
 
     def __call__(self, ids: Indices) -> Array:
-        """Points, a row for each, that are 1 apart in a straight line at just that distance."""
+        """Return a point for each of ``ids``, scaled so that the least distance becomes 1.
+
+        The shape is (len(ids), 1) for a coordinate. On the globe it is (len(ids), 3), and the
+        chord stands for the arc.
+        """
         values = np.array([coordinate(ids) for coordinate in self.coordinates], float)
         if len(values) == 1:
             return values.T / self.distance
         lat, lon = np.deg2rad(values)
         points = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
         half = self.distance / EARTH_RADIUS / 2
-        return points.T / (2 * np.sin(half) if half <= np.pi / 2 else 3)
+        chord = 2 * np.sin(half) if half <= np.pi / 2 else _BEYOND_THE_DIAMETER
+        return points.T / chord
 
 
 @dataclass(frozen=True)
 class AxisConstraints:
-    """Those of one side."""
+    """What limits the choice along one axis: forced picks, masks, spacing and a budget.
+
+    The `require_` methods are the only checks of feasibility. An algorithm calls each when it has
+    what that needs: the count before any pass, the candidates after one, and at last its picks.
+    """
 
     noun: str = "picks"
-    kept: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
-    kept_names: tuple[str, ...] = ()
+    kept: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # the forced picks
+    kept_names: tuple[str, ...] = ()  # their labels, for messages
     masks: tuple[Lookup, ...] = ()
-    rulers: tuple[DistanceMetric, ...] = ()
+    metrics: tuple[DistanceMetric, ...] = ()
     cost: Lookup | None = None
     budget: float = np.inf
     price_range: tuple[float, float] = (0.0, 0.0)  # of those that may be added
@@ -54,23 +65,24 @@ class AxisConstraints:
 
     @property
     def names(self) -> list[str]:
-        given = len(self.kept), self.masks, self.rulers, self.cost
+        """The options that are in force, for messages."""
+        given = len(self.kept), self.masks, self.metrics, self.cost
         return [n for n, g in zip(("keep", "allow", "spacing", "budget"), given, strict=True) if g]
 
     def __bool__(self) -> bool:
         return bool(self.names)
 
     def feasible(self, ids: Indices) -> Feasible:
-        """For a choice among these candidates."""
+        """Return the constraints among the candidates ``ids``, as the search takes them."""
         allowed = np.ones(len(ids), bool)
         for mask in self.masks:
             allowed &= mask(ids)
-        spacing = Spacing(tuple(ruler(ids) for ruler in self.rulers)) if self.rulers else None
+        spacing = Spacing(tuple(metric(ids) for metric in self.metrics)) if self.metrics else None
         kept = np.flatnonzero(np.isin(ids, self.kept))
         return Feasible(allowed, kept, spacing, self.cost(ids) if self.cost else None, self.budget)
 
     def may_join(self, ids: Indices) -> Array:
-        """Which of these could be added to the kept."""
+        """Flag those of ``ids`` that could be added to the forced picks."""
         count = len(self.kept)
         free = self.feasible(np.append(self.kept, ids)).additions(range(count))[count:]
         return free & ~np.isin(ids, self.kept)
@@ -81,12 +93,17 @@ class AxisConstraints:
         ids: Indices,
         directions: Directions,
         count: int,
-        luck: Array,
+        keys: Array,
     ) -> Indices:
-        """`linalg.nominate.nominate` under the rules: the kept, and a share for each price."""
+        """Keep about ``count`` of the rows ``ids``, which ``parts`` hold one below the other.
+
+        This is `dcur.linalg.subset.prescreen.prescreen`, but it always keeps the forced picks, and
+        gives each band of prices a share. The result is positions in ``ids``.
+        """
         if not self:
-            return prescreen(parts, directions, count, luck)
-        free, found = np.flatnonzero(self.may_join(ids)), [np.flatnonzero(np.isin(ids, self.kept))]
+            return prescreen(parts, directions, count, keys)
+        free = np.flatnonzero(self.may_join(ids))
+        found = [np.flatnonzero(np.isin(ids, self.kept))]
         bands = self._price_bands(ids[free])
         groups = sorted((free[bands == band] for band in np.unique(bands)), key=len)
         for done, group in enumerate(groups):
@@ -94,12 +111,13 @@ class AxisConstraints:
             if len(group) > share:
                 rows = parts if len(group) == len(ids) else [take_rows(parts, group)]
                 spacing = self.feasible(ids[group]).spacing
-                group = group[prescreen(rows, directions, share, luck[group], spacing)]
+                group = group[prescreen(rows, directions, share, keys[group], spacing)]
             found.append(group)
             count -= len(group)
         return np.sort(np.concatenate(found))
 
     def require_count(self, count: int) -> None:
+        """Refuse a number of picks that is smaller than that of the forced ones."""
         if len(self.kept) > count:
             raise InputError(
                 f"keep names {len(self.kept)} {self.noun}, but only {count} would fit in the "
@@ -113,7 +131,7 @@ class AxisConstraints:
             self.require_room(0, wanted)
 
     def require_kept(self, ids: Indices) -> None:
-        """Refuse candidates that lack one of the kept. Only a missing one is ever left out."""
+        """Refuse candidates that lack a forced pick. Only a missing one is ever left out."""
         for lacking in np.flatnonzero(~np.isin(self.kept, ids))[:1]:
             raise InputError(
                 f"keep names {self.kept_names[lacking]}, where the data is NaN throughout. Leave "
@@ -121,7 +139,7 @@ class AxisConstraints:
             )
 
     def require_room(self, found: int, wanted: int) -> None:
-        """Refuse a choice that the rules have cut short. A budget needs to buy only one."""
+        """Refuse a choice that the constraints have cut short. A budget needs to buy only one."""
         if found >= (wanted if self.cost is None else 1):
             return
         rules = [name for name in self.names if name != "keep"] or ["keep"]
@@ -134,23 +152,30 @@ class AxisConstraints:
         )
 
     def _price_bands(self, ids: Indices) -> Array:
+        """Number the band of each one's price: 0 for the least, and then in geometric steps."""
         least, most = self.price_range
         if self.cost is None or most <= least:
             return np.zeros(len(ids), int)
-        edges = np.geomspace(max(least, most / 1000), most, _PRICE_BANDS + 1)[1:-1]
+        edges = np.geomspace(max(least, most / _WIDEST_PRICE_RATIO), most, _PRICE_BANDS + 1)[1:-1]
         return np.searchsorted([least, *edges], self.cost(ids))
 
 
 @dataclass(frozen=True)
 class Target:
-    """What the slabs should predict: numbers in some columns, or else the code of a class."""
+    """What the chosen columns should predict: numbers, or the code of one of ``n_classes``.
+
+    ``mix`` is the share of the objective that is still to rebuild the data.
+    """
 
     columns: tuple[Lookup, ...]  # NaN where a fiber has no label
     n_classes: int = 0
     mix: float = 0.0
 
     def at(self, fibers: Indices) -> tuple[Indices, Array]:
-        """Which of these fibers have labels; and for those, the numbers or the classes' flags."""
+        """Return which of these rows have labels, and the labels, of shape (labelled, width).
+
+        A class is given as a row of flags.
+        """
         values = np.array([column(fibers) for column in self.columns]).T
         labelled = np.flatnonzero(~np.isnan(values).any(axis=1))
         if self.n_classes:
@@ -166,7 +191,7 @@ class HasPresentShape(Protocol):
 
 
 def require_present(A: HasPresentShape, columns: int, rows: int) -> None:
-    """Once the mask is known: refuse counts that only missing slabs or fibers could meet."""
+    """Refuse, once the mask is known, counts that only missing columns or rows could meet."""
     height, width = A.present_shape
     if columns > width or rows > height:
         wanted, present = (columns, width) if columns > width else (rows, height)

@@ -9,7 +9,7 @@ from dcur.linalg.matrices import Indices
 
 @dataclass(frozen=True)
 class Constraints:
-    """The rules of each side and the target, for a method; and their record, for the result."""
+    """Each side's constraints and the target, for a method; and their record, for the model."""
 
     slabs: AxisConstraints = field(default_factory=lambda: AxisConstraints("slabs"))
     fibers: AxisConstraints = field(default_factory=lambda: AxisConstraints("fibers"))
@@ -17,7 +17,7 @@ class Constraints:
     record: ConstraintRecord = field(default_factory=ConstraintRecord)
 
     def record_for(self, **picks: Indices) -> ConstraintRecord:
-        """With the costs of each side's picks, which are columns and rows of A."""
+        """Return the record with the costs of each side's picks: columns and rows of A."""
         priced = {side: getattr(self, side).cost for side in picks}
         costs = {side: cost(picks[side]).tolist() for side, cost in priced.items() if cost}
         return replace(self.record, costs=costs)

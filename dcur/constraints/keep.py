@@ -1,4 +1,4 @@
-"""The option ``keep``: from labels to the numbers of slabs and fibers."""
+"""Parse the option ``keep``: from labels to the numbers of slabs and fibers."""
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
@@ -12,18 +12,19 @@ from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Indices
 from dcur.problem.problem import Problem
 
-_PRINTED = 1e-6  # labels are printed with seven digits, which is also what float32 holds
-_OF_A_STEP = 1e-3  # a grid that was computed in float32 has -4.999992 for -5
+_PRINTING_TOLERANCE = 1e-6  # labels are printed with seven digits, which is also what float32 holds
+_STEP_TOLERANCE = 1e-3  # a grid that was computed in float32 has -4.999992 for -5
 
 
 def kept_picks(problem: Problem, keep: Any) -> dict[str, tuple[Indices, tuple[str, ...]]]:
-    """By side: the frame's numbers for the distinct picks, and their labels in words."""
+    """Return, by side, the frame's numbers for the distinct picks, and their labels in words."""
     if not isinstance(keep, Mapping):
         raise InputError(
             f"keep takes labels by dimension, as in keep={{{problem.dim!r}: [...]}}, or an earlier "
             "result's selected."
         )
-    frame, along = problem.frame, {}
+    frame = problem.frame
+    along = {}
     for name, labels in keep.items():
         dim = _dimension(frame, name)
         if dim in along:
@@ -43,15 +44,20 @@ def kept_picks(problem: Problem, keep: Any) -> dict[str, tuple[Indices, tuple[st
 def _fibers(
     problem: Problem, along: dict[Hashable, tuple[Hashable, list[Any]]]
 ) -> tuple[Indices, list[str]]:
-    frame, lengths = problem.frame, {len(labels) for _, labels in along.values()}
+    """Return the numbers and names of the fibers whose labels ``along`` each dimension pair up."""
+    frame = problem.frame
+    lengths = {len(labels) for _, labels in along.values()}
     if len(lengths - {1}) > 1:
         counts = ", ".join(f"{len(labels)} for {name!r}" for name, labels in along.values())
         raise InputError(f"The labels in keep pair up, but there are {counts}. Give as many each.")
-    count, dims = max(lengths - {1}, default=1), problem.fiber_dims
+    count = max(lengths - {1}, default=1)
+    dims = problem.fiber_dims
     indexes = {dim: _index(frame, name) for dim, (name, _) in along.items()}
-    positions, names = np.zeros((len(dims), count), np.intp), []
+    positions = np.zeros((len(dims), count), np.intp)
+    names = []
     for pick in range(count):
-        own, words = frame.dims, []
+        own = frame.dims
+        words = []
         for row, dim in enumerate(dims):
             if dim not in own or (dim not in along and frame.sizes[dim] == 1):
                 continue
@@ -91,6 +97,7 @@ def _index(frame: Frame, name: Hashable) -> pd.Index:
 
 
 def _listed(index: pd.Index, labels: Any) -> list[Any]:
+    """Return one label or several as a list. Under a MultiIndex, a tuple is one label."""
     if isinstance(index, pd.MultiIndex) and isinstance(labels, tuple):
         return list(labels) if all(isinstance(label, tuple) for label in labels) else [labels]
     if hasattr(labels, "dims"):
@@ -99,8 +106,9 @@ def _listed(index: pd.Index, labels: Any) -> list[Any]:
 
 
 def _position(index: pd.Index, name: Hashable, label: Any) -> int:
-    """Numbers may come as text, and rounded as they are printed."""
-    what, hint = f"keep names {text(name)}={text(label)}", "Check its spelling."
+    """Find one label. A number may come as text, and rounded as it is printed."""
+    what = f"keep names {text(name)}={text(label)}"
+    hint = "Check its spelling."
     found: Any = []
     with suppress(KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         at = index.get_loc(label)
@@ -113,7 +121,10 @@ def _position(index: pd.Index, name: Hashable, label: Any) -> int:
             gaps = np.abs(index.to_numpy(float) - float(label))
             nearest = int(np.nanargmin(gaps))
             step = np.min(gaps, where=gaps > gaps[nearest], initial=np.inf)
-            slack = max(_PRINTED * abs(float(label)), _OF_A_STEP * np.nan_to_num(step, posinf=0))
+            slack = max(
+                _PRINTING_TOLERANCE * abs(float(label)),
+                _STEP_TOLERANCE * np.nan_to_num(step, posinf=0),
+            )
             slack *= index.dtype.kind == "f"
             found = np.flatnonzero(gaps == gaps[nearest]) if gaps[nearest] <= slack else []
             hint = f"The nearest is {text(index[nearest])}; use that."

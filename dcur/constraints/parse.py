@@ -1,4 +1,4 @@
-"""The options ``keep``, ``allow``, ``spacing``, ``cost`` and ``budget``, checked."""
+"""Parse the options ``keep``, ``allow``, ``spacing``, ``cost`` and ``budget``."""
 
 import numbers
 from dataclasses import replace
@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dcur.constraints import spacing as spacings
 from dcur.constraints.arrays import labelled, lookup
 from dcur.constraints.axis import AxisConstraints
 from dcur.constraints.constraints import Constraints
 from dcur.constraints.keep import kept_picks
 from dcur.constraints.record import ConstraintRecord
+from dcur.constraints.spacing import distance_metrics, recorded_spacing
 from dcur.errors import InputError
 from dcur.labels.frame import text
 from dcur.linalg.matrices import Array
@@ -28,11 +28,16 @@ def parse_constraints(
     cost: Any = None,
     budget: Any = None,
 ) -> Constraints:
-    rules, kept = {side: AxisConstraints(side) for side in ("slabs", "fibers")}, {}
+    """Check the options against the data, and sort each to the slabs or to the fibers."""
+    sides = {side: AxisConstraints(side) for side in ("slabs", "fibers")}
+    kept = {}
     options: dict[str, Any] = {}
-    for side, (ids, names) in ({} if keep is None else kept_picks(problem, keep)).items():
-        rows = ids if side == "slabs" else problem.rows_of(ids)
-        rules[side], kept[side] = replace(rules[side], kept=rows, kept_names=names), ids.tolist()
+
+    for side, (picks, names) in ({} if keep is None else kept_picks(problem, keep)).items():
+        ids = picks if side == "slabs" else problem.rows_of(picks)
+        sides[side] = replace(sides[side], kept=ids, kept_names=names)
+        kept[side] = picks.tolist()
+
     for given in listed_masks(allow):
         mask = labelled(problem, given, "allow", as_mask)
         side, flags = lookup(problem, mask, "allow", 1.0)
@@ -40,25 +45,29 @@ def parse_constraints(
             raise InputError("allow is False throughout, so no pick would fit. Allow some.")
         flags = replace(flags, table=flags.table > 0)
         if not flags.table.all():
-            rules[side] = replace(rules[side], masks=(*rules[side].masks, flags))
+            sides[side] = replace(sides[side], masks=(*sides[side].masks, flags))
         options.setdefault("allow", []).append(mask)
+
     if spacing is not None:
-        for side, ruler in spacings.rulers(problem, spacing):
-            rules[side] = replace(rules[side], rulers=(*rules[side].rulers, ruler))
-        options["spacing"] = spacings.recorded(spacing)
+        for side, metric in distance_metrics(problem, spacing):
+            sides[side] = replace(sides[side], metrics=(*sides[side].metrics, metric))
+        options["spacing"] = recorded_spacing(spacing)
+
     if cost is not None or budget is not None:
         options["budget"] = _budget(cost, budget)
         options["cost"] = labelled(problem, cost, "cost", _as_costs)
         if isinstance(options["cost"], float):
             raise InputError("cost is one number. Give an array over the slabs or the fibers.")
         side, prices = lookup(problem, options["cost"], "cost", np.nan)
-        rules[side] = _priced(rules[side], prices, options["budget"], problem.A.shape)
-    for own in rules.values():
+        sides[side] = _with_budget(sides[side], prices, options["budget"], problem.A.shape)
+
+    for own in sides.values():
         _check_kept(own)
-    return Constraints(rules["slabs"], rules["fibers"], None, ConstraintRecord(options, kept))
+    return Constraints(sides["slabs"], sides["fibers"], None, ConstraintRecord(options, kept))
 
 
 def listed_masks(allow: Any) -> list[Any]:
+    """Return ``allow`` as a list of masks. A list of plain numbers is one mask."""
     if isinstance(allow, list | tuple) and not any(
         isinstance(m, numbers.Number | np.bool_) for m in allow
     ):
@@ -67,7 +76,7 @@ def listed_masks(allow: Any) -> list[Any]:
 
 
 def as_mask(values: Array) -> Array:
-    """Files hold masks as numbers, often with no data where the mask is closed."""
+    """Return a mask's flags. Files hold masks as numbers, often with NaN where they are closed."""
     if (odd := (values != 0) & (values != 1) & ~np.isnan(values)).any():
         raise InputError(
             f"allow holds {text(values[odd][0])}, where True or False is needed. Pass a "
@@ -95,47 +104,53 @@ def _budget(cost: Any, budget: Any) -> float:
     return float(budget)
 
 
-def _priced(
-    rules: AxisConstraints, cost: Lookup, budget: float, shape: tuple[int, int]
+def _with_budget(
+    constraints: AxisConstraints, cost: Lookup, budget: float, shape: tuple[int, int]
 ) -> AxisConstraints:
-    """What has no finite cost cannot be had."""
+    """Add the budget, and work out the most picks that it could buy.
+
+    What has no finite cost cannot be had.
+    """
     cost = replace(cost, table=np.where(np.isnan(cost.table), np.inf, cost.table))
-    left = budget * (1 + SLACK) - cost(rules.kept).sum()
+    kept_costs = cost(constraints.kept)
+    left = budget * (1 + SLACK) - kept_costs.sum()
     if left < 0:
         raise InputError(
-            f"budget={text(budget)} is less than the {text(cost(rules.kept).sum())} that keep "
-            f"costs; {np.count_nonzero(np.sort(cost(rules.kept)).cumsum() <= budget)} of its "
-            f"{len(rules.kept)} {rules.noun} would fit. Raise the budget, or keep fewer."
+            f"budget={text(budget)} is less than the {text(kept_costs.sum())} that keep "
+            f"costs; {np.count_nonzero(np.sort(kept_costs).cumsum() <= budget)} of its "
+            f"{len(kept_costs)} {constraints.noun} would fit. Raise the budget, or keep fewer."
         )
     prices = np.sort(cost.table[cost.table <= left])
-    if not prices.size and not rules.kept.size:
+    if not prices.size and not constraints.kept.size:
         raise InputError(
-            f"budget={text(budget)} buys none of the {rules.noun}, so 0 picks would fit: the "
+            f"budget={text(budget)} buys none of the {constraints.noun}, so 0 picks would fit: the "
             f"least cost is {text(cost.table.min())}. Raise the budget."
         )
     if cost.classes.is_each:
         ids = np.arange(cost.classes.count)
-        open_prices = np.sort(cost(ids[rules.may_join(ids)]))
+        open_prices = np.sort(cost(ids[constraints.may_join(ids)]))
         prices = open_prices[open_prices <= left]
     else:  # many may share the least
         prices = np.append(np.repeat(prices[:1], min(shape)), prices[1:])
-    most = len(rules.kept) + int((prices[: min(shape)].cumsum() <= left).sum())
+    most = len(kept_costs) + int((prices[: min(shape)].cumsum() <= left).sum())
     extent = (float(prices[0]), float(prices[-1])) if prices.size else (0.0, 0.0)
-    most = max(min(most, *shape), len(rules.kept), 1)
-    return replace(rules, cost=cost, budget=budget, price_range=extent, most=most)
+    most = max(min(most, *shape), len(kept_costs), 1)
+    return replace(constraints, cost=cost, budget=budget, price_range=extent, most=most)
 
 
-def _check_kept(rules: AxisConstraints) -> None:
-    limits, names = rules.feasible(rules.kept), rules.kept_names
-    for closed in np.flatnonzero(~limits.allowed)[:1]:
+def _check_kept(constraints: AxisConstraints) -> None:
+    """Refuse forced picks that a mask or the spacing forbids."""
+    feasible = constraints.feasible(constraints.kept)
+    names = constraints.kept_names
+    for closed in np.flatnonzero(~feasible.allowed)[:1]:
         raise InputError(
-            f"keep names {names[closed]}, which allow rules out; {limits.allowed.sum()} of the "
+            f"keep names {names[closed]}, which allow rules out; {feasible.allowed.sum()} of the "
             f"{len(names)} kept would fit. Allow it, or leave it out of keep."
         )
-    for pick in range(len(names) if limits.spacing else 0):
-        assert limits.spacing is not None
-        for other in np.flatnonzero(limits.spacing.near(pick)[:pick])[:1]:
-            fit = len(limits.filled([], np.arange(len(names)), len(names)))
+    for pick in range(len(names) if feasible.spacing else 0):
+        assert feasible.spacing is not None
+        for other in np.flatnonzero(feasible.spacing.near(pick)[:pick])[:1]:
+            fit = len(feasible.filled([], np.arange(len(names)), len(names)))
             raise InputError(
                 f"keep names {names[other]} and {names[pick]}, which are closer than spacing "
                 f"permits; {fit} of the {len(names)} kept would fit. Leave one out, or close "

@@ -1,7 +1,9 @@
-"""The rules and the target under which a choice was made, as its result keeps them."""
+"""The constraints and the target under which a choice was made, as its model keeps them."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,10 @@ from dcur.linalg.matrices import Array
 
 @dataclass(frozen=True)
 class ConstraintRecord:
-    """``options`` has all but ``keep``. Their arrays are labelled, and in memory.
+    """The options in a form that can be saved, shown and given again.
 
-    An array may also be a coordinate's name, or for a Dataset a dict by variable.
+    ``options`` has all but ``keep``. Their arrays are labelled, and in memory. An array may also be
+    a coordinate's name, or a dict by variable.
     """
 
     options: dict[str, Any] = field(default_factory=dict)
@@ -27,23 +30,22 @@ class ConstraintRecord:
         return bool(self.options or self.kept)
 
     def as_given(self) -> dict[str, Any]:
-        options, codes = dict(self.options), self.options.get("target")
+        """Return the options, with a target's classes in place of their codes."""
+        options = dict(self.options)
+        codes = self.options.get("target")
         if self.classes is not None and isinstance(codes, xr.DataArray):
             labels = np.append(np.asarray(self.classes, object), [None])
             options["target"] = codes.copy(data=labels[codes.fillna(-1).values.astype(int)])
         return options
 
     def allowed(self, frame: Frame, dims: list[Hashable]) -> xr.DataArray | None:
-        """The masks that run over some of these dimensions of one variable, joined."""
+        """Return what all masks allow that run over some of these dimensions of one variable."""
         masks = [m.get(frame.name) if isinstance(m, Mapping) else m for m in self._masks]
         own = [m for m in masks if isinstance(m, xr.DataArray) and set(m.dims) <= set(dims)]
-        joined = [mask.variable for mask in own]
-        for other in joined[1:]:
-            joined[0] = joined[0] & other
-        return xr.DataArray(joined[0]) if joined else None
+        return xr.DataArray(reduce(and_, [mask.variable for mask in own])) if own else None
 
     def describe(self) -> dict[str, str]:
-        """Lines for the repr."""
+        """Return the lines of a repr."""
         parts = [f"{len(kept)} of the {side} kept" for side, kept in self.kept.items()]
         for mask in self._masks:
             if isinstance(mask, xr.DataArray):

@@ -1,4 +1,4 @@
-"""The option ``spacing``: from named coordinates to rulers."""
+"""Parse the option ``spacing``: from named coordinates to distance metrics."""
 
 import datetime
 import numbers
@@ -15,14 +15,12 @@ from dcur.constraints.arrays import lookup
 from dcur.constraints.axis import DistanceMetric
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
+from dcur.labels.geographic import is_latitude, latitudes, longitudes
 from dcur.problem.problem import Problem
-from dcur.standardize.parse import latitudes
-
-_LONGITUDES = ("lon", "long", "longitude", "nav_lon")
 
 
-def rulers(problem: Problem, spacing: Any) -> list[tuple[str, DistanceMetric]]:
-    """Each with its side."""
+def distance_metrics(problem: Problem, spacing: Any) -> list[tuple[str, DistanceMetric]]:
+    """Return a metric for each entry of ``spacing``, with the side that it applies to."""
     if not isinstance(spacing, Mapping):
         raise InputError(
             'spacing takes distances by coordinate, as in spacing={"km": 500} or {"time": "30D"}.'
@@ -31,7 +29,8 @@ def rulers(problem: Problem, spacing: Any) -> list[tuple[str, DistanceMetric]]:
     for name, distance in spacing.items():
         is_km = name == "km" and name not in problem.frame.coords
         if is_km:
-            arrays, distance = _on_the_globe(problem.frame), _number(name, distance)
+            arrays = _on_the_globe(problem.frame)
+            distance = _number(name, distance)
         else:
             array, distance = _along(problem.frame, name, distance)
             arrays = [array]
@@ -51,15 +50,15 @@ def rulers(problem: Problem, spacing: Any) -> list[tuple[str, DistanceMetric]]:
     return found
 
 
-def recorded(spacing: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
-    """Numbers and text only."""
+def recorded_spacing(spacing: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    """Return the option with numbers and text only, so that a store can hold it."""
     spans = datetime.timedelta | np.timedelta64
     plain = {n: str(pd.Timedelta(d)) if isinstance(d, spans) else d for n, d in spacing.items()}
     return {name: d if isinstance(d, str) else float(d) for name, d in plain.items()}
 
 
 def _along(frame: Frame, name: Hashable, distance: Any) -> tuple[xr.DataArray, float]:
-    """The coordinate and the distance as numbers. Times count in seconds."""
+    """Return the coordinate and the distance as numbers. Times count in seconds."""
     if name not in frame.coords and name not in frame.dims:
         known = ", ".join(map(repr, dict.fromkeys([*frame.dims, *frame.coords.variables])))
         raise InputError(f'spacing names {name!r}, which is no coordinate. Use {known} or "km".')
@@ -99,21 +98,14 @@ def _seconds(name: Hashable, distance: Any) -> float:
 
 
 def _on_the_globe(frame: Frame) -> list[xr.DataArray]:
-    north, east = latitudes(frame), _longitudes(frame)
+    """Return the latitudes and the longitudes."""
+    north = latitudes(frame)
+    east = longitudes(frame)
     if north is None or east is None:
         raise InputError(
             'spacing by "km" needs coordinates of latitude and longitude. Name them "lat" and '
             '"lon", or space by the coordinates that the data has.'
         )
-    if (abs(north) > 90.001).any():
+    if not is_latitude(north):
         raise InputError(f"{north.name!r} is not a latitude in degrees. Space by its own name.")
     return [xr.DataArray(part.variable.to_base_variable()) for part in (north, east)]
-
-
-def _longitudes(frame: Frame) -> xr.DataArray | None:
-    for name, labels in frame.coords.coords.items():
-        standard, units = labels.attrs.get("standard_name"), str(labels.attrs.get("units", ""))
-        is_east = re.fullmatch("degrees?_?(E|east)", units)
-        if str(name).lower() in _LONGITUDES or standard == "longitude" or is_east:
-            return labels
-    return None

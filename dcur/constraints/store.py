@@ -1,4 +1,4 @@
-"""A result's rules and target as arrays and facts. A reader may ignore them, so format 1 does."""
+"""A `ConstraintRecord` in a store. A reader may ignore it, so it does not need format 2."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ _ARRAY = "dcur_array"
 
 
 def constraints_record(record: ConstraintRecord, frame: Frame) -> StoreRecord:
+    """Return the record as metadata, in which each array is replaced by its name in the store."""
     arrays: dict[str, Stored] = {}
 
     def plain(value: Any) -> Any:
@@ -27,6 +28,8 @@ def constraints_record(record: ConstraintRecord, frame: Frame) -> StoreRecord:
 
 
 def load_constraints(contents: Contents, frame: Frame) -> ConstraintRecord:
+    """Return the record in a store; an empty one if the fit had no constraints."""
+
     def labelled(value: Any) -> Any:
         if isinstance(value, dict) and _ARRAY in value:
             dims = [frame.dims[int(axis)] for axis in contents.arrays[value[_ARRAY]].dims]

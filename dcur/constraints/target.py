@@ -1,4 +1,4 @@
-"""The options ``target`` and ``mix``, checked and lined up with the fibers."""
+"""Parse the options ``target`` and ``mix``, and line the target up with the fibers."""
 
 import numbers
 from dataclasses import replace
@@ -15,16 +15,17 @@ from dcur.errors import InputError
 from dcur.linalg.matrices import Array
 from dcur.problem.problem import Problem
 
-_MOST_COLUMNS = 1024
+_MOST_COLUMNS = 1024  # the moments of the target grow with the square of this
 
 
-def with_target(problem: Problem, asked: Constraints, target: Any, mix: Any) -> Constraints:
+def with_target(problem: Problem, constraints: Constraints, target: Any, mix: Any) -> Constraints:
+    """Add the checked target, if there is one, to the constraints."""
     if isinstance(mix, bool) or not isinstance(mix, numbers.Real) or not 0 <= float(mix) <= 1:
         raise InputError(f"mix={mix!r} is not valid. Give a share from 0 to 1.")
     if target is None:
         if mix:
             raise InputError("mix weighs the data against a target. Give target too.")
-        return asked
+        return constraints
     coded = [_coded(problem, column) for column in _columns(problem, target)]
     classes = coded[0][1]
     if len(coded) > 1 and any(labels is not None for _, labels in coded):
@@ -42,23 +43,29 @@ def with_target(problem: Problem, asked: Constraints, target: Any, mix: Any) -> 
             f"each fiber, over {', '.join(map(repr, problem.fiber_dims))}, or choose another dim."
         )
     recorded = target if isinstance(target, str) else arrays if len(arrays) > 1 else arrays[0]
-    options = {**asked.record.options, "target": recorded, **({"mix": float(mix)} if mix else {})}
-    aim = Target(columns, 0 if classes is None else len(classes), float(mix))
+    options = {
+        **constraints.record.options,
+        "target": recorded,
+        **({"mix": float(mix)} if mix else {}),
+    }
+    parsed = Target(columns, 0 if classes is None else len(classes), float(mix))
     return replace(
-        asked, target=aim, record=replace(asked.record, options=options, classes=classes)
+        constraints,
+        target=parsed,
+        record=replace(constraints.record, options=options, classes=classes),
     )
 
 
-def with_classes(asked: Constraints, classes: Array | None) -> Constraints:
-    """Where the target was given as the codes of these classes, if any."""
-    if classes is None or asked.target is None:
-        return asked
-    target = replace(asked.target, n_classes=len(classes))
-    return replace(asked, target=target, record=replace(asked.record, classes=classes))
+def with_classes(constraints: Constraints, classes: Array | None) -> Constraints:
+    """Mark a target that was given as numbers as the codes of these ``classes``, if any."""
+    if classes is None or constraints.target is None:
+        return constraints
+    target = replace(constraints.target, n_classes=len(classes))
+    return replace(constraints, target=target, record=replace(constraints.record, classes=classes))
 
 
 def _columns(problem: Problem, target: Any) -> list[Any]:
-    """One array or name for each thing to predict."""
+    """Split a target into one array or name for each thing to predict."""
     frame = problem.frame
     if isinstance(target, pd.DataFrame):
         return [column for _, column in target.items()]
@@ -83,7 +90,7 @@ def _columns(problem: Problem, target: Any) -> list[Any]:
 
 
 def _coded(problem: Problem, column: Any) -> tuple[Any, Array | None]:
-    """The same with numbers for its values; and the classes, if the numbers are their codes."""
+    """Return the column with numbers for its values, and the classes if those are their codes."""
     frame = problem.frame
     if isinstance(column, str):
         if column not in frame.coords.variables:
@@ -93,12 +100,14 @@ def _coded(problem: Problem, column: Any) -> tuple[Any, Array | None]:
         flat = pd.Series(pd.Categorical(np.asarray(column, object)))
     else:
         flat = pd.Series(np.asarray(column).ravel()).infer_objects()
-    kind, classes = pd.api.types.infer_dtype(flat), None
+    kind = pd.api.types.infer_dtype(flat)
+    classes = None
     if kind in ("floating", "integer", "mixed-integer-float", "decimal", "empty"):
         values = flat.to_numpy(float, na_value=np.nan)
     elif kind in ("string", "bytes", "boolean", "categorical", "mixed", "mixed-integer"):
         codes, labels = pd.factorize(flat)
-        values, classes = np.where(codes < 0, np.nan, codes), np.asarray(labels, object)
+        values = np.where(codes < 0, np.nan, codes)
+        classes = np.asarray(labels, object)
     else:
         raise InputError(f"target holds {kind} values. Pass real numbers, or class labels.")
     values = values.reshape(np.shape(column))

@@ -10,7 +10,7 @@ from dcur.engine.checksums import Checksums
 from dcur.engine.grid import BlockRange
 from dcur.engine.reading.buffers import converted
 from dcur.linalg.corrected import Corrected
-from dcur.linalg.matrices import Array, Matrix, double, energy, is_single
+from dcur.linalg.matrices import Array, Explicit, Matrix, dense, double, energy, is_scipy, is_single
 
 # Squares of values between these bounds, and sums of them, neither overflow nor underflow.
 SAFE_SINGLE = 1e10
@@ -18,8 +18,9 @@ SAFE_DOUBLE = 1e60
 
 
 def stored(matrix: Matrix) -> Array:
-    """Return the entries that a matrix stores: all of a dense one, the non-zeros of a sparse one."""
-    return matrix.data if sp.issparse(matrix) else matrix
+    """Return all entries of a dense matrix, or those that a sparse one stores."""
+    assert not isinstance(matrix, Corrected)
+    return matrix.data if is_scipy(matrix) else matrix
 
 
 def floating(raw: Matrix) -> Matrix:
@@ -79,8 +80,8 @@ class Block:
         self.rows = rows
         self.columns = columns
         self.overflow_factor = overflow_factor
-        self.gaps: Matrix | None = None  # True where raw is NaN
-        self.infinities: Matrix | None = None
+        self.gaps: Explicit | None = None  # True where raw is NaN
+        self.infinities: Explicit | None = None
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
             self._set_values(floating(raw))
             if not np.isfinite(self.energy):
@@ -145,23 +146,32 @@ def peak(values: Matrix) -> float:
     return float(np.abs(stored(values)).max(initial=0))
 
 
-def without_gaps(values: Matrix) -> tuple[Matrix, Matrix | None, Matrix | None]:
+def without_gaps(values: Matrix) -> tuple[Matrix, Explicit | None, Explicit | None]:
     """Return the values with zeros for what is not finite, and flags for the NaNs and infinities.
 
     Either matrix of flags is None if there are none.
     """
 
-    def like_values(entries: Array) -> Matrix:
-        if not sp.issparse(values):
+    def like_values(entries: Array) -> Explicit:
+        if not is_scipy(values):
             return entries
         return sp.csr_array((entries, values.indices, values.indptr), values.shape)
 
     entries = stored(values)
-    gaps, infinities = np.isnan(entries), np.isinf(entries)
-    flags = [like_values(found) if found.any() else None for found in (gaps, infinities)]
-    if flags[0] is not None or flags[1] is not None:
-        values = like_values(np.where(gaps | infinities, 0, entries))
-    return values, flags[0], flags[1]
+    gaps = np.isnan(entries)
+    infinities = np.isinf(entries)
+    gap_flags = like_values(gaps) if gaps.any() else None
+    infinity_flags = like_values(infinities) if infinities.any() else None
+    if gap_flags is None and infinity_flags is None:
+        return values, None, None
+    return like_values(np.where(gaps | infinities, 0, entries)), gap_flags, infinity_flags
+
+
+def nan_flags(raw: Matrix) -> Explicit:
+    """Return a matrix that is True where the data is NaN, and sparse if the data is."""
+    if is_scipy(raw):
+        return sp.csr_array(raw != raw)
+    return np.isnan(dense(raw))
 
 
 # Makes a block from the values as they were read, their rows and their columns.

@@ -10,11 +10,10 @@ from functools import cache, reduce
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcur.engine.grid import BlockRange
 from dcur.linalg.keyed_random import uniforms
-from dcur.linalg.matrices import Array, Matrix, double
+from dcur.linalg.matrices import Array, Explicit, Matrix, double, is_sparse
 
 _RUN = 1024  # entries that are added in the data's own precision
 _PERIOD = 4093  # a prime, so that no usual shift of the data meets the same weights again
@@ -22,19 +21,28 @@ _PERIOD = 4093  # a prime, so that no usual shift of the data meets the same wei
 
 @dataclass(frozen=True)
 class Checksums:
-    """For runs of slabs, by their start and length: two rows, the sums and the counts of NaNs."""
+    """The checksums of runs of slabs, by their start and length.
+
+    Each run has two rows: the weighted sums, and the counts of NaNs.
+    """
 
     runs: dict[tuple[int, int], Array] = field(default_factory=dict)
 
     @staticmethod
     def of(
-        values: Matrix, gaps: Matrix | None, rows: BlockRange, columns: BlockRange, axis: int | None
+        values: Matrix,
+        gaps: Explicit | None,
+        rows: BlockRange,
+        columns: BlockRange,
+        axis: int | None,
     ) -> "Checksums":
-        """Of a block's own values, with zeros at ``gaps``. Slabs run along ``axis``, if any."""
+        """Sum a block's values, which are zero at ``gaps``. Slabs run along ``axis``, if any."""
         if axis is None:
             return Checksums()
         if columns.axes != (axis,):
-            values, gaps, rows, columns = values.T, gaps if gaps is None else gaps.T, columns, rows
+            values = values.T
+            gaps = None if gaps is None else gaps.T
+            rows, columns = columns, rows
         sums = slab_sums(values, gaps, rows.starts, rows.shape)
         return Checksums({(columns.starts[0], columns.size): sums})
 
@@ -48,7 +56,7 @@ class Checksums:
         return Checksums(runs)
 
     def at(self, slabs: Sequence[int] | Array) -> Array | None:
-        """The two rows at some slabs; None if nothing was summed."""
+        """Return the two rows at some slabs; None if nothing was summed."""
         if not self.runs:
             return None
         slabs = np.asarray(slabs)
@@ -61,12 +69,12 @@ class Checksums:
 
 
 def slab_sums(
-    values: Matrix, gaps: Matrix | None, starts: Sequence[int], shape: Sequence[int]
+    values: Matrix, gaps: Explicit | None, starts: Sequence[int], shape: Sequence[int]
 ) -> Array:
-    """Two rows, for a matrix whose rows are the fibers in the box at ``starts`` of ``shape``."""
+    """Return both rows for the fibers ``values``, which fill a box of ``shape`` at ``starts``."""
     sums = np.zeros((2, values.shape[1]), double(values.dtype))
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        if sp.issparse(values):
+        if is_sparse(values):
             sums[0] = _weights(starts, shape, np.float64) @ values
         else:
             weights = _weights(starts, shape, values.real.dtype)
@@ -81,7 +89,7 @@ def slab_sums(
 
 
 def _weights(starts: Sequence[int], shape: Sequence[int], dtype: Any) -> Array:
-    """Products of a few factors. Hashing each position would cost as much as a narrow block."""
+    """Return products of a few factors, since hashing each position would cost too much."""
     along = []
     for axis, (start, length) in enumerate(zip(starts, shape, strict=True)):
         first, skipped = divmod(start, _PERIOD)
@@ -97,6 +105,6 @@ def _table(axis: int) -> Array:
 
 
 def _factors(key: tuple[int, int], ids: Array) -> Array:
-    """Of either sign, and between 0.75 and 1.25 in size, so that no entry counts for little."""
+    """Return numbers of either sign, from 0.75 to 1.25 in size, so that every entry counts."""
     centred = uniforms(key, ids) - 0.5
     return centred + np.copysign(0.75, centred)

@@ -1,4 +1,4 @@
-"""What a fit saw of its chosen slabs, to hold against what a save reads from the source."""
+"""What a fit saw of its chosen slabs, to compare with what a save reads from the source."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,14 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.engine import chunks
-from dcur.engine.block import cleaned
+from dcur.engine.block import cleaned, nan_flags, stored
 from dcur.engine.checksums import slab_sums
 from dcur.engine.writing import Look, look_at_chunks
 from dcur.errors import InputError
-from dcur.linalg.matrices import Array, Indices, Matrix, dense, is_single, row_energies
+from dcur.linalg.matrices import Array, Indices, Matrix, dense, is_single, is_sparse, row_energies
 
 # Shares of a slab's norm, well above what rounding does to its checksum.
-_SINGLE_SLACK, _DOUBLE_SLACK = 2e-5, 1e-11
+_SINGLE_TOLERANCE = 2e-5
+_DOUBLE_TOLERANCE = 1e-11
 
 
 class Crossing(NamedTuple):
@@ -26,17 +27,17 @@ class Crossing(NamedTuple):
     values: Matrix  # those fibers × the slabs
 
 
-class Sighting(NamedTuple):
+class ChunkChecksums(NamedTuple):
     """One chunk's share of the checksums of the slabs from ``first`` on."""
 
     first: int
     sums: Array
-    slack: Array
+    tolerance: Array
 
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """What was seen of ``slabs``, which run along ``axis``: the data's own values, unprepared."""
+    """Checksums or entries of ``slabs``, which run along ``axis``, in the data's own values."""
 
     slabs: Any
     axis: int
@@ -45,51 +46,56 @@ class Fingerprint:
 
     @property
     def look(self) -> Look:
-        """For each chunk of the slabs, on the worker that has it."""
-        return partial(_sighting, self.axis, self.crossing)
+        """The function that takes a chunk's checksums, on the worker that has it."""
+        return partial(_chunk_checksums, self.axis, self.crossing)
 
-    def confirm(self, sightings: Sequence[Sighting] | None = None) -> None:
+    def confirm(self, parts: Sequence[ChunkChecksums] | None = None) -> None:
         """Refuse slabs that have changed, given `look` of each chunk, or else by reading them."""
-        if sightings is None:
-            sightings = look_at_chunks(self.slabs, self.look, "checking the data")
+        if parts is None:
+            parts = look_at_chunks(self.slabs, self.look, "checking the data")
         if self.checksums is None:
             return
         sums = np.zeros(self.checksums.shape, complex)
-        slack = np.zeros(len(sums.T))
+        tolerance = np.zeros(len(sums.T))
         with np.errstate(over="ignore", invalid="ignore"):
-            for seen in sightings:
-                slabs = slice(seen.first, seen.first + len(seen.slack))
+            for seen in parts:
+                slabs = slice(seen.first, seen.first + len(seen.tolerance))
                 sums[:, slabs] += seen.sums
-                slack[slabs] = np.hypot(slack[slabs], seen.slack)
+                tolerance[slabs] = np.hypot(tolerance[slabs], seen.tolerance)
             differences = np.abs(sums - self.checksums)
         # A sum that overflowed in the fit says nothing.
-        agree = (differences[0] <= slack) | ~np.isfinite(self.checksums[0])
+        agree = (differences[0] <= tolerance) | ~np.isfinite(self.checksums[0])
         if not agree.all() or differences[1].any():
             raise _changed()
 
 
-def _sighting(axis: int, crossing: Crossing | None, chunk: Any, corner: Sequence[int]) -> Sighting:
-    raw, first = chunks.unfold_along(chunk, axis), corner[axis]
-    starts, shape = np.delete(corner, axis), np.delete(chunk.shape, axis)
+def _chunk_checksums(
+    axis: int, crossing: Crossing | None, chunk: Any, corner: Sequence[int]
+) -> ChunkChecksums:
+    raw = chunks.unfold_along(chunk, axis)
+    first = corner[axis]
+    starts = np.delete(corner, axis)
+    shape = np.delete(chunk.shape, axis)
     precision = np.result_type(raw.dtype, np.float32)
-    slack = _SINGLE_SLACK if is_single(precision) else _DOUBLE_SLACK
+    tolerance = _SINGLE_TOLERANCE if is_single(precision) else _DOUBLE_TOLERANCE
     if crossing is not None:
         local = np.array(crossing.fibers).T - starts
         (inside,) = np.nonzero(((local >= 0) & (local < shape)).all(axis=1))
         now = dense(raw[np.ravel_multi_index(tuple(local[inside].T), tuple(shape))])
         then = dense(crossing.values[inside][:, first : first + raw.shape[1]])
-        peak = abs(cleaned(crossing.values)).max()
-        if not np.allclose(now * 1.0, then * 1.0, 0, slack * peak, equal_nan=True):
+        peak = np.abs(stored(cleaned(crossing.values))).max(initial=0)
+        if not np.allclose(now * 1.0, then * 1.0, 0, tolerance * peak, equal_nan=True):
             raise _changed()
     values = cleaned(raw)
-    sums = slab_sums(values, raw != raw, starts.tolist(), shape.tolist())
+    sums = slab_sums(values, nan_flags(raw), starts.tolist(), shape.tolist())
     underflow = float(np.finfo(precision).smallest_subnormal) * raw.shape[0]
-    return Sighting(first, sums, _share_of_norms(values, slack) + underflow)
+    return ChunkChecksums(first, sums, _share_of_norms(values, tolerance) + underflow)
 
 
 def _share_of_norms(values: Matrix, share: float) -> Array:
-    """Of each column, without overflow. An infinity gives NaN, which matches nothing."""
-    peaks = dense(abs(values).max(axis=0)).ravel()
+    """Return a share of each column's norm. An infinity gives NaN, which matches nothing."""
+    magnitudes = abs(sp.csr_array(values)) if is_sparse(values) else np.abs(values)
+    peaks = dense(magnitudes.max(axis=0)).ravel()
     units = np.where(peaks > 0, peaks, 1.0).clip(np.finfo(float).tiny)
     with np.errstate(invalid="ignore"):
         scaled = values @ sp.diags_array(1 / units) if sp.issparse(values) else values / units

@@ -9,19 +9,19 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import scipy.sparse as sp
 from dask.array.core import normalize_chunks, slices_from_chunks
 from numpy.typing import DTypeLike
 
 from dcur.engine import chunks
-from dcur.engine.block import cleaned, stored
+from dcur.engine.block import cleaned, nan_flags, stored
 from dcur.engine.internals import meta_of
-from dcur.linalg.matrices import Array, Indices, Matrix, double, expanded, row_energies
+from dcur.linalg.matrices import Array, Indices, Matrix, dense, double, expanded, row_energies
 
 Kernel = Callable[[Matrix, Indices, Indices], Array]  # values, and their rows' and columns' numbers
 
 CHUNK_BYTES = 2**26
 EXTRA_AXIS = -1  # in blockwise indices, which are otherwise the axis numbers
+_SLABS_IN_A_CHUNK = 128  # of a product, if there are that many
 _SPARSE_PANEL = 2**17  # fibers in a chunk of a sparse array
 
 
@@ -34,7 +34,7 @@ def holds_sparse(array: Any) -> bool:
 
 
 def as_lazy(array: Any, sizes: Any = None, *, whole_axis: int | None = None) -> da.Array:
-    """A Dask array with the given chunk sizes. Unlike ``from_array``, it copies nothing."""
+    """Return a Dask array with the given chunk sizes. Unlike ``from_array``, it copies nothing."""
     if is_lazy(array):
         return array if sizes is None else array.rechunk(sizes)
     if sizes is None and chunks.is_sparse(array):
@@ -50,7 +50,7 @@ def as_lazy(array: Any, sizes: Any = None, *, whole_axis: int | None = None) -> 
 
 
 def lazy_array(source: Any, sizes: Any, meta: Any) -> da.Array:
-    """One task per chunk, each calling ``source[index]``; ``meta`` is an empty chunk."""
+    """Return an array whose tasks call ``source[index]``. ``meta`` is an empty chunk."""
     # A name hashed from the path would hand out stale chunks once the file is rewritten.
     name = f"open-{uuid.uuid4().hex}"
     # With fancy=False, Dask would stop pushing even plain slices down to the source.
@@ -58,7 +58,7 @@ def lazy_array(source: Any, sizes: Any, meta: Any) -> da.Array:
 
 
 def as_coo_chunks(array: da.Array) -> da.Array:
-    """SciPy's sparse chunks as pydata's, which xarray can label."""
+    """Convert SciPy's sparse chunks to pydata's, which xarray can label."""
     return array.map_blocks(chunks.to_coo, meta=_meta_like(array))
 
 
@@ -74,7 +74,7 @@ def _dense_meta(ndim: int, dtype: DTypeLike) -> Array:
 
 
 def take_slabs(array: Any, positions: Indices, axis: int) -> Any:
-    """The slabs at ascending ``positions``; lazy if the array is. Other chunks are left unread."""
+    """Take the slabs at ascending ``positions``. Other chunks of a lazy array stay unread."""
     if not is_lazy(array):
         return chunks.take(array, positions, axis)
     edges = np.cumsum((0, *array.chunks[axis]))
@@ -83,7 +83,8 @@ def take_slabs(array: Any, positions: Indices, axis: int) -> Any:
     if len(numbers) < array.numblocks[axis]:
         array = array.blocks[(slice(None),) * axis + (numbers.tolist(),)]
     local = da.from_array(positions - edges[owners], chunks=(tuple(counts.tolist()),))
-    index, meta = tuple(range(array.ndim)), _meta_like(array)
+    index = tuple(range(array.ndim))
+    meta = _meta_like(array)
     taken = da.blockwise(
         chunks.take,
         *(index, array, index, local, (axis,), axis, None),
@@ -101,7 +102,7 @@ def _replaced(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:
 def mode_product(
     tensor: Any, matrix: Array, axis: int, dtype: DTypeLike, *, precise: bool = True
 ) -> da.Array:
-    """Each fiber along ``axis`` times ``matrix``, which has a row for each of its entries.
+    """Multiply each fiber along ``axis``, of length k, by ``matrix``, of shape (k, n).
 
     The result has ``dtype``. Unless ``precise``, so has the arithmetic.
     """
@@ -111,7 +112,7 @@ def mode_product(
     if not holds_sparse(tensor):
         tensor = tensor.rechunk({axis: -1})
         # A chunk of the product should hold a good many slabs without growing large.
-        most = CHUNK_BYTES // (dtype.itemsize * max(count, min(length, 128)))
+        most = CHUNK_BYTES // (dtype.itemsize * max(count, min(length, _SLABS_IN_A_CHUNK)))
         tensor = tensor.rechunk(_smaller_panels(tensor.chunks, axis, most))
     fibers = math.prod(tensor.chunksize) // tensor.chunksize[axis]
     step = max(1, CHUNK_BYTES // (fibers * dtype.itemsize))
@@ -145,7 +146,10 @@ def _multiply(parts: list[Any], weights: list[Array], axis: int, dtype: DTypeLik
 
 
 def norms(array: Any, axis: int, *, of_slabs: bool) -> da.Array:
-    """Norms of the slabs or the fibers along ``axis``. NaNs are skipped; only NaNs give NaN."""
+    """Return the norms of the slabs or the fibers along ``axis``. NaNs are skipped.
+
+    One that is NaN throughout has the norm NaN.
+    """
     array = as_lazy(array, whole_axis=axis)
     over = tuple(a for a in range(array.ndim) if (a != axis) == of_slabs)
     sizes = tuple((1,) * len(c) if a in over else c for a, c in enumerate(array.chunks))
@@ -163,8 +167,7 @@ def _chunk_norms(chunk: Any, over: tuple[int, ...]) -> Array:
     stored(values)[...] /= unit
     lengths = np.sqrt(row_energies(values)) * unit
     if raw.dtype.kind in "fc":
-        gaps = raw != raw if sp.issparse(raw) else np.isnan(raw)
-        lengths[gaps.sum(axis=1) == raw.shape[1]] = np.nan
+        lengths[nan_flags(raw).sum(axis=1) == raw.shape[1]] = np.nan
     return lengths.reshape([1 if a in over else n for a, n in enumerate(chunk.shape)])
 
 
@@ -208,7 +211,7 @@ def sum_over_pieces(
 
 
 def map_whole_fibers(array: Any, axis: int, kernel: Kernel, width: int, dtype: DTypeLike) -> Any:
-    """`sum_over_pieces`, for a kernel that has to see fibers whole."""
+    """Replace each fiber by ``width`` values from a kernel that has to see it whole."""
     finish = np.real if np.dtype(dtype).kind != "c" else np.asarray
     return sum_over_pieces(
         with_whole_axis(array, axis), axis, kernel, finish, (width, width), dtype
@@ -216,16 +219,19 @@ def map_whole_fibers(array: Any, axis: int, kernel: Kernel, width: int, dtype: D
 
 
 def with_whole_axis(array: Any, axis: int) -> da.Array:
+    """Return a lazy array whose chunks span ``axis``."""
     array = as_lazy(array, whole_axis=axis)
     if not holds_sparse(array) or array.numblocks[axis] == 1:
         return array.rechunk({axis: -1})
-    index, lengths = tuple(range(array.ndim)), {EXTRA_AXIS: array.shape[axis]}
-    whole, meta = _replaced(index, axis, EXTRA_AXIS), _meta_like(array)
+    index = tuple(range(array.ndim))
+    lengths = {EXTRA_AXIS: array.shape[axis]}
+    whole = _replaced(index, axis, EXTRA_AXIS)
+    meta = _meta_like(array)
     return da.blockwise(chunks.join, whole, array, index, axis, None, new_axes=lengths, meta=meta)
 
 
 def densified(array: Any, axis: int) -> da.Array:
-    """A lazy array with dense chunks that span ``axis``, which has to be short."""
+    """Return a lazy array with dense chunks that span ``axis``, which has to be short."""
     array = with_whole_axis(array, axis)
     if not holds_sparse(array):
         return array
@@ -233,7 +239,7 @@ def densified(array: Any, axis: int) -> da.Array:
 
 
 def _densify(chunk: Any, axis: int) -> Array:
-    return chunks.fold_along(chunks.unfold_along(chunk, axis).toarray(), chunk.shape, axis)
+    return chunks.fold_along(dense(chunks.unfold_along(chunk, axis)), chunk.shape, axis)
 
 
 def _term(
@@ -251,7 +257,7 @@ def _finish(total: Array, finish: Callable[[Array], Array]) -> Array:
 
 
 def fill_gaps(array: Any, approximation: da.Array) -> da.Array:
-    """The approximation where the array is NaN, and the array elsewhere."""
+    """Return the approximation where the array is NaN, and the array elsewhere."""
     array = as_lazy(array)
     dtype = array.dtype if array.dtype.kind in "fc" else approximation.dtype
     meta = _dense_meta(array.ndim, dtype)

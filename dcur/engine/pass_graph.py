@@ -1,4 +1,4 @@
-"""The task graph of a pass."""
+"""The task graph of a pass: read the blocks, join each panel's, and merge up a fixed tree."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,9 +11,9 @@ from dcur.engine.reading.source import Reader, Reading, Source
 from dcur.engine.validity import ValidityCounts
 from dcur.settings import count_setting
 
-_STRIP = 2048
-_FEWEST_RUNS = 8
-Audited = tuple[Any, ValidityCounts]
+_STRIP = 2048  # columns; chunks that are at least this wide are used one by one
+_FEWEST_RUNS = 8  # remote data is read in runs only if that leaves this many tasks
+Checked = tuple[Any, ValidityCounts]  # a pass's summary, and the counts that go with it
 
 
 def run_pass(
@@ -22,8 +22,8 @@ def run_pass(
     job: Pass,
     loader: Loader,
     groups: Sequence[Sequence[BlockRange]],
-) -> list[Audited]:
-    """One merged summary for each group of panels."""
+) -> list[Checked]:
+    """Run a pass, and return one merged summary for each group of panels."""
     rows, columns = grid
     _, fine = source.fine_grid(rows.axes, columns.axes)
     looks: list[BlockRange] = []
@@ -61,9 +61,9 @@ def run_pass(
 
 
 def _run_length(source: Source, panels: int, tasks_in_panel: int) -> int:
-    """How many panels one task works through; 0 for a task to each block.
+    """Return how many panels one task works through; 0 for a task to each block.
 
-    A run is a whole branch of the tree of merges, so its length does not change the result.
+    Such a *run* is a whole branch of the tree of merges, so its length does not change the result.
     """
     most = count_setting("blocks.tasks")
     if tasks_in_panel > 1:  # its blocks then take turns, which needs panels for all workers
@@ -80,8 +80,10 @@ def _run_length(source: Source, panels: int, tasks_in_panel: int) -> int:
 
 def _panels(
     job: Pass, load: Loader, side: Partition, numbers: Sequence[int], across: Any, reader: Reader
-) -> Audited:
-    (_, strips), panels = across, Spans(side, numbers)
+) -> Checked:
+    """Work through a run of panels, each of which is read once."""
+    (_, strips) = across
+    panels = Spans(side, numbers)
     read = reader.blocks((rows, columns) for rows in panels for columns in strips)
     summaries = (
         _whole_panel(job, rows, (load(next(read), rows, columns) for columns in strips))
@@ -90,7 +92,8 @@ def _panels(
     return Builder(reader).tree(merged, job, summaries)
 
 
-def _whole_panel(job: Pass, rows: BlockRange, blocks: Iterable[Block]) -> Audited:
+def _whole_panel(job: Pass, rows: BlockRange, blocks: Iterable[Block]) -> Checked:
+    """Return the summary of a panel whose blocks are all at hand."""
     prepared = None
     if isinstance(job, TwoStagePass):
         blocks = list(blocks)
@@ -102,7 +105,8 @@ def _whole_panel(job: Pass, rows: BlockRange, blocks: Iterable[Block]) -> Audite
 
 def _split_panels(
     job: Pass, load: Loader, side: Partition, numbers: Sequence[int], across: Any, reader: Reader
-) -> Audited:
+) -> Checked:
+    """Work through a run of panels whose blocks take turns in memory."""
     here = Builder(reader)
     summaries = (_split_panel(here, job, load, rows, *across) for rows in Spans(side, numbers))
     return here.tree(merged, job, summaries)
@@ -116,6 +120,7 @@ def _split_panel(
     looks: list[BlockRange],
     strips: list[BlockRange],
 ) -> Any:
+    """Build the summary of one panel from a task for each block, in two stages if need be."""
     prepared = None
     if looks:
         seen = (builder.read(_look, rows, part, job, load) for part in looks)
@@ -140,28 +145,29 @@ def _prepare(job: TwoStagePass, look: Any, rows: BlockRange) -> Any:
     return job.prepare(look, rows)
 
 
-def _block(job: Pass, load: Loader, prepared: Any, reading: Reading, reader: Reader) -> Audited:
+def _block(job: Pass, load: Loader, prepared: Any, reading: Reading, reader: Reader) -> Checked:
     block = _load(load, reading, reader)
     return job.block(block, prepared), ValidityCounts.of(block)
 
 
-def _join(job: Pass, *parts: Audited) -> Audited:
-    values, audits = zip(*parts, strict=True)
-    return job.join(values), ValidityCounts.merge(audits)
+def _join(job: Pass, *parts: Checked) -> Checked:
+    values, counts = zip(*parts, strict=True)
+    return job.join(values), ValidityCounts.merge(counts)
 
 
-def _close(job: Pass, part: Audited, rows: BlockRange, prepared: Any) -> Audited:
+def _close(job: Pass, part: Checked, rows: BlockRange, prepared: Any) -> Checked:
     return job.close(part[0], rows, prepared), part[1].closed(rows)
 
 
-def merged(job: Pass, *summaries: Audited) -> Audited:
-    values, audits = zip(*summaries, strict=True)
-    return job.merge(values), ValidityCounts.merge(audits)
+def merged(job: Pass, *summaries: Checked) -> Checked:
+    """Merge the summaries of some panels, and their counts."""
+    values, counts = zip(*summaries, strict=True)
+    return job.merge(values), ValidityCounts.merge(counts)
 
 
-def _vote(job: IterativePass, summary: Audited, decided: Audited | None) -> Audited:
+def _vote(job: IterativePass, summary: Checked, decided: Checked | None) -> Checked:
     return job.vote(summary[0], decided and decided[0]), summary[1]
 
 
-def _decide(job: IterativePass, winner: Audited, decided: Audited | None) -> Audited:
+def _decide(job: IterativePass, winner: Checked, decided: Checked | None) -> Checked:
     return job.decide(winner[0], decided and decided[0]), winner[1]

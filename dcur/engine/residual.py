@@ -4,20 +4,21 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import scipy.sparse as sp
 
 from dcur.engine import chunks
 from dcur.engine.execute import compute_chunks
 from dcur.engine.lazy import EXTRA_AXIS, as_lazy, is_lazy, mode_product, norms
 from dcur.errors import InputError
+from dcur.linalg.corrected import Sparse
 from dcur.linalg.estimate import UNCOVERED
 from dcur.linalg.factor import GRAM_RESOLUTION, gram
 from dcur.linalg.matrices import (
     Array,
-    Matrix,
+    Explicit,
     dense,
     double,
     energy,
+    is_scipy,
     safe_row_norms,
     tiles,
 )
@@ -59,6 +60,7 @@ def _total_norms(kernel: Any, data: da.Array, operands: tuple[Any, ...], local: 
 
 
 def _norms(data: Array, approximation: Array) -> Array:
+    """Return the norm of the difference and that of the data, without overflow."""
     data = data.astype(double(data.dtype), copy=False)
     with np.errstate(all="ignore"):
         # Most tiles have no gaps, and squares that neither overflow nor underflow.
@@ -73,23 +75,25 @@ def _norms(data: Array, approximation: Array) -> Array:
 
 def _array_norms(data: Any, approximation: Array) -> Array:
     fibers, others = (chunks.unfold_along(part, data.ndim - 1) for part in (data, approximation))
-    parts = [_norms(dense(fibers[t]), others[t]) for t in tiles(fibers.shape, 1)]
+    parts = [_norms(dense(fibers[t]), dense(others[t])) for t in tiles(fibers.shape, 1)]
     return np.hypot.reduce([np.zeros(2), *parts])
 
 
 def _chunk_product_norms(data: Any, slabs: list[Any], weights: list[Array], axis: int) -> Array:
-    fibers, known = chunks.unfold_along(data, axis), chunks.unfold_along(slabs[0], axis)
-    if sp.issparse(fibers) and (norms := _sparse_norms(fibers, known, weights[0])) is not None:
+    fibers = chunks.unfold_along(data, axis)
+    known = chunks.unfold_along(slabs[0], axis)
+    if is_scipy(fibers) and (norms := _sparse_norms(fibers, known, weights[0])) is not None:
         return norms
     parts = [_norms(dense(fibers[t]), known[t] @ weights[0]) for t in tiles(fibers.shape, 4)]
     return np.hypot.reduce([np.zeros(2), *parts])
 
 
-def _sparse_norms(fibers: Matrix, known: Matrix, weights: Array) -> Array | None:
-    """By expanding the square, in time linear in the non-zeros; None where that is not safe."""
+def _sparse_norms(fibers: Sparse, known: Explicit, weights: Array) -> Array | None:
+    """Return `_norms` by expanding the square, in time linear in the non-zeros; None if unsafe."""
     fibers = fibers.astype(double(fibers.dtype))
     with np.errstate(all="ignore"):
-        whole, products = energy(fibers), gram(known)
+        whole = energy(fibers)
+        products = gram(known)
         cross = np.vdot(dense(known.conj().T @ fibers), weights).real
         missed = whole - 2 * cross + np.vdot(weights, products @ weights).real
         rounding = whole + products.diagonal().real @ (np.abs(weights) ** 2).sum(axis=1)

@@ -19,7 +19,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dcur.engine import chunks, lazy
 from dcur.engine.grid import Partition
 from dcur.engine.internals import Task, TaskRef
-from dcur.linalg.matrices import Indices
+from dcur.linalg.matrices import Indices, dense
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Stacking:
         return np.cumsum([0, *(math.prod(side.shape) for side in self.sides)])
 
     def split(self, rows: Indices) -> Iterator[tuple[int, Indices, Indices]]:
-        """Yield, for each tensor with some of the rows, its number, which they are, and its fibers."""
+        """Yield each tensor with some of the rows: its number, which they are, and its fibers."""
         owners = np.searchsorted(self.starts, rows, "right") - 1
         for tensor in np.flatnonzero(np.bincount(owners)).tolist():
             (which,) = np.nonzero(owners == tensor)
@@ -85,7 +85,9 @@ class Stacked:
 
 def _in_c_order(side: Partition, rows: Indices) -> Indices:
     """Convert one tensor's rows, which count chunk by chunk, to fibers in C order."""
-    starts, lengths, box = [], [], np.ones_like(rows)
+    starts = []
+    lengths = []
+    box = np.ones_like(rows)
     for axis, edges in enumerate(map(np.array, side.edges)):
         layer = box * math.prod(side.shape[axis + 1 :])
         cell = np.searchsorted(edges, rows // layer, "right") - 1
@@ -101,13 +103,16 @@ def _in_c_order(side: Partition, rows: Indices) -> Indices:
 
 def _in_chunk_order(side: Partition, own: Indices) -> Indices:
     """Convert one tensor's fibers in C order to rows, which count chunk by chunk."""
-    before, within, box = np.zeros_like(own), np.zeros_like(own), np.ones_like(own)
+    before = np.zeros_like(own)
+    within = np.zeros_like(own)
+    box = np.ones_like(own)
     for axis, at in enumerate(np.unravel_index(own, side.shape)):
         edges = np.array(side.edges[axis])
         cell = np.searchsorted(edges, at, "right") - 1
         length = np.diff(edges)[cell]
         before += edges[cell] * box * math.prod(side.shape[axis + 1 :])
-        within, box = within * length + at - edges[cell], box * length
+        within = within * length + at - edges[cell]
+        box = box * length
     return before + within
 
 
@@ -126,8 +131,12 @@ def stack(arrays: Sequence[Any], axes: Sequence[int]) -> tuple[Any, Stacking]:
 
     # The largest keeps its chunks along the slabs, and the others follow.
     largest, its_axis = max((p for p in pairs if lazy.is_lazy(p[0])), key=lambda p: p[0].size)
-    across, name = largest.chunks[its_axis], f"dcur-joined-{uuid.uuid4().hex}"
-    tasks, heights, sides, parts = {}, list[int](), [], []
+    across = largest.chunks[its_axis]
+    name = f"dcur-joined-{uuid.uuid4().hex}"
+    tasks = {}
+    heights = list[int]()
+    sides = []
+    parts = []
     for array, axis in pairs:
         part = lazy.as_lazy(array, whole_axis=axis).rechunk({axis: across})
         down = [sizes for other, sizes in enumerate(part.chunks) if other != axis]
@@ -151,4 +160,5 @@ def _block(chunk: Any, axis: int, dtype: np.dtype[Any], is_sparse: bool) -> Any:
         return matrix
     if chunks.is_sparse(matrix):
         return chunks.to_coo(matrix)
-    return chunks.coo(np.nonzero(matrix), matrix[np.nonzero(matrix)], matrix.shape)
+    values = dense(matrix)
+    return chunks.coo(np.nonzero(values), values[np.nonzero(values)], values.shape)

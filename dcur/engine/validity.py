@@ -10,12 +10,12 @@ import numpy as np
 from dcur.engine.block import Block
 from dcur.engine.checksums import Checksums
 from dcur.engine.grid import BlockRange
-from dcur.linalg.matrices import Array, Indices, Matrix
+from dcur.linalg.matrices import Array, Explicit, Indices
 
 Place = tuple[int, int]  # a row and a column of the unfolding
 
 
-def first_place(flags: Matrix, block: Block) -> Place:
+def first_place(flags: Explicit, block: Block) -> Place:
     """Return the row and column, in the unfolding, of a block's first flagged entry."""
     rows, columns = flags.nonzero()
     return int(block.rows.ids(rows[:1])[0]), int(block.columns.ids(columns[:1])[0])

@@ -228,7 +228,7 @@ class Frame:
         return f"{words} (position {index})"
 
     def conform(self, data: Any, dims: Sequence[Hashable] | None = None, name: str = "data") -> Any:
-        """Return the values of an array that must have these dimensions and labels, in this order."""
+        """Return the values of an array, which must have these dimensions and their labels."""
         dims = self.dims if dims is None else tuple(dims)
         array = as_labelled(data, least_order=0, name=name)
         if is_labelled(data) and set(array.dims) == set(dims):

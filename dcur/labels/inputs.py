@@ -1,4 +1,4 @@
-"""Any supported input as a checked DataArray."""
+"""Turn any supported input into a checked DataArray."""
 
 import math
 import numbers
@@ -25,7 +25,10 @@ _FIBERS_PER_GRAPH_BYTE = 128  # a task takes about 1 kB, and 2**17 fibers of a s
 
 
 def as_labelled(data: Any, *, least_order: int = 2, name: str = "data") -> xr.DataArray:
-    """A DataArray over a NumPy, pydata sparse or Dask array, with NaN for gaps. Lazy stays lazy."""
+    """Return a DataArray over a NumPy, pydata sparse or Dask array, with NaN for gaps.
+
+    Lazy data stays lazy.
+    """
     if internals.plans_queries():
         raise InputError(
             "dcur does not work with Dask's experimental array query planning. Turn the setting "
@@ -68,7 +71,7 @@ def as_labelled(data: Any, *, least_order: int = 2, name: str = "data") -> xr.Da
 
 
 def resolve_dim(array: xr.DataArray, dim: Hashable | None) -> int:
-    """The axis that ``dim`` names or numbers, or that a coordinate of this name runs along.
+    """Return the axis that ``dim`` names or numbers, or that such a coordinate runs along.
 
     By default it is the one that the file's reader proposed, or else the last.
     """
@@ -89,6 +92,7 @@ def resolve_dim(array: xr.DataArray, dim: Hashable | None) -> int:
 
 
 def is_labelled(data: Any) -> bool:
+    """Tell whether the data brings labels of its own."""
     has_index = isinstance(data, xr.DataArray | xr.Dataset | pd.Series)
     return has_index or tables.is_table(data) or cells.is_anndata(data)
 
@@ -140,7 +144,7 @@ def _values(data: Any, name: str) -> Any:
 
 
 def _check_is_array(data: Any, name: str) -> None:
-    """NumPy would walk through anything that has a length, which can take hours."""
+    """Refuse other objects. NumPy would walk through anything with a length, for hours."""
     item = data
     for _ in range(64):
         if not isinstance(item, Sequence) or isinstance(item, str | bytes | memoryview) or not item:
@@ -176,7 +180,7 @@ def _type_name(data: Any) -> str:
 
 
 def _check_sparse_shape(array: Any, name: str) -> None:
-    """A few entries may declare any shape, and every row and column costs memory."""
+    """Refuse a shape whose index alone is too large. A few entries may declare any shape."""
     shape = [int(length) for length in array.shape]
     what = f"The index of the sparse {name}, of shape {tuple(shape)},"
     fibers = math.prod(shape) // max([1, *shape])

@@ -36,6 +36,7 @@ class DatasetFrame(Frame):
     def around(
         parts: dict[Hashable, Frame], dim: Hashable, attrs: dict[Any, Any]
     ) -> "DatasetFrame":
+        """Return the frame of variables that share ``dim``."""
         sizes: dict[Hashable, int] = {VARIABLE: len(parts)}
         for part in parts.values():
             sizes |= {own: size for own, size in part.sizes.items() if own != LONE}
@@ -56,7 +57,8 @@ class DatasetFrame(Frame):
     def unravel(self, axis: int, fibers: Indices) -> tuple[Indices, ...]:
         index = {dim: np.full(len(fibers), -1) for dim in self.dims if dim != self.dim}
         for number, which, own in self._stacking.split(np.asarray(fibers)):
-            index[VARIABLE][which], sizes = number, self._fiber_sizes[number]
+            index[VARIABLE][which] = number
+            sizes = self._fiber_sizes[number]
             for dim, at in zip(sizes, np.unravel_index(own, [*sizes.values()]), strict=True):
                 if dim != LONE:
                     index[dim][which] = at
@@ -276,7 +278,8 @@ def open_variables(data: Any, dim: Hashable | None) -> tuple[Frame, int, list[An
             f"The Dataset has a dimension or coordinate named {VARIABLE!r}, which the result "
             f"needs. Rename it first: data.rename({VARIABLE}='{VARIABLE}_id'), or --dims."
         )
-    dim, arrays = _shared_dim(data, dim), {}
+    dim = _shared_dim(data, dim)
+    arrays = {}
     for name, array in data.data_vars.items():
         if dim not in array.dims:
             others = [own for own, other in data.data_vars.items() if dim in other.dims]
@@ -292,7 +295,7 @@ def open_variables(data: Any, dim: Hashable | None) -> tuple[Frame, int, list[An
 
 
 def _without_helpers(data: xr.Dataset) -> xr.Dataset:
-    """Cell bounds and grid mappings are labels by the CF conventions, whatever xarray holds."""
+    """Make cell bounds and grid mappings coordinates, as the CF conventions have them."""
     named = {
         str(source.get(key)).partition(":")[0]
         for variable in data.variables.values()
@@ -305,6 +308,7 @@ def _without_helpers(data: xr.Dataset) -> xr.Dataset:
 
 
 def _shared_dim(data: xr.Dataset, dim: Hashable | None) -> Hashable:
+    """Return the dimension that ``dim`` stands for, which every variable has."""
     first, *others = data.data_vars.values()
     shared = [own for own in first.dims if all(own in other.dims for other in others)]
     if dim is None:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
 Matrix: TypeAlias = Array | Sparse | Corrected
+Explicit: TypeAlias = Array | Sparse  # a matrix whose entries are stored, as the data's own are
 
 EPS = float(np.finfo(np.float64).eps)
 _TILE_ENTRIES = 2**17  # a float64 tile of this size stays in a core's cache

@@ -1,4 +1,4 @@
-"""Data at the chosen slabs or fibers, with its own labels."""
+"""Take any data at the chosen slabs or fibers, with its own labels."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -13,17 +13,18 @@ from dcur.labels import georeference
 from dcur.labels.frame import Frame, has_default_dims
 from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.linalg.matrices import Indices
-from dcur.models import readings as prediction
+from dcur.models import readings
 
 
 def slabs_of(data: Any, frame: Frame, axis: int, positions: Indices) -> Any:
+    """Return the slabs of ``data`` that have the labels of the frame's at ``positions``."""
     dim = frame.dims[axis]
     if isinstance(data, xr.Dataset) and dim in data.dims:
         along = {name: a for name, a in data.data_vars.items() if dim in a.dims}
         each = {name: slabs_of(a, frame, axis, positions) for name, a in along.items()}
         return data.drop_dims([dim]).assign(each)
     array = _named(data, frame, [dim])
-    at = prediction.locate(array, frame, dim, positions)
+    at = readings.locate(array, frame, dim, positions)
     order = np.argsort(at)
     values = lazy.take_slabs(array.data, at[order], array.get_axis_num(dim))
     own = Frame.of(array)
@@ -37,11 +38,12 @@ def slabs_of(data: Any, frame: Frame, axis: int, positions: Indices) -> Any:
 def fibers_of(
     data: Any, frame: Frame, axis: int, positions: Mapping[Hashable, Indices]
 ) -> xr.DataArray:
+    """Return the fibers of ``data`` that have the labels of the frame's at paired ``positions``."""
     array = _named(data, frame, list(positions))
-    picks = {d: ("fiber", prediction.locate(array, frame, d, at)) for d, at in positions.items()}
+    picks = {d: ("fiber", readings.locate(array, frame, d, at)) for d, at in positions.items()}
     dims = ["fiber", *(dim for dim in array.dims if dim not in picks)]
     if lazy.holds_sparse(array.data):
-        values = prediction.at_fibers(array, frame, axis, positions).data
+        values = readings.at_fibers(array, frame, axis, positions).data
     else:
         index = {dim: xr.Variable(*pick) for dim, pick in picks.items()}
         values = array.variable.isel(index).transpose(*dims).data
@@ -49,13 +51,13 @@ def fibers_of(
 
 
 def _named(data: Any, frame: Frame, needed: list[Hashable]) -> xr.DataArray:
-    """The data, with the fit's names for its dimensions if it has none of its own."""
+    """Return the data, with the fit's names for its dimensions if it has none of its own."""
     array = as_labelled(data, least_order=1)
     is_plain = has_default_dims(array.dims) or has_default_dims(frame.dims)
     if is_labelled(data) and set(needed) <= set(array.dims):
         return array
     if is_plain and array.ndim in (len(frame.dims), len(needed)):
-        return prediction.renamed(array, needed if array.ndim == len(needed) else frame.dims)
+        return readings.renamed(array, needed if array.ndim == len(needed) else frame.dims)
     raise InputError(
         f"The data has dimensions {array.dims}, and the picks lie along "
         f"{', '.join(map(repr, needed))}. Rename them, or pass a plain array like the fitted one."

@@ -42,14 +42,18 @@ class Picks:
         """Which of ``"slabs"`` and ``"fibers"`` there are."""
         return tuple(side for side in SIDES if getattr(self, side) is not None)
 
-    def numbers(self, side: str) -> Indices:
-        """Return the picks of one side, or refuse a side that there is none of."""
+    def check_side(self, side: Any) -> None:
+        """Refuse anything but one of the `sides`."""
         if not isinstance(side, str) or side not in SIDES:
             raise InputError(f'side={side!r} is not known. Use "slabs" or "fibers".')
         if side not in self.sides:
             raise InputError(
                 f'This model chooses no {side}. Use "{self.sides[0]}", or fit with dcur.cur.'
             )
+
+    def numbers(self, side: str) -> Indices:
+        """Return the picks of one side."""
+        self.check_side(side)
         return getattr(self, side)
 
     def positions(self, side: str) -> dict[Hashable, Indices]:

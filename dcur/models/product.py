@@ -98,7 +98,7 @@ class LeftFactor:
         return np.hypot.reduce(by_slab[:, counted], axis=1, initial=0)
 
     def slab_norms(self, weights: Array, array: Any) -> Array:
-        """Return `error_norms` for each slab, of shape (2, slabs). They are NaN if it is missing."""
+        """Return `error_norms` for each slab, of shape (2, slabs); NaN if it is missing."""
         are_sparse = lazy.holds_sparse(array) and lazy.holds_sparse(self.values)
         if are_sparse and self.positions is not None:
             factors = self.standardizer.slab_factors()

@@ -16,8 +16,10 @@ from dcur.linalg.matrices import Indices, dense
 
 
 def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.DataArray:
-    """The values over ``slab``, from those alone or from whole fibers."""
-    dim, count, length = frame.dims[axis], len(positions), frame.shape[axis]
+    """Return the values over ``slab``, from those alone or from whole fibers."""
+    dim = frame.dims[axis]
+    count = len(positions)
+    length = frame.shape[axis]
     array = as_labelled(values, least_order=1, name="array of values")
     if "slab" not in array.dims and not (is_labelled(values) and dim in array.dims):
         _require_default_dims(array, frame, "'slab'", [dim])
@@ -37,7 +39,8 @@ def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.Dat
     if dim not in array.indexes and array.sizes[dim] == count < length:
         return array.rename({dim: "slab"})
     at = locate(array, frame, dim, positions)
-    along, order = array.get_axis_num(dim), np.argsort(at)
+    along = array.get_axis_num(dim)
+    order = np.argsort(at)
     picked = lazy.take_slabs(array.data, at[order], along)
     dims = ["slab" if other == dim else other for other in array.dims]
     chosen = Frame.of(array).label(picked, dims)
@@ -47,7 +50,7 @@ def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.Dat
 def at_fibers(
     values: Any, frame: Frame, axis: int, positions: Mapping[Hashable, Indices]
 ) -> xr.DataArray:
-    """The values over ``fiber``, from those alone or from whole slabs."""
+    """Return the values over ``fiber``, from those alone or from whole slabs."""
     array = as_labelled(values, least_order=1, name="array of values")
     if "fiber" not in array.dims and not (is_labelled(values) and {*positions} <= {*array.dims}):
         _require_default_dims(array, frame, "'fiber'", list(positions))
@@ -65,14 +68,16 @@ def at_fibers(
 
 
 def result_dtype(chosen: xr.DataArray, frame: Frame) -> np.dtype[Any]:
+    """Return the dtype of a prediction: the fit's, and complex if the values are."""
     return np.result_type(frame.float_dtype, 1j if chosen.dtype.kind == "c" else 1.0)
 
 
 def as_slabs(
     slabs: Any, frame: Frame, axis: int, chosen: xr.DataArray, keep_lazy: bool
 ) -> xr.DataArray:
-    """New slabs along ``axis``, labelled like the values over ``fiber`` that led to them."""
-    before, after = slice(axis), slice(axis + 1, None)
+    """Label new slabs along ``axis`` like the values over ``fiber`` that led to them."""
+    before = slice(axis)
+    after = slice(axis + 1, None)
     slabs = slabs.reshape(*frame.shape[before], *chosen.shape[1:], *frame.shape[after])
     dims = [*frame.dims[before], *chosen.dims[1:], *frame.dims[after]]
     fitted = set(frame.dims) - {frame.dims[axis]}
@@ -88,7 +93,7 @@ def labelled(
     chosen_dim: str,
     keep_lazy: bool = False,
 ) -> xr.DataArray:
-    """A prediction with the fit's labels along ``fitted_dims``, and the caller's elsewhere."""
+    """Give a prediction the fit's labels along ``fitted_dims``, and the caller's elsewhere."""
     if not (keep_lazy or lazy.is_lazy(chosen.data)):
         predicted = predicted.compute(scheduler="synchronous")
     ours = frame.coords.drop_dims(set(frame.coords.dims) - set(fitted_dims))
@@ -96,7 +101,8 @@ def labelled(
     scalars = [name for name in ours.coords if not ours[name].ndim and name in dims]
     ours = ours.drop_vars([*scalars, *theirs.coords], errors="ignore")
     array = xr.DataArray(predicted, theirs.coords, dims).assign_coords(ours.coords)
-    array.name, array.attrs = frame.name, dict(frame.attrs)
+    array.name = frame.name
+    array.attrs = dict(frame.attrs)
     return array
 
 
@@ -111,6 +117,7 @@ def _require_default_dims(
 
 
 def renamed(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    """Return the array with these names for its dimensions, in their order."""
     names = {old: new for old, new in zip(array.dims, dims, strict=True) if old != new}
     # In two steps, since the new names may be the old ones in another order.
     halfway = {old: f"{old}~" for old in names}
@@ -120,8 +127,9 @@ def renamed(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
 def _guess_dims(
     shape: tuple[int, ...], frame: Frame, axis: int, positions: Mapping[Hashable, Indices]
 ) -> list[Hashable]:
-    """Names for the axes of a plain array: whole slabs, or values at the chosen fibers."""
-    dim, count = frame.dims[axis], len(next(iter(positions.values())))
+    """Name the axes of a plain array: whole slabs, or values at the chosen fibers."""
+    dim = frame.dims[axis]
+    count = len(next(iter(positions.values())))
     slab = tuple(frame.sizes[other] for other in positions)
     if shape == slab:
         return list(positions)
@@ -145,7 +153,7 @@ def _guess_dims(
 def _checked(
     array: xr.DataArray, frame: Frame, name: str, positions: Mapping[Hashable, Indices]
 ) -> xr.DataArray:
-    """Values given at the chosen places only: refuse another number, or other labels."""
+    """Refuse values at the chosen places alone if their number or their labels differ."""
     for dim, at in positions.items():
         if array.sizes[name] != len(at):
             raise InputError(
@@ -169,7 +177,7 @@ def _checked(
 
 
 def locate(array: xr.DataArray, frame: Frame, dim: Hashable, positions: Indices) -> Indices:
-    """Where the chosen positions lie in ``array``: by label where both sides have labels."""
+    """Return where the chosen positions lie in ``array``: by label, if both have labels."""
     differing = frame.differing_labels(dim, array, dim)
     if differing is None:
         if array.sizes[dim] != frame.sizes[dim]:

@@ -85,7 +85,8 @@ class Problem:
 
     def check_rank(self, rank: Any, name: str = "rank") -> int:
         """Return the rank as an int, or refuse one that the data cannot have."""
-        rank, (N, n) = check_count(name, rank), self.A.shape
+        rank = check_count(name, rank)
+        (N, n) = self.A.shape
         if rank > min(N, n):
             raise InputError(
                 f"{name}={rank} is too large: along {self.dim!r} the data is {N:,} × {n:,}, as "
@@ -95,7 +96,8 @@ class Problem:
 
     def check_weights(self, count: int | None) -> None:
         """Refuse, before any pass, a result whose ``count`` rows over ``dim`` would not fit."""
-        count, n = count or 1, self.A.shape[1]
+        count = count or 1
+        n = self.A.shape[1]
         what = f"{count:,} × {n:,} weights along {self.dim!r}"
         check_limit("factor", 8 * count * n, what, "Choose a shorter dim or a lower rank")
 

@@ -1,4 +1,4 @@
-"""``checkpoint=``: begin one, or go on from one that is of the same data and options."""
+"""The option ``checkpoint``: begin one, or go on from one of the same data and options."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ _DIFFERENCES = {
 
 @contextmanager
 def resuming(function: str, problem: Problem, arguments: Mapping[str, Any]) -> Iterator[None]:
-    """Within, passes keep their parts at ``arguments["checkpoint"]``, if that is given."""
+    """Make passes keep their parts at ``arguments["checkpoint"]``, if that is given."""
     if arguments["checkpoint"] is None:
         yield
         return
@@ -68,7 +68,7 @@ def _require_same_data(folder: CheckpointFolder, then: dict[str, Any], now: dict
 
 
 def _plain(value: Any) -> Any:
-    """An option's values and labels, without what differs from run to run, such as a graph."""
+    """Return an option's values and labels, without what differs between runs, such as a graph."""
     if isinstance(value, Mapping):  # a Dataset too
         return [(str(key), _plain(value[key])) for key in sorted(value, key=str)]
     if isinstance(value, xr.DataArray):

@@ -1,1 +1,13 @@
-"""Centring, scaling and weighting of the data."""
+"""Centring, scaling and weighting: the data becomes √weights · (data − mean) / scale.
+
+With labels, for problems and models:
+    `parse` checks the options, and gives a `Standardizer` (`standardizer`). That has a
+    `VariableStandardizer` (`variable`) for each variable, whose terms are `Broadcast`s. `store`
+    saves it, and `unseen` finds means for new slabs and fibers.
+
+By rows and columns, for algorithms:
+    `Standardized` (`matrix`) is the matrix that they read. Its `MatrixStandardizer` (`blocks`)
+    holds each term as a `GroupTable` (`tables`). A `PassPlan` (`plan`) says what a block can find
+    for itself and what a pass has to merge, as `GroupMoments` (`moments`). `deferred` lets one pass
+    both find a statistic and use it.
+"""

@@ -1,4 +1,4 @@
-"""A mean, a scale or weights in the shape of the tensor, as results keep them."""
+"""A mean, a scale or weights in the shape of the tensor, as models keep them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -47,14 +47,15 @@ class Broadcast:
         return max(self.fiber_shape) > 1
 
     def codes(self, length: int) -> Indices:
-        """For each of the tensor's slabs, its position along ``axis`` here."""
+        """Return, for each of the tensor's ``length`` slabs, its position along ``axis`` here."""
         if self.groups is not None:
             return self.groups
         return np.arange(length) if self.varies_by_slab else np.zeros(length, np.intp)
 
     def field(self, shape: Sequence[int]) -> GroupTable:
-        """As the unfolding of a tensor of this shape sees it. Lazy values are computed."""
-        count, columns = self.shape[self.axis], ALL
+        """Return it for the unfolding of a tensor of this shape. Lazy values are computed."""
+        count = self.shape[self.axis]
+        columns = ALL
         if count > 1:
             columns = Each(count) if self.groups is None else Listed(self.groups, count)
         fibers = (*shape[: self.axis], *shape[self.axis + 1 :])
@@ -67,13 +68,13 @@ class Broadcast:
         return GroupTable(rows, columns, np.moveaxis(values, self.axis, -1).reshape(-1, count))
 
     def holding(self, table: Array) -> "Broadcast":
-        """With the values of its `field`'s table."""
+        """Return a copy with values that are in the form of its `GroupTable`'s."""
         return replace(
             self, values=np.moveaxis(table.reshape(*self.fiber_shape, -1), -1, self.axis)
         )
 
     def at(self, index: Sequence[Indices]) -> Array:
-        """The values at paired positions of the tensor."""
+        """Return the values at paired positions of the tensor."""
         index = [at * (length > 1) for at, length in zip(index, self.shape, strict=True)]
         if self.groups is not None:
             index[self.axis] = self.groups[index[self.axis]]
@@ -82,24 +83,25 @@ class Broadcast:
         return self.values[tuple(index)]
 
     def rows(self, fibers: Sequence[Indices], codes: Indices | None = None) -> Array:
-        """A row for each of the paired positions of ``fibers``: its values at ``codes``, or all."""
+        """Return a row for each of the ``fibers``: its values at ``codes``, or all."""
         codes = np.arange(self.shape[self.axis]) if codes is None else codes
         index = [np.repeat(at, len(codes)) for at in fibers]
         index.insert(self.axis, np.tile(codes, len(fibers[0])))
         return replace(self, groups=None).at(index).reshape(-1, len(codes))
 
     def of_slabs(self, positions: Indices) -> "Broadcast":
-        """The term of a tensor that holds only these slabs."""
+        """Return the term of a tensor that holds only these slabs."""
         if not self.varies_by_slab:
             return self
         return replace(self, groups=positions if self.groups is None else self.groups[positions])
 
     def like(self, array: da.Array) -> da.Array:
-        """A lazy array that broadcasts to ``array`` chunk by chunk."""
+        """Return a lazy array that broadcasts to ``array`` chunk by chunk."""
         sizes = [c if n > 1 else -1 for c, n in zip(array.chunks, self.shape, strict=True)]
         if self.groups is None or not self.varies_by_slab:
             return lazy.as_lazy(self.values, tuple(sizes))
-        groups, sizes[self.axis] = da.from_array(self.groups, (sizes[self.axis],)), -1
+        groups = da.from_array(self.groups, (sizes[self.axis],))
+        sizes[self.axis] = -1
         index = tuple(range(array.ndim))
         own = (*index[: self.axis], lazy.EXTRA_AXIS, *index[self.axis + 1 :])
         return da.blockwise(
@@ -115,20 +117,23 @@ def _expand(values: list[Array], groups: Indices, axis: int) -> Array:
     return values[0].take(groups, axis)
 
 
-def shown(field: GroupTable, name: str) -> Array:
-    """A statistic as users see it: NaN where the data is missing, and no scale of zero."""
-    table = np.where(field.known == 0, 1, field.known) if name == "scale" else field.known
-    return table if field.empty is None else np.where(field.empty, np.nan, table)
+def shown(statistic: GroupTable, name: str) -> Array:
+    """Return a statistic as users see it: NaN where the data is missing, and no scale of zero."""
+    table = (
+        np.where(statistic.known == 0, 1, statistic.known) if name == "scale" else statistic.known
+    )
+    return table if statistic.empty is None else np.where(statistic.empty, np.nan, table)
 
 
-def local_statistic(array: Any, axis: int, steps: MatrixStandardizer, name: str) -> da.Array:
-    """An unknown statistic of each fiber, lazily, from chunks that hold whole fibers."""
+def local_statistic(array: Any, axis: int, standardizer: MatrixStandardizer, name: str) -> da.Array:
+    """Return an unknown statistic of each fiber, lazily, from chunks that hold whole fibers."""
     dtype = double(array.dtype if name == "mean" else float)
-    kernel, width = partial(_statistic, steps, name), steps.unknown[name].columns.count
+    kernel = partial(_statistic, standardizer, name)
+    width = standardizer.unknown[name].columns.count
     return lazy.map_whole_fibers(array, axis, kernel, width, dtype)
 
 
 def _statistic(
-    steps: MatrixStandardizer, name: str, fibers: Matrix, rows: Indices, columns: Indices
+    standardizer: MatrixStandardizer, name: str, fibers: Matrix, rows: Indices, columns: Indices
 ) -> Array:
-    return shown(getattr(fit_to_rows(fibers, rows, columns, steps), name), name)
+    return shown(getattr(fit_to_rows(fibers, rows, columns, standardizer), name), name)

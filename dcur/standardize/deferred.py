@@ -15,88 +15,100 @@ from dcur.engine.block import Block
 from dcur.engine.passes import Pass
 from dcur.engine.unfolding import PartialPass
 from dcur.linalg.corrected import Corrected
-from dcur.linalg.matrices import Array, Indices, Matrix, place_columns
+from dcur.linalg.matrices import Array, Indices, Matrix, dense, is_scipy, is_sparse, place_columns
 from dcur.linalg.moments import Moments
 from dcur.standardize.blocks import MatrixStandardizer, inverse
 from dcur.standardize.matrix import Standardized, StandardizedBlock
 from dcur.standardize.moments import GroupMoments
-from dcur.standardize.plan import Deferred, PassPlan
+from dcur.standardize.plan import PassPlan, ProvisionalStandardizer
 from dcur.standardize.rows import standardize_rows
 
 
 @dataclass(frozen=True)
-class Provisional:
-    """What moments were formed with: the statistics of their own rows alone."""
+class PartialStatistics:
+    """The statistics of some rows alone, with which their Gram matrix was formed."""
 
-    tally: GroupMoments
+    group_moments: GroupMoments
     centres: GroupMoments | None
-    gains: Array  # of the columns
+    factors: Array  # of the columns
 
     @staticmethod
-    def of(deferred: Deferred, width: int) -> "Provisional":
-        return Provisional(deferred.tally, deferred.centres, _column_gains(deferred.steps, width))
+    def of(deferred: ProvisionalStandardizer, width: int) -> "PartialStatistics":
+        return PartialStatistics(
+            deferred.moments, deferred.centres, _column_factors(deferred.standardizer, width)
+        )
 
     @staticmethod
     def merge(
-        parts: Sequence["Provisional"], plan: PassPlan
-    ) -> tuple["Provisional", MatrixStandardizer]:
-        """That of all the rows together, and the steps that would prepare just those."""
-        tally = sum((part.tally for part in parts[1:]), parts[0].tally)
+        parts: Sequence["PartialStatistics"], plan: PassPlan
+    ) -> tuple["PartialStatistics", MatrixStandardizer]:
+        """Return the statistics of all the parts' rows, and the standardiser of just those rows."""
+        group_moments = sum((part.group_moments for part in parts[1:]), parts[0].group_moments)
         own = [part.centres for part in parts if part.centres is not None]
-        steps = plan.steps.learn(plan.awaited, tally, plan.width)
+        standardizer = plan.standardizer.learn(plan.pending, group_moments, plan.width)
         centres = sum(own[1:], own[0]) if own else None
-        return Provisional(tally, centres, _column_gains(steps, plan.width)), steps
+        return PartialStatistics(
+            group_moments, centres, _column_factors(standardizer, plan.width)
+        ), standardizer
 
-    def moved(self, moments: Moments, to: "Provisional") -> Moments:
-        return self._about(moments, to.centres.mean if to.centres else None, to.gains)
+    def moved(self, moments: Moments, to: "PartialStatistics") -> Moments:
+        """Return the ``moments`` as if they had been formed with the statistics ``to``."""
+        return self._about(moments, to.centres.mean if to.centres else None, to.factors)
 
-    def final(self, moments: Moments, steps: MatrixStandardizer) -> Moments:
-        """The moments of all rows, about the true mean rather than the weighted one."""
-        if self.centres is None or steps.mean is None:
+    def final(self, moments: Moments, standardizer: MatrixStandardizer) -> Moments:
+        """Return the moments of all rows about the true mean, not the weighted one."""
+        if self.centres is None or standardizer.mean is None:
             return moments
-        means = steps.mean.known[:, steps.mean.columns.of(np.arange(len(self.gains)))]
-        return self._about(moments, means, self.gains)
+        means = standardizer.mean.known[
+            :, standardizer.mean.columns.of(np.arange(len(self.factors)))
+        ]
+        return self._about(moments, means, self.factors)
 
-    def _about(self, moments: Moments, means: Array | None, gains: Array) -> Moments:
-        between = np.zeros((0, len(gains)))
+    def _about(self, moments: Moments, means: Array | None, factors: Array) -> Moments:
+        """Rescale the columns, and add the row √count · (own mean − ``means``) to the data."""
+        between = np.zeros((0, len(factors)))
         if self.centres is not None:
-            between = np.sqrt(self.centres.count) * (self.centres.mean - means) * gains
-        return moments.changed(gains * inverse(self.gains), between)
+            between = np.sqrt(self.centres.count) * (self.centres.mean - means) * factors
+        return moments.changed(factors * inverse(self.factors), between)
 
 
-def _corrected_sketch(
-    A: Standardized, plan: PassPlan, pieces: Sequence[tuple[Matrix, ...]]
-) -> Matrix:
-    """From a pass under ``plan``: each piece's columns, its sketch, and that of what it carried."""
-    before, after = (_column_gains(steps, plan.width) for steps in (plan.steps, A.standardizer))
-    if "mean" in plan.awaited:
+def _corrected_sketch(A: Standardized, plan: PassPlan, pieces: Sequence[tuple[Any, ...]]) -> Matrix:
+    """Return S·A from a pass under ``plan``, in which the pending statistics were left out.
+
+    Each piece has some columns' numbers, their sketch, and that of the mean's left factor.
+    """
+    before, after = (
+        _column_factors(standardizer, plan.width)
+        for standardizer in (plan.standardizer, A.standardizer)
+    )
+    if "mean" in plan.pending:
         present = np.isin(np.arange(plan.width), A.present_columns)
         right = plan.right_factor(A.standardizer, present) * before[:, None]
         carried = [piece[2] for piece in pieces]
-        if plan.steps.unknown["mean"].rows.is_each:
+        if plan.standardizer.unknown["mean"].rows.is_each:
             carried = [sum(carried)] * len(carried)
         pieces = [
-            (ids, _less(sketched, left, right[ids]))
+            (ids, _minus_low_rank(sketched, left, right[ids]))
             for (ids, sketched, _), left in zip(pieces, carried, strict=True)
         ]
-    return _times(place_columns([piece[:2] for piece in pieces]), after * inverse(before))
+    return _scaled_columns(place_columns([piece[:2] for piece in pieces]), after * inverse(before))
 
 
-def _column_gains(steps: MatrixStandardizer, width: int) -> Array:
-    return steps.side_gains(np.arange(0), np.arange(width))[1]
+def _column_factors(standardizer: MatrixStandardizer, width: int) -> Array:
+    return standardizer.side_gains(np.arange(0), np.arange(width))[1]
 
 
-def _less(sketched: Matrix, left: Array, right: Array) -> Matrix:
-    if sp.issparse(sketched):
+def _minus_low_rank(sketched: Matrix, left: Array, right: Array) -> Matrix:
+    if is_scipy(sketched):
         return Corrected(sketched.astype(np.result_type(sketched.dtype, float)), left, right)
-    return (sketched - left @ right.T).astype(sketched.dtype, copy=False)
+    return (dense(sketched) - left @ right.T).astype(sketched.dtype, copy=False)
 
 
-def _times(sketched: Matrix, factors: Array) -> Matrix:
+def _scaled_columns(sketched: Matrix, factors: Array) -> Matrix:
     if isinstance(sketched, Corrected):
         right = sketched.right * factors[:, None]
-        return Corrected(_times(sketched.base, factors), sketched.left, right)
-    if sp.issparse(sketched):
+        return Corrected(sketched.base @ sp.diags_array(factors), sketched.left, right)
+    if is_sparse(sketched):
         return sketched @ sp.diags_array(factors)
     return (sketched * factors).astype(sketched.dtype, copy=False)
 
@@ -106,7 +118,7 @@ class PartialGram:
     """The second moments of some standardised rows, perhaps about those rows' own statistics."""
 
     moments: Moments
-    provisional: Provisional | None
+    provisional: PartialStatistics | None
 
 
 class GramCorrection:
@@ -123,15 +135,17 @@ class GramCorrection:
     def of(self, block: Block, moments: Moments) -> PartialGram:
         """Wrap the ``moments`` of a block's values."""
         deferred = _deferred(block)
-        return PartialGram(moments, deferred and Provisional.of(deferred, self._plan.width))
+        return PartialGram(
+            moments, PartialStatistics.of(deferred, self._plan.width) if deferred else None
+        )
 
     def merge(self, parts: Sequence[PartialGram]) -> tuple[PartialGram, MatrixStandardizer]:
         """Return the parts' sum, and the standardiser for rows that go with it."""
         moments = [part.moments for part in parts]
         own = [part.provisional for part in parts if part.provisional]
         if not own:
-            return PartialGram(Moments.merge(moments), None), self._plan.steps
-        common, standardizer = Provisional.merge(own, self._plan)
+            return PartialGram(Moments.merge(moments), None), self._plan.standardizer
+        common, standardizer = PartialStatistics.merge(own, self._plan)
         moved = [old.moved(part, common) for old, part in zip(own, moments, strict=True)]
         return PartialGram(Moments.merge(moved), common), standardizer
 
@@ -164,7 +178,7 @@ class SketchCorrection:
     def final(self, A: Standardized, pieces: Sequence[tuple[Any, ...]]) -> Matrix:
         """Return S·A from pieces that each hold some columns' numbers and sketched `terms`."""
         # A pass that had to be made again, with an overflow factor, knew the statistics by then.
-        if self._plan.awaited and A.overflow_factor == 1:
+        if self._plan.pending and A.overflow_factor == 1:
             return _corrected_sketch(A, self._plan, pieces)
         return place_columns(pieces)
 
@@ -178,9 +192,9 @@ class RegressionRows:
     def __init__(self, A: Standardized) -> None:
         A.find_statistics(can_correct=True)
         tables = [table for table in (A.standardizer.mean, A.standardizer.scale) if table]
-        if "mean" in A.plan.awaited and any(table.rows.count > 1 for table in tables):
+        if "mean" in A.plan.pending and any(table.rows.count > 1 for table in tables):
             A.find_statistics()  # such a mean is no shift of whole columns
-        self._standardizer = replace(A.standardizer, **dict.fromkeys(A.plan.awaited))
+        self._standardizer = replace(A.standardizer, **dict.fromkeys(A.plan.pending))
 
     def __call__(self, block: Block, local: Indices) -> Matrix:
         """Return the block's rows at the ascending positions ``local``."""
@@ -192,6 +206,6 @@ class RegressionRows:
         return standardize_rows(raw, ids, self._standardizer, block.overflow_factor, precise=False)
 
 
-def _deferred(block: Block) -> Deferred | None:
+def _deferred(block: Block) -> ProvisionalStandardizer | None:
     assert isinstance(block, StandardizedBlock)
     return block.deferred

@@ -34,8 +34,8 @@ from dcur.linalg.rounding import spread
 from dcur.settings import check_limit
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.mean_share import MeanShare
-from dcur.standardize.moments import add_tallies
-from dcur.standardize.plan import Deferral, Deferred, PassPlan, Tallies
+from dcur.standardize.moments import add_moments
+from dcur.standardize.plan import Deferral, MomentsByRange, PassPlan, ProvisionalStandardizer
 from dcur.standardize.rows import fit_to_rows, standardize_rows
 from dcur.standardize.tables import GroupTable
 
@@ -54,13 +54,13 @@ _MOST_ROUNDING_GROWTH = 1e6
 class BlockStatistics:
     """The moments that some blocks add to the unknown statistics, and to `MeanShare`."""
 
-    moments: Tallies
+    moments: MomentsByRange
     mean_share: MeanShare | None
 
     def merged(self, others: Sequence["BlockStatistics"]) -> "BlockStatistics":
         parts = [self, *others]
         shares = [part.mean_share for part in parts if part.mean_share]
-        moments = add_tallies([part.moments for part in parts])
+        moments = add_moments([part.moments for part in parts])
         return BlockStatistics(moments, MeanShare.merge(shares) if shares else None)
 
     def closed(self) -> "BlockStatistics":
@@ -75,8 +75,8 @@ class StandardizedBlock(Block):
     ) -> None:
         self._plan = plan
         self._measures_mean_share = measures_mean_share
-        self.moments: Tallies = {}
-        self.deferred: Deferred | None = None
+        self.moments: MomentsByRange = {}
+        self.deferred: ProvisionalStandardizer | None = None
         super().__init__(*block, **options)
 
     def statistics(self) -> Any:
@@ -88,9 +88,9 @@ class StandardizedBlock(Block):
             return
         if not SAFE_SINGLE**-2 < self.energy < SAFE_SINGLE**2:
             plan = replace(plan, precise=True)
-            _check_magnitude(peak(self.values), plan.steps)
+            _check_magnitude(peak(self.values), plan.standardizer)
         found = plan(self.values, self.gaps, self.rows, self.columns)
-        self.moments = found.tallies
+        self.moments = found.moments_by_range
         self.deferred = found.deferred
         self._set_values(found.values)
 
@@ -144,7 +144,7 @@ class Standardized(Unfolding):
     @property
     def allows_partial_pass(self) -> bool:
         """Whether a few panels can be read without a whole pass before them."""
-        return not self.plan.awaited
+        return not self.plan.pending
 
     @property
     def plan(self) -> PassPlan:
@@ -170,8 +170,8 @@ class Standardized(Unfolding):
         self.find_statistics(can_correct=deferral is not None)
         plan = replace(self.plan, deferral=deferral)
         self._check_room(plan)
-        standardizer = plan.steps
-        if "scale" in plan.awaited and standardizer.unknown["scale"].rows.is_each:
+        standardizer = plan.standardizer
+        if "scale" in plan.pending and standardizer.unknown["scale"].rows.is_each:
             plan = replace(plan, rough_scale=self._rough_scale(plan))
             has_many_means = standardizer.mean is not None and standardizer.mean.columns.count > 1
             self._learned.is_scaled_roughly = has_many_means
@@ -228,7 +228,7 @@ class Standardized(Unfolding):
 
     def find_statistics(self, *, can_correct: bool = False) -> None:
         """Make passes for the statistics that the next pass has to know beforehand."""
-        while (plan := self.plan).awaited and not (can_correct and plan.can_defer):
+        while (plan := self.plan).pending and not (can_correct and plan.can_defer):
             self._statistics_pass(plan)
 
     def _statistics_pass(self, plan: PassPlan) -> None:
@@ -240,7 +240,9 @@ class Standardized(Unfolding):
         is_uncentred = self.standardizer.mean is None
         measures = is_uncentred and not self._is_checked and not self._shared.allow_gaps
         return self._loader(
-            StandardizedBlock, plan=plan if plan.steps else None, measures_mean_share=measures
+            StandardizedBlock,
+            plan=plan if plan.standardizer else None,
+            measures_mean_share=measures,
         )
 
     def _learn(self, statistics: BlockStatistics, plan: PassPlan) -> None:
@@ -250,8 +252,8 @@ class Standardized(Unfolding):
             self.mean_share = share
 
     def _check_room(self, plan: PassPlan) -> None:
-        for name, table in plan.steps.unknown.items():
-            if plan.keeps_local or name in plan.awaited:
+        for name, table in plan.standardizer.unknown.items():
+            if plan.keeps_local or name in plan.pending:
                 count = table.rows.count * table.columns.count
                 what = f"A {name} of {count:,} values"
                 remedy = "Use chunks that span dim, so that each finds its own"
@@ -289,12 +291,12 @@ class _StatisticsPass(Pass):
         return []
 
 
-def _block_moments(load: Callable[..., Any], reading: Reading, reader: Reader) -> Tallies:
+def _block_moments(load: Callable[..., Any], reading: Reading, reader: Reader) -> MomentsByRange:
     return load(reading(reader), reading.rows, reading.columns).moments
 
 
-def _added_moments(load: Loader, *parts: Tallies) -> Tallies:
-    return add_tallies(parts)
+def _added_moments(load: Loader, *parts: MomentsByRange) -> MomentsByRange:
+    return add_moments(parts)
 
 
 def _check_magnitude(largest: float, standardizer: MatrixStandardizer) -> None:

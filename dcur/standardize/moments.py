@@ -1,4 +1,4 @@
-"""Counts, means and squared deviations in classes of rows and columns. They merge without loss."""
+"""Counts, means and squared deviations in groups of rows and columns. They merge without loss."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,16 +7,37 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.linalg.matrices import Array, Matrix, dense, double, is_single, squared, tiles
+from dcur.engine.block import stored
+from dcur.linalg.corrected import Sparse
+from dcur.linalg.matrices import (
+    Array,
+    Explicit,
+    Matrix,
+    dense,
+    double,
+    is_scipy,
+    is_single,
+    is_sparse,
+    squared,
+    tiles,
+)
 from dcur.standardize.tables import Each, Groups, GroupTable
 
 Key = TypeVar("Key")
 _RUN = 1024  # rows that are added in single precision
+_MEDIAN_SAMPLE = 64  # rows from which a value in the middle of each column is taken
+# A sum of squares in single precision is not trusted if its terms may have underflowed, or if
+# taking out the mean leaves less than a fifth of it.
+_LEAST_MEAN_SQUARE = 1e-24
+_CANCELLATION_MARGIN = 1.25
 
 
 @dataclass(frozen=True)
 class GroupMoments:
-    """Each array has a row for each class of rows, and a column for each class of columns."""
+    """The moments of each *cell*: a group of rows crossed with a group of columns.
+
+    Each array has the shape (groups of rows, groups of columns).
+    """
 
     count: Array
     mean: Array
@@ -25,27 +46,32 @@ class GroupMoments:
     @staticmethod
     def of(
         values: Matrix,
-        gaps: Matrix | None,
+        gaps: Explicit | None,
         cells: GroupTable,
         *,
         spread: bool,
         weights: Array | None = None,
     ) -> "GroupMoments":
-        """``values`` is zero at the ``gaps``. A row counts ``weights`` times."""
-        if sp.issparse(values) or sp.issparse(gaps) or gaps is None:
+        """Take the moments of ``values``, which are zero at the ``gaps``.
+
+        The squares are left out unless ``spread``. A row counts ``weights`` times.
+        """
+        if gaps is None or is_sparse(values) or is_sparse(gaps):
             # Sparse data may only lack whole rows and columns.
             down, across = presence(gaps, values.shape)
             down = down if weights is None else down * weights
-            count = np.outer(_by_class(down, cells.rows), _by_class(across, cells.columns))
+            count = np.outer(_by_group(down, cells.rows), _by_group(across, cells.columns))
         else:
-            count = class_sums(~gaps, cells, weights)
-        if sp.issparse(values):
+            count = group_sums(~dense(gaps), cells, weights)
+        if is_scipy(values):
             return _of_sparse(values, gaps, cells, count, weights)
-        mean = _ratio(class_sums(values, cells, weights), count)
+        mean = _ratio(group_sums(values, cells, weights), count)
         if is_single(values.dtype) and not spread:
             return GroupMoments(count, mean)
         # A second look gives the last digits, so that what is constant is centred to exactly zero.
-        shift, squares, about = np.zeros_like(mean), np.zeros(mean.shape), cells.holding(mean)
+        shift = np.zeros_like(mean)
+        squares = np.zeros(mean.shape)
+        about = cells.holding(mean)
         for rows, tile in _double_tiles(values):
             tile = tile - about.spread(rows)
             if gaps is not None:
@@ -59,14 +85,16 @@ class GroupMoments:
 
     @staticmethod
     def quickly(
-        values: Matrix, gaps: Matrix | None, cells: GroupTable, *, spread: bool
+        values: Matrix, gaps: Explicit | None, cells: GroupTable, *, spread: bool
     ) -> "GroupMoments":
-        """`of`, to single precision where that is faster: for the columns of a tall block."""
+        """Do as `of`, but in single precision where that is faster: for a tall block's columns."""
         is_by_column = cells.rows.count == 1 and cells.columns.is_each and not sp.issparse(values)
-        if not (is_by_column and spread and values.dtype == np.float32 and len(values) > _RUN):
+        if not (is_by_column and spread and values.dtype == np.float32 and values.shape[0] > _RUN):
             return GroupMoments.of(values, gaps, cells, spread=spread)
+        values = dense(values)
+        gaps = None if gaps is None else dense(gaps)
         # About a value from the middle of each column, so that a constant leaves exact zeros.
-        some = slice(None, None, len(values) // 64)
+        some = slice(None, None, len(values) // _MEDIAN_SAMPLE)
         sample = np.sort(
             values[some] if gaps is None else np.where(gaps[some], np.nan, values[some]), 0
         )
@@ -86,7 +114,8 @@ class GroupMoments:
         shift = _ratio(sums, count)
         found = GroupMoments(count, about + shift, squares - count * shift**2)
         # Squares that may have underflowed, or that lost digits to a poor middle.
-        (unsure,) = np.nonzero((squares <= 1e-24 * count + 1.25 * count * shift**2)[0])
+        least = _LEAST_MEAN_SQUARE * count + _CANCELLATION_MARGIN * count * shift**2
+        (unsure,) = np.nonzero((squares <= least)[0])
         if unsure.size:
             own = GroupTable(cells.rows, Each(len(unsure)))
             flags = None if gaps is None else gaps[:, unsure]
@@ -96,8 +125,9 @@ class GroupMoments:
         return found
 
     def __add__(self, other: "GroupMoments") -> "GroupMoments":
-        """Chan, Golub and LeVeque's update."""
-        count, gap = self.count + other.count, other.mean - self.mean
+        """Merge two sets of moments of the same cells, by Chan, Golub and LeVeque's update."""
+        count = self.count + other.count
+        gap = other.mean - self.mean
         share = _ratio(other.count, count)
         mean = self.mean + gap * share
         if self.squares is None or other.squares is None:
@@ -107,37 +137,40 @@ class GroupMoments:
         )
 
     def means(self, wanted: GroupTable) -> Array:
-        """The means in coarser classes. Here and below, fields sort this tally's cells."""
+        """Return the means in the coarser groups ``wanted``, which group these cells."""
         if self.mean.shape == (wanted.rows.count, wanted.columns.count):
             return self.mean
-        count = class_sums(self.count, wanted)
-        mean = _ratio(class_sums(self.count * self.mean, wanted), count)
+        count = group_sums(self.count, wanted)
+        mean = _ratio(group_sums(self.count * self.mean, wanted), count)
         left = self.count * (self.mean - wanted.holding(mean).spread())
-        return mean + _ratio(class_sums(left, wanted), count)
+        return mean + _ratio(group_sums(left, wanted), count)
 
     def root_mean_squares(self, wanted: GroupTable, about: GroupTable | None) -> Array:
+        """Return the root mean squares in the groups ``wanted``, ``about`` some means or zero."""
         assert self.squares is not None
         offsets = self.mean if about is None else self.mean - about.spread()
-        squares = class_sums(self.squares + self.count * squared(offsets), wanted)
-        return np.sqrt(_ratio(squares, class_sums(self.count, wanted)))
+        squares = group_sums(self.squares + self.count * squared(offsets), wanted)
+        return np.sqrt(_ratio(squares, group_sums(self.count, wanted)))
 
 
-def add_tallies(parts: Sequence[dict[Key, GroupMoments]]) -> dict[Key, GroupMoments]:
+def add_moments(parts: Sequence[dict[Key, GroupMoments]]) -> dict[Key, GroupMoments]:
+    """Merge the moments that have the same key."""
     total: dict[Key, GroupMoments] = {}
     for part in parts:
-        for key, tally in part.items():
-            total[key] = total[key] + tally if key in total else tally
+        for key, moments in part.items():
+            total[key] = total[key] + moments if key in total else moments
     return total
 
 
-def presence(gaps: Matrix | None, shape: tuple[int, int]) -> tuple[Array, Array]:
-    """For the rows and for the columns: 1 where any value is, else 0."""
+def presence(gaps: Explicit | None, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Return, for the rows and for the columns, 1 where any value is and else 0."""
     if gaps is None:
         return np.ones(shape[0]), np.ones(shape[1])
     return 1.0 * (gaps.sum(axis=1) < shape[1]), 1.0 * (gaps.sum(axis=0) < shape[0])
 
 
-def class_sums(values: Matrix, cells: GroupTable, weights: Array | None = None) -> Array:
+def group_sums(values: Matrix, cells: GroupTable, weights: Array | None = None) -> Array:
+    """Sum the entries in each cell. A row counts ``weights`` times."""
     total = np.zeros((cells.rows.count, cells.columns.count), double(values.dtype))
     for rows, tile in _double_tiles(values):
         _add(total, tile, rows, cells, weights)
@@ -150,6 +183,7 @@ def _double_tiles(values: Matrix) -> Iterator[tuple[slice, Array]]:
 
 
 def _add(total: Array, tile: Array, rows: slice, cells: GroupTable, weights: Array | None) -> None:
+    """Add a tile of ``rows`` to the ``total`` of each cell."""
     if cells.columns.count == 1:
         tile = tile @ np.ones((tile.shape[1], 1))
     elif not cells.columns.is_each:
@@ -163,17 +197,18 @@ def _add(total: Array, tile: Array, rows: slice, cells: GroupTable, weights: Arr
         total += (cells.rows.indicator(rows.start + np.arange(len(tile))).T * times) @ tile
 
 
-def _by_class(values: Array, classes: Groups) -> Array:
-    return np.bincount(classes.of(np.arange(len(values))), values, classes.count)
+def _by_group(values: Array, groups: Groups) -> Array:
+    return np.bincount(groups.of(np.arange(len(values))), values, groups.count)
 
 
 def _of_sparse(
-    values: Matrix, gaps: Matrix | None, cells: GroupTable, count: Array, weights: Array | None
+    values: Sparse, gaps: Explicit | None, cells: GroupTable, count: Array, weights: Array | None
 ) -> GroupMoments:
+    """Take the moments from the stored entries, and count the other entries as zeros."""
     rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
     cell = cells.rows.of(rows) * cells.columns.count + cells.columns.of(values.indices)
     times = np.ones(len(rows)) if weights is None else weights[rows]
-    times = times if gaps is None else times * ~gaps.data
+    times = times if gaps is None else times * ~stored(gaps)
 
     def sums(entries: Array) -> Array:
         total = np.zeros(count.size, double(entries.dtype))

@@ -1,4 +1,4 @@
-"""The options ``center``, ``scale`` and ``weights``, checked and lined up with the data."""
+"""Parse the options ``center``, ``scale`` and ``weights``, and line them up with the data."""
 
 import numbers
 from collections.abc import Hashable
@@ -12,13 +12,14 @@ import xarray as xr
 from dcur.errors import InputError
 from dcur.labels.alignment import broadcastable
 from dcur.labels.frame import FIBERS, Frame, text
+from dcur.labels.geographic import is_latitude, latitudes
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.settings import check_limit
 from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.variable import Grouping, VariableStandardizer
 
-_LATITUDES = ("lat", "latitude", "nav_lat")
+_POLE_ROUNDING = 1e-7  # the cosine of a pole in single precision is negative by about this
 
 
 def parse_standardizer(
@@ -63,6 +64,7 @@ def _share_weights(frame: Frame, variable: Hashable, value: Any) -> Any:
 
 
 def _check_slabs_alike(parts: list[VariableStandardizer], dim: Hashable) -> None:
+    """Refuse terms that treat the slabs differently in different variables."""
     for name, option in (("mean", "center"), ("scale", "scale"), ("weights", "weights")):
         terms = [getattr(part, name) for part in parts]
         if terms[0] is None:
@@ -86,6 +88,7 @@ def _check_slabs_alike(parts: list[VariableStandardizer], dim: Hashable) -> None
 
 
 def require_alike(name: str, forms: list[Any], dim: Hashable) -> None:
+    """Refuse an option whose ``forms`` along ``dim``, one for each variable, differ."""
     if len(set(forms)) > 1:
         raise InputError(
             f"{name} runs along {dim!r} in one way for some variables, and in another or not at "
@@ -96,7 +99,10 @@ def require_alike(name: str, forms: list[Any], dim: Hashable) -> None:
 def _parse_variable(
     frame: Frame, axis: int, is_sparse: bool, center: Any, scale: Any, weights: Any
 ) -> VariableStandardizer:
-    options, terms, words, grouping = _Options(frame, axis), {}, {}, None
+    options = _TermParser(frame, axis)
+    terms = {}
+    words = {}
+    grouping = None
     if center is not None and center is not False:
         terms["mean"], grouping, words["center"] = options.mean(center)
     if scale is not None and scale is not False:
@@ -114,9 +120,13 @@ def _parse_variable(
     return VariableStandardizer(frame, axis, **terms, grouping=grouping, words=words)
 
 
-class _Options:
+class _TermParser:
+    """Turns each option into a `Broadcast` for one variable, with words that describe it."""
+
     def __init__(self, frame: Frame, axis: int) -> None:
-        self.frame, self.axis, self.dim = frame, axis, frame.dims[axis]
+        self.frame = frame
+        self.axis = axis
+        self.dim = frame.dims[axis]
         self.others = [dim for dim in frame.dims if dim != self.dim]
 
     def mean(self, value: Any) -> tuple[Broadcast, Grouping | None, str]:
@@ -156,8 +166,7 @@ class _Options:
             value = self._coslat()
         values = self._one_sided("weights", value)
         if (bad := ~(np.isfinite(values) & (values >= 0))).any():
-            # The cosine of a pole in single precision.
-            is_pole = bad & (values > -1e-7 * np.nanmax(values, initial=0)) & (values < 0)
+            is_pole = bad & (values > -_POLE_ROUNDING * np.nanmax(values, initial=0)) & (values < 0)
             if (bad & ~is_pole).any():
                 raise InputError(
                     f"weights holds {values[bad & ~is_pole][0]}. Weights must be finite and not "
@@ -168,7 +177,7 @@ class _Options:
         return Broadcast.of(values.clip(0), self.axis)
 
     def _groups(self, value: Any) -> Array | None:
-        """The group of each slab, if ``value`` names groups of them."""
+        """Return the group of each slab, if ``value`` names groups of them."""
         if not isinstance(value, str) or value in self.frame.dims:
             return None
         try:
@@ -179,8 +188,9 @@ class _Options:
         return None if labels.dims != (self.dim,) or is_alias else np.asarray(labels.values)
 
     def _dimension(self, name: Any) -> Hashable | None:
-        """The dimension of this name or number, or which this coordinate labels one by one."""
-        dims, coords = self.frame.dims, self.frame.coords
+        """Return the dimension of this name or number, or which this coordinate labels."""
+        dims = self.frame.dims
+        coords = self.frame.coords
         if name in dims:
             return name
         if isinstance(name, numbers.Integral):
@@ -190,6 +200,7 @@ class _Options:
         return None
 
     def _statistic(self, option: str, value: Any) -> tuple[Broadcast, str]:
+        """Return a statistic, as yet without values, over the dimensions that ``value`` names."""
         names = list(value) if isinstance(value, list | tuple | set) else [value]
         over = {
             None if isinstance(name, bool | np.bool_) else self._dimension(name) for name in names
@@ -214,6 +225,7 @@ class _Options:
         return Broadcast(shape, self.axis), "all of the variable" if max(shape) == 1 else words
 
     def _given_mean(self, value: Any) -> tuple[Broadcast, Grouping | None]:
+        """Return the caller's own mean. One over a dimension such as ``month`` is by group."""
         extra = [dim for dim in getattr(value, "dims", ()) if dim not in self.frame.dims]
         if len(extra) == 1 and self.dim not in value.dims and extra[0] in value.indexes:
             for by in (f"{self.dim}.{extra[0]}", extra[0]):
@@ -254,22 +266,14 @@ class _Options:
                 'weights="coslat" needs a coordinate of latitudes, and the data has none. Name it '
                 '"lat", or pass the weights themselves.'
             )
-        if (abs(labels) > 90.001).any():
+        if not is_latitude(labels):
             raise InputError(f"{labels.name!r} is not a latitude in degrees. Pass the weights.")
         cosines: Any = np.cos(np.deg2rad(labels.astype(float).clip(-90, 90)))
         return cosines.fillna(0)
 
 
-def latitudes(frame: Frame) -> xr.DataArray | None:
-    for name, labels in frame.coords.coords.items():
-        marks = labels.attrs.get("standard_name"), str(labels.attrs.get("units", ""))
-        is_north = marks[1].startswith("degree") and marks[1].lower().endswith(("n", "north"))
-        if str(name).lower() in _LATITUDES or marks[0] == "latitude" or is_north:
-            return labels
-    return None
-
-
 def names_dimensions(value: Any) -> bool:
+    """Tell whether an option names dimensions, as opposed to giving values."""
     if isinstance(value, list | tuple | set):
         return all(isinstance(name, str) for name in value) or (
             isinstance(value, tuple) and all(map(names_dimensions, value))

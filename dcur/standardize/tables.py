@@ -1,4 +1,4 @@
-"""Values that are shared by classes of rows and of columns: a mean, a scale, a weight."""
+"""Values that groups of rows and groups of columns share: a mean, a scale, a weight."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,22 +10,23 @@ from dcur.linalg.matrices import Array, Indices
 
 
 class Groups:
-    """Sorts the rows, or the columns, of an unfolding. This base puts all into one class."""
+    """A partition of the rows, or of the columns, into ``count`` groups. This base has one."""
 
     count = 1
-    is_each = False  # whether each is in a class of its own, with its own number
+    is_each = False  # whether each is in a group of its own, with its own number
 
     def of(self, ids: Indices) -> Indices:
+        """Return the group of each of ``ids``."""
         return np.zeros(len(ids), np.intp)
 
     def among(self, ids: Indices) -> "Groups":
-        """The classes of just these rows or columns, which are numbered anew."""
+        """Return the partition of just these rows or columns, which are numbered anew."""
         if self.is_each:
             return Each(len(ids))
         return ALL if self.count == 1 else Listed(self.of(ids), self.count)
 
     def indicator(self, ids: Indices) -> sp.csr_array:
-        """A row for each of ``ids``, with a 1 under its class."""
+        """Return a matrix of shape (len(ids), count), with a 1 under each one's group."""
         layout = np.ones(len(ids)), self.of(ids), np.arange(len(ids) + 1)
         return sp.csr_array(layout, (len(ids), self.count))
 
@@ -34,6 +35,8 @@ ALL = Groups()
 
 
 class Each(Groups):
+    """Each row or column is a group of its own."""
+
     is_each = True
 
     def __init__(self, count: int) -> None:
@@ -44,18 +47,23 @@ class Each(Groups):
 
 
 class Listed(Groups):
+    """``codes`` lists the group of each row or column."""
+
     def __init__(self, codes: Indices, count: int) -> None:
-        self.codes, self.count = codes, count
+        self.codes = codes
+        self.count = count
 
     def of(self, ids: Indices) -> Indices:
         return self.codes[ids]
 
 
 class Along(Groups):
-    """By position in an array of shape ``held`` that broadcasts to the side's ``shape``."""
+    """Rows along axes of some ``shape``, grouped as an array of shape ``held`` broadcasts to it."""
 
     def __init__(self, shape: tuple[int, ...], held: tuple[int, ...]) -> None:
-        self.shape, self.held, self.count = shape, held, math.prod(held)
+        self.shape = shape
+        self.held = held
+        self.count = math.prod(held)
         self.is_each = held == shape
 
     def of(self, ids: Indices) -> Indices:
@@ -66,12 +74,15 @@ class Along(Groups):
 
 @dataclass(frozen=True)
 class GroupTable:
-    """A value for each class of rows and class of columns. A statistic has no table at first."""
+    """A value for each pair of a group of rows and a group of columns.
+
+    ``table`` has the shape (rows.count, columns.count). A statistic has none until it is known.
+    """
 
     rows: Groups
     columns: Groups
     table: Array | None = None
-    empty: Array | None = None  # of a statistic: the classes that hold no value
+    empty: Array | None = None  # of a statistic: the groups that hold no value
 
     @property
     def T(self) -> "GroupTable":
@@ -80,18 +91,21 @@ class GroupTable:
 
     @property
     def known(self) -> Array:
+        """The ``table``, which has to be known by now."""
         assert self.table is not None
         return self.table
 
     @property
     def is_one_sided(self) -> bool:
+        """Whether the values vary only by row or only by column."""
         return self.rows.count == 1 or self.columns.count == 1
 
     def holding(self, table: Array | None) -> "GroupTable":
+        """Return the same groups with other values."""
         return replace(self, table=table)
 
     def among(self, rows: Indices, columns: Indices) -> "GroupTable":
-        """The field on some rows and columns, which are numbered anew."""
+        """Return the table of just some rows and columns, which are numbered anew."""
         table = self.table
         if table is not None and self.rows.is_each:
             table = table[rows]
@@ -100,11 +114,11 @@ class GroupTable:
         return GroupTable(self.rows.among(rows), self.columns.among(columns), table)
 
     def at(self, rows: Indices, columns: Indices) -> Array:
-        """The values at paired positions."""
+        """Return the values at paired rows and columns."""
         return self.known[self.rows.of(rows), self.columns.of(columns)]
 
     def spread(self, rows: slice = slice(None)) -> Array:
-        """Of a field from `among`: an array that broadcasts to some of its rows."""
+        """Return, for a table from `among`, an array that broadcasts to some of its rows."""
         table = self.known
         if self.rows.is_each:
             table = table[rows]
@@ -112,9 +126,10 @@ class GroupTable:
             table = table[self.rows.codes[rows]]
         return table[:, self.columns.codes] if isinstance(self.columns, Listed) else table
 
-    def factors(self, shape: tuple[int, int]) -> tuple[Array, Array]:
-        """L and R, as narrow as the classes allow, such that the field is L·Rᵀ."""
-        down, across = np.arange(shape[0]), np.arange(shape[1])
+    def low_rank(self, shape: tuple[int, int]) -> tuple[Array, Array]:
+        """Return L and R, as narrow as the groups allow, such that L·Rᵀ gives every entry."""
+        down = np.arange(shape[0])
+        across = np.arange(shape[1])
         if (self.rows.is_each, self.rows.count) > (self.columns.is_each, self.columns.count):
             return self.known[self.rows.of(down)], self.columns.indicator(across).toarray()
         return self.rows.indicator(down).toarray(), self.known.T[self.columns.of(across)]
@@ -122,7 +137,7 @@ class GroupTable:
 
 @dataclass(frozen=True)
 class Lookup:
-    """A value for each slab, or for each fiber."""
+    """A value for each row or for each column: ``table`` has one for each of their groups."""
 
     classes: Groups
     table: Array

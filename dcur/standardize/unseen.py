@@ -21,13 +21,14 @@ _CUTOFF = 1e-5  # weaker directions of the regressors may be the rounding of flo
 def slab_blend(
     about: VariableStandardizer, rows: Array, present: Array, chosen: xr.DataArray
 ) -> Array:
-    """The share of each of the mean's own slabs in the mean of each new slab.
+    """Return the share of each fitted mean in that of each new slab: shape (fitted, new).
 
     ``rows`` are the chosen fibers, of which the slabs are ``present`` or missing. ``chosen`` has
     the new values at them, over ``fiber`` and then any other dimensions.
     """
     assert about.mean is not None
-    count, readings = about.mean.shape[about.axis], chosen.values.reshape(len(chosen), -1)
+    count = about.mean.shape[about.axis]
+    readings = chosen.values.reshape(len(chosen), -1)
     if about.grouping is not None:
         seen = np.isin(np.arange(count), about.mean.codes(len(present))[present])
         codes = about.grouping.codes(chosen, seen).set_dims(chosen[0].sizes)
@@ -45,7 +46,7 @@ def slab_blend(
 
 
 def blended(about: VariableStandardizer, blend: Array) -> VariableStandardizer:
-    """The preparation of the new slabs."""
+    """Return the standardiser of the new slabs, whose means `slab_blend` gave."""
     assert about.mean is not None
     (used,) = np.nonzero(blend.any(axis=1))  # the others may be NaN
     own = lazy.take_slabs(about.mean.values, used, about.axis)
@@ -54,12 +55,17 @@ def blended(about: VariableStandardizer, blend: Array) -> VariableStandardizer:
 
 
 def estimated_for_fibers(values: Any, axis: int, known: Array, means: Array) -> Any:
-    """For lazy ``values`` at the chosen slabs: means like those of the ``known`` fibers' rows."""
+    """Estimate the means of new fibers from their lazy ``values`` at the chosen slabs.
+
+    It is a linear regression of the ``means`` of some fitted fibers on their ``known`` values.
+    """
     kept = ~np.isnan(known).any(axis=1)
-    known, means = known[kept].astype(double(known.dtype)), means[kept]
+    known = known[kept].astype(double(known.dtype))
+    means = means[kept]
     # About the level of its values, so that a fiber which is higher throughout gets a higher mean.
     level = np.full((known.shape[1], 1), 1 / known.shape[1])
-    shapes, excess = known - known @ level, means - known @ level
+    shapes = known - known @ level
+    excess = means - known @ level
     slopes = np.linalg.pinv(shapes - shapes.mean(axis=0), _CUTOFF) @ np.nan_to_num(excess)
     offset = excess.mean(axis=0) - shapes.mean(axis=0) @ slopes
     matrix = level + slopes - level * slopes.sum(axis=0)
@@ -68,7 +74,7 @@ def estimated_for_fibers(values: Any, axis: int, known: Array, means: Array) -> 
 
 
 def places_of(chosen: xr.DataArray, fitted: xr.DataArray) -> dict[Any, Indices] | None:
-    """Where the fibers of ``chosen`` would lie among the ``fitted``; None if they cannot."""
+    """Return where the fibers of ``chosen`` would lie among the ``fitted``; None if nowhere."""
     if set(chosen.dims) != set(fitted.dims):
         return None
     places = {}

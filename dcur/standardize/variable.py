@@ -28,7 +28,7 @@ class Grouping:
         return self.by.rpartition(".")[2]
 
     def codes(self, coords: xr.Dataset | xr.DataArray, seen: Array | None = None) -> xr.Variable:
-        """The group of each slab that these coordinates label. It has to be one of the ``seen``."""
+        """Return the group of each slab in these coordinates. It must have been ``seen``."""
         try:
             own = coords[self.by].variable
         except (KeyError, AttributeError, TypeError):

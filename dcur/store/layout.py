@@ -14,6 +14,8 @@ from dcur.store.ownership import CLAIM, LABELS
 
 @dataclass
 class Variable:
+    """An array as it is written, with names that are safe in a store."""
+
     dims: Sequence[str]
     values: Any
     attrs: dict[str, Any] = field(default_factory=dict)
@@ -51,6 +53,7 @@ class Layout:
         }
 
     def name(self, original: Hashable) -> str:
+        """Return the name under which a dimension or coordinate is stored."""
         if original not in self._names:
             safe = re.sub(r"^\W|^__|[^\w .+-]|[ .]$", "_", str(original)[:100]) or "_"
             # Some file systems do not tell upper case from lower.

@@ -1,4 +1,4 @@
-"""The Zarr store of a result. docs/reference/store.md describes the format."""
+"""Write and read the Zarr store of a model. docs/reference/store.md describes the format."""
 
 import hashlib
 import json
@@ -69,12 +69,12 @@ class Contents:
     witness: Fingerprint | None = None  # for lazy arrays, which read the data anew
 
     def small(self, name: str) -> Any:
-        """An array in memory. The others of a store that was read are lazy."""
+        """Return an array in memory. The others of a store that was read are lazy."""
         values = self.arrays[name].values
         return values.compute(scheduler="synchronous") if lazy.is_lazy(values) else values
 
     def in_memory(self) -> "Contents":
-        """With no part that still needs the store."""
+        """Return a copy of which no part still needs the store."""
         arrays = {name: replace(a, values=self.small(name)) for name, a in self.arrays.items()}
         frame = replace(self.frame, coords=self.frame.coords.compute(scheduler="synchronous"))
         return replace(self, frame=frame, arrays=arrays)
@@ -88,6 +88,7 @@ def check_writable(
 
 
 def is_store(path: str, storage_options: Mapping[str, Any] | None) -> bool:
+    """Tell whether a path holds a dcur store."""
     try:
         group = Site.of(path, storage_options).open()
     except InputError:
@@ -101,6 +102,7 @@ def write(
     overwrite: bool,
     storage_options: Mapping[str, Any] | None,
 ) -> None:
+    """Write a store. What is at the path is replaced only once the new one is whole."""
     site = Site.of(path, storage_options)
     site.check_writable(overwrite, MARK)
     if contents.frame.dtype.char in "gG":
@@ -116,23 +118,26 @@ def write(
         "frame": layout.recipe,
         "arrays": {},
     }
-    stamp = {"dcur_stamp": _fingerprint(record, contents.arrays)}
-    variables, witnessed = {**layout.variables, **layout.parts}, _witnessed(contents)
+    stamp = {"dcur_stamp": _stamp(record, contents.arrays)}
+    variables = {**layout.variables, **layout.parts}
+    checked = _checked_array(contents)
     for name, array in contents.arrays.items():
-        values, is_sparse = array.values, lazy.holds_sparse(array.values)
+        values = array.values
+        is_sparse = lazy.holds_sparse(array.values)
         entry = {"dims": list(array.dims), "shape": list(values.shape), "sparse": is_sparse}
         record["arrays"][name] = entry
         dims = [dim if isinstance(dim, str) else layout.dims[dim] for dim in array.dims]
         own = contents.frame.attrs if array.attrs is None else array.attrs
         attrs = for_other_readers(own) if array.is_data else {}
-        witness = contents.witness if name == witnessed else None
+        witness = contents.witness if name == checked else None
         if is_sparse:
             look = witness.look if witness and witness.slabs is values else None
             index, stored, seen = sparse_entries(values, f"reading {name}", look)
             if witness:
                 witness.confirm(seen if look else None)
             about = {"dimensions": dims, "shape": entry["shape"]}
-            entries, axes = f"{name}_entry", f"{name}_axis"
+            entries = f"{name}_entry"
+            axes = f"{name}_axis"
             variables[f"{name}_data"] = Variable([entries], stored, attrs)
             variables[f"{name}_coords"] = Variable([axes, entries], index, about)
         else:
@@ -143,8 +148,8 @@ def write(
     site.write(variables, attrs, overwrite, MARK)
 
 
-def _witnessed(contents: Contents) -> str | None:
-    """The array that is the witness's slabs, and is checked as it is written.
+def _checked_array(contents: Contents) -> str | None:
+    """Name the array that is compared with the fingerprint as it is written.
 
     Arrays that are only made from the data are checked by one more read, after the last of them.
     """
@@ -154,10 +159,10 @@ def _witnessed(contents: Contents) -> str | None:
     return names[-1] if names else None
 
 
-def _fingerprint(record: dict[str, Any], arrays: Mapping[str, Stored]) -> str:
-    """What a reader goes by where a store has no digests, and what the first release goes by.
+def _stamp(record: dict[str, Any], arrays: Mapping[str, Stored]) -> str:
+    """Return the hash that readers go by where a store has no digests, as in the first release.
 
-    It is the same for the same result, so that saving it again leaves its lazy arrays valid.
+    It is the same for the same model, so that saving it again leaves its lazy arrays valid.
     """
     digest = hashlib.sha256(json.dumps(record["facts"]).encode())
     for name, array in arrays.items():
@@ -168,6 +173,7 @@ def _fingerprint(record: dict[str, Any], arrays: Mapping[str, Stored]) -> str:
 
 
 def read(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> Contents:
+    """Open a store of any format so far. Its dense arrays stay lazy."""
     site = Site.of(path, storage_options)
     group = site.open()
     version = None if group is None else group.attrs.get(MARK)
@@ -207,7 +213,9 @@ class _Reader:
     """Hands out the arrays of a store, if they are whole."""
 
     def __init__(self, folder: Folder, where: str, group: "zarr.Group") -> None:
-        self.folder, self.where, self.group = folder, where, group
+        self.folder = folder
+        self.where = where
+        self.group = group
         # A web server, or a public bucket, may hold files that it does not list.
         self.listed: set[str] = set()
         with suppress(InputError):
@@ -221,7 +229,7 @@ class _Reader:
         return _Guarded(self.folder, self.where, name, array, digest)
 
     def check_unchanged(self) -> None:
-        """What was read whole has to be of one result."""
+        """Refuse a store that was replaced while it was read."""
         now = self.folder.group()
         if now is None or dict(now.attrs) != dict(self.group.attrs):
             raise InputError(f"The store {self.where} was replaced as it was read. Load it again.")
@@ -266,9 +274,15 @@ class _Guarded:
         self, folder: Folder, where: str, name: str, array: Any, digest: str | None
     ) -> None:
         self._digest = digest
-        self._folder, self._where, self._name, self._metadata = folder, where, name, array.metadata
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
-        self.nbytes, self._chunks = math.prod(array.shape) * array.dtype.itemsize, array.chunks
+        self._folder = folder
+        self._where = where
+        self._name = name
+        self._metadata = array.metadata
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.ndim = array.ndim
+        self.nbytes = math.prod(array.shape) * array.dtype.itemsize
+        self._chunks = array.chunks
 
     def lazy(self) -> da.Array:
         return lazy.lazy_array(self, self._chunks, np.zeros((0,) * self.ndim, self.dtype))
@@ -280,7 +294,8 @@ class _Guarded:
         metadata = self._metadata
         while True:
             try:
-                values, failure = self._read(metadata, key), None
+                values = self._read(metadata, key)
+                failure = None
             except InputError as error:
                 failure = error
             current = self._current()

@@ -15,7 +15,7 @@ from dcur.standardize.matrix import Standardized
 
 @dataclass(frozen=True)
 class Choice:
-    """Slabs and fibers. Sampled ones come with the diagonals of D_C and D_R."""
+    """Chosen columns and rows. Sampled ones come with the diagonal scalings D_C and D_R."""
 
     slabs: Indices
     fibers: Indices
@@ -23,8 +23,9 @@ class Choice:
     fiber_scales: Array | None = None
 
     def intersection(self, values: Matrix) -> Array:
-        """W = A[fibers, slabs], from the prepared fibers."""
-        c, r = len(self.slabs), len(self.fibers)
+        """Return W = A[fibers, slabs], from the standardised rows ``values``."""
+        c = len(self.slabs)
+        r = len(self.fibers)
         check_limit("core", 8 * c * r, f"A core of {c:,} × {r:,}", "Ask for fewer slabs or fibers")
         return dense(values[:, self.slabs])
 
@@ -41,7 +42,11 @@ def assemble(
     rows: Matrix | None = None,
     projection: Projection | None = None,
 ) -> Decomposition:
-    """Read whatever the core needs and is not given. A projection also gives the error."""
+    """Build the ``core``, and read whatever it needs that is not given.
+
+    ``"optimal"`` is U = C⁺AR⁺, which needs a ``projection`` of A on C. ``"intersection"`` is
+    U = W⁺. With a projection the exact error is known too.
+    """
     if core == "optimal" and projection is None:
         projection, pool = project(A, choice.slabs, fibers=choice.fibers)
         rows = pool.rows(choice.fibers)

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from dcur.engine import chunks, lazy
-from dcur.engine.block import cleaned
+from dcur.engine.block import cleaned, nan_flags
 from dcur.errors import check_size
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions, triangular
@@ -67,7 +67,7 @@ class RightFactors:
     def weights(self) -> Array:
         """Return U·(R − mean), which is NaN under a missing slab."""
         weights = self.core.apply(self.anomalies())
-        _, gappy_columns = (self.rows != self.rows).nonzero()
+        _, gappy_columns = nan_flags(self.rows).nonzero()
         weights[:, gappy_columns] = np.nan
         return weights
 
@@ -158,7 +158,7 @@ class CUR(SlabApproximation):
             blend = unseen.slab_blend(about, dense(self._right.rows), present, chosen)
             anomalies = anomalies - np.nan_to_num(self._right.means) @ blend
         _warn_of_gaps(anomalies)
-        core = self._right.damped_core(check_size("noise", noise), np.count_nonzero(present))
+        core = self._right.damped_core(check_size("noise", noise), int(present.sum()))
         weights = core.apply(anomalies)
 
         def predicted(factor: LeftFactor) -> xr.DataArray:

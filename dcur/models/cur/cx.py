@@ -10,6 +10,7 @@ import xarray as xr
 
 from dcur.drawing.figure import Picture
 from dcur.linalg.matrices import Indices
+from dcur.linalg.subset.order import PickOrder
 from dcur.models.base import Chooser
 from dcur.models.cur.new_fibers import FiberPredictor, labelled_slabs
 from dcur.models.cur.plots.plots import Plots
@@ -84,12 +85,10 @@ class SlabApproximation(ProductApproximation, Chooser):
         0      1   0.41
         1      2   0.18
         """
-        self._picks.numbers(side)
-        ranking = self._ranking or self._ranking_from_factors
-        order, errors = ranking[side]
+        order, errors = self._pick_order(side)
         figures = {"error": errors}
-        if side == "slabs" and ranking.for_target:
-            figures["target_error"] = ranking.for_target.errors
+        if side == "slabs" and self._ranking and self._ranking.for_target:
+            figures["target_error"] = self._ranking.for_target.errors
         return self._picks.table(side, order, figures)
 
     def pick(self, data: Any, side: str = "slabs") -> Any:
@@ -118,6 +117,11 @@ class SlabApproximation(ProductApproximation, Chooser):
 
     def _predict(self, data: Any) -> Any:
         return self.predict_fibers(data)
+
+    def _pick_order(self, side: str) -> PickOrder:
+        """Return one side's picks from the most important down, with the error after each."""
+        self._picks.check_side(side)
+        return (self._ranking or self._ranking_from_factors)[side]
 
     @cached_property
     def _ranking_from_factors(self) -> Ranking:

@@ -1,7 +1,7 @@
 """Which method takes which option, and the checks on them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,19 +19,23 @@ from dcur.problem.problem import Problem
 from dcur.standardize.matrix import Standardized
 
 _FLAGS = {"sample": " (--top)", "n_trials": " (--trials)"}  # where the name would not tell
+_FOR_EVERY_METHOD = {"rank", "n_slabs", "n_fibers", "core", "seed"}
 RULES = ("keep", "allow", "spacing", "cost", "budget", "target", "mix")
 CORES = ("optimal", "intersection")
 
 
 @dataclass(frozen=True)
 class Method:
+    """An entry in the table of methods: the algorithm, and the options that it takes."""
+
     run: Callable[[Standardized, Request], Any]
-    takes: set[str] = field(default_factory=set)  # options beyond the rank, counts, core and seed
+    takes: set[str] = field(default_factory=set)  # options beyond _FOR_EVERY_METHOD
     needs_rank: bool = False
     draws: bool = False  # its counts are numbers of draws, which may exceed the shape
 
 
 def find_method(name: Any, methods: Mapping[str, Method]) -> Method:
+    """Return the method of this name, or say which there are."""
     if not isinstance(name, str) or name not in methods:
         raise InputError(
             f"method={name!r} is not known here. Use one of {_quoted(methods)}. For fibers along "
@@ -44,51 +48,54 @@ def find_method(name: Any, methods: Mapping[str, Method]) -> Method:
 def make_request(
     problem: Problem, name: str, methods: Mapping[str, Method], **options: Any
 ) -> tuple[Request, Constraints]:
-    """Check the options. One that the method would ignore is refused."""
-    method, defaults = find_method(name, methods), Request()
-    given = {key: value for key, value in options.items() if not _is_default(key, value, defaults)}
-    for key in sorted(
-        given.keys() - {"rank", "n_slabs", "n_fibers", "core", "seed"} - method.takes
-    ):
+    """Check the options for a method. One that it would ignore is refused."""
+    method = find_method(name, methods)
+    given = {key: value for key, value in options.items() if not _is_default(key, value)}
+    if ignored := sorted(given.keys() - _FOR_EVERY_METHOD - method.takes):
+        key = ignored[0]
         others = [other for other, entry in methods.items() if key in entry.takes]
         raise InputError(
             f"{key}{_FLAGS.get(key, '')} does not apply to method={name!r}. Leave it out, or "
             f"use {_quoted(others)}."
         )
-    ruled = {key: given.pop(key, None) for key in RULES}
-    request = Request(**{key: _CHECKS[key](problem, key, value) for key, value in given.items()})
-    target, mix = ruled.pop("target"), ruled.pop("mix")
-    asked = with_target(
-        problem, parse_constraints(problem, **ruled), target, 0 if mix is None else mix
+
+    target = given.pop("target", None)
+    mix = given.pop("mix", 0)
+    rules = {key: given.pop(key) for key in RULES if key in given}
+    checked = {key: _CHECKS[key](problem, key, value) for key, value in given.items()}
+    constraints = with_target(problem, parse_constraints(problem, **rules), target, mix)
+    request = Request(
+        **checked,
+        slab_rules=constraints.slabs,
+        fiber_rules=constraints.fibers,
+        target=constraints.target,
     )
-    request = replace(
-        request, slab_rules=asked.slabs, fiber_rules=asked.fibers, target=asked.target
-    )
+
     _check_sizes(problem, name, method, request)
     _check_rules(problem, request)
-    # Counts that are drawn are known only later, but at least this many rows will be held.
-    problem.check_weights(
-        request.rank if method.draws else asked.slabs.most or request.n_slabs or request.rank
-    )
+    # Counts that are drawn are known only later, but at least the rank will be held.
+    n_slabs = None if method.draws else constraints.slabs.most or request.n_slabs
+    problem.check_weights(n_slabs or request.rank)
     if request.delta is not None and request.epsilon is None:
         raise InputError("delta sets the sample sizes together with epsilon. Give epsilon too.")
     if request.n_trials > 1 and not request.sample:
         raise InputError("With sample=False every trial is the same. Leave out n_trials.")
-    return request, asked
+    return request, constraints
 
 
-def refuse_fiber_rules(problem: Problem, asked: Constraints) -> None:
-    for name in asked.fibers.names:
+def refuse_fiber_rules(problem: Problem, constraints: Constraints) -> None:
+    """Refuse constraints on the fibers, which a CX does not choose."""
+    for name in constraints.fibers.names:
         raise InputError(
             f"{'cost' if name == 'budget' else name} concerns the fibers, and cx chooses none. "
             f"Give it along dim={problem.dim!r} only, or use dcur.cur."
         )
 
 
-def _is_default(key: str, value: Any, defaults: Request) -> bool:
+def _is_default(key: str, value: Any) -> bool:
     if key in RULES:
         return value is None or (key == "mix" and type(value) in (int, float) and value == 0)
-    default = getattr(defaults, key)
+    default = getattr(Request, key)
     return value is default or (type(value) is type(default) and value == default)
 
 
@@ -97,6 +104,7 @@ def _quoted(names: Any) -> str:
 
 
 def _check_sizes(problem: Problem, name: str, method: Method, request: Request) -> None:
+    """Refuse a rank, counts and ``tol`` that contradict each other or leave the size open."""
     sized = request.rank or request.n_slabs or request.n_fibers
     if request.tol is not None and sized:
         raise InputError("tol finds the rank itself. Give either tol, or a rank and counts.")
@@ -111,6 +119,7 @@ def _check_sizes(problem: Problem, name: str, method: Method, request: Request) 
 
 
 def _check_rules(problem: Problem, request: Request) -> None:
+    """Refuse constraints that contradict the counts or ``tol``."""
     if request.tol is not None and request.target is not None:
         raise InputError("tol is an error of the data, not of a target. With target, give a rank.")
     sides = {"n_slabs": request.slab_rules, "n_fibers": request.fiber_rules}

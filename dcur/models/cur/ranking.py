@@ -1,4 +1,4 @@
-"""A result's picks in order of importance, as its table has them and as a store keeps them."""
+"""A model's picks in order of importance, as its table has them and as a store keeps them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,33 +13,40 @@ from dcur.models.product import Product
 from dcur.passes.gram_and_sketch import gram_factor
 from dcur.standardize.matrix import Standardized
 
-TARGET = "target"  # the standing of the slabs by their use to a target, which then sets their order
+_TINY = 1e-16  # keeps an error of 1 from dividing by zero
+TARGET = "target"  # the key of the slabs' order for a target, which then is their order too
 
 
 class Ranking:
-    """Each side's standing, found when it is first needed. Errors are NaN unless ``is_exact``."""
+    """The greedy order of each side's picks, found from ``factors`` when it is first needed.
+
+    ``known`` has the orders that need not be found. Errors are NaN unless ``is_exact``.
+    """
 
     def __init__(
         self,
-        standings: PickFactors | None = None,
+        factors: PickFactors | None = None,
         known: Mapping[str, PickOrder] | None = None,
         *,
         is_exact: bool = True,
     ) -> None:
-        self._standings, self._known, self.is_exact = standings, dict(known or {}), is_exact
+        self._factors = factors
+        self._known = dict(known or {})
+        self.is_exact = is_exact
 
     def __getitem__(self, side: str) -> PickOrder:
         if side not in self._known:
-            assert self._standings is not None
-            standings = self._standings if side == "slabs" else self._standings.T
+            assert self._factors is not None
+            factors = self._factors if side == "slabs" else self._factors.T
             given = self.for_target if side == "slabs" else None
             with single_threaded_blas():
-                order, errors = standings.of_columns(given and given.order)
+                order, errors = factors.of_columns(given and given.order)
             self._known[side] = PickOrder(order, errors if self.is_exact else errors * np.nan)
         return self._known[side]
 
     @property
     def for_target(self) -> PickOrder | None:
+        """The order of the slabs by their use to a target, if there was one."""
         return self._known.get(TARGET)
 
     def to_metadata(self, sides: tuple[str, ...]) -> dict[str, Any]:
@@ -52,7 +59,7 @@ class Ranking:
 
     @staticmethod
     def by_intersection(W: Array) -> "Ranking":
-        """Where no pass has related the picks to the whole: by the entries that they share."""
+        """Rank by the entries W that the picks share, if no pass has related them to A."""
         W = W / (np.abs(W).max() or 1)
         return Ranking(PickFactors(W, W, 0.0, W), is_exact=False)
 
@@ -64,5 +71,5 @@ class Ranking:
         whole = lazy.with_whole_axis(slabs, axis) if lazy.is_lazy(slabs) else slabs
         factor, _ = gram_factor(Standardized(whole, [axis]), None)
         data = factor @ np.nan_to_num(product.weights)
-        outside = energy(data) * error**2 / max(1 - error**2, 1e-16)
+        outside = energy(data) * error**2 / max(1 - error**2, _TINY)
         return Ranking(PickFactors(factor, data, outside, rows))

@@ -38,20 +38,23 @@ class Request:
 
     @property
     def T(self) -> "Request":
-        """The same for the transposed data."""
+        """The same request for the transposed data."""
         counts = replace(self, n_slabs=self.n_fibers, n_fibers=self.n_slabs)
         return replace(counts, slab_rules=self.fiber_rules, fiber_rules=self.slab_rules)
 
     @property
     def is_sized(self) -> bool:
+        """Whether a rank or a count was given, as opposed to ``tol`` or only a budget."""
         return bool(self.rank or self.n_slabs or self.n_fibers)
 
     def counts(self, shape: tuple[int, int]) -> tuple[int, int]:
-        """How many slabs and fibers: as given, else by the rank, else as many as the other.
+        """Return how many slabs and fibers to choose from a matrix of this shape.
 
-        For a side with a budget, the most that it could buy.
+        Each is as given, else the rank, else as many as the other. For a side with a budget it is
+        the most that the budget could buy.
         """
-        c, r = self.slab_rules.most or self.n_slabs, self.fiber_rules.most or self.n_fibers
+        c = self.slab_rules.most or self.n_slabs
+        r = self.fiber_rules.most or self.n_fibers
         default = self.rank or self.n_slabs or self.n_fibers or c or r
         assert default is not None
         return c or min(default, shape[1]), r or min(default, shape[0])
@@ -72,13 +75,14 @@ class Unread:
 
 
 class SlabChoice(NamedTuple):
-    """What a method finds for a CX."""
+    """What a method finds for a CX: the slabs, and A in their span."""
 
     slabs: Indices
     projection: Projection
     for_target: PickOrder | None = None  # its order is of the slabs' own numbers
 
     def in_order(self) -> "SlabChoice":
+        """Return the same choice with the slabs in the order of the data."""
         order = np.argsort(self.slabs)
         return SlabChoice(self.slabs[order], self.projection.keep(order), self.for_target)
 
@@ -101,10 +105,15 @@ class Decomposition:
     notes: dict[str, Any] = field(default_factory=dict)  # added to the provenance
 
     def in_order(self, numbered: Callable[[Indices], Indices] = np.asarray) -> "Decomposition":
-        """The same, with slabs and fibers in the order of the data, which has them ``numbered``."""
-        across, down = np.argsort(self.slabs), np.argsort(numbered(self.fibers))
+        """Return the same with slabs and fibers in the order of the data.
+
+        ``numbered`` gives the data's numbers for rows of A.
+        """
+        across = np.argsort(self.slabs)
+        down = np.argsort(numbered(self.fibers))
         core = Core(self.core.left[across], self.core.right[:, down])
-        slabs, fibers = self.slabs[across], self.fibers[down]
+        slabs = self.slabs[across]
+        fibers = self.fibers[down]
         values = None if self.slab_values is None else self.slab_values[across]
         standings = self.standings and self.standings.reordered(across, down)
         moved = replace(self, slabs=slabs, fibers=fibers, rows=self.rows[down], core=core)

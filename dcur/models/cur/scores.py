@@ -12,7 +12,7 @@ from dcur.problem.problem import Problem
 
 
 def slab_norms(data: Any, *, dim: Hashable | None = None) -> Any:
-    """The Euclidean norm of each slab, as a lazy DataArray over ``dim``.
+    """Return the Euclidean norm of each slab, as a lazy DataArray over ``dim``.
 
     NaNs are skipped, and a slab that is NaN throughout has the norm NaN. A Dataset gives a
     Dataset, with the norms of each variable.
@@ -25,7 +25,7 @@ def slab_norms(data: Any, *, dim: Hashable | None = None) -> Any:
 
 
 def fiber_norms(data: Any, *, dim: Hashable | None = None) -> Any:
-    """The Euclidean norm of each fiber, as a lazy DataArray over the other dimensions.
+    """Return the Euclidean norm of each fiber, as a lazy DataArray over the other dimensions.
 
     NaNs are skipped, and a fiber that is NaN throughout has the norm NaN. A Dataset gives a
     Dataset, with the norms of each variable.
@@ -57,7 +57,7 @@ def leverage_scores(
     weights: Any = None,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Each slab's and each fiber's share in the best approximation of this rank.
+    """Return each slab's and each fiber's share in the best approximation of this rank.
 
     The variables ``slabs`` and ``fibers`` each sum to 1; what is missing scores 0. ``fibers`` is
     lazy if the data is. The attribute ``rank`` is lower than asked if the data's own rank is.
@@ -70,6 +70,7 @@ def leverage_scores(
     """
     problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slabs", "fibers")
-    rank, seed = problem.check_rank(rank), check_count("seed", seed, least=0)
+    rank = problem.check_rank(rank)
+    seed = check_count("seed", seed, least=0)
     problem.check_weights(rank)
     return labelled_scores(problem, rank, seed)

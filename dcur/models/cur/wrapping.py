@@ -1,7 +1,8 @@
-"""From what a method found in the prepared unfolding to a result in the data's own units.
+"""From what a method found in the standardised matrix to a model in the data's own units.
 
-With gains a and b, the prepared data is diag(a)·(A − mean)·diag(b). The core in the data's units
-is then diag(b at the slabs)·U·diag(a at the fibers), so nothing is divided by a weight of zero.
+With factors a of the rows and b of the columns, that matrix is diag(a)·(A − mean)·diag(b). The core
+in the data's units is then diag(b at the slabs)·U·diag(a at the fibers), so nothing is divided by a
+weight of zero.
 """
 
 from functools import partial
@@ -82,17 +83,18 @@ def as_cx(
     )
 
 
-def _in_units(A: Standardized, gains: Array, slabs: Indices, X: Array | Unread) -> Array:
-    weights = gains[slabs, None] * (X() if isinstance(X, Unread) else X) * inverse(gains)
+def _in_units(A: Standardized, factors: Array, slabs: Indices, X: Array | Unread) -> Array:
+    """Return X for the data itself, from that for the data times ``factors`` by column."""
+    weights = factors[slabs, None] * (X() if isinstance(X, Unread) else X) * inverse(factors)
     weights[:, A.missing_columns] = np.nan
     return weights
 
 
-def _ranking(standings: PickFactors, found: Decomposition | SlabChoice) -> Ranking:
+def _ranking(factors: PickFactors, found: Decomposition | SlabChoice) -> Ranking:
     if found.for_target is None:
-        return Ranking(standings)
+        return Ranking(factors)
     slabs, errors = found.for_target
-    return Ranking(standings, {TARGET: PickOrder(np.searchsorted(found.slabs, slabs), errors)})
+    return Ranking(factors, {TARGET: PickOrder(np.searchsorted(found.slabs, slabs), errors)})
 
 
 def _take_slabs(problem: Problem, positions: Indices, known: Any = None) -> tuple[list[Any], Any]:

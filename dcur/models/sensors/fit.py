@@ -12,6 +12,7 @@ from dcur.engine import lazy
 from dcur.engine.streaming import in_memory
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError
+from dcur.labels.geographic import latitudes
 from dcur.linalg.matrices import Array, Indices, row_energies
 from dcur.models.picks import Picks
 from dcur.models.sensors.covariance import Positions, Sites
@@ -22,7 +23,6 @@ from dcur.models.sensors.result import Regression
 from dcur.models.sensors.sample import PlacementSample
 from dcur.problem.problem import OVER_DIM, Problem
 from dcur.settings import check_limit
-from dcur.standardize.parse import latitudes
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.tables import Lookup
 

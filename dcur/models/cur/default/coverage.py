@@ -31,7 +31,7 @@ class Supply:
     @cached_property
     def is_in_doubt(self) -> bool:
         rules = self.rules
-        if self.has_all or not (rules.rulers or rules.cost or self._has_closed):
+        if self.has_all or not (rules.metrics or rules.cost or self._has_closed):
             return False
         return self.total > _LOOKED_AT or not np.isin(self._admitted, self.ids).all()
 
