@@ -608,6 +608,14 @@ def test_a_checkpoint_is_kept(command):
     assert list(Path("parts").glob("*.part"))
 
 
+def test_grows_sets_the_dimension_of_later_updates():
+    more = DATA["unlabelled"]
+    invoke("summarize ../whole/table.npy --grows dim_1 --output out.zarr")
+    expected = dcur.summarize(more, grows="dim_1").update(more).shape
+    assert dcur.load("out.zarr").update(more).shape == expected
+    assert expected != summary_of("unlabelled").update(more).shape
+
+
 def test_like_copies_embeddings():
     anndata = pytest.importorskip("anndata")
     embedding = RNG.random((24, 2))
@@ -732,6 +740,10 @@ def test_every_command_reads_its_input_as_python_does(source, text, base, option
         Path(source).write_text(text, "utf-8")
     setting = base + option
     open_file = dcur.open
+    expected = {}
+    for function in (open_file, describe):
+        expected[function] = contents(function, source, **setting.arguments)
+        assert expected[function] not in (None, contents(function, source, **base.arguments))
 
     def open_and_stop(source, **arguments):
         # Commands differ in the dimension for which they ask for chunks.
@@ -749,8 +761,7 @@ def test_every_command_reads_its_input_as_python_does(source, text, base, option
             with pytest.raises(Opened) as stop:
                 invoke(line)
             (found,) = stop.value.args
-        assert found == contents(function, source, **setting.arguments), name
-        assert found not in (None, contents(function, source, **base.arguments)), name
+        assert found == expected[function], name
 
 
 def test_info_gives_the_chunks_for_a_dimension():
