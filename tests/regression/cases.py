@@ -213,8 +213,9 @@ def observed(model, **close):
 
 
 def observe(name):
-    """Run a case with every chunk as its own block, as chunks of real size would be."""
-    with dask.config.set({"dcur.blocks.smallest": 1, "dcur.blocks.largest": 1}):
+    """Run a case. Unless it is "joined", every chunk is a block, as chunks of real size are."""
+    separate = {"dcur.blocks.smallest": 1, "dcur.blocks.largest": 1}
+    with dask.config.set({} if "joined" in name else separate):
         return CASES[name]()
 
 
@@ -244,6 +245,8 @@ add("cur-auto", cur, ["wide", "wide_split"], ["tol", "center_fibers", "scale_sla
 add("cur-auto", cur, ["tall"], ["seed", "scale_slabs", "spacing_fibers", "cost_fibers"])
 add("cur-auto", cur, ["many_columns"], ["center_fibers", "target"])
 add("cur-auto", cur, ["dataset", "dataset_lazy", "dataset_split"], ["scale_all", "standardized"])
+add("cur-auto-joined", cur, ["memory", "split", "dataset", "sparse"], ["plain", "counts"])
+add("cur-auto-joined", cur, ["memory", "split"], ["tol", "standardized", "target"])
 add("cur-auto-centered", cur, ["sparse", "sparse_wide"], center="dim_0")
 for method in ("deim", "norm", "uniform", "linear_time", "leverage"):
     add(f"cur-{method}", cur, ["memory", "split", "masked", "sparse"], method=method)
