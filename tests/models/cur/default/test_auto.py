@@ -29,7 +29,12 @@ ROUTES = {
     "large": ((1400, 1350), (500, 1350)),
     "large, split": ((1400, 1350), (500, 400)),
 }
-routes = pytest.mark.parametrize(("shape", "chunks"), ROUTES.values(), ids=ROUTES)
+SCALED_DOWN = {
+    **ROUTES,
+    "large": ((420, 400), (150, 400)),
+    "large, split": ((420, 400), (150, 120)),
+}
+full_size_routes = pytest.mark.parametrize(("shape", "chunks"), ROUTES.values(), ids=ROUTES)
 HILBERT = 1 / (np.arange(1, 2001)[:, None] + np.arange(300))
 
 
@@ -37,6 +42,17 @@ HILBERT = 1 / (np.arange(1, 2001)[:, None] + np.arange(300))
 def _separate_blocks():
     with separate_blocks():
         yield
+
+
+@pytest.fixture
+def _early_sketch(monkeypatch):
+    monkeypatch.setattr(gram_and_sketch, "FEW", 256)
+
+
+def routes(test):
+    """Run a test on every route, with the limit on Gram matrices lowered to suit small data."""
+    each = pytest.mark.parametrize(("shape", "chunks"), SCALED_DOWN.values(), ids=SCALED_DOWN)
+    return each(pytest.mark.usefixtures("_early_sketch")(test))
 
 
 @st.composite
@@ -102,7 +118,7 @@ def test_exact_rank_integers_come_back_to_rounding(shape, chunks):
     assert max(fit.error, relative_error(values, fit.reconstruct())) < 1e-13
 
 
-@routes
+@full_size_routes
 @pytest.mark.parametrize("noise", [1e-4, 1e-9])
 def test_small_errors_are_reported_truly(shape, chunks, noise):
     values = low_rank(shape, 6, noise=noise)
@@ -133,7 +149,7 @@ def test_smaller_data_is_summarised_in_double_precision():
     assert fit.svd_error == pytest.approx(svd_error(unfolded(values), 6), 1e-10)
 
 
-@routes
+@full_size_routes
 def test_passes(shape, chunks):
     source = Counted(low_rank(shape, 5, noise=0.1), chunks)
     fit = dcur.cur(source.lazy, 5)
