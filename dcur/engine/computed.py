@@ -33,6 +33,7 @@ class Computed:
         return len(self.shape)
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
+        """Compute the box that a key of slices, integers and positions selects."""
         key = (*key, *[slice(None)] * (self.ndim - len(key)))
         positions = [_positions(part, n) for part, n in zip(key, self.shape, strict=True)]
         shape = [len(along) for along in positions if along.ndim]

@@ -38,6 +38,7 @@ class _Digester(cloudpickle.Pickler):
     """A pickler that writes sets in a fixed order, and arrays whatever their layout in memory."""
 
     def persistent_id(self, value: Any) -> Any:
+        """Return what is hashed in place of a set or an array, or None for any other value."""
         if isinstance(value, set | frozenset):
             return sorted(map(digest, value))
         if not isinstance(value, np.ndarray):
@@ -70,6 +71,7 @@ class _RecordUnpickler(pickle.Unpickler):
     """An unpickler of only arrays and dcur's records, so that a file cannot name code to run."""
 
     def find_class(self, module: str, name: str) -> Any:
+        """Return the named class or array constructor if it is permitted, and otherwise raise."""
         if (module, name) in _FOREIGN:
             return super().find_class(module, name)
         if (

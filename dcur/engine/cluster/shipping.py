@@ -74,6 +74,7 @@ class _GraphContents(cloudpickle.Pickler):
         self.nbytes = stream.tell() + sum(memoryview(buffer).nbytes for buffer in buffers)
 
     def reducer_override(self, obj: Any) -> Any:
+        """Note each Zarr array on the way, and skip an object that cannot be pickled."""
         if isinstance(obj, zarr.Array):
             self.zarr_arrays.append(obj)
         if isinstance(obj, type | FunctionType):

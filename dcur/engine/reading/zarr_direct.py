@@ -50,6 +50,7 @@ class DirectArray:
         return self._encoding is not None
 
     def __getitem__(self, key: Any) -> Any:
+        """Return the selected values: directly for a box, and through Zarr for any other key."""
         values = None
         is_complete = False
         if self.is_direct and (box := _as_box(key, self.array.shape)):
@@ -195,5 +196,6 @@ def _numbers(wanted: range, size: int) -> range:
 
 def _overlap(wanted: range, start: int, size: int) -> tuple[slice, slice]:
     """Return where a chunk and a box meet along one axis: within the box, and within the chunk."""
-    low, high = max(wanted.start, start), min(wanted.stop, start + size)
+    low = max(wanted.start, start)
+    high = min(wanted.stop, start + size)
     return slice(low - wanted.start, high - wanted.start), slice(low - start, high - start)
