@@ -15,7 +15,7 @@ from dcur.constraints.arrays import lookup
 from dcur.constraints.axis import DistanceMetric
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
-from dcur.labels.geographic import is_latitude, latitudes, longitudes
+from dcur.labels.geographic import latitudes, lies_between_poles, longitudes
 from dcur.problem.problem import Problem
 
 
@@ -99,13 +99,13 @@ def _seconds(name: Hashable, distance: Any) -> float:
 
 def _on_the_globe(frame: Frame) -> list[xr.DataArray]:
     """Return the latitudes and the longitudes."""
-    north = latitudes(frame)
-    east = longitudes(frame)
+    north = latitudes(frame.coords)
+    east = longitudes(frame.coords)
     if north is None or east is None:
         raise InputError(
             'spacing by "km" needs coordinates of latitude and longitude. Name them "lat" and '
             '"lon", or space by the coordinates that the data has.'
         )
-    if not is_latitude(north):
+    if not lies_between_poles(north):
         raise InputError(f"{north.name!r} is not a latitude in degrees. Space by its own name.")
     return [xr.DataArray(part.variable.to_base_variable()) for part in (north, east)]

@@ -15,6 +15,7 @@ from dcur.engine.stacking import Stacked, Stacking
 from dcur.errors import InputError
 from dcur.labels import georeference
 from dcur.labels.inputs import as_labelled, is_labelled
+from dcur.labels.matching import check_axes, check_places, check_units
 from dcur.linalg.matrices import Array, Indices
 
 # Paired positions along each dimension but the one that fibers run along.
@@ -229,8 +230,10 @@ class Frame:
 
     def conform(self, data: Any, dims: Sequence[Hashable] | None = None, name: str = "data") -> Any:
         """Return the values of an array, which must have these dimensions and their labels."""
-        dims = self.dims if dims is None else tuple(dims)
         array = as_labelled(data, least_order=0, name=name)
+        if dims is None:  # the data itself, not an array that comes with it
+            check_units(self.attrs, array.attrs, name)
+        dims = self.dims if dims is None else tuple(dims)
         if is_labelled(data) and set(array.dims) == set(dims):
             array = array.transpose(*dims)
         elif not (has_default_dims(array.dims) or has_default_dims(self.dims)):
@@ -244,6 +247,7 @@ class Frame:
                 f"The {name} has shape {array.shape}, where {shape} along {dims} is needed. "
                 "Select or transpose it to match."
             )
+        check_axes(self.coords, array, dims, name)
         for ours, theirs in zip(dims, array.dims, strict=True):
             if differing := self.differing_labels(ours, array, theirs):
                 raise InputError(
@@ -251,6 +255,8 @@ class Frame:
                     "decomposed data, or are in another order. Align them with sel or sortby, or "
                     "pass plain values."
                 )
+        everywhere = dict.fromkeys(dims, slice(None))
+        check_places(self.coords, array, everywhere, everywhere, name)
         return array.data
 
     def differing_labels(

@@ -18,6 +18,7 @@ from dcur.engine.stacking import Stacked, Stacking, stack
 from dcur.errors import InputError
 from dcur.labels.frame import FIBERS, FiberIndex, FiberTaker, Frame, listed, text
 from dcur.labels.inputs import as_labelled, resolve_dim
+from dcur.labels.matching import check_units
 from dcur.linalg.matrices import Array, Indices
 
 VARIABLE = "variable"
@@ -215,6 +216,8 @@ class DatasetFrame(Frame):
             part = self.parts[name]
             array = self.variable_of(data, name, "Dataset of values")
             with self.concerning(name):
+                # The joined values can have no unit, so this is the last chance to check it.
+                check_units(part.attrs, array.attrs, "data")
                 taken = take(array, part, part.dims.index(self.dim), own)
             found.append(taken.drop_vars([c for c in taken.coords if "fiber" in taken[c].dims]))
         if len({frozenset(part.dims) for part in found}) > 1:

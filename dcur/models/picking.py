@@ -24,7 +24,7 @@ def slabs_of(data: Any, frame: Frame, axis: int, positions: Indices) -> Any:
         each = {name: slabs_of(a, frame, axis, positions) for name, a in along.items()}
         return data.drop_dims([dim]).assign(each)
     array = _named(data, frame, [dim])
-    at = readings.locate(array, frame, dim, positions)
+    at = readings.locate(array, frame, {dim: positions})[dim]
     order = np.argsort(at)
     values = lazy.take_slabs(array.data, at[order], array.get_axis_num(dim))
     own = Frame.of(array)
@@ -40,10 +40,10 @@ def fibers_of(
 ) -> xr.DataArray:
     """Return the fibers of ``data`` that have the labels of the frame's at paired ``positions``."""
     array = _named(data, frame, list(positions))
-    picks = {d: ("fiber", readings.locate(array, frame, d, at)) for d, at in positions.items()}
+    picks = {dim: ("fiber", at) for dim, at in readings.locate(array, frame, positions).items()}
     dims = ["fiber", *(dim for dim in array.dims if dim not in picks)]
     if lazy.holds_sparse(array.data):
-        values = readings.at_fibers(array, frame, axis, positions).data
+        values = readings.at_fibers(array.drop_attrs(deep=False), frame, axis, positions).data
     else:
         index = {dim: xr.Variable(*pick) for dim, pick in picks.items()}
         values = array.variable.isel(index).transpose(*dims).data

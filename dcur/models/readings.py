@@ -12,7 +12,10 @@ from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, has_default_dims, text
 from dcur.labels.inputs import as_labelled, is_labelled
+from dcur.labels.matching import check_axes, check_places, check_units
 from dcur.linalg.matrices import Indices, dense
+
+_VALUES = "array of values"
 
 
 def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.DataArray:
@@ -20,7 +23,8 @@ def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.Dat
     dim = frame.dims[axis]
     count = len(positions)
     length = frame.shape[axis]
-    array = as_labelled(values, least_order=1, name="array of values")
+    array = as_labelled(values, least_order=1, name=_VALUES)
+    check_units(frame.attrs, array.attrs, _VALUES)
     if "slab" not in array.dims and not (is_labelled(values) and dim in array.dims):
         _require_default_dims(array, frame, "'slab'", [dim])
         like_data = array.ndim == len(frame.dims)
@@ -38,7 +42,7 @@ def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.Dat
         return _checked(array, frame, "slab", {dim: positions})
     if dim not in array.indexes and array.sizes[dim] == count < length:
         return array.rename({dim: "slab"})
-    at = locate(array, frame, dim, positions)
+    at = locate(array, frame, {dim: positions})[dim]
     along = array.get_axis_num(dim)
     order = np.argsort(at)
     picked = lazy.take_slabs(array.data, at[order], along)
@@ -51,13 +55,14 @@ def at_fibers(
     values: Any, frame: Frame, axis: int, positions: Mapping[Hashable, Indices]
 ) -> xr.DataArray:
     """Return the values over ``fiber``, from those alone or from whole slabs."""
-    array = as_labelled(values, least_order=1, name="array of values")
+    array = as_labelled(values, least_order=1, name=_VALUES)
+    check_units(frame.attrs, array.attrs, _VALUES)
     if "fiber" not in array.dims and not (is_labelled(values) and {*positions} <= {*array.dims}):
         _require_default_dims(array, frame, "'fiber'", list(positions))
         array = renamed(array, _guess_dims(array.shape, frame, axis, positions))
     if "fiber" in array.dims:
         return _checked(array, frame, "fiber", positions)
-    at = [locate(array, frame, dim, along) for dim, along in positions.items()]
+    at = list(locate(array, frame, positions).values())
     others = [dim for dim in array.dims if dim not in positions]
     whole = array.transpose(*positions, *others).data
     whole = whole if others else whole[..., None]
@@ -176,7 +181,19 @@ def _checked(
     return array
 
 
-def locate(array: xr.DataArray, frame: Frame, dim: Hashable, positions: Indices) -> Indices:
+def locate(
+    array: xr.DataArray, frame: Frame, positions: Mapping[Hashable, Indices]
+) -> dict[Hashable, Indices]:
+    """Return where paired positions of the frame lie in ``array``, which has to hold them."""
+    check_axes(frame.coords, array, positions, "data")
+    found = {dim: _locate(array, frame, dim, at) for dim, at in positions.items()}
+    ours = {dim: xr.Variable("pick", at) for dim, at in positions.items()}
+    theirs = {dim: xr.Variable("pick", at) for dim, at in found.items()}
+    check_places(frame.coords, array, ours, theirs, "data")
+    return found
+
+
+def _locate(array: xr.DataArray, frame: Frame, dim: Hashable, positions: Indices) -> Indices:
     """Return where the chosen positions lie in ``array``: by label, if both have labels."""
     differing = frame.differing_labels(dim, array, dim)
     if differing is None:

@@ -12,7 +12,8 @@ import xarray as xr
 from dcur.errors import InputError
 from dcur.labels.alignment import broadcastable
 from dcur.labels.frame import FIBERS, Frame, text
-from dcur.labels.geographic import is_latitude, latitudes
+from dcur.labels.geographic import latitudes, lies_between_poles
+from dcur.labels.matching import check_units
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.settings import check_limit
 from dcur.standardize.broadcast import Broadcast
@@ -58,7 +59,10 @@ def _share_weights(frame: Frame, variable: Hashable, value: Any) -> Any:
     if value is None or isinstance(value, bool | np.bool_):
         return value
     if isinstance(value, str) and value == "coslat" and value not in frame.coords:
-        only_others = latitudes(frame.variables[variable]) is None and latitudes(frame) is not None
+        only_others = (
+            latitudes(frame.variables[variable].coords) is None
+            and latitudes(frame.coords) is not None
+        )
         return 1.0 if only_others else value
     return frame.share_array(variable, value, "weights", 1.0)
 
@@ -241,6 +245,8 @@ class _TermParser:
         return Broadcast.of(self._values("center", value), self.axis), None
 
     def _values(self, option: str, value: Any) -> Array:
+        if option == "center":
+            check_units(self.frame.attrs, getattr(value, "attrs", {}), "center array")
         values = broadcastable(self.frame, self.axis, value, option)
         what = f"A {option} array of {values.size:,} values"
         check_limit("factor", 8 * values.size, what, "Apply it to the data yourself")
@@ -261,12 +267,12 @@ class _TermParser:
         return term.values
 
     def _coslat(self) -> xr.DataArray:
-        if (labels := latitudes(self.frame)) is None:
+        if (labels := latitudes(self.frame.coords)) is None:
             raise InputError(
                 'weights="coslat" needs a coordinate of latitudes, and the data has none. Name it '
                 '"lat", or pass the weights themselves.'
             )
-        if not is_latitude(labels):
+        if not lies_between_poles(labels):
             raise InputError(f"{labels.name!r} is not a latitude in degrees. Pass the weights.")
         cosines: Any = np.cos(np.deg2rad(labels.astype(float).clip(-90, 90)))
         return cosines.fillna(0)

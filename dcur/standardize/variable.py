@@ -11,9 +11,13 @@ import xarray as xr
 from dcur.engine import lazy
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
+from dcur.labels.matching import check_calendar
 from dcur.linalg.matrices import Array, Indices
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.broadcast import Broadcast, local_statistic, shown
+
+# A month or an hour means the same in every calendar, and these do not.
+_DEPEND_ON_THE_CALENDAR = ("dayofyear", "day", "dayofweek", "weekday", "week", "weekofyear")
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,16 @@ class VariableStandardizer:
         values = term.values.squeeze(tuple(axis for axis in range(len(dims)) if axis not in kept))
         array = self.frame.label(values, [dims[axis] for axis in kept], is_data=name == "mean")
         return array if grouping is None else array.assign_coords({grouping.name: grouping.labels})
+
+    def groups_of(self, chosen: xr.DataArray, seen: Array) -> xr.Variable:
+        """Return the group of each new slab that ``chosen`` labels. It must have been ``seen``."""
+        assert self.grouping is not None
+        coordinate, _, part = self.grouping.by.partition(".")
+        if part in _DEPEND_ON_THE_CALENDAR and coordinate in chosen.coords:
+            check_calendar(
+                self.frame.coords[coordinate].variable, chosen[coordinate].variable, "data"
+            )
+        return self.grouping.codes(chosen, seen)
 
     def centred(self, array: Any, slabs: Indices | None = None) -> Any:
         """Return the data, or just its ``slabs``, less the mean: lazy and in double precision."""

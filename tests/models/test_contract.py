@@ -235,3 +235,24 @@ def test_later_data_passes_the_same_check(maker, kind):
         for call in calls:
             with pytest.raises(dcur.InputError):
                 call()
+
+
+@cells("array", "Dataset")
+def test_later_data_has_the_fitted_units_in_any_spelling(maker, kind):
+    data, model = fitted(maker, kind)
+
+    def calls(units):
+        other = data.copy()
+        (other["heat"] if kind == "Dataset" else other).attrs["units"] = units
+        found = applied(model, other)
+        found.pop("pick", None)  # it returns the data's own values, with their own unit
+        if isinstance(model, Approximation):
+            found["measure_error"] = partial(model.measure_error, other)
+        return found.values()
+
+    assert calls("K")
+    for call in calls("kelvin"):
+        call()
+    for call in calls("degC"):
+        with pytest.raises(dcur.InputError, match="'degC', and the fitted data in 'K'"):
+            call()

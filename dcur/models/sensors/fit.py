@@ -59,7 +59,7 @@ def fit_regression(field: Any, options: Options) -> Regression:
     count = options.count or rules.most or 1
     rules.require_count(count)
     check_limit("summary", 8 * (3 * count) ** 2, f"Choosing {count:,} sensors", "Ask for fewer")
-    positions = Positions.of(problem.frame, problem.axis, latitudes(problem.frame))
+    positions = Positions.of(problem.frame, problem.axis, latitudes(problem.frame.coords))
     with single_threaded_blas():
         found = survey(A, count, rules, fiber_weights, options.seed)
         rules.require_some(found.candidates, count)

@@ -80,7 +80,7 @@ class EntrywiseApproximation(Approximation, Chooser):
                 # Slabs that are cut from a function's chunks would evaluate those whole.
                 axis = picked.get_axis_num(dim)
                 named = readings.renamed(data, picked.dims)
-                at = readings.locate(named, self._frame, dim, indices[dim])
+                at = readings.locate(named, self._frame, {dim: indices[dim]})[dim]
                 picked = picked.copy(deep=False, data=function.take_slabs(data.data, at, axis))
             data = picked
         return data
