@@ -17,7 +17,8 @@ from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.keyed_random import Key, uniforms
-from dcur.linalg.matrices import Array, Indices, dense, largest
+from dcur.linalg.matrices import Array, Indices, dense
+from dcur.passes.reservoir import Reservoir
 
 MOST_SAMPLED_ROWS = 2**16  # bounds the row numbers that each summary of the pass carries
 
@@ -39,12 +40,12 @@ def find_gap_pattern(A: Unfolding, most_whole_rows: int, seed: int) -> GapPatter
     n_rows, n_columns = A.present_shape
     column_counts = A.shape[0] - A.column_gaps
     columns = np.flatnonzero(column_counts == n_rows)
-    rows = found.fullest_rows
+    rows = found.fullest_rows.ids
     return GapPattern(
         n_observed=int(column_counts.sum()),
         whole_columns=columns[np.argsort(uniforms([seed, 1], columns))],
         whole_rows=rows if found.highest_count == n_columns else rows[:0],
-        sampled_rows=found.sampled_rows,
+        sampled_rows=found.sampled_rows.ids,
         n_groups=len(np.unique(found.links[0])),
     )
 
@@ -66,8 +67,8 @@ class _PatternSummary(NamedTuple):
     """What some whole rows show."""
 
     highest_count: int  # of observations in one row
-    fullest_rows: Indices  # a sample of the rows that have that many
-    sampled_rows: Indices  # a sample of the rows that have any
+    fullest_rows: Reservoir  # a sample of the rows that have that many
+    sampled_rows: Reservoir  # a sample of the rows that have any
     links: Indices
 
 
@@ -107,16 +108,14 @@ class _GapPatternPass(Pass):
         sampled = [part.sampled_rows for part in summaries]
         return _PatternSummary(
             highest,
-            self._sample(np.concatenate(fullest), self.most_whole_rows),
-            self._sample(np.concatenate(sampled), MOST_SAMPLED_ROWS),
+            Reservoir.merge(fullest, self.most_whole_rows),
+            Reservoir.merge(sampled, MOST_SAMPLED_ROWS),
             _spanning_links([part.links for part in summaries]),
         )
 
-    def _sample(self, ids: Indices, count: int) -> Indices:
-        """Return the rows with the largest random keys, largest first, whatever the chunks."""
-        keys = uniforms(self.key, ids)
-        kept = largest(keys, count)
-        return ids[kept[np.argsort(-keys[kept])]]
+    def _sample(self, ids: Indices, count: int) -> Reservoir:
+        """Return a uniform sample of up to ``count`` of these rows."""
+        return Reservoir.of(ids, uniforms(self.key, ids), count)
 
 
 def _links_within(seen: Array, first: Indices, columns: Indices) -> Indices:
