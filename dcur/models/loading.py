@@ -15,7 +15,6 @@ import dcur.models.tensor.tucker  # noqa: F401
 from dcur.errors import InputError
 from dcur.models.base import KINDS
 from dcur.models.cur.summary.model import Summary
-from dcur.models.sensors.model import Sensors
 from dcur.store import result_store
 
 
@@ -32,4 +31,4 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
     return KINDS[contents.kind]._from_store(contents)
 
 
-KINDS.update(cast(Any, {"sensors": Sensors, "summary": Summary}))
+KINDS.update(cast(Any, {"summary": Summary}))

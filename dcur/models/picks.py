@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -123,13 +124,17 @@ class Picks:
             return picking.slabs_of(data, self.frame, self.axis, numbers)
         return self.frame.take_fibers(picking.fibers_of, data, self.axis, self.positions(side))
 
-    def readings(self, values: Any) -> xr.DataArray:
-        """Return the values over ``fiber``, from those alone or from whole slabs."""
+    def readings(self, values: Any, *, keep_lazy: bool = False) -> xr.DataArray:
+        """Return the values over ``fiber``, from those alone or from whole slabs.
+
+        Those in lazy slabs are read at once, unless ``keep_lazy``.
+        """
+        take = partial(readings.at_fibers, keep_lazy=keep_lazy)
         positions = self.positions("fibers")
         is_tensor = "fiber" not in getattr(values, "dims", ()) and getattr(values, "ndim", 0) > 2
         if is_tensor or isinstance(values, xr.Dataset):
-            return self.frame.take_fibers(readings.at_fibers, values, self.axis, positions)
-        return readings.at_fibers(values, self.frame, self.axis, positions)
+            return self.frame.take_fibers(take, values, self.axis, positions)
+        return take(values, self.frame, self.axis, positions)
 
     def describe(self, fiber_heading: str = "fibers") -> dict[str, str]:
         """Return the lines of a repr that list the picks."""

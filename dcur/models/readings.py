@@ -52,7 +52,12 @@ def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.Dat
 
 
 def at_fibers(
-    values: Any, frame: Frame, axis: int, positions: Mapping[Hashable, Indices]
+    values: Any,
+    frame: Frame,
+    axis: int,
+    positions: Mapping[Hashable, Indices],
+    *,
+    keep_lazy: bool = False,
 ) -> xr.DataArray:
     """Return the values over ``fiber``, from those alone or from whole slabs."""
     array = as_labelled(values, least_order=1, name=_VALUES)
@@ -66,8 +71,11 @@ def at_fibers(
     others = [dim for dim in array.dims if dim not in positions]
     whole = array.transpose(*positions, *others).data
     whole = whole if others else whole[..., None]
-    view = Unfolding(whole, range(len(at), whole.ndim))
-    picked = dense(view.rows(np.ravel_multi_index(at, view.row_shape)))
+    if keep_lazy and lazy.is_lazy(whole) and not lazy.holds_sparse(whole):
+        picked = whole.vindex[tuple(at)]
+    else:
+        view = Unfolding(whole, range(len(at), whole.ndim))
+        picked = dense(view.rows(np.ravel_multi_index(at, view.row_shape)))
     shape = [len(picked), *(array.sizes[dim] for dim in others)]
     return Frame.of(array).label(picked.reshape(shape), ["fiber", *others])
 

@@ -1,11 +1,10 @@
-"""The pass that names a few thousand fibers, on which sensors can be chosen and tested.
+"""The pass that draws a few thousand rows, on which sensors can be chosen and tested.
 
-It keeps only numbers and short sketches, so it reads the data once however that is chunked.
+It keeps only the rows' numbers and short sketches, so it reads the data once in any chunks.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,107 +16,121 @@ from dcur.linalg.factor import top_directions
 from dcur.linalg.keyed_random import uniforms
 from dcur.linalg.matrices import Array, Indices, double, product, row_energies
 from dcur.linalg.subset.prescreen import luck_by_id
+from dcur.passes.reservoir import Reservoir
 from dcur.standardize.matrix import Standardized
 
-_USUAL = 1024  # candidates, and as many targets
-_ENTRIES = 2**24  # fewer of them are taken where fibers are very long
-_WIDTH = 64  # of the sketches
-_MOST_DIRECTIONS = 24
+_USUAL_ROWS = 1024  # candidates, and as many targets
+# Where rows are very long fewer are taken, so that the sample fits in memory.
+_MOST_ENTRIES = 2**24
+_LEAST_ROWS = 128
+_ROWS_PER_SENSOR = 6  # many sensors need more candidates than usual
+_SKETCH_WIDTH = 64
+_MOST_DIRECTIONS = 24  # of the sketches, by which candidates are prescreened
 
 
 @dataclass(frozen=True)
 class RowDraw:
-    candidates: Indices  # they may hold a sensor
-    targets: Indices  # drawn by their weighted variance
-    multiplicity: Array  # how many fibers each target stands for
+    """The numbers of the rows that were drawn for each of three purposes. They may overlap."""
+
+    candidates: Indices  # may hold a sensor
+    targets: Indices  # (t,): drawn by their weighted variance
+    multiplicity: Array  # (t,): how many rows each target stands for
     checks: Indices  # drawn evenly
 
 
-def survey(
+def draw_rows(
     A: Standardized,
     count: int,
     rules: AxisConstraints,
-    importance: Callable[[Indices], Array],
+    row_weights: Callable[[Indices], Array],
     seed: int,
 ) -> RowDraw:
-    """For ``count`` sensors. ``importance`` gives the weights of some fibers' squared errors."""
-    usual = int(np.clip(_ENTRIES // A.shape[1], 128, _USUAL))
-    size = max(usual, min(6 * count, 2 * count + 2 * _USUAL))
-    job = _SurveyPass(size, min(count, _MOST_DIRECTIONS), rules, importance, seed)
-    found: _Found = A.run(job)
-    others = found.allowed.ids[~np.isin(found.allowed.ids, found.nominees)]
-    candidates = np.union1d(found.nominees, others[: max(size - len(found.nominees), 0)])
-    # Priority sampling (Duffield, Lund and Thorup): the first left out sets the others' weights.
-    ids, keys = found.targets
+    """Draw the rows for placing ``count`` sensors, in one pass.
+
+    The candidates are the rows that prescreening finds promising, and then random ones that the
+    ``rules`` allow. The targets come from priority sampling (Duffield, Lund and Thorup).
+    """
+    size = _sample_size(A.shape[1], count)
+    job = _DrawPass(size, min(count, _MOST_DIRECTIONS), rules, row_weights, seed)
+    found: _DrawSummary = A.run(job)
+    others = found.allowed.ids[~np.isin(found.allowed.ids, found.promising)]
+    candidates = np.union1d(found.promising, others[: max(size - len(found.promising), 0)])
+
+    # The largest key that is left out is the threshold. A lighter row stands for several.
+    targets = found.targets.ids[:size]
+    keys = found.targets.keys
     threshold = keys[size] if len(keys) > size else 0.0
-    sizes = keys[:size] * job.luck("targets", ids[:size])
-    return RowDraw(candidates, ids[:size], np.maximum(threshold / sizes, 1), found.checks.ids)
+    energies = keys[:size] * job.uniforms("targets", targets)
+    return RowDraw(candidates, targets, np.maximum(threshold / energies, 1), found.checks.ids)
 
 
-class _Draw(NamedTuple):
-    """Fibers by falling key."""
-
-    ids: Indices
-    keys: Array
-
-    @staticmethod
-    def best(draws: Sequence["_Draw"], count: int) -> "_Draw":
-        ids, keys = map(np.concatenate, zip(*draws, strict=True))
-        order = np.argsort(-keys)[: min(count, np.count_nonzero(keys))]
-        return _Draw(ids[order], keys[order])
+def _sample_size(n_columns: int, count: int) -> int:
+    """Return how many candidates to draw for ``count`` sensors."""
+    usual = int(np.clip(_MOST_ENTRIES // n_columns, _LEAST_ROWS, _USUAL_ROWS))
+    return max(usual, min(_ROWS_PER_SENSOR * count, 2 * (count + _USUAL_ROWS)))
 
 
 @dataclass(frozen=True)
-class _Found:
-    nominees: Indices
-    sketches: Array  # theirs
-    allowed: _Draw
-    targets: _Draw
-    checks: _Draw
+class _DrawSummary:
+    """What is kept of some whole rows."""
+
+    promising: Indices  # (c,): the rows that passed the prescreening
+    sketches: Array  # (c, width): theirs
+    allowed: Reservoir
+    targets: Reservoir
+    checks: Reservoir
 
 
 @dataclass
-class _SurveyPass(Pass):
+class _DrawPass(Pass):
+    """The pass that sketches each row, prescreens the rows and fills the three reservoirs."""
+
     size: int
     rank: int
     rules: AxisConstraints
-    importance: Callable[[Indices], Array]
+    row_weights: Callable[[Indices], Array]
     seed: int
     label = "surveying"
 
-    def luck(self, purpose: str, ids: Indices) -> Array:
+    def uniforms(self, purpose: str, ids: Indices) -> Array:
+        """Return a uniform random number for each id, independent of those for other purposes."""
         return uniforms([self.seed, *purpose.encode()], ids)
 
     def block(self, block: Block, prepared: None) -> Array:
-        """For each row: whether it is present, its energy, and its sketch."""
-        cells = block.columns.ids()[:, None] * _WIDTH + np.arange(_WIDTH)
-        mixer = self.luck("sketch", cells.ravel()).reshape(cells.shape) - 0.5
-        sketch = product(block.values, mixer.astype(block.values.dtype))
+        """Return for each row whether it is present, its energy and its sketch: (m, 2 + width)."""
+        cells = block.columns.ids()[:, None] * _SKETCH_WIDTH + np.arange(_SKETCH_WIDTH)
+        test_matrix = self.uniforms("sketch", cells.ravel()).reshape(cells.shape) - 0.5
+        sketch = product(block.values, test_matrix.astype(block.values.dtype))
         columns = [block.row_flags, row_energies(block.values), sketch]
         return np.column_stack(columns).astype(double(sketch.dtype), copy=False)
 
     def join(self, parts: Sequence[Array]) -> Array:
         return sum(parts[1:], parts[0])
 
-    def close(self, part: Array, rows: BlockRange, prepared: None) -> _Found:
+    def close(self, part: Array, rows: BlockRange, prepared: None) -> _DrawSummary:
         (present,) = np.nonzero(part[:, 0])
-        ids, energies, sketches = rows.ids(present), part[present, 1], part[present, 2:]
-        allowed = _Draw(ids, self.luck("candidates", ids) * self.rules.may_join(ids))
-        targets = _Draw(ids, energies * self.importance(ids) / self.luck("targets", ids))
-        checks = _Draw(ids, self.luck("checks", ids))
-        return self.merge([_Found(ids, sketches, allowed, targets, checks)])
+        ids = rows.ids(present)
+        energies = part[present, 1] * self.row_weights(ids)
+        sketches = part[present, 2:]
+        allowed = Reservoir(ids, self.uniforms("candidates", ids) * self.rules.may_join(ids))
+        targets = Reservoir(ids, energies / self.uniforms("targets", ids))
+        checks = Reservoir(ids, self.uniforms("checks", ids))
+        # The merge sorts all of these and cuts them to size.
+        return self.merge([_DrawSummary(ids, sketches, allowed, targets, checks)])
 
-    def merge(self, summaries: Sequence[_Found]) -> _Found:
-        ids = np.concatenate([found.nominees for found in summaries])
+    def merge(self, summaries: Sequence[_DrawSummary]) -> _DrawSummary:
+        ids = np.concatenate([found.promising for found in summaries])
         sketches = np.concatenate([found.sketches for found in summaries])
         if ids.size:
-            directions, luck = top_directions(sketches, self.rank), luck_by_id([self.seed], ids)
-            kept = self.rules.prescreen([sketches], ids, directions, self.size // 4, luck)
-            ids, sketches = ids[kept], sketches[kept]
-        return _Found(
+            directions = top_directions(sketches, self.rank)
+            keys = luck_by_id([self.seed], ids)
+            kept = self.rules.prescreen([sketches], ids, directions, self.size // 4, keys)
+            ids = ids[kept]
+            sketches = sketches[kept]
+        return _DrawSummary(
             ids,
             sketches,
-            _Draw.best([found.allowed for found in summaries], self.size),
-            _Draw.best([found.targets for found in summaries], self.size + 1),
-            _Draw.best([found.checks for found in summaries], self.size // 2),
+            Reservoir.merge([found.allowed for found in summaries], self.size),
+            Reservoir.merge([found.targets for found in summaries], self.size + 1),
+            Reservoir.merge([found.checks for found in summaries], self.size // 2),
         )

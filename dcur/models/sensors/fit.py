@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from dcur.constraints.axis import AxisConstraints
 from dcur.constraints.parse import parse_constraints
 from dcur.engine import lazy
 from dcur.engine.streaming import in_memory
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError
 from dcur.labels.geographic import latitudes
-from dcur.linalg.matrices import Array, Indices, row_energies
+from dcur.linalg.matrices import Array, dense, row_energies
 from dcur.models.picks import Picks
 from dcur.models.sensors.covariance import Positions, Sites
-from dcur.models.sensors.draw import RowDraw, survey
+from dcur.models.sensors.draw import RowDraw, draw_rows
 from dcur.models.sensors.maps import MapKernels
 from dcur.models.sensors.placement import Network, place
-from dcur.models.sensors.result import Regression
+from dcur.models.sensors.regression import Regression
 from dcur.models.sensors.sample import PlacementSample
 from dcur.problem.problem import OVER_DIM, Problem
 from dcur.settings import check_limit
@@ -27,10 +28,13 @@ from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.tables import Lookup
 
 _HELD_BYTES = 2**28  # larger maps of lazy data stay lazy
+_ORDER_PER_SENSOR = 3  # the search holds a square matrix of about this many rows for each
 
 
 @dataclass(frozen=True)
-class Options:
+class SensorOptions:
+    """The arguments of `dcur.apps.Sensors`."""
+
     count: int | None
     dim: Hashable | None
     center: Any
@@ -41,80 +45,66 @@ class Options:
     seed: int
 
 
-def fit_regression(field: Any, options: Options) -> Regression:
-    center = OVER_DIM if options.center is None else options.center
-    standardization = {"center": center, "scale": options.scale, "weights": options.weights}
-    problem = Problem.parse(field, options.dim, **standardization).unweighted()
-    dim = problem.dim
-    slab_weights, fiber_weights = problem.weights()
-    _check(problem)
-    noise, A = _noise(problem, options.noise), problem.A
-    asked = parse_constraints(problem, **options.rules)
-    if asked.slabs:
+def fit_regression(field: Any, options: SensorOptions) -> Regression:
+    """Draw a sample of the places, choose the sensors on it, and make the maps for all places."""
+    problem = _pose(field, options)
+    noise = _noise(problem, options.noise)
+    constraints = parse_constraints(problem, **options.rules)
+    if constraints.slabs:
         raise InputError(
-            f"{asked.slabs.names[0]} runs along {dim!r}, but the rules of sensors are about their "
-            f"places. Give it along {', '.join(map(repr, problem.fiber_dims))}."
+            f"{constraints.slabs.names[0]} runs along {problem.dim!r}, but the rules of sensors "
+            f"are about their places. Give it along {', '.join(map(repr, problem.fiber_dims))}."
         )
-    rules = asked.fibers
+    rules = constraints.fibers
     count = options.count or rules.most or 1
     rules.require_count(count)
-    check_limit("summary", 8 * (3 * count) ** 2, f"Choosing {count:,} sensors", "Ask for fewer")
+    search_bytes = 8 * (_ORDER_PER_SENSOR * count) ** 2
+    check_limit("summary", search_bytes, f"Choosing {count:,} sensors", "Ask for fewer")
     positions = Positions.of(problem.frame, problem.axis, latitudes(problem.frame.coords))
+
     with single_threaded_blas():
-        found = survey(A, count, rules, fiber_weights, options.seed)
-        rules.require_some(found.candidates, count)
-        if rules.cost is None and count > A.present_shape[0]:
-            raise InputError(
-                f"n_sensors={count:,} is too large: {A.present_shape[0]:,} places hold data. Ask "
-                "for fewer, or choose another dim."
-            )
-        rules.require_room(len(found.candidates), count)
+        draw = _draw(problem, count, rules, options.seed)
         # The regression is in the data's units, so it needs only the mean.
-        about = problem.fitted_standardizer().without("scale", "weights")
-        sample, means = _gather(problem, about, found, positions, noise)
-        gains = sample.target_factors * np.sqrt(fiber_weights(found.targets))
-        sample = replace(
-            sample,
-            target_factors=gains,
-            column_factors=sample.column_factors * np.sqrt(slab_weights),
-        )
-        usable = sample.at_columns(np.flatnonzero(sample.column_factors))
-        network = place(usable, count, rules.feasible(found.candidates), options.seed)
+        centring = problem.fitted_standardizer().without("scale", "weights")
+        sample, means = _read_sample(problem, centring, draw, positions, noise)
+        weighted = sample.at_columns(np.flatnonzero(sample.column_factors))
+        network = place(weighted, count, rules.feasible(draw.candidates), options.seed)
         rules.require_room(len(network.sensors), count)
-    sensors = network.sensors
-    maps = _maps(problem, about, _kernels(sample, sensors, network, positions))
-    provenance = problem.provenance(
-        "sensors", options.seed, "client", **asdict(network.localization)
-    )
-    if is_held := A.source.in_memory or sum(own.nbytes for own in maps) <= _HELD_BYTES:
-        maps, about = _held(maps, about, A.source.in_memory)
+
+    maps = _lazy_maps(problem, centring, _map_kernels(sample, network, positions))
+    localization = asdict(network.localization)
+    provenance = problem.provenance("sensors", options.seed, "client", **localization)
+    is_in_memory = problem.A.source.in_memory
+    is_held = is_in_memory or sum(own.nbytes for own in maps) <= _HELD_BYTES
+    if is_held:
+        maps, centring = _computed(maps, centring, is_in_memory)
         provenance["passes"] += 1
-    scales = sample.scales[sensors]
-    facts = {
-        "held_out_error": network.held_out_error,
-        "held_out_rmse": None if len(problem.arrays) > 1 else network.held_out_rmse,
-        "inflation": network.inflation,
-        "provenance": provenance,
-    }
+
+    fibers = sample.ids[network.sensors]
+    scales = sample.scales[network.sensors]
+    record = constraints.record_for(fibers=problem.rows_of(fibers))
+    is_in_one_unit = len(problem.frame.variables) == 1
     return Regression(
-        Picks(
-            problem.frame,
-            problem.axis,
-            None,
-            sample.ids[sensors],
-            asked.record_for(fibers=problem.rows_of(sample.ids[sensors])),
-        ),
-        about,
-        maps,
-        network.covariance * np.outer(scales, scales),
-        None if means is None else means[sensors],
-        network.errors,
-        facts,
-        None if is_held else problem.fingerprint(),
+        picks=Picks(problem.frame, problem.axis, fibers=fibers, constraints=record),
+        standardizer=centring,
+        maps=maps,
+        covariance=network.covariance * np.outer(scales, scales),
+        means=None if means is None else means[network.sensors],
+        errors=network.errors,
+        held_out_error=network.held_out_error,
+        held_out_rmse=network.held_out_rmse if is_in_one_unit else None,
+        inflation=network.inflation,
+        provenance=provenance,
+        fingerprint=None if is_held else problem.fingerprint(),
     )
 
 
-def _check(problem: Problem) -> None:
+def _pose(field: Any, options: SensorOptions) -> Problem:
+    """Return the problem, whose matrix is not weighted, or refuse data that sensors cannot take."""
+    center = OVER_DIM if options.center is None else options.center
+    problem = Problem.parse(
+        field, options.dim, center=center, scale=options.scale, weights=options.weights
+    ).unweighted()
     problem.reserve("fiber")
     if problem.A.is_sparse or problem.frame.dtype.kind == "c":
         raise InputError(
@@ -127,99 +117,129 @@ def _check(problem: Problem) -> None:
             f"With this center each slab has a mean of its own, which a new slab would not have. "
             f"Use center={problem.dim!r}, or groups as in '{problem.dim}.month'."
         )
+    return problem
 
 
 def _noise(problem: Problem, noise: Any) -> Lookup:
-    field = problem.table_of(noise, "noise", 0.0)
-    values = field.known[:, 0]
-    if field.columns.count > 1 or (values < 0).any() or np.isinf(values).any():
+    """Return the standard deviation of an instrument's error in each row."""
+    table = problem.table_of(noise, "noise", 0.0)
+    values = table.known[:, 0]
+    if table.columns.count > 1 or (values < 0).any() or np.isinf(values).any():
         raise InputError(
             "noise is the standard deviation of an instrument's error. Give one finite number "
             "that is not negative, or one for each place."
         )
-    return Lookup(field.rows, np.nan_to_num(values))
+    return Lookup(table.rows, np.nan_to_num(values))
 
 
-def _gather(
-    problem: Problem, about: Standardizer, found: RowDraw, positions: Positions, noise: Lookup
-) -> tuple[PlacementSample, Array | None]:
-    """The surveyed fibers, as yet without weights; and their means."""
-    A, roles = problem.A, (found.candidates, found.targets, found.checks)
-    rows = np.unique(np.concatenate(roles))
-    raw, slabs = A.rows(rows), np.arange(A.shape[1])
-    steps = A.standardizer_of(raw, rows)
-    down, across = steps.side_gains(np.arange(len(rows)), slabs)
-    down = np.where(down > 0, down, 1)
-    anomalies, means, groups = raw.astype(float), about.row_means(steps), None
-    if means is not None and about.along_slabs.mean is not None:
-        means, codes = (
-            np.broadcast_to(means, (len(rows), means.shape[1])),
-            about.along_slabs.mean.codes(len(slabs)),
+def _draw(problem: Problem, count: int, rules: AxisConstraints, seed: int) -> RowDraw:
+    """Draw the rows of the sample, and refuse a ``count`` for which there are too few places."""
+    _, row_weights = problem.weights()
+    draw = draw_rows(problem.A, count, rules, row_weights, seed)
+    rules.require_some(draw.candidates, count)
+    n_places = problem.A.present_shape[0]
+    if rules.cost is None and count > n_places:
+        raise InputError(
+            f"n_sensors={count:,} is too large: {n_places:,} places hold data. Ask for fewer, or "
+            "choose another dim."
         )
+    rules.require_room(len(draw.candidates), count)
+    return draw
+
+
+def _read_sample(
+    problem: Problem, centring: Standardizer, draw: RowDraw, positions: Positions, noise: Lookup
+) -> tuple[PlacementSample, Array | None]:
+    """Read the m drawn rows, and return them with their means, of shape (m, groups of slabs)."""
+    A = problem.A
+    rows = np.unique(np.concatenate([draw.candidates, draw.targets, draw.checks]))
+    raw = A.rows(rows)
+    of_rows = A.standardizer_of(raw, rows)
+    row_factors, column_factors = of_rows.side_gains(np.arange(len(rows)), np.arange(A.shape[1]))
+    row_factors = np.where(row_factors > 0, row_factors, 1)
+    column_factors[A.missing_columns] = 0
+
+    anomalies = dense(raw).astype(float)
+    means = centring.row_means(of_rows)
+    groups = None
+    if means is not None and centring.along_slabs.mean is not None:
+        means = np.broadcast_to(means, (len(rows), means.shape[1]))
+        codes = centring.along_slabs.mean.codes(A.shape[1])
         anomalies -= means[:, codes]
-        asked = [part.mean for part in problem.standardizer.variables]
-        is_own = any(mean and mean.values is None and mean.varies_by_fiber for mean in asked)
-        groups = codes if is_own else None
-    anomalies[:, A.missing_columns] = across[A.missing_columns] = 0
-    anomalies *= down[:, None]
+        groups = codes if _estimates_row_means(problem) else None
+    anomalies[:, A.missing_columns] = 0
+    anomalies *= row_factors[:, None]
+
+    column_weights, row_weights = problem.weights()
     ids = problem.fibers_of(rows)
-    candidates, targets, checks = (np.searchsorted(rows, role) for role in roles)
-    return PlacementSample(
+    sample = PlacementSample(
         ids=ids,
         points=positions(ids),
         anomalies=np.nan_to_num(anomalies, copy=False),
-        scales=1 / down,
-        noise=(noise(rows) * down) ** 2,
-        candidates=candidates,
-        targets=targets,
-        checks=checks,
-        target_factors=np.ones(len(targets)),
-        multiplicity=found.multiplicity,
-        column_factors=across,
+        scales=1 / row_factors,
+        noise=(noise(rows) * row_factors) ** 2,
+        candidates=np.searchsorted(rows, draw.candidates),
+        targets=np.searchsorted(rows, draw.targets),
+        checks=np.searchsorted(rows, draw.checks),
+        target_factors=np.sqrt(row_weights(draw.targets)),
+        multiplicity=draw.multiplicity,
+        column_factors=column_factors * np.sqrt(column_weights),
         groups=groups,
-    ), means
+    )
+    return sample, means
 
 
-def _kernels(
-    sample: PlacementSample, sensors: Indices, network: Network, positions: Positions
-) -> MapKernels:
+def _estimates_row_means(problem: Problem) -> bool:
+    """Tell whether the rows' means come from the data, so that each fold has to find them anew."""
+    means = (own.mean for own in problem.standardizer.variables)
+    return any(mean and mean.values is None and mean.varies_by_fiber for mean in means)
+
+
+def _map_kernels(sample: PlacementSample, network: Network, positions: Positions) -> MapKernels:
+    """Bring what the maps need of the sensors from the sample's units into the data's."""
+    sensors = network.sensors
     scales = sample.scales[sensors]
     shares = sample.column_factors**2 / (sample.column_factors**2).sum()
     readings = sample.anomalies[sensors] * scales[:, None]
     spreads = np.sqrt(row_energies(readings * np.sqrt(shares)))
-    places = Sites(sample.ids[sensors], sample.points[sensors], spreads)
-    own = network.nugget * scales**2
-    upper = np.linalg.cholesky(network.covariance).T * scales
-    seen = (readings * shares) @ readings.T + np.diag(sample.noise[sensors] * scales**2)
+    noise = np.diag(sample.noise[sensors] * scales**2)
     return MapKernels(
-        readings,
-        shares,
-        places,
-        own,
-        network.localization,
-        upper,
-        seen,
-        network.model_share,
-        positions,
+        readings=readings,
+        column_shares=shares,
+        sensors=Sites(sample.ids[sensors], sample.points[sensors], spreads),
+        nuggets=network.nugget * scales**2,
+        localization=network.localization,
+        cholesky=np.linalg.cholesky(network.covariance).T * scales,
+        sample_covariance=(readings * shares) @ readings.T + noise,
+        model_share=network.model_share,
+        points=positions,
     )
 
 
-def _maps(problem: Problem, about: Standardizer, kernels: MapKernels) -> list[Any]:
-    maps, first, width = [], 0, len(kernels.readings) + 1
-    for part, array in zip(about.variables, problem.arrays, strict=True):
-        axis, anomalies = part.axis, part.centred(array)
-        sums = lazy.sum_over_pieces(anomalies, axis, kernels.sums, np.real, (width, width), float)
-        maps.append(lazy.map_whole_fibers(sums, axis, partial(kernels.maps, first), width, float))
-        first += part.frame.size // part.frame.shape[axis]
+def _lazy_maps(problem: Problem, centring: Standardizer, kernels: MapKernels) -> list[Any]:
+    """Return the p + 1 maps of each variable, as a lazy function of its values."""
+    width = len(kernels.readings) + 1
+    maps = []
+    first_id = 0
+    for own, array in zip(centring.variables, problem.arrays, strict=True):
+        anomalies = own.centred(array)
+        sums = lazy.sum_over_pieces(
+            anomalies, own.axis, kernels.sums, np.real, (width, width), float
+        )
+        finish = partial(kernels.maps, first_id)
+        maps.append(lazy.map_whole_fibers(sums, own.axis, finish, width, float))
+        first_id += own.frame.size // own.frame.shape[own.axis]
     return maps
 
 
-def _held(maps: list[Any], about: Standardizer, local: bool) -> tuple[list[Any], Standardizer]:
-    """The maps and the means in memory, from one pass. Then the data is needed no longer."""
-    means = [part.mean and part.mean.values for part in about.variables]
-    found = in_memory([*maps, *means], "regression", local=local)
-    parts = [
-        replace(part, mean=part.mean and replace(part.mean, values=values))
-        for part, values in zip(about.variables, found[len(maps) :], strict=True)
+def _computed(
+    maps: list[Any], centring: Standardizer, is_in_memory: bool
+) -> tuple[list[Any], Standardizer]:
+    """Compute the maps and the means in one pass, after which the data is needed no longer."""
+    means = [own.mean and own.mean.values for own in centring.variables]
+    found = in_memory([*maps, *means], "regression", local=is_in_memory)
+    variables = [
+        replace(own, mean=own.mean and replace(own.mean, values=values))
+        for own, values in zip(centring.variables, found[len(maps) :], strict=True)
     ]
-    return found[: len(maps)], replace(about, variables=parts)
+    return found[: len(maps)], replace(centring, variables=variables)

@@ -1,22 +1,27 @@
-"""`dcur.apps.Sensors`."""
+"""`dcur.apps.Sensors`: its options, and the life cycle of a model around its regression."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dcur.drawing.figure import Picture
 from dcur.errors import InputError, check_count
 from dcur.labels.frame import Frame, text
-from dcur.linalg.matrices import Array, Indices
-from dcur.models.sensors.fit import Options, fit_regression
-from dcur.models.sensors.result import KIND, Regression
+from dcur.linalg.matrices import Indices
+from dcur.models.base import Chooser
+from dcur.models.sensors.fit import SensorOptions, fit_regression
+from dcur.models.sensors.plots import SensorPlots
+from dcur.models.sensors.regression import Regression
 from dcur.store import result_store
+from dcur.store.result_store import Contents, StoreRecord
 
 
-class Sensors:
+class Sensors(Chooser):
     """Choose where to measure a field, and predict all of it from the readings there.
 
     The field is regressed on the readings over all training slabs. Cross-validation sets a ridge,
@@ -52,7 +57,12 @@ class Sensors:
     True
     """
 
-    _kind = KIND
+    _kind = "sensors"
+    _package = "dcur.apps"
+    _table_caption = (
+        "The most important come first. Each error is that of the sensors down to its row, on the "
+        "training slabs."
+    )
 
     def __init__(
         self,
@@ -75,7 +85,8 @@ class Sensors:
         count = None if n_sensors is None else check_count("n_sensors", n_sensors)
         rules = {"keep": keep, "allow": allow, "spacing": spacing, "cost": cost, "budget": budget}
         seed = check_count("seed", seed, least=0)
-        self._options: Options | None = Options(
+        # Loaded sensors have no options, and new ones no regression.
+        self._options: SensorOptions | None = SensorOptions(
             count, dim, center, scale, weights, noise, rules, seed
         )
         self._regression: Regression | None = None
@@ -90,44 +101,46 @@ class Sensors:
                 "Loaded sensors do not hold the options that they were fitted with. Make new ones; "
                 "keep=loaded.selected keeps their places."
             )
-        self._regression = fit_regression(field, self._options)
+        self._adopt(fit_regression(field, self._options))
         return self
 
     @property
     def dim(self) -> Hashable:
         """The dimension that numbers the training slabs."""
-        return self._frame.dims[self._fitted.places.axis]
+        return self._fitted.picks.dim
 
     @property
     def indices(self) -> dict[Hashable, Indices]:
-        """The sensors' positions along each dimension of a slab. They pair up."""
-        return self._fitted.places.indices
+        """The sensors' positions along each dimension of a slab. They pair up.
+
+        The most important sensor comes first, here and in `selected`. Readings take this order.
+        """
+        return self._fitted.picks.indices
 
     @property
-    def selected(self) -> dict[Hashable, Array]:
-        """The labels at `indices`, the most important sensor first. Readings take this order."""
-        return self._fitted.places.selected("fibers")
+    def rules(self) -> dict[str, Any]:
+        """The rules for the places, as the options that would give them again."""
+        return self._fitted.picks.rules
 
     @property
     def mean(self) -> Any:
         """What ``center`` subtracted, with its labels; or None."""
-        return self._fitted.about.labelled("mean")
+        return self._fitted.standardizer.labelled("mean")
 
     @property
     def held_out_error(self) -> float:
         """The cross-validated error, relative to the scaled and weighted anomalies."""
-        return float(self._fitted.facts["held_out_error"])
+        return float(self._fitted.held_out_error)
 
     @property
     def held_out_rmse(self) -> float | None:
         """The same as a plain root mean square in the data's units; None for a Dataset."""
-        rmse: float | None = self._fitted.facts["held_out_rmse"]
-        return rmse
+        return self._fitted.held_out_rmse
 
-    @property
+    @cached_property
     def provenance(self) -> dict[str, Any]:
         """How they were made, with the ``ridge``, ``reach``, ``far`` and ``smooth`` that won."""
-        return dict(self._fitted.facts["provenance"])
+        return self._fitted.provenance
 
     @property
     def uncertainty(self) -> Any:
@@ -135,10 +148,15 @@ class Sensors:
 
         On held-out slabs, 90% of the values lay within 1.645 times this of the prediction.
         """
-        return self._fitted.uncertainty(np.ones(len(self._fitted.errors), bool))
+        return self.uncertainty_without([])
+
+    @property
+    def plot(self) -> SensorPlots:
+        """``plot()`` draws the sensors on their uncertainty, and the error by their number."""
+        return SensorPlots(self._fitted)
 
     def uncertainty_without(self, dead: Any) -> Any:
-        """`uncertainty` with some sensors dead: their places in `selected`, or a flag for each."""
+        """Return `uncertainty` with some sensors dead: their numbers, or a flag for each."""
         alive = np.ones(len(self._fitted.errors), bool)
         try:
             alive[np.asarray(dead) if np.size(dead) else []] = False
@@ -150,33 +168,25 @@ class Sensors:
         return self._fitted.uncertainty(alive)
 
     def predict(self, readings: Any) -> Any:
-        """Whole slabs, in the data's units, from the readings or from whole slabs that hold them.
+        """Predict whole slabs, in the data's units, from readings or from slabs that hold them.
 
         Readings run over ``fiber`` in the order of `selected`, as `pick` gives them; other
-        dimensions are kept. Where some are NaN, that slab is predicted from the others.
+        dimensions are kept. Where some are NaN, that slab is predicted from the others. Lazy
+        readings give a lazy result, and are neither read nor checked until it is computed.
         """
         return self._fitted.predict(readings)
 
     def pick(self, field: Any) -> xr.DataArray:
-        """What the sensors would read in this field, over ``fiber``."""
-        return self._fitted.places.pick(field, "fibers")
+        """Return what the sensors would read in this field, over ``fiber``."""
+        return self._fitted.picks.pick(field, "fibers")
 
     def table(self) -> pd.DataFrame:
-        """A row for each sensor, in the order of `selected`.
+        """Return a row for each sensor, in the order of `selected`.
 
         ``error`` is the relative error on the training slabs of the sensors down to that row.
         """
-        return self._fitted.table()
-
-    def save(
-        self,
-        path: str | os.PathLike[str],
-        overwrite: bool = False,
-        *,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        """Write a Zarr store that predicts without the training data, as a result's `save` does."""
-        result_store.write(self._fitted.to_store(), path, overwrite, storage_options)
+        errors = self._fitted.errors
+        return self._fitted.picks.table("fibers", np.arange(len(errors)), {"error": errors})
 
     @classmethod
     def load(
@@ -184,41 +194,72 @@ class Sensors:
     ) -> Self:
         """Open what `save` wrote. The maps stay lazy, so the store has to stay in place."""
         contents = result_store.read(path, storage_options)
-        if contents.kind != KIND:
+        if contents.kind != cls._kind:
             raise InputError(
                 f"The store holds a result of kind {contents.kind!r}, not sensors. Use dcur.load."
             )
         return cls._from_store(contents)
 
-    @classmethod
-    def _from_store(cls, contents: result_store.Contents) -> Self:
-        sensors = cls(1)
-        sensors._options, sensors._regression = None, Regression.from_store(contents)
-        return sensors
-
     @property
     def _fitted(self) -> Regression:
+        """The regression. All that needs a fit goes through here, and is refused before one."""
         if self._regression is None:
             raise InputError("The sensors have no places yet. Call fit(field) first.")
         return self._regression
 
-    @property
+    @cached_property
     def _frame(self) -> Frame:
-        return self._fitted.places.frame
+        return self._fitted.picks.frame
 
-    def __repr__(self) -> str:
+    def _adopt(self, regression: Regression) -> None:
+        """Take a new fit, in place of any earlier one."""
+        self._regression = regression
+        self._frame = regression.picks.frame
+        self.provenance = regression.provenance
+        self._fingerprint = regression.fingerprint
+
+    def _headline(self) -> str:
+        return super()._headline() if self._regression else "dcur.apps.Sensors, not fitted"
+
+    def _describe(self) -> dict[str, str]:
         if self._regression is None:
-            return "<dcur.apps.Sensors, not fitted>"
-        frame, rmse = self._frame, self.held_out_rmse
-        sizes = ", ".join(f"{text(dim)}: {size}" for dim, size in frame.sizes.items())
-        name = "" if frame.name is None else f"{text(frame.name)} "
-        units = f" {text(frame.attrs['units'])}" if "units" in frame.attrs else ""
-        own = "" if rmse is None else f" (root mean square: {rmse:.4g}{units})"
-        lines = {
-            **self._fitted.places.describe("sensors"),
-            **self._fitted.places.constraints.describe(),
-            "held-out": f"{self.held_out_error:.4g}{own}",
-            "relative to": self._fitted.about.describe(),
+            return {}
+        held_out = f"{self.held_out_error:.4g}"
+        if self.held_out_rmse is not None:
+            attrs = self._frame.attrs
+            units = f" {text(attrs['units'])}" if "units" in attrs else ""
+            held_out += f" (root mean square: {self.held_out_rmse:.4g}{units})"
+        picks = self._regression.picks
+        return {
+            **self._frame.describe_variables(),
+            **picks.describe("sensors"),
+            **picks.constraints.describe(),
+            "held-out": held_out,
+            "relative to": self._regression.standardizer.describe(),
         }
-        rows = (f"  {key:<12} {value}" for key, value in lines.items())
-        return "\n".join([f"<dcur.apps.Sensors of {name}({sizes})>", *rows])
+
+    def _figures(self) -> dict[str, Any]:
+        keys = ("dim", "held_out_error", "held_out_rmse", "indices", "selected", "provenance")
+        return {key: getattr(self, key) for key in keys}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"fibers": self.table()}
+
+    def _paired_dims(self) -> list[list[Hashable]]:
+        return [list(self.indices)]
+
+    def _pictures(self, data: Any) -> Iterator[Picture]:
+        return self.plot._for_report()
+
+    def _predict(self, data: Any) -> Any:
+        return self.predict(data)
+
+    def _record(self) -> StoreRecord:
+        return self._fitted.record()
+
+    @classmethod
+    def _from_store(cls, contents: Contents) -> Self:
+        sensors = cls.__new__(cls)
+        sensors._options = None
+        sensors._adopt(Regression.from_store(contents))
+        return sensors

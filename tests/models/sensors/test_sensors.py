@@ -1,4 +1,5 @@
 import itertools
+import pickle
 import tarfile
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from scipy.spatial.distance import cdist, pdist
 import dcur
 from benchmarks import sensors as benchmark
 from dcur.apps import Sensors
-from dcur.models.sensors import draw as survey
+from dcur.drawing.figure import offscreen
+from dcur.models.sensors import draw
 from tests.models.sensors.support import ocean
 from tests.support import Counted, low_rank
 
@@ -149,7 +151,7 @@ def test_large_maps_stay_lazy_and_are_saved_only_for_the_same_data(
 
 
 def test_a_sample_of_the_fibers_finds_a_small_active_patch(monkeypatch):
-    monkeypatch.setattr(survey, "_USUAL", 128)
+    monkeypatch.setattr(draw, "_USUAL_ROWS", 128)
     rng = np.random.default_rng(0)
     field = rng.normal(size=(80, 1, 1)) * 0.1 + 0.01 * rng.normal(size=(80, 60, 60))
     field[:, 40:42, 7:9] += 3 * rng.normal(size=(80, 1, 1))
@@ -294,3 +296,48 @@ def test_the_first_saved_sensors_still_predict(tmp_path):
     assert_allclose(loaded.predict(expected["field"]), expected["predicted"], atol=1e-9)
     assert_allclose(loaded.uncertainty, expected["uncertainty"], atol=1e-6)
     assert "1 of the fibers kept" in repr(loaded)
+
+
+@pytest.mark.parametrize("form", ["slabs", "readings", "plain", "one slab"])
+def test_a_prediction_from_lazy_data_reads_nothing_until_it_is_computed(past, future, form):
+    found = Sensors(8, dim="time", center=None if form == "plain" else "time.month").fit(past)
+    future = future.copy()
+    future[2, found.indices["lat"][0], found.indices["lon"][0]] = np.nan
+    given = {"readings": found.pick(future), "one slab": future[2]}.get(form, future)
+    counted = Counted(given.values, (5,) * given.ndim)
+    predicted = found.predict(counted.lazy if form == "plain" else given.copy(data=counted.lazy))
+    assert predicted.chunks
+    assert counted.passes == 0
+    assert_allclose(predicted, found.predict(given), atol=1e-9)
+    assert 0 < counted.passes <= 1
+
+
+def test_lazy_readings_are_checked_when_they_are_computed(sensors, future):
+    readings = sensors.pick(future).copy()
+    readings[0, 0] = np.inf
+    predicted = sensors.predict(readings.chunk(time=7))
+    with pytest.raises(dcur.InputError, match="finite"):
+        predicted.compute()
+
+
+def test_unfitted_sensors_print_and_pickle_and_refuse_the_rest(sensors, past, tmp_path):
+    unfitted = pickle.loads(pickle.dumps(Sensors(8, dim="time")))
+    assert repr(unfitted) == "<dcur.apps.Sensors, not fitted>"
+    assert "not fitted" in unfitted._repr_html_()
+    for name in ("provenance", "dims", "rules", "plot", "uncertainty"):
+        with pytest.raises(dcur.InputError, match="Call fit"):
+            getattr(unfitted, name)
+    with pytest.raises(dcur.InputError, match="Call fit"):
+        unfitted.save(tmp_path / "s.zarr")
+    assert unfitted.fit(past[:20]).shape == past[:20].shape
+    assert repr(unfitted.fit(past)) == repr(sensors)
+    assert unfitted.provenance == sensors.provenance
+
+
+def test_the_overview_shows_the_sensors_their_uncertainty_and_the_errors(sensors):
+    with offscreen():
+        on_map, errors = sensors.plot()
+    image, dots = on_map.collections
+    assert_allclose(image.get_array().filled(np.nan), sensors.uncertainty)
+    assert_array_equal(dots.get_offsets(), sensors.table()[["lon", "lat"]])
+    assert_array_equal(errors.lines[0].get_ydata(), sensors.table()["error"])

@@ -1,0 +1,124 @@
+"""Pictures of sensors: where they stand, on the map of the uncertainty, and what each one gains."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dcur.drawing import marks
+from dcur.drawing.figure import CURVE, Picture, Size, matplotlib, panel, panels
+from dcur.drawing.views import View, variables_with_slabs
+from dcur.drawing.window import Indexers
+from dcur.linalg.matrices import Array
+from dcur.models.sensors.regression import Regression
+
+_MOST_NUMBERED = 12  # more numbers would hide the map
+_MAP_ENLARGEMENT = 1.4  # over a panel among many, so that the numbers have room
+_WIDE = 8.0  # inches; wider panels go one under another
+
+
+class SensorPlots:
+    """Pictures of `dcur.apps.Sensors`. The arguments are those of `dcur.plot.Plots`."""
+
+    def __init__(self, regression: Regression) -> None:
+        self._regression = regression
+        self._frame = regression.picks.frame
+
+    def __call__(
+        self,
+        *,
+        x: Hashable | None = None,
+        y: Hashable | None = None,
+        sel: Indexers = None,
+        isel: Indexers = None,
+        ax: Any = None,
+        figsize: Size | None = None,
+        **style: Any,
+    ) -> Array:
+        """Draw the sensors on each variable's uncertainty, and the error by their number.
+
+        Return the Axes of the maps, and last that of the error.
+        """
+        views = {
+            name: self._view(name, x, y, sel, isel) for name in variables_with_slabs(self._frame)
+        }
+        width, height = np.max([CURVE, *map(_map_size, views.values())], axis=0)
+        axes = panels(ax, figsize, len(views) + 1, 1 if width > _WIDE else 2, (width, height))
+        for own, (name, view) in zip(axes, views.items(), strict=False):
+            self._draw_map(name, view, own, style)
+        self._draw_errors(axes[-1])
+        return axes
+
+    def _for_report(self) -> Iterator[Picture]:
+        caption = (
+            "The standard error of a prediction at each place. The most important sensors are "
+            "numbered as in the table."
+        )
+        for name in variables_with_slabs(self._frame):
+            draw = partial(self._draw_map, name, self._view(name), None, {"robust": True})
+            yield Picture("Sensors and uncertainty", caption, draw).of_variable(self._frame, name)
+        caption = "What the first few sensors would achieve alone, relative to the anomalies."
+        yield Picture("Error by number of sensors", caption, partial(self._draw_errors, None))
+
+    def _view(self, name: Hashable, *window: Any) -> View:
+        """Return a view of one variable's slabs, whose values are named as standard errors."""
+        frame = self._frame.variables[name]
+        units = {key: value for key, value in frame.attrs.items() if key == "units"}
+        frame = replace(frame, name="standard error", attrs=units)
+        return View.of(frame, frame.dims.index(self._regression.picks.dim), *window)
+
+    def _draw_map(self, name: Hashable, view: View, ax: Any, style: Mapping[str, Any]) -> Any:
+        """Draw one variable's uncertainty, and on it the sensors that measure that variable."""
+        regression = self._regression
+        ax = panel(ax, None, _map_size(view))
+        errors = regression.standard_errors(np.ones(len(regression.errors), bool))
+        shown = view.read(errors[list(self._frame.variables).index(name)], 0)
+        heading = self._frame.qualified(
+            name, "{variable}: {plain}", "the sensors, on the uncertainty"
+        )
+        if where := view.where():
+            heading += f" at {where}"
+        usual = {"cmap": "viridis"} if view.window.is_image else {"color": marks.MUTED}
+        view.draw(ax, shown, view.layers(shown)[0], heading, {**usual, **style})
+        for variable, ranks, index in self._frame.split_fibers(
+            regression.picks.positions("fibers")
+        ):
+            if variable == name:
+                _mark_sensors(ax, view, ranks, index)
+        return ax
+
+    def _draw_errors(self, ax: Any) -> Any:
+        """Draw the training error of the first 1, 2, ... sensors, and the held-out error of all."""
+        ax = panel(ax, None)
+        errors = self._regression.errors
+        marker = "o" if len(errors) <= marks.FEW_POINTS else None
+        counts = np.arange(1, len(errors) + 1)
+        ax.plot(counts, errors, marker=marker, markersize=3, label="on the training slabs")
+        held_out = self._regression.held_out_error
+        ax.plot(len(errors), held_out, "D", color=marks.ACCENT, label="on held-out slabs")
+        ax.set(xlabel="sensors", ylabel="relative error", ylim=(0, None))
+        ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True, min_n_ticks=1))
+        ax.legend(frameon=False, fontsize="small")
+        marks.title(ax, "the error by number of sensors")
+        return ax
+
+
+def _map_size(view: View) -> Size:
+    width, height = view.size
+    return _MAP_ENLARGEMENT * width, _MAP_ENLARGEMENT * height
+
+
+def _mark_sensors(ax: Any, view: View, ranks: Array, index: Mapping[Hashable, Array]) -> None:
+    """Put a dot at each sensor, whatever its position along dimensions that are not shown.
+
+    ``ranks`` count from 0 in the order of importance. Under a curve, the dots lie on the axis.
+    """
+    along = zip(view.rulers, view.window.shown, strict=True)
+    places = [ruler.places(index[view.frame.dims[axis]]) for ruler, axis in along]
+    across = places[-1]
+    down = places[0] if view.window.is_image else np.zeros(len(across))
+    ax.scatter(across, down, 30, marks.ACCENT, edgecolors="white", zorder=3, clip_on=False)
+    named = ranks < _MOST_NUMBERED
+    marks.name_points(ax, across[named], down[named], [str(rank + 1) for rank in ranks[named]])
