@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 class DcurAccessor:
-    """``data.dcur.cur(...)`` is ``dcur.cur(data, ...)``, and likewise for the others."""
+    """The functions of dcur as methods: ``data.dcur.cur(...)`` is ``dcur.cur(data, ...)``."""
 
     def __init__(self, data: "xr.DataArray | xr.Dataset") -> None:
         self._data = data
@@ -60,6 +60,7 @@ class DcurAccessor:
 
 
 def register() -> None:
+    """Give DataArrays and Datasets the attribute ``dcur``."""
     import xarray as xr
 
     xr.register_dataarray_accessor("dcur")(DcurAccessor)

@@ -1,1 +1,1 @@
-"""Axes, maps and pages. Nothing here knows a model."""
+"""Figures, axes, images and HTML tables for every model. Nothing here knows a model."""

@@ -1,4 +1,4 @@
-"""A result in HTML. Everything that comes from the data is escaped. Nothing is computed."""
+"""HTML tables for reprs and reports. Everything that comes from the data is escaped."""
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,27 +6,35 @@ from typing import Any
 
 from dcur.labels.frame import text
 
+# The styles are inline, since a notebook's output has no style sheet of its own.
 _CELL = "text-align:left;vertical-align:top;padding:.2em 1em .2em 0;overflow-wrap:anywhere"
 _HEAD = f"{_CELL};white-space:nowrap"
 
 
 def escaped(value: Any) -> str:
+    """Return a value as HTML that shows it as plain text."""
     # Notebooks hand what stands between dollar signs to MathJax, unless an element parts them.
     return html.escape(text(value)).replace("$", "<span>$</span>")
 
 
 def facts_table(facts: Iterable[tuple[Any, Any]]) -> str:
-    rows = (
-        f'<tr><th style="{_HEAD}">{escaped(name)}</th><td style="{_CELL}">{escaped(fact)}</td></tr>'
-        for name, fact in facts
-    )
+    """Return a table with one row for each pair of a name and a value."""
+    rows = []
+    for name, value in facts:
+        head = f'<th style="{_HEAD}">{escaped(name)}</th>'
+        cell = f'<td style="{_CELL}">{escaped(value)}</td>'
+        rows.append(f"<tr>{head}{cell}</tr>")
     return f"<table>{''.join(rows)}</table>"
 
 
 def columns_table(names: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
+    """Return a table of these rows, under a header of column names."""
     head = "".join(f"<th>{escaped(name)}</th>" for name in names)
-    body = ("".join(f"<td>{escaped(cell)}</td>" for cell in row) for row in rows)
-    return f"<table><tr>{head}</tr>{''.join(f'<tr>{row}</tr>' for row in body)}</table>"
+    lines = [head]
+    for row in rows:
+        lines.append("".join(f"<td>{escaped(cell)}</td>" for cell in row))
+    body = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f"<table>{body}</table>"
 
 
 def summary_html(headline: str, lines: Mapping[str, str]) -> str:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dcur.drawing import figure as canvas
 from dcur.drawing import marks
-from dcur.drawing.figure import Picture, Size
+from dcur.drawing.figure import Picture, Size, panel, panels
 from dcur.drawing.thinning import Thinned, most_along, spread
 from dcur.drawing.views import View, variables_with_slabs
 from dcur.drawing.window import Indexers, Window
 from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array, Indices
 
+# The residual is far smaller than the data, so these options do not apply to it.
 _COLOUR_SCALE = {"cmap", "vmin", "vmax", "norm"}
 _LONE_PANEL = 1.3  # times the size of a panel among several
 
@@ -37,11 +37,12 @@ class Reconstruction:
         """Draw one rebuilt slab, which needs no data."""
         slab = self._typical_slab(view)
         shown = view.window.shown
-        positions = {a: np.array([at]) for a, at in {**view.window.fixed, view.axis: slab}.items()}
+        fixed = {**view.window.fixed, view.axis: slab}
+        positions = {axis: np.array([at]) for axis, at in fixed.items()}
         positions |= {axis: spread(self.frame.shape[axis], most_along(shown)) for axis in shown}
         rebuilt = self._rebuilt(tuple(positions[axis] for axis in sorted(positions)))
         width, height = view.size
-        ax = canvas.panel(ax, figsize, (_LONE_PANEL * width, _LONE_PANEL * height))
+        ax = panel(ax, figsize, (_LONE_PANEL * width, _LONE_PANEL * height))
         view.draw(ax, rebuilt, view.layers(rebuilt)[0], view.where(slab), style)
         return ax
 
@@ -53,17 +54,18 @@ class Reconstruction:
         original = view.read(self.frame.conform(data), slab)
         rebuilt = self._rebuilt(original.positions)
         residual = rebuilt.with_values(original.values - rebuilt.values)
-        before, after, missed = (view.layers(part)[0] for part in (original, rebuilt, residual))
-        axes = canvas.panels(ax, figsize, 3, 3 if view.wrap >= 3 else 1, view.size)
-        shared = marks.colour_scale(before, style) if view.window.is_image else style
-        own = {key: value for key, value in style.items() if key not in _COLOUR_SCALE}
-        view.draw(axes[0], original, before, f"original, {view.where(slab)}", shared)
-        view.draw(axes[1], original, after, "reconstruction", shared)
-        view.draw(axes[2], original, missed, "residual", own)
+        (original_values,) = view.layers(original)
+        (rebuilt_values,) = view.layers(rebuilt)
+        (residual_values,) = view.layers(residual)
+
+        axes = panels(ax, figsize, 3, 3 if view.wrap >= 3 else 1, view.size)
+        shared = marks.colour_scale(original_values, style) if view.window.is_image else style
+        unscaled = {key: value for key, value in style.items() if key not in _COLOUR_SCALE}
+        view.draw(axes[0], original, original_values, f"original, {view.where(slab)}", shared)
+        view.draw(axes[1], rebuilt, rebuilt_values, "reconstruction", shared)
+        view.draw(axes[2], residual, residual_values, "residual", unscaled)
         if not view.window.is_image:
-            low, high = np.transpose([axes[0].get_ylim(), axes[1].get_ylim()])
-            for panel in axes[:2]:
-                panel.set_ylim(low.min(), high.max())
+            _share_y_limits(axes[:2])
         return axes
 
     def picture(self, data: Any) -> Picture:
@@ -79,7 +81,10 @@ class Reconstruction:
         )
 
     def _typical_slab(self, view: View) -> int:
-        """Return the caller's slab, or the one nearest the middle that says something."""
+        """Return the caller's slab, or else the one nearest the middle.
+
+        A chosen slab is taken only if all others are missing, and a missing one last of all.
+        """
         if view.window.slab is not None:
             return view.window.slab
         length = self.frame.shape[self.axis]
@@ -89,8 +94,16 @@ class Reconstruction:
         return int(distances.argmin())
 
     def _rebuilt(self, positions: tuple[Any, ...]) -> Thinned:
+        """Evaluate the approximation at all combinations of the positions along each axis."""
         values = self.box(positions).reshape([len(along) for along in positions])
         return Thinned(values, positions)
+
+
+def _share_y_limits(axes: Array) -> None:
+    """Give panels of curves one vertical range, which covers them all."""
+    lows, highs = np.transpose([ax.get_ylim() for ax in axes])
+    for ax in axes:
+        ax.set_ylim(lows.min(), highs.max())
 
 
 class ReconstructionPlots:
@@ -114,13 +127,12 @@ class ReconstructionPlots:
         figsize: Size | None = None,
         **style: Any,
     ) -> Any:
-        """Draw one rebuilt slab, which ``sel`` or ``isel`` names; by default one near the middle."""
+        """Draw the rebuilt slab that ``sel`` or ``isel`` names, or one near the middle."""
         drawn = {}
         for name in variables_with_slabs(self._frame, ax):
             own = self._reconstructions[name]
-            drawn[name] = own.draw(
-                View.of(own.frame, own.axis, x, y, sel, isel), ax, figsize, style
-            )
+            view = View.of(own.frame, own.axis, x, y, sel, isel)
+            drawn[name] = own.draw(view, ax, figsize, style)
         return self._frame.by_variable(drawn)
 
     def compare(
@@ -144,6 +156,7 @@ class ReconstructionPlots:
         return self._frame.by_variable(drawn)
 
     def _for_report(self, data: Any) -> Iterator[Picture]:
+        """Yield a report's picture of each variable. ``data`` may be None."""
         for name in variables_with_slabs(self._frame):
             own = None if data is None else self._frame.variable_of(data, name)
             yield self._reconstructions[name].picture(own).of_variable(self._frame, name)

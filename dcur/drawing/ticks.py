@@ -11,12 +11,36 @@ from dcur.drawing.figure import matplotlib
 from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Array, Indices
 
-_LONGEST = 40  # characters
+_LONGEST = 40  # characters of a label; a longer one would crowd out the picture
+_MOST_COORDINATES = 6  # in a title, for the same reason
+_LETTERS_PER_INCH = 11  # in matplotlib's usual font
+_SHORTEST_LINE = 19  # characters, so that a date with its time stays whole
+_FLOAT32_ROUNDED_BELOW = 1e3  # larger labels, such as map coordinates, need all their digits
+
+# Labels that are not monotonic make a scale if nearly all differ, and they do not wrap around.
+_LEAST_DISTINCT_SHARE = 0.9
+_WRAP_GAP = 3  # times the median gap: the hole that wrapped longitudes leave when sorted
+
+# The room for tick labels is estimated, since nothing can be measured before the layout.
+_SAMPLED_TICKS = 12  # how many labels are looked at to find the widest
+_NUMBER_LETTERS = 4  # the width of a usual number, for which every panel has room
+_OVERHANG_PER_LETTER = 0.075  # inches
+_LEVEL_TICK_PER_LETTER = 0.11  # inches along the axis
+_TICK_PADDING = 2  # letters between level labels
+_STACKED_TICK = 0.3  # inches along the axis, for a tilted label or one on a vertical axis
+_LONGEST_LEVEL = 10  # letters; longer labels are tilted
+_LONGEST_LEVEL_CATEGORY = 3  # less, since a category without a tick cannot be inferred
+_TILT = 35  # degrees
+_TILTED_HEIGHT = 0.6  # of a label's length: about the sine of the tilt
+_DATES_PER_INCH = 1.5
+_FEWEST_DATES = 3
+_MOST_DATES_IF_SHORT = 7  # leaves matplotlib a range of counts in which to find a round interval
+
 _TEX = str.maketrans({sign: f"\\symbol{{{ord(sign)}}}" for sign in "\\{}$&#^_%~"})
 
 
 def verbatim(words: str) -> str:
-    """Words that matplotlib shows as they are, not as a formula."""
+    """Escape text so that matplotlib shows it as it is, and never as a formula."""
     settings = matplotlib().rcParams
     if settings["text.usetex"]:
         return words.translate(_TEX)
@@ -24,22 +48,27 @@ def verbatim(words: str) -> str:
 
 
 def fitted(words: str, inches: float) -> str:
-    """Verbatim, in lines no longer than about this."""
-    return verbatim("\n".join(textwrap.wrap(words, max(19, int(11 * inches)))))
+    """Return `verbatim` text, broken into lines of about this length."""
+    return verbatim(
+        "\n".join(textwrap.wrap(words, max(_SHORTEST_LINE, int(_LETTERS_PER_INCH * inches))))
+    )
 
 
 def short(label: Any) -> str:
-    """A label that fits into a figure."""
+    """Return a label as text that is short enough for a figure."""
     if isinstance(label, np.timedelta64):
         label = label.astype("timedelta64[us]").item()
-    words = f"{label:.5g}" if isinstance(label, np.float32) and abs(label) < 1e3 else text(label)
+    if isinstance(label, np.float32) and abs(label) < _FLOAT32_ROUNDED_BELOW:
+        words = f"{label:.5g}"
+    else:
+        words = text(label)
     if hasattr(label, "calendar"):
         words = words.removesuffix(" 00:00:00")
     return words if len(words) <= _LONGEST else f"{words[: _LONGEST - 1]}…"
 
 
 def with_units(name: Hashable | None, attrs: Mapping[Any, Any]) -> str:
-    """``long_name [units]``, as xarray words it."""
+    """Return ``long_name [units]`` from a name and its attributes, as xarray words it."""
     name = attrs.get("long_name", attrs.get("standard_name", name))
     words = [] if name is None else [short(name)]
     units = attrs.get("units", attrs.get("unit"))
@@ -47,29 +76,37 @@ def with_units(name: Hashable | None, attrs: Mapping[Any, Any]) -> str:
 
 
 def quantity(frame: Frame) -> str:
-    """What the values are. Complex ones are drawn by their magnitude."""
+    """Return the axis label for the data's values. Complex ones are drawn by their magnitude."""
     name = with_units(frame.name, frame.attrs)
     return f"magnitude of {name or 'value'}" if frame.dtype.kind == "c" else name
 
 
 def label_at(frame: Frame, axis: int, position: int) -> str:
+    """Return the `short` label at a position along an axis, or ``#position`` if it is blank."""
     label = frame.labels(frame.dims[axis], np.array([position]))[0]
     return f"#{position}" if isinstance(label, str) and not label.strip() else short(label)
 
 
 def place(frame: Frame, positions: Mapping[int, int]) -> str:
-    """``band = 850 [nm], y = 3`` for positions along some axes."""
+    """Return text such as ``y = 3, x = 5`` for a position along each of some axes.
+
+    A single coordinate also gets its units, as in ``band = 850 [nm]``.
+    """
     words = []
     for axis, position in positions.items():
         dim = frame.dims[axis]
         units = _attrs(frame, dim).get("units")
-        label = label_at(frame, axis, position)
-        named = len(positions) == 1 and units is not None
-        words.append(f"{short(dim)} = {label}{f' [{short(units)}]' if named else ''}")
-    return ", ".join(words if len(words) <= 6 else [*words[:5], "…"])
+        coordinate = f"{short(dim)} = {label_at(frame, axis, position)}"
+        if len(positions) == 1 and units is not None:
+            coordinate += f" [{short(units)}]"
+        words.append(coordinate)
+    if len(words) > _MOST_COORDINATES:
+        words = [*words[: _MOST_COORDINATES - 1], "…"]
+    return ", ".join(words)
 
 
 def share(shown: int, count: int, what: str) -> str:
+    """Return text such as ``12 of the 40 slabs``, or ``the 40 slabs`` if all are shown."""
     return f"the {count:,} {what}" if shown == count else f"{shown} of the {count:,} {what}"
 
 
@@ -78,26 +115,37 @@ def _attrs(frame: Frame, dim: Hashable) -> Mapping[Any, Any]:
 
 
 def _make_a_scale(values: Array) -> bool:
-    """Their order is free, as for the bands of overlapping spectrometers. But not if many repeat,
-    nor if they wrap around, as longitudes may: neighbours would stand at opposite ends."""
+    """Tell whether numeric labels can be drawn at their values.
+
+    They may come in any order, as the bands of overlapping spectrometers do. But few may repeat,
+    and they must not wrap around like longitudes, or neighbours would stand at opposite ends.
+    """
     if not np.isfinite(values).all():
         return False
-    steps, gaps = np.diff(values), np.diff(np.unique(values))
+    steps = np.diff(values)
     if (steps > 0).all() or (steps < 0).all():
         return True
-    wraps = np.abs(steps).max() == np.ptp(values) and gaps.size and gaps.max() > 3 * np.median(gaps)
-    return len(gaps) + 1 >= 0.9 * len(values) and not wraps
+    distinct = np.unique(values)
+    if len(distinct) < _LEAST_DISTINCT_SHARE * len(values):
+        return False
+    gaps = np.diff(distinct)
+    jumps_between_ends = np.abs(steps).max() == np.ptp(values)
+    has_hole = gaps.max() > _WRAP_GAP * np.median(gaps)
+    return not (jumps_between_ends and has_hole)
 
 
 class Ruler:
-    """One dimension along an axis of a figure.
+    """The layout of one dimension of the data along an axis of a figure.
 
     Numbers and dates stand at their values, if they make a scale. Any other labels stand at their
-    positions, and the ticks name them.
+    positions, and the ticks name them. A *position* is an index into the dimension, and a *place*
+    is a coordinate in the figure.
     """
 
     def __init__(self, frame: Frame, axis: int) -> None:
-        self._frame, self._axis, dim = frame, axis, frame.dims[axis]
+        dim = frame.dims[axis]
+        self._frame = frame
+        self._axis = axis
         self.length = frame.shape[axis]
         self.name = with_units(dim, _attrs(frame, dim))
         self.is_labelled = dim in frame.coords.variables
@@ -111,19 +159,22 @@ class Ruler:
         self._values: Array | None = None
         if self.is_labelled and labels.dtype.kind in "iufM":
             values = matplotlib("dates").date2num(labels) if self._are_dates else labels
-            if _make_a_scale(values := values.astype(float)):
+            values = values.astype(float)
+            if _make_a_scale(values):
                 self._values = values
         self._are_whole = labels.dtype.kind in "iu"
 
     @property
     def has_scale(self) -> bool:
+        """Whether the labels stand at their values, and not at their positions."""
         return self._values is not None
 
     def places(self, positions: Indices) -> Array:
+        """Return the coordinates in the figure of some positions."""
         return positions if self._values is None else self._values[positions]
 
     def order(self, positions: Indices) -> Indices:
-        """What makes these positions run one way along the axis."""
+        """Return the permutation that makes these positions run one way along the axis."""
         places = self.places(positions)
         descend = (np.diff(places) < 0).all()
         return np.arange(len(places)) if descend else np.argsort(places, kind="stable")
@@ -131,42 +182,59 @@ class Ruler:
     @cached_property
     def overhang(self) -> float:
         """The inches that long tick labels need beyond those of numbers."""
-        return 0.075 * max(self._widest - 4, 0)
+        return _OVERHANG_PER_LETTER * max(self._widest - _NUMBER_LETTERS, 0)
+
+    @property
+    def overhang_below(self) -> float:
+        """The `overhang` on a horizontal axis, where long labels are tilted."""
+        return _TILTED_HEIGHT * self.overhang
 
     @cached_property
     def _widest(self) -> int:
+        """The number of letters in the longest of a sample of named ticks."""
         if self.has_scale or not self.is_labelled:
             return 0
-        some = np.linspace(0, self.length - 1, 12).astype(int)
+        some = np.linspace(0, self.length - 1, _SAMPLED_TICKS).astype(int)
         return max(len(self._tick(position)) for position in some)
 
     def mark(self, axis: Any, inches: float) -> None:
         """Put the name and the ticks on a matplotlib axis of this length."""
-        ticker, dates = matplotlib("ticker"), matplotlib("dates")
+        ticker = matplotlib("ticker")
         axis.set_label_text(fitted(self.name, inches))
         if self.has_scale and self._are_dates:
-            locator = dates.AutoDateLocator(
-                self._zone, minticks=3, maxticks=max(7, int(1.5 * inches))
-            )
-            axis.set_major_locator(locator)
-            axis.set_major_formatter(dates.ConciseDateFormatter(locator, self._zone))
+            self._date_ticks(axis, inches)
         elif self.is_labelled and not self.has_scale:
             self._name_ticks(axis, inches)
         elif self._are_whole or not self.is_labelled:
             axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
+    def _date_ticks(self, axis: Any, inches: float) -> None:
+        """Put ticks at round dates, in the labels' time zone."""
+        dates = matplotlib("dates")
+        most = max(_MOST_DATES_IF_SHORT, int(_DATES_PER_INCH * inches))
+        locator = dates.AutoDateLocator(self._zone, minticks=_FEWEST_DATES, maxticks=most)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, self._zone))
+
     def _name_ticks(self, axis: Any, inches: float) -> None:
-        ticker, widest = matplotlib("ticker"), self._widest
-        across = axis.axis_name == "x"
-        tilted = across and (widest > 10 or (self.is_categorical and widest > 3))
-        room = inches / (0.11 * (widest + 2) if across and not tilted else 0.3)
-        axis.set_major_locator(ticker.MaxNLocator(max(2, int(room)), integer=True, min_n_ticks=1))
+        """Put ticks at as many positions as have room, each with the label there."""
+        ticker = matplotlib("ticker")
+        is_horizontal = axis.axis_name == "x"
+        longest_level = _LONGEST_LEVEL_CATEGORY if self.is_categorical else _LONGEST_LEVEL
+        is_tilted = is_horizontal and self._widest > longest_level
+        if is_horizontal and not is_tilted:
+            spacing = _LEVEL_TICK_PER_LETTER * (self._widest + _TICK_PADDING)
+        else:
+            spacing = _STACKED_TICK
+        most = max(2, int(inches / spacing))
+        axis.set_major_locator(ticker.MaxNLocator(most, integer=True, min_n_ticks=1))
         axis.set_major_formatter(ticker.FuncFormatter(self._tick))
-        if tilted:
+        if is_tilted:
             for label in axis.get_ticklabels():
-                label.set(rotation=35, horizontalalignment="right", rotation_mode="anchor")
+                label.set(rotation=_TILT, horizontalalignment="right", rotation_mode="anchor")
 
     def _tick(self, position: float, _: Any = None) -> str:
+        """Return the text of a tick, which is empty between positions and beyond the ends."""
         if position != int(position) or not 0 <= position < self.length:
             return ""
         return verbatim(label_at(self._frame, self._axis, int(position)))

@@ -1,4 +1,4 @@
-"""Which dimensions of a slab a picture shows, and where it stands along the others."""
+"""The choice of the dimensions that a picture shows, and of a position along the others."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ Indexers = Mapping[Hashable, Any] | None
 
 @dataclass(frozen=True)
 class Window:
+    """The line or plane through a slab that a picture shows. Its keys are the data's axes."""
+
     shown: tuple[int, ...]  # the axis of a curve; or those down and across an image
     fixed: dict[int, int]  # a position along each other axis of the slab
     slab: int | None  # the slab that the caller asked for, if any
@@ -27,32 +29,49 @@ class Window:
         sel: Indexers = None,
         isel: Indexers = None,
     ) -> "Window":
-        """By default the two longest dimensions beside ``axis``, at the start of the others."""
-        fixed = {_axis(frame, d): _by_position(frame, d, at) for d, at in (isel or {}).items()}
-        fixed |= {_axis(frame, d): _by_label(frame, d, at) for d, at in (sel or {}).items()}
+        """Return the window that a picture's arguments ask for, on slabs along ``axis``.
+
+        By default it shows the two longest other dimensions, at the first position along the rest.
+        If ``axis`` is None, the whole array is taken as one slab.
+        """
+        fixed = _fixed_positions(frame, sel, isel)
         slab = None if axis is None else fixed.pop(axis, None)
         free = [a for a in range(len(frame.dims)) if a != axis and a not in fixed]
-        down, across = (None if dim is None else _axis(frame, dim) for dim in (y, x))
-        asked = [a for a in (down, across) if a is not None]
+        asked = [_axis(frame, dim) for dim in (y, x) if dim is not None]
         if not free or len(set(asked) & set(free)) < len(asked):
             names = ", ".join(repr(d) for a, d in enumerate(frame.dims) if a != axis)
             raise InputError(
                 f"A slab has the dimensions {names}. Name different ones as x and y, and leave "
                 "those to be drawn out of sel and isel."
             )
-        spare = [a for a in free if a not in asked and frame.shape[a] > 1]
-        spare.sort(key=lambda a: (frame.shape[a], a), reverse=True)
-        added = sorted(spare[: 2 - len(asked)])
-        shown = [*added, *asked] if down is None else [*asked, *added]
-        shown = shown or free[:1]
-        return Window(tuple(shown), {a: 0 for a in free if a not in shown} | fixed, slab)
+        added = _longest(frame, [a for a in free if a not in asked], 2 - len(asked))
+        shown = [*added, *asked] if y is None else [*asked, *added]
+        if not shown:  # the slab is a single number
+            shown = free[:1]
+        at_start = {a: 0 for a in free if a not in shown}
+        return Window(tuple(shown), at_start | fixed, slab)
 
     @property
     def is_image(self) -> bool:
         return len(self.shown) == 2
 
 
+def _fixed_positions(frame: Frame, sel: Indexers, isel: Indexers) -> dict[int, int]:
+    """Return the position along each axis that ``sel`` or ``isel`` names."""
+    fixed = {_axis(frame, dim): _by_position(frame, dim, at) for dim, at in (isel or {}).items()}
+    fixed |= {_axis(frame, dim): _by_label(frame, dim, at) for dim, at in (sel or {}).items()}
+    return fixed
+
+
+def _longest(frame: Frame, axes: list[int], count: int) -> list[int]:
+    """Return up to ``count`` of the longest axes in ascending order, and none of length 1."""
+    candidates = [axis for axis in axes if frame.shape[axis] > 1]
+    candidates.sort(key=lambda axis: (frame.shape[axis], axis), reverse=True)
+    return sorted(candidates[:count])
+
+
 def _axis(frame: Frame, dim: Hashable) -> int:
+    """Return the axis of a dimension that the caller named, or refuse the name."""
     if dim not in frame.dims:
         names = ", ".join(map(repr, frame.dims))
         raise InputError(f"{dim!r} is not a dimension of the data. Use one of {names}.")
@@ -60,6 +79,7 @@ def _axis(frame: Frame, dim: Hashable) -> int:
 
 
 def _by_position(frame: Frame, dim: Hashable, position: Any) -> int:
+    """Check a position along a dimension, and return it counted from the start."""
     length = frame.sizes[dim]
     if not isinstance(position, int | np.integer) or not -length <= position < length:
         raise InputError(
@@ -69,6 +89,7 @@ def _by_position(frame: Frame, dim: Hashable, position: Any) -> int:
 
 
 def _by_label(frame: Frame, dim: Hashable, label: Any) -> int:
+    """Return the position of a label: the nearest among floats, and else the only match."""
     index = frame.coords.indexes.get(dim)
     if index is None:
         return _by_position(frame, dim, label)

@@ -1,17 +1,20 @@
-"""A result as one HTML page that needs no network and runs no script."""
+"""The report of a model: one HTML page that needs no network and runs no script.
+
+The model supplies the content, through the hooks of `Model` and `Chooser`.
+"""
 
 import base64
 import html
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dcur._version import __version__
-from dcur.drawing import figure as canvas
-from dcur.drawing.figure import Picture
+from dcur.drawing.figure import Picture, offscreen
 from dcur.drawing.html import columns_table, escaped, facts_table
 from dcur.drawing.ticks import share
 from dcur.errors import InputError
@@ -21,9 +24,12 @@ from dcur.models.base import Chooser, Model
 # How a report begins, by which one is told from a file that must not be overwritten.
 OPENING = '<!DOCTYPE html>\n<html lang="en" data-generator="dcur">\n'
 
+# These limits keep the page small, whatever the number of picks and the data's attributes.
 _MOST_ROWS = 2000
-_LONGEST_ATTRIBUTE = 2000
-_DPI = 110
+_LONGEST_ATTRIBUTE = 2000  # characters
+_MOST_OPEN_ROWS = 24  # a longer table starts folded, or it would push the pictures out of sight
+_DPI = 110  # a little above a screen's, so that text stays sharp
+# The browser may load nothing but the embedded pictures and styles.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2127; background: #fff;
@@ -40,64 +46,75 @@ footer { margin-top: 2.5rem; color: #4a525c; font-size: .85rem; }
 """
 
 
-def report_html(result: Model, data: Any = None) -> str:
-    """The page. With ``data`` it also shows how well the result fits."""
-    name = result._headline()
+def report_html(model: Model, data: Any = None) -> str:
+    """Return the page of a model. With ``data`` it also shows how well the model fits."""
+    name = model._headline()
     parts = [
         f'{OPENING}<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{html.escape(name)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
         f"<h1>{escaped(name)}</h1>",
-        facts_table(result._describe().items()),
-        *_tables(result),
-        *map(_section, result._pictures(data)),
-        *_omissions(result, data),
+        facts_table(model._describe().items()),
+        *_tables(model),
+        *map(_section, model._pictures(data)),
+        *_omissions(model, data),
         "<h2>Details</h2>",
-        *_details(result),
+        *_details(model),
         f"<footer>Written by dcur {__version__}.</footer>\n</body>\n</html>\n",
     ]
     return "\n".join(parts)
 
 
-def _tables(result: Model) -> Iterator[str]:
-    if not isinstance(result, Chooser):
+def _tables(model: Model) -> Iterator[str]:
+    """Yield the section that lists the picks, if the model has any."""
+    if not isinstance(model, Chooser):
         return
     yield "<h2>The picks</h2>"
-    yield f"<p>{escaped(result._table_caption)}</p>"
-    for side, table in result._tables().items():
-        table = table.dropna(axis=1, how="all")
-        shown = table.head(_MOST_ROWS)
-        columns = [
-            [f"{value:.4g}" for value in column]
-            if "error" in str(name) and column.dtype == float
-            else column.to_numpy()
-            for name, column in shown.items()
-        ]
-        rows = zip(range(1, len(shown) + 1), *columns, strict=True)
-        heading = share(len(shown), len(table), side)
-        yield _folded(heading, columns_table(["rank", *table.columns], rows), len(table) <= 24)
+    yield f"<p>{escaped(model._table_caption)}</p>"
+    for side, table in model._tables().items():
+        yield _ranked_table(side, table.dropna(axis=1, how="all"))
 
 
-def _omissions(result: Model, data: Any) -> Iterator[str]:
-    if note := result._omissions(data):
+def _ranked_table(side: str, table: pd.DataFrame) -> str:
+    """Return the first rows of one side's table of picks, numbered from 1."""
+    shown = table.head(_MOST_ROWS)
+    ranks = range(1, len(shown) + 1)
+    columns = [_cells(column) for _, column in shown.items()]
+    content = columns_table(["rank", *table.columns], zip(ranks, *columns, strict=True))
+    heading = share(len(shown), len(table), side)
+    return _folded(heading, content, is_open=len(table) <= _MOST_OPEN_ROWS)
+
+
+def _cells(column: pd.Series) -> Iterable[Any]:
+    """Return a column's values, with errors rounded to four digits and labels left whole."""
+    if "error" in str(column.name) and column.dtype == float:
+        return [f"{value:.4g}" for value in column]
+    return column.to_numpy()
+
+
+def _omissions(model: Model, data: Any) -> Iterator[str]:
+    """Yield the model's note on the pictures that are left out, if there are any."""
+    if note := model._omissions(data):
         yield f"<p>{escaped(note)}</p>"
 
 
 def _section(picture: Picture) -> str:
+    """Return a picture under its heading, embedded as a PNG, or the reason why it is missing."""
     alt = html.escape(picture.heading)
     try:
         source = f"data:image/png;base64,{base64.b64encode(_png(picture)).decode()}"
         content = f'<p>{escaped(picture.caption)}</p>\n<img alt="{alt}" src="{source}">'
     except InputError as error:
-        # Such as leverage scores of zeros: no reason to lose the rest of the page.
+        # One impossible picture, such as the leverage scores of zeros, must not cost the page.
         content = f"<p>Not drawn. {escaped(error)}</p>"
     return f"<h2>{escaped(picture.heading)}</h2>\n{content}"
 
 
 def _png(picture: Picture) -> bytes:
+    """Draw a picture without a window, and return its whole figure as a PNG."""
     png = io.BytesIO()
-    with canvas.offscreen(), warnings.catch_warnings():
+    with offscreen(), warnings.catch_warnings():
         # A label in a script that the font lacks is still legible in the tables.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = np.ravel(picture.draw())[0].figure
@@ -105,17 +122,17 @@ def _png(picture: Picture) -> bytes:
     return png.getvalue()
 
 
-def _positions(result: Chooser) -> Iterator[str]:
+def _positions(model: Chooser) -> Iterator[str]:
     """Yield tables of the picks' positions, with those that pair up side by side."""
-    indices = result.indices
-    selected = result.selected
-    for dims in result._paired_dims():
+    indices = model.indices
+    selected = model.selected
+    for dims in model._paired_dims():
         names = []
         columns = []
         for dim in dims:
             names.append(f"position along {text(dim)}")
             columns.append(indices[dim][:_MOST_ROWS])
-            if dim in result._frame.coords.variables:
+            if dim in model._frame.coords.variables:
                 names.append(text(dim))
                 columns.append(selected[dim][:_MOST_ROWS])
         count = len(indices[dims[0]])
@@ -124,19 +141,23 @@ def _positions(result: Chooser) -> Iterator[str]:
         yield _folded(heading, columns_table(names, zip(*columns, strict=True)))
 
 
-def _details(result: Model) -> Iterator[str]:
-    if isinstance(result, Chooser):
-        yield from _positions(result)
-    if attrs := result._frame.attrs:
-        facts = ((name, _abridged(value)) for name, value in attrs.items())
-        yield _folded("Attributes of the data", facts_table(facts), is_open=True)
-    yield _folded("Provenance", facts_table(result.provenance.items()))
+def _details(model: Model) -> Iterator[str]:
+    """Yield the folded tables of positions, attributes and provenance."""
+    if isinstance(model, Chooser):
+        yield from _positions(model)
+    if attrs := model._frame.attrs:
+        abridged = ((name, _abridged(value)) for name, value in attrs.items())
+        yield _folded("Attributes of the data", facts_table(abridged), is_open=True)
+    yield _folded("Provenance", facts_table(model.provenance.items()))
 
 
 def _abridged(value: Any) -> str:
+    """Return an attribute's value on one line, cut off if it is very long."""
     words = " ".join(str(value).split())
     return words if len(words) <= _LONGEST_ATTRIBUTE else f"{words[:_LONGEST_ATTRIBUTE]}…"
 
 
 def _folded(heading: str, content: str, is_open: bool = False) -> str:
-    return f"<details{' open' * is_open}><summary>{escaped(heading)}</summary>{content}</details>"
+    """Return HTML ``content`` under a heading that opens and closes it."""
+    tag = "<details open>" if is_open else "<details>"
+    return f"{tag}<summary>{escaped(heading)}</summary>{content}</details>"

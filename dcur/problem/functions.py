@@ -1,4 +1,4 @@
-"""`dcur.from_function`."""
+"""Lazy arrays whose entries come from a function: `dcur.from_function`."""
 
 import contextlib
 import copy
@@ -13,6 +13,8 @@ from dcur.engine.reading.function import Function
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array
 
+_MOST_DIMENSIONS = 64  # NumPy's limit
+
 
 def from_function(
     f: Callable[..., Any],
@@ -21,7 +23,7 @@ def from_function(
     *,
     dtype: DTypeLike | None = None,
 ) -> xr.DataArray:
-    """A lazy array whose entries are a function of its coordinates.
+    """Return a lazy array whose entries are a function of its coordinates.
 
     The methods that read few entries evaluate only the entries that they ask for, whatever the
     chunks. That survives renaming, relabelling, rechunking and transposing. Any other operation
@@ -57,19 +59,19 @@ def from_function(
         f = copy.copy(f)
         f.otypes = np.dtype(float if dtype is None else dtype).char
     labels = _labels(coords)
-    if len(labels) > 64:
+    if len(labels) > _MOST_DIMENSIONS:
         raise InputError(
-            f"coords has {len(labels)} dimensions, and NumPy's arrays have at most 64. Join some "
-            "variables into one dimension, and part them again in f."
+            f"coords has {len(labels)} dimensions, and NumPy's arrays have at most "
+            f"{_MOST_DIMENSIONS}. Join some variables into one dimension, and part them again in f."
         )
     values = tuple(np.array(along.values) for along in labels.values())
-    dtype = _probe(f, values) if dtype is None else np.dtype(dtype)
+    dtype = _result_dtype(f, values) if dtype is None else np.dtype(dtype)
     if dtype.kind not in "biufc":
         raise InputError(f"The function's values have dtype {dtype}. It has to return numbers.")
     function = Function(f, values, dtype, tuple(range(len(values))))
     if isinstance(chunks, Mapping):
-        for dim in chunks.keys() - labels.keys():
-            raise InputError(f"chunks names {dim!r}, which is not one of {tuple(labels)}.")
+        if unknown := [dim for dim in chunks if dim not in labels]:
+            raise InputError(f"chunks names {unknown[0]!r}, which is not one of {tuple(labels)}.")
         chunks = tuple(chunks.get(dim, "auto") for dim in labels)
     try:
         array = function.as_lazy(chunks)
@@ -79,6 +81,7 @@ def from_function(
 
 
 def _labels(coords: Any) -> dict[Hashable, xr.Variable]:
+    """Check ``coords``, and return each dimension's coordinate with its attributes."""
     if not isinstance(coords, Mapping | list | tuple) or not len(coords):
         raise InputError("coords has to give each dimension's values, as in {'x': xs, 'y': ys}.")
     if not isinstance(coords, Mapping):
@@ -95,16 +98,19 @@ def _labels(coords: Any) -> dict[Hashable, xr.Variable]:
     return labels
 
 
-def _probe(f: Callable[..., Any], values: Sequence[Array]) -> np.dtype[Any]:
-    def called(count: int) -> np.dtype[Any]:
+def _result_dtype(f: Callable[..., Any], values: Sequence[Array]) -> np.dtype[Any]:
+    """Find the dtype that ``f`` returns, if possible without evaluating any entry."""
+
+    def dtype_for(count: int) -> np.dtype[Any]:
         with np.errstate(all="ignore"):
             return np.asarray(f(*(along[:1].repeat(count) for along in values))).dtype
 
     # np.vectorize and reductions refuse empty arrays, each in its own way.
     with contextlib.suppress(Exception):
-        return called(0)
+        return dtype_for(0)
     try:
-        return called(2)
+        # With one entry, a function of numbers would pass for one of arrays.
+        return dtype_for(2)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The function failed on {len(values)} arrays of coordinate values: {error}. It has to "

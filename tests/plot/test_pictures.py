@@ -19,6 +19,7 @@ import dcur
 import dcur.plot
 from dcur.drawing.thinning import CURVE_POINTS, IMAGE_SIDE, peaks
 from tests.plot import cases
+from tests.prepared import weather
 from tests.support import (
     Counted,
     low_rank,
@@ -299,3 +300,30 @@ def test_error_by_rank_marks_the_error_of_a_fit_that_has_only_an_estimate():
     star = fit.plot.error_by_rank(values).lines[-1]
     missed = np.linalg.norm(values - fit.reconstruct().values) / np.linalg.norm(values)
     assert_allclose(star.get_ydata(), missed)
+
+
+def test_a_dataset_is_drawn_variable_by_variable():
+    data = weather()
+    fit = dcur.cur(data, 4, dim="time", scale=...)
+    drawn = fit.plot.slabs(1)
+    assert list(drawn) == ["sst", "wind"]
+    assert_array_equal(image(drawn["sst"][0]), data.sst.isel(time=fit.indices["time"][0]))
+    titles = [ax.get_title().partition(";")[0] for ax in fit.plot.leverage(data)]
+    assert titles == ["slabs", "fibers_sst", "fibers_wind"]
+    with pytest.raises(dcur.InputError, match="Name it"):
+        fit.plot.slabs(ax=plt.figure().gca())
+    with pytest.raises(dcur.InputError, match="all variables together"):
+        fit.plot["sst"].error_by_rank(data)
+
+
+def test_a_series_is_drawn_by_name_and_a_variable_without_fibers_says_so():
+    data = weather()
+    fit = dcur.cur(data, 1, dim="time", scale=..., keep={"variable": "index"})
+    assert_array_equal(curve(fit.plot["index"].fibers()), data["index"])
+    with pytest.raises(dcur.InputError, match="no fibers in this variable"):
+        fit.plot["sst"].fiber_map()
+
+
+def test_the_overview_refuses_the_callers_axes(fit):
+    with pytest.raises(dcur.InputError, match="its own figure"):
+        fit.plot(ax=plt.figure().gca())

@@ -74,6 +74,7 @@ def test_labels_stay_text_in_the_repr():
     [("cur", 7, 4), ("cx", 6, 3), ("complete", 1, 1), ("fstd", 2, 2), ("hierarchical", 2, 2)],
 )
 def test_every_result_has_a_page_that_stands_alone(kind, with_data, without, tmp_path):
+    plt.close("all")  # tests in other folders leave their figures open
     data = cases.hostile()
     fit = KINDS[kind](data, 2)
     fit.save(tmp_path / "fit.zarr")

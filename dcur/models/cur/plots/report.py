@@ -1,4 +1,4 @@
-"""Which pictures the report of a CUR or a CX has."""
+"""The pictures in the report of a CUR or a CX, with their captions."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -24,10 +24,14 @@ def report_pictures(subject: Subject, data: Any, passes: float) -> Iterator[Pict
         own = None if data is None else frame.variable_of(data, name)
         pictures = [*_of_the_picks(subject.of_variable(name)), reconstructions[name].picture(own)]
         yield from (picture.of_variable(frame, name) for picture in pictures)
-    if data is None:
-        return
+    if data is not None:
+        yield from _of_the_error(subject, data, passes)
+
+
+def _of_the_error(subject: Subject, data: Any, passes: float) -> Iterator[Picture]:
+    """Yield those pictures of the error that are worth their passes over the data."""
     plot = Plots(subject)
-    is_small = _is_small(frame, data)
+    is_small = _is_small(subject.product.frame, data)
     if is_small or passes >= 1:
         caption = "Relative to each slab's own norm. Peaks are what the choice explains least."
         yield Picture("Error per slab", caption, lambda: plot.error_per_slab(data))
@@ -53,6 +57,7 @@ def report_omissions(subject: Subject, data: Any) -> str | None:
 
 
 def _of_the_picks(subject: Subject) -> Iterator[Picture]:
+    """Yield the pictures of one variable's slabs and fibers, or of weights if it has no fibers."""
     plot = Plots(subject)
     dim = text(subject.product.frame.dims[subject.product.axis])
     caption = f"Each is the data at one {dim}. Every other slab is rebuilt as a blend of them."
@@ -67,4 +72,5 @@ def _of_the_picks(subject: Subject) -> Iterator[Picture]:
 
 
 def _is_small(frame: Frame, data: Any) -> bool:
+    """Tell whether further passes over the data are cheap: it is small, or sparse."""
     return frame.size <= _QUICKLY_READ or all(map(lazy.holds_sparse, frame.values_of(data)))

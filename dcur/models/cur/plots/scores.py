@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcur.drawing import figure as canvas
 from dcur.drawing import marks
-from dcur.drawing.figure import Size
+from dcur.drawing.figure import Size, matplotlib, panels
 from dcur.drawing.thinning import most_along
 from dcur.drawing.ticks import Ruler, label_at, short
 from dcur.drawing.window import Window
@@ -22,6 +21,11 @@ from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array, Indices, largest
 
 _NAME = "leverage score"
+_PANEL: Size = (6, 3.8)  # two to a row
+_WIDE_PANEL: Size = (9, 3)  # one to a row
+_WIDE_ASPECT = 3  # a map that is wider than this many times its height needs a whole row
+_MANY_STEMS = 300  # from this many on, stems of the usual width would merge
+_HEADROOM = 1.1  # leaves room for a name at the highest score
 
 
 def leverage(
@@ -39,104 +43,139 @@ def leverage(
     1
     """
     top = check_count("top", top, least=0)
-    canvas.matplotlib()
-    if are_scores(scores):
-        sides = [_Scores.of(scores[side], top) for side in _sides(scores) if scores[side].ndim]
-    elif isinstance(scores, xr.DataArray) and scores.ndim:
-        sides = [_Scores.of(scores, top)]
+    matplotlib()
+    maps = [_ScoreMap.of(array, top) for array in _score_arrays(scores)]
+    if any(one.is_wide for one in maps):
+        axes = panels(ax, figsize, len(maps), 1, _WIDE_PANEL)
     else:
-        raise InputError(
-            f"A {type(scores).__name__} is not a set of leverage scores. Pass what "
-            "dcur.leverage_scores(data, rank) returns, or one of its variables."
-        )
-    wide = any(side.is_wide for side in sides)
-    axes = canvas.panels(ax, figsize, len(sides), 1 if wide else 2, (9, 3) if wide else (6, 3.8))
-    for side, panel in zip(sides, axes, strict=True):
-        side.draw(panel)
+        axes = panels(ax, figsize, len(maps), 2, _PANEL)
+    for one, panel in zip(maps, axes, strict=True):
+        one.draw(panel)
     return axes if len(axes) > 1 else axes[0]
 
 
 def are_scores(source: Any) -> bool:
-    return isinstance(source, xr.Dataset) and "slabs" in source and len(_sides(source)) > 1
+    """Tell whether something is what `dcur.leverage_scores` returns, by its variables' names."""
+    names = getattr(source, "data_vars", ())
+    return "slabs" in names and any(str(name).partition("_")[0] == "fibers" for name in names)
 
 
-def _sides(scores: Any) -> list[str]:
-    """Those of a Dataset have the fibers apart by variable."""
-    return ["slabs", *(name for name in scores if str(name).partition("_")[0] == "fibers")]
+def _score_arrays(scores: Any) -> list[xr.DataArray]:
+    """Return the arrays of scores that get a panel: all that are more than a single number."""
+    if are_scores(scores):
+        others = [array for name, array in scores.items() if name != "slabs"]
+        return [array for array in (scores["slabs"], *others) if array.ndim]
+    if isinstance(scores, xr.DataArray) and scores.ndim:
+        return [scores]
+    raise InputError(
+        f"A {type(scores).__name__} is not a set of leverage scores. Pass what "
+        "dcur.leverage_scores(data, rank) returns, or one of its variables."
+    )
 
 
 @dataclass(frozen=True)
 class _Highest:
-    cells: Array  # the highest score in each cell of the picture
-    ids: Indices  # the highest of all, numbered in C order
-    scores: Array
+    """The highest scores in each cell of the picture, and the few highest of all."""
+
+    cells: Array  # of shape (cells down, cells across), or (cells,)
+    ids: Indices  # where the highest of all lie, as flat indices in C order
+    scores: Array  # their values, in descending order
 
 
 @dataclass
 class _FindHighest(Reduction):
+    """A pass that reduces an array of scores, read as one column, to its `_Highest`."""
+
     shape: tuple[int, ...]
     steps: dict[int, int]  # the size of a cell along each axis that is shown
     count: int
     label = "leverage scores"
 
     def block(self, block: Block, prepared: None) -> _Highest:
-        ids, scores = block.rows.ids(), block.raw[:, 0].astype(float)
+        ids = block.rows.ids()
+        scores = block.raw[:, 0].astype(float)
         index = np.unravel_index(ids, self.shape)
-        cells = np.zeros([math.ceil(self.shape[a] / step) for a, step in self.steps.items()])
-        np.fmax.at(cells, tuple(index[a] // step for a, step in self.steps.items()), scores)
+        steps = self.steps.items()
+        cells = np.zeros([math.ceil(self.shape[axis] / step) for axis, step in steps])
+        cell_of_score = tuple(index[axis] // step for axis, step in steps)
+        np.fmax.at(cells, cell_of_score, scores)
         return self._highest(cells, ids, np.nan_to_num(scores))
 
     def merge(self, summaries: Sequence[_Highest]) -> _Highest:
-        cells, ids, scores = zip(*((s.cells, s.ids, s.scores) for s in summaries), strict=True)
-        return self._highest(np.maximum.reduce(cells), np.concatenate(ids), np.concatenate(scores))
+        cells = np.maximum.reduce([part.cells for part in summaries])
+        ids = np.concatenate([part.ids for part in summaries])
+        scores = np.concatenate([part.scores for part in summaries])
+        return self._highest(cells, ids, scores)
 
     def _highest(self, cells: Array, ids: Indices, scores: Array) -> _Highest:
+        """Keep the ``count`` highest scores, and order equal ones by their ids."""
         kept = largest(scores, self.count)
         kept = kept[np.lexsort((ids[kept], -scores[kept]))]
         return _Highest(cells, ids[kept], scores[kept])
 
 
 @dataclass(frozen=True)
-class _Scores:
+class _ScoreMap:
+    """One array of scores, reduced to what a panel shows: stems along one axis, or an image."""
+
     frame: Frame
-    steps: dict[int, int]
+    steps: dict[int, int]  # the size of a cell along each axis that is shown
     highest: _Highest
 
     @staticmethod
-    def of(scores: xr.DataArray, top: int) -> "_Scores":
+    def of(scores: xr.DataArray, top: int) -> "_ScoreMap":
+        """Read the scores, which may be lazy, in one pass."""
         frame = Frame.of(scores)
         shown = Window.of(frame, None).shown
         steps = {axis: math.ceil(frame.shape[axis] / most_along(shown)) for axis in shown}
         column = Unfolding(scores.data[..., None], [scores.ndim], allow_gaps=True)
-        return _Scores(frame, steps, column.run(_FindHighest(frame.shape, steps, top)))
+        return _ScoreMap(frame, steps, column.run(_FindHighest(frame.shape, steps, top)))
 
     @property
     def is_wide(self) -> bool:
         lengths = [self.frame.shape[axis] for axis in self.steps]
-        return lengths[-1] > 3 * lengths[0]
+        return lengths[-1] > _WIDE_ASPECT * lengths[0]
 
     def draw(self, ax: Any) -> None:
-        frame, cells, count = self.frame, self.highest.cells, math.prod(self.frame.shape)
+        """Draw the scores, name the highest, and mark the level that equal scores would have."""
+        frame = self.frame
+        cells = self.highest.cells
+        uniform = 1 / frame.size
+        ceiling = max(cells.max(), uniform)
         rulers = [Ruler(frame, axis) for axis in self.steps]
-        centres = [
-            (np.arange(0, frame.shape[axis], step) + step // 2).clip(max=frame.shape[axis] - 1)
-            for axis, step in self.steps.items()
-        ]
+        centres = [self._cell_centres(axis) for axis in self.steps]
         index = np.unravel_index(self.highest.ids, frame.shape)
-        spots = [ruler.places(index[a]) for ruler, a in zip(rulers, self.steps, strict=True)]
+        places = [ruler.places(index[axis]) for ruler, axis in zip(rulers, self.steps, strict=True)]
         if len(rulers) == 1:
-            x, y = spots[0], self.highest.scores
-            ax.vlines(rulers[0].places(centres[0]), 0, cells, linewidth=1.5 if count < 300 else 0.7)
-            ax.set_ylim(0, 1.1 * max(cells.max(), 1 / count))
-            marks.frame_curves(ax, rulers[0], _NAME)
-            level = ax
+            (ruler,) = rulers
+            (x,) = places
+            y = self.highest.scores
+            width = 1.5 if frame.size < _MANY_STEMS else 0.7
+            ax.vlines(ruler.places(centres[0]), 0, cells, linewidth=width)
+            ax.set_ylim(0, _HEADROOM * ceiling)
+            marks.frame_curves(ax, ruler, _NAME)
+            score_axes = ax
         else:
-            (y, x), style = spots, {"cmap": "Blues", "vmin": 0, "vmax": max(cells.max(), 1 / count)}
-            level = marks.image(ax, rulers, centres, cells, _NAME, style).ax
-        level.axhline(1 / count, color="black", linestyle="--", linewidth=1)
+            y, x = places
+            style = {"cmap": "Blues", "vmin": 0, "vmax": ceiling}
+            colour_bar = marks.image(ax, rulers, centres, cells, _NAME, style)
+            score_axes = colour_bar.ax
+        score_axes.axhline(uniform, color="black", linestyle="--", linewidth=1)
         ax.scatter(x, y, s=16, color=marks.ACCENT, zorder=3, clip_on=False)
-        named = [axis for axis, length in enumerate(frame.shape) if length > 1] or [0]
-        names = [", ".join(label_at(frame, a, index[a][n]) for a in named) for n in range(len(x))]
-        marks.name_points(ax, x, y, names)
-        side = "" if frame.name is None else f"{short(frame.name)}; "
-        marks.title(ax, f"{side}dashed: the uniform level, 1/{count:,}")
+        marks.name_points(ax, x, y, self._names(index))
+        prefix = "" if frame.name is None else f"{short(frame.name)}; "
+        marks.title(ax, f"{prefix}dashed: the uniform level, 1/{frame.size:,}")
+
+    def _cell_centres(self, axis: int) -> Indices:
+        """Return the position in the middle of each cell along a shown axis."""
+        length = self.frame.shape[axis]
+        step = self.steps[axis]
+        return (np.arange(0, length, step) + step // 2).clip(max=length - 1)
+
+    def _names(self, index: tuple[Indices, ...]) -> list[str]:
+        """Return the labels of some entries, given by their paired positions along every axis."""
+        axes = [axis for axis, length in enumerate(self.frame.shape) if length > 1] or [0]
+        return [
+            ", ".join(label_at(self.frame, axis, entry[axis]) for axis in axes)
+            for entry in zip(*index, strict=True)
+        ]

@@ -1,19 +1,25 @@
-"""What the pictures of a CUR or a CX are drawn from, for all variables or for one."""
+"""The records that the pictures of a CUR or a CX are drawn from."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 from dcur.constraints.record import ConstraintRecord
+from dcur.drawing.ticks import label_at
 from dcur.errors import InputError
-from dcur.labels.frame import FiberIndex
+from dcur.labels.frame import FiberIndex, Frame
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.models.product import Product
+from dcur.problem.problem import Problem
 
 
 @dataclass(frozen=True)
 class ChosenFibers:
-    """Where the chosen fibers lie, which of them were ``kept``, and how to get their rows."""
+    """The r chosen fibers of a CUR.
+
+    ``kept``, of shape (r,), flags those that ``keep`` asked for. ``rows`` returns R, of shape
+    (r, slabs); it is a function because R may have to be read.
+    """
 
     positions: FiberIndex
     kept: Array
@@ -21,6 +27,17 @@ class ChosenFibers:
 
     def __len__(self) -> int:
         return len(self.kept)
+
+    def subset(self, which: Indices, positions: FiberIndex) -> "ChosenFibers":
+        """Return the fibers numbered ``which``, at their ``positions`` in their own variable."""
+        return ChosenFibers(positions, self.kept[which], lambda: self.rows()[which])
+
+    def names(self, frame: Frame, axes: Sequence[int], which: Indices) -> list[str]:
+        """Return the labels along some axes of each fiber numbered in ``which``, as text."""
+        along = {axis: self.positions[frame.dims[axis]] for axis in axes}
+        return [
+            ", ".join(label_at(frame, axis, at[n]) for axis, at in along.items()) for n in which
+        ]
 
 
 @dataclass(frozen=True)
@@ -39,6 +56,36 @@ class Subject:
         assert self.product.positions is not None
         return self.product.positions
 
+    @property
+    def rank(self) -> int:
+        """The number of chosen slabs or of chosen fibers, whichever is less."""
+        return len(self.slabs) if self.fibers is None else min(len(self.slabs), len(self.fibers))
+
+    @property
+    def naming_axes(self) -> list[int]:
+        """The axes whose labels name a fiber: if possible, only those longer than 1."""
+        shape = self.product.frame.shape
+        axes = [axis for axis in range(len(shape)) if axis != self.product.axis]
+        return [axis for axis in axes if shape[axis] > 1] or axes
+
+    def require_fibers(self) -> ChosenFibers:
+        """Return the chosen fibers, or refuse a picture of them if there are none."""
+        if self.fibers is not None:
+            return self.fibers
+        if self.is_whole:
+            raise InputError("A CX chooses no fibers. Plot its weights, or fit with dcur.cur.")
+        raise InputError("The fit has no fibers in this variable. Plot its slabs or its weights.")
+
+    def require_whole(self) -> None:
+        """Refuse, for one variable of several, a picture that concerns them all."""
+        if not self.is_whole:
+            raise InputError("This concerns all variables together. Use fit.plot, without a name.")
+
+    def problem(self, data: Any) -> Problem:
+        """Return ``data`` standardised as the fitted data was."""
+        self.require_whole()
+        return Problem.of(self.product.standardizer, self.product.frame.values_of(data))
+
     def of_variable(self, name: Hashable) -> "Subject":
         """Return one variable's slabs and weights, with the chosen fibers that lie in it."""
         frame = self.product.frame
@@ -53,14 +100,13 @@ class Subject:
         )
 
     def _fibers_in(self, name: Hashable) -> ChosenFibers | None:
+        """Return the chosen fibers that lie in one variable, or None if none do."""
         if (fibers := self.fibers) is None:
             return None
-        split = self.product.frame.split_fibers(fibers.positions)
-        found = {variable: (which, positions) for variable, which, positions in split}
-        if name not in found:
-            return None
-        which, positions = found[name]
-        return ChosenFibers(positions, fibers.kept[which], lambda: fibers.rows()[which])
+        for variable, which, positions in self.product.frame.split_fibers(fibers.positions):
+            if variable == name:
+                return fibers.subset(which, positions)
+        return None
 
 
 class HasSubject(Protocol):

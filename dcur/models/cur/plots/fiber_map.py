@@ -1,0 +1,146 @@
+"""The map of where the chosen fibers lie, with the regions that ``allow`` closed."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcur.drawing import marks
+from dcur.drawing.figure import matplotlib
+from dcur.drawing.thinning import Thinned, spread
+from dcur.drawing.views import View
+from dcur.linalg.matrices import Array, Indices, dense
+from dcur.models.cur.plots.subject import Subject
+
+_CLOSED_COLOUR = (0.84, 0.15, 0.16, 0.3)  # red, through which the map shows
+_GREYS = ("0.2", "0.88")  # no white, which means missing; no black, which would hide the dots
+_MANY_FIBERS = 100  # from this many on, dots of the usual size would cover the map
+_LEGEND_DROP = 0.22  # inches below the panel, which clears the tick labels
+_ON_TOP = {"zorder": 3, "clip_on": False}
+
+
+@dataclass(frozen=True)
+class FiberMap:
+    """The chosen fibers of one variable, as dots on the root mean square of some chosen slabs.
+
+    ``slabs`` holds those slabs, as ``view`` read them from C. Where a slab is a curve, the dots
+    lie on that curve.
+    """
+
+    subject: Subject
+    view: View
+    slabs: Thinned
+
+    def draw(self, ax: Any, most_coloured: int, style: Mapping[str, Any]) -> None:
+        """Draw the map. Up to ``most_coloured`` fibers have the colours of their curves."""
+        fibers = self.subject.require_fibers()
+        coloured = spread(len(fibers), most_coloured)
+        x, y = self._coordinates()
+        self._draw_background(ax, style)
+        _draw_dots(ax, x, y, coloured)
+        self._draw_constraints(ax, x[fibers.kept], y[fibers.kept])
+        if not self.view.window.is_image:
+            names = fibers.names(self.view.frame, self.subject.naming_axes, coloured)
+            marks.name_points(ax, x[coloured], y[coloured], names)
+
+    def _coordinates(self) -> tuple[Array, Array]:
+        """Return x and y in the figure of every chosen fiber."""
+        view = self.view
+        fibers = self.subject.require_fibers()
+        places = [
+            ruler.places(fibers.positions[view.frame.dims[axis]])
+            for ruler, axis in zip(view.rulers, view.window.shown, strict=True)
+        ]
+        if view.window.is_image:
+            down, across = places
+            return across, down
+        # The curve may be subsampled, so the heights come from R.
+        columns = self.subject.slabs[self.slabs.positions[view.axis]]
+        intersection = dense(fibers.rows()[:, columns]).astype(self.slabs.values.dtype)
+        return places[0], _root_mean_square(intersection.T)
+
+    def _draw_background(self, ax: Any, style: Mapping[str, Any]) -> None:
+        """Draw the slabs' root mean square in grey, under the title."""
+        view = self.view
+        usual: dict[str, Any] = {"color": "0.7"}
+        if view.window.is_image:
+            greys = matplotlib("colors").LinearSegmentedColormap.from_list("greys", _GREYS)
+            usual = {"cmap": greys, "robust": True}
+        heading = f"the {len(self.subject.require_fibers()):,} chosen fibers, on the slabs' RMS"
+        if where := view.where():
+            heading += f" at {where}"
+        values = _root_mean_square(view.layers(self.slabs))
+        view.draw(ax, self.slabs, values, heading, {**usual, **style})
+
+    def _draw_constraints(self, ax: Any, kept_x: Array, kept_y: Array) -> None:
+        """Shade the closed regions, frame the kept fibers, and explain both in a legend."""
+        handles = []
+        closed = self._closed()
+        if closed.any():
+            self._shade(ax, closed)
+            handles.append(matplotlib("patches").Patch(color=_CLOSED_COLOUR, label="closed"))
+        if len(kept_x):
+            squares = {"s": 130, "c": "none", "marker": "s", "edgecolors": "black"}
+            handles.append(ax.scatter(kept_x, kept_y, label="kept", **squares, **_ON_TOP))
+        if handles:
+            _, height = marks.inches(ax)
+            ax.legend(
+                handles=handles,
+                loc="upper right",
+                bbox_to_anchor=(1, -_LEGEND_DROP / height),
+                ncols=2,
+                fontsize="small",
+                frameon=False,
+            )
+
+    def _closed(self) -> Array:
+        """Flag the drawn positions that have values, but where no fiber was allowed."""
+        frame = self.view.frame
+        window = self.view.window
+        dims = [dim for axis, dim in enumerate(frame.dims) if axis != self.view.axis]
+        allowed = self.subject.constraints.allowed(frame, dims)
+        if allowed is None:
+            return np.zeros(0, bool)
+        shown = {frame.dims[axis]: self.slabs.positions[axis] for axis in window.shown}
+        fixed = {frame.dims[axis]: at for axis, at in window.fixed.items()}
+        drawn = allowed.variable.isel(shown | fixed, missing_dims="ignore")
+        drawn = drawn.set_dims({dim: len(at) for dim, at in shown.items()})
+        is_missing = np.isnan(self.view.layers(self.slabs)).all(axis=0)
+        return ~drawn.values & ~is_missing
+
+    def _shade(self, ax: Any, closed: Array) -> None:
+        """Tint the flagged cells of an image, or the flagged stretches of a curve's panel."""
+        view = self.view
+        edges = [
+            marks.edges(ruler.places(self.slabs.positions[axis]))
+            for ruler, axis in zip(view.rulers, view.window.shown, strict=True)
+        ]
+        style = {"cmap": matplotlib("colors").ListedColormap([_CLOSED_COLOUR]), "rasterized": True}
+        if view.window.is_image:
+            y, x = edges
+        else:
+            # One row of cells, as high as the panel.
+            (x,) = edges
+            y = np.array([0, 1])
+            closed = closed[None]
+            style["transform"] = ax.get_xaxis_transform()
+        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+        ax.pcolormesh(x, y, np.ma.masked_equal(closed.astype(int), 0), **style)
+        ax.set(**limits)
+
+
+def _draw_dots(ax: Any, x: Array, y: Array, coloured: Indices) -> None:
+    """Draw the ``coloured`` points large, in matplotlib's cycle of colours, and the rest small."""
+    rest = np.delete(np.arange(len(x)), coloured)
+    size = 24 if len(x) < _MANY_FIBERS else 5
+    ax.scatter(x[rest], y[rest], s=size, c="gold", edgecolors="black", linewidths=0.3, **_ON_TOP)
+    cycle = [f"C{n}" for n in range(len(coloured))]
+    large = {"s": 55, "c": cycle, "edgecolors": "white", "linewidths": 0.8}
+    ax.scatter(x[coloured], y[coloured], **large, **_ON_TOP)
+
+
+def _root_mean_square(layers: Array) -> Array:
+    """Return the root mean square over the first axis, without squares that could overflow."""
+    return np.hypot.reduce(np.abs(layers), axis=0) / math.sqrt(len(layers))
