@@ -18,7 +18,7 @@ from dcur.engine.passes import Reduction
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError, check_count
 from dcur.labels.frame import Frame
-from dcur.linalg.matrices import Array, Indices, largest
+from dcur.linalg.matrices import Array, Indices, dense, largest
 
 _NAME = "leverage score"
 _PANEL: Size = (6, 3.8)  # two to a row
@@ -93,7 +93,7 @@ class _FindHighest(Reduction):
 
     def block(self, block: Block, prepared: None) -> _Highest:
         ids = block.rows.ids()
-        scores = block.raw[:, 0].astype(float)
+        scores = dense(block.raw)[:, 0].astype(float)
         index = np.unravel_index(ids, self.shape)
         steps = self.steps.items()
         cells = np.zeros([math.ceil(self.shape[axis] / step) for axis, step in steps])
