@@ -11,11 +11,13 @@ if TYPE_CHECKING:
     from dcur.apps.recommender.preferences import preference_tensor as preference_tensor
     from dcur.apps.selector import CURSelector as CURSelector
     from dcur.models.representatives.api import representatives as representatives
+    from dcur.models.representatives.model import Representatives as Representatives
     from dcur.models.sensors.model import Sensors as Sensors
 
 # Each name is imported from its module on first use, which keeps `import dcur` quick.
 _HOMES = {
     "Recommender": "dcur.apps.recommender",
+    "Representatives": "dcur.models.representatives.model",
     "Sensors": "dcur.models.sensors.model",
     "annotate": "dcur.apps.annotating",
     "preference_tensor": "dcur.apps.recommender.preferences",

@@ -3,19 +3,16 @@
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
 from dcur.constraints.parse import parse_constraints
+from dcur.engine import lazy
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count
-from dcur.labels.inputs import as_labelled, resolve_dim
-from dcur.labels.variables import has_several_variables
+from dcur.models.picks import Picks
+from dcur.models.representatives.clustering import Clustering
 from dcur.models.representatives.model import Representatives
-from dcur.models.representatives.search import represent
+from dcur.models.representatives.periods import STEP, dim_to_cut, in_periods, with_labels
+from dcur.models.representatives.search import find_clusters
 from dcur.problem.problem import OVER_DIM, Problem
-
-_STEP = "step"
 
 
 def representatives(
@@ -65,51 +62,58 @@ def representatives(
     >>> found.selected, found.counts.values
     ({'dim_0': array([1, 3])}, array([3, 1]))
     """
-    n, seed = check_count("n", n), check_count("seed", seed, least=0)
-    data = data if has_several_variables(data) else as_labelled(data, least_order=1)
+    n = check_count("n", n)
+    seed = check_count("seed", seed, least=0)
+    data = with_labels(data)
     if period is not None:
-        data, dim = _in_periods(data, dim, check_count("period", period))
+        period = check_count("period", period)
+        dim = dim_to_cut(data, dim)
+        data = in_periods(data, dim, period)
         if isinstance(scale, str) and scale == dim:  # over all steps, as it would be uncut
-            scale = data.std([dim, _STEP]).compute()
+            scale = data.std([dim, STEP]).compute()
     center = OVER_DIM if center is None else center
     problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
-    dim = problem.dim
     slab_weights, fiber_weights = problem.weights()
     if fiber_weights.classes.count == 1:  # a slab's weight counts it, and changes no distance
         problem = problem.unweighted()
-    if n > problem.A.shape[1]:
+    if n > len(slab_weights):
         raise InputError(
-            f"n={n} is too large: there are {problem.A.shape[1]:,} slabs along {dim!r}. Ask for "
-            "fewer, or choose another dim."
+            f"n={n} is too large: there are {len(slab_weights):,} slabs along {problem.dim!r}. Ask "
+            "for fewer, or choose another dim."
         )
-    asked = parse_constraints(problem, keep, allow, spacing)
-    if asked.fibers:
-        raise InputError(f"Representatives are slabs. Give {asked.fibers.names[0]} along {dim!r}.")
-    rules = asked.slabs
-    rules.require_count(n)
+    constraints = parse_constraints(problem, keep, allow, spacing)
+    if constraints.fibers:
+        raise InputError(
+            f"Representatives are slabs. Give {constraints.fibers.names[0]} along {problem.dim!r}."
+        )
+    constraints.slabs.require_count(n)
     with single_threaded_blas():
-        found = represent(problem.A, n, slab_weights, rules, seed)
-    provenance = problem.provenance("representatives", seed, "client")
-    chosen = found.slabs, found.members, slab_weights, found.error
-    return Representatives(data, problem.frame, problem.axis, *chosen, provenance)
+        found = find_clusters(problem.A, n, slab_weights, constraints.slabs, seed)
+
+    record = constraints.record_for(slabs=found.medoids)
+    picks = Picks(problem.frame, problem.axis, found.medoids, constraints=record)
+    clustering = Clustering(
+        picks=picks,
+        slabs=picks.pick(data, "slabs").copy(deep=True),
+        members=found.members,
+        slab_weights=slab_weights,
+        standardizer=problem.fitted_standardizer(),
+        slab_statistics=_slab_statistics(problem),
+    )
+    stacked_slabs = lazy.take_slabs(problem.stacked.array, found.medoids, problem.stacked.axis)
+    return Representatives(
+        clustering,
+        period=period,
+        error=found.error,
+        provenance=problem.provenance("representatives", seed, "client"),
+        fingerprint=problem.fingerprint(stacked_slabs, found.medoids),
+    )
 
 
-def _in_periods(data: Any, dim: Hashable | None, period: int) -> tuple[Any, Hashable]:
-    if isinstance(data, xr.DataArray):
-        dim = data.dims[resolve_dim(data, dim)]
-    elif dim not in data.dims:
-        raise InputError(f"period needs dim to name one of the dimensions {tuple(data.dims)}.")
-    if _STEP in data.dims or _STEP in data.coords:
-        raise InputError(f"period adds a dimension {_STEP!r}, which the data has. Rename that one.")
-    if left := data.sizes[dim] % period:
-        raise InputError(
-            f"The {data.sizes[dim]:,} steps along {dim!r} do not divide into periods of {period}: "
-            f"{left} are left over. Cut the data to whole periods."
-        )
-    along = [name for name, coord in data.coords.items() if dim in coord.dims]
-    firsts = {
-        name: data.coords[name].variable.isel({dim: slice(None, None, period)}) for name in along
-    }
-    runs = data.drop_vars(along).coarsen({dim: period}).construct({dim: ("dcur_run", _STEP)})
-    runs = runs.rename(dcur_run=dim).assign_coords({**firsts, _STEP: np.arange(period)})
-    return runs, dim
+def _slab_statistics(problem: Problem) -> list[str]:
+    """Name those of the mean and the scale that each slab takes from its own values."""
+    return [
+        name
+        for name, term in problem.standardizer.along_slabs.terms()
+        if term.values is None and term.varies_by_slab and term.groups is None
+    ]

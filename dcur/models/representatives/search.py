@@ -1,10 +1,12 @@
-"""Slabs that leave the least squared error when each slab is replaced by the nearest of them.
+"""Choose the columns that leave the least squared error when each is replaced by the nearest.
 
-A factor of the Gram matrix has the slabs' distances, after one pass. Where that would be too large
-or chunks split the fibers, a sketch gives a shortlist, and a projection on it the exact distances.
+A factor of the Gram matrix has the columns' distances, after one pass. Where that would be too
+large or chunks split the rows, a sketch gives a shortlist, and a projection on it exact distances.
+
+Either way the n columns become ``points`` of shape (n, d), with the same distances.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,46 +21,48 @@ from dcur.passes.projection import project
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
-_COSTS = 2**23  # distances that are held at once
-_ROUNDS = 4  # where not all slabs can compete at once
-_RIVALS = 64  # on the shortlist, beside twice the count
+_MOST_COSTS = 2**23  # distances that are held at once
+_LEAST_CANDIDATES_PER_PICK = 3  # however many distances that takes, so that there is a choice
+_ROUNDS = 4  # where not all columns can be candidates at once
+_EXTRA_SHORTLIST = 64  # columns on the shortlist, beside twice the count
+_MOST_SKETCH_RANK = 32  # a sketch has only to tell near from far
+_BYTES_PER_DISTANCE = 32  # the search holds a few copies
 
 
 @dataclass(frozen=True)
 class Clusters:
-    slabs: Indices  # ascending
-    members: Indices  # for each slab, its place in ``slabs``; -1 if it is missing
+    """The k chosen columns among n, and the relative error of replacing each by the nearest."""
+
+    medoids: Indices  # (k,), ascending
+    members: Indices  # (n,): the number of each column's medoid, or −1 if the column is missing
     error: float
 
 
-def represent(
+def find_clusters(
     A: Standardized, count: int, weights: Array, rules: AxisConstraints, seed: int
 ) -> Clusters:
-    """``weights`` multiply the slabs' squared errors."""
-    n, rng = A.shape[1], np.random.default_rng(seed)
-    check_limit("factor", 32 * count * n, f"The distances of {n:,} slabs", "Ask for fewer")
-    height = sketch_height(A, min(count, 32))
-    is_exact = suits_gram(A) or height >= A.shape[0]
-    if suits_gram(A):
-        features = gram_factor(A, None)[0]
-    else:
-        check_limit("summary", 8 * height * n, f"A sketch of {n:,} slabs", "Choose another dim")
-        features = dense(sketch(A, height, seed))
+    """Choose ``count`` medoids. The ``weights``, (n,), multiply the columns' squared errors."""
+    n = A.shape[1]
+    distance_bytes = _BYTES_PER_DISTANCE * count * n
+    check_limit("factor", distance_bytes, f"The distances of {n:,} slabs", "Ask for fewer")
+    points, is_exact = _as_points(A, count, seed)
     present = A.present_columns
     require_present(A, count, 1)
     rules.require_some(present, count)
     weights = np.where(np.isin(np.arange(n), present), weights, 0)
-    points = features.T.astype(double(features.dtype))
     allowed = np.union1d(present[rules.may_join(present)], rules.kept)
-    picks = _search(points, weights, allowed, count, rules, rng)
+    search = _MedoidSearch(points, weights, count, rules, np.random.default_rng(seed))
+    picks = search.among_all(allowed)
     rules.require_room(len(picks), count)
-    outside = 0.0  # no choice from the shortlist changes it
+
+    outside = 0.0  # the energy outside the shortlist's span, which no choice from it changes
     if not is_exact:
-        listed = _contenders(points, weights, allowed, picks, 2 * count + _RIVALS)
-        projection, _ = project(A, listed)
+        shortlist = search.near_centroids(allowed, picks, 2 * count + _EXTRA_SHORTLIST)
+        projection, _ = project(A, shortlist)
         points = projection.data.T
-        picks = _among(points, weights, listed, picks, count, rules, rng)
+        picks = replace(search, points=points).among(shortlist, picks)
         outside = _weighted_outside(A, projection, weights)
+
     picks = np.sort(picks)
     members = _squared_distances(points[picks], points).argmin(axis=0)
     members[picks] = np.arange(len(picks))  # also where two of them are alike
@@ -68,76 +72,105 @@ def represent(
     return Clusters(picks, members, float(np.sqrt(missed / (total or 1))))
 
 
+def _as_points(A: Standardized, count: int, seed: int) -> tuple[Array, bool]:
+    """Read A once, and return its columns as points, and whether their distances are exact."""
+    n = A.shape[1]
+    height = sketch_height(A, min(count, _MOST_SKETCH_RANK))
+    is_exact = suits_gram(A) or height >= A.shape[0]
+    if suits_gram(A):
+        features = gram_factor(A, None)[0]
+    else:
+        check_limit("summary", 8 * height * n, f"A sketch of {n:,} slabs", "Choose another dim")
+        features = dense(sketch(A, height, seed))
+    return features.T.astype(double(features.dtype)), is_exact
+
+
 def _weighted_outside(A: Standardized, projection: Projection, weights: Array) -> float:
-    """A projection knows only the sum over the slabs, so uneven weights take one more pass."""
-    if np.ptp(own := weights[A.present_columns]) == 0:
-        return float(own[0] * projection.outside)
-    return max(
-        float(weights @ (A.run(_SlabEnergies(len(weights))) - row_energies(projection.data.T))), 0
-    )
+    """Return the weighted energy of the columns outside the span that they were projected on.
+
+    A projection knows only its sum over the columns, so uneven weights take one more pass.
+    """
+    of_present = weights[A.present_columns]
+    if np.ptp(of_present) == 0:
+        return float(of_present[0] * projection.outside)
+    outside = A.run(_ColumnEnergies(len(weights))) - row_energies(projection.data.T)
+    return max(float(weights @ outside), 0)
 
 
 @dataclass
-class _SlabEnergies(Reduction):
-    length: int
+class _ColumnEnergies(Reduction):
+    """The pass that sums the squares in each column."""
+
+    n_columns: int
     label = "norms"
 
     def block(self, block: Block, prepared: None) -> Array:
-        energies = np.zeros(self.length)
+        energies = np.zeros(self.n_columns)
         energies[block.columns.ids()] = row_energies(transposed(block.values))
         return energies
 
 
-def _search(
-    points: Array,
-    weights: Array,
-    allowed: Indices,
-    count: int,
-    rules: AxisConstraints,
-    rng: np.random.Generator,
-) -> Indices:
-    room, picks = max(_COSTS // len(points), 3 * count), rules.kept
-    if len(allowed) <= room:
-        return _among(points, weights, allowed, picks, count, rules, rng)
-    field = picks
-    for _ in range(_ROUNDS):
-        # Half by their spread, or a few odd slabs would never compete.
-        spreads = _squared_distances(points[picks], points[allowed]).min(axis=0, initial=np.inf)
-        odds = weights[allowed] * (spreads if picks.size else row_energies(points[allowed]))
-        keys = (odds + (odds.mean() or 1)) / rng.standard_exponential(len(allowed))
-        field = np.union1d(field, allowed[np.argsort(-keys)[: room - len(field)]])
-        picks = _among(points, weights, field, picks, count, rules, rng)
-        field = _contenders(points, weights, allowed, picks, room // 2)
-    return picks
+@dataclass(frozen=True)
+class _MedoidSearch:
+    """The search for ``count`` medoids of weighted points. Sets of points are ascending numbers."""
 
+    points: Array  # (n, d)
+    weights: Array  # (n,)
+    count: int
+    rules: AxisConstraints
+    rng: np.random.Generator
 
-def _among(
-    points: Array,
-    weights: Array,
-    field: Indices,
-    start: Indices,
-    count: int,
-    rules: AxisConstraints,
-    rng: np.random.Generator,
-) -> Indices:
-    """The best of the ascending ``field``, which holds ``start``."""
-    costs = _squared_distances(points[field], points) * weights
-    begun = np.searchsorted(field, start).tolist()
-    return field[medoids(costs, count, rules.feasible(field), rng, begun)]
+    def among_all(self, allowed: Indices) -> Indices:
+        """Return the medoids, from all the ``allowed`` points.
 
+        If their distances would not fit in memory, the search goes in rounds. Each round keeps the
+        points near the centroids so far as candidates, and draws the others anew.
+        """
+        room = max(_MOST_COSTS // len(self.points), _LEAST_CANDIDATES_PER_PICK * self.count)
+        picks = self.rules.kept
+        if len(allowed) <= room:
+            return self.among(allowed, picks)
+        candidates = picks
+        for _ in range(_ROUNDS):
+            candidates = np.union1d(candidates, self._draw(allowed, picks, room - len(candidates)))
+            picks = self.among(candidates, picks)
+            candidates = self.near_centroids(allowed, picks, room // 2)
+        return picks
 
-def _contenders(
-    points: Array, weights: Array, allowed: Indices, picks: Indices, length: int
-) -> Indices:
-    """The picks, and the slabs nearest to the mean of each one's group: its best stand-ins."""
-    members = _squared_distances(points[picks], points).argmin(axis=0)
-    shares = (members == np.arange(len(picks))[:, None]) * weights
-    means = shares @ points / shares.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
-    nearest = np.argsort(_squared_distances(means, points[allowed]), axis=1)
-    return np.union1d(picks, allowed[nearest[:, : max(length // len(picks) - 1, 1)]])
+    def among(self, candidates: Indices, start: Indices) -> Indices:
+        """Return the medoids, from some ``candidates`` that include those to ``start`` from."""
+        costs = _squared_distances(self.points[candidates], self.points) * self.weights
+        first = np.searchsorted(candidates, start).tolist()
+        return candidates[
+            medoids(costs, self.count, self.rules.feasible(candidates), self.rng, first)
+        ]
+
+    def near_centroids(self, allowed: Indices, picks: Indices, length: int) -> Indices:
+        """Return about ``length`` points: the picks, and those nearest to their clusters' means."""
+        points = self.points
+        members = _squared_distances(points[picks], points).argmin(axis=0)
+        shares = (members == np.arange(len(picks))[:, None]) * self.weights
+        centroids = shares @ points / shares.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
+        nearest = np.argsort(_squared_distances(centroids, points[allowed]), axis=1)
+        return np.union1d(picks, allowed[nearest[:, : max(length // len(picks) - 1, 1)]])
+
+    def _draw(self, allowed: Indices, picks: Indices, size: int) -> Indices:
+        """Draw ``size`` points, half evenly and half by the cost that they have now.
+
+        An even draw alone would miss the few odd points that deserve a medoid of their own.
+        """
+        points = self.points[allowed]
+        if picks.size:
+            distances = _squared_distances(self.points[picks], points).min(axis=0)
+        else:
+            distances = row_energies(points)
+        costs = self.weights[allowed] * distances
+        keys = (costs + (costs.mean() or 1)) / self.rng.standard_exponential(len(allowed))
+        return allowed[np.argsort(-keys)[:size]]
 
 
 def _squared_distances(some: Array, others: Array) -> Array:
+    """Return ‖a − b‖² for each row a of ``some`` and each row b of ``others``."""
     squares = (-2 * some.conj() @ others.T).real
     squares += row_energies(some)[:, None]
     squares += row_energies(others)

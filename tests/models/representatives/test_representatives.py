@@ -1,4 +1,6 @@
 import itertools
+import tarfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from scipy.spatial.distance import cdist
 
 import dcur
 from dcur.apps import representatives
+from dcur.drawing.figure import offscreen
 from dcur.models.representatives import search as method
 from tests.support import Counted
 
@@ -84,7 +87,7 @@ def test_a_long_record_competes_in_rounds(monkeypatch):
     data = scenes(1500, (2, 3), groups=8)
     data[700] += 40  # one odd day
     whole = representatives(data, 9, dim="day")
-    monkeypatch.setattr(method, "_COSTS", 60 * 1500)
+    monkeypatch.setattr(method, "_MOST_COSTS", 60 * 1500)
     found = representatives(data, 9, dim="day")
     assert 700 in found.indices["day"]
     assert found.error < 1.005 * whole.error
@@ -143,3 +146,156 @@ def test_slabs_that_are_alike_each_count_themselves():
 def test_bad_input_is_refused(options, words):
     with pytest.raises(dcur.InputError, match=words):
         representatives(scenes(), dim="day", **options)
+
+
+SPACE = ("y", "x")
+AREAS = xr.DataArray(np.arange(8.0) ** 3, dims="y")
+
+
+def monthly(data, fitted):
+    return (data.groupby("day.month") - fitted.groupby("day.month").mean()).drop_vars("month")
+
+
+def over_its_size(anomalies):
+    return anomalies / (anomalies**2).mean(SPACE) ** 0.5
+
+
+# The options, and the same map in plain xarray: of some data, given the data that was fitted.
+STANDARDIZATIONS = {
+    "plain": ({}, lambda data, fitted: data),
+    "no mean": ({"center": False}, lambda data, fitted: data),
+    "by fiber": ({"scale": "day"}, lambda data, fitted: data / fitted.std("day")),
+    "areas": ({"weights": AREAS}, lambda data, fitted: data * AREAS**0.5),
+    "counts": ({"weights": xr.DataArray(np.arange(60), dims="day")}, lambda data, fitted: data),
+    "months": ({"center": "day.month"}, monthly),
+    "own mean": ({"center": SPACE}, lambda data, fitted: data - data.mean(SPACE)),
+    "own spread": (
+        {"scale": SPACE},
+        lambda data, fitted: over_its_size(data - fitted.mean("day")),
+    ),
+    "own both": (
+        {"center": SPACE, "scale": SPACE},
+        lambda data, fitted: (data - data.mean(SPACE)) / data.std(SPACE),
+    ),
+}
+
+
+def uneven(seed, start):
+    """Slabs without clusters, so that any change of the distance changes what is nearest."""
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(60, 3)).repeat(3, axis=1)[:, None] + rng.normal(
+        size=(60, 2, 1)
+    ).repeat(4, axis=1)
+    values = 280 + values * np.arange(1, 10) + rng.normal(size=(60, 1, 1))
+    values[:, 0, :2] = values[4] = np.nan
+    return scenes().copy(data=values).assign_coords(day=pd.date_range(start, periods=60))
+
+
+@pytest.mark.parametrize("name", STANDARDIZATIONS)
+def test_new_slabs_get_the_nearest_as_the_fit_measures_it(name, tmp_path):
+    options, standardized = STANDARDIZATIONS[name]
+    fitted, new = uneven(0, "2020"), uneven(1, "2021")[:50]
+    new[7, 3:] = np.nan
+    found = representatives(fitted, 6, dim="day", **options)
+    xr.testing.assert_identical(found.assign(fitted), found.assignment)
+
+    chosen = standardized(fitted, fitted)[found.indices["day"]].rename(day="pick")
+    distances = ((standardized(new, fitted) - chosen) ** 2).sum(SPACE)
+    expected = chosen["pick"].values[distances.argmin("pick")]
+    expected[4] = np.datetime64("NaT")
+    assert len(set(expected)) > 2
+    assert_array_equal(found.assign(new), expected)
+    assert_array_equal(found.assign(new[9:10]), expected[9:10])
+
+    found.save(tmp_path / "days.zarr")
+    counted = Counted(new.values, (20, 3, 9))
+    assigned = dcur.load(tmp_path / "days.zarr").assign(new.copy(data=counted.lazy).T)
+    assert counted.passes == 0
+    xr.testing.assert_identical(assigned.compute(), found.assign(new))
+    assert counted.passes == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"center": 0}, {"scale": 1}])
+def test_sparse_slabs_are_assigned_as_dense_ones(options):
+    fitted, new = (sp.random_array((50, 30), density=0.4, random_state=seed) for seed in (0, 1))
+    found = representatives(fitted, 4, **options)
+    assert_array_equal(found.assign(fitted), found.assignment)
+    assert_array_equal(found.assign(new), found.assign(new.toarray()))
+
+
+@pytest.mark.parametrize("form", ["Dataset", "series", "plain"])
+def test_later_data_is_cut_into_the_same_periods(form, tmp_path):
+    rng, hours = np.random.default_rng(0), pd.date_range("2020", periods=24 * 20, freq="h")
+    table = pd.DataFrame(
+        rng.normal(size=(480, 2)) * [1, 1e3], hours.rename("time"), ["sun", "load"]
+    )
+    data = {"Dataset": table.to_xarray(), "series": table["sun"], "plain": table.values}[form]
+    dim = 0 if form == "plain" else "time"
+    representatives(data, 4, dim=dim, period=24, scale=...).save(tmp_path / "days.zarr")
+    found = dcur.load(tmp_path / "days.zarr")
+    assert_array_equal(found.assign(data), found.assignment)
+    assert_array_equal(found.assign(found.reconstruct()), found.assignment)
+    last_week = data.isel(time=slice(-168, None)) if form == "Dataset" else data[-168:]
+    assert_array_equal(found.assign(last_week), found.assignment[-7:])
+
+    picked = found.pick(2 * data)
+    sun = {
+        "Dataset": lambda: picked["sun"],
+        "series": lambda: picked,
+        "plain": lambda: picked[..., 0],
+    }
+    days = table["sun"].values.reshape(20, 24)[found.indices[found.dim]]
+    assert_array_equal(sun[form](), 2 * days)
+
+
+def test_slabs_that_cannot_be_assigned_are_refused():
+    data = scenes()
+    later = data.assign_coords(day=data.day + np.timedelta64(100, "D"))
+    given_mean = representatives(data, 3, dim="day", center=data.mean(SPACE))
+    assert_array_equal(given_mean.assign(data), given_mean.assignment)
+    for found, wrong, words in [
+        (given_mean, later, "center gave a value for each of the fitted slabs"),
+        (representatives(data, 3, dim="day", center="day.month"), later, "no mean for"),
+        (representatives(data, 3, dim="day", period=6), data[:8], "left over"),
+        (representatives(data, 3, dim="day"), data[:, 1:], "shape"),
+        (representatives(data, 3, dim="day"), data.where(data < 282, np.inf), "infinite"),
+    ]:
+        with pytest.raises(dcur.InputError, match=words):
+            found.assign(wrong)
+
+
+def test_lazy_slabs_are_saved_only_for_the_same_data(tmp_path):
+    data = scenes()
+    counted = Counted(data.values.copy(), (60, 4, 9))
+    keep = {"day": data.day.values[:1]}
+    found = representatives(data.copy(data=counted.lazy), 4, dim="day", keep=keep)
+    found.save(tmp_path / "days.zarr")
+    counted.array[0] += 1
+    with pytest.raises(dcur.InputError, match="changed"):
+        found.save(tmp_path / "other.zarr")
+    loaded = dcur.load(tmp_path / "days.zarr")
+    xr.testing.assert_identical(loaded.slabs.drop_vars("weight"), data[found.indices["day"]])
+    assert_array_equal(loaded.rules["keep"]["day"], keep["day"])
+
+
+def test_the_overview_shows_the_slabs_their_weights_and_the_assignment():
+    found = representatives(scenes(), 3, dim="day")
+    with offscreen():
+        *images, weights, assignment = found.plot()
+    assert_array_equal([ax.collections[0].get_array() for ax in images], found.slabs)
+    assert_array_equal([bar.get_width() for bar in weights.patches], found.weights)
+    rows = assignment.collections[0].get_offsets()[:, 1].astype(int)
+    assert_array_equal(found.selected["day"][rows], found.assignment)
+
+
+def test_the_first_saved_representatives_still_assign(tmp_path):
+    stores = Path(__file__).parents[2] / "store/stores"
+    with tarfile.open(stores / "representatives.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    loaded = dcur.load(tmp_path / "days.zarr")
+    hours = xr.load_dataset(tmp_path / "hours.nc")
+    expected = xr.load_dataarray(tmp_path / "assignment.nc")
+    assert_array_equal(loaded.assignment, expected)
+    assert_array_equal(loaded.assign(hours), expected)
+    xr.testing.assert_equal(loaded.slabs.drop_vars("weight"), loaded.pick(hours))
+    assert "1 of the slabs kept" in repr(loaded)

@@ -1,0 +1,90 @@
+"""The record of a choice of representatives, and its form in a store."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dcur.linalg.matrices import Array, Indices
+from dcur.models.picks import Picks
+from dcur.standardize.standardizer import Standardizer
+from dcur.standardize.store import (
+    VariableTensors,
+    load_standardizer,
+    load_tensors,
+    standardizer_record,
+)
+from dcur.store.result_store import Contents, Stored, StoreRecord
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """The k representatives among n slabs, which slabs each stands for, and what counts as near."""
+
+    picks: Picks  # in ascending order
+    slabs: Any  # the labelled data at the picks; lazy if the data is
+    members: Indices  # (n,): the number of each slab's representative, or −1 if it is missing
+    slab_weights: Array  # (n,)
+    standardizer: Standardizer
+    slab_statistics: list[str]  # "mean" and "scale", as far as each slab has its own
+
+    @property
+    def positions(self) -> Indices:
+        """The positions of the representatives among the slabs."""
+        return self.picks.numbers("slabs")
+
+    @property
+    def labels(self) -> Array:
+        """The labels at `positions`."""
+        return self.picks.selected("slabs")[self.picks.dim]
+
+    @property
+    def tensors(self) -> list[Any]:
+        """The values of each variable at the representatives."""
+        frame = self.picks.frame
+        return [frame.variable_of(self.slabs, name).data for name in frame.variables]
+
+    @property
+    def counts(self) -> Array:
+        """The number of slabs that each representative stands for: shape (k,)."""
+        return np.bincount(self.members + 1)[1:]
+
+    @property
+    def weights(self) -> Array:
+        """The sum of those slabs' weights: shape (k,)."""
+        return np.bincount(self.members + 1, self.slab_weights)[1:]
+
+    @property
+    def heaviest_first(self) -> Indices:
+        """The numbers of the representatives by falling weight."""
+        return np.argsort(-self.weights, kind="stable")
+
+    def record(self) -> StoreRecord:
+        """Return the arrays and metadata that `from_store` reads."""
+        axis = self.picks.axis
+        arrays = {
+            "members": Stored([axis], self.members),
+            "slab_weights": Stored([axis], self.slab_weights),
+        }
+        metadata = {"axis": axis, "slab_statistics": self.slab_statistics}
+        C = VariableTensors("C", "slab", self.tensors, is_data=True)
+        record = standardizer_record(self.standardizer, C) | self.picks.record()
+        return record | StoreRecord(arrays, metadata, format=2)
+
+    @staticmethod
+    def from_store(contents: Contents) -> "Clustering":
+        """Rebuild the record. Dense slabs stay lazy."""
+        standardizer = load_standardizer(contents)
+        picks = Picks.from_store(contents, standardizer.frame)
+        slabs = []
+        for own, values in zip(standardizer.variables, load_tensors(contents, "C"), strict=True):
+            coords = own.frame.coords.isel(picks.indices, missing_dims="ignore")
+            slabs.append(replace(own.frame, shape=values.shape, coords=coords).label(values))
+        return Clustering(
+            picks=picks,
+            slabs=picks.frame.combine(slabs),
+            members=contents.small("members"),
+            slab_weights=contents.small("slab_weights"),
+            standardizer=standardizer,
+            slab_statistics=list(contents.metadata["slab_statistics"]),
+        )
