@@ -13,7 +13,7 @@ from dcur.models.cur.cx import CX
 from dcur.models.cur.default import auto
 from dcur.models.cur.options import RULES, Method, make_request, refuse_fiber_rules
 from dcur.models.cur.request import SlabChoice
-from dcur.models.cur.sampling import leverage, linear_time, tensor_cur
+from dcur.models.cur.sampling import leverage, tensor_cur
 from dcur.models.cur.summary.choosing import cur_from, cx_from
 from dcur.models.cur.summary.model import Summary
 from dcur.models.cur.wrapping import as_cur, as_cx
@@ -30,7 +30,7 @@ CUR_METHODS = {
     "norm": Method(tensor_cur.by_norm, _WEIGHTS, draws=True),
     "uniform": Method(tensor_cur.uniformly, _WEIGHTS, draws=True),
     "linear_time": Method(
-        linear_time.linear_time, {"epsilon", "delta"}, needs_rank=True, draws=True
+        tensor_cur.linear_time, {"epsilon", "delta"}, needs_rank=True, draws=True
     ),
     "leverage": Method(leverage.algorithm_cur, _TRIALS, needs_rank=True, draws=True),
     "greedy": Method(skeleton_cur.greedy, _SKELETON),

@@ -1,7 +1,10 @@
-"""DEIM-CUR: the pivots of an LU factorisation of the leading singular vectors.
+"""DEIM-CUR, by the discrete empirical interpolation method on the leading singular vectors.
 
-The t-th pivot is where vector t differs most from its interpolation, by the earlier vectors, at
-the earlier pivots. Then U = C⁺AR⁺.
+Let V hold singular vectors as columns, and let p be the first t pivots. The next pivot is the
+largest entry of |V[:, t] − V[:, :t]·V[p, :t]⁻¹·V[p, t]|, which is what interpolation at p leaves of
+the next vector. These are the pivots of an LU factorisation of V with partial pivoting.
+
+The right vectors give the columns, and the left vectors the rows. Then U = C⁺AR⁺.
 """
 
 from collections.abc import Sequence
@@ -19,39 +22,52 @@ from dcur.passes.projection import project
 from dcur.passes.svd import ProductPass, leading_directions
 from dcur.standardize.matrix import Standardized
 
+# Residuals are rounded to so many decimals, so that equal rows tie wherever they lie in a block.
+_DECIMALS = 13
+
 
 @dataclass(frozen=True)
 class _Pivot:
+    """One row of the singular vectors, with its number and the size of its residual."""
+
     residual: float
     id: int
     row: Array
 
 
 def deim(A: Standardized, request: Request) -> Decomposition:
+    """Choose columns and rows by DEIM."""
     c, r = request.counts(A.shape)
     right, to_left = _singular_vectors(A, c, r, request.seed)
-    fibers = A.run(_PivotFibers(to_left[:, :r]))
-    choice = Choice(_pivot_slabs(A, right, c), np.array([pivot.id for pivot in fibers]))
+    row_pivots = A.run(_RowPivotPass(to_left[:, :r]))
+    choice = Choice(_column_pivots(A, right, c), np.array([pivot.id for pivot in row_pivots]))
     return assemble(A, choice, request.core or "optimal")
 
 
 def deim_slabs(A: Standardized, request: Request) -> tuple[Indices, Projection]:
-    """The slabs alone, for CX, and A projected on them."""
+    """Return the columns alone, for CX, and the projection of A on them."""
     c, _ = request.counts(A.shape)
-    slabs = _pivot_slabs(A, _singular_vectors(A, c, 1, request.seed)[0], c)
-    return slabs, project(A, slabs)[0]
+    right, _ = _singular_vectors(A, c, 1, request.seed)
+    columns = _column_pivots(A, right, c)
+    projection, _ = project(A, columns)
+    return columns, projection
 
 
 def _singular_vectors(A: Standardized, c: int, r: int, seed: int) -> tuple[Array, Array]:
-    """V, and V/σ, which A turns into the left vectors. Zeros stand in past the numerical rank."""
+    """Return V and V·Σ⁻¹, both (n, max(c, r)). A times the second gives the left vectors.
+
+    Past the numerical rank, their columns are zero.
+    """
     top = leading_directions(A, max(c, r), seed)
     require_present(A, c, r)
     padding = ((0, 0), (0, max(c, r) - len(top.values)))
     return np.pad(top.vectors, padding), np.pad(top.vectors / top.values, padding)
 
 
-def _pivot_slabs(A: Standardized, right: Array, count: int) -> Indices:
-    ids, vectors = A.present_columns, right[A.present_columns]
+def _column_pivots(A: Standardized, right: Array, count: int) -> Indices:
+    """Return the first ``count`` pivots of the right singular vectors."""
+    ids = A.present_columns
+    vectors = right[ids]
     pivots: list[_Pivot] = []
     for _ in range(count):
         pivots += _next_pivot(ids, vectors, pivots)
@@ -59,12 +75,11 @@ def _pivot_slabs(A: Standardized, right: Array, count: int) -> Indices:
 
 
 def _next_pivot(ids: Indices, vectors: Array, pivots: list[_Pivot]) -> list[_Pivot]:
-    """The best of these rows, if any is still free."""
+    """Return the best next pivot among the vectors' rows ``ids``, as a list of one or none."""
     t = len(pivots)
     known = np.array([pivot.row for pivot in pivots]).reshape(t, vectors.shape[1])
     weights = np.linalg.lstsq(known[:, :t], known[:, t])[0]
-    # Rounded, so that equal rows tie exactly, wherever they lie in a block.
-    residuals = np.abs(vectors[:, t] - vectors[:, :t] @ weights).round(13)
+    residuals = np.abs(vectors[:, t] - vectors[:, :t] @ weights).round(_DECIMALS)
     residuals[np.isin(ids, [pivot.id for pivot in pivots])] = -1
     if residuals.max(initial=-1) < 0:
         return []
@@ -72,8 +87,12 @@ def _next_pivot(ids: Indices, vectors: Array, pivots: list[_Pivot]) -> list[_Piv
     return [_Pivot(float(residuals[best]), int(ids[best]), vectors[best].copy())]
 
 
-class _PivotFibers(ProductPass, IterativePass):
-    """The left vectors stay where they are computed; only each round's best rows travel."""
+class _RowPivotPass(ProductPass, IterativePass):
+    """DEIM on the left singular vectors, with a round for each pivot.
+
+    The vectors are as long as the data, so they stay where they are computed. In each round every
+    panel offers its best row, and the best of those becomes the pivot.
+    """
 
     label = "pivoting"
 

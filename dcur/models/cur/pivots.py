@@ -1,11 +1,16 @@
-"""The search that Greedy-CUR, cross and maxvol share: a column, then a row, and so on.
+"""The search for pivots that Greedy-CUR, cross and maxvol share.
 
-A rule proposes each column. The plain rules stall on one that the skeleton already reproduces,
-or nearly so, while much is still missed elsewhere. Then the search turns to random entries and
-lines for what is left. Each step tries a bounded number, so it always ends.
+It is Gaussian elimination on a matrix of which only a few lines are read. With k pivots in the rows
+I and the columns J, the *residual* is A − A[:, J]·A[I, J]⁻¹·A[I, :]. Each step takes a column,
+finds a pivot in its residual, and reads that pivot's row.
 
-They can also creep, along a step or a ridge: each pivot is large, but mends little more than its
-own line. From then on, columns are drawn at random, by how much of each is missed.
+A `PivotRule` proposes each column. The published rules can fail in two ways:
+
+- They *stall* on a column whose residual is zero or tiny, while it is large elsewhere. So the
+  residual is also tracked at random entries and on random rows, which propose other columns. Each
+  step tries a bounded number, so it always ends.
+- They *creep* along a step or a ridge: each pivot is large, but removes little more than its own
+  line. Once that is seen, columns are drawn at random, in proportion to their squared residuals.
 """
 
 from collections import deque
@@ -18,241 +23,316 @@ from dcur.linalg import skeleton
 from dcur.linalg.matrices import EPS, Array, double, first_best, safe_row_norms
 from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import Side, best_of
-from dcur.passes.line_reader import COLUMN, ROW, Lines, Points
+from dcur.passes.entries.lines import COLUMN, ROW, LineSource, MatrixEntries
 
 _WEAK = 1e-3  # a pivot under this share of its row's residual would cost digits
-_SLUMP = 32  # pivots that shrink this fast may have lost track of the residual
-_FAR_WORSE = 8  # and have, if a random entry is missed by this many times as much
-_STEADY = 0.75  # a pivot that keeps this share of the last one
-_NARROW = 0.01  # and whose residual fills less of its row or column may be creeping
-_CREEP = 32  # and is, if this many times its energy is still missed
-_MOST_REFERENCES = 8
 _MOST_MOVES = 2  # from a weak pivot to the largest entry of its row
-_MOST_SWEEPS = 50
+_PEAK_ULPS = 16  # a residual within so many roundings of the largest entry seen is noise
+
+# A pivot that is this many times smaller than the last may be a stall, so random rows are read.
+_SHARP_DROP = 32
+# It is one, if a tracked residual is this many times as large. After one stall, less will do.
+_STALL_RATIO = 8
+_REPEATED_STALL_RATIO = 2
+
+# The search is creeping if a pivot keeps this share of the last one, its residual fills less than
+# this share of its row or column, and this many times the energy that it removed is left.
+_STEADY = 0.75
+_NARROW = 0.01
+_CREEP = 32
+
+_FEWEST_RANDOM_ROWS = 2  # by which a stall or a creep is judged
+_MOST_RANDOM_ROWS = 8  # that are tracked, since each costs an update at every pivot
+_SPARE_ROW_DRAWS = 16  # beyond one for each pivot, since some rows are chosen or missing
+_PATIENCE_AT_RANK_ZERO = 16  # times the usual, because giving up would return zero
+_SMALL_SUPPORT = 0.9  # if less of the matrix is known to be non-zero, that part is probed apart
+_MOST_SWEEPS = 50  # of maxvol over rows and columns; each raises the volume, so few are needed
 
 
 @dataclass(frozen=True)
-class Rule:
-    pivot: skeleton.Pivot  # scores the rows, given a new column's residual
+class PivotRule:
+    """How a method scores lines. Each function takes interpolation coefficients first."""
+
+    row: skeleton.Pivot  # scores the rows, given a new column's residual
     column: Callable[[Array, Array], Array]  # scores the columns, given the last row's residual
     extra: skeleton.Worth  # scores the lines that make W oblong
 
 
-GREEDY = Rule(
-    skeleton.by_least_norm,
-    lambda coefficients, _: skeleton.by_norm_removed(coefficients),
-    skeleton.by_norm_removed,
+GREEDY = PivotRule(
+    row=skeleton.by_least_norm,
+    column=lambda coefficients, _: skeleton.by_norm_removed(coefficients),
+    extra=skeleton.by_norm_removed,
 )
-CROSS = Rule(skeleton.by_size, skeleton.by_size, skeleton.by_volume)
+CROSS = PivotRule(row=skeleton.by_size, column=skeleton.by_size, extra=skeleton.by_volume)
 
 
 @dataclass
-class Watch:
-    """Some entries, and the residual there, which every new pivot updates."""
+class TrackedEntries:
+    """k entries, and the residual at them, (k,), which every new pivot updates."""
 
-    points: Points
-    missed: Array
+    entries: MatrixEntries
+    residual: Array
 
 
-class Search:
-    """A skeleton of a matrix, grown a pivot at a time."""
+class PivotSearch:
+    """A skeleton of a matrix, grown a pivot at a time.
 
-    def __init__(self, lines: Lines, rule: Rule, rng: np.random.Generator) -> None:
-        self.lines, self.rule, self.rng = lines, rule, rng
+    ``interpolants[ROW]`` has the chosen rows, and every row as a combination of them.
+    ``interpolants[COLUMN]`` has the same for the columns.
+    """
+
+    def __init__(self, lines: LineSource, rule: PivotRule, rng: np.random.Generator) -> None:
+        self.rule = rule
+        self._lines = lines
+        self._rng = rng
         dtype = double(lines.dtype)
-        self.sides = [Side([], np.zeros((0, length), dtype)) for length in lines.shape]
-        self.values: list[list[Array]] = [[], []]  # the chosen rows, and the chosen columns
-        self._scattered: Watch | None = None
-        self._closer: Watch | None = None
-        # Unlike scattered entries, whole rows are cheap whatever the chunks. So while they suffice,
-        # the chunks have no say in the picks.
-        self._references: deque[Watch] = deque(maxlen=_MOST_REFERENCES)
-        self._row_order = iter(rng.integers(lines.shape[ROW], size=min(lines.shape) + 16))
-        self._far_worse = _FAR_WORSE
-        self._last_pivot = 0.0
+        self.interpolants = [Side([], np.zeros((0, length), dtype)) for length in lines.shape]
+        self._chosen_rows: list[Array] = []  # their values
+        # The lines that are chosen, or whose residual was found to be noise.
         self._tried = [np.zeros(length, bool) for length in lines.shape]
-        self._last_row = np.zeros(lines.shape[COLUMN], dtype)
-        self._peak = 0.0
+        self._last_pivot = 0.0  # its magnitude
+        self._last_row_residual = np.zeros(lines.shape[COLUMN], dtype)
+        self._peak = 0.0  # the largest magnitude in any line so far
+        self._stall_ratio = _STALL_RATIO
         self._has_crept = False
+
+        self._scattered: TrackedEntries | None = None
+        self._in_support: TrackedEntries | None = None
+        # Unlike scattered entries, whole rows are read whatever the chunks. So while they suffice,
+        # the chunks have no say in the picks.
+        self._random_rows: deque[TrackedEntries] = deque(maxlen=_MOST_RANDOM_ROWS)
+        n_draws = min(lines.shape) + _SPARE_ROW_DRAWS
+        self._row_draws = iter(rng.integers(lines.shape[ROW], size=n_draws))
 
     @property
     def rank(self) -> int:
-        return len(self.sides[ROW].chosen)
+        """The number of pivots."""
+        return len(self.interpolants[ROW].chosen)
 
     def grow(self, patience: int) -> bool:
-        """Add a pivot. False if none is found, even on ``patience`` random lines."""
-        return any(self._pivot_in(column) for column in self._candidates(patience))
+        """Add a pivot, or return False if none is found even on ``patience`` random lines."""
+        return any(self._pivot_in(column) for column in self._candidate_columns(patience))
 
-    def watch(self, points: Points) -> None:
-        """Look at these entries from now on, in place of the earlier `scattered` ones."""
-        self._scattered = self._watching(points)
-
-    def scattered(self) -> Watch:
+    def scattered(self) -> TrackedEntries:
+        """Return the random entries that are tracked. The first call reads them."""
         if self._scattered is None:
-            self._scattered = self._watching(self.lines.look_around(self.rng))
+            self._scattered = self._tracking(self._lines.probe(self._rng))
         return self._scattered
 
+    def replace_scattered(self, entries: MatrixEntries) -> None:
+        """Track these entries from now on, in place of the earlier `scattered` ones."""
+        self._scattered = self._tracking(entries)
+
     def swap_to_dominance(self) -> None:
-        """Maxvol: swap rows, then columns, until neither side has a large coefficient."""
+        """Run maxvol: swap rows and columns in turn, until no coefficient is large."""
         for turn in range(2 * _MOST_SWEEPS if self.rank else 0):
-            side, other = turn % 2, 1 - turn % 2
-            if skeleton.maxvol(self.sides[side]):
-                lines = self.lines.read(side, np.array(self.sides[side].chosen))
-                self.values[side] = list(lines)
-                self.sides[other] = skeleton.interpolating(lines, self.sides[other].chosen)
+            axis = turn % 2
+            if skeleton.maxvol(self.interpolants[axis]):
+                lines = self._lines.read(axis, np.array(self.interpolants[axis].chosen))
+                if axis == ROW:
+                    self._chosen_rows = list(lines)
+                crossing = self.interpolants[1 - axis].chosen
+                self.interpolants[1 - axis] = skeleton.interpolating(lines, crossing)
             elif turn:
                 break
-        for tried, found in zip(self._tried, self.sides, strict=True):
+        for tried, interpolant in zip(self._tried, self.interpolants, strict=True):
             tried[:] = False
-            tried[found.chosen] = True
-        for watch in self._watches():
-            watch.missed = self._watching(watch.points).missed
+            tried[interpolant.chosen] = True
+        for tracked in self._all_tracked():
+            tracked.residual = self._tracking(tracked.entries).residual
 
-    def _watches(self) -> list[Watch]:
-        return [*self._references, *filter(None, [self._scattered, self._closer])]
-
-    def _watching(self, points: Points) -> Watch:
-        rows, columns, missed = points
-        for weights, row in zip(self.sides[ROW].coefficients, self.values[ROW], strict=True):
-            missed = missed - weights[rows] * row[columns]
-        return Watch(points, missed)
-
-    def _add_reference(self) -> bool:
-        untried = self._untried(ROW)
-        if (i := next((i for i in self._row_order if untried[i]), None)) is not None:
-            row = self._read(ROW, i)
-            self._references.append(
-                self._watching((np.full(len(row), i), np.arange(len(row)), row))
-            )
-        return i is not None
-
-    def _check_for_creep(self, down: Array, across: Array, pivot: float) -> None:
-        """Compare the term that was just added with what is still missed."""
-        N, lines = self.lines.shape[ROW], (down, across)
-        widths = [np.mean(np.abs(line / np.abs(line).max()) ** 2) for line in lines]
-        if min(widths) > _NARROW:
+    def _candidate_columns(self, patience: int) -> Iterator[int]:
+        """Yield columns in which to look for a pivot, from the likeliest to the last resort."""
+        if self.rank == min(int(present.sum()) for present in self._lines.present):
             return
-        while len(self._references) < 2 and self._add_reference():
-            pass
-        missed = np.concatenate([np.zeros(1), *(watch.missed for watch in self._references)])
-        whole = safe_row_norms(missed[None])[0] * np.sqrt(N / max(len(self._references), 1))
-        norms = [safe_row_norms(line[None])[0] for line in lines]
-        self._has_crept = whole > np.sqrt(_CREEP) * norms[0] / pivot * norms[1]
-
-    def _drawn_column(self) -> int | None:
-        """A column with a chance in proportion to its squared residual on a few random rows."""
-        self._add_reference()
-        missed = np.array([np.abs(watch.missed) for watch in self._references])
-        chances = (missed / (missed.max() or 1)) ** 2 * self._untried(COLUMN)
-        if not chances.any():
-            return None
-        return int(self.rng.choice(missed.shape[1], p=chances.sum(axis=0) / chances.sum()))
-
-    def _untried(self, side: int) -> Array:
-        return self.lines.present[side] & ~self._tried[side]
-
-    def _candidates(self, patience: int) -> Iterator[int]:
-        if self.rank == min(int(present.sum()) for present in self.lines.present):
-            return
-        if self._has_crept and (drawn := self._drawn_column()) is not None:
+        if self._has_crept and (drawn := self._draw_column()) is not None:
             yield drawn
         if self._untried(COLUMN).any():
-            scores = self.rule.column(self.sides[COLUMN].coefficients, self._last_row)
-            proposed = best_of(scores, self._untried(COLUMN))
-            column, residual = self._residual(COLUMN, proposed)
-            size = 0.0 if residual is None else np.abs(residual).max()
-            if not self._references and _SLUMP * size <= self._last_pivot:
-                self._add_reference()
-                self._add_reference()
-            if size and _WEAK * size < self._noise(column):
-                self.scattered()  # so near to rounding, the pivot may be spurious
-            if (worst := self._column_missed_by(self._far_worse * size)) is not None:
-                self._far_worse = 2  # the rule does not suit this matrix
-                self._add_reference()
-                yield worst
-            yield proposed
+            yield from self._columns_by_rule()
         self.scattered()
-        if (worst := self._column_missed_by(0)) is not None:
+        if (worst := self._worst_column(0)) is not None:
             yield worst
-        if self._look_closer() and (worst := self._column_missed_by(0)) is not None:
+        if self._probe_support() and (worst := self._worst_column(0)) is not None:
             yield worst
-        # With nothing found at all, the answer would be zero, so look for much longer.
-        for turn in range(patience * (1 if self.rank else 16)):
-            side = turn % 2
-            if not len(untried := np.flatnonzero(self._untried(side))):
+        yield from self._random_columns(patience * (1 if self.rank else _PATIENCE_AT_RANK_ZERO))
+
+    def _columns_by_rule(self) -> Iterator[int]:
+        """Yield the rule's column; but before it a better one, if the rule has stalled."""
+        scores = self.rule.column(self.interpolants[COLUMN].coefficients, self._last_row_residual)
+        proposed = best_of(scores, self._untried(COLUMN))
+        column, residual = self._read_with_residual(COLUMN, proposed)
+        size = 0.0 if residual is None else np.abs(residual).max()
+        if not self._random_rows and _SHARP_DROP * size <= self._last_pivot:
+            for _ in range(_FEWEST_RANDOM_ROWS):
+                self._add_random_row()
+        if size and _WEAK * size < self._noise(column):
+            self.scattered()  # so near to rounding, the pivot may be spurious
+        if (worst := self._worst_column(self._stall_ratio * size)) is not None:
+            self._stall_ratio = _REPEATED_STALL_RATIO
+            self._add_random_row()
+            yield worst
+        yield proposed
+
+    def _random_columns(self, count: int) -> Iterator[int]:
+        """Try ``count`` random lines: columns, and in turn rows, which give their worst column.
+
+        Every other pair is drawn from the lines that are known not to be zero, if there are any.
+        """
+        for turn in range(count):
+            pair, axis = divmod(turn, 2)
+            untried = np.flatnonzero(self._untried(axis))
+            if not len(untried):
                 return
-            likely = np.intersect1d(untried, self.lines.support()[side], assume_unique=True)
-            line = int(self.rng.choice(likely if len(likely) and turn % 4 < 2 else untried))
-            if side == COLUMN:
+            likely = np.intersect1d(untried, self._lines.support()[axis], assume_unique=True)
+            line = int(self._rng.choice(likely if len(likely) and pair % 2 == 0 else untried))
+            if axis == COLUMN:
                 yield line
-            elif (residual := self._residual(ROW, line)[1]) is not None:
+                continue
+            _, residual = self._read_with_residual(ROW, line)
+            if residual is not None:
                 yield int(np.abs(residual).argmax())
 
-    def _look_closer(self) -> bool:
-        """Entries drawn from everywhere can all miss a small object on a background of zeros."""
-        rows, columns = support = self.lines.support()
-        is_small = 0 < len(rows) * len(columns) < 0.9 * self.lines.shape[0] * self.lines.shape[1]
-        if is_small:
-            self._closer = self._watching(self.lines.look_around(self.rng, support))
-        return is_small
+    def _draw_column(self) -> int | None:
+        """Draw a column in proportion to its squared residual on the random rows, if any."""
+        self._add_random_row()
+        sizes = np.array([np.abs(row.residual) for row in self._random_rows])
+        energies = (sizes / (sizes.max() or 1)) ** 2 * self._untried(COLUMN)
+        if not energies.any():
+            return None
+        return int(self._rng.choice(sizes.shape[1], p=energies.sum(axis=0) / energies.sum()))
 
-    def _column_missed_by(self, least: float) -> int | None:
-        """The column of the watched entry that is missed most, if it is by over ``least``."""
-        worst, untried = None, self._untried(COLUMN)
-        for watch in self._watches():
-            _, columns, values = watch.points
-            missed = np.abs(watch.missed) * untried[columns]
-            if len(values) and missed.max() > max(least, self._noise(values)):
-                worst, least = int(columns[first_best(missed)]), missed.max()
+    def _worst_column(self, least: float) -> int | None:
+        """Return the untried column of the largest tracked residual, if that is over ``least``."""
+        worst = None
+        untried = self._untried(COLUMN)
+        for tracked in self._all_tracked():
+            entries = tracked.entries
+            sizes = np.abs(tracked.residual) * untried[entries.columns]
+            if len(sizes) and sizes.max() > max(least, self._noise(entries.values)):
+                worst = int(entries.columns[first_best(sizes)])
+                least = sizes.max()
         return worst
 
     def _pivot_in(self, j: int) -> bool:
-        open_columns = self._untried(COLUMN)
-        for moves_left in reversed(range(_MOST_MOVES + 1) if open_columns[j] else ()):
-            open_columns[j] = False
-            column, down = self._residual(COLUMN, j)
-            if down is None:
-                break
-            i = first_best(self.rule.pivot(self.sides[ROW].coefficients, down))
-            row = self._read(ROW, i)
-            across = self.sides[COLUMN].residual(row)
-            sizes = np.abs(across) * open_columns
-            if moves_left and _WEAK * sizes.max() > abs(down[i]):
-                j = int(sizes.argmax())
-                continue
-            # The two are equal unless the lines are approximations. Then each side needs its own.
-            if abs(across[j]) < _WEAK * abs(down[i]):
-                across[j] = down[i]
-            for side, position, line, residual in (
-                (ROW, i, row, down),
-                (COLUMN, j, column, across),
-            ):
-                self.sides[side].add(position, residual)
-                self.values[side].append(line)
-                self._tried[side][position] = True
-            is_steady = 0 < _STEADY * self._last_pivot <= abs(down[i])
-            self._last_row, self._last_pivot = across, abs(down[i])
-            for watch in self._watches():
-                rows, columns, _ = watch.points
-                watch.missed = watch.missed - down[rows] / down[i] * across[columns]
-            if is_steady and not self._has_crept:
-                self._check_for_creep(down, across, abs(down[i]))
-            return True
-        return False
+        """Add a pivot in column j, and return whether it has one.
 
-    def _read(self, side: int, position: int) -> Array:
-        (line,) = self.lines.read(side, np.array([position]))
+        If that pivot is weak, move to the column of the largest residual in its row, as rook
+        pivoting does.
+        """
+        open_columns = self._untried(COLUMN)
+        if not open_columns[j]:
+            return False
+        moves_left = _MOST_MOVES
+        while True:
+            open_columns[j] = False
+            _, column_residual = self._read_with_residual(COLUMN, j)
+            if column_residual is None:
+                return False
+            i = first_best(self.rule.row(self.interpolants[ROW].coefficients, column_residual))
+            row = self._read(ROW, i)
+            row_residual = self.interpolants[COLUMN].residual(row)
+            sizes = np.abs(row_residual) * open_columns
+            is_weak = _WEAK * sizes.max() > abs(column_residual[i])
+            if not (is_weak and moves_left):
+                self._eliminate(i, j, row, row_residual, column_residual)
+                return True
+            j = int(sizes.argmax())
+            moves_left -= 1
+
+    def _eliminate(
+        self, i: int, j: int, row: Array, row_residual: Array, column_residual: Array
+    ) -> None:
+        """Pivot on (i, j), which takes column_residual·row_residual / pivot off the residual."""
+        pivot = column_residual[i]
+        # The two are equal unless the lines are approximations. Then each axis keeps its own
+        # pivot, unless the row's is too small to divide by.
+        if abs(row_residual[j]) < _WEAK * abs(pivot):
+            row_residual[j] = pivot
+        self.interpolants[ROW].add(i, column_residual)
+        self.interpolants[COLUMN].add(j, row_residual)
+        self._chosen_rows.append(row)
+        self._tried[ROW][i] = True
+        self._tried[COLUMN][j] = True
+        for tracked in self._all_tracked():
+            at = tracked.entries
+            removed = column_residual[at.rows] / pivot * row_residual[at.columns]
+            tracked.residual = tracked.residual - removed
+        is_steady = 0 < _STEADY * self._last_pivot <= abs(pivot)
+        self._last_row_residual = row_residual
+        self._last_pivot = abs(pivot)
+        if is_steady and not self._has_crept:
+            self._has_crept = self._is_creeping(column_residual, row_residual, abs(pivot))
+
+    def _is_creeping(self, column_residual: Array, row_residual: Array, pivot: float) -> bool:
+        """Return whether the term that was just removed is narrow, and far less than is left."""
+        lines = (column_residual, row_residual)
+        filled_shares = [np.mean(np.abs(line / np.abs(line).max()) ** 2) for line in lines]
+        if min(filled_shares) > _NARROW:
+            return False
+        while len(self._random_rows) < _FEWEST_RANDOM_ROWS and self._add_random_row():
+            pass
+        sampled = np.concatenate([np.zeros(1), *(row.residual for row in self._random_rows)])
+        rows_per_sample = self._lines.shape[ROW] / max(len(self._random_rows), 1)
+        left = _norm(sampled) * np.sqrt(rows_per_sample)
+        return left > np.sqrt(_CREEP) * _norm(column_residual) / pivot * _norm(row_residual)
+
+    def _all_tracked(self) -> list[TrackedEntries]:
+        return [*self._random_rows, *filter(None, [self._scattered, self._in_support])]
+
+    def _tracking(self, entries: MatrixEntries) -> TrackedEntries:
+        """Return some entries with their present residual."""
+        residual = entries.values
+        coefficients = self.interpolants[ROW].coefficients
+        for weights, row in zip(coefficients, self._chosen_rows, strict=True):
+            residual = residual - weights[entries.rows] * row[entries.columns]
+        return TrackedEntries(entries, residual)
+
+    def _add_random_row(self) -> bool:
+        """Track one more random row, or return False if the draws have run out."""
+        untried = self._untried(ROW)
+        i = next((i for i in self._row_draws if untried[i]), None)
+        if i is None:
+            return False
+        row = self._read(ROW, i)
+        entries = MatrixEntries(np.full(len(row), i), np.arange(len(row)), row)
+        self._random_rows.append(self._tracking(entries))
+        return True
+
+    def _probe_support(self) -> bool:
+        """Track fresh entries among the non-zero lines, and return True, if those lines are few.
+
+        Entries that are drawn from everywhere can all miss a small object among zeros.
+        """
+        rows, columns = self._lines.support()
+        height, width = self._lines.shape
+        is_small = 0 < len(rows) * len(columns) < _SMALL_SUPPORT * height * width
+        if is_small:
+            self._in_support = self._tracking(self._lines.probe(self._rng, (rows, columns)))
+        return is_small
+
+    def _untried(self, axis: int) -> Array:
+        return self._lines.present[axis] & ~self._tried[axis]
+
+    def _read(self, axis: int, number: int) -> Array:
+        (line,) = self._lines.read(axis, np.array([number]))
         self._peak = max(self._peak, np.abs(line).max())
         return line
 
-    def _residual(self, side: int, position: int) -> tuple[Array, Array | None]:
-        """A line, and what the skeleton misses of it; None if that is only rounding."""
-        line = self._read(side, position)
-        residual = self.sides[1 - side].residual(line)
+    def _read_with_residual(self, axis: int, number: int) -> tuple[Array, Array | None]:
+        """Return a line and its residual. If that is noise it is None, and the line is tried."""
+        line = self._read(axis, number)
+        residual = self.interpolants[1 - axis].residual(line)
         if np.abs(residual).max() > self._noise(line):
             return line, residual
-        self._tried[side][position] = True
+        self._tried[axis][number] = True
         return line, None
 
     def _noise(self, values: Array) -> float:
-        return max(rounding(self.lines.dtype) * np.abs(values).max(), 16 * EPS * self._peak)
+        """Return the size up to which a residual of these values may be only rounding."""
+        of_data = rounding(self._lines.dtype) * np.abs(values).max()
+        return max(of_data, _PEAK_ULPS * EPS * self._peak)
+
+
+def _norm(values: Array) -> float:
+    """Return the 2-norm of a vector, without overflow."""
+    return safe_row_norms(values[None])[0]

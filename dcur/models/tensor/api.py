@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcur.engine.entry_cache import EntryCache
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count, check_fraction
 from dcur.labels.frame import Frame
@@ -22,6 +21,7 @@ from dcur.models.tensor.hierarchical import hierarchical, largest_rank
 from dcur.models.tensor.hierarchy import HierarchicalCUR
 from dcur.models.tensor.train import TensorTrain, rank_dim
 from dcur.models.tensor.tucker import TuckerCUR
+from dcur.passes.entries.points import EntryCache
 from dcur.problem.problem import Problem
 from dcur.standardize.matrix import Standardized
 

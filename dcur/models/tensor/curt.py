@@ -1,7 +1,9 @@
 """CURT: a few actual fibers along every axis, and the best core for them.
 
-1. Along each axis m, choose the fibers C_m whose span holds the most of all the fibers.
-2. The core is Y ×₁ C₁⁺ ×₂ C₂⁺ …, which one more pass adds up along with the error.
+1. Along each axis m of the tensor Y, choose the fibers whose span holds the most of all the fibers.
+   They are the columns of C_m, and Q_m is an orthonormal basis of them.
+2. The best core is Y ×₁ C₁⁺ ×₂ C₂⁺ …. It follows from G = Y ×₁ Q₁ᴴ ×₂ Q₂ᴴ …, which takes one pass.
+3. The approximation is an orthogonal projection, so its squared error is ‖Y‖_F² − ‖G‖_F².
 """
 
 import math
@@ -14,7 +16,6 @@ from dcur.constraints.axis import require_present
 from dcur.engine.block import Block, cleaned
 from dcur.engine.cluster.placement import build_core
 from dcur.engine.passes import Reduction
-from dcur.engine.unfolding import Unfolding
 from dcur.linalg.cores import row_space
 from dcur.linalg.factor import GRAM_RESOLUTION
 from dcur.linalg.matrices import (
@@ -34,15 +35,19 @@ from dcur.models.cur.default.auto import auto
 from dcur.models.cur.request import Request
 from dcur.models.tensor.fibers import FiberDecomposition
 from dcur.models.tensor.tucker import FiberCore, mode_products
-from dcur.passes.fiber_reader import FiberSet
+from dcur.passes.entries.fibers import FiberSet
 from dcur.passes.gram_and_sketch import gram_factor, suits_gram
 from dcur.passes.rows import RowScreen
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
+_LEAST_TILE_ROWS = 16  # few, since each tile of a sparse block is made dense
 
-def curt(unfoldings: Sequence[Unfolding], ranks: Sequence[int], seed: int) -> FiberDecomposition:
-    """``unfoldings[m]`` has the fibers along axis m as its rows."""
+
+def curt(
+    unfoldings: Sequence[Standardized], ranks: Sequence[int], seed: int
+) -> FiberDecomposition[FiberCore]:
+    """Decompose a tensor, of which ``unfoldings[m]`` has the fibers along axis m as its rows."""
     last = unfoldings[-1]
     ranks = [min(rank, A.shape[0]) for rank, A in zip(ranks, unfoldings, strict=True)]
     nbytes = math.prod(ranks) * double(last.dtype).itemsize
@@ -52,22 +57,30 @@ def curt(unfoldings: Sequence[Unfolding], ranks: Sequence[int], seed: int) -> Fi
     for A, rank in zip(unfoldings, ranks, strict=True):
         ids, rows = _best_fibers(A, rank, seed)
         order = np.argsort(ids)
-        places = np.array(np.unravel_index(ids[order], A.row_shape)).T
-        factors.append(FiberSet(dense(rows)[order], places))
+        positions = np.array(np.unravel_index(ids[order], A.row_shape)).T
+        factors.append(FiberSet(dense(rows)[order], positions))
+
+    # Q_m = C_m · mixings[m] · corrections[m]
     fibers = [cleaned(factor.values) for factor in factors]
     mixings, built_on = build_core(orthonormalizers, fibers)
-    bases = [_orthonormal(rows.T @ mixing) for rows, mixing in zip(fibers, mixings, strict=True)]
-    small, total = last.run(_CorePass([basis for basis, _ in bases]))
-    missed = total - energy(small.reshape(1, -1))
-    if missed < GRAM_RESOLUTION * total:
-        missed = last.run(_ResidualPass([basis for basis, _ in bases], small))
-    core = FiberCore(
-        mode_products(small / last.overflow_factor, [undo for _, undo in bases]), mixings
-    )
-    return FiberDecomposition(factors, core, built_on, math.sqrt(missed / total) if total else 0.0)
+    bases = []
+    corrections = []
+    for values, mixing in zip(fibers, mixings, strict=True):
+        basis, correction = _reorthonormalized(values.T @ mixing)
+        bases.append(basis)
+        corrections.append(correction)
+
+    projected, total = last.run(_CorePass(bases))
+    residual = total - energy(projected.reshape(1, -1))
+    if residual < GRAM_RESOLUTION * total:
+        residual = last.run(_ResidualPass(bases, projected))
+    core = FiberCore(mode_products(projected / last.overflow_factor, corrections), mixings)
+    error = math.sqrt(residual / total) if total else 0.0
+    return FiberDecomposition(factors, core, built_on, error)
 
 
 def _best_fibers(A: Standardized, count: int, seed: int) -> tuple[Indices, Matrix]:
+    """Return the numbers and the values of the ``count`` rows of A that best span all its rows."""
     if not suits_gram(A):
         found = auto(A, Request(rank=count, seed=seed))
         return found.fibers, found.rows
@@ -81,8 +94,16 @@ def _best_fibers(A: Standardized, count: int, seed: int) -> tuple[Indices, Matri
     return pool.ids[best], pool.raw[best]
 
 
-def _orthonormal(basis: Array) -> tuple[Array, Array]:
-    """Q and T with basis·T = Q. Nearly dependent fibers leave a basis only roughly orthonormal."""
+def orthonormalizers(fibers: Sequence[Array]) -> list[Array]:
+    """Return, for each axis's fibers, (k, n), the M for which fibersᵀ·M is an orthonormal basis."""
+    return [row_space(rows)[1].T for rows in fibers]
+
+
+def _reorthonormalized(basis: Array) -> tuple[Array, Array]:
+    """Return an orthonormal Q, and the T with basis·T = Q.
+
+    Nearly dependent fibers leave a basis that is only roughly orthonormal.
+    """
     if not basis.any():
         return basis, np.eye(basis.shape[1])
     exact, upper = np.linalg.qr(basis)
@@ -90,13 +111,15 @@ def _orthonormal(basis: Array) -> tuple[Array, Array]:
 
 
 def _within(block: Block, bases: Sequence[Array]) -> list[Array]:
-    starts, shape = block.rows.starts + block.columns.starts, block.rows.shape + block.columns.shape
-    return [b[at : at + n] for b, at, n in zip(bases, starts, shape, strict=True)]
+    """Return the rows of each axis's basis that a block of the last unfolding spans."""
+    starts = block.rows.starts + block.columns.starts
+    shape = block.rows.shape + block.columns.shape
+    return [basis[at : at + n] for basis, at, n in zip(bases, starts, shape, strict=True)]
 
 
 @dataclass
 class _CorePass(Reduction):
-    """Y ×₁ Q₁ᴴ ×₂ Q₂ᴴ …, and ‖Y‖_F²."""
+    """A pass that sums G = Y ×₁ Q₁ᴴ ×₂ Q₂ᴴ … and ‖Y‖_F² over the blocks."""
 
     bases: Sequence[Array]
     label = "core"
@@ -114,7 +137,7 @@ class _CorePass(Reduction):
 
 @dataclass
 class _ResidualPass(Reduction):
-    """The squared error, where it is too small to show as a difference of squared norms."""
+    """A pass that sums the squared error, where ‖Y‖_F² − ‖G‖_F² would lose it in rounding."""
 
     bases: Sequence[Array]
     core: Array
@@ -123,10 +146,5 @@ class _ResidualPass(Reduction):
     def block(self, block: Block, prepared: None) -> float:
         *others, last = _within(block, self.bases)
         thin = mode_products(self.core, others).reshape(block.rows.size, -1)
-        runs = tiles(block.values.shape, 16)
-        return sum(energy(dense(block.values[run]) - thin[run] @ last.T) for run in runs)
-
-
-def orthonormalizers(fibers: Sequence[Array]) -> list[Array]:
-    """For each axis's fibers, as rows, the M for which fibersᵀ·M is an orthonormal basis."""
-    return [row_space(rows)[1].T for rows in fibers]
+        parts = tiles(block.values.shape, _LEAST_TILE_ROWS)
+        return sum(energy(dense(block.values[part]) - thin[part] @ last.T) for part in parts)

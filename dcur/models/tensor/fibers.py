@@ -14,7 +14,7 @@ from dcur.linalg.estimate import ErrorEstimate
 from dcur.linalg.matrices import Indices
 from dcur.models.tensor.entrywise import EntrywiseApproximation
 from dcur.models.tensor.plots import ChoicePanels, fiber_panels
-from dcur.passes.fiber_reader import FiberSet
+from dcur.passes.entries.fibers import FiberSet
 from dcur.store.result_store import Contents, Stored, StoreRecord
 
 CoreType = TypeVar("CoreType")
@@ -40,7 +40,9 @@ def fiber_dim(dim: Hashable) -> str:
 class FiberApproximation(EntrywiseApproximation):
     """An approximation from actual fibers along every dimension."""
 
-    _table_caption = "Each fiber runs along one dimension, and lies at one label of each other."
+    _table_caption = (
+        "Each fiber runs along one dimension, where it has no label, and lies at one of each other."
+    )
 
     def __init__(self, frame: Frame, factors: Sequence[FiberSet], **errors: Any) -> None:
         super().__init__(frame, **errors)

@@ -16,7 +16,7 @@ from dcur.labels.frame import Frame
 from dcur.linalg.cores import Core
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.models.tensor.fibers import FiberApproximation
-from dcur.passes.fiber_reader import FiberSet
+from dcur.passes.entries.fibers import FiberSet
 from dcur.store.result_store import Contents, Stored, StoreRecord
 
 Item = TypeVar("Item")

@@ -16,7 +16,7 @@ from dcur.drawing.views import View
 from dcur.drawing.window import Indexers
 from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array
-from dcur.passes.fiber_reader import FiberSet
+from dcur.passes.entries.fibers import FiberSet
 
 _PANEL: Size = (6.0, 3.2)
 _PANELS_PER_ROW = 2

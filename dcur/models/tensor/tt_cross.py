@@ -1,8 +1,13 @@
-"""Tensor-train cross: raise each rank by itself, at the random entries that are missed most.
+"""Tensor-train cross approximation: raise each rank by itself, where the error is largest.
 
-A round takes the worst of the probes, asks every cut how much of them it misses, and adds them as
-pivots to the cuts that miss much. A cut is judged on the whole tensor, not between its neighbours,
-so a tie between distant axes shows too, and all cuts grow in the same few batches of entries.
+tt_skeleton.py defines cuts, bonds and leaves. *Probes* are random entries. Each round does this:
+
+1. Interpolate a train from the skeleton, and draw a few more probes.
+2. If the probes so far meet the tolerance, test the train on fresh ones, and stop if it passes.
+3. Take the probes of largest error. Add one as a pivot to each cut that leaves much of it.
+
+A cut is judged on the whole tensor, not between its neighbours. So a dependence between distant
+axes shows too, and all cuts grow in the same few batches of entries.
 """
 
 from collections.abc import Sequence
@@ -10,22 +15,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcur.engine.entry_cache import EntryCache, Spent
 from dcur.errors import InputError
 from dcur.linalg.estimate import ErrorEstimate
 from dcur.linalg.matrices import EPS, Array, Indices
 from dcur.models.tensor.train import Train
-from dcur.models.tensor.tt_probes import Probes, worst_place
+from dcur.models.tensor.tt_probes import Probes, find_error_peak
 from dcur.models.tensor.tt_skeleton import Cut, Skeleton
+from dcur.passes.entries.points import EntryCache, LimitReached
 
-_FRESH = 18  # probes added in each round
-_TRIED = 2  # of the worst probes, in each round
-_WORTHWHILE = 0.02  # a cut grows if it misses this share of what the worst one does
-_PATIENCE = 3  # rounds in which nothing grows
+_FEWEST_PROBES = 2  # that give an interval
+_ENTRIES_PER_FINAL_PROBE = 8  # at most one in so many of the budget goes to the last estimate
+_MOST_DOUBLINGS = 4  # of the first probes, while all of them are zero
+_PROBES_PER_ROUND = 18
+# A test on fresh probes adds one entry for so many that have been read, up to a limit.
+_ENTRIES_PER_TEST_PROBE = 20
+_MOST_TEST_PROBES = 10_000
+
+_PIVOT_CANDIDATES = 2  # the worst probes that are tried in a round
+_CANDIDATE_GROWTH = 3  # times as many after each round in which no cut grows
+_PATIENCE = 3  # such rounds, before the search gives up
+_WORTHWHILE = 0.02  # a cut grows if its residual is this share of the largest
+
+_ROUNDING_ULPS = 32  # the least relative error that is sought, in units of double rounding
+_CLEARLY_BETTER = 0.9  # a train of half the ranks has to cut the error to this share
+# Few entries may hold the error, and one pass ends the search. So the interval's ratio of high to
+# value, up to a limit, is applied this many times over.
+_MARGIN_POWER = 3
+_LARGEST_MARGIN = 2
 
 
 @dataclass(frozen=True)
 class TrainCross:
+    """A train, the distinct positions of its pivots along each axis, and its relative error."""
+
     train: Train
     positions: Sequence[Indices]
     estimate: ErrorEstimate
@@ -33,157 +55,211 @@ class TrainCross:
 
 
 def tt_cross(
-    ledger: EntryCache,
+    cache: EntryCache,
     ranks: Sequence[int],
     tol: float,
     budget: int | None,
     n_probes: int,
     seed: int,
 ) -> TrainCross:
-    """``ranks`` are the most that each bond may have; ``tol`` may be zero."""
-    most = min(ledger.capacity, budget or ledger.capacity)
-    n_probes = max(2, min(n_probes, most // 8))
-    ledger.limit = most - n_probes  # the rest is for the last estimate
-    search = _Search(ledger, ranks, tol, n_probes, np.random.default_rng(seed))
+    """Approximate the cache's tensor to ``tol``, which may be zero, within ``budget`` entries.
+
+    ``ranks`` has the highest rank of each bond.
+    """
+    most = min(cache.capacity, budget or cache.capacity)
+    n_probes = max(_FEWEST_PROBES, min(n_probes, most // _ENTRIES_PER_FINAL_PROBE))
+    cache.limit = most - n_probes  # the rest is for the last estimate
+    search = _RankSearch(cache, ranks, tol, n_probes, np.random.default_rng(seed))
     try:
         return search.run()
-    except Spent:
+    except LimitReached:
         cause = "max_evaluations" if most == budget else "memory"
     if search.best is None:
-        least = 2 * sum(ledger.shape) + 2 * len(ledger.shape) + 8
+        # That is twice a fiber along each axis and a pivot for each, and a few probes.
+        least = 2 * sum(cache.shape) + 2 * len(cache.shape) + 8
         remedy = f"Use max_evaluations={least} or more"
         raise InputError(
             f"{most:,} entries are too few even for a train of rank 1. "
             f"{remedy if most == budget else 'Raise the Dask setting dcur.limits.factor'}."
         )
-    ledger.limit = most
-    train, positions = search.best
-    return TrainCross(train, positions, search.probed(train, n_probes).estimate(train), cause)
+    cache.limit = most
+    error = search.add_probes(search.best, n_probes).estimate(search.best)
+    return TrainCross(search.best, search.best_positions, error, cause)
 
 
-def _cautious(error: ErrorEstimate) -> float:
-    """With the margin cubed: few entries may hold the error, and one yes ends the search."""
+def _pessimistic(error: ErrorEstimate) -> float:
+    """Return the estimate with a wider margin than that of its interval."""
     if not 0 < error.value < np.inf:
         return error.value
-    return error.value * min(error.high / error.value, 2) ** 3
+    return error.value * min(error.high / error.value, _LARGEST_MARGIN) ** _MARGIN_POWER
 
 
-class _Search:
-    pool: Probes
+class _RankSearch:
+    """The rounds of one search. If `run` is cut short, ``best`` is the best train so far."""
+
+    probes: Probes  # all that have been drawn
     skeleton: Skeleton
 
     def __init__(
         self,
-        ledger: EntryCache,
+        cache: EntryCache,
         ranks: Sequence[int],
         tol: float,
         n_probes: int,
         rng: np.random.Generator,
     ) -> None:
-        self.ledger, self.ranks, self.tol, self.n_probes = ledger, ranks, tol, n_probes
-        self.rng, stored = rng, ledger.source.dtype
-        self.rounding = max(32 * EPS, float(np.finfo(stored).eps) if stored.kind in "fc" else 0)
+        self.cache = cache
+        self.ranks = ranks
+        self.tol = tol
+        self.n_probes = n_probes
+        self.rng = rng
+        dtype = cache.source.dtype
+        of_data = float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0
+        self.rounding = max(_ROUNDING_ULPS * EPS, of_data)
         self.goal = max(tol, self.rounding)
-        self.tried: set[bytes] = set()
-        self.former: Train | None = None  # the train before the last growth
-        self.best: tuple[Train, list[Indices]] | None = None
+        self.tried: set[bytes] = set()  # the probes that have been candidates for a pivot
+        self.previous: Train | None = None  # the train before the last growth
+        self.best: Train | None = None
+        self.best_positions: list[Indices] = []
 
     def run(self) -> TrainCross:
-        if not self._finds_a_value():
-            shape = self.ledger.shape
-            zeros = Train([np.zeros((1, length, 1), self.ledger.dtype) for length in shape])
-            none = [np.zeros(0, np.intp)] * len(shape)
-            return TrainCross(zeros, none, self.pool.estimate(zeros), "zeros")
-        self.skeleton = Skeleton(self.ledger, self.ranks, self.rounding, self.pool.typical)
-        largest = self.pool.points[np.abs(self.pool.values).argmax()]
+        """Grow the skeleton from the largest probe, until the goal is met or nothing can grow."""
+        self._draw_first_probes()
+        if not self.probes.values.any():
+            return self._zero_train()
+        scale = self.probes.root_mean_square
+        self.skeleton = Skeleton(self.cache, self.ranks, self.rounding, scale)
+        largest = self.probes.points[np.abs(self.probes.values).argmax()]
         self.skeleton.grow(dict.fromkeys(self.skeleton.cuts, largest))
-        idle = 0
-        while True:
-            whole = self.skeleton.train([len(bond) for bond in self.skeleton.bonds])
-            train, summit, is_stuck = self._best_form(whole), None, idle >= _PATIENCE
-            self.probed(train, _FRESH)
-            if is_stuck or _cautious(self.pool.estimate(train)) <= self.goal:
-                error, summit = self._checked(train)
-                if max(error.high, _cautious(error)) <= self.goal:
-                    break
-            # While tol is unmet and nothing grows, look at ever more probes.
-            count = _TRIED * 3**idle if self.tol and not self._is_capped() else _TRIED
-            pivots = self._pivots(*self._worst(whole, count, summit))
-            idle = 0 if pivots and self.skeleton.grow(pivots) else idle + 1
-            if is_stuck and idle:
-                break
-            if not idle:
-                self.former = train
-        cause = "rank" if self._is_capped() and error.high > self.goal else "rounding"
-        is_met = self.tol and error.high <= self.tol
-        return TrainCross(train, self.skeleton.positions(), error, "tol" if is_met else cause)
 
-    def probed(self, train: Train, count: int) -> Probes:
-        """Fresh probes, which join the pool. Error is left where the last step mended some."""
-        guides = [train] if self.former is None else [train, train.minus(self.former)]
-        fresh = Probes.draw(self.ledger, guides, count, self.rng)
-        self.pool = self.pool.joined(fresh)
+        idle_rounds = 0
+        while True:
+            interpolant = self.skeleton.train([len(bond) for bond in self.skeleton.bonds])
+            train = self._truncated(interpolant)
+            self.add_probes(train, _PROBES_PER_ROUND)
+            is_last_try = idle_rounds >= _PATIENCE
+            peak = None
+            if is_last_try or _pessimistic(self.probes.estimate(train)) <= self.goal:
+                error, peak = self._test(train)
+                if max(error.high, _pessimistic(error)) <= self.goal:
+                    break
+            if self._grow(interpolant, peak, idle_rounds):
+                idle_rounds = 0
+                self.previous = train
+            elif is_last_try:
+                break
+            else:
+                idle_rounds += 1
+        return TrainCross(train, self.skeleton.positions(), error, self._stopped_by(error))
+
+    def add_probes(self, train: Train, count: int) -> Probes:
+        """Draw, keep and return fresh probes.
+
+        Some go where the train is large. Some go where the last growth changed it, since error
+        tends to be left there.
+        """
+        guides = [train] if self.previous is None else [train, train.minus(self.previous)]
+        fresh = Probes.draw(self.cache, guides, count, self.rng)
+        self.probes = self.probes.joined(fresh)
         return fresh
 
-    def _finds_a_value(self) -> bool:
-        """Start the pool of probes, with up to 16 times as many while all are zero."""
-        self.pool = Probes.draw(self.ledger, [], max(2, self.n_probes // 2), self.rng)
-        for _ in range(4):
-            count = min(len(self.pool.values), int(self.ledger.limit - len(self.ledger)) // 2)
-            if self.pool.values.any() or not count:
+    def _draw_first_probes(self) -> None:
+        """Draw uniform probes, and double their number while all of them are zero."""
+        count = max(_FEWEST_PROBES, self.n_probes // 2)
+        self.probes = Probes.draw(self.cache, [], count, self.rng)
+        for _ in range(_MOST_DOUBLINGS):
+            count = min(len(self.probes.values), int(self.cache.limit - len(self.cache)) // 2)
+            if self.probes.values.any() or not count:
                 break
-            self.pool = self.pool.joined(Probes.draw(self.ledger, [], count, self.rng))
-        return bool(self.pool.values.any())
+            self.probes = self.probes.joined(Probes.draw(self.cache, [], count, self.rng))
 
-    def _is_capped(self) -> bool:
-        return any(len(b) >= rank for b, rank in zip(self.skeleton.bonds, self.ranks, strict=True))
+    def _zero_train(self) -> TrainCross:
+        shape = self.cache.shape
+        zeros = Train([np.zeros((1, length, 1), self.cache.dtype) for length in shape])
+        no_pivots = [np.zeros(0, np.intp)] * len(shape)
+        return TrainCross(zeros, no_pivots, self.probes.estimate(zeros), "zeros")
 
-    def _best_form(self, whole: Train) -> Train:
-        """The train of all the ranks allowed or, if the data is too noisy for that, of half."""
+    def _stopped_by(self, error: ErrorEstimate) -> str:
+        if self.tol and error.high <= self.tol:
+            return "tol"
+        return "rank" if self._has_reached_a_rank() and error.high > self.goal else "rounding"
+
+    def _has_reached_a_rank(self) -> bool:
+        bonds = zip(self.skeleton.bonds, self.ranks, strict=True)
+        return any(len(bond) >= rank for bond, rank in bonds)
+
+    def _truncated(self, interpolant: Train) -> Train:
+        """Return the train of the ranks allowed or, if the data is too noisy for that, of half.
+
+        It becomes ``best`` unless the probes prefer an earlier one.
+        """
         lengths = [len(bond) for bond in self.skeleton.bonds]
-        half, allowed = -(-max(lengths) // 2), list(map(min, lengths, self.ranks))
-        full = whole if allowed == lengths else self.skeleton.train(allowed)
-        trains = [full, self.skeleton.train([min(rank, half) for rank in allowed], half)]
-        errors = [self.pool.estimate(train).value for train in trains]
-        train = trains[errors[1] < 0.9 * errors[0] - self.rounding]
-        if self.best is None or min(errors) <= self.pool.estimate(self.best[0]).value:
-            self.best = train, self.skeleton.positions()
+        allowed = list(map(min, lengths, self.ranks))
+        full = interpolant if allowed == lengths else self.skeleton.train(allowed)
+        half_rank = -(-max(lengths) // 2)
+        half = self.skeleton.train([min(rank, half_rank) for rank in allowed], half_rank)
+        full_error = self.probes.estimate(full).value
+        half_error = self.probes.estimate(half).value
+        train = half if half_error < _CLEARLY_BETTER * full_error - self.rounding else full
+        least_error = min(full_error, half_error)
+        if self.best is None or least_error <= self.probes.estimate(self.best).value:
+            self.best = train
+            self.best_positions = self.skeleton.positions()
         return train
 
-    def _checked(self, train: Train) -> tuple[ErrorEstimate, Indices | None]:
-        """The error, and the top of a peak that adds to it, if one is found."""
-        # The pool chose the pivots, so it flatters the train.
-        count = max(self.n_probes, min(len(self.ledger) // 20, 10_000))
-        error = self.probed(train, count).estimate(train)
-        summit, hill = worst_place(self.ledger, train, self.n_probes, self.rng)
-        hill /= self.pool.typical
-        return error._replace(high=max(error.high, hill)), summit if hill > self.goal else None
+    def _test(self, train: Train) -> tuple[ErrorEstimate, Indices | None]:
+        """Return the error on fresh probes, and the top of any peak that alone breaks the goal.
 
-    def _worst(self, train: Train, count: int, summit: Indices | None) -> tuple[Indices, Array]:
-        """Any summit, then the worst probes not yet tried; and their weights."""
-        order, worst = np.argsort(-self.pool.errors(train) * self.pool.weights), []
-        for at in order:
-            if (key := self.pool.points[at].tobytes()) not in self.tried:
+        The earlier probes gave the pivots, so their error is too low.
+        """
+        affordable = min(len(self.cache) // _ENTRIES_PER_TEST_PROBE, _MOST_TEST_PROBES)
+        error = self.add_probes(train, max(self.n_probes, affordable)).estimate(train)
+        peak, peak_error = find_error_peak(self.cache, train, self.n_probes, self.rng)
+        peak_error /= self.probes.root_mean_square
+        error = error._replace(high=max(error.high, peak_error))
+        return error, peak if peak_error > self.goal else None
+
+    def _grow(self, interpolant: Train, peak: Indices | None, idle_rounds: int) -> bool:
+        """Offer the ``peak`` and the worst probes as pivots, and return whether any cut grew."""
+        count = _PIVOT_CANDIDATES
+        if self.tol and not self._has_reached_a_rank():
+            count *= _CANDIDATE_GROWTH**idle_rounds
+        worst = self._worst_probes(interpolant, count)
+        points = self.probes.points[worst]
+        weights = self.probes.weights[worst]
+        if peak is not None:
+            points = np.vstack([peak, points])
+            weights = np.r_[1, weights]
+        pivots = self._pivots(points, weights)
+        return bool(pivots) and self.skeleton.grow(pivots)
+
+    def _worst_probes(self, train: Train, count: int) -> list[int]:
+        """Return the numbers of the worst probes not yet tried; if all have been, of the worst."""
+        order = np.argsort(-self.probes.errors(train) * self.probes.weights)
+        worst = []
+        for number in order:
+            key = self.probes.points[number].tobytes()
+            if key not in self.tried:
                 self.tried.add(key)
-                worst.append(at)
+                worst.append(number)
                 if len(worst) == count:
                     break
-        worst = worst or list(order[:count])
-        points, weights = self.pool.points[worst], self.pool.weights[worst]
-        if summit is None:
-            return points, weights
-        return np.vstack([summit, points]), np.r_[1, weights]
+        return worst or list(order[:count])
 
     def _pivots(self, points: Indices, weights: Array) -> dict[Cut, Indices]:
-        missed = self.skeleton.missed(dict.fromkeys(self.skeleton.cuts, points))
-        largest = max((along * weights).max() for along in missed.values())
+        """Return, for each cut that is worth growing, the point of its largest residual."""
+        unweighted = self.skeleton.residuals(dict.fromkeys(self.skeleton.cuts, points))
+        residuals = {cut: sizes * weights for cut, sizes in unweighted.items()}
+        largest = max(sizes.max() for sizes in residuals.values())
         if not largest:
-            return self.skeleton.hidden_pivots(points[0])
-        missed = {cut: along * weights for cut, along in missed.items() if len(cut) < cut.most}
-        # Without tol, a bond fills its rank even if another's leaves more error. Leaves need not.
-        of_bonds = max((m.max() for cut, m in missed.items() if not cut.is_leaf), default=0)
-        return {
-            cut: points[along.argmax()]
-            for cut, along in missed.items()
-            if along.max() > _WORTHWHILE * (largest if cut.is_leaf or self.tol else of_bonds)
-        }
+            return self.skeleton.indirect_pivots(points[0])
+        residuals = {cut: sizes for cut, sizes in residuals.items() if len(cut) < cut.max_rank}
+        # Without tol, each bond should fill its rank even if a full one leaves far more error. So
+        # it is compared only with the bonds that can still grow.
+        of_bonds = [sizes.max() for cut, sizes in residuals.items() if not cut.is_leaf]
+        pivots = {}
+        for cut, sizes in residuals.items():
+            reference = largest if cut.is_leaf or self.tol else max(of_bonds)
+            if sizes.max() > _WORTHWHILE * reference:
+                pivots[cut] = points[sizes.argmax()]
+        return pivots

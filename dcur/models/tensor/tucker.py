@@ -17,7 +17,7 @@ from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array, Indices, tiles
 from dcur.models.tensor.entrywise import EAGER_ENTRIES
 from dcur.models.tensor.fibers import FiberApproximation, fiber_dim
-from dcur.passes.fiber_reader import FiberSet
+from dcur.passes.entries.fibers import FiberSet
 from dcur.store.result_store import Contents, Stored, StoreRecord
 
 

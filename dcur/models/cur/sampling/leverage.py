@@ -23,109 +23,135 @@ from dcur.linalg.projection import Projection
 from dcur.models.cur.core import Choice, assemble
 from dcur.models.cur.request import Decomposition, Request
 from dcur.models.cur.sampling.tensor_cur import sample_sizes
-from dcur.models.cur.sampling.weighted_draws import FIBERS, SLABS
+from dcur.models.cur.sampling.weighted_draws import COLUMN_STREAM, ROW_STREAM
 from dcur.passes.projection import project
 from dcur.passes.svd import ProductPass, leading_directions
 from dcur.standardize.matrix import Standardized
 
+_TINY_SCORE = 1e-300  # is added to each score, so that chance can order scores of zero
+_LEAST_PROBABILITY = 1e-16  # keeps the scale 1/√p finite
+
 
 def slab_scores(top: Directions) -> Array:
+    """Return the leverage score of each column, (n,). They sum to one."""
     return row_energies(top.vectors) / max(len(top.values), 1)
 
 
 def fiber_scorer(top: Directions) -> Array:
-    """The matrix M for which ‖fiber · M‖² is the fiber's score, since u_t = A·v_t / σ_t."""
+    """Return the M, (n, k), for which ‖row·M‖² is a row's leverage score: u_t = A·v_t / σ_t."""
     return top.vectors / (top.values * np.sqrt(len(top.values)))
 
 
 @dataclass(frozen=True)
-class _Kept:
+class _Scored:
+    """The numbers of some columns or rows, with their leverage scores."""
+
     ids: Indices
     scores: Array
 
     @staticmethod
-    def join(parts: Sequence["_Kept"]) -> "_Kept":
-        ids, scores = zip(*((part.ids, part.scores) for part in parts), strict=True)
-        return _Kept(np.concatenate(ids), np.concatenate(scores))
+    def join(parts: Sequence["_Scored"]) -> "_Scored":
+        ids = np.concatenate([part.ids for part in parts])
+        return _Scored(ids, np.concatenate([part.scores for part in parts]))
 
 
 @dataclass(frozen=True)
 class _ColumnSelect:
-    """Applied to parts of the columns and again to what they keep, it keeps the same ones."""
+    """One trial of ColumnSelect, for ``count`` columns on average. It serves for rows too.
+
+    Without ``sample`` it keeps the ``count`` highest scores. Applied to parts of the columns and
+    again to what they keep, it keeps the same ones as from all at once.
+    """
 
     count: int
     key: list[int]
     sample: bool
 
-    def __call__(self, columns: _Kept) -> _Kept:
-        ids, scores = columns.ids, columns.scores
+    def __call__(self, columns: _Scored) -> _Scored:
+        ids = columns.ids
+        scores = columns.scores
         if not ids.size:
             return columns
         if self.sample:
-            margins = self.count * (scores + 1e-300) / uniforms(self.key, ids)
-            # The closest miss stands in if chance keeps none.
+            # A margin is at least 1 with probability min(1, c·π_j). If none is, the largest stays.
+            margins = self.count * (scores + _TINY_SCORE) / uniforms(self.key, ids)
             (kept,) = np.nonzero(margins >= min(1, margins.max()))
         else:
             (kept,) = np.nonzero(scores >= scores[largest(scores, self.count)].min())
-            kept = kept[np.lexsort((ids[kept], -scores[kept]))[: self.count]]
-        return _Kept(ids[kept], scores[kept])
+            kept = kept[np.lexsort((ids[kept], -scores[kept]))[: self.count]]  # ties go by number
+        return _Scored(ids[kept], scores[kept])
 
-    def scales(self, kept: _Kept) -> Array | None:
-        return 1 / np.sqrt((self.count * kept.scores).clip(1e-16, 1)) if self.sample else None
+    def scales(self, kept: _Scored) -> Array | None:
+        """Return 1/√p for the probability p that each column had, or None if none was drawn."""
+        if not self.sample:
+            return None
+        return 1 / np.sqrt((self.count * kept.scores).clip(_LEAST_PROBABILITY, 1))
 
 
-class _SelectFibers(ProductPass):
+class _RowSelectPass(ProductPass):
+    """A pass that scores every row, and returns the rows that each of the ``trials`` keeps."""
+
     label = "leverage scores"
 
     def __init__(self, top: Directions, trials: list[_ColumnSelect]) -> None:
         super().__init__(fiber_scorer(top))
         self.trials = trials
 
-    def finish(self, ids: Indices, products: Array, present: Array) -> list[_Kept]:
-        rows = _Kept(ids[present], row_energies(products)[present])
+    def finish(self, ids: Indices, products: Array, present: Array) -> list[_Scored]:
+        rows = _Scored(ids[present], row_energies(products)[present])
         return [select(rows) for select in self.trials]
 
-    def merge(self, summaries: Sequence[list[_Kept]]) -> list[_Kept]:
+    def merge(self, summaries: Sequence[list[_Scored]]) -> list[_Scored]:
         by_trial = zip(self.trials, zip(*summaries, strict=True), strict=True)
-        return [select(_Kept.join(parts)) for select, parts in by_trial]
+        return [select(_Scored.join(parts)) for select, parts in by_trial]
 
 
 def algorithm_cur(A: Standardized, request: Request) -> Decomposition:
-    c, r = sample_sizes(request, own_core="optimal")
-    top, across, slabs = _select_slabs(A, c, request)
-    down = _trials(r, FIBERS, request)
-    fibers: list[_Kept] = A.run(_SelectFibers(top, down))
-    # One pass over all the trials' slabs and fibers gives the error of each trial.
-    all_slabs, all_fibers = np.unique(_Kept.join(slabs).ids), np.unique(_Kept.join(fibers).ids)
-    projection, pool = project(A, all_slabs, fibers=all_fibers)
+    """Run AlgorithmCUR ``n_trials`` times, and return the trial of least error."""
+    c, r = sample_sizes(request, default_core="optimal")
+    column_trials = _trials(c, COLUMN_STREAM, request)
+    row_trials = _trials(r, ROW_STREAM, request)
+    top, columns_by_trial = _select_columns(A, column_trials, request)
+    rows_by_trial: list[_Scored] = A.run(_RowSelectPass(top, row_trials))
+    # One pass for the columns and rows of all trials gives the error of each.
+    all_columns = np.unique(_Scored.join(columns_by_trial).ids)
+    all_rows = np.unique(_Scored.join(rows_by_trial).ids)
+    projection, kept_rows = project(A, all_columns, fibers=all_rows)
 
-    def trial(J: _Kept, I: _Kept) -> Decomposition:  # noqa: E741
-        choice = Choice(J.ids, I.ids, across.scales(J), down[0].scales(I))
-        own = projection.keep(np.searchsorted(all_slabs, J.ids))
-        return assemble(A, choice, request.core or "optimal", pool.rows(I.ids), own)
+    def decomposition(columns: _Scored, rows: _Scored) -> Decomposition:
+        column_scales = column_trials[0].scales(columns)
+        choice = Choice(columns.ids, rows.ids, column_scales, row_trials[0].scales(rows))
+        own = projection.keep(np.searchsorted(all_columns, columns.ids))
+        return assemble(A, choice, request.core or "optimal", kept_rows.rows(rows.ids), own)
 
-    return min(map(trial, slabs, fibers), key=lambda found: found.error or 0.0)
+    trials = map(decomposition, columns_by_trial, rows_by_trial)
+    return min(trials, key=lambda found: found.error or 0.0)
 
 
 def leverage_slabs(A: Standardized, request: Request) -> tuple[Indices, Projection]:
-    """ColumnSelect alone, for CX: slabs, and A projected on them."""
-    _, _, slabs = _select_slabs(A, sample_sizes(request)[0], request)
-    all_slabs = np.unique(_Kept.join(slabs).ids)
-    projection, _ = project(A, all_slabs)
-    trials = [(J.ids, projection.keep(np.searchsorted(all_slabs, J.ids))) for J in slabs]
-    return min(trials, key=lambda trial: trial[1].error(solve(trial[1].slabs, trial[1].data)))
+    """Run ColumnSelect alone, for CX. Return the best trial's columns, and A projected on them."""
+    c, _ = sample_sizes(request)
+    _, columns_by_trial = _select_columns(A, _trials(c, COLUMN_STREAM, request), request)
+    all_columns = np.unique(_Scored.join(columns_by_trial).ids)
+    projection, _ = project(A, all_columns)
+    projections = [
+        projection.keep(np.searchsorted(all_columns, columns.ids)) for columns in columns_by_trial
+    ]
+    errors = [own.error(solve(own.slabs, own.data)) for own in projections]
+    best = errors.index(min(errors))
+    return columns_by_trial[best].ids, projections[best]
 
 
-def _select_slabs(
-    A: Standardized, count: int, request: Request
-) -> tuple[Directions, _ColumnSelect, list[_Kept]]:
+def _select_columns(
+    A: Standardized, trials: Sequence[_ColumnSelect], request: Request
+) -> tuple[Directions, list[_Scored]]:
+    """Return the top singular values and right vectors, and the columns that each trial keeps."""
     assert request.rank is not None
     top = leading_directions(A, request.rank, request.seed)
-    columns = _Kept(A.present_columns, slab_scores(top)[A.present_columns])
-    trials = _trials(count, SLABS, request)
-    return top, trials[0], [select(columns) for select in trials]
+    columns = _Scored(A.present_columns, slab_scores(top)[A.present_columns])
+    return top, [select(columns) for select in trials]
 
 
-def _trials(count: int, side: int, request: Request) -> list[_ColumnSelect]:
-    keys = [[request.seed, side, trial] for trial in range(request.n_trials)]
+def _trials(count: int, stream: int, request: Request) -> list[_ColumnSelect]:
+    keys = [[request.seed, stream, trial] for trial in range(request.n_trials)]
     return [_ColumnSelect(count, key, request.sample) for key in keys]

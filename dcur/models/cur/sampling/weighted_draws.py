@@ -1,8 +1,8 @@
-"""Draw slabs and fibers with replacement: by squared norm, uniformly, or by given weights."""
+"""Draw columns and rows with replacement: by squared norm, uniformly, or by given weights."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -21,80 +21,103 @@ from dcur.linalg.matrices import (
     precise_row_energies,
 )
 from dcur.models.cur.request import Request
-from dcur.passes.partial_audit import missing_in
+from dcur.passes.entries.mask import missing_columns_in
 from dcur.passes.reservoir import Arrivals, Draws
 
-SLABS, FIBERS = 0, 1  # keep the two sides' random numbers apart
+# Parts of a random key, which keep the draws of columns independent of those of rows.
+COLUMN_STREAM = 0
+ROW_STREAM = 1
+
+# When drawn rows prove missing, the list of candidates grows by the ratio of all to those present,
+# up to a limit, and by a margin, so that one more read usually suffices.
+_MOST_GROWTH = 8
+_MARGIN = 1.5
+_SPARE_ROWS = 16
 
 
 @dataclass(frozen=True)
-class Sample:
-    slabs: Draws
-    fibers: Draws
-    rows: Matrix | None  # the fibers' values, if they had to be read already
+class DrawnLines:
+    """The columns and the rows that were drawn."""
+
+    columns: Draws
+    rows: Draws
+    row_values: Matrix | None  # as they are in the data, if they had to be read already
 
 
-def draw(A: Unfolding, c: int, r: int, request: Request, *, by_norm: bool) -> Sample:
-    """The caller's weights take the place of norms or equal chances, on either side."""
+def draw(A: Unfolding, c: int, r: int, request: Request, *, by_norm: bool) -> DrawnLines:
+    """Make c draws of a column and r of a row, in proportion to squared norms or uniformly.
+
+    The request's weights take the place of either. Missing columns and rows are never drawn.
+    """
     N, n = A.shape
-    slab_key, fiber_key = [request.seed, SLABS], [request.seed, FIBERS]
-    slab_weights, fiber_weights = request.slab_weights, request.fiber_weights
-    first = None
-    if by_norm and (slab_weights is None or fiber_weights is None):
-        first, energies = A.run(_NormPass(r, fiber_key))
-        # Data that is all zeros gives no reason to prefer anything.
-        first = first if first.total else None
-        slab_weights = energies if slab_weights is None and first else slab_weights
+    column_key = [request.seed, COLUMN_STREAM]
+    row_key = [request.seed, ROW_STREAM]
+    column_weights = request.slab_weights
+    row_weights = request.fiber_weights
+    norms = None
+    if by_norm and (column_weights is None or row_weights is None):
+        norms = A.run(_NormPass(r, row_key))
+        if not norms.first_rows.total:
+            norms = None  # data that is all zeros gives no reason to prefer anything
+    if column_weights is None:
+        column_weights = np.ones(n) if norms is None else norms.of_columns
 
-    rows = None
-    if fiber_weights is not None:
-        fibers, rows = _among_present(
-            A, lambda m: _weighted(fiber_weights, m, fiber_key), r, fiber_key
-        )
-    elif first is None:
-        fibers, rows = _among_present(A, lambda m: Arrivals.uniform(N, m, fiber_key), r, fiber_key)
+    values = None
+    if row_weights is not None:
+        rows, values = _draw_present_rows(A, partial(_by_weight, row_weights), r, row_key)
+    elif norms is None:
+        rows, values = _draw_present_rows(A, partial(Arrivals.uniform, N), r, row_key)
     else:
-        fibers = first.draws(r, fiber_key)
+        rows = norms.first_rows.draws(r, row_key)
 
-    weights = np.ones(n) if slab_weights is None else slab_weights / slab_weights.max()
-    weights[A.missing_columns if rows is None else missing_in(A, fibers.ids, rows)] = 0
+    missing = A.missing_columns if values is None else missing_columns_in(A, rows.ids, values)
+    weights = column_weights / column_weights.max()
+    weights[missing] = 0
     if not weights.any():
         raise InputError(
             "slab_weights is zero on every slab that has values. Weight some of those."
         )
-    return Sample(Arrivals.of(np.arange(n), weights, c, slab_key).draws(c, slab_key), fibers, rows)
+    columns = Arrivals.of(np.arange(n), weights, c, column_key).draws(c, column_key)
+    return DrawnLines(columns, rows, values)
 
 
-def _among_present(
-    A: Unfolding, arrivals: Callable[[int], Arrivals], count: int, key: Key
+def _draw_present_rows(
+    A: Unfolding, first_rows: Callable[[int, Key], Arrivals], count: int, key: Key
 ) -> tuple[Draws, Matrix]:
-    """Draw and read fibers. Missing ones show only once read; the next in line replace them."""
-    first = arrivals(count)
-    draws = first.draws(count, key)
-    rows = A.rows(draws.ids)
-    present, length = _has_values(rows), count
+    """Make ``count`` draws of a row that is not missing, and return them with the rows' values.
+
+    ``first_rows`` gives the start of one random order of all rows. A row shows that it is missing
+    only once it is read, and then the next in that order take its place.
+    """
+    draws = first_rows(count, key).draws(count, key)
+    values = A.rows(draws.ids)
+    present = _has_values(values)
     if present.all():
-        return draws, rows
+        return draws, values
+    length = count
     while True:
-        length = int(1.5 * length * min(len(present) / (present.sum() + 1), 8)) + 16
-        first = arrivals(length)
-        rows = A.rows(first.ids)
-        present = _has_values(rows)
-        if present.sum() >= count or len(first.ids) < length:
+        growth = min(len(present) / (present.sum() + 1), _MOST_GROWTH)
+        length = int(_MARGIN * length * growth) + _SPARE_ROWS
+        candidates = first_rows(length, key)
+        values = A.rows(candidates.ids)
+        present = _has_values(values)
+        if present.sum() >= count or len(candidates.ids) < length:
             break
     if not present.any():
         raise InputError("Every fiber that can be drawn is NaN. Check the data and the weights.")
-    draws = first.keep(present).draws(count, key)
-    return draws, rows[np.flatnonzero(present)[: len(draws.ids)]]
+    draws = candidates.keep(present).draws(count, key)
+    return draws, values[np.flatnonzero(present)[: len(draws.ids)]]
 
 
 def _has_values(rows: Matrix) -> Array:
+    """Flag the rows that are not NaN throughout."""
     if not np.isnan(stored(rows)).any():
         return np.ones(rows.shape[0], bool)
     return dense((rows != rows).sum(axis=1)) < rows.shape[1]
 
 
 def check_weights(name: str, weights: Array) -> None:
+    """Refuse the option ``name`` if any of its weights is negative or not finite."""
     bad = ~(np.isfinite(weights) & (weights >= 0))
     if bad.any():
         raise InputError(
@@ -103,7 +126,8 @@ def check_weights(name: str, weights: Array) -> None:
         )
 
 
-def _weighted(weights: Unfolding, count: int, key: Key) -> Arrivals:
+def _by_weight(weights: Unfolding, count: int, key: Key) -> Arrivals:
+    """Return the first ``count`` rows in a random order by ``weights``, (N, 1)."""
     first = weights.run(_WeightPass(count, key))
     if not first.total:
         raise InputError("fiber_weights is zero throughout. Give some fiber a positive weight.")
@@ -112,6 +136,8 @@ def _weighted(weights: Unfolding, count: int, key: Key) -> Arrivals:
 
 @dataclass
 class _WeightPass(Pass):
+    """A pass over one column of weights, which keeps the first rows in a random order by them."""
+
     count: int
     key: Key
     label = "drawing fibers"
@@ -124,25 +150,42 @@ class _WeightPass(Pass):
         return Arrivals.merge(summaries, self.count)
 
 
+@dataclass(frozen=True)
+class _BlockNorms:
+    """The squared norms within some blocks of one panel."""
+
+    of_rows: Array
+    of_columns: list[tuple[Indices, Array]]  # each block's columns, with their norms as one row
+
+
+@dataclass(frozen=True)
+class _Norms:
+    """The first rows in a random order by their squared norms, and every column's, (n,)."""
+
+    first_rows: Arrivals
+    of_columns: Array
+
+
 @dataclass
 class _NormPass(Pass):
-    """The first fibers to arrive, and every slab's squared norm."""
+    """A pass that finds `_Norms`. The rows' norms are too many to keep, so it draws as it goes."""
 
     count: int
     key: Key
     label = "norms"
 
-    def block(self, block: Block, prepared: None) -> tuple[Array, list[tuple[Indices, Array]]]:
+    def block(self, block: Block, prepared: None) -> _BlockNorms:
         of_columns = precise_row_energies(block.values.T)[None]
-        return precise_row_energies(block.values), [(block.columns.ids(), of_columns)]
+        return _BlockNorms(precise_row_energies(block.values), [(block.columns.ids(), of_columns)])
 
-    def join(self, parts: Sequence[Any]) -> Any:
-        of_rows, of_columns = zip(*parts, strict=True)
-        return np.add.reduce(of_rows), super().join(of_columns)
+    def join(self, parts: Sequence[_BlockNorms]) -> _BlockNorms:
+        of_rows = np.add.reduce([part.of_rows for part in parts])
+        return _BlockNorms(of_rows, super().join([part.of_columns for part in parts]))
 
-    def close(self, part: Any, rows: BlockRange, prepared: None) -> tuple[Arrivals, Array]:
-        return Arrivals.of(rows.ids(), part[0], self.count, self.key), place_columns(part[1])[0]
+    def close(self, part: _BlockNorms, rows: BlockRange, prepared: None) -> _Norms:
+        first_rows = Arrivals.of(rows.ids(), part.of_rows, self.count, self.key)
+        return _Norms(first_rows, dense(place_columns(part.of_columns))[0])
 
-    def merge(self, summaries: Sequence[tuple[Arrivals, Array]]) -> tuple[Arrivals, Array]:
-        arrivals, energies = zip(*summaries, strict=True)
-        return Arrivals.merge(arrivals, self.count), np.add.reduce(energies)
+    def merge(self, summaries: Sequence[_Norms]) -> _Norms:
+        first_rows = Arrivals.merge([part.first_rows for part in summaries], self.count)
+        return _Norms(first_rows, np.add.reduce([part.of_columns for part in summaries]))
