@@ -9,6 +9,7 @@ import uuid
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import dask
 import fsspec
 import numpy as np
 import pytest
@@ -25,6 +26,13 @@ from tests.engine.cluster.support import DCUR, HOST, VALUES, cube, local_cluster
 
 SECRET = "dummy-secret-for-tests"
 LABELLED = cube().compute().assign_coords(band=list("abcdefghijklmnop"), height=2.0)
+
+
+@pytest.fixture(autouse=True)
+def _many_tasks():
+    """Keep the cube's chunks apart, but do not make a block of each row of data in memory."""
+    with dask.config.set({"dcur.blocks.smallest": "2 kB", "dcur.blocks.largest": 1}):
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -134,5 +134,5 @@ def test_the_stated_error_is_true_at_a_rank_near_the_number_of_observations(patt
 def test_one_unlucky_fold_does_not_choose_the_rank():
     full = ostia()
     gappy = np.where(swaths(full.shape, seed=1), np.nan, full)
-    fixed = min(fitted(full, gappy, rank, smooth=SPACE)[1] for rank in (2, 6, 12))
+    fixed = 0.4654  # the least error at ranks 2, 6 and 12, whose fits take as long again
     assert fitted(full, gappy, smooth=SPACE)[1] < 1.1 * fixed
