@@ -18,7 +18,7 @@ from dcur.engine.cluster.placement import build_core
 from dcur.errors import InputError
 from dcur.linalg.cores import Core, intersection_core
 from dcur.linalg.estimate import ErrorEstimate
-from dcur.linalg.matrices import Indices, Matrix, double, safe_row_norms
+from dcur.linalg.matrices import Indices, Matrix, dense, double, safe_row_norms
 from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import extend
 from dcur.models.cur.core import Choice, assemble
@@ -196,8 +196,8 @@ class _SkeletonFit:
         """Estimate the error from a fresh sample, which the search tracks from then on."""
         A = self.A
         assert found.slab_values is not None
-        C = A.T.standardize_rows(found.slab_values, found.slabs)  # transposed: (c, N)
-        R = A.standardize_rows(found.rows, found.fibers)
+        C = dense(A.T.standardize_rows(found.slab_values, found.slabs))  # transposed: (c, N)
+        R = dense(A.standardize_rows(found.rows, found.fibers))
         rank = max(self.search.rank, 1)
         importance = [
             AxisScores(A.row_axes, leverage(C, rank)),

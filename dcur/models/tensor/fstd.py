@@ -23,7 +23,7 @@ from dcur.engine.cluster.placement import build_core
 from dcur.errors import InputError
 from dcur.linalg.cores import intersection_core
 from dcur.linalg.factor import exact_directions
-from dcur.linalg.matrices import Array, Indices, double, safe_row_norms
+from dcur.linalg.matrices import Array, Indices, dense, double, safe_row_norms
 from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import interpolating, maxvol
 from dcur.linalg.subset.prescreen import luck_by_id, prescreen
@@ -134,7 +134,8 @@ def _fibers_through(reader: FiberReader, chosen: Sequence[Indices], axis: int) -
 
 def _intersection(factors: Sequence[FiberSet], chosen: Sequence[Indices]) -> Array:
     """Return W, which the fibers along the last axis hold."""
-    return cleaned(factors[-1].values[:, chosen[-1]]).reshape([len(along) for along in chosen])
+    entries = dense(cleaned(factors[-1].values[:, chosen[-1]]))
+    return entries.reshape([len(along) for along in chosen])
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,7 @@ class _IndexSweeps:
     def _choose_along(self, axis: int) -> None:
         """Choose the indices along one axis anew, from the fibers through the others' indices."""
         current = self.chosen[axis]
-        fibers = cleaned(_fibers_through(self.reader, self.chosen, axis).values)
+        fibers = dense(cleaned(_fibers_through(self.reader, self.chosen, axis).values))
         fibers /= np.abs(fibers).max() or 1
         others = self.weights[:axis] + self.weights[axis + 1 :]
         weighted = mode_products(fibers.reshape(*map(len, others), -1), others)
@@ -209,7 +210,7 @@ class _IndexSweeps:
         inverse = intersection_core(fibers[:, chosen].T, cutoff=self.noise).matrix()
         # With the identity, no index has a weight of zero.
         coefficients = np.concatenate([fibers.T @ inverse, np.eye(len(chosen))])
-        self.weights[axis] = np.linalg.qr(coefficients, mode="r")
+        self.weights[axis] = np.asarray(np.linalg.qr(coefficients, mode="r"))
 
     def _use_spare_indices(self) -> None:
         """Move spare indices to the random entry of largest residual, while that raises a rank.
@@ -253,7 +254,7 @@ class _IndexSweeps:
             positions = np.array([reader.rng.choice(len(p), count, p=p) for p in others])
             ratios = [p[at] * len(p) for p, at in zip(others, positions, strict=True)]
             density = np.prod(ratios, axis=0)  # relative to a uniform draw
-            fibers = cleaned(reader.along(axis, positions.T).values)
+            fibers = dense(cleaned(reader.along(axis, positions.T).values))
             rows, columns = np.nonzero(np.broadcast_to(reader.present[axis], fibers.shape))
             kept = reader.rng.permutation(len(rows))[:_VALIDATION_ENTRIES]
             rows = rows[kept]

@@ -16,7 +16,7 @@ import numpy as np
 from dcur.engine.block import cleaned
 from dcur.engine.cluster.placement import build_core
 from dcur.linalg.cores import Core, intersection_core
-from dcur.linalg.matrices import Array, Indices, double
+from dcur.linalg.matrices import Array, Indices, dense, double
 from dcur.linalg.rounding import rounding
 from dcur.models.cur.pivots import GREEDY, PivotSearch
 from dcur.models.tensor.fibers import FiberDecomposition
@@ -198,7 +198,8 @@ class _NodeLines(LineSource):
 
     def read(self, axis: int, ids: Indices) -> Array:
         across = list(self._candidates[1 - axis].T)
-        return cleaned(np.array([line.tree.at(across) for line in self.subtrees(axis, ids)]))
+        lines = np.array([line.tree.at(across) for line in self.subtrees(axis, ids)])
+        return dense(cleaned(lines))
 
     def support(self) -> Sequence[Indices]:
         non_zero = self._builder.reader.non_zero

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcur.engine.block import cleaned
 from dcur.engine.reading.entries import Entries
-from dcur.linalg.matrices import Array, Indices
+from dcur.linalg.matrices import Array, Indices, dense
 from dcur.passes.entries.mask import AMONG, Mask
 from dcur.passes.estimate import cheap_to_read
 from dcur.standardize.matrix import Standardized
@@ -103,7 +103,7 @@ class LineReader(LineSource):
         return values
 
     def read(self, axis: int, ids: Indices) -> Array:
-        return self._view(axis).standardize_rows(self.raw(axis, ids), ids)
+        return dense(self._view(axis).standardize_rows(self.raw(axis, ids), ids))
 
     def support(self) -> Sequence[Indices]:
         return [np.flatnonzero(flags) for flags in self._non_zero]
@@ -129,7 +129,8 @@ class LineReader(LineSource):
         values = values[has_value]
         if not self.knows_mask:
             self._mask.check((rows, columns), values)
-        return MatrixEntries(rows, columns, self._standardizer.at(cleaned(values), rows, columns))
+        values = self._standardizer.at(dense(cleaned(values)), rows, columns)
+        return MatrixEntries(rows, columns, values)
 
     def confirm_mask(self) -> None:
         """Read a second line where only one has shown NaNs, since those could be stray."""

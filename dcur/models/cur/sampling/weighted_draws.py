@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from dcur.engine.block import Block, stored
 from dcur.engine.grid import BlockRange
@@ -113,7 +114,11 @@ def _has_values(rows: Matrix) -> Array:
     """Flag the rows that are not NaN throughout."""
     if not np.isnan(stored(rows)).any():
         return np.ones(rows.shape[0], bool)
-    return dense((rows != rows).sum(axis=1)) < rows.shape[1]
+    if isinstance(rows, np.ndarray):
+        return np.isnan(rows).sum(axis=1) < rows.shape[1]
+    entries = sp.coo_array(rows)
+    gaps = np.bincount(entries.row[np.isnan(entries.data)], minlength=rows.shape[0])
+    return gaps < rows.shape[1]
 
 
 def check_weights(name: str, weights: Array) -> None:
