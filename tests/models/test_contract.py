@@ -101,6 +101,9 @@ def test_the_stated_error_is_the_true_one(maker, kind):
         assert model.error == pytest.approx(missed / norm(anomalies), rel=1e-6)
         return
     error = missed / norm(flat(data))
+    if (scale := getattr(model, "scale", None)) is not None:
+        # A completion scales a Dataset's variables unasked, and states its error in those units.
+        error = norm(flat((model.reconstruct() - data) / scale)) / norm(flat(data / scale))
     assert model.measure_error(data) == pytest.approx(error, rel=1e-5)
     assert model.estimate_error(data).value == pytest.approx(error, rel=0.3)
     if isinstance(model, dcur.Completion):

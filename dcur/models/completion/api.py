@@ -1,8 +1,9 @@
 """`dcur.complete`."""
 
 import math
-from collections.abc import Hashable, Iterable
-from functools import partial
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,23 +11,26 @@ import numpy as np
 from dcur.engine import lazy
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count
-from dcur.labels.inputs import as_labelled, resolve_dim
+from dcur.labels.inputs import resolve_dim
 from dcur.linalg.estimate import ErrorEstimate, estimate
-from dcur.linalg.matrices import Array, Indices, double, safe_row_norms
+from dcur.linalg.matrices import double, safe_row_norms
 from dcur.models.completion import routing
-from dcur.models.completion.filler import Filler, HeldOutErrors
+from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.filling import Filling
 from dcur.models.completion.model import Completion
 from dcur.models.completion.refine import CompletionOptions
+from dcur.models.completion.sample import Geometry, RowGrid
 from dcur.models.completion.smoothing import check_ordered
 from dcur.models.completion.tuning import FEW_COLUMNS
 from dcur.models.picks import Picks
 from dcur.models.product import Product
 from dcur.problem.problem import Problem
-from dcur.standardize.tables import GroupTable
+from dcur.standardize.parse import parse_standardizer
+from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.variable import VariableStandardizer
 
 _METHODS = ("auto", "cur+", "refinement")
+_LEAST_HELD_OUT = 2  # entries, for an error with an interval
 
 
 def complete(
@@ -48,7 +52,7 @@ def complete(
     ----------
     data
         A dense matrix or tensor, in any form that `cur` takes, with NaN where nothing was
-        observed.
+        observed. The variables of a Dataset get one joint model, so each helps to fill the others.
     rank
         The rank of the unfolding along ``dim``. By default it is the one, up to 128, that best
         predicts observed entries that are held out.
@@ -58,14 +62,15 @@ def complete(
     smooth
         Dimensions along which neighbours are alike, such as ``("lat", "lon")``. What the model
         leaves at the observed entries is interpolated along them into the gaps, as far as that
-        helps on held-out entries.
+        helps on held-out entries. Each variable is smoothed along those that it has.
     outliers
         Treat gross errors as gaps. `Completion.outliers` then marks them, and `Completion.fill`
         replaces them.
     center, scale, weights
         As for `cur`, with statistics of the observed values. Without a ``scale``, slabs whose
         spreads differ widely, such as columns in different units, are each divided by their own
-        if that predicts better; ``scale=False`` forbids it.
+        if that predicts better, and the variables of a Dataset always are. ``scale=False``
+        forbids both.
     method
         ``"cur+"`` needs ``rank`` whole slabs, as many whole fibers and few other entries.
         ``"refinement"`` takes any pattern of gaps. Given a rank, ``"auto"`` uses CUR+ where it can,
@@ -82,9 +87,9 @@ def complete(
     """
     if not isinstance(outliers, bool | np.bool_):
         raise InputError(f"outliers={outliers!r} is not valid. Use True or False.")
-    array, seed = as_labelled(data), check_count("seed", seed, least=0)
-    prepare = {"center": center, "scale": scale, "weights": weights}
-    problem = Problem.parse(array, dim, **prepare).unweighted(allow_gaps=True)
+    seed = check_count("seed", seed, least=0)
+    problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
+    problem = problem.unweighted(allow_gaps=True)
     rank = None if rank is None else problem.check_rank(rank)
     problem.check_weights(rank)
     if problem.A.is_sparse:
@@ -93,61 +98,118 @@ def complete(
             "lazy if need be, with NaN for the gaps; for sparse data without gaps use dcur.cur."
         )
     if outliers and not problem.A.has_whole_rows:  # a fiber is screened whole
-        array = array.chunk({**dict.fromkeys(array.dims, "auto"), problem.dim: -1})
-        problem = Problem.parse(array, problem.dim, **prepare).unweighted(allow_gaps=True)
-    axes = _smooth_axes(problem, array, smooth)
-    method = _method(method, smooth=bool(axes), outliers=outliers, weights=weights is not None)
-    # A spread that was measured on outliers is no unit to keep to.
-    may_scale = scale is None or (bool(outliers) and scale is not False)
-    units = may_scale, _has_one_unit(array, problem.dim)
-    options = CompletionOptions(rank, seed, axes, bool(outliers), *units, *_weights(problem))
+        problem = _with_whole_fibers(problem)
+    smooth_dims = _smooth_dims(problem, smooth)
+    method = _method(
+        method, smooth=bool(smooth_dims), outliers=outliers, weights=weights is not None
+    )
+    earlier_passes: float = 0
+    if scale is None and len(problem.arrays) > 1:  # one variable has none to be swamped by
+        problem, earlier_passes = _with_balanced_variables(problem)
+    column_weights, row_weights = problem.weights()
+    options = CompletionOptions(
+        rank=rank,
+        seed=seed,
+        geometry=_geometry(problem, smooth_dims),
+        outliers=bool(outliers),
+        # A spread that was measured on outliers is no unit to keep to.
+        may_scale=scale is None or (bool(outliers) and scale is not False),
+        one_unit=_has_one_unit(problem),
+        row_weights=row_weights,
+        column_weights=column_weights,
+    )
     with single_threaded_blas():
         found = routing.complete(problem.A, method, options)
-    (N, n), gaps = problem.A.present_shape, int(problem.A.column_gaps.sum())
-    unobserved = math.prod(problem.A.shape) - N * n
-    notes: dict[str, Any] = {"held_out": len(found.held_out.values), "filled": gaps - unobserved}
-    notes |= {"left_missing": unobserved, **found.notes}
-    notes |= {"smooth": [str(array.dims[axis]) for axis in axes]} if axes else {}
-    provenance = problem.provenance(found.route, seed, found.built_on, **notes)
-    standardizer = problem.fitted_standardizer()
-    about = standardizer.along_slabs
-    factor, factor_weights = _factors(problem, about, found.filler)
-    error_estimate, held_out_rmse = _held_out_errors(problem, about, found.held_out)
-    return Completion(
-        Product(standardizer, [factor], factor_weights),
-        Picks(problem.frame, problem.axis, found.filler.whole_columns, found.whole_rows),
-        held_out_rmse,
-        found.filler,
-        provenance=provenance,
-        error_estimate=error_estimate,
-        fingerprint=problem.fingerprint(),
-    )
+    completion = _as_completion(problem, found, options, smooth_dims)
+    completion.provenance["passes"] += earlier_passes
+    return completion
 
 
-def _smooth_axes(problem: Problem, array: Any, smooth: Any) -> tuple[int, ...]:
+def _with_balanced_variables(problem: Problem) -> tuple[Problem, float]:
+    """Return the problem with each variable divided by its spread, and the passes that it took.
+
+    The spread of centred data is its root mean square, which the fit's own passes find. Otherwise
+    it is the standard deviation, so that an offset, as of kelvin, does not shrink a variable.
+    """
+    frame = problem.frame
+    standardizer = problem.standardizer
+    spreads = parse_standardizer(frame, problem.axis, False, ..., ..., None)
+    passes: float = 0
+    if standardizer.along_slabs.mean is None:
+        measured = Problem.of(spreads, problem.arrays, allow_gaps=True)
+        measured.A.entry_standardizer()
+        spreads = measured.fitted_standardizer()
+        passes = measured.A.source.passes
+    words = {"scale": "scaled by the spread of each variable"}
+    variables = [
+        replace(own, scale=found.scale, words=own.words | words)
+        for own, found in zip(standardizer.variables, spreads.variables, strict=True)
+    ]
+    balanced = replace(standardizer, variables=variables, words=standardizer.words | words)
+    return replace(problem, standardizer=balanced).unweighted(allow_gaps=True), passes
+
+
+def _with_whole_fibers(problem: Problem) -> Problem:
+    """Return the same problem in chunks that span ``dim``."""
+    arrays = []
+    for own, array in zip(problem.standardizer.variables, problem.arrays, strict=True):
+        sizes = tuple(-1 if axis == own.axis else "auto" for axis in range(array.ndim))
+        arrays.append(lazy.as_lazy(array, sizes))
+    return Problem.of(problem.standardizer, arrays).unweighted(allow_gaps=True)
+
+
+def _smooth_dims(problem: Problem, smooth: Any) -> list[Hashable]:
+    """Return the dimensions that ``smooth`` names, in the data's order, or refuse it."""
     if smooth is None or smooth is False:
-        return ()
-    axes = set()
+        return []
+    frame = problem.frame
+    pairs = zip(frame.variables.values(), problem.arrays, strict=True)
+    variables = [own.label(array, is_data=False) for own, array in pairs]
+    known = [dim for dim in frame.dims if any(dim in array.dims for array in variables)]
+    named = set()
     for name in smooth if isinstance(smooth, list | tuple | set) else [smooth]:
-        try:
-            axes.add(resolve_dim(array, True if name is None else name))
-        except InputError:
+        meanings = set()
+        for array in variables if name is not None else ():
+            with suppress(InputError):
+                meanings.add(array.dims[resolve_dim(array, name)])
+        if len(meanings) != 1 or not meanings <= set(known):
             raise InputError(
                 f"smooth={smooth!r} does not name dimensions of the data. Name those along which "
-                f"neighbours are alike, from {', '.join(map(repr, array.dims))}."
-            ) from None
-    for axis in axes:
-        check_ordered(problem.frame, array.dims[axis])
-    return tuple(sorted(axes))
+                f"neighbours are alike, from {', '.join(map(repr, known))}."
+            )
+        named |= meanings
+    dims = [dim for dim in known if dim in named]
+    for dim in dims:
+        check_ordered(frame, dim)
+    return dims
 
 
-def _has_one_unit(array: Any, dim: Hashable) -> bool:
-    """Many maps or images are of one quantity. A table's columns, or named slabs, need not be."""
-    is_named = dim in array.coords and all(isinstance(label, str) for label in array[dim].values)
-    return array.ndim > 2 and array.sizes[dim] >= FEW_COLUMNS and not is_named
+def _geometry(problem: Problem, smooth_dims: Sequence[Hashable]) -> Geometry:
+    """Describe each variable's fibers as a grid, whose axes are some of the data's."""
+    dims = problem.frame.dims
+    grids = []
+    for own in problem.frame.variables.values():
+        row_dims = [dim for dim in own.dims if dim != problem.dim]
+        axes = [dims.index(dim) if dim in dims else None for dim in row_dims]
+        grids.append(RowGrid(tuple(own.sizes[dim] for dim in row_dims), (*axes, problem.axis)))
+    return Geometry(grids, problem.stacked.stacking, tuple(dim in smooth_dims for dim in dims))
+
+
+def _has_one_unit(problem: Problem) -> bool:
+    """Guess whether all slabs are of one quantity.
+
+    Many maps or images are. A table's columns, or slabs with names, need not be.
+    """
+    frame = problem.frame
+    dim = problem.dim
+    is_named = dim in frame.coords and all(
+        isinstance(label, str) for label in frame.coords[dim].values
+    )
+    return len(frame.dims) > 2 and frame.sizes[dim] >= FEW_COLUMNS and not is_named
 
 
 def _method(method: Any, **needing_refinement: bool) -> str:
+    """Return the method to use, given which of the options that need refinement are set."""
     if not isinstance(method, str) or method not in _METHODS:
         raise InputError(f"method={method!r} is not known. Use one of {_METHODS}.")
     given = [name for name, is_given in needing_refinement.items() if is_given]
@@ -156,43 +218,80 @@ def _method(method: Any, **needing_refinement: bool) -> str:
     return "refinement" if given else method
 
 
-def _weights(problem: Problem) -> tuple[Any, Array | None]:
-    """Those of the fibers, as a function of their numbers, and those of the slabs."""
-    if (term := problem.standardizer.along_slabs.weights) is None:
-        return None, None
-    if term.varies_by_slab:
-        return None, term.values.ravel()
-    return partial(_of_fibers, term.field(problem.frame.shape)), None
+def _as_completion(
+    problem: Problem,
+    found: CompletionFit,
+    options: CompletionOptions,
+    smooth_dims: Sequence[Hashable],
+) -> Completion:
+    """Label a fit, and bring its factors and errors into the data's units."""
+    A = problem.A
+    never_observed = math.prod(A.shape) - math.prod(A.present_shape)
+    notes: dict[str, Any] = {
+        "held_out": len(found.held_out.values),
+        "filled": int(A.column_gaps.sum()) - never_observed,
+        "left_missing": never_observed,
+        **found.notes,
+    }
+    if smooth_dims:
+        notes["smooth"] = [str(dim) for dim in smooth_dims]
+    provenance = problem.provenance(found.route, options.seed, found.built_on, **notes)
+
+    filler = found.filler
+    standardizer = problem.fitted_standardizer()
+    pairs = zip(standardizer.variables, problem.arrays, strict=True)
+    factors = [_left_factor(filler, own, array) for own, array in pairs]
+    weights = filler.weights
+    if (scale := standardizer.along_slabs.scale) is not None and scale.varies_by_slab:
+        weights = weights * np.asarray(scale.values).ravel()
+
+    held_out = found.held_out
+    is_measured = len(held_out.values) >= _LEAST_HELD_OUT
+    whole_fibers = problem.fibers_of(found.whole_rows)
+    return Completion(
+        Product(standardizer, factors, weights),
+        Picks(problem.frame, problem.axis, filler.whole_columns, whole_fibers),
+        _held_out_rmse(problem, standardizer, held_out) if is_measured else None,
+        filler,
+        provenance=provenance,
+        error_estimate=_relative_error(held_out, options) if is_measured else None,
+        fingerprint=problem.fingerprint(),
+    )
 
 
-def _of_fibers(field: GroupTable, ids: Indices) -> Array:
-    return field.at(ids, np.zeros_like(ids))
+def _left_factor(filler: Filler, own: VariableStandardizer, array: Any) -> Any:
+    """Return one variable's F as a tensor of k slabs, times any scale that all slabs share.
 
-
-def _factors(problem: Problem, about: VariableStandardizer, filler: Filler) -> tuple[Any, Array]:
-    """A tensor with few slabs and a matrix, whose product is the model less the mean."""
-    array, axis, weights = problem.stacked.array, problem.axis, filler.weights
-    if filler.mixing is not None and not about:  # only the whole slabs have to be read
-        slabs = filler.whole_columns
-        mixing = filler.mixing / filler.units[slabs, None]
-        dtype = double(problem.frame.dtype)
-        factor = lazy.mode_product(lazy.take_slabs(array, slabs, axis), mixing, axis, dtype)
+    It is lazy if the variable is.
+    """
+    if filler.mixing is not None and not own:  # only the whole slabs have to be read
+        slabs = lazy.take_slabs(array, filler.whole_columns, own.axis)
+        mixing = filler.mixing / filler.units[filler.whole_columns, None]
+        factor = lazy.mode_product(slabs, mixing, own.axis, double(own.frame.dtype))
     else:
-        factor = Filling(filler, about, array).factor
-    if about.scale is not None and about.scale.varies_by_slab:
-        weights = weights * np.asarray(about.scale.values).ravel()
-    elif about.scale is not None:
-        factor = factor * about.scale.like(factor)
-    return factor if lazy.is_lazy(array) else factor.compute(scheduler="threads"), weights
+        factor = Filling(filler, own, array).factor
+    if own.scale is not None and not own.scale.varies_by_slab:
+        factor = factor * own.scale.like(factor)
+    return factor if lazy.is_lazy(array) else factor.compute(scheduler="threads")
 
 
-def _held_out_errors(
-    problem: Problem, about: VariableStandardizer, held: HeldOutErrors
-) -> tuple[ErrorEstimate | None, float | None]:
-    if len(held.values) < 2:
-        return None, None
-    index = problem.A.index(held.rows, held.columns)
-    gains = 1 if about.weights is None else np.sqrt(about.weights.at(index))
-    relative = estimate(held.values * gains, (held.values - held.errors) * gains)
-    missed = held.errors if about.scale is None else held.errors * about.scale.at(index)
-    return relative, float(safe_row_norms(missed[None])[0] / np.sqrt(len(missed)))
+def _relative_error(held_out: HeldOutErrors, options: CompletionOptions) -> ErrorEstimate:
+    """Estimate the weighted relative error from the held-out entries."""
+    factors = np.sqrt(options.row_weights(held_out.rows) * options.column_weights[held_out.columns])
+    return estimate(held_out.values * factors, (held_out.values - held_out.errors) * factors)
+
+
+def _held_out_rmse(problem: Problem, standardizer: Standardizer, held_out: HeldOutErrors) -> float:
+    """Return the root mean square of the held-out errors, in the data's units."""
+    frame = problem.frame
+    errors = held_out.errors.copy()
+    positions = frame.unravel(problem.axis, problem.fibers_of(held_out.rows))
+    variables = dict(zip(frame.variables, standardizer.variables, strict=True))
+    for name, which, along in frame.split_fibers(
+        dict(zip(problem.fiber_dims, positions, strict=True))
+    ):
+        own = variables[name]
+        if own.scale is not None:
+            index = {**along, problem.dim: held_out.columns[which]}
+            errors[which] *= own.scale.at([index[dim] for dim in own.frame.dims])
+    return float(safe_row_norms(errors[None])[0] / np.sqrt(len(errors)))

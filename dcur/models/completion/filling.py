@@ -1,5 +1,7 @@
-"""A `Filler` applied to a tensor, lazily."""
+"""A `Filler` applied to one variable, lazily."""
 
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -7,67 +9,103 @@ import numpy as np
 
 from dcur.engine import chunks, lazy
 from dcur.engine.overlaps import map_with_margins
-from dcur.linalg.matrices import Array, Indices, double
+from dcur.linalg.matrices import Array, Indices, Matrix, dense, double
 from dcur.models.completion.filler import Filler
+from dcur.models.completion.smoothing import Smoothing
 from dcur.standardize.variable import VariableStandardizer
 
 
+def for_variable(filler: Filler, dims: Sequence[Hashable], own_dims: Sequence[Hashable]) -> Filler:
+    """Return the filler of data over ``dims`` for one of its variables, which has ``own_dims``."""
+    if filler.smoothing is None:
+        return filler
+    own = filler.smoothing.along([dims.index(dim) if dim in dims else None for dim in own_dims])
+    return replace(filler, smoothing=own if any(own.reaches) else None)
+
+
 class Filling:
-    def __init__(self, filler: Filler, about: VariableStandardizer, array: Any) -> None:
-        self.filler, self.about, self.axis = filler, about, about.axis
+    """The steps from one variable's values with gaps to those without. Each is a lazy tensor.
+
+    The fibers may be any, since each is filled from its own observed values.
+    """
+
+    def __init__(self, filler: Filler, standardizer: VariableStandardizer, array: Any) -> None:
+        self.filler = filler
+        self.standardizer = standardizer
+        self.axis = standardizer.axis
         array = lazy.as_lazy(array, whole_axis=self.axis)
-        self.array = array.map_blocks(
-            chunks.as_numpy, meta=np.zeros((0,) * array.ndim, array.dtype)
-        )
+        meta = np.zeros((0,) * array.ndim, array.dtype)
+        self.array = array.map_blocks(chunks.as_numpy, meta=meta)
         self.dtype = double(np.result_type(array.dtype, filler.model.columns.means))
 
     @cached_property
-    def prepared(self) -> Any:
-        values = self.about.centred(self.array.astype(self.dtype))
-        return values if self.about.scale is None else values / self.about.scale.like(values)
+    def standardized(self) -> Any:
+        """The values, centred and scaled."""
+        scale = self.standardizer.scale
+        values = self.standardizer.centred(self.array.astype(self.dtype))
+        return values if scale is None else values / scale.like(values)
 
     @cached_property
     def factor(self) -> Any:
-        """Of the prepared data."""
-        filler, values, k = self.filler, self.prepared, self.filler.model.rank
-        needs_whole = filler.mixing is not None or filler.model.threshold is not None
-        if needs_whole or values.numblocks[self.axis] == 1:
+        """F of the standardised values, as a tensor of k slabs."""
+        filler = self.filler
+        values = self.standardized
+        k = filler.model.rank
+        needs_whole_fibers = filler.mixing is not None or filler.model.threshold is not None
+        if needs_whole_fibers or values.numblocks[self.axis] == 1:
             kernel = partial(_of_fibers, filler.factor)
             return lazy.map_whole_fibers(values, self.axis, kernel, k, self.dtype)
-        sums = partial(_of_pieces, filler), filler.solve, (k * k + k + 1, k)
-        return lazy.sum_over_pieces(values, self.axis, *sums, self.dtype)
+        equations = partial(_normal_equations, filler)
+        widths = (k * k + k + 1, k)
+        return lazy.sum_over_pieces(values, self.axis, equations, filler.solve, widths, self.dtype)
 
     @cached_property
-    def model(self) -> Any:
+    def low_rank(self) -> Any:
+        """F·Wᵀ, which approximates the standardised values."""
         return lazy.mode_product(self.factor, self.filler.weights, self.axis, self.dtype)
 
     @cached_property
     def outliers(self) -> Any:
-        residual = self.prepared - self.model
+        """Flags for the values that are too far from `low_rank` to be believed."""
+        residual = self.standardized - self.low_rank
         kernel = partial(_of_fibers, self.filler.flag_outliers)
         length = residual.shape[self.axis]
         return lazy.map_whole_fibers(residual, self.axis, kernel, length, float) > 0
 
     def filled(self, float_dtype: np.dtype[Any]) -> Any:
-        """``float_dtype`` is for data that is not floating point itself."""
-        filler, guess, kept, known = self.filler, self.model, self.array, self.prepared
-        dtype = kept.dtype if kept.dtype.kind in "fc" else float_dtype
-        if filler.model.threshold is not None:
-            kept, known = (np.where(self.outliers, np.nan, part) for part in (kept, known))
-        if (smoothing := filler.smoothing) is not None:
-            along = [-1 if axis == self.axis else 1 for axis in range(guess.ndim)]
-            units = np.nan_to_num(filler.units, nan=1).reshape(along)
-            residual: Any = np.where(np.isnan(guess), np.inf, (known - guess) / units)
-            moves = map_with_margins(smoothing.corrections, residual, smoothing.overlaps)
-            guess = guess + moves * units
-        if self.about.scale is not None:
-            guess = guess * self.about.scale.like(guess)
-        return lazy.fill_gaps(kept.astype(dtype), self.about.uncentred(guess))
+        """Return the values, in their own units, with the gaps and any outliers replaced.
+
+        The result has ``float_dtype`` if the values are not floating point themselves.
+        """
+        dtype = self.array.dtype if self.array.dtype.kind in "fc" else float_dtype
+        guess = self.low_rank
+        if self.filler.smoothing is not None:
+            guess = guess + self._corrections(self.filler.smoothing)
+        if self.standardizer.scale is not None:
+            guess = guess * self.standardizer.scale.like(guess)
+        kept = self._without_outliers(self.array).astype(dtype)
+        return lazy.fill_gaps(kept, self.standardizer.uncentred(guess))
+
+    def _without_outliers(self, values: Any) -> Any:
+        if self.filler.model.threshold is None:
+            return values
+        return np.where(self.outliers, np.nan, values)
+
+    def _corrections(self, smoothing: Smoothing) -> Any:
+        """Return the residuals of `low_rank`, interpolated into the gaps."""
+        shape = [-1 if axis == self.axis else 1 for axis in range(self.array.ndim)]
+        units = np.nan_to_num(self.filler.units, nan=1).reshape(shape)
+        residual = (self._without_outliers(self.standardized) - self.low_rank) / units
+        # Nothing passes through what stays missing, which the smoothing knows by an infinity.
+        residual = np.where(np.isnan(self.low_rank), np.inf, residual)
+        return map_with_margins(smoothing.corrections, residual, smoothing.overlaps) * units
 
 
-def _of_fibers(function: Any, fibers: Array, rows: Indices, columns: Indices) -> Array:
-    return function(fibers)
+def _of_fibers(
+    function: Callable[[Array], Array], fibers: Matrix, rows: Indices, columns: Indices
+) -> Array:
+    return function(dense(fibers))
 
 
-def _of_pieces(filler: Filler, piece: Array, rows: Indices, columns: Indices) -> Array:
-    return filler.normal_equations(piece, columns)
+def _normal_equations(filler: Filler, piece: Matrix, rows: Indices, columns: Indices) -> Array:
+    return filler.normal_equations(dense(piece), columns)

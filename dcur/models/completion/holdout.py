@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from dcur.linalg.matrices import Array, Indices, squared
-from dcur.models.completion.sample import CompletionSample
+from dcur.models.completion.sample import CompletionSample, PatchLayout
 from dcur.models.completion.sample_fit import fit_sample, initial_model, step_on_sample
 from dcur.models.completion.smoothing import GapStencil, Smoothing
 from dcur.models.completion.vbpca import FactorModel
@@ -175,26 +175,35 @@ def held_out_mse(folds: Sequence[FoldFit], errors: Array | None = None) -> float
 
 
 class _PatchSmoother:
-    """Smoothing within the patches of a sample, from its ``seen`` entries to some ``targets``.
+    """Smoothing within the patches of one variable, from ``seen`` entries to some ``targets``.
 
-    Both are flags of shape (m, n). ``along`` and all reaches list the row axes, then the columns.
+    Both are flags of shape (m, n), for the rows in the ``layout``. Only the columns that are
+    ``is_used`` take part, and only the axes for which ``along`` is not zero.
     """
 
     def __init__(
-        self, sample: CompletionSample, seen: Array, targets: Array, along: Sequence[float]
+        self,
+        layout: PatchLayout,
+        seen: Array,
+        targets: Array,
+        is_used: Array,
+        along: Sequence[float],
     ) -> None:
-        self.layout = sample.layout
-        # A column without a target matters only if residuals pass between columns.
-        self.is_used = (targets.any(axis=0) | bool(along[-1])) & sample.seen.any(axis=0)
+        self.layout = layout
+        self.is_used = is_used
+        self.axes = (None, *layout.axes)  # nothing passes from one patch to the next
         gaps = self._as_patches(~seen)
-        self.stencil = GapStencil(self._as_patches(seen), gaps, (0, *along))
+        own_along = Smoothing(tuple(along)).along(self.axes).reaches
+        self.stencil = GapStencil(self._as_patches(seen), gaps, own_along)
         gap_numbers = np.cumsum(gaps.ravel()).reshape(-1, gaps.shape[-1] or 1) - 1
-        self.targets = gap_numbers[self.layout.positions][targets[:, self.is_used]]
+        self.targets = gap_numbers[layout.positions][targets[:, is_used]]
 
     def corrections(self, smoothing: Smoothing, residuals: Array) -> Array:
         """Return the residuals, of shape (m, n), as interpolated to the targets in C order."""
-        within_patches = replace(smoothing, reaches=(0, *smoothing.reaches))
-        return within_patches.interpolate(self.stencil, self._as_patches(residuals))[self.targets]
+        own = smoothing.along(self.axes)
+        if not any(own.reaches):
+            return np.zeros(len(self.targets), residuals.dtype)
+        return own.interpolate(self.stencil, self._as_patches(residuals))[self.targets]
 
     def _as_patches(self, matrix: Array) -> Array:
         """Rearrange (m, n) as (patches, *sides, used columns), with zeros where no row lies."""
@@ -203,13 +212,40 @@ class _PatchSmoother:
         return stack.reshape(*self.layout.shape, stack.shape[1])
 
 
+class _SampleSmoother:
+    """Smoothing in each variable of a sample, from its ``seen`` entries to some ``targets``.
+
+    Both are flags of shape (m, n). ``along`` and all reaches list the row axes, then the columns.
+    """
+
+    def __init__(
+        self, sample: CompletionSample, seen: Array, targets: Array, along: Sequence[float]
+    ) -> None:
+        # A column without a target matters only if residuals pass between columns.
+        is_used = (targets.any(axis=0) | bool(along[-1])) & sample.seen.any(axis=0)
+        self.parts: list[tuple[slice, _PatchSmoother]] = []
+        start = 0
+        for layout in sample.layouts:
+            rows = slice(start, start + len(layout.positions))
+            self.parts.append(
+                (rows, _PatchSmoother(layout, seen[rows], targets[rows], is_used, along))
+            )
+            start = rows.stop
+
+    def corrections(self, smoothing: Smoothing, residuals: Array) -> Array:
+        """Return the residuals, of shape (m, n), as interpolated to the targets in C order."""
+        return np.concatenate(
+            [own.corrections(smoothing, residuals[rows]) for rows, own in self.parts]
+        )
+
+
 class FoldSmoother:
     """Smoothing into the hidden entries of some folds. Results line up with `pooled_errors`."""
 
     def __init__(self, folds: Sequence[FoldFit], along: Sequence[float]) -> None:
         self.folds = folds
         self.smoothers = [
-            _PatchSmoother(fold.sample, fold.inliers, fold.hidden, along) for fold in folds
+            _SampleSmoother(fold.sample, fold.inliers, fold.hidden, along) for fold in folds
         ]
 
     def corrections(self, smoothing: Smoothing) -> Array:
@@ -250,7 +286,7 @@ def errors_for_real_gaps(
     shortening = min(1, _PROBE_REACH / max(smoothing.reaches))
     probe = Smoothing(tuple(reach * shortening for reach in smoothing.reaches))
     at_hidden = smoother.interpolate(probe, ones)
-    at_gaps = _PatchSmoother(sample, sample.seen, gaps, probe.reaches).corrections(probe, ones)
+    at_gaps = _SampleSmoother(sample, sample.seen, gaps, probe.reaches).corrections(probe, ones)
     weights = _stratum_weights(at_hidden.round(_PROBE_DECIMALS), at_gaps.round(_PROBE_DECIMALS))
     return errors * np.sqrt(weights)
 

@@ -1,6 +1,6 @@
 """The result of `dcur.complete`."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dcur.drawing.figure import Picture
 from dcur.engine import lazy
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
 from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.linalg.matrices import Array, Indices
-from dcur.models.completion import store as stored_filler
 from dcur.models.completion.filler import Filler
-from dcur.models.completion.filling import Filling
+from dcur.models.completion.filling import Filling, for_variable
+from dcur.models.completion.plots import components_picture, filling_pictures
 from dcur.models.completion.smoothing import check_ordered
-from dcur.models.picks import SIDES, Picks
+from dcur.models.completion.store import filler_record, load_filler
+from dcur.models.picks import Picks
 from dcur.models.product import Product, ProductApproximation
 from dcur.standardize.store import (
     VariableTensors,
@@ -25,7 +27,10 @@ from dcur.standardize.store import (
     load_tensors,
     standardizer_record,
 )
+from dcur.standardize.variable import VariableStandardizer
 from dcur.store.result_store import Contents, Stored, StoreRecord
+
+_MOST_FILLED_IN_REPORT = 2**27  # entries; to fill even one slab reads all of the data
 
 
 class Completion(ProductApproximation):
@@ -39,14 +44,15 @@ class Completion(ProductApproximation):
         The relative error to expect in the gaps, from observed entries that were held out of the
         fit in the shapes of the gaps. Its interval takes those entries as independent.
     held_out_rmse
-        The root-mean-square error to expect, in the data's units. Both are None if too few
-        entries could be held out.
+        The root-mean-square error to expect, in the data's units; for a Dataset, over the gaps of
+        all variables together. Both are None if too few entries could be held out.
     provenance
         As for `CUR`; ``method`` is ``"cur+"`` or ``"refinement"``. ``filled`` and
         ``left_missing`` count the gaps.
     """
 
     _kind = "completion"
+    _dataset_kind = "dataset_completion"
 
     def __init__(
         self,
@@ -60,8 +66,6 @@ class Completion(ProductApproximation):
         self._used = used
         self.held_out_rmse = held_out_rmse
         self._filler = filler  # None if it came from a store that holds only the factors
-        self._axis = product.axis
-        self._preparation = product.standardizer.along_slabs
 
     @property
     def rank(self) -> int:
@@ -86,7 +90,7 @@ class Completion(ProductApproximation):
         return {dim: self._frame.labels(dim, at) for dim, at in self.indices.items()}
 
     def fill(self, data: Any, *, as_frame: bool = False) -> Any:
-        """``data`` with its gaps filled, as a DataArray; lazy if it or the fit's data is.
+        """Return ``data`` with its gaps filled and with labels; lazy if it or the fit's data is.
 
         Each observed value stays as it is, unless the fit was made with ``outliers=True`` and it
         is one. A fiber or slab that was never observed at all stays missing.
@@ -95,63 +99,92 @@ class Completion(ProductApproximation):
         ----------
         data
             The data that was fitted, or other fibers over the same slabs, such as new rows of a
-            table. Each fiber is filled from its own observed values.
+            table. Each fiber is filled from its own observed values. Of a Dataset, some of the
+            variables will do.
         as_frame
             Give a DataFrame, for data of two dimensions.
         """
-        frame, values = self._conform(data)
         if as_frame and len(self.dims) != 2:
             raise InputError(f"as_frame needs two dimensions, and the data has {len(self.dims)}.")
-        if self._filler is None:
-            filled = lazy.fill_gaps(values, self.reconstruct().data)
-        else:
-            filled = Filling(self._filler, self._preparation, values).filled(frame.float_dtype)
-        if not (lazy.is_lazy(values) or lazy.is_lazy(self._product.tensors[0])):
-            filled = filled.compute(scheduler="threads")
-        return _as_table(frame.label(filled), data) if as_frame else frame.label(filled)
+        is_fit_lazy = any(map(lazy.is_lazy, self._product.tensors))
+        filled = {}
+        for name, frame, values in self._variables_in(data):
+            if self._filler is None:
+                own = lazy.fill_gaps(values, self._frame.variable_of(self.reconstruct(), name).data)
+            else:
+                own = self._filling(self._filler, name, values).filled(frame.float_dtype)
+            if not (is_fit_lazy or lazy.is_lazy(values)):
+                own = own.compute(scheduler="threads")
+            filled[name] = frame.label(own)
+        combined = self._frame.combine_like(data, filled)
+        return _as_table(combined, data) if as_frame else combined
 
-    def outliers(self, data: Any) -> xr.DataArray:
-        """A lazy mask: True where a value of ``data`` is too far from the model to be believed.
+    def outliers(self, data: Any) -> Any:
+        """Return a lazy mask of the values of ``data`` that lie too far from the model to believe.
 
         It takes what `fill` takes, and needs a fit that was made with ``outliers=True``.
         """
         if self._filler is None or not self._has_outliers:
             raise InputError("This fit did not look for outliers. Fit again with outliers=True.")
-        frame, values = self._conform(data)
-        mask = Filling(self._filler, self._preparation, values).outliers
-        return frame.label(mask, is_data=False).rename("outlier")
+        masks = {}
+        for name, frame, values in self._variables_in(data):
+            mask = self._filling(self._filler, name, values).outliers
+            masks[name] = frame.label(mask, is_data=False).rename("outlier")
+        return self._frame.combine_like(data, masks)
 
     @property
     def _has_outliers(self) -> bool:
         return self._filler is not None and self._filler.model.threshold is not None
 
-    def _conform(self, data: Any) -> tuple[Frame, Any]:
-        """The labels and the values of the fitted data, or of other fibers."""
-        try:
-            frame, values = self._frame, self._frame.conform(data)
-        except InputError as error:
-            array, terms = as_labelled(data), self._preparation.terms()
-            if self._filler is None or array.ndim != len(self.dims):
-                raise
-            if is_labelled(data) and set(array.dims) == set(self.dims):
-                array = array.transpose(*self.dims)
-            frame, shape = Frame.of(array), list(array.shape)
-            shape[self._axis] = self.shape[self._axis]
-            coords = self._frame.coords.drop_dims(set(self._frame.coords.dims) - {self.dim})
-            values = replace(self._frame, shape=tuple(shape), coords=coords).conform(data)
-            if any(term.varies_by_fiber for name, term in terms if name != "weights"):
+    def _filling(self, filler: Filler, name: Hashable, values: Any) -> Filling:
+        own = self._product.factors[name].standardizer
+        return Filling(for_variable(filler, self.dims, own.frame.dims), own, values)
+
+    def _variables_in(self, data: Any) -> list[tuple[Hashable, Frame, Any]]:
+        """Return the name, the labels and the values of each fitted variable that ``data`` has."""
+        found = []
+        for name, array in self._frame.variables_in(data).items():
+            with self._frame.concerning(name):
+                frame, values = self._conform(self._product.factors[name].standardizer, array)
+            if lazy.holds_sparse(values):
                 raise InputError(
-                    f"{error} The mean or scale of this fit belongs to its own fibers; to fill "
-                    "others, fit without that option."
-                ) from None
-            for dim in self.reach:
-                check_ordered(frame, frame.dims[self.dims.index(dim)])
-        if lazy.holds_sparse(values):
-            raise InputError("Sparse data has no gaps to fill. Pass dense data with NaN in them.")
+                    "Sparse data has no gaps to fill. Pass dense data with NaN in them."
+                )
+            found.append((name, frame, values))
+        return found
+
+    def _conform(self, own: VariableStandardizer, data: Any) -> tuple[Frame, Any]:
+        """Return the labels and the values of one variable: of its fitted fibers, or of others."""
+        fitted = own.frame
+        try:
+            return fitted, fitted.conform(data)
+        except InputError as error:
+            array = as_labelled(data)
+            if self._filler is None or array.ndim != len(fitted.dims):
+                raise
+            mismatch = str(error)
+
+        # Other fibers have to match only along the slabs.
+        if is_labelled(data) and set(array.dims) == set(fitted.dims):
+            array = array.transpose(*fitted.dims)
+        shape = list(array.shape)
+        shape[own.axis] = fitted.shape[own.axis]
+        coords = fitted.coords.drop_dims(set(fitted.coords.dims) - {self.dim})
+        values = replace(fitted, shape=tuple(shape), coords=coords).conform(data)
+        if any(term.varies_by_fiber for name, term in own.terms() if name != "weights"):
+            raise InputError(
+                f"{mismatch} The mean or scale of this fit belongs to its own fibers; to fill "
+                "others, fit without that option."
+            )
+        frame = Frame.of(array)
+        for fitted_dim, dim in zip(fitted.dims, frame.dims, strict=True):
+            if fitted_dim in self.reach:
+                check_ordered(frame, dim)
         return frame, values
 
     def _describe_choice(self) -> dict[str, str]:
-        slabs, fibers = (len(self._used.numbers(side)) for side in SIDES)
+        slabs = len(self._used.numbers("slabs"))
+        fibers = len(self._used.numbers("fibers"))
         basis = f", from {slabs} whole slabs and {fibers} whole fibers" if slabs else ""
         chosen = ", chosen by validation" * ("ranks_tried" in self.provenance)
         lines = {"rank": f"{self.rank}{chosen}{basis}"}
@@ -178,6 +211,21 @@ class Completion(ProductApproximation):
         picks = {"indices": self.indices, "selected": self.selected}
         return super()._figures() | picks | {"held_out_rmse": self.held_out_rmse}
 
+    def _pictures(self, data: Any) -> Iterator[Picture]:
+        if self._omissions(data) is None:
+            yield from filling_pictures(self._product, data, self.fill)
+        yield from super()._pictures(data)
+        yield components_picture(self._product)
+
+    def _omissions(self, data: Any) -> str | None:
+        if data is None:
+            return "A saved model holds no data, so no slab is shown with its gaps filled."
+        if self._frame.size > _MOST_FILLED_IN_REPORT:
+            return (
+                "No slab is shown with its gaps filled, since that would read all the data again."
+            )
+        return None
+
     def _predict(self, data: Any) -> Any:
         return self.fill(data)
 
@@ -188,9 +236,7 @@ class Completion(ProductApproximation):
         weights = Stored(["component", product.axis], product.weights)
         record |= StoreRecord({"weights": weights}, {"axis": product.axis}) | self._used.record()
         if self._filler is not None:
-            needs_format_2 = self.reach or self._has_outliers
-            learned = stored_filler.to_store(self._filler, product.axis)
-            record |= StoreRecord(*learned, format=2 if needs_format_2 else 1)
+            record |= filler_record(self._filler, product.axis)
         record |= StoreRecord({}, {"held_out_rmse": self.held_out_rmse})
         return record | self._error_record()
 
@@ -201,16 +247,17 @@ class Completion(ProductApproximation):
             Product(standardizer, load_tensors(contents, "factor"), contents.small("weights")),
             Picks.from_store(contents, standardizer.frame),
             contents.metadata["held_out_rmse"],
-            stored_filler.from_store(contents),
+            load_filler(contents),
             **cls._stored_errors(contents),
         )
 
 
 def _as_table(filled: xr.DataArray, data: Any) -> pd.DataFrame:
-    """A DataFrame keeps its index and columns, and the dtype of each column that is unchanged."""
+    """Return a DataFrame, which keeps a given one's labels and the dtypes of unchanged columns."""
     if not isinstance(data, pd.DataFrame):
         return pd.DataFrame(filled.to_pandas())
-    given, table = as_labelled(data), data.copy()
+    given = as_labelled(data)
+    table = data.copy()
     values = (filled.T if given.dims == filled.dims[::-1] else filled).to_numpy()
     for at in np.flatnonzero((values != given.to_numpy()).any(axis=0)):
         table.isetitem(at, values[:, at])

@@ -27,7 +27,13 @@ from dcur.models.completion.als import (
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.gap_pattern import GapPattern
 from dcur.models.completion.holdout import FOLDS_TO_COVER, FoldFit, errors_for_real_gaps
-from dcur.models.completion.sample import CompletionSample, PatchLayout, choose_rows, read_rows
+from dcur.models.completion.sample import (
+    CompletionSample,
+    Geometry,
+    choose_rows,
+    layouts_of_rows,
+    read_rows,
+)
 from dcur.models.completion.sample_fit import EXACT_RESIDUAL, converge, fit_sample, initial_model
 from dcur.models.completion.smoothing import Smoothing
 from dcur.models.completion.vbpca import FactorModel
@@ -50,12 +56,12 @@ class CompletionOptions:
 
     rank: int | None
     seed: int
-    smooth: tuple[int, ...] = ()  # axes of the tensor
-    outliers: bool = False
-    may_scale: bool = True  # whether columns may be divided by their spreads
-    one_unit: bool = False  # whether the columns' errors can be added up as they are
-    row_weights: RowWeights | None = None
-    column_weights: Array | None = None
+    geometry: Geometry
+    outliers: bool
+    may_scale: bool  # whether columns may be divided by their spreads
+    one_unit: bool  # whether the columns' errors can be added up as they are
+    row_weights: RowWeights
+    column_weights: Array
 
 
 class _FinalFit(NamedTuple):
@@ -77,7 +83,8 @@ class Refinement:
     ) -> None:
         self.A = A
         self.seed = options.seed
-        self.along = [axis in options.smooth for axis in (*A.row_axes, *A.column_axes)]
+        self.axes = options.geometry.search_order
+        self.along = [options.geometry.is_smooth[axis] for axis in self.axes]
         sample, self.row_weights = _read_sample(A, pattern, options)
         n_folds = tuning.count_folds(sample, self.seed)
         self.n_final_folds = max(n_folds, FOLDS_TO_COVER)
@@ -189,13 +196,12 @@ class Refinement:
         return build_core(update_model, model, sums, self.sample.mean_square)
 
     def _filler(self, model: FactorModel, smoothing: Smoothing | None) -> Filler:
-        """Undo the overflow factor of A, and put the reaches in the order of the tensor's axes."""
+        """Undo the overflow factor of A, and put the reaches in the order of the data's axes."""
         A = self.A
         units = self.units / A.overflow_factor
         units[A.missing_columns] = np.nan
         if smoothing is not None:
-            order = np.argsort([*A.row_axes, *A.column_axes])
-            smoothing = replace(smoothing, reaches=tuple(smoothing.reaches[at] for at in order))
+            smoothing = smoothing.along(np.argsort(self.axes).tolist())
         return Filler(model, units, smoothing)
 
     def _held_out(self, folds: list[FoldFit], errors: Array, inliers: Array) -> HeldOutErrors:
@@ -215,19 +221,17 @@ def _read_sample(
 
     The weights of the sampled rows are scaled to a mean of 1, and so are those of the columns.
     """
-    ids, layout = choose_rows(A, pattern, options.rank or _TYPICAL_RANK, options.smooth)
+    ids, layouts = choose_rows(A, pattern, options.rank or _TYPICAL_RANK, options.geometry)
     values, seen = read_rows(A, ids)
     is_present = seen.any(axis=1)
     ids = ids[is_present]
 
-    given = options.row_weights or _equal_weights
+    given = options.row_weights
     row_weights = partial(_divided_weights, given, float(given(ids).mean()) or 1.0)
     column_weights = options.column_weights
-    if column_weights is None:
-        column_weights = np.ones(A.shape[1])
     sample = CompletionSample(
         ids=ids,
-        layout=PatchLayout(layout.shape, layout.positions[is_present]),
+        layouts=layouts_of_rows(layouts, is_present),
         values=values[is_present],
         seen=seen[is_present],
         row_weights=row_weights(ids),
@@ -235,10 +239,6 @@ def _read_sample(
         has_outliers=options.outliers,
     )
     return sample, row_weights
-
-
-def _equal_weights(ids: Indices) -> Array:
-    return np.ones(len(ids))
 
 
 def _divided_weights(weights: RowWeights, divisor: float, ids: Indices) -> Array:

@@ -1,7 +1,7 @@
 """A sample of whole rows in memory, on which a fit can iterate without reading the data again.
 
 Rows are drawn at random. Smoothing needs their neighbours too, so then they are drawn in
-*patches*: boxes of the tensor that extend along the smooth axes.
+*patches*: boxes of one variable that extend along those of its axes that are smooth.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 
 from dcur.engine.block import Block
 from dcur.engine.passes import Pass
+from dcur.engine.stacking import Stacking
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices, dense, double, energy
 from dcur.models.completion import outliers
@@ -35,11 +36,44 @@ _SCARCE_PER_UNKNOWN = 2  # with fewer observations for each unknown of W, whole 
 
 
 @dataclass(frozen=True)
-class PatchLayout:
-    """Where the m sampled rows lie in a stack of patches, within which they are neighbours."""
+class RowGrid:
+    """The rows of A that belong to one variable, as the points of a grid."""
 
-    shape: tuple[int, ...]  # the number of patches, and their length along each row axis
-    positions: Indices  # (m,): flat positions in that shape
+    shape: tuple[int, ...]
+    # For each axis of the grid, and last for the columns, its number among the axes of all the
+    # data. It is None for an axis that only gives a single series the shape of a matrix.
+    axes: tuple[int | None, ...]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Which entries of A are neighbours. ``stacking`` numbers the points of all ``grids``."""
+
+    grids: Sequence[RowGrid]
+    stacking: Stacking
+    is_smooth: tuple[bool, ...]  # for each axis of the data
+
+    @property
+    def search_order(self) -> list[int]:
+        """The axes of the data in the order of a fit's reaches: that of the columns is last."""
+        column_axis = self.grids[0].axes[-1]
+        return sorted(range(len(self.is_smooth)), key=lambda axis: axis == column_axis)
+
+
+@dataclass(frozen=True)
+class PatchLayout:
+    """Where one variable's sampled rows lie in a stack of patches, in which they are neighbours."""
+
+    shape: tuple[int, ...]  # the number of patches, and their length along each axis of the grid
+    positions: Indices  # for each row, its flat position in that shape
+    axes: tuple[int | None, ...]  # as for a `RowGrid`, but numbered in the `search_order`
+
+
+def layouts_of_rows(layouts: Sequence[PatchLayout], is_kept: Array) -> list[PatchLayout]:
+    """Return the layouts of just the flagged rows of a sample."""
+    flags = np.split(is_kept, np.cumsum([len(layout.positions) for layout in layouts])[:-1])
+    pairs = zip(layouts, flags, strict=True)
+    return [replace(layout, positions=layout.positions[kept]) for layout, kept in pairs]
 
 
 @dataclass(frozen=True)
@@ -47,7 +81,7 @@ class CompletionSample:
     """The m sampled rows of A, with all that a fit to them needs."""
 
     ids: Indices  # (m,): their numbers in A
-    layout: PatchLayout
+    layouts: Sequence[PatchLayout]  # of each variable's rows, which follow each other
     values: Array  # (m, n), finite throughout
     seen: Array  # (m, n): flags for the observed entries
     row_weights: Array  # (m,)
@@ -81,26 +115,64 @@ class CompletionSample:
 
 
 def choose_rows(
-    A: Unfolding, pattern: GapPattern, k: int, smooth_axes: Sequence[int]
-) -> tuple[Indices, PatchLayout]:
-    """Return the numbers of the rows to sample for a fit of rank k, and their layout."""
-    n_rows = A.present_shape[0]
-    is_smooth = [axis in smooth_axes for axis in A.row_axes]
-    in_patches = any(is_smooth)
-    count = _sample_size(A, pattern, k, in_patches)
-    if in_patches and count >= n_rows and A.shape[0] <= _MOST_PADDING * count:
-        ids = np.arange(A.shape[0])
-        return ids, PatchLayout((1, *A.row_shape), ids)
+    A: Unfolding, pattern: GapPattern, k: int, geometry: Geometry
+) -> tuple[Indices, list[PatchLayout]]:
+    """Return the numbers of the rows to sample for a fit of rank k, and their layouts.
 
-    anchors = pattern.sampled_rows
-    if not in_patches:
-        expected = pattern.n_observed * min(count / n_rows, 1)
-        needed = _SCARCE_PER_UNKNOWN * k * A.present_shape[1] + len(pattern.whole_columns) * count
-        if expected < needed:  # most columns are observed almost only in the whole rows
-            anchors = np.concatenate([pattern.whole_rows[: count // 2], anchors])
-    patch_rows = max(count / _PATCHES, min(_LEAST_PATCH_ROWS, count))
-    sides = _patch_sides(A.row_shape, is_smooth, patch_rows)
-    return _patches_around(anchors, A.row_shape, sides, max(count // math.prod(sides), 1))
+    Each variable gets a share of the sample in proportion to its rows that hold a value.
+    """
+    order = geometry.search_order
+    in_patches = any(geometry.is_smooth[axis] for axis in order[:-1])
+    count = _sample_size(A, pattern, k, in_patches)
+    takes_all = in_patches and count >= A.present_shape[0]
+    anchors = pattern.sampled_rows if in_patches else _scattered_anchors(A, pattern, k, count)
+    anchors = geometry.stacking.fibers(anchors)
+
+    fibers = []
+    layouts = []
+    stop = 0
+    for grid in geometry.grids:
+        start = stop
+        stop += math.prod(grid.shape)
+        own = anchors[(start <= anchors) & (anchors < stop)] - start
+        if not len(own):
+            continue
+        share = math.ceil(count * len(own) / len(anchors))
+        if takes_all and stop - start <= _MOST_PADDING * share:
+            patches = _Patches.whole(grid.shape)
+        else:
+            is_smooth = [axis is not None and geometry.is_smooth[axis] for axis in grid.axes[:-1]]
+            patch_rows = max(share / _PATCHES, min(_LEAST_PATCH_ROWS, share))
+            sides = _patch_sides(grid.shape, is_smooth, patch_rows)
+            patches = _patches_around(own, grid.shape, sides, max(share // math.prod(sides), 1))
+        axes = tuple(None if axis is None else order.index(axis) for axis in grid.axes)
+        fibers.append(start + patches.points)
+        layouts.append(PatchLayout(patches.shape, patches.positions, axes))
+    return geometry.stacking.rows(np.concatenate(fibers)), layouts
+
+
+def _scattered_anchors(A: Unfolding, pattern: GapPattern, k: int, count: int) -> Indices:
+    """Return rows in random order, with whole rows first if the others observe too little."""
+    n_rows, n_columns = A.present_shape
+    expected = pattern.n_observed * min(count / n_rows, 1)
+    needed = _SCARCE_PER_UNKNOWN * k * n_columns + len(pattern.whole_columns) * count
+    if expected < needed:  # most columns are observed almost only in the whole rows
+        return np.concatenate([pattern.whole_rows[: count // 2], pattern.sampled_rows])
+    return pattern.sampled_rows
+
+
+class _Patches(NamedTuple):
+    """The flat numbers of some points of a grid, and their places as in a `PatchLayout`."""
+
+    points: Indices
+    shape: tuple[int, ...]
+    positions: Indices
+
+    @staticmethod
+    def whole(shape: tuple[int, ...]) -> "_Patches":
+        """Return the whole grid as one patch."""
+        points = np.arange(math.prod(shape))
+        return _Patches(points, (1, *shape), points)
 
 
 def _sample_size(A: Unfolding, pattern: GapPattern, k: int, in_patches: bool) -> int:
@@ -131,7 +203,7 @@ def _patch_sides(shape: Sequence[int], is_smooth: Sequence[bool], size: float) -
 
 def _patches_around(
     anchors: Indices, shape: Sequence[int], sides: Sequence[int], most_patches: int
-) -> tuple[Indices, PatchLayout]:
+) -> _Patches:
     """Tile ``shape`` with patches, and return the rows of those that hold the first anchors."""
     n_axes = len(sides)
     side_lengths = np.array(sides)[:, None]
@@ -147,7 +219,7 @@ def _patches_around(
     # A patch at the edge may stick out of the tensor.
     positions = np.flatnonzero((index < np.array(shape)[:, None]).all(axis=0))
     ids = np.ravel_multi_index(tuple(index[:, positions]), shape)
-    return ids, PatchLayout((len(patches), *sides), positions)
+    return _Patches(ids, (len(patches), *sides), positions)
 
 
 def read_rows(A: Unfolding, ids: Indices) -> tuple[Array, Array]:

@@ -38,6 +38,11 @@ class Smoothing:
     reaches: tuple[float, ...]  # in entries, for each axis; 0 where it is not smooth
     gain: float = 1.0  # multiplies the result; below 1 where part of the residual is noise
 
+    def along(self, axes: Sequence[int | None]) -> "Smoothing":
+        """Return the smoothing of an array that has these of our axes. None is not smooth."""
+        reaches = tuple(0.0 if axis is None else self.reaches[axis] for axis in axes)
+        return Smoothing(reaches, self.gain)
+
     @property
     def overlaps(self) -> tuple[int, ...]:
         """How many entries a chunk needs from its neighbours, along each axis."""
