@@ -168,6 +168,10 @@ class Unfolding:
             self.checksums.at(np.arange(n_slabs)),
         )
 
+    def take_checksums(self) -> None:
+        """Have the first pass take `checksums` of the columns, even if the data is in memory."""
+        (self._shared.checksum_axis,) = self.column_axes
+
     def restore(self, validity: Validity) -> None:
         """Take over the `validity` of the same view of the same data, in place of a pass."""
         self._missing.row_count = validity.missing_row_count

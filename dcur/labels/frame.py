@@ -72,6 +72,11 @@ class Frame:
         """The frame of each variable, by its name."""
         return {self.name: self}
 
+    def with_variables(self, variables: Mapping[Hashable, "Frame"]) -> "Frame":
+        """Return a frame of the same form around other frames for some of the variables alone."""
+        (frame,) = variables.values()
+        return frame
+
     def variable_axes(self, axis: int) -> list[int]:
         """Return the number that one of this frame's axes has in each variable."""
         return [variable.dims.index(self.dims[axis]) for variable in self.variables.values()]

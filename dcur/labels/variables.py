@@ -55,6 +55,9 @@ class DatasetFrame(Frame):
     def size(self) -> int:
         return sum(part.size for part in self.variables.values())
 
+    def with_variables(self, variables: Mapping[Hashable, Frame]) -> Frame:
+        return DatasetFrame.around(dict(variables), self.dim, self.attrs)
+
     def unravel(self, axis: int, fibers: Indices) -> tuple[Indices, ...]:
         index = {dim: np.full(len(fibers), -1) for dim in self.dims if dim != self.dim}
         for number, which, own in self._stacking.split(np.asarray(fibers)):

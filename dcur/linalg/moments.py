@@ -170,3 +170,19 @@ def _resolves(moments: Moments, directions: Directions, resolution: float) -> bo
     # With every non-zero column chosen the error is zero, whatever the rounding.
     kept = directions.values[: max(np.count_nonzero(energies) - 1, 0)]
     return bool(energies.sum() - kept @ kept >= resolution * energies.sum())
+
+
+def pool_means(weights: Array, means: Array) -> tuple[Array, Array]:
+    """Return the mean of several parts, and the rows that moving each part to that mean adds.
+
+    ``means`` has the shape (parts, …, n) and ``weights`` (parts, …, 1). The rows are
+    √weight · (a part's mean − the common mean), in the shape of ``means``. The scatter of the whole
+    is their Gram matrix plus the parts' own scatters (Chan, Golub and LeVeque).
+    """
+    has_weight = weights > 0
+    means = np.where(has_weight, means, 0)
+    # Measured from one of the means, what is constant stays exactly so.
+    origin = np.take_along_axis(means, has_weight.argmax(axis=0)[None], 0)[0]
+    total = weights.sum(axis=0)
+    mean = origin + (weights * (means - origin)).sum(axis=0) / np.where(total > 0, total, 1)
+    return mean, np.sqrt(weights) * (means - mean)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import dcur.models.completion.model
 import dcur.models.cur.cur
@@ -14,7 +14,6 @@ import dcur.models.tensor.train
 import dcur.models.tensor.tucker  # noqa: F401
 from dcur.errors import InputError
 from dcur.models.base import KINDS
-from dcur.models.cur.summary.model import Summary
 from dcur.store import result_store
 
 
@@ -29,6 +28,3 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
             f"The store holds a result of kind {contents.kind!r}. Upgrade dcur to read it."
         )
     return KINDS[contents.kind]._from_store(contents)
-
-
-KINDS.update(cast(Any, {"summary": Summary}))

@@ -1,4 +1,8 @@
-"""The pass that projects A on some slabs. It determines the optimal core and any core's error."""
+"""The pass that projects A on some of its columns, which gives the optimal core and any error.
+
+Each panel gets an orthonormal basis of its part of those columns, and its blocks are projected on
+that. `Projection.merge` joins the panels as TSQR does. The same read can collect rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,146 +24,183 @@ from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.matrix import Standardized
 
 
-def project(
-    A: Standardized,
-    slabs: Indices,
-    *,
-    fibers: Indices | None = None,
-    scout: RowScreen | None = None,
-    rank: int = 0,
-    rough: bool = False,
-) -> tuple[Projection, Any]:
-    """A in the span of some slabs, and a pool of rows from the same read.
+class Projected(NamedTuple):
+    """A projection, and the rows that were collected on the same read, if any."""
 
-    The pool holds the given ``fibers``, or the scout's nominees for the ``rank`` leading
-    directions. ``rough`` lets float32 data be multiplied in float32, which resolves errors down
-    to about 1e-5.
-    """
-    return A.run(OnSlabs(A, slabs, fibers, scout, rank, rough))
+    projection: Projection
+    rows: RowSample | None
+
+
+def project(A: Standardized, columns: Indices) -> Projection:
+    """Return A in the span of some of its columns."""
+    return A.run(ProjectionPass(A, columns)).projection
+
+
+def project_with_rows(
+    A: Standardized, columns: Indices, rows: Indices
+) -> tuple[Projection, RowSample]:
+    """Return A in the span of some of its columns, and some ``rows`` from the same read."""
+    return A.run(ProjectionPass(A, columns, rows=rows))
 
 
 def project_on_product(A: Standardized, thin: Array) -> Projection:
-    """A in the span of A·thin: one step of subspace iteration."""
-    return A.run(_OnProduct(thin))[0]
+    """Return A in the span of A·thin, where thin is (n, k): a step of subspace iteration."""
+    return A.run(_PowerStepPass(thin)).projection
+
+
+def block_product(block: Block, thin: Array) -> Array:
+    """Return the block's term of A·thin."""
+    return product(block.values, thin if block.columns.is_whole else thin[block.columns.ids()])
+
+
+class FoundColumns(NamedTuple):
+    """What one block holds of the columns that a `ColumnsPass` looks at."""
+
+    positions: Indices  # among those columns
+    values: Matrix
+    present: Array | None  # flags the rows that are not missing; None for all
+    has_whole_rows: bool
+
+
+class ColumnsPass(TwoStagePass):
+    """A pass whose first stage gathers each panel's part of some columns."""
+
+    def __init__(self, columns: Indices) -> None:
+        self.columns = columns
+        self.looks_at = columns
+
+    def look(self, block: Block) -> list[FoundColumns]:
+        positions, local = block.columns.find(self.columns)
+        if not positions.size:
+            return []
+        values = block.values[:, local]
+        values = dense(values) if isinstance(values, Corrected) else values
+        return [FoundColumns(positions, values, block.present, block.columns.is_whole)]
+
+    @staticmethod
+    def gathered(look: Sequence[FoundColumns]) -> Matrix:
+        """Return the panel's part of the columns. It is no copy if one block held them all."""
+        return place_columns([(found.positions, found.values) for found in look])
+
+
+class PanelSetup(NamedTuple):
+    """What the blocks of one panel need in order to be projected."""
+
+    basis: PanelBasis
+    rows_to_collect: Indices | None = None  # positions in the panel; None lets a screen decide
+    height: int = 0  # of the panel, without its missing rows
 
 
 @dataclass
-class _Piece:
-    """What one block adds to its panel's projection."""
+class _BlockProjection:
+    """One block's QᴴB, its energy outside Q, and its part of the collected rows."""
 
     columns: Indices
     inside: Array
     outside: float
-    pool: RowSample | None
+    rows: RowSample | None
 
 
-class Prepared(NamedTuple):
-    basis: PanelBasis
-    wanted: Indices | None = None  # the rows that go into the pool
-    height: int = 0  # of the panel, without its missing rows
+class _ProjectingPass(TwoStagePass):
+    """A pass that projects each panel on the basis which its first stage prepares."""
 
-
-class _ProjectionPass(TwoStagePass):
     label = "projection"
-    scout: RowScreen | None = None
+    screen: RowScreen | None = None
     rank = 0
-    steps = MatrixStandardizer()
+    standardizer = MatrixStandardizer()
 
-    def block(self, block: Block, prepared: Prepared) -> list[_Piece]:
-        basis, wanted, _ = prepared
-        inside, outside = basis.project(block.values, block.energy)
-        pool = None
-        if wanted is not None:
-            pool = RowSample.of(block, wanted)
-        elif self.scout is not None:
-            pool = self.scout.enlist(block, top_directions(inside, self.rank))
-        return [_Piece(block.columns.ids(), inside, outside, pool)]
+    def block(self, block: Block, prepared: PanelSetup) -> list[_BlockProjection]:
+        inside, outside = prepared.basis.project(block.values, block.energy)
+        rows = None
+        if prepared.rows_to_collect is not None:
+            rows = RowSample.of(block, prepared.rows_to_collect)
+        elif self.screen is not None:
+            rows = self.screen.sample(block, top_directions(inside, self.rank))
+        return [_BlockProjection(block.columns.ids(), inside, outside, rows)]
 
-    def close(
-        self, part: list[_Piece], rows: BlockRange, prepared: Prepared
-    ) -> tuple[Projection, Any]:
-        inside = place_columns([(piece.columns, piece.inside) for piece in part])
-        projection = Projection(prepared.basis.slabs, inside, sum(piece.outside for piece in part))
-        pools = [(piece.columns, piece.pool) for piece in part if piece.pool]
-        if not pools:
-            return projection, None
-        raw = place_columns([(columns, pool.raw) for columns, pool in pools])
-        return projection, RowSample(pools[0][1].ids, raw, pools[0][1].overflow_factor)
+    def close(self, part: list[_BlockProjection], rows: BlockRange, prepared: PanelSetup) -> Any:
+        inside = place_columns([(block.columns, block.inside) for block in part])
+        outside = sum(block.outside for block in part)
+        projection = Projection(prepared.basis.slabs, dense(inside), outside)
+        if (first := part[0].rows) is None:
+            return Projected(projection, None)
+        raw = place_columns([(block.columns, block.rows.raw) for block in part if block.rows])
+        return Projected(projection, RowSample(first.ids, raw, first.overflow_factor))
 
-    def merge(self, summaries: Sequence[tuple[Projection, Any]]) -> tuple[Projection, Any]:
-        parts, pools = zip(*summaries, strict=True)
-        projection = Projection.merge(parts)
-        if self.scout is None:
-            return projection, pools[0] and RowSample.stack(pools)
+    def merge(self, summaries: Sequence[Any]) -> Any:
+        projection = Projection.merge([part.projection for part in summaries])
+        samples = [part.rows for part in summaries if part.rows]
+        if self.screen is None:
+            return Projected(projection, RowSample.stack(samples) if samples else None)
         directions = top_directions(projection.data, self.rank)
-        return projection, self.scout.merge(pools, directions, self.steps)
+        return Projected(projection, self.screen.merge(samples, directions, self.standardizer))
 
 
-class OnSlabs(_ProjectionPass):
-    """The pass behind `project`."""
+class ProjectionPass(ColumnsPass, _ProjectingPass):
+    """The pass that projects A on some ``columns``. Its summary is a `Projected`.
+
+    It collects the given ``rows``, or those that a ``screen`` keeps for the ``rank`` leading
+    directions. ``rough`` lets float32 data be multiplied in float32, which resolves errors down to
+    about 1e-5.
+    """
 
     def __init__(
         self,
         A: Standardized,
-        slabs: Indices,
-        fibers: Indices | None,
-        scout: RowScreen | None,
-        rank: int,
-        rough: bool,
+        columns: Indices,
+        *,
+        rows: Indices | None = None,
+        screen: RowScreen | None = None,
+        rank: int = 0,
+        rough: bool = False,
     ) -> None:
         n = A.shape[1]
-        what = f"The weights of {len(slabs):,} slabs in {n:,}"
-        check_limit("factor", 8 * len(slabs) * n, what, "Ask for fewer slabs")
-        if fibers is not None and not A.is_sparse:
-            what = f"{len(fibers):,} fibers of {n:,} values"
-            check_limit("factor", 8 * len(fibers) * n, what, "Ask for fewer fibers")
-        self.looks_at = self.slabs = slabs
-        if scout is not None:
-            self.steps = A.row_standardizer()
-        self.fibers, self.scout, self.rank, self.rough = fibers, scout, rank, rough
+        what = f"The weights of {len(columns):,} slabs in {n:,}"
+        check_limit("factor", 8 * len(columns) * n, what, "Ask for fewer slabs")
+        if rows is not None and not A.is_sparse:
+            what = f"{len(rows):,} fibers of {n:,} values"
+            check_limit("factor", 8 * len(rows) * n, what, "Ask for fewer fibers")
+        super().__init__(columns)
+        if screen is not None:
+            self.standardizer = A.row_standardizer()
+        self.rows = rows
+        self.screen = screen
+        self.rank = rank
+        self.rough = rough
 
-    def look(self, block: Block) -> list[tuple[Indices, Matrix, Array | None, bool]]:
-        which, local = block.columns.find(self.slabs)
-        if not which.size:
-            return []
-        slabs = block.values[:, local]
-        slabs = dense(slabs) if isinstance(slabs, Corrected) else slabs
-        return [(which, slabs, block.present, block.columns.is_whole)]
-
-    def prepare(self, look: list[Any], rows: BlockRange) -> Prepared:
-        slabs = place_columns([piece[:2] for piece in look])
-        _, _, present, sees_whole_rows = look[0]
-        wanted = None
-        if self.fibers is not None:
-            wanted = rows.find(self.fibers)[1]
-        elif self.scout is not None and not sees_whole_rows:
-            # No task will see whole rows, so they are judged by their part in these slabs.
-            _, directions = block_moments(slabs, self.rank, rough=False)
-            wanted = self.scout.pick(slabs, present, directions, rows)
-        slabs = slabs.copy() if len(look) == 1 else slabs  # the look itself must stay as it is
+    def prepare(self, look: list[FoundColumns], rows: BlockRange) -> PanelSetup:
+        columns = self.gathered(look)
+        present = look[0].present
+        to_collect = None
+        if self.rows is not None:
+            _, to_collect = rows.find(self.rows)
+        elif self.screen is not None and not look[0].has_whole_rows:
+            # No task will see whole rows, so they are judged by their part in these columns.
+            _, directions = block_moments(columns, self.rank, rough=False)
+            to_collect = self.screen.pick(columns, present, directions, rows)
+        if len(look) == 1 and isinstance(columns, np.ndarray):
+            columns = columns.copy()  # the basis overwrites them, and the look must stay as it is
         height = rows.size if present is None else int(present.sum())
-        return Prepared(self.basis(slabs, present, rows), wanted, height)
+        return PanelSetup(self.basis(columns, present, rows), to_collect, height)
 
-    def basis(self, slabs: Matrix, present: Array | None, rows: BlockRange) -> PanelBasis:
-        return PanelBasis(slabs, slabs.dtype if self.rough else double(slabs.dtype))
+    def basis(self, columns: Matrix, present: Array | None, rows: BlockRange) -> PanelBasis:
+        """Return the basis on which a panel is projected, given its part of the columns."""
+        return PanelBasis(columns, columns.dtype if self.rough else double(columns.dtype))
 
 
-class _OnProduct(_ProjectionPass):
+class _PowerStepPass(_ProjectingPass):
+    """The pass that projects A on A·thin."""
+
     label = "power step"
 
     def __init__(self, thin: Array) -> None:
         self.thin = thin
 
     def look(self, block: Block) -> Array:
-        return times(block, self.thin)
+        return block_product(block, self.thin)
 
     def combine(self, looks: Sequence[Array]) -> Array:
         return np.add.reduce(looks)
 
-    def prepare(self, look: Array, rows: BlockRange) -> Prepared:
-        return Prepared(PanelBasis(look.copy(), look.dtype))
-
-
-def times(block: Block, thin: Array) -> Array:
-    """The block's term of A·thin."""
-    return product(block.values, thin if block.columns.is_whole else thin[block.columns.ids()])
+    def prepare(self, look: Array, rows: BlockRange) -> PanelSetup:
+        return PanelSetup(PanelBasis(look.copy(), look.dtype))

@@ -1,4 +1,4 @@
-"""The norm of each slab and of its error, in one pass."""
+"""The error of each column of a sparse matrix, in one pass that makes nothing dense."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,41 +11,61 @@ from dcur.engine.passes import Reduction
 from dcur.engine.unfolding import Unfolding
 from dcur.engine.writing import gather_sparse
 from dcur.linalg.factor import gram
-from dcur.linalg.matrices import Array, Indices, Matrix, adjoint, dense, row_energies, transposed
+from dcur.linalg.matrices import (
+    Array,
+    Indices,
+    Matrix,
+    adjoint,
+    dense,
+    is_scipy,
+    row_energies,
+    transposed,
+)
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.rows import standardize_part
 
-_LABEL = "measuring the error"
-
 
 def sparse_slab_norms(
-    array: Any, slabs: Any, weights: Array, axis: int, steps: MatrixStandardizer, positions: Indices
+    array: Any,
+    chosen: Any,
+    weights: Array,
+    axis: int,
+    standardizer: MatrixStandardizer,
+    positions: Indices,
 ) -> Array:
-    """`dense_norms` of prepared data, whose ``slabs`` lie at ``positions``.
+    """Return ‖a − C·w‖ and ‖a‖, (2, n), for each column a of a standardised unfolding.
 
-    It expands the square, so nothing is made dense, and errors under 1e-7 are lost in rounding.
+    The columns run along ``axis`` of ``array``. C is the unfolding of ``chosen``, which holds those
+    at ``positions``, and w is a column of ``weights``, (c, n). The square is expanded, as
+    ‖a‖² − 2 Re aᴴC·w + ‖C·w‖², so relative errors under 1e-7 are lost in rounding.
     """
-    slabs = chunks.unfold_along(gather_sparse(slabs, "gathering slabs"), axis)
-    slabs = standardize_part(slabs, np.arange(slabs.shape[0]), positions, steps)
-    whole, cross = Unfolding(array, [axis], allow_gaps=True).run(_Products(slabs, weights, steps))
-    rebuilt = np.einsum("ij,ij->j", weights.conj(), gram(slabs) @ weights).real
-    return np.sqrt([(whole - 2 * cross + rebuilt).clip(0), whole])
+    raw = chunks.unfold_along(gather_sparse(chosen, "gathering slabs"), axis)
+    C = standardize_part(raw, np.arange(raw.shape[0]), positions, standardizer)
+    A = Unfolding(array, [axis], allow_gaps=True)
+    energies, cross = A.run(_InnerProductsPass(C, weights, standardizer))
+    rebuilt = np.einsum("ij,ij->j", weights.conj(), gram(C) @ weights).real
+    return np.sqrt([(energies - 2 * cross + rebuilt).clip(0), energies])
 
 
 @dataclass
-class _Products(Reduction):
-    """Each column's inner product with itself, and with its reconstruction."""
+class _InnerProductsPass(Reduction):
+    """The pass that sums ‖a‖² and Re aᴴC·w for each column a, into an array of shape (2, n)."""
 
-    slabs: Matrix
+    C: Matrix
     weights: Array
-    steps: MatrixStandardizer
-    label = _LABEL
+    standardizer: MatrixStandardizer
+    label = "measuring the error"
 
-    def block(self, block: Block, _: None) -> Array:
-        rows, columns = block.rows.ids(), block.columns.ids()
-        values, slabs = standardize_part(block.raw, rows, columns, self.steps), self.slabs[rows]
-        inner = dense(adjoint(dense(slabs) if self.steps.mean else slabs) @ values)
+    def block(self, block: Block, prepared: None) -> Array:
+        rows = block.rows.ids()
+        columns = block.columns.ids()
+        values = standardize_part(block.raw, rows, columns, self.standardizer)
+        C = self.C[rows]
+        if is_scipy(C) and is_scipy(values):
+            products = dense(adjoint(C) @ values)
+        else:
+            products = adjoint(dense(C)) @ values
         sums = np.zeros((2, self.weights.shape[1]))
         sums[0, columns] = row_energies(transposed(values))
-        sums[1, columns] = (self.weights[:, columns].conj() * inner).sum(axis=0).real
+        sums[1, columns] = (self.weights[:, columns].conj() * products).sum(axis=0).real
         return sums

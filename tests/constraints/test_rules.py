@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 import dcur
-from dcur.passes import gram_and_sketch
+from dcur.passes import routes
 from tests.prepared import by_hand, field, weather
 from tests.support import Counted, low_rank, optimal_error, picks, relative_error, separate_blocks
 
@@ -47,7 +47,7 @@ def labelled(matrix):
 def route(request, monkeypatch):
     """The data's shape and chunks for each way in which the default method summarises."""
     if request.param == "shortlist":
-        monkeypatch.setattr(gram_and_sketch, "FEW", 10)
+        monkeypatch.setattr(routes, "FEW_COLUMNS", 10)
     shapes = {"gram": ((3000, 60), (700, 60)), "transposed": ((60, 3000), (60, 700))}
     with separate_blocks():
         yield shapes.get(request.param, ((900, 400), (300, 200)))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 import dcur
-from dcur.passes import gram_and_sketch
+from dcur.passes import routes
 from tests.prepared import weather
 from tests.support import Counted, low_rank, relative_error, separate_blocks
 
@@ -40,7 +40,7 @@ def unexplained(columns, y, weights=1.0):
 def test_the_slabs_behind_a_target_are_found_in_the_same_passes(
     decompose, few, chunks, prepared, monkeypatch
 ):
-    monkeypatch.setattr(gram_and_sketch, "FEW", few)
+    monkeypatch.setattr(routes, "FEW_COLUMNS", few)
     matrix, y = planted()
     matrix[5], matrix[:, 20], y[100:400] = np.nan, np.nan, np.nan
     weights = np.random.default_rng(0).uniform(0.2, 2, 900)
@@ -112,7 +112,7 @@ def test_mix_moves_from_the_target_to_the_data():
 
 @pytest.mark.parametrize("few", [1280, 10])
 def test_a_target_under_rules(few, monkeypatch):
-    monkeypatch.setattr(gram_and_sketch, "FEW", few)
+    monkeypatch.setattr(routes, "FEW_COLUMNS", few)
     matrix, y = planted()
     fit = dcur.cur(matrix, 3, target=y, allow=np.arange(400) != 150, keep={"dim_1": 2})
     assert list(fit.indices["dim_1"]) == [2, 7, 311]

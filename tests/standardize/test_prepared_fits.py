@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcur
-from dcur.passes import gram_and_sketch
+from dcur.passes import routes
 from tests.prepared import by_hand, error_by_hand, field
 from tests.support import Counted, separate_blocks
 
@@ -39,7 +39,7 @@ def options_for(data, center, scale, weights):
 @pytest.fixture
 def few_is_small(monkeypatch):
     """Let small data take the route of data with thousands of slabs."""
-    monkeypatch.setattr(gram_and_sketch, "FEW", 8)
+    monkeypatch.setattr(routes, "FEW_COLUMNS", 8)
 
 
 @settings(max_examples=60)
@@ -148,7 +148,7 @@ def test_a_few_entry_method_reads_everything_only_for_a_statistic():
 @pytest.mark.parametrize("chunks", [(96, 20, 20), (8, 40, 60)])
 @pytest.mark.parametrize("center", ["time", "time.month", SPACE])
 def test_float32_keeps_its_digits_beside_a_large_mean(center, chunks, monkeypatch):
-    monkeypatch.setattr(gram_and_sketch, "LARGE", 1)
+    monkeypatch.setattr(routes, "LARGE_ENTRIES", 1)
     monkeypatch.setattr("dcur.standardize.matrix._LEAST_SINGLE_ENTRIES", 1)
     data = (field((96, 40, 60), offset=0, noise=0.01) + 2000).astype(np.float32)
     with separate_blocks():

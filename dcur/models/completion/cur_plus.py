@@ -27,7 +27,7 @@ from dcur.linalg.matrices import Array, Indices, adjoint, dense, product
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.gap_pattern import seen_in
 from dcur.models.completion.vbpca import ObservedEntries, outer_products
-from dcur.passes.projection import project
+from dcur.passes.projection import project_with_rows
 from dcur.standardize.matrix import Standardized
 
 _HELD_OUT_SHARE = 0.1  # of Ω; the rest still gives nearly the final Z
@@ -42,7 +42,7 @@ def cur_plus(
     A: Standardized, k: int, columns: Indices, rows: Indices, n_scattered: int, seed: int
 ) -> CompletionFit:
     """Fit rank k to these whole ``columns`` and ``rows``, and the other observed entries."""
-    projection, pool = project(A, columns, fibers=rows)
+    projection, pool = project_with_rows(A, columns, rows)
     C = projection.slabs
     R = dense(cleaned(pool.rows(rows), A.overflow_factor))
     of_C = _leading_directions(C, k)

@@ -38,7 +38,7 @@ CUR_METHODS = {
     "maxvol": Method(skeleton_cur.maxvol, _SKELETON),
 }
 CX_METHODS = {
-    "auto": Method(auto.auto_slabs, {*RULES}),
+    "auto": Method(auto.auto_cx, {*RULES}),
     "deim": Method(deim.deim_slabs),
     "leverage": Method(leverage.leverage_slabs, _TRIALS, needs_rank=True, draws=True),
 }

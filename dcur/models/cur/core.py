@@ -8,7 +8,7 @@ from dcur.linalg.matrices import Array, Indices, Matrix, dense
 from dcur.linalg.projection import Projection
 from dcur.linalg.subset.order import PickFactors
 from dcur.models.cur.request import Decomposition
-from dcur.passes.projection import project
+from dcur.passes.projection import project_with_rows
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
@@ -48,7 +48,7 @@ def assemble(
     U = W⁺. With a projection the exact error is known too.
     """
     if core == "optimal" and projection is None:
-        projection, pool = project(A, choice.slabs, fibers=choice.fibers)
+        projection, pool = project_with_rows(A, choice.slabs, choice.fibers)
         rows = pool.rows(choice.fibers)
     if rows is None:
         rows = A.rows(choice.fibers)

@@ -49,7 +49,7 @@ def deim_slabs(A: Standardized, request: Request) -> tuple[Indices, Projection]:
     c, _ = request.counts(A.shape)
     right, _ = _singular_vectors(A, c, 1, request.seed)
     columns = _column_pivots(A, right, c)
-    projection, _ = project(A, columns)
+    projection = project(A, columns)
     return columns, projection
 
 

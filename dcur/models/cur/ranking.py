@@ -10,7 +10,7 @@ from dcur.engine.threads import single_threaded_blas
 from dcur.linalg.matrices import Array, Matrix, energy
 from dcur.linalg.subset.order import PickFactors, PickOrder
 from dcur.models.product import Product
-from dcur.passes.gram_and_sketch import gram_factor
+from dcur.passes.gram import gram_factor
 from dcur.standardize.matrix import Standardized
 
 _TINY = 1e-16  # keeps an error of 1 from dividing by zero
@@ -69,7 +69,7 @@ class Ranking:
         (slabs,) = product.tensors  # stores without a ranking are older than Datasets
         axis = product.axis
         whole = lazy.with_whole_axis(slabs, axis) if lazy.is_lazy(slabs) else slabs
-        factor, _ = gram_factor(Standardized(whole, [axis]), None)
+        factor = gram_factor(Standardized(whole, [axis]))
         data = factor @ np.nan_to_num(product.weights)
         outside = energy(data) * error**2 / max(1 - error**2, _TINY)
         return Ranking(PickFactors(factor, data, outside, rows))

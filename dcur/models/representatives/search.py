@@ -16,8 +16,10 @@ from dcur.engine.passes import Reduction
 from dcur.linalg.matrices import Array, Indices, dense, double, row_energies, transposed
 from dcur.linalg.projection import Projection
 from dcur.models.representatives.medoids import medoids
-from dcur.passes.gram_and_sketch import gram_factor, sketch, sketch_height, suits_gram
+from dcur.passes.gram import gram_factor
 from dcur.passes.projection import project
+from dcur.passes.routes import suits_gram
+from dcur.passes.sketch import sketch, sketch_height
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
@@ -58,7 +60,7 @@ def find_clusters(
     outside = 0.0  # the energy outside the shortlist's span, which no choice from it changes
     if not is_exact:
         shortlist = search.near_centroids(allowed, picks, 2 * count + _EXTRA_SHORTLIST)
-        projection, _ = project(A, shortlist)
+        projection = project(A, shortlist)
         points = projection.data.T
         picks = replace(search, points=points).among(shortlist, picks)
         outside = _weighted_outside(A, projection, weights)
@@ -78,7 +80,7 @@ def _as_points(A: Standardized, count: int, seed: int) -> tuple[Array, bool]:
     height = sketch_height(A, min(count, _MOST_SKETCH_RANK))
     is_exact = suits_gram(A) or height >= A.shape[0]
     if suits_gram(A):
-        features = gram_factor(A, None)[0]
+        features = gram_factor(A)
     else:
         check_limit("summary", 8 * height * n, f"A sketch of {n:,} slabs", "Choose another dim")
         features = dense(sketch(A, height, seed))

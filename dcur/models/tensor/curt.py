@@ -36,7 +36,8 @@ from dcur.models.cur.request import Request
 from dcur.models.tensor.fibers import FiberDecomposition
 from dcur.models.tensor.tucker import FiberCore, mode_products
 from dcur.passes.entries.fibers import FiberSet
-from dcur.passes.gram_and_sketch import gram_factor, suits_gram
+from dcur.passes.gram import run_gram_pass
+from dcur.passes.routes import suits_gram
 from dcur.passes.rows import RowScreen
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
@@ -84,7 +85,8 @@ def _best_fibers(A: Standardized, count: int, seed: int) -> tuple[Indices, Matri
     if not suits_gram(A):
         found = auto(A, Request(rank=count, seed=seed))
         return found.fibers, found.rows
-    factor, pool = gram_factor(A, count, scout=RowScreen.over(A, count, seed))
+    factor, pool, _ = run_gram_pass(A, count, RowScreen.over(A, count, seed))
+    assert pool is not None
     require_present(A, count, count)
     best = choose(
         unit_columns(dense(pool.values(A.standardizer)).T),

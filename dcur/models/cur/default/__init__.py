@@ -1,1 +1,1 @@
-"""The default method: scan the data for candidates, then select among them."""
+"""The default method of `dcur.cur` and `dcur.cx`. Begin with `auto`."""

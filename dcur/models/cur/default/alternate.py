@@ -1,4 +1,9 @@
-"""Choose slabs and fibers together, on a summary that fits in memory."""
+"""The search for columns and rows together, among candidates that fit in memory.
+
+With the optimal core, the error of columns J and rows I is ‖A − P_J A P_I‖_F, where P_J and P_I
+project on their spans. With one side fixed, that is a column subset selection for the other, so
+the two sides take turns.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,231 +11,194 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcur.linalg.cores import CUTOFF
-from dcur.linalg.factor import (
-    GRAM_RESOLUTION,
-    exact_directions,
-    singular_values,
-    tail_shares,
-)
+from dcur.linalg.factor import GRAM_RESOLUTION, exact_directions
 from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, row_energies
 from dcur.linalg.projection import Projection
 from dcur.linalg.subset.compress import compressed_factor, shorten
 from dcur.linalg.subset.feasible import Feasible
-from dcur.linalg.subset.search import MANY, choose, search, unit_columns
+from dcur.linalg.subset.search import MANY, search, unit_columns
 from dcur.linalg.subset.subspace import Subspace, basis_of
 
-_MOST_ROUNDS = 3
+_MOST_ROUNDS = 3  # of up to `MANY` picks; the more there are, the less the other side matters
+_LEAST_SIGNAL = 1e-6  # of the noise, so that a row of zeros has a finite relative noise
+# A plain greedy choice replaces the rows if it is better by this factor, and by more than rounding.
+_CLEAR_GAIN = 1.01
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Selection:
-    slabs: Indices
-    fibers: Indices
+    """Positions among the candidate columns and rows, and their relative error."""
+
+    columns: Indices
+    rows: Indices
     error: float
-    is_hemmed_in: bool = False  # whether the limits, not the candidates, kept it from growing
+    is_infeasible: bool = False  # whether the constraints, not the candidates, keep it from a tol
 
 
+@dataclass(frozen=True)
 class AlternatingSearch:
-    """Looks for the slabs J and fibers I that minimise ‖A − P_J A P_I‖_F among the candidates."""
+    """The candidates of both sides in short coordinates, with the constraints on each.
 
-    def __init__(
-        self,
-        projection: Projection,
-        fibers: Matrix,
-        height: int,
-        limits: tuple[Feasible, Feasible] | None = None,
-        feasible: Indices | None = None,
-    ) -> None:
-        self.height, self.feasible = height, feasible
-        self.cutoff = CUTOFF  # singular values under this share of the largest are rounding
-        self.given_slabs: Callable[[int], Indices] | None = None  # by count; fibers then follow
-        self.limits = limits or (
-            Feasible.none(projection.slabs.shape[1]),
-            Feasible.none(fibers.shape[0]),
+    ``data``, (q, p), is A in orthonormal bases of the column space and of the row space.
+    ``columns``, (q, c), and ``rows``, (p, r), hold the candidates in those bases as unit vectors.
+    """
+
+    data: Array
+    columns: Array
+    rows: Array
+    row_norms: Array  # before they were made unit vectors
+    outside: float  # the energy of A that lies outside ``data``
+    total: float  # the energy of A
+    height: int  # of A, without its missing rows
+    feasible_columns: Feasible
+    feasible_rows: Feasible
+    first_choice: Indices | None = None  # columns that are known to be feasible together
+    cutoff: float = CUTOFF  # singular values under this share of the largest are rounding
+    fixed_columns: Callable[[int], Indices] | None = None  # by their count; only rows are searched
+
+    @staticmethod
+    def over(projection: Projection, rows: Matrix, height: int) -> "AlternatingSearch":
+        """Return the unconstrained search among a projection's columns and standardised rows."""
+        total = projection.total or 1.0
+        is_nearly_exact = projection.outside < GRAM_RESOLUTION * total
+        row_vectors, data = shorten(rows.T, projection.data.T, precise=is_nearly_exact)
+        return AlternatingSearch(
+            data=data.T,
+            columns=unit_columns(projection.slabs),
+            rows=unit_columns(row_vectors),
+            row_norms=np.sqrt(row_energies(row_vectors.T)),
+            outside=projection.outside,
+            total=total,
+            height=height,
+            feasible_columns=Feasible.none(projection.slabs.shape[1]),
+            feasible_rows=Feasible.none(rows.shape[0]),
         )
-        self.total = projection.total or 1.0
-        self.outside = projection.outside
-        precise = self.outside < GRAM_RESOLUTION * self.total
-        fiber_columns, data = shorten(fibers.T, projection.data.T, precise=precise)
-        self.data = data.T
-        self.slabs, self.fibers = unit_columns(projection.slabs), unit_columns(fiber_columns)
-        self.fiber_norms = np.sqrt(row_energies(fiber_columns.T))
 
-    def affordable(self, n_slabs: int, n_fibers: int, *, matched: bool) -> Selection:
-        """`best`, where one side may have a budget. If ``matched``, the other gets as many."""
-        given, found = self.limits, []
-        ways = [given]
-        if any(limits.cost is not None for limits in given):
-            # The search weighs costs for one side's loss, which is not the whole error.
-            ways.append((given[0].cheapest(), given[1].cheapest()))
-        for self.limits in ways:
-            pairing = self.best(n_slabs, n_fibers)
-            count = len(pairing.fibers if given[0].cost is None else pairing.slabs)
-            if matched and count < max(n_slabs, n_fibers):
-                pairing = self.best(count, count, pairing)
-            found.append(pairing)
-        self.limits = given
-        return min(found, key=lambda pairing: pairing.error)
+    @property
+    def is_unconstrained(self) -> bool:
+        return self.feasible_columns.is_free and self.feasible_rows.is_free
 
-    def no_worse_than_greedy(self, pairing: Selection) -> Selection:
-        """In a small region, much is learned from the faint differences of neighbours, which the
-        allowance for noise would forgo. It is dropped where a plain choice is clearly better."""
-        span = Subspace(self.fibers, self.data.T @ basis_of(self.slabs[:, pairing.slabs]).conj())
-        count, limits = len(pairing.fibers), self.limits[1]
-        plain = search(span, count, limits, swaps=False)
-        if len(plain) < count or pairing.error <= 1.01 * self.error(pairing.slabs, plain) + 1e-12:
-            return pairing
-        fibers = search(span, count, limits, plain)
-        return Selection(pairing.slabs, fibers, self.error(pairing.slabs, fibers))
+    def error(self, columns: Indices, rows: Indices) -> float:
+        """Return ‖A − P_J A P_I‖_F / ‖A‖_F."""
+        left = basis_of(self.columns[:, columns])
+        right = basis_of(self.rows[:, rows])
+        rebuilt = left @ (adjoint(left) @ self.data @ right.conj()) @ right.T
+        return float(np.sqrt((self.outside + energy(self.data - rebuilt)) / self.total))
 
-    def best(self, n_slabs: int, n_fibers: int, start: Selection | None = None) -> Selection:
-        """Slabs for the data, fibers for what those express, then each again for the other."""
-        limits = self.limits[0]
-        n_slabs, n_fibers = (
-            max(n, len(own.kept)) for n, own in zip((n_slabs, n_fibers), self.limits, strict=True)
-        )
-        if self.given_slabs:
-            slabs = self.given_slabs(n_slabs)
-        elif start is None:
-            span = Subspace(self.slabs, compressed_factor(self.data, n_slabs))
-            slabs = best_within(span, n_slabs, limits, self.feasible)
-        else:
-            slabs = search(
-                Subspace(self.slabs, compressed_factor(self.data, n_slabs)),
-                n_slabs,
-                limits,
-                start.slabs,
-            )
-        fibers = self._choose_fibers(slabs, n_fibers, start.fibers if start else None)
-        best = Selection(slabs, fibers, self.error(slabs, fibers))
-        # The more picks there are, the less it matters which the other side has.
-        rounds = min(_MOST_ROUNDS, 3 * MANY // min(len(slabs), len(fibers)))
-        for _ in range(0 if self.given_slabs else rounds):
-            slabs = search(
-                Subspace(self.slabs, self._expressed_by_fibers(fibers)), n_slabs, limits, slabs
-            )
-            if set(slabs) == set(best.slabs):
+    def best(self, n_columns: int, n_rows: int, start: Selection | None = None) -> Selection:
+        """Choose columns for A and rows for what those express, then each again for the other.
+
+        An earlier selection, of any size, may be given as the ``start``.
+        """
+        n_columns = max(n_columns, len(self.feasible_columns.kept))
+        n_rows = max(n_rows, len(self.feasible_rows.kept))
+        columns = self._first_columns(n_columns, start)
+        best = self._with_rows(columns, n_rows, start.rows if start else None)
+        if self.fixed_columns:
+            return best
+        rank = min(len(best.columns), len(best.rows))
+        for _ in range(min(_MOST_ROUNDS, _MOST_ROUNDS * MANY // rank)):
+            within_rows = self.data @ basis_of(self.rows[:, best.rows]).conj()
+            objective = Subspace(self.columns, within_rows)
+            columns = search(objective, n_columns, self.feasible_columns, best.columns)
+            if set(columns) == set(best.columns):
                 break
-            fibers = self._choose_fibers(slabs, n_fibers, fibers)
-            error = self.error(slabs, fibers)
-            if error >= best.error:
+            trial = self._with_rows(columns, n_rows, best.rows)
+            if trial.error >= best.error:
                 break
-            best = Selection(slabs, fibers, error)
+            best = trial
         return best
 
-    def smallest(self, tol: float) -> Selection:
-        """The smallest rank found that meets ``tol``; failing that, the last one tried."""
-        sizes = [int(limits.allowed.sum()) for limits in self.limits]
-        is_free = all(limits.is_free for limits in self.limits)
-        most = min(sizes) if is_free else min(max(sizes), *self.data.shape)
-        values = singular_values(self.data, tol)
-        left_out = energy(self.data) * tail_shares(values)[: most + 1]
-        least_errors = np.sqrt((self.outside + left_out) / self.total)
+    def best_within_budget(self, n_columns: int, n_rows: int, *, matched: bool) -> Selection:
+        """Return `best` where a side may have a budget. If ``matched``, both get as many."""
+        found = self._best_matched(n_columns, n_rows, matched)
+        if self.feasible_columns.cost is None and self.feasible_rows.cost is None:
+            return found
+        # The search weighs costs against one side's loss, which is not the whole error. So as many
+        # of the cheapest as the budget buys are tried too.
+        among_cheapest = replace(
+            self,
+            feasible_columns=self.feasible_columns.cheapest(),
+            feasible_rows=self.feasible_rows.cheapest(),
+        )
+        cheap = among_cheapest._best_matched(n_columns, n_rows, matched)
+        return cheap if cheap.error < found.error else found
 
-        def first_within(error: float) -> int:
-            return int(np.count_nonzero(least_errors > error))
+    def no_worse_than_greedy(self, selection: Selection) -> Selection:
+        """Return the selection, with rows chosen without regard to noise if that is clearly better.
 
-        failed, met, found = min(max(first_within(tol), 1), most) - 1, most + 1, None
-        if is_large := is_free and failed > MANY:
-            least_errors = self._forecast(least_errors[: 4 * failed])
-        trials: list[tuple[int, float]] = []
-        penalty, step, guesses, trial = 1.0, 1, 3, None
-        if is_large and self.feasible is not None and len(self.feasible) < len(least_errors):
-            penalty = tol / max(least_errors[len(self.feasible)], EPS)  # the sketch knew better
-        # Each trial is costly, so large ranks are only settled to within 2%.
-        while met - failed > (1 if found is None else max(1, met // 50)):
-            # The error runs at a fairly steady multiple of the least possible.
-            guess = first_within(tol / penalty) * (100 + is_large) // 100
-            if found is None:
-                rank, step = min(max(guess, failed + step), most), 2 * step
-            else:
-                guess = _crossing(trials[-2:], tol) or guess
-                # If a few guesses fail to close the gap, it is cut by force.
-                margin = max(1, met // 50 if guesses > 0 else (met - failed) // 4)
-                rank, guesses = min(max(guess, failed + margin), met - margin), guesses - 1
-            # A large choice is grown or cut, and not made anew.
-            trial = self.best(rank, rank, trial if rank > MANY else None)
-            trials.append((rank, trial.error))
-            if trial.error <= tol:
-                met, found = rank, trial
-            elif found is None and (stuck := self._is_hemmed_in(trial, rank, tol)):
-                return replace(trial, is_hemmed_in=stuck)
-            elif found is None and (rank == most or trial.error < 16 * EPS):
-                return trial
-            else:
-                failed = rank
-            least = least_errors[min(rank, len(least_errors) - 1)]
-            penalty = float(np.clip(trial.error / max(least, EPS), 0.5 if is_large else 1, 10))
-            if is_large and met == rank < len(least_errors):
-                failed = max(failed, min(first_within(tol / penalty), rank) - 1)
-        assert found is not None
+        Where constraints leave only a small region, much is learned from the faint differences of
+        neighbours, which the allowance for noise in `_with_rows` would forgo.
+        """
+        columns = selection.columns
+        count = len(selection.rows)
+        objective = Subspace(self.rows, self.data.T @ basis_of(self.columns[:, columns]).conj())
+        greedy = search(objective, count, self.feasible_rows, swaps=False)
+        if len(greedy) < count:
+            return selection
+        if selection.error <= _CLEAR_GAIN * self.error(columns, greedy) + _ROUNDING:
+            return selection
+        rows = search(objective, count, self.feasible_rows, greedy)
+        return Selection(columns, rows, self.error(columns, rows))
+
+    def _best_matched(self, n_columns: int, n_rows: int, matched: bool) -> Selection:
+        """Return `best`, cut to as many on each side as the budget has bought if ``matched``."""
+        found = self.best(n_columns, n_rows)
+        bought = len(found.rows if self.feasible_columns.cost is None else found.columns)
+        if matched and bought < max(n_columns, n_rows):
+            return self.best(bought, bought, found)
         return found
 
-    def _forecast(self, least_errors: Array) -> Array:
-        """For each rank: the error of greedy slabs, if fibers lose as much to the SVD as they."""
-        span, count = Subspace(self.slabs, self.data), len(least_errors) - 1
-        order = search(span, count, self.limits[0], swaps=False)
-        missed = self.outside + energy(self.data) * np.append(1, span.losses_along(order))
-        shares = 2 * missed / self.total - least_errors**2
-        return np.sqrt(np.minimum.accumulate(shares).clip(0))
+    def _first_columns(self, count: int, start: Selection | None) -> Indices:
+        """Return the columns that best rebuild A by themselves."""
+        if self.fixed_columns:
+            return self.fixed_columns(count)
+        objective = Subspace(self.columns, compressed_factor(self.data, count))
+        if start is None:
+            return search_columns(objective, count, self.feasible_columns, self.first_choice)
+        return search(objective, count, self.feasible_columns, start.columns)
 
-    def _is_hemmed_in(self, trial: Selection, rank: int, tol: float) -> bool:
-        """Whether the limits have stopped a side, whose picks alone miss ``tol``."""
-        if all(limits.is_free for limits in self.limits):
-            return False
-        sides = (self.slabs, self.data, trial.slabs), (self.fibers, self.data.T, trial.fibers)
-        for units, data, picks in sides:
-            if len(picks) < min(rank, units.shape[1]):
-                missed = energy(data) - energy(adjoint(basis_of(units[:, picks])) @ data)
-                if missed > tol**2 * self.total:
-                    return True
-        return False
-
-    def error(self, slabs: Indices, fibers: Indices) -> float:
-        left, right = basis_of(self.slabs[:, slabs]), basis_of(self.fibers[:, fibers])
-        kept = left @ (adjoint(left) @ self.data @ right.conj()) @ right.T
-        return float(np.sqrt((self.outside + energy(self.data - kept)) / self.total))
-
-    def _choose_fibers(self, slabs: Indices, count: int, start: Indices | None = None) -> Indices:
-        basis = basis_of(self.slabs[:, slabs])
+    def _with_rows(self, columns: Indices, count: int, start: Indices | None) -> Selection:
+        """Return these columns with the rows that best rebuild what the columns express."""
+        basis = basis_of(self.columns[:, columns])
         expressed = adjoint(basis) @ self.data
-        # Among many fibers, some fit the rest by luck, with huge weights that fail on new slabs.
-        # Treating a typical fiber's residual as noise in each rules them out.
         missed = self.outside + energy(self.data - basis @ expressed)
-        if count < len(slabs):
+        if count < len(columns):
             missed += energy(np.linalg.svd(expressed, compute_uv=False)[None, count:])
+
+        # Among many rows, some fit the rest by chance, with huge weights that fail on new columns.
+        # Treating a typical row's residual as noise in each rules them out.
         noise = np.sqrt(max(missed, EPS**2 * self.total) / self.height)
-        relative = noise / np.maximum(self.fiber_norms, 1e-6 * noise)
-        fibers, target = self.fibers, expressed.T
+        relative_noise = noise / np.maximum(self.row_norms, _LEAST_SIGNAL * noise)
+
+        candidates = self.rows
+        wanted = expressed.T
         if self.cutoff > CUTOFF and missed < self.cutoff**2 * self.total:
-            # To fit a direction that is only rounding, any fibers would need huge weights.
-            real = exact_directions(expressed).resolved(self.cutoff).vectors.T
-            fibers, target = (real @ fibers, real @ target) if real.size else (fibers, target)
-        return search(Subspace(fibers, target), count, self.limits[1], start, relative)
-
-    def _expressed_by_fibers(self, fibers: Indices) -> Array:
-        return self.data @ basis_of(self.fibers[:, fibers]).conj()
-
-
-def _crossing(trials: list[tuple[int, float]], tol: float) -> int | None:
-    """The rank at which a power law through two ranks and their errors falls to ``tol``."""
-    ranks, errors = np.log(np.maximum(sorted(trials), EPS)).T
-    if errors[-1] >= errors[0]:
-        return None
-    log_rank = ranks[0] + (np.log(tol) - errors[0]) * (ranks[1] - ranks[0]) / np.diff(errors)[0]
-    return int(np.ceil(np.exp(min(log_rank, 40))))
+            # To fit a direction that is only rounding, any rows would need huge weights.
+            resolved = exact_directions(expressed).resolved(self.cutoff).vectors.T
+            if resolved.size:
+                candidates = resolved @ candidates
+                wanted = resolved @ wanted
+        objective = Subspace(candidates, wanted)
+        rows = search(objective, count, self.feasible_rows, start, relative_noise)
+        return Selection(columns, rows, self.error(columns, rows))
 
 
-def best_within(span: Subspace, count: int, limits: Feasible, feasible: Indices | None) -> Indices:
-    """Among few candidates, a fresh search may find less room than a ``feasible`` choice has."""
-    found = [search(span, count, limits)]
-    if feasible is not None and (limits.spacing or limits.cost is not None):
-        found.append(search(span, count, limits, feasible[limits.allowed[feasible]]))
-        needs_all = limits.cost is None
-        found.sort(key=lambda picks: (-len(picks) * needs_all, span.loss_of(picks)))
-    return found[0]
+def search_columns(
+    objective: Subspace, count: int, feasible: Feasible, first_choice: Indices | None
+) -> Indices:
+    """Return the better of a fresh search and one that starts from a feasible ``first_choice``.
 
+    Among few candidates, a fresh search under a spacing or a budget may run out of room.
+    """
+    fresh = search(objective, count, feasible)
+    if first_choice is None or not (feasible.spacing or feasible.cost is not None):
+        return fresh
+    continued = search(objective, count, feasible, first_choice[feasible.allowed[first_choice]])
 
-def best_slabs(projection: Projection, count: int) -> Indices:
-    """The choice when there are no fibers to suit."""
-    return choose(unit_columns(projection.slabs), compressed_factor(projection.data, count), count)
+    def shortfall_and_loss(picks: Indices) -> tuple[int, float]:
+        shortfall = count - len(picks) if feasible.cost is None else 0
+        return shortfall, objective.loss_of(picks)
+
+    return min(fresh, continued, key=shortfall_and_loss)

@@ -1,99 +1,85 @@
-"""The default method: greedy choice with swaps, on a summary of the data.
+"""The default method: a greedy choice with swaps, among candidates that one or two passes find.
 
-1. Summarise A. With few columns and blocks that hold whole rows, one pass gives AᴴA. Otherwise a
-   sketch gives a shortlist of slabs, and a pass projects A on them exactly. The same pass collects
-   candidate fibers.
-2. Choose slabs and fibers among the candidates, each for what the others can express.
-3. U = C⁺AR⁺. The summary determines it, and the error, with no further pass.
+1. `scan` reads A, and keeps candidate columns, candidate rows and a small projection of A.
+2. `select` chooses among the candidates, with no read.
+3. `decompose` forms U = C⁺AR⁺ and the exact error, again from the projection alone.
 
-Wide data goes through the same steps transposed.
+Wide data takes the same steps transposed. `dcur.summarize` is the first step, for many ranks.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self, TypeVar
 
-import numpy as np
-
-from dcur.errors import InputError
-from dcur.linalg.factor import tail_shares
-from dcur.models.cur.core import Choice, assemble
-from dcur.models.cur.default.alternate import Selection
-from dcur.models.cur.default.candidates import Candidates, summarise
-from dcur.models.cur.default.select import choose_both, choose_slabs, standing_for_target
-from dcur.models.cur.default.shortlist_for_tol import shortlists_for
+from dcur.linalg.matrices import Indices
+from dcur.models.cur.default.candidates import scan, scans_for_tol
+from dcur.models.cur.default.select import decompose, refuse_intersection_core, select, select_cx
 from dcur.models.cur.request import Decomposition, Request, SlabChoice
-from dcur.passes.gram_and_sketch import prefers_transpose, suits_gram
-from dcur.passes.rows import RowScreen
+from dcur.passes.routes import prefers_transpose, suits_gram
 from dcur.standardize.matrix import Standardized
+
+_LEAST_TOL = 1e-14  # more candidates cannot lower an error that is only rounding
 
 
 def auto(A: Standardized, request: Request) -> Decomposition:
+    """Return the CUR decomposition of A that the request asks for."""
     refuse_intersection_core(request)
-    if request.target is not None or not prefers_transpose(A):
-        return _decompose(A, request)
-    # With split rows and the gather below, a sample that misleads could cost a sixth read.
-    found = _decompose(A.T, request.T, may_sample=A.T.has_whole_rows)
-    rows, core = A.rows(found.slabs), found.core.transposed()
-    found = replace(found, slabs=found.fibers, fibers=found.slabs, rows=rows, core=core)
-    return replace(found, standings=found.standings and found.standings.T)
+    orient = Orientation(is_transposed=request.target is None and prefers_transpose(A))
+    B = orient(A)
+    # Split rows and the read of R each cost a pass, so a misleading sample could make it six.
+    may_sample = B is A or B.has_whole_rows
+    return orient.undo(_fit(B, orient(request), may_sample), A.rows)
 
 
-def refuse_intersection_core(request: Request) -> None:
-    if request.tol is not None and request.core == "intersection":
-        raise InputError("tol is met with the optimal core. Leave out core, or give a rank.")
+def auto_cx(A: Standardized, request: Request) -> SlabChoice:
+    """Return the columns of a CX decomposition, with A projected on them."""
+    return select_cx(A, scan(A, request, with_rows=False, may_sample=True), request)
 
 
-def auto_slabs(A: Standardized, request: Request) -> SlabChoice:
-    """The first half alone, for CX."""
-    return slabs_from(A, summarise(A, request, fibers=False), request)
-
-
-def slabs_from(A: Standardized, summary: Candidates, request: Request) -> SlabChoice:
-    chosen = choose_slabs(A, summary, request)
-    standing = standing_for_target(summary, chosen, request)
-    return SlabChoice(summary.slabs[chosen], summary.projection.keep(chosen), standing)
-
-
-def assembled(
-    A: Standardized, summary: Candidates, pairing: Selection, request: Request
-) -> Decomposition:
-    assert summary.pool is not None
-    projection, rows = summary.projection.keep(pairing.slabs), summary.pool.raw[pairing.fibers]
-    choice = Choice(summary.slabs[pairing.slabs], summary.pool.ids[pairing.fibers])
-    found = assemble(A, choice, request.core or "optimal", rows, projection)
-    found = replace(found, for_target=standing_for_target(summary, pairing.slabs, request))
-    error = found.error or 0.0
-    if request.tol is not None and error > request.tol:
-        raise _unmet(request, pairing, error)
-    if not summary.is_whole:
-        return found
-    tails = tail_shares(summary.singular_values())
-    rank = min(len(pairing.slabs), len(pairing.fibers), len(tails) - 1)
-    return replace(found, svd_error=min(float(np.sqrt(tails[rank])), error))
-
-
-def _decompose(A: Standardized, request: Request, *, may_sample: bool = True) -> Decomposition:
+def _fit(A: Standardized, request: Request, may_sample: bool) -> Decomposition:
+    """Return the decomposition of A as it stands, without transposing it."""
     if request.tol is None or suits_gram(A):
-        summary = summarise(A, request, may_sample=may_sample)
-        return assembled(A, summary, choose_both(A, summary, request), request)
-    for listed in shortlists_for(A, request.tol, request.seed, request.slab_rules):
-        scout = RowScreen.over(A, len(listed.best), request.seed, request.fiber_rules)
-        summary = Candidates.on(listed, *listed.project(A, scout))
-        pairing = choose_both(A, summary, request)
-        if pairing.error <= max(request.tol, 1e-14) or pairing.is_hemmed_in:
+        candidates = scan(A, request, may_sample=may_sample)
+        return decompose(A, candidates, select(A, candidates, request), request)
+    for candidates in scans_for_tol(A, request):
+        selection = select(A, candidates, request)
+        if selection.error <= max(request.tol, _LEAST_TOL) or selection.is_infeasible:
             break
-    return assembled(A, summary, pairing, request)
+    return decompose(A, candidates, selection, request)
 
 
-def _unmet(request: Request, pairing: Selection, error: float) -> InputError:
-    sides = (request.slab_rules, pairing.slabs), (request.fiber_rules, pairing.fibers)
-    names = dict.fromkeys(n for rules, _ in sides for n in rules.names if n != "keep")
-    if names and error > 1e-12:
-        counts = " and ".join(f"{len(picks):,} {rules.noun}" for rules, picks in sides if rules)
-        return InputError(
-            f"tol={request.tol:g} cannot be met under {' and '.join(names)}: {counts} would fit, "
-            f"and the error stops at {error:.2g}. Use a larger tol, or loosen the rules."
+class _HasTranspose(Protocol):
+    @property
+    def T(self) -> Self: ...
+
+
+Transposable = TypeVar("Transposable", bound=_HasTranspose)
+Side = TypeVar("Side")
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """Whether the method works on Aᵀ. Nothing that it calls has to know."""
+
+    is_transposed: bool
+
+    def __call__(self, item: Transposable) -> Transposable:
+        """Return a matrix or a request as the method sees it, or the other way round."""
+        return item.T if self.is_transposed else item
+
+    def pair(self, first: Side, second: Side) -> tuple[Side, Side]:
+        """Return a pair for the method's columns and rows as one for A's, or the reverse."""
+        return (second, first) if self.is_transposed else (first, second)
+
+    def undo(self, found: Decomposition, read_rows: Callable[[Indices], Any]) -> Decomposition:
+        """Return the decomposition of A. One of Aᵀ lacks R, which ``read_rows`` then gives."""
+        if not self.is_transposed:
+            return found
+        return replace(
+            found,
+            slabs=found.fibers,
+            fibers=found.slabs,
+            rows=read_rows(found.slabs),
+            core=found.core.transposed(),
+            standings=found.standings and found.standings.T,
         )
-    return InputError(
-        f"tol={request.tol:g} cannot be met: the error stops at {error:.2g}, with "
-        f"{len(pairing.slabs)} slabs, because of rounding. Use a larger tol, or a rank."
-    )

@@ -1,64 +1,203 @@
-"""What the default method's passes learn. Every choice is made from this, with no further read."""
+"""`scan`: the passes of the default method. Every choice is made from the `Candidates` they leave.
 
-from dataclasses import dataclass
+With few columns, one pass gives a factor of AᴴA, and every column is a candidate. Otherwise a
+sketch gives a shortlist of columns, and a second pass projects A on those exactly. The last pass
+also collects the candidate rows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcur.linalg.matrices import Array, Indices
+from dcur.constraints.axis import Target
+from dcur.engine.passes import fuse
+from dcur.engine.unfolding import PartialPass
+from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.linalg.projection import Projection
-from dcur.models.cur.default.shortlist import Shortlist, project_on_shortlist, shortlist_on_sketch
+from dcur.models.cur.default.shortlist import Shortlist, shortlist_on_sketch, shortlists_for_tol
+from dcur.models.cur.default.subsample import look_alike, project_if_typical, sampled_panels
 from dcur.models.cur.default.target_moments import TargetMoments
 from dcur.models.cur.default.target_passes import (
-    Screening,
+    ShortlistMomentsPass,
     TargetMomentsPass,
-    Taught,
+    TargetProductsPass,
     shortlist_for_target,
 )
 from dcur.models.cur.request import Request
-from dcur.passes.gram_and_sketch import gram_factor, sketch, sketch_height, suits_gram
-from dcur.passes.rider import Rider
-from dcur.passes.rows import RowSample, RowScreen
+from dcur.passes.gram import run_gram_pass
+from dcur.passes.projection import ProjectionPass
+from dcur.passes.routes import suits_gram
+from dcur.passes.rows import ROWS_PER_RANK, MultiRankScreen, RowSample, RowScreen, rank_grid
+from dcur.passes.sketch import begin_sketch, partial_sketch, sketch, sketch_height, sketch_with
+from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
 
 @dataclass(frozen=True)
 class Candidates:
-    slabs: Indices  # the candidates, which are the columns of projection.slabs
-    projection: Projection
-    pool: RowSample | None  # the candidate fibers
-    is_whole: bool = False  # whether the projection is a root of AᴴA
-    lesson: TargetMoments | None = None  # on the candidate slabs
-    feasible: Indices | None = None  # a choice among those that is known to keep the rules
+    """The columns and rows of A that may be chosen, and all that is needed to compare choices."""
+
+    columns: Indices
+    projection: Projection  # of A on those columns, in their order
+    rows: RowSample | None  # None if only columns are to be chosen
+    has_gram: bool = False  # whether projection.data is a factor of AᴴA, with nothing outside it
+    target: TargetMoments | None = None  # of the candidate columns with the target
+    first_choice: Indices | None = None  # positions in ``columns`` that meet the constraints
 
     @staticmethod
-    def on(listed: Shortlist, projection: Projection, pool: RowSample | None) -> "Candidates":
-        return Candidates(listed.slabs, projection, pool, feasible=listed.best)
+    def from_gram(
+        factor: Array, columns: Indices, rows: RowSample | None, target: TargetMoments | None
+    ) -> "Candidates":
+        """Return the candidates that go with a ``factor`` of AᴴA."""
+        projection = Projection(factor[:, columns], factor)
+        return Candidates(columns, projection, rows, has_gram=True, target=target)
+
+    @property
+    def row_sample(self) -> RowSample:
+        """The candidate rows, where they are known to have been collected."""
+        assert self.rows is not None
+        return self.rows
 
     def singular_values(self) -> Array:
+        """Return those of A within the span of the candidate columns."""
         return np.linalg.svd(self.projection.data, compute_uv=False)
 
 
-def summarise(
-    A: Standardized, request: Request, *, fibers: bool = True, may_sample: bool = True
+def scan(
+    A: Standardized,
+    request: Request,
+    *,
+    every_rank: bool = False,
+    with_rows: bool = True,
+    force_gram: bool = False,
+    may_sample: bool = False,
 ) -> Candidates:
-    """Enough for the request's counts, or with a Gram matrix also for its ``tol``."""
-    (c, r), seed = (1, 1) if request.tol else request.counts(A.shape), request.seed
-    rules, target = request.slab_rules, request.target
-    scout = RowScreen.over(A, r, seed, request.fiber_rules) if fibers else None
-    if suits_gram(A):
-        rank = None if request.tol else min(c, r) if fibers else c
-        rider = Rider(TargetMomentsPass(A, target)) if target else None
-        factor, pool = gram_factor(A, rank, tol=request.tol or 0.0, scout=scout, rider=rider)
-        slabs = A.present_columns
-        lesson = rider.summary.among(slabs, target) if rider else None
-        return Candidates(slabs, Projection(factor[:, slabs], factor), pool, True, lesson)
-    if target is None:
-        return Candidates.on(*project_on_shortlist(A, c, seed, rules, scout, may_sample=may_sample))
-    rider = Rider(Screening(A, target, c, seed))
-    sketched = sketch(A, sketch_height(A, c), seed, rider=rider)
-    rules.require_some(A.present_columns, c)
-    slabs = shortlist_for_target(rider.summary, A.present_columns, c, rules)
-    if target.mix:
-        slabs = np.union1d(slabs, shortlist_on_sketch(A, sketched, c, seed, rules).slabs)
-    (projection, pool), lesson = A.run(Taught(A, slabs, target, scout, min(c, len(slabs))))
-    return Candidates(slabs, projection, pool, lesson=lesson)
+    """Read A, and return candidates for the request's counts, or for ``every_rank`` up to those.
+
+    ``force_gram`` takes the Gram matrix at any width. Only that route serves a ``tol``; the other
+    has `scans_for_tol`. ``may_sample`` lets a sketch read just a few panels, if they are typical.
+    """
+    n_columns, n_rows = (1, 1) if request.tol else request.counts(A.shape)
+    rank = min(n_columns, n_rows) if with_rows else n_columns
+    screen: RowScreen | None = None
+    if every_rank:
+        n_columns = rank
+        _check_size_of_rows(A, rank)
+        screen = MultiRankScreen.over(A, rank, request.seed, request.fiber_rules)
+    elif with_rows:
+        screen = RowScreen.over(A, n_rows, request.seed, request.fiber_rules)
+
+    if force_gram or suits_gram(A):
+        return _scan_by_gram(A, request, None if request.tol else rank, screen)
+    route = _SketchRoute(A, request, n_columns, screen, every_rank)
+    if request.target is not None:
+        return route.scan_with_target(request.target)
+    return route.scan(may_sample)
+
+
+def scans_for_tol(A: Standardized, request: Request) -> Iterator[Candidates]:
+    """Yield candidates that should meet ``tol``, and then ever more. Each costs another pass."""
+    assert request.tol is not None
+    for shortlist in shortlists_for_tol(A, request.tol, request.seed, request.slab_rules):
+        screen = RowScreen.over(A, len(shortlist.best), request.seed, request.fiber_rules)
+        yield _project_on(A, shortlist, screen)
+
+
+def _scan_by_gram(
+    A: Standardized, request: Request, rank: int | None, screen: RowScreen | None
+) -> Candidates:
+    """Return all columns as candidates, after one pass."""
+    target = request.target
+    fused = [TargetMomentsPass(A, target)] if target else []
+    found = run_gram_pass(A, rank, screen, tol=request.tol or 0.0, fused=fused)
+    columns = A.present_columns
+    moments = found.fused[0].among(columns, target) if target else None
+    return Candidates.from_gram(found.factor, columns, found.rows, moments)
+
+
+@dataclass(frozen=True)
+class _SketchRoute:
+    """The two passes for many columns, of which ``count``, or up to that many, will be chosen."""
+
+    A: Standardized
+    request: Request
+    count: int
+    screen: RowScreen | None
+    every_rank: bool
+
+    def scan(self, may_sample: bool) -> Candidates:
+        """Return the candidates for rebuilding A."""
+        A = self.A
+        seed = self.request.seed
+        height = sketch_height(A, self.count)
+        groups = sampled_panels(A, height, self.count) if may_sample else []
+        samples = begin_sketch(A, height, seed, groups) if groups else []
+        if samples and (candidates := self._from_samples(samples)):
+            return candidates
+        sketched = sketch(A, height, seed, samples)
+        shortlist = Shortlist.union([self._shortlist(sketched, c) for c in self._counts()])
+        candidates = _project_on(A, shortlist, self.screen)
+        # The sketch's own choice says nothing about later ranks and constraints.
+        return replace(candidates, first_choice=None) if self.every_rank else candidates
+
+    def scan_with_target(self, target: Target) -> Candidates:
+        """Return the candidates for predicting a target, alone or mixed with rebuilding A."""
+        A = self.A
+        seed = self.request.seed
+        products_pass = TargetProductsPass(A, target, self.count, seed)
+        sketched, products = sketch_with(A, sketch_height(A, self.count), seed, products_pass)
+        counts = self._counts()
+        constraints = self.request.slab_rules
+        lists = [shortlist_for_target(products, A.present_columns, c, constraints) for c in counts]
+        if target.mix or self.every_rank:
+            lists += [self._shortlist(sketched, count).columns for count in counts]
+        columns = np.unique(np.concatenate(lists))
+
+        rank = min(counts[0], len(columns))
+        projection_pass = ProjectionPass(A, columns, screen=self.screen, rank=rank)
+        moments_pass = ShortlistMomentsPass(A, columns, target)
+        (projection, rows), moments = A.run(fuse(projection_pass, moments_pass))
+        return Candidates(columns, projection, rows, target=moments)
+
+    def _from_samples(self, samples: list[PartialPass]) -> Candidates | None:
+        """Return candidates from the sketch of a few panels, unless those prove to be untypical."""
+        if not look_alike(self.A, samples, self.count):
+            return None
+        shortlist = self._shortlist(partial_sketch(samples), self.count)
+        found = project_if_typical(self.A, shortlist, self.screen, samples)
+        if found is None:
+            return None
+        return Candidates(shortlist.columns, *found, first_choice=shortlist.best)
+
+    def _counts(self) -> list[int]:
+        """Return, after the sketch, the counts that get a shortlist of their own, largest first.
+
+        The best few columns are not among the best many, so every other rank of a grid has one.
+        """
+        if not self.every_rank:
+            return [self.count]
+        constraints = self.request.slab_rules
+        present = self.A.present_columns
+        constraints.require_some(present, 1)
+        return rank_grid(min(self.count, int(constraints.may_join(present).sum())))[::-2]
+
+    def _shortlist(self, sketched: Matrix, count: int) -> Shortlist:
+        request = self.request
+        return shortlist_on_sketch(self.A, sketched, count, request.seed, request.slab_rules)
+
+
+def _project_on(A: Standardized, shortlist: Shortlist, screen: RowScreen | None) -> Candidates:
+    """Return the shortlist as candidates, after the pass that projects A on it."""
+    rank = len(shortlist.best)
+    job = ProjectionPass(A, shortlist.columns, screen=screen, rank=rank, rough=shortlist.rough)
+    projection, rows = A.run(job)
+    return Candidates(shortlist.columns, projection, rows, first_choice=shortlist.best)
+
+
+def _check_size_of_rows(A: Standardized, rank: int) -> None:
+    """Refuse a rank whose candidate rows would not fit in memory."""
+    if not A.is_sparse:
+        count = min(A.shape[0], ROWS_PER_RANK * rank)
+        what = f"{count:,} candidates of {A.shape[1]:,} values"
+        check_limit("summary", 8 * count * A.shape[1], what, "Lower max_rank")

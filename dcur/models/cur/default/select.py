@@ -1,74 +1,159 @@
-"""From a summary to the slabs and fibers that a request asks for, under its rules."""
+"""`select`: from candidates to the columns and rows that a request asks for. Nothing is read."""
 
 from dataclasses import replace
 from functools import cache
 
-from dcur.constraints.axis import require_present
+import numpy as np
+
+from dcur.constraints.axis import AxisConstraints, require_present
 from dcur.engine.threads import idle_cores
+from dcur.errors import InputError
+from dcur.linalg.factor import tail_shares
 from dcur.linalg.matrices import Indices
 from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.order import PickOrder
 from dcur.linalg.subset.search import MANY, unit_columns
 from dcur.linalg.subset.subspace import Subspace
-from dcur.models.cur.core import cutoff_for
-from dcur.models.cur.default.alternate import AlternatingSearch, Selection, best_within
+from dcur.models.cur.core import Choice, assemble, cutoff_for
+from dcur.models.cur.default.alternate import AlternatingSearch, Selection, search_columns
 from dcur.models.cur.default.candidates import Candidates
-from dcur.models.cur.request import Request
+from dcur.models.cur.default.least_rank import least_rank
+from dcur.models.cur.request import Decomposition, Request, SlabChoice
 from dcur.standardize.matrix import Standardized
 
-
-def choose_slabs(A: Standardized, summary: Candidates, request: Request) -> Indices:
-    """Slabs alone, as positions among the summary's: for the data, or for the target."""
-    (count, _), rules, target = request.counts(A.shape), request.slab_rules, request.target
-    require_present(A, 1 if rules.most else count, 1)
-    rules.require_some(summary.slabs, count)
-    limits, projection, span = rules.feasible(summary.slabs), summary.projection, None
-    if target is None or target.mix:
-        span = Subspace(unit_columns(projection.slabs), compressed_factor(projection.data, count))
-    if target is not None:
-        assert summary.lesson is not None
-        span = summary.lesson.aim(target, count, limits, span)
-    assert span is not None
-    with idle_cores(count > MANY):
-        slabs = best_within(span, count, limits, summary.feasible)
-    rules.require_room(len(slabs), count)
-    return slabs
+ROUNDING_ERROR = 1e-12  # a relative error that no choice can lower
 
 
-def choose_both(A: Standardized, summary: Candidates, request: Request) -> Selection:
-    """Positions among the summary's slabs and in its pool."""
-    assert summary.pool is not None
-    rules, ids = (request.slab_rules, request.fiber_rules), (summary.slabs, summary.pool.ids)
-    counts = (1, 1) if request.tol else request.counts(A.shape)
-    if not request.is_sized:  # by a budget, or by tol
-        needed = [1, 1]
-    else:
-        needed = [1 if own.most else count for own, count in zip(rules, counts, strict=True)]
-    require_present(A, *needed)
-    for own, among, count in zip(rules, ids, needed, strict=True):
-        own.require_some(among, count)
-    limits = rules[0].feasible(ids[0]), rules[1].feasible(ids[1])
-    values = summary.pool.values(A.standardizer)
-    pairer = AlternatingSearch(
-        summary.projection, values, A.present_shape[0], limits, summary.feasible
-    )
-    pairer.cutoff = cutoff_for(A, summary.pool.raw, summary.pool.ids)
+def select(A: Standardized, candidates: Candidates, request: Request) -> Selection:
+    """Return the best columns and rows found. A gives only its shape and its standardisation."""
+    column_rules = request.slab_rules
+    row_rules = request.fiber_rules
+    n_columns, n_rows = (1, 1) if request.tol else request.counts(A.shape)
+    least_columns = _least_count(request, column_rules, n_columns)
+    least_rows = _least_count(request, row_rules, n_rows)
+    require_present(A, least_columns, least_rows)
+    column_rules.require_some(candidates.columns, least_columns)
+    row_rules.require_some(candidates.row_sample.ids, least_rows)
+
+    search = _alternating_search(A, candidates, request)
     if request.tol is not None:
-        with idle_cores(len(summary.slabs) > 4 * MANY):
-            return pairer.smallest(request.tol)
-    if request.target is not None:
-        pairer.given_slabs = cache(lambda n: choose_slabs(A, summary, replace(request, n_slabs=n)))
-    with idle_cores(max(counts) > MANY):
-        pairing = pairer.affordable(*counts, matched=not request.is_sized)
-        if request.fiber_rules:
-            pairing = pairer.no_worse_than_greedy(pairing)
-    for own, picks, count in zip(rules, (pairing.slabs, pairing.fibers), needed, strict=True):
-        own.require_room(len(picks), count)
-    return pairing
+        with idle_cores(len(candidates.columns) > 4 * MANY):
+            return least_rank(search, request.tol)
+    with idle_cores(max(n_columns, n_rows) > MANY):
+        selection = search.best_within_budget(n_columns, n_rows, matched=not request.is_sized)
+        if row_rules:
+            selection = search.no_worse_than_greedy(selection)
+    column_rules.require_room(len(selection.columns), least_columns)
+    row_rules.require_room(len(selection.rows), least_rows)
+    return selection
 
 
-def standing_for_target(summary: Candidates, slabs: Indices, request: Request) -> PickOrder | None:
-    if request.target is None or summary.lesson is None:
+def select_cx(A: Standardized, candidates: Candidates, request: Request) -> SlabChoice:
+    """Return the best columns found when no rows go with them, and A projected on them."""
+    chosen = _select_columns(A, candidates, request)
+    order = _order_for_target(candidates, chosen, request)
+    return SlabChoice(candidates.columns[chosen], candidates.projection.keep(chosen), order)
+
+
+def decompose(
+    A: Standardized, candidates: Candidates, selection: Selection, request: Request
+) -> Decomposition:
+    """Return a selection with its core and its exact error, or refuse one that misses ``tol``."""
+    rows = candidates.row_sample
+    choice = Choice(candidates.columns[selection.columns], rows.ids[selection.rows])
+    projection = candidates.projection.keep(selection.columns)
+    found = assemble(A, choice, request.core or "optimal", rows.raw[selection.rows], projection)
+    found = replace(found, for_target=_order_for_target(candidates, selection.columns, request))
+    error = found.error or 0.0
+    if request.tol is not None and error > request.tol:
+        raise _unmet_tol(request, selection, error)
+    if not candidates.has_gram:
+        return found
+    tails = tail_shares(candidates.singular_values())
+    rank = min(len(selection.columns), len(selection.rows), len(tails) - 1)
+    return replace(found, svd_error=min(float(np.sqrt(tails[rank])), error))
+
+
+def refuse_intersection_core(request: Request) -> None:
+    """Refuse a ``tol`` with U = W⁺, since the search knows only the optimal core's error."""
+    if request.tol is not None and request.core == "intersection":
+        raise InputError("tol is met with the optimal core. Leave out core, or give a rank.")
+
+
+def _least_count(request: Request, constraints: AxisConstraints, count: int) -> int:
+    """Return how many picks a side must get: only one, if a budget or ``tol`` sets the number."""
+    return count if request.is_sized and not constraints.most else 1
+
+
+def _alternating_search(
+    A: Standardized, candidates: Candidates, request: Request
+) -> AlternatingSearch:
+    """Set up the search under the request's constraints. A target fixes the columns by itself."""
+
+    @cache
+    def columns_for_target(count: int) -> Indices:
+        return _select_columns(A, candidates, replace(request, n_slabs=count))
+
+    rows = candidates.row_sample
+    search = AlternatingSearch.over(
+        candidates.projection, rows.values(A.standardizer), A.present_shape[0]
+    )
+    return replace(
+        search,
+        feasible_columns=request.slab_rules.feasible(candidates.columns),
+        feasible_rows=request.fiber_rules.feasible(rows.ids),
+        first_choice=candidates.first_choice,
+        cutoff=cutoff_for(A, rows.raw, rows.ids),
+        fixed_columns=columns_for_target if request.target and request.tol is None else None,
+    )
+
+
+def _select_columns(A: Standardized, candidates: Candidates, request: Request) -> Indices:
+    """Return the positions of the candidates that best rebuild A, or best predict the target."""
+    count, _ = request.counts(A.shape)
+    constraints = request.slab_rules
+    target = request.target
+    require_present(A, 1 if constraints.most else count, 1)
+    constraints.require_some(candidates.columns, count)
+    feasible = constraints.feasible(candidates.columns)
+
+    def rebuilding() -> Subspace:
+        projection = candidates.projection
+        return Subspace(unit_columns(projection.slabs), compressed_factor(projection.data, count))
+
+    if target is None:
+        objective = rebuilding()
+    else:
+        assert candidates.target is not None
+        mixed_in = rebuilding() if target.mix else None
+        objective = candidates.target.objective(target, count, feasible, mixed_in)
+    with idle_cores(count > MANY):
+        chosen = search_columns(objective, count, feasible, candidates.first_choice)
+    constraints.require_room(len(chosen), count)
+    return chosen
+
+
+def _order_for_target(
+    candidates: Candidates, chosen: Indices, request: Request
+) -> PickOrder | None:
+    """Return the chosen columns in order of their use to the target, if there is one."""
+    if request.target is None or candidates.target is None:
         return None
-    order, errors = summary.lesson.among(slabs, request.target).ranked(request.target)
-    return PickOrder(summary.slabs[slabs[order]], errors)
+    order, errors = candidates.target.among(chosen, request.target).ranked(request.target)
+    return PickOrder(candidates.columns[chosen[order]], errors)
+
+
+def _unmet_tol(request: Request, selection: Selection, error: float) -> InputError:
+    """Return the error that blames the constraints for a missed ``tol``, or else rounding."""
+    sides = [(request.slab_rules, selection.columns), (request.fiber_rules, selection.rows)]
+    names = dict.fromkeys(name for rules, _ in sides for name in rules.names if name != "keep")
+    if names and error > ROUNDING_ERROR:
+        counts = " and ".join(f"{len(picks):,} {rules.noun}" for rules, picks in sides if rules)
+        return InputError(
+            f"tol={request.tol:g} cannot be met under {' and '.join(names)}: {counts} would fit, "
+            f"and the error stops at {error:.2g}. Use a larger tol, or loosen the rules."
+        )
+    return InputError(
+        f"tol={request.tol:g} cannot be met: the error stops at {error:.2g}, with "
+        f"{len(selection.columns)} slabs, because of rounding. Use a larger tol, or a rank."
+    )

@@ -1,7 +1,12 @@
-"""What the labelled fibers teach about a target: their scatter, and a regression made from it."""
+"""The objective of a choice for a target: the loss of a ridge regression on the chosen columns.
+
+The regression needs only the joint scatter of the columns and the target. Its Cholesky factor turns
+it into a column subset selection, so the same search serves as for rebuilding the data.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import scipy.linalg
@@ -20,134 +25,171 @@ from dcur.linalg.matrices import (
     squared,
     tiles,
 )
+from dcur.linalg.moments import pool_means
 from dcur.linalg.subset.blend import blend
 from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.search import ranking, search
 from dcur.linalg.subset.subspace import Subspace, independent
 
-# As a share of each slab's variance. Classifiers cannot use a faint difference of two slabs.
-_CLASS_RIDGE = 0.01
+# Ridges are shares of each column's variance.
+_CLASS_RIDGE = 0.01  # classifiers cannot use a faint difference of two columns
+_LEAST_CLASS_RIDGE = _CLASS_RIDGE / 10
 _LEAST_RIDGE = 1e-10
+_RIDGE_GROWTH = 100  # each time that rounding outweighs the ridge
 _CONSTANT = 1e-14  # a variance under this share of the squared mean is rounding
+_LEAST_TILE_ROWS = 4096  # dense rows are centred tile by tile, so that no block is copied whole
 
 
 @dataclass(frozen=True)
 class TargetMoments:
-    """Weighted moments of some slabs, then the target's columns, over the labelled fibers."""
+    """Weighted moments, over the labelled rows, of c columns followed by the target's t columns."""
 
-    count: int
-    weight: float
-    mean: Array
-    scatter: Array  # about the mean
-
-    @staticmethod
-    def of(values: Matrix, labels: Array, roots: Array) -> "TargetMoments":
-        """Each row of ``values`` and of ``labels`` has been multiplied by its weight's root."""
-        if is_sparse(values) or not len(roots):
-            return TargetMoments._of_tile(values, labels, roots)
-        lesson = None
-        for rows in tiles(values.shape, 4096):
-            part = TargetMoments._of_tile(values[rows], labels[rows], roots[rows])
-            lesson = TargetMoments.merge([lesson, part]) if lesson else part
-        assert lesson is not None
-        return lesson
+    count: int  # of the rows that have a label and a weight
+    weight: float  # of those rows together
+    mean: Array  # (c + t,)
+    scatter: Array  # (c + t, c + t), about the mean
 
     @staticmethod
-    def _of_tile(values: Matrix, labels: Array, roots: Array) -> "TargetMoments":
-        weight, width = float(roots @ roots), values.shape[1] + labels.shape[1]
-        if not weight:
-            return TargetMoments(0, 0.0, np.zeros(width), np.zeros((width, width)))
-        means, levels = (inner(roots[:, None], part)[0] / weight for part in (values, labels))
-        labels = labels - np.outer(roots, levels)
-        if is_sparse(values):
-            own = gram(values) - weight * np.outer(means.conj(), means)
-        else:
-            own = gram(values := values - np.outer(roots, means))
-        cross = inner(labels, values)
-        scatter = np.block([[own, adjoint(cross)], [cross, gram(labels)]])
-        return TargetMoments(
-            int(np.count_nonzero(roots)), weight, np.append(means, levels), scatter
+    def of(values: Matrix, labels: Array, root_weights: Array) -> "TargetMoments":
+        """Return the moments of ``values``, (m, c), and ``labels``, (m, t).
+
+        The rows of both have already been multiplied by the ``root_weights``, (m,).
+        """
+        if is_sparse(values) or not len(root_weights):
+            return _moments_of_tile(values, labels, root_weights)
+        parts = (
+            _moments_of_tile(values[rows], labels[rows], root_weights[rows])
+            for rows in tiles(values.shape, _LEAST_TILE_ROWS)
         )
+        return reduce(lambda total, part: TargetMoments.merge([total, part]), parts)
 
     @staticmethod
     def merge(parts: Sequence["TargetMoments"]) -> "TargetMoments":
-        weights, means = np.array([p.weight for p in parts]), np.array([p.mean for p in parts])
-        mean = weights @ means / (weights.sum() or 1)
-        scatter = sum((p.scatter for p in parts), gram(np.sqrt(weights)[:, None] * (means - mean)))
+        """Return the moments of the parts' rows together."""
+        weights = np.array([[part.weight] for part in parts])
+        mean, between = pool_means(weights, np.array([part.mean for part in parts]))
+        scatter = sum((part.scatter for part in parts), gram(between))
         return TargetMoments(sum(part.count for part in parts), float(weights.sum()), mean, scatter)
 
-    def among(self, slabs: Indices, target: Target) -> "TargetMoments":
-        width = target.n_classes or len(target.columns)
-        kept = np.append(slabs, np.arange(-width, 0))
-        return TargetMoments(
-            self.count, self.weight, self.mean[kept], self.scatter[np.ix_(kept, kept)]
-        )
+    def among(self, columns: Indices, target: Target) -> "TargetMoments":
+        """Return the moments of just some of the c columns, and of the target."""
+        kept = np.append(columns, np.arange(-_width(target), 0))
+        return replace(self, mean=self.mean[kept], scatter=self.scatter[np.ix_(kept, kept)])
 
-    def regression(self, target: Target, ridge: float) -> Subspace:
-        """The slabs and the target as short columns. The loss is that of a ridge regression."""
-        count = len(self.mean) - (target.n_classes or len(target.columns))
+    def with_classes(self, positions: Indices, n_classes: int) -> "TargetMoments":
+        """Return the moments for a target of ``n_classes``, in which ours are at ``positions``."""
+        n_columns = len(self.mean) - len(positions)
+        size = n_columns + n_classes
+        known = np.append(np.arange(n_columns), n_columns + positions)
+        mean = np.zeros(size, self.mean.dtype)
+        mean[known] = self.mean
+        scatter = np.zeros((size, size), self.scatter.dtype)
+        scatter[np.ix_(known, known)] = self.scatter
+        return replace(self, mean=mean, scatter=scatter)
+
+    def objective(
+        self, target: Target, count: int, feasible: Feasible, rebuilding: Subspace | None
+    ) -> Subspace:
+        """Return what a search for ``count`` columns should lower.
+
+        That is the regression's loss, mixed with the objective of ``rebuilding`` A if one is given.
+        """
+        choose_ridge = self._ridge_for_classes if target.n_classes else self._ridge_for_numbers
+        predicting = self._regression(target, choose_ridge(target, count, feasible))
+        if rebuilding is None:
+            return predicting
+        # Each loss counts in units of what the other objective's choice would add to it.
+        for_target = search(predicting, count, feasible)
+        for_data = search(rebuilding, count, feasible)
+        target_unit = predicting.loss_of(for_data) - predicting.loss_of(for_target)
+        data_unit = rebuilding.loss_of(for_target) - rebuilding.loss_of(for_data)
+        if data_unit <= 0:
+            return predicting
+        if target_unit <= 0:
+            return rebuilding
+        weights = ((1 - target.mix) / target_unit, target.mix / data_unit)
+        return blend(predicting, rebuilding, weights)
+
+    def ranked(self, target: Target) -> tuple[Indices, Array]:
+        """Return the columns in order of use to the target, and its relative error down to each."""
+        ridge = _CLASS_RIDGE if target.n_classes else _LEAST_RIDGE
+        order = ranking(self._regression(target, ridge))
+        plain = self._regression(target, _LEAST_RIDGE)
+        return order, np.sqrt(plain.losses_along(order))
+
+    def _regression(self, target: Target, ridge: float) -> Subspace:
+        """Return a subset selection whose loss is that of a ridge regression on the chosen columns.
+
+        For standardised columns X and target Y, the candidates are the columns of T, where
+        TᴴT = XᴴX + ridge·I. They approximate T⁻ᴴXᴴY, with one more row for what no column explains.
+        """
+        c = len(self.mean) - _width(target)
         energies = self.scatter.diagonal().real
         varies = energies > _CONSTANT * self.weight * squared(self.mean)
-        if not varies[count:].any():
+        if not varies[c:].any():
             raise InputError(
                 f"target has {'one value' if self.count else 'no label'} throughout the fibers "
                 "that hold data, so there is nothing to predict. Label at least two that differ."
             )
-        if target.n_classes:  # each fiber counts alike, so large classes count for more
-            energies = np.append(energies[:count], np.full(target.n_classes, self.weight))
-        gains = np.where(varies, energies, np.inf) ** -0.5
-        unit = self.scatter * gains * gains[:, None]
-        own, cross = unit[:count, :count], unit[:count, count:]
-        while True:
-            try:
-                upper = np.linalg.cholesky(own + ridge * np.eye(count), upper=True)
-                break
-            except np.linalg.LinAlgError:  # rounding outweighs it
-                ridge *= 100
-        held = scipy.linalg.solve_triangular(upper, cross, trans="C")
-        rest = np.sqrt(max(unit[count:, count:].trace().real - energy(held), 0))
-        candidates = np.pad(upper * varies[:count] / np.sqrt(1 + ridge), ((0, 1), (0, 0)))
-        return Subspace(candidates, scipy.linalg.block_diag(held, rest))
+        if target.n_classes:  # each row counts alike, so large classes count for more
+            energies = np.append(energies[:c], np.full(target.n_classes, self.weight))
+        factors = np.where(varies, energies, np.inf) ** -0.5
+        products = self.scatter * factors * factors[:, None]
 
-    def aim(self, target: Target, count: int, limits: Feasible, data: Subspace | None) -> Subspace:
-        """What a search for ``count`` slabs should lower. ``data`` is needed for a mix."""
-        if target.n_classes:
-            labels = self.regression(target, self._class_ridge(target, count, limits))
-        else:
-            # The ridge that suits as many weights as slabs, given the noise that a fit leaves.
-            labels = self.regression(target, _LEAST_RIDGE)
-            picks = search(labels, count, limits, swaps=False)
-            ridge = labels.loss_of(picks) * len(picks) / self.count
-            labels = self.regression(target, max(ridge, _LEAST_RIDGE))
-        if data is None or not target.mix:
-            return labels
-        # Each loss counts in units of what the other aim's choice would add to it.
-        for_labels, for_data = (search(span, count, limits) for span in (labels, data))
-        stakes = np.array(
-            [
-                labels.loss_of(for_data) - labels.loss_of(for_labels),
-                data.loss_of(for_labels) - data.loss_of(for_data),
-            ]
-        )
-        if stakes.min() <= 0:
-            return labels if stakes[1] <= 0 else data
-        return blend(labels, data, tuple([1 - target.mix, target.mix] / stakes))
+        upper, ridge = _ridge_cholesky(products[:c, :c], ridge)
+        explained = scipy.linalg.solve_triangular(upper, products[:c, c:], trans="C")
+        unexplained = np.sqrt(max(products[c:, c:].trace().real - energy(explained), 0))
+        candidates = np.pad(upper * varies[:c] / np.sqrt(1 + ridge), ((0, 1), (0, 0)))
+        return Subspace(candidates, scipy.linalg.block_diag(explained, unexplained))
 
-    def _class_ridge(self, target: Target, count: int, limits: Feasible) -> float:
-        """Half of what a first choice leaves of a typical slab.
+    def _ridge_for_numbers(self, target: Target, count: int, feasible: Feasible) -> float:
+        """Return the ridge that suits ``count`` weights, given the noise a first fit leaves."""
+        plain = self._regression(target, _LEAST_RIDGE)
+        picks = search(plain, count, feasible, swaps=False)
+        return max(plain.loss_of(picks) * len(picks) / self.count, _LEAST_RIDGE)
+
+    def _ridge_for_classes(self, target: Target, count: int, feasible: Feasible) -> float:
+        """Return half of what a first choice leaves of a typical column.
 
         That is small for bands, which are smooth, and large for genes or terms. There a second
-        marker of a class helps a classifier more than a slab that only corrects the others.
+        marker of a class helps a classifier more than a column that only corrects the others.
         """
-        picks = search(self.regression(target, _CLASS_RIDGE), count, limits, swaps=False)
-        plain = self.regression(target, _LEAST_RIDGE)
+        picks = search(self._regression(target, _CLASS_RIDGE), count, feasible, swaps=False)
+        plain = self._regression(target, _LEAST_RIDGE)
         plain.refactorize(independent(plain.candidates, picks.tolist()))
         left = plain.residual_energies[plain.residual_energies > 0]
-        return max(float(np.median(left)) / 2, _CLASS_RIDGE / 10) if left.size else _CLASS_RIDGE
+        return max(float(np.median(left)) / 2, _LEAST_CLASS_RIDGE) if left.size else _CLASS_RIDGE
 
-    def ranked(self, target: Target) -> tuple[Indices, Array]:
-        """The slabs in order of use to the target, and its relative error down to each."""
-        ridge = _CLASS_RIDGE if target.n_classes else _LEAST_RIDGE
-        order = ranking(self.regression(target, ridge))
-        plain = self.regression(target, _LEAST_RIDGE)
-        return order, np.sqrt(plain.losses_along(order))
+
+def _width(target: Target) -> int:
+    """Return t: the number of the target's columns, where each class has one."""
+    return target.n_classes or len(target.columns)
+
+
+def _moments_of_tile(values: Matrix, labels: Array, root_weights: Array) -> TargetMoments:
+    """Return `TargetMoments.of` rows that can be copied at once. Sparse ones stay sparse."""
+    weight = float(root_weights @ root_weights)
+    if not weight:
+        size = values.shape[1] + labels.shape[1]
+        return TargetMoments(0, 0.0, np.zeros(size), np.zeros((size, size)))
+    value_means = inner(root_weights[:, None], values)[0] / weight
+    label_means = inner(root_weights[:, None], labels)[0] / weight
+    labels = labels - np.outer(root_weights, label_means)
+    if isinstance(values, np.ndarray):
+        values = values - np.outer(root_weights, value_means)
+        own = gram(values)
+    else:
+        own = gram(values) - weight * np.outer(value_means.conj(), value_means)
+    cross = inner(labels, values)
+    scatter = np.block([[own, adjoint(cross)], [cross, gram(labels)]])
+    count = int(np.count_nonzero(root_weights))
+    return TargetMoments(count, weight, np.append(value_means, label_means), scatter)
+
+
+def _ridge_cholesky(products: Array, ridge: float) -> tuple[Array, float]:
+    """Return the upper factor of products + ridge·I, and the ridge, raised as far as that needs."""
+    while True:
+        try:
+            return np.linalg.cholesky(products + ridge * np.eye(len(products)), upper=True), ridge
+        except np.linalg.LinAlgError:
+            ridge *= _RIDGE_GROWTH

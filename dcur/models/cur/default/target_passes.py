@@ -1,15 +1,19 @@
-"""What a target adds to the passes: a lesson, and where slabs are many, a shortlist for it."""
+"""The passes that a target adds. Each is fused with one that the data needs anyway.
+
+With few columns, `TargetMomentsPass` goes with the Gram matrix. With many, `TargetProductsPass`
+goes with the sketch and gives a shortlist, and `ShortlistMomentsPass` goes with the projection.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from dcur.constraints.axis import AxisConstraints, Target
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
-from dcur.engine.passes import Pass
+from dcur.engine.passes import Pass, Reduction
 from dcur.linalg.count_sketch import fold, next_prime
 from dcur.linalg.factor import gram
 from dcur.linalg.matrices import (
@@ -25,148 +29,235 @@ from dcur.linalg.matrices import (
     squared,
     transposed,
 )
-from dcur.linalg.projection import PanelBasis
 from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.search import shortlist, unit_columns
 from dcur.linalg.subset.subspace import Subspace
 from dcur.models.cur.default.target_moments import TargetMoments
-from dcur.passes.gram_and_sketch import added_pieces, sketch_height
-from dcur.passes.projection import OnSlabs, Prepared
-from dcur.passes.rows import RowScreen
-from dcur.standardize.blocks import MatrixStandardizer
+from dcur.passes.projection import ColumnsPass, FoundColumns
+from dcur.passes.sketch import add_pieces, sketch_height
 from dcur.standardize.deferred import RegressionRows
 from dcur.standardize.matrix import Standardized
 
-_FIELD = 4096  # slabs that compete on the sketch
+_SPARSE_SKETCH_HEIGHT = 2048  # a sparse sketch costs the same at any height, so it can be taller
+# A shortlist has this many columns that do well together, and as many that do well alone.
+_LISTED_PER_PICK = 6
+_LEAST_LISTED = 128
+# This many columns, the best by themselves, enter the search on the sketch.
+_SEARCHED_PER_LISTED = 4
+_LEAST_SEARCHED = 4096
+_LEAST_SCATTER = 1e-12  # of a column's energy; a smaller difference is rounding
+_TINY = 1e-300  # keeps a column of zeros from being divided by zero
 
 
-@dataclass(frozen=True)
-class _Labels:
-    target: Target
-    weights: MatrixStandardizer
+class _LabelledRows(NamedTuple):
+    """The m rows of a panel that have both labels and data."""
 
-    def at(self, rows: BlockRange, present: Array | None) -> tuple[Indices, Array, Array]:
-        """The rows that have labels and data; their labels, weighted; and the weights' roots."""
-        local = np.arange(rows.size) if present is None else np.flatnonzero(present)
-        which, labels = self.target.at(ids := rows.ids(local))
-        roots, weights = np.ones(len(which)), self.weights.weights
-        if weights and weights.columns.count == 1:
-            roots = np.sqrt(weights.at(ids[which], np.zeros_like(which)))
-        return local[which], labels * roots[:, None], roots
+    positions: Indices
+    labels: Array  # (m, t), times the roots of the weights
+    root_weights: Array  # (m,)
 
-    @staticmethod
-    def of(A: Standardized, target: Target) -> "_Labels":
-        return _Labels(target, MatrixStandardizer(weights=A.standardizer.weights))
+    def of(self, matrix: Matrix) -> Matrix:
+        """Return these rows of a matrix that has all of the panel's."""
+        return matrix if len(self.positions) == matrix.shape[0] else matrix[self.positions]
 
 
-class TargetMomentsPass(Pass):
-    """The lesson on all slabs, from blocks that hold whole rows.
-
-    A regression is blind to each slab's mean and scale, so it does not wait for those.
-    """
+class _WeightedTarget:
+    """A target with the weights of A's rows, in a form that can travel to the workers."""
 
     def __init__(self, A: Standardized, target: Target) -> None:
-        self.rows = RegressionRows(A)
-        self.labels = _Labels.of(A, target)
+        self.target = target
+        weights = A.standardizer.weights
+        self.row_weights = weights if weights and weights.columns.count == 1 else None
+
+    def in_panel(self, rows: BlockRange, present: Array | None) -> _LabelledRows:
+        """Return the labelled ones among a panel's rows that are ``present`` (None for all)."""
+        positions = np.arange(rows.size) if present is None else np.flatnonzero(present)
+        ids = rows.ids(positions)
+        labelled, labels = self.target.at(ids)
+        roots = np.ones(len(labelled))
+        if self.row_weights:
+            roots = np.sqrt(self.row_weights.at(ids[labelled], np.zeros_like(labelled)))
+        return _LabelledRows(positions[labelled], labels * roots[:, None], roots)
+
+
+class TargetMomentsPass(Reduction):
+    """The pass for the `TargetMoments` of all columns, from blocks that hold whole rows.
+
+    A regression is blind to each column's mean and scale, so it does not wait for those.
+    """
+
+    needs_whole_rows = True
+
+    def __init__(self, A: Standardized, target: Target) -> None:
+        self.read_rows = RegressionRows(A)
+        self.target = _WeightedTarget(A, target)
 
     def block(self, block: Block, prepared: None) -> TargetMoments:
-        local, labels, roots = self.labels.at(block.rows, block.present)
-        return TargetMoments.of(self.rows(block, local), labels, roots)
-
-    def join(self, parts: Sequence[TargetMoments]) -> TargetMoments:
-        return TargetMoments.merge(parts)
+        rows = self.target.in_panel(block.rows, block.present)
+        values = self.read_rows(block, rows.positions)
+        return TargetMoments.of(values, rows.labels, rows.root_weights)
 
     def merge(self, summaries: Sequence[TargetMoments]) -> TargetMoments:
         return TargetMoments.merge(summaries)
 
 
-class Screening(Pass):
-    """Over the labelled rows: each slab's exact products with the target, and a sketch of both."""
+class ShortlistMomentsPass(ColumnsPass):
+    """The pass for the `TargetMoments` of some columns. Its first stage does all the work."""
+
+    def __init__(self, A: Standardized, columns: Indices, target: Target) -> None:
+        super().__init__(columns)
+        self.target = _WeightedTarget(A, target)
+
+    def prepare(self, look: list[FoundColumns], rows: BlockRange) -> TargetMoments:
+        labelled = self.target.in_panel(rows, look[0].present)
+        values = labelled.of(self.gathered(look))
+        return TargetMoments.of(values, labelled.labels, labelled.root_weights)
+
+    def block(self, block: Block, prepared: TargetMoments) -> list[None]:
+        return []
+
+    def close(self, part: list[None], rows: BlockRange, prepared: TargetMoments) -> TargetMoments:
+        return prepared
+
+    def merge(self, summaries: Sequence[TargetMoments]) -> TargetMoments:
+        return TargetMoments.merge(summaries)
+
+
+class TargetProducts(NamedTuple):
+    """Sums over the labelled rows, for some columns X, (m, c), and Z = [1, target], (m, 1 + t).
+
+    The rows of both are multiplied by the roots of their weights. S is the sketching matrix.
+    """
+
+    columns: Indices
+    cross: Array  # ZᴴX
+    energies: Array  # the diagonal of XᴴX, as one row
+    sketch: Matrix  # S·X
+    target_gram: Array  # ZᴴZ
+    target_sketch: Array  # S·Z
+
+    @property
+    def weight(self) -> float:
+        """The total weight of the labelled rows."""
+        return float(self.target_gram[0, 0])
+
+    @staticmethod
+    def joined(pieces: Sequence["TargetProducts"], columns: Indices) -> "TargetProducts":
+        """Return the products of some ``columns``, from pieces that together cover all of A's."""
+        cross = place_columns([(piece.columns, piece.cross) for piece in pieces])
+        energies = place_columns([(piece.columns, piece.energies) for piece in pieces])
+        sketch = place_columns([(piece.columns, piece.sketch) for piece in pieces])
+        # A piece that holds only missing columns takes every row for missing.
+        fullest = max(pieces, key=lambda piece: piece.weight)
+        return fullest._replace(
+            columns=columns,
+            cross=dense(cross[:, columns]),
+            energies=dense(energies[:, columns]),
+            sketch=sketch[:, columns],
+        )
+
+
+class TargetProductsPass(Pass):
+    """The pass whose summary is a list of `TargetProducts`, which together cover all columns."""
 
     def __init__(self, A: Standardized, target: Target, count: int, seed: int) -> None:
-        self.labels, self.seed = _Labels.of(A, target), seed
-        self.height = max(sketch_height(A, count), next_prime(min(A.shape[0], 2048) * A.is_sparse))
+        self.target = _WeightedTarget(A, target)
+        self.seed = seed
+        self.height = sketch_height(A, count)
+        if A.is_sparse:
+            self.height = max(self.height, next_prime(min(A.shape[0], _SPARSE_SKETCH_HEIGHT)))
 
-    def block(self, block: Block, prepared: None) -> list[Any]:
-        local, labels, roots = self.labels.at(block.rows, block.present)
-        values, aims = _rows(block.values, local), np.column_stack([roots, labels])
-        sums = inner(aims, values), precise_row_energies(transposed(values)), gram(aims)
-        folded = (fold(part, self.height, block.rows.offset, self.seed) for part in (values, aims))
-        return [(block.columns.ids(), *sums, *folded)]
+    def block(self, block: Block, prepared: None) -> list[TargetProducts]:
+        rows = self.target.in_panel(block.rows, block.present)
+        X = rows.of(block.values)
+        Z = np.column_stack([rows.root_weights, rows.labels])
+        products = TargetProducts(
+            columns=block.columns.ids(),
+            cross=inner(Z, X),
+            energies=precise_row_energies(transposed(X))[None],
+            sketch=fold(X, self.height, block.rows.offset, self.seed),
+            target_gram=gram(Z),
+            target_sketch=dense(fold(Z, self.height, block.rows.offset, self.seed)),
+        )
+        return [products]
 
-    def merge(self, summaries: Sequence[Any]) -> list[Any]:
-        return added_pieces(summaries)
+    def merge(self, summaries: Sequence[Sequence[TargetProducts]]) -> list[TargetProducts]:
+        return [TargetProducts(*sums) for sums in add_pieces(summaries)]
 
 
 def shortlist_for_target(
-    pieces: Sequence[Any], slabs: Indices, count: int, rules: AxisConstraints
+    pieces: Sequence[TargetProducts], columns: Indices, count: int, constraints: AxisConstraints
 ) -> Indices:
-    """From a `Screening`: those that do best together on the sketch, and best each by itself."""
-    cross, energies, sketched = (
-        place_columns([(piece[0], part(piece)) for piece in pieces])[:, slabs]
-        for part in (lambda p: p[1], lambda p: p[2][None], lambda p: p[4])
-    )
-    # Beside slabs that are missing, a piece takes every row for missing.
-    _, _, _, moments, _, aims = max(pieces, key=lambda piece: piece[3][0, 0])
-    weight = moments[0, 0] or 1
-    means, levels = cross[0] / weight, moments[0, 1:] / weight
-    spreads = (energies[0] - weight * squared(means)).clip(1e-12 * energies[0] + 1e-300)
-    own = moments.diagonal()[1:] - weight * levels**2
-    gains = np.where(own > 0, own, np.inf) ** -0.5
-    shares = squared((cross[1:] - weight * np.outer(levels, means)) * gains[:, None]) / spreads
+    """Return those ``columns`` that predict best together on the sketch, or each by itself."""
+    constraints.require_some(columns, count)
+    centred = _CentredProducts.of(TargetProducts.joined(pieces, columns))
+    feasible = constraints.feasible(columns)
+    length = max(_LISTED_PER_PICK * count, _LEAST_LISTED)
+    explained = centred.explained_shares()
 
-    limits, length = rules.feasible(slabs), max(6 * count, 128)
-    field = _strongest(shares, limits, max(_FIELD, 4 * length))
-    columns = dense(sketched[:, field], double(sketched.dtype)) - np.outer(aims[:, 0], means[field])
-    target = (aims[:, 1:] - np.outer(aims[:, 0], levels)) * gains
-    used = columns.any(axis=1) | target.any(axis=1) | (np.arange(len(target)) == 0)
-    span = Subspace(unit_columns(columns[used]), target[used])
-    together = field[shortlist(span, count, length, limits.among(field))[1]]
-    return slabs[np.union1d(together, _strongest(shares, limits, length))]
+    n_searched = max(_SEARCHED_PER_LISTED * length, _LEAST_SEARCHED)
+    searched = _best_alone(explained, feasible, n_searched)
+    objective = centred.regression_on_sketch(searched)
+    _, order = shortlist(objective, count, length, feasible.among(searched))
+    return columns[np.union1d(searched[order], _best_alone(explained, feasible, length))]
 
 
-def _strongest(shares: Array, limits: Feasible, count: int) -> Indices:
-    """The kept, and about ``count`` others: for all of the target, and for each of its columns."""
-    free = np.flatnonzero(limits.additions(limits.kept))
+@dataclass(frozen=True)
+class _CentredProducts:
+    """`TargetProducts` with what centres the columns, and centres and scales the target."""
+
+    products: TargetProducts
+    weight: float
+    column_means: Array  # (c,)
+    target_means: Array  # (t,)
+    target_factors: Array  # (t,); they give each column of the target a scatter of 1, or 0
+
+    @staticmethod
+    def of(products: TargetProducts) -> "_CentredProducts":
+        weight = products.weight or 1
+        target_means = products.target_gram[0, 1:] / weight
+        scatters = products.target_gram.diagonal()[1:] - weight * target_means**2
+        factors = np.where(scatters > 0, scatters, np.inf) ** -0.5
+        return _CentredProducts(products, weight, products.cross[0] / weight, target_means, factors)
+
+    def explained_shares(self) -> Array:
+        """Return the exact squared correlations, (t, c), of the target's columns with A's."""
+        energies = self.products.energies[0]
+        scatters = energies - self.weight * squared(self.column_means)
+        scatters = scatters.clip(_LEAST_SCATTER * energies + _TINY)
+        of_means = self.weight * np.outer(self.target_means, self.column_means)
+        cross = self.products.cross[1:] - of_means
+        return squared(cross * self.target_factors[:, None]) / scatters
+
+    def regression_on_sketch(self, positions: Indices) -> Subspace:
+        """Return the objective of predicting the sketched target from some sketched columns."""
+        sketch = self.products.sketch
+        ones = self.products.target_sketch[:, 0]
+        X = dense(sketch[:, positions], double(sketch.dtype))
+        X = X - np.outer(ones, self.column_means[positions])
+        Y = self.products.target_sketch[:, 1:] - np.outer(ones, self.target_means)
+        Y = Y * self.target_factors
+        # Few labels leave most rows of the sketch empty. One row stays in any case.
+        is_used = X.any(axis=1) | Y.any(axis=1)
+        is_used[0] = True
+        return Subspace(unit_columns(X[is_used]), Y[is_used])
+
+
+def _best_alone(explained: Array, feasible: Feasible, count: int) -> Indices:
+    """Return the forced columns and about ``count`` others, each of which explains much by itself.
+
+    They are the best for the whole target, for their price, for each of the target's columns, and
+    under a spacing for their neighbourhood.
+    """
+    free = np.flatnonzero(feasible.additions(feasible.kept))
     if len(free) <= count:
-        return np.union1d(limits.kept, free)
-    shares, among = shares[:, free], limits.among(free)
-    total = shares.sum(axis=0)
-    found = [largest(total, count // 2), largest(total / among.prices(), count // 2)]
-    found += [largest(row, max(count // (2 * len(shares)), 1)) for row in shares]
-    if among.spacing:
-        found.append(among.spacing.local_best(total, count // 2))
-    return np.union1d(limits.kept, free[np.concatenate(found)])
-
-
-class _TaughtBasis(PanelBasis):
-    lesson: TargetMoments
-
-
-class Taught(OnSlabs):
-    """The projection on some slabs, with the lesson on them."""
-
-    def __init__(
-        self, A: Standardized, slabs: Indices, target: Target, scout: RowScreen | None, rank: int
-    ) -> None:
-        super().__init__(A, slabs, None, scout, rank, rough=False)
-        self.labels = _Labels.of(A, target)
-
-    def basis(self, slabs: Matrix, present: Array | None, rows: BlockRange) -> PanelBasis:
-        local, labels, roots = self.labels.at(rows, present)
-        lesson = TargetMoments.of(_rows(slabs, local), labels, roots)
-        basis = _TaughtBasis(slabs, double(slabs.dtype))
-        basis.lesson = lesson
-        return basis
-
-    def close(self, part: Any, rows: BlockRange, prepared: Prepared) -> tuple[Any, Any]:
-        assert isinstance(prepared.basis, _TaughtBasis)
-        return super().close(part, rows, prepared), prepared.basis.lesson
-
-    def merge(self, summaries: Sequence[tuple[Any, Any]]) -> tuple[Any, Any]:
-        found, lessons = zip(*summaries, strict=True)
-        return super().merge(found), TargetMoments.merge(lessons)
-
-
-def _rows(matrix: Matrix, local: Indices) -> Matrix:
-    return matrix if len(local) == matrix.shape[0] else matrix[local]
+        return np.union1d(feasible.kept, free)
+    explained = explained[:, free]
+    among_free = feasible.among(free)
+    total = explained.sum(axis=0)
+    half = count // 2
+    found = [largest(total, half), largest(total / among_free.prices(), half)]
+    found += [largest(shares, max(half // len(explained), 1)) for shares in explained]
+    if among_free.spacing:
+        found.append(among_free.spacing.local_best(total, half))
+    return np.union1d(feasible.kept, free[np.concatenate(found)])

@@ -24,7 +24,7 @@ from dcur.models.cur.core import Choice, assemble
 from dcur.models.cur.request import Decomposition, Request
 from dcur.models.cur.sampling.tensor_cur import sample_sizes
 from dcur.models.cur.sampling.weighted_draws import COLUMN_STREAM, ROW_STREAM
-from dcur.passes.projection import project
+from dcur.passes.projection import project, project_with_rows
 from dcur.passes.svd import ProductPass, leading_directions
 from dcur.standardize.matrix import Standardized
 
@@ -116,7 +116,7 @@ def algorithm_cur(A: Standardized, request: Request) -> Decomposition:
     # One pass for the columns and rows of all trials gives the error of each.
     all_columns = np.unique(_Scored.join(columns_by_trial).ids)
     all_rows = np.unique(_Scored.join(rows_by_trial).ids)
-    projection, kept_rows = project(A, all_columns, fibers=all_rows)
+    projection, kept_rows = project_with_rows(A, all_columns, all_rows)
 
     def decomposition(columns: _Scored, rows: _Scored) -> Decomposition:
         column_scales = column_trials[0].scales(columns)
@@ -133,7 +133,7 @@ def leverage_slabs(A: Standardized, request: Request) -> tuple[Indices, Projecti
     c, _ = sample_sizes(request)
     _, columns_by_trial = _select_columns(A, _trials(c, COLUMN_STREAM, request), request)
     all_columns = np.unique(_Scored.join(columns_by_trial).ids)
-    projection, _ = project(A, all_columns)
+    projection = project(A, all_columns)
     projections = [
         projection.keep(np.searchsorted(all_columns, columns.ids)) for columns in columns_by_trial
     ]

@@ -21,7 +21,7 @@ from dcur.linalg.matrices import Array, adjoint
 from dcur.models.cur.core import Choice, assemble
 from dcur.models.cur.request import Decomposition, Request
 from dcur.models.cur.sampling.weighted_draws import DrawnLines, draw
-from dcur.passes.projection import project
+from dcur.passes.projection import project_with_rows
 from dcur.standardize.matrix import Standardized
 
 _COLUMNS_PER_RANK = 4  # random columns are worth less than chosen ones
@@ -49,7 +49,7 @@ def linear_time(A: Standardized, request: Request) -> Decomposition:
     if request.core is not None:
         return _from_draws(A, drawn, request)
     choice = _as_choice(drawn)
-    projection, kept_rows = project(A, choice.slabs, fibers=choice.fibers)
+    projection, kept_rows = project_with_rows(A, choice.slabs, choice.fibers)
     rows = kept_rows.rows(choice.fibers)
     R = A.standardize_rows(rows, choice.fibers)
     # A pass sees the data times the overflow factor, so W has to be scaled as C was.

@@ -1,87 +1,254 @@
-"""`dcur.cur` and `dcur.cx` on a summary."""
+"""`dcur.cur` and `dcur.cx` on a summary: the default method's `select`, with no scan before it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dcur.constraints.constraints import Constraints
-from dcur.constraints.parse import listed_masks
-from dcur.constraints.target import with_classes
+from dcur.constraints.parse import listed_masks, parse_constraints
+from dcur.constraints.target import with_classes, with_target
 from dcur.engine.cluster.placement import build_core
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError
 from dcur.linalg.cores import solve
+from dcur.linalg.factor import rank_for, tail_shares, top_directions
+from dcur.linalg.matrices import Array, Indices, Matrix, dense, energy
+from dcur.linalg.projection import Projection
 from dcur.models.cur.cur import CUR
 from dcur.models.cur.cx import CX
-from dcur.models.cur.default.recall import recalled, recalled_slabs
-from dcur.models.cur.default.survey import Survey
+from dcur.models.cur.default.candidates import Candidates
+from dcur.models.cur.default.select import (
+    ROUNDING_ERROR,
+    decompose,
+    refuse_intersection_core,
+    select,
+    select_cx,
+)
 from dcur.models.cur.options import Method, make_request, refuse_fiber_rules
-from dcur.models.cur.request import Request
-from dcur.models.cur.summary.state import State
+from dcur.models.cur.request import Decomposition, Request, SlabChoice, Unread
+from dcur.models.cur.summary.coverage import choose_if_covered
+from dcur.models.cur.summary.data import require_unchanged
+from dcur.models.cur.summary.state import SummaryState, request_for
 from dcur.models.cur.wrapping import as_cur, as_cx
+from dcur.passes.projection import project
+from dcur.passes.rows import RowSample, RowScreen, ample_rank
 
 Options = dict[str, Any]
+_FIXED_BY_THE_SCAN = ("dim", "center", "scale", "weights", "target", "seed", "checkpoint")
 
 
-def cur_from(state: State, methods: Mapping[str, Method], given: Options, options: Options) -> CUR:
+def cur_from(
+    state: SummaryState, methods: Mapping[str, Method], arguments: Options, options: Options
+) -> CUR:
+    """Serve `dcur.cur`. ``arguments`` are all of the call's, and ``options`` `make_request`'s."""
     problem = state.problem
     problem.reserve("slab", "fiber")
-    request, asked = _request(state, methods, given, options, state.record.options.get("allow", []))
+    masks = state.constraints.options.get("allow", [])
+    request, constraints = _parse(state, methods, arguments, options, masks)
+    refuse_intersection_core(request)
     with single_threaded_blas():
-        survey = _survey(state, request)
-        found = recalled(problem.A, survey, request).in_order(problem.fibers_of)
-        return as_cur(problem, found, _provenance(state, found.built_on), asked)
+        if request.tol is not None:
+            _require_tol(state, request.tol, least_errors(state)[-1])
+        candidates = _with_forced_rows(state, request)
+        choose = partial(_choose_cur, state, candidates)
+        found = choose_if_covered(state, candidates, request, choose).in_order(problem.fibers_of)
+        _require_unchanged_result(state, found.slabs)
+        return as_cur(problem, found, _provenance(state, found.built_on), constraints)
 
 
-def cx_from(state: State, methods: Mapping[str, Method], given: Options, options: Options) -> CX:
-    problem, masks = state.problem, state.record.options.get("allow", [])
+def cx_from(
+    state: SummaryState, methods: Mapping[str, Method], arguments: Options, options: Options
+) -> CX:
+    """Serve `dcur.cx`, to which only the summary's masks of slabs apply."""
+    problem = state.problem
+    masks = state.constraints.options.get("allow", [])
     masks = [mask for mask in masks if getattr(mask, "dims", None) == (problem.dim,)]
-    request, asked = _request(state, methods, given, options, masks)
-    refuse_fiber_rules(problem, asked)
+    request, constraints = _parse(state, methods, arguments, options, masks)
+    refuse_fiber_rules(problem, constraints)
     with single_threaded_blas():
-        found, unread = recalled_slabs(problem.A, _survey(state, request), request)
+        candidates = _with_forced_rows(state, request)
+        choose = partial(_choose_cx, state, candidates)
+        found = choose_if_covered(state, candidates, request, choose)
+        _require_unchanged_result(state, found.slabs)
         X, built_on = build_core(solve, found.projection.slabs, found.projection.data)
-        return as_cx(problem, found, X, _provenance(state, built_on), asked, unread)
+        # After a scan of Aᵀ, that X is of a compressed A, and the data's own has yet to be read.
+        transposed = state.orient.is_transposed
+        unread = Unread(partial(_read_weights, state), found.slabs) if transposed else None
+        return as_cx(problem, found, X, _provenance(state, built_on), constraints, unread)
 
 
-def _request(
-    state: State, methods: Mapping[str, Method], given: Options, options: Options, masks: list[Any]
+def least_errors(state: SummaryState) -> Array:
+    """Return, for the ranks 0 to ``max_rank``, the relative error that no choice can be under."""
+    projection = state.candidates.projection
+    tails = tail_shares(state.candidates.singular_values())[: state.max_rank + 1]
+    missed = projection.outside + energy(projection.data) * tails
+    return np.sqrt(missed / (projection.total or 1))
+
+
+def cur_errors(state: SummaryState, ranks: list[int]) -> list[float]:
+    """Return the error of `dcur.cur` at ascending ``ranks``, as far as the summary serves them."""
+    options = state.constraints.options
+    constraints = parse_constraints(state.problem, allow=options.get("allow"))
+    constraints = with_target(state.problem, constraints, options.get("target"), 0)
+    constraints = _with_saved_classes(state, constraints)
+    errors: list[float] = []
+    with single_threaded_blas():
+        for rank in ranks:
+            request = state.orient(request_for(constraints, rank, state.seed))
+            try:
+                selection = select(
+                    state.matrix, _thinned(state, state.candidates, request), request
+                )
+            except InputError:  # masks or missing data leave fewer than this
+                if not errors:
+                    raise
+                break
+            errors.append(selection.error)
+    return errors
+
+
+def _parse(
+    state: SummaryState,
+    methods: Mapping[str, Method],
+    arguments: Options,
+    options: Options,
+    masks: list[Any],
 ) -> tuple[Request, Constraints]:
-    """As `make_request`, with the summary's ``masks`` and target. ``given`` has all arguments."""
-    problem, options, most = state.problem, dict(options), state.survey.max_rank
-    same = {"dim": (problem.dim, state.axis), "seed": (0, state.survey.seed)}
-    for key in ("dim", "center", "scale", "weights", "target", "seed", "checkpoint"):
-        value = given[key]
-        if value is not None and not (isinstance(value, str | int) and value in same.get(key, ())):
+    """Return what `make_request` does, with the summary's ``masks`` and target added."""
+    _refuse_fixed_options(state, arguments)
+    saved = {
+        "allow": [*masks, *listed_masks(options["allow"])] or None,
+        "target": state.constraints.options.get("target"),
+    }
+    request, constraints = make_request(state.problem, "auto", methods, **options | saved)
+    for name in ("rank", "n_slabs", "n_fibers"):
+        if (count := getattr(request, name) or 0) > state.max_rank:
             raise InputError(
-                f"{key} is settled when the data is read, so a summary cannot take it now. Leave "
-                "it out here, and give it to summarize."
+                f"{name}={count} is more than the summary serves, which is up to max_rank="
+                f"{state.max_rank}. Ask for fewer, or summarize with a larger max_rank."
             )
-    if (name := given["method"]) != "auto":
+    constraints = _with_saved_classes(state, constraints)
+    return replace(request, target=constraints.target), constraints
+
+
+def _refuse_fixed_options(state: SummaryState, arguments: Options) -> None:
+    """Refuse options that would need another scan. Repeating ``dim`` or ``seed`` does no harm."""
+    harmless = {"dim": (state.problem.dim, state.axis), "seed": (0, state.seed)}
+    for name in _FIXED_BY_THE_SCAN:
+        value = arguments[name]
+        if value is None or (isinstance(value, str | int) and value in harmless.get(name, ())):
+            continue
         raise InputError(
-            f"A summary serves only the default method, not method={name!r}. Leave method out, or "
-            "pass the data itself."
+            f"{name} is settled when the data is read, so a summary cannot take it now. Leave it "
+            "out here, and give it to summarize."
         )
-    options["allow"] = [*masks, *listed_masks(options["allow"])] or None
-    options["target"] = state.record.options.get("target")
-    request, asked = make_request(problem, name, methods, **options)
-    for key in ("rank", "n_slabs", "n_fibers"):
-        if (count := getattr(request, key) or 0) > most:
-            raise InputError(
-                f"{key}={count} is more than the summary serves, which is up to max_rank={most}. "
-                "Ask for fewer, or summarize with a larger max_rank."
-            )
-    if not isinstance(options["target"], str):
-        asked = with_classes(asked, state.record.classes)
-    return replace(request, target=asked.target), asked
+    if (method := arguments["method"]) != "auto":
+        raise InputError(
+            f"A summary serves only the default method, not method={method!r}. Leave method out, "
+            "or pass the data itself."
+        )
 
 
-def _survey(state: State, request: Request) -> Survey:
-    """With the kept among its candidates. Those that it lacks are read, if the data is at hand."""
-    survey = state.survey
-    return survey.with_kept(state.problem.A, request) if state.arrays else survey
+def _with_saved_classes(state: SummaryState, constraints: Constraints) -> Constraints:
+    """Mark a saved target as the codes of classes, if it is. A named one was parsed as such."""
+    if isinstance(state.constraints.options.get("target"), str):
+        return constraints
+    return with_classes(constraints, state.constraints.classes)
 
 
-def _provenance(state: State, built_on: str) -> dict[str, Any]:
-    notes = {"passes": state.passes, "summary": {"max_rank": state.survey.max_rank}}
-    return state.problem.provenance("auto", state.survey.seed, built_on, **notes)
+def _with_forced_rows(state: SummaryState, request: Request) -> Candidates:
+    """Return the candidates with the rows in ``keep``, which are read if the data is at hand."""
+    sample = state.candidates.row_sample
+    constraints = state.orient(request).fiber_rules
+    lacking = np.setdiff1d(constraints.kept, sample.ids)
+    if not state.arrays or not lacking.size:
+        return state.candidates
+    require_unchanged(state)
+    rows = state.matrix.rows(lacking)
+    present = np.flatnonzero(~np.isnan(dense(rows)).all(axis=1))
+    added = RowSample(lacking[present], rows[present], sample.overflow_factor)
+    sample = RowSample.stack([sample, added])
+    constraints.require_kept(sample.ids)
+    return replace(state.candidates, rows=sample)
+
+
+def _choose_cur(state: SummaryState, candidates: Candidates, request: Request) -> Decomposition:
+    """Return the decomposition of A. After a scan of Aᵀ, its R is read only when it is needed."""
+    request = state.orient(request)
+    candidates = _thinned(state, candidates, request)
+    selection = select(state.matrix, candidates, request)
+    _require_count(state, request, max(len(selection.columns), len(selection.rows)))
+    if request.tol is not None and not (candidates.has_gram or selection.is_infeasible):
+        _require_tol(state, request.tol, selection.error)
+    found = decompose(state.matrix, candidates, selection, request)
+    return state.orient.undo(found, partial(Unread, partial(_read_rows, state)))
+
+
+def _choose_cx(state: SummaryState, candidates: Candidates, request: Request) -> SlabChoice:
+    """Return the chosen columns of A, in ascending order."""
+    if state.orient.is_transposed:
+        # The columns of A are the candidate rows, and the Gram factor of Aᵀ stands in for A.
+        sample = _thinned(state, candidates, request.T).row_sample
+        columns = dense(sample.values(state.matrix.standardizer)).T
+        candidates = Candidates(sample.ids, Projection(columns, candidates.projection.data.T), None)
+    found = select_cx(state.problem.A, candidates, request).in_order()
+    _require_count(state, request, len(found.slabs))
+    return found
+
+
+def _thinned(state: SummaryState, candidates: Candidates, request: Request) -> Candidates:
+    """Keep only the rows that a scan for this request would, which makes the search faster."""
+    B = state.matrix
+    if request.tol is None:
+        n_columns, n_rows = request.counts(B.shape)
+    else:
+        n_columns = n_rows = ample_rank(rank_for(candidates.singular_values(), request.tol))
+    n_rows = min(n_rows, state.max_rank)
+    screen = RowScreen.over(B, n_rows, state.seed, request.fiber_rules)
+    directions = top_directions(candidates.projection.data, min(n_columns, n_rows))
+    rows = screen.merge([candidates.row_sample], directions, B.standardizer)
+    return replace(candidates, rows=rows)
+
+
+def _read_rows(state: SummaryState, rows: Indices) -> Matrix:
+    """Return R from the data."""
+    require_unchanged(state)
+    return state.problem.A.rows(rows)
+
+
+def _read_weights(state: SummaryState, columns: Indices) -> Array:
+    """Return X = C⁺A from a pass over the data."""
+    require_unchanged(state)
+    with single_threaded_blas():
+        projection = project(state.problem.A, columns)
+        return solve(projection.slabs, projection.data)
+
+
+def _require_unchanged_result(state: SummaryState, slabs: Indices) -> None:
+    """Check what a result takes from the data at once: C, and any statistic that was not kept."""
+    require_unchanged(state, None if state.matrix.standardizer.unknown else slabs)
+
+
+def _require_tol(state: SummaryState, tol: float, error: float) -> None:
+    if error > max(tol, ROUNDING_ERROR):
+        raise InputError(
+            f"tol={tol:g} cannot be met from this summary: up to max_rank={state.max_rank} the "
+            f"error stays above {error:.2g}. Use a larger tol, or summarize with a larger max_rank."
+        )
+
+
+def _require_count(state: SummaryState, request: Request, count: int) -> None:
+    if count > state.max_rank:
+        cause = "The budget buys" if request.tol is None else f"tol={request.tol:g} needs"
+        raise InputError(
+            f"{cause} about {count} picks, and the summary serves up to max_rank="
+            f"{state.max_rank}. Ask for less, or summarize with a larger max_rank."
+        )
+
+
+def _provenance(state: SummaryState, built_on: str) -> dict[str, Any]:
+    notes = {"passes": state.passes, "summary": {"max_rank": state.max_rank}}
+    return state.problem.provenance("auto", state.seed, built_on, **notes)

@@ -1,23 +1,22 @@
 """`dcur.summarize`, and the summary that it returns."""
 
-import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any, Self
 
+from dcur.drawing.figure import Picture
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import check_count
 from dcur.labels.frame import text
-from dcur.models.cur.summary import saving
-from dcur.models.cur.summary import store as summary
-from dcur.models.cur.summary.attaching import checked_arrays
-from dcur.models.cur.summary.making import summarised
-from dcur.models.cur.summary.state import State
-from dcur.models.cur.summary.update import updated
+from dcur.models.base import Model
+from dcur.models.cur.summary.data import with_data
+from dcur.models.cur.summary.plots import SummaryPlots, summary_pictures
+from dcur.models.cur.summary.state import SummaryState, scan_problem
+from dcur.models.cur.summary.store import load_summary, summary_record
+from dcur.models.cur.summary.update import update
 from dcur.problem.problem import Problem
 from dcur.problem.resuming import resuming
-from dcur.store import result_store
-from dcur.store.result_store import Contents
+from dcur.store.result_store import Contents, StoreRecord
 
 
 def summarize(
@@ -59,29 +58,32 @@ def summarize(
     arguments = dict(locals())
     options = {"center": center, "scale": scale, "weights": weights}
     problem = Problem.parse(data, dim, **options)
-    max_rank, seed = check_count("max_rank", max_rank), check_count("seed", seed, least=0)
+    max_rank = check_count("max_rank", max_rank)
+    seed = check_count("seed", seed, least=0)
     options |= {"allow": allow, "target": target}
-    with resuming("summarize", problem, arguments):
-        return Summary(summarised(problem, max_rank, seed, grows, options))
+    with single_threaded_blas(), resuming("summarize", problem, arguments):
+        return Summary(scan_problem(problem, max_rank, seed, grows, options))
 
 
-class Summary:
-    """What `cur` and `cx` need to know of some data. `dcur.summarize` makes it."""
+class Summary(Model):
+    """What `cur` and `cx` need to know of some data. `dcur.summarize` makes it.
 
-    _kind = summary.KIND
+    It refers to the data, from which results take C, but is saved without it.
+    """
 
-    def __init__(self, state: State) -> None:
+    _kind = "summary"
+
+    def __init__(self, state: SummaryState) -> None:
         self._state = state
-
-    @property
-    def dims(self) -> tuple[Hashable, ...]:
-        """The dimensions of the data."""
-        return self._state.frame.dims
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the data."""
-        return self._state.frame.shape
+        self._frame = state.frame
+        self.provenance = {
+            "method": "auto",
+            "seed": state.seed,
+            "passes": state.passes,
+            "version": state.version,
+        }
+        if state.standardizer:
+            self.provenance["prepared"] = state.standardizer.words
 
     @property
     def dim(self) -> Hashable:
@@ -91,25 +93,31 @@ class Summary:
     @property
     def coords(self) -> Any:
         """The coordinates of the data."""
-        return self._state.frame.coords.copy().coords
+        return self._frame.coords.copy().coords
 
     @property
     def max_rank(self) -> int:
         """The most slabs and fibers that can be chosen."""
-        return self._state.survey.max_rank
+        return self._state.max_rank
 
     @property
     def passes(self) -> float:
         """How many times the data was read."""
         return self._state.passes
 
+    @property
+    def plot(self) -> SummaryPlots:
+        """``summary.plot()`` draws the spectrum and the error by rank. Needs the ``plot`` extra."""
+        return SummaryPlots(self._state)
+
     def with_data(self, data: Any) -> "Summary":
-        """The same summary, whose results take C from ``data``; with None, from nowhere.
+        """Return the same summary, whose results take C from ``data``, or with None lack it.
 
         The labels are checked, and a few values, which reads up to two chunks.
         """
-        arrays = None if data is None else checked_arrays(self._state, data)
-        return Summary(replace(self._state, arrays=arrays))
+        if data is None:
+            return Summary(replace(self._state, arrays=None))
+        return Summary(with_data(self._state, data))
 
     def update(
         self,
@@ -122,10 +130,11 @@ class Summary:
         allow: Any = None,
         target: Any = None,
     ) -> "Summary":
-        """A summary of this data followed by ``more``, of which only ``more`` is read.
+        """Return a summary of this data followed by ``more``, of which only ``more`` is read.
 
         The data grows on its long side, and the labels of the other dimensions must match. Means
-        and scales become those of the whole. This summary stays as it is.
+        and scales become those of the whole. This summary stays as it is. For a Dataset, ``more``
+        needs every variable that has the growing dimension, and no other is read.
 
         Parameters
         ----------
@@ -134,37 +143,34 @@ class Summary:
         center, scale, weights, allow, target
             For an array of the summary that runs along that dimension: its values over ``more``.
         """
-        rest = {"center": center, "scale": scale, "weights": weights}
-        rest |= {"allow": allow, "target": target}
+        continued = {"center": center, "scale": scale, "weights": weights}
+        continued |= {"allow": allow, "target": target}
         with single_threaded_blas():
-            return Summary(updated(self._state, more, along, rest))
+            return Summary(update(self._state, more, along, continued))
 
-    def save(
-        self,
-        path: str | os.PathLike[str],
-        overwrite: bool = False,
-        *,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        """Write a Zarr store, without the data, which `dcur.load` opens. As a result's ``save``."""
-        result_store.write(saving.contents_of(self._state), path, overwrite, storage_options)
+    def _describe(self) -> dict[str, str]:
+        state = self._state
+        slabs, fibers = state.orient.pair(state.candidates.columns, state.candidates.row_sample.ids)
+        return {
+            **self._frame.describe_variables(),
+            "serves": f"ranks up to {self.max_rank} along {text(self.dim)}",
+            "read in": f"{self.passes} pass{'es' * (self.passes != 1)}",
+            "candidates": f"{len(slabs):,} slabs, {len(fibers):,} fibers",
+            "relative to": state.standardizer.describe(),
+            **state.constraints.describe(),
+            "data": "at hand" if state.arrays else "not at hand, so results lack C",
+        }
+
+    def _figures(self) -> dict[str, Any]:
+        names = ("shape", "dims", "dim", "max_rank", "passes", "provenance")
+        return {name: getattr(self, name) for name in names}
+
+    def _pictures(self, data: Any) -> Iterator[Picture]:
+        return summary_pictures(self._state)
+
+    def _record(self) -> StoreRecord:
+        return summary_record(self._state)
 
     @classmethod
     def _from_store(cls, contents: Contents) -> Self:
-        return cls(saving.state_in(contents))
-
-    def __repr__(self) -> str:
-        state, frame = self._state, self._state.frame
-        sizes = ", ".join(f"{text(dim)}: {size}" for dim, size in frame.sizes.items())
-        name = "" if frame.name is None else f"{text(frame.name)} "
-        slabs, fibers = state.survey.candidates()
-        facts = {
-            "serves": f"ranks up to {self.max_rank} along {text(self.dim)}",
-            "read in": f"{state.passes} pass{'es' * (state.passes != 1)}",
-            "candidates": f"{len(slabs):,} slabs, {len(fibers):,} fibers",
-            "relative to": state.settled.describe(),
-            **state.record.describe(),
-            "data": "at hand" if state.arrays else "not at hand, so results lack C",
-        }
-        lines = [f"  {key:<12} {value}" for key, value in facts.items()]
-        return "\n".join([f"<dcur.Summary of {name}({sizes})>", *lines])
+        return cls(load_summary(contents))

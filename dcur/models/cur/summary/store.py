@@ -1,66 +1,117 @@
-"""What the passes of a summary learned, as arrays and facts of a store of format 2."""
+"""A summary as the arrays and metadata of a store. docs/reference/store.md gives the layout."""
 
-from typing import Any
-
+from dcur.constraints.store import constraints_record, load_constraints
 from dcur.engine import chunks
 from dcur.engine.validity import Validity
-from dcur.linalg.matrices import dense, is_sparse
+from dcur.linalg.matrices import dense, is_scipy
 from dcur.linalg.projection import Projection
+from dcur.models.cur.default.auto import Orientation
 from dcur.models.cur.default.candidates import Candidates
-from dcur.models.cur.default.survey import Survey
 from dcur.models.cur.default.target_moments import TargetMoments
+from dcur.models.cur.summary.state import SummaryState
 from dcur.passes.rows import RowSample
-from dcur.store.result_store import Contents, Stored
+from dcur.standardize.store import load_standardizer, standardizer_record
+from dcur.store.result_store import Contents, Stored, StoreRecord
 
-KIND = "summary"
 
-
-def to_store(survey: Survey, findings: Validity) -> tuple[dict[str, Stored], dict[str, Any]]:
-    summary, projection, pool = survey.summary, survey.summary.projection, survey.pool
-    rows = chunks.to_coo(pool.raw) if is_sparse(pool.raw) else pool.raw
-    arrays = {
-        "column_index": Stored(["listed_column"], summary.slabs),
-        "projection": Stored(["basis", "any_column"], projection.data),
-        "row_index": Stored(["listed_row"], pool.ids),
-        "rows": Stored(["listed_row", "any_column"], rows),
-        "missing_columns": Stored(["missing_column"], findings.missing_columns),
-        "missing_rows": Stored(["missing_row"], findings.missing_rows),
+def summary_record(state: SummaryState) -> StoreRecord:
+    """Return all of the state but the data."""
+    metadata = {
+        "axis": state.axis,
+        "statistics": state.statistics,
+        "named": {key: None if name is ... else name for key, name in state.named.items()},
+        "passes": state.passes,
+        "grows": state.grows,
+        "chunks": state.chunks or None,
+        "version": state.version,
+        "max_rank": state.max_rank,
+        "seed": state.seed,
+        "transposed": state.orient.is_transposed,
+        "mean_share": state.mean_share,
     }
-    if not summary.is_whole:
-        arrays["projected_columns"] = Stored(["basis", "listed_column"], projection.slabs)
-    if findings.checksums is not None:
-        arrays["checksums"] = Stored(["checksum", "checked_slab"], findings.checksums)
-    if lesson := summary.lesson:
-        arrays["target_mean"] = Stored(["moment"], lesson.mean)
-        arrays["target_scatter"] = Stored(["moment", "other_moment"], lesson.scatter)
-    facts = {
-        "max_rank": survey.max_rank,
-        "seed": survey.seed,
-        "transposed": survey.is_turned,
-        "outside": float(projection.outside),
-        "labelled": lesson and [lesson.count, lesson.weight],
-        "missing_row_count": int(findings.missing_row_count),
-        "gain": findings.overflow_factor,
-    }
-    return arrays, facts
-
-
-def from_store(contents: Contents) -> tuple[Survey, Validity]:
-    facts, small = contents.metadata, contents.small
-    slabs, data, rows = small("column_index"), small("projection"), small("rows")
-    rows = chunks.unfold_along(rows, 1) if chunks.is_sparse(rows) else dense(rows)
-    is_whole, lesson = "projected_columns" not in contents.arrays, None
-    columns = data[:, slabs] if is_whole else small("projected_columns")
-    if facts["labelled"]:
-        count, weight = facts["labelled"]
-        lesson = TargetMoments(count, weight, small("target_mean"), small("target_scatter"))
-    pool = RowSample(small("row_index"), rows, facts["gain"])
-    summary = Candidates(slabs, Projection(columns, data, facts["outside"]), pool, is_whole, lesson)
-    findings = Validity(
-        facts["missing_row_count"],
-        small("missing_columns"),
-        small("missing_rows"),
-        facts["gain"],
-        small("checksums") if "checksums" in contents.arrays else None,
+    return (
+        StoreRecord({}, metadata, format=2)
+        | _candidates_record(state.candidates)
+        | _validity_record(state.validity)
+        | standardizer_record(state.standardizer)
+        | constraints_record(state.constraints, state.frame)
     )
-    return Survey(summary, facts["max_rank"], facts["seed"], facts["transposed"]), findings
+
+
+def load_summary(contents: Contents) -> SummaryState:
+    """Return the state in a store. All of it is in memory, so that the store may be replaced."""
+    contents = contents.in_memory()
+    metadata = contents.metadata
+    standardizer = load_standardizer(contents)
+    return SummaryState(
+        candidates=_load_candidates(contents),
+        orient=Orientation(metadata["transposed"]),
+        validity=_load_validity(contents),
+        mean_share=metadata["mean_share"],
+        max_rank=metadata["max_rank"],
+        seed=metadata["seed"],
+        passes=metadata["passes"],
+        standardizer=standardizer,
+        statistics=metadata["statistics"],
+        constraints=load_constraints(contents, standardizer.frame),
+        named={key: ... if name is None else name for key, name in metadata["named"].items()},
+        grows=metadata["grows"],
+        chunks=metadata["chunks"] or [],
+        version=metadata["version"],
+    )
+
+
+def _candidates_record(candidates: Candidates) -> StoreRecord:
+    projection = candidates.projection
+    sample = candidates.row_sample
+    rows = chunks.to_coo(sample.raw) if is_scipy(sample.raw) else sample.raw
+    arrays = {
+        "column_index": Stored(["listed_column"], candidates.columns),
+        "projection": Stored(["basis", "any_column"], projection.data),
+        "row_index": Stored(["listed_row"], sample.ids),
+        "rows": Stored(["listed_row", "any_column"], rows),
+    }
+    if not candidates.has_gram:
+        arrays["projected_columns"] = Stored(["basis", "listed_column"], projection.slabs)
+    if target := candidates.target:
+        arrays["target_mean"] = Stored(["moment"], target.mean)
+        arrays["target_scatter"] = Stored(["moment", "other_moment"], target.scatter)
+    labelled = target and [target.count, target.weight]
+    return StoreRecord(arrays, {"outside": float(projection.outside), "labelled": labelled})
+
+
+def _load_candidates(contents: Contents) -> Candidates:
+    metadata = contents.metadata
+    read = contents.small
+    rows = read("rows")
+    raw = chunks.unfold_along(rows, 1) if chunks.is_sparse(rows) else dense(rows)
+    sample = RowSample(read("row_index"), raw, metadata["gain"])
+    target = None
+    if metadata["labelled"]:
+        count, weight = metadata["labelled"]
+        target = TargetMoments(count, weight, read("target_mean"), read("target_scatter"))
+    if "projected_columns" not in contents.arrays:
+        return Candidates.from_gram(read("projection"), read("column_index"), sample, target)
+    projection = Projection(read("projected_columns"), read("projection"), metadata["outside"])
+    return Candidates(read("column_index"), projection, sample, target=target)
+
+
+def _validity_record(validity: Validity) -> StoreRecord:
+    arrays = {
+        "missing_columns": Stored(["missing_column"], validity.missing_columns),
+        "missing_rows": Stored(["missing_row"], validity.missing_rows),
+    }
+    if validity.checksums is not None:
+        arrays["checksums"] = Stored(["checksum", "checked_slab"], validity.checksums)
+    count = int(validity.missing_row_count)
+    return StoreRecord(arrays, {"missing_row_count": count, "gain": validity.overflow_factor})
+
+
+def _load_validity(contents: Contents) -> Validity:
+    return Validity(
+        missing_row_count=contents.metadata["missing_row_count"],
+        missing_columns=contents.small("missing_columns"),
+        missing_rows=contents.small("missing_rows"),
+        overflow_factor=contents.metadata["gain"],
+        checksums=contents.small("checksums") if "checksums" in contents.arrays else None,
+    )

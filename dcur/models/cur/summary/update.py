@@ -1,7 +1,12 @@
-"""A summary of the old data and some more, from a read of the new alone."""
+"""A summary of the old data and some more, from a read of the new alone.
 
-from collections.abc import Hashable
-from dataclasses import replace
+New data has to be further *rows* of the scanned matrix B, whose Gram matrix the summary holds. The
+new rows are scanned by themselves. Then the statistics and the Gram matrices of the two runs are
+pooled, and their candidate rows are merged as those of two panels would be.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -10,266 +15,304 @@ import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
+from dcur._version import __version__
 from dcur.constraints.parse import parse_constraints
 from dcur.engine import chunks, lazy
 from dcur.engine.validity import Validity
 from dcur.errors import InputError
-from dcur.labels.frame import Frame
-from dcur.linalg.matrices import Array, dense, is_sparse
-from dcur.models.cur.default import merging
-from dcur.models.cur.default.survey import Survey, scout_for, surveyed
+from dcur.linalg.factor import top_directions
+from dcur.linalg.matrices import Array, dense, is_scipy, is_sparse
+from dcur.models.cur.default.auto import Orientation
+from dcur.models.cur.default.candidates import Candidates, scan
+from dcur.models.cur.default.target_moments import TargetMoments
+from dcur.models.cur.request import Request
+from dcur.models.cur.summary.data import detached, require_unchanged, stacked_alike
 from dcur.models.cur.summary.extend import Extension
-from dcur.models.cur.summary.growth import Growth, differing, like
-from dcur.models.cur.summary.making import request_of, require_whole_rows
-from dcur.models.cur.summary.state import State, absent_array, settled_after
-from dcur.passes.gram_and_sketch import FEW
-from dcur.passes.rows import RowSample
+from dcur.models.cur.summary.growth import Growth, changed_dims, growing_dims, new_variables
+from dcur.models.cur.summary.state import (
+    SummaryState,
+    absent_arrays,
+    request_for,
+    stacked_chunks,
+    with_whole_rows,
+)
+from dcur.passes.routes import FEW_COLUMNS
+from dcur.passes.rows import MultiRankScreen
 from dcur.problem.problem import Problem
-from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.matrix import Standardized
-from dcur.standardize.standardizer import Standardizer
-from dcur.standardize.tables import Each
-from dcur.standardize.variable import VariableStandardizer
+from dcur.standardize.parse import parse_standardizer
+from dcur.standardize.pooling import (
+    Pooled,
+    RowMap,
+    RowRun,
+    check_poolable,
+    lookup_of_run,
+    pool,
+    standardizer_of_run,
+    with_statistics,
+)
 
-_ANEW = "Summarize all the data anew"
 
+def update(
+    state: SummaryState, more: Any, along: Hashable | None, continued: dict[str, Any]
+) -> SummaryState:
+    """Return the state of the old data followed by ``more``. See `Extension` for ``continued``."""
+    arrays = new_variables(state.frame, more)
+    growth = Growth.of(state.frame, arrays, _growing_dim(state, arrays, along))
+    values = {name: arrays[name].data for name in growth.variables}
+    _require_same_storage(state, values)
+    require_unchanged(state)
 
-def updated(state: State, more: Any, along: Hashable | None, rest: dict[str, Any]) -> State:
-    if state.chunks:
-        raise InputError(f"A summary of several variables cannot be updated. {_ANEW}.")
-    array = like(state.frame, more, "new data")
-    growth = Growth(state.frame, Frame.of(array), _growing(state, array, along))
-    if (sparse := lazy.holds_sparse(array.data)) != is_sparse(state.survey.pool.raw):
-        kinds = ("sparse", "dense") if sparse else ("dense", "sparse")
-        raise InputError("The new data is {}, and the summarised is {}. Convert it.".format(*kinds))
-    state = _extended(_facing(state, growth.dim), array.data, growth, rest)
+    state = _with_rows_along(state, growth.dim)
+    state = _append_rows(state, growth, values, Extension(state, growth, continued))
+
     # While slabs are few, a summary of the whole would have their Gram matrix, and R and X with it.
-    is_small = state.problem.A.shape[1] <= FEW and not state.record
-    return _turned_over(state) if state.survey.is_turned and is_small and _is_held(state) else state
+    has_few_slabs = state.problem.A.shape[1] <= FEW_COLUMNS
+    if state.orient.is_transposed and has_few_slabs and not state.constraints and _holds_all(state):
+        return _transposed(state)
+    return state
 
 
-def _extended(state: State, more: Any, growth: Growth, rest: dict[str, Any]) -> State:
-    extension, old, axis = Extension(state, growth, rest), state.survey, state.axis
-    asked = extension.preparation(lazy.holds_sparse(more))
-    arrays = [_joined(state.arrays[0], more, growth, axis)] if state.arrays else None
-    values = arrays[0] if arrays else absent_array(growth.whole)
-    whole = Problem.of(_alone(asked), [values])
-    across = _across(whole, old, growth.dim)
-    new = _new_part(more, growth, asked, across, old.is_turned)
-    require_whole_rows(new, growth.dim)
-    rules = extension.asked(whole, new)
-    request = request_of(rules, old.seed)
+@dataclass(frozen=True)
+class _ScannedRun:
+    """The old or the new rows of B, with what their own scan has found."""
 
-    own = merging.for_run(request, growth.renumbering(axis, of_new=True), turned=old.is_turned)
-    added = surveyed(new.A, own, old.max_rank, gram=True, turned=old.is_turned)
-    findings = _joined_findings(state, old.view(new.A).validity, growth)
+    matrix: Standardized
+    in_whole: RowMap
+    candidates: Candidates
 
-    parts = _regrouped(state.parts[0], asked, across), settled_after(new).along_slabs
-    runs = [
-        _run(_among_classes(state, rules.record.classes), state.problem, parts[0], across, growth),
-        _run(added, new, parts[1], across, growth),
-    ]
-    tables, between = merging.pooled_statistics(runs, across)
-    settled = _alone(_settled(asked, parts, tables, growth, old.is_turned))
-    B = old.view(Problem.of(settled, [values]).A)
-    scout = scout_for(B, old.seen(request), old.max_rank)
-    summary = merging.merged(B, runs, across, between, scout)
-    read = state.passes * growth.old.size + new.A.source.entries_read
-    passes = float(f"{read / growth.whole.size:.3g}")
+
+def _append_rows(
+    state: SummaryState, growth: Growth, values: Mapping[Hashable, Any], extension: Extension
+) -> SummaryState:
+    """Return the state of the whole, where the growing variables' ``values`` are rows of B."""
+    orient = state.orient
+
+    # Pose the whole problem, which is never read, and that of the new data.
+    standardizer = extension.standardizer(is_sparse(state.candidates.row_sample.raw))
+    whole = Problem.of(standardizer, _whole_arrays(state, growth, values))
+    B = orient(whole.A)
+    check_poolable(B, repr(growth.dim))
+    new = _new_problem(state, growth, list(values.values()))
+    constraints = extension.constraints(whole, new)
+    request = orient(request_for(constraints, min(state.max_rank, *B.shape), state.seed))
+
+    old_candidates = _with_classes(state, constraints.record.classes)
+    old_rows = growth.renumbering(state.problem, whole, is_new=False)
+    new_rows = growth.renumbering(new, whole, is_new=True)
+    old_run = _ScannedRun(state.matrix, old_rows, old_candidates)
+    new_run = _scan_new_rows(new, orient, B, request, new_rows)
+    runs = [old_run, new_run]
+
+    validity = _joined_validity(runs, orient)
+    pooled = pool(B, [RowRun(r.matrix, r.in_whole, r.candidates.projection.data) for r in runs])
+    found = orient(pooled.standardizer)
+    entries_read = state.passes * growth.old.size + new_run.matrix.source.entries_read
     return replace(
         state,
-        frame=growth.whole,
-        settled=settled,
-        record=rules.record,
-        survey=replace(old, summary=summary),
-        findings=findings,
-        passes=int(passes) if passes.is_integer() else passes,
-        grows=growth.dim,
-        arrays=arrays,
+        candidates=_merged_candidates(runs, pooled, B, request),
+        validity=validity,
         mean_share=None,
+        passes=_rounded(entries_read / growth.whole.size),
+        standardizer=with_statistics(standardizer, found, whole.stacked.stacking),
+        constraints=constraints.record,
+        grows=growth.dim,
+        chunks=stacked_chunks(whole),
+        arrays=whole.arrays if state.arrays else None,
+        version=__version__,
     )
 
 
-def _growing(state: State, array: xr.DataArray, along: Hashable | None) -> Hashable:
-    """The dimension that grows: as named, or that of the long side which differs."""
-    frame, problem = state.frame, state.problem
-    if along is not None and along not in frame.dims:
-        raise InputError(f"along={along!r} is not a dimension. Use one of {frame.dims}.")
-    changed, (N, n) = differing(frame, array), problem.A.shape
+# What is added, and where.
+
+
+def _growing_dim(
+    state: SummaryState, arrays: Mapping[Hashable, xr.DataArray], along: Hashable | None
+) -> Hashable:
+    """Return the one dimension along which the new data differs, and refuse any other."""
+    changed = changed_dims(state.frame, arrays)
+    possible = _possible_dims(state, list(changed), along)
+    possible = [dim for dim in possible if dim in changed] or possible
+    if others := [dim for dim in changed if dim != possible[0]]:
+        length = changed[others[0]]
+        expected = state.frame.sizes.get(others[0], 1)
+        how = "other labels" if length == expected else f"length {length:,}, not {expected:,},"
+        raise InputError(
+            f"The new data has {how} along {others[0]!r}, where its labels must match the "
+            f"summarised data's; only {possible[0]!r} may grow. Align it with sel or reindex."
+        )
+    if len(possible) > 1:
+        raise InputError(
+            f"Nothing says along which of {', '.join(map(repr, possible))} the new data follows. "
+            "Name it with along=."
+        )
+    return possible[0]
+
+
+def _possible_dims(
+    state: SummaryState, changed: list[Hashable], along: Hashable | None
+) -> list[Hashable]:
+    """Return the dimension that was named now or before, or else those of the long side of A."""
+    dims = growing_dims(state.frame)
+    if along is not None and along not in dims:
+        raise InputError(f"along={along!r} is not a dimension that can grow. Use one of {dims}.")
     if along is not None or state.grows is not None:
-        open_ = [state.grows if along is None else along]
-    elif state.survey.is_turned or (n > N and changed in ([], [problem.dim])):
-        open_ = [problem.dim]
+        return [state.grows if along is None else along]
+    slab_dim = state.problem.dim
+    fiber_dims = [dim for dim in dims if dim != slab_dim]
+    n_fibers, n_slabs = state.problem.A.shape
+    is_wide = n_slabs > n_fibers and changed in ([], [slab_dim])
+    return [slab_dim] if state.orient.is_transposed or is_wide or not fiber_dims else fiber_dims
+
+
+def _require_same_storage(state: SummaryState, values: Mapping[Hashable, Any]) -> None:
+    new = "sparse" if any(map(lazy.holds_sparse, values.values())) else "dense"
+    old = "sparse" if is_sparse(state.candidates.row_sample.raw) else "dense"
+    if new != old:
+        raise InputError(f"The new data is {new}, and the summarised is {old}. Convert it.")
+
+
+def _whole_arrays(state: SummaryState, growth: Growth, values: Mapping[Hashable, Any]) -> list[Any]:
+    """Return each variable of the whole as a lazy array, which is absent if the old data is."""
+    if not state.arrays:
+        arrays = absent_arrays(growth.whole)
     else:
-        open_ = problem.fiber_dims
-    open_ = [dim for dim in open_ if dim in changed] or open_
-    for dim in (dim for dim in changed if dim != open_[0]):
-        sizes = array.sizes[dim], frame.sizes[dim]
-        how = "other labels" if sizes[0] == sizes[1] else "length {:,}, not {:,},".format(*sizes)
-        raise InputError(
-            f"The new data has {how} along {dim!r}, where its labels must match the summarised "
-            f"data's; only {open_[0]!r} may grow. Align it with sel or reindex."
-        )
-    if len(open_) > 1:
-        raise InputError(
-            f"Nothing says along which of {', '.join(map(repr, open_))} the new data follows. Name "
-            "it with along=."
-        )
-    return open_[0]
+        arrays = []
+        axes = state.frame.variable_axes(state.axis)
+        for name, old, axis in zip(state.frame.variables, state.arrays, axes, strict=True):
+            parts = [old, values[name]] if name in values else [old]
+            parts = [lazy.as_lazy(detached(part), whole_axis=axis) for part in parts]
+            along = growth.variables[name].axis if name in values else axis
+            arrays.append(da.concatenate(parts, along))
+    # If the fibers are the columns of B, they have to keep their numbers.
+    return stacked_alike(state, growth.whole, arrays) if state.orient.is_transposed else arrays
 
 
-def _facing(state: State, along: Hashable) -> State:
-    """A summary whose rows grow along this dimension."""
-    summary = state.survey.summary
-    if summary.is_whole and state.survey.is_turned == (along == state.problem.dim):
-        return state
-    if not summary.is_whole or summary.lesson or not _is_held(state):
-        raise InputError(
-            f"This summary cannot grow along {along!r}: it holds no Gram matrix of the other side. "
-            f"{_ANEW}, with grows={along!r} if more is to come."
-        )
-    return _turned_over(state)
+def _new_problem(state: SummaryState, growth: Growth, given: list[Any]) -> Problem:
+    """Return the new data, not yet standardised, in blocks that hold whole rows of B."""
+    frame = growth.added
+    arrays = stacked_alike(state, frame, given) if state.orient.is_transposed else given
+    axis = frame.dims.index(state.problem.dim)
+    plain = parse_standardizer(frame, axis, False, center=None, scale=None, weights=None)
+    return with_whole_rows(Problem.of(plain, arrays), growth.dim, given)
 
 
-def _is_held(state: State) -> bool:
-    """Whether the data is so small that the pool has all of it."""
-    return len(state.survey.pool.ids) == state.survey.view(state.problem.A).present_shape[0]
-
-
-def _turned_over(state: State) -> State:
-    """Data that `_is_held`, summarised the other way round."""
-    old, problem = state.survey, state.problem
-    rows = _held(old.pool, old.view(problem.A).shape)
-    A = Standardized(rows, [0 if old.is_turned else 1], problem.A.standardizer)
-    request = request_of(
-        parse_constraints(problem, allow=state.record.options.get("allow")), old.seed
-    )
-    survey = surveyed(A, request, old.max_rank, gram=True, turned=not old.is_turned)
-    settled = settled_after(replace(problem, A=A, standardizer=state.settled))
-    return replace(
-        state,
-        settled=settled,
-        survey=survey,
-        findings=survey.view(A).validity,
-        mean_share=survey.view(A).mean_share,
+def _scan_new_rows(
+    new: Problem, orient: Orientation, B: Standardized, request: Request, in_whole: RowMap
+) -> _ScannedRun:
+    """Read the new rows, with their share of the whole's standardiser, masks and target."""
+    standardizer = standardizer_of_run(B, in_whole, height=orient(new.A).shape[0])
+    stacked = new.stacked
+    A = Standardized(
+        stacked.array, [stacked.axis], orient(standardizer), name_place=stacked.name_place
     )
 
-
-def _held(pool: RowSample, shape: tuple[int, int]) -> Any:
-    """The whole unfolding, from a pool that lacks only the rows that are NaN throughout."""
-    if len(pool.ids) == shape[0]:
-        matrix = pool.rows(np.arange(shape[0]))
-    else:
-        matrix = np.full(shape, np.nan, pool.raw.dtype)
-        matrix[pool.ids] = dense(pool.raw)
-    return chunks.to_coo(sp.csr_array(matrix)) if is_sparse(pool.raw) else matrix
+    masks = tuple(lookup_of_run(mask, in_whole) for mask in request.fiber_rules.masks)
+    request = replace(request, fiber_rules=replace(request.fiber_rules, masks=masks))
+    if target := request.target:
+        columns = tuple(lookup_of_run(column, in_whole) for column in target.columns)
+        request = replace(request, target=replace(target, columns=columns))
+    candidates = scan(orient(A), request, every_rank=True, force_gram=True)
+    return _ScannedRun(orient(A), in_whole, candidates)
 
 
-def _across(whole: Problem, survey: Survey, along: Hashable) -> list[str]:
-    """The statistics that are taken along the growing dimension, and so will move."""
-    B = survey.view(whole.A)
-    names = [name for name, field in B.standardizer.unknown.items() if not field.rows.is_each]
-    if "mean" in names and (mean := B.standardizer.mean):
-        gains = {"this scale": B.standardizer.scale, "these weights": B.standardizer.weights}
-        causes = [name for name, gain in gains.items() if gain and gain.rows.count > 1]
-        for cause in causes + ["one mean for all"] * (mean.columns.count < B.shape[1]):
-            raise InputError(
-                f"The mean would move as {along!r} grows, and with {cause} "
-                f"that changes what was already summarised. {_ANEW}, and give center an array if "
-                "more is to come."
-            )
-    return names
+# Merging the two runs.
 
 
-def _joined(old: Any, new: Any, growth: Growth, slab_axis: int) -> Any:
-    return da.concatenate([lazy.as_lazy(a, whole_axis=slab_axis) for a in (old, new)], growth.axis)
+def _with_classes(state: SummaryState, classes: Array | None) -> Candidates:
+    """Return the old candidates, with a place in their moments for each of the whole's classes."""
+    candidates = state.candidates
+    if candidates.target is None or classes is None:
+        return candidates
+    positions = pd.Index(classes).get_indexer(pd.Index(state.constraints.classes))
+    return replace(candidates, target=candidates.target.with_classes(positions, len(classes)))
 
 
-def _new_part(
-    array: Any, growth: Growth, whole: VariableStandardizer, across: list[str], turned: bool
-) -> Problem:
-    """The new data, with its share of the whole's terms."""
-    own = (*[slice(None)] * growth.axis, slice(growth.start, None))
-    terms: dict[str, Any] = {}
-    for name, term in whole.terms():
-        if turned and term.groups is not None:
-            terms[name] = replace(term, groups=term.groups[growth.start :])
-        elif term.shape[growth.axis] > 1:
-            values = None if term.values is None else term.values[own]
-            shape = growth.with_length(term.shape, growth.new.shape[growth.axis])
-            terms[name] = replace(term, shape=shape, values=values)
-    asked = replace(whole, frame=growth.new, **terms)
-    steps = asked.for_matrix().T if turned else asked.for_matrix()
-    # A lone row's own statistic would pass for one over all rows.
-    lone = {n: f for n, f in steps.unknown.items() if n not in across and f.rows.count == 1}
-    steps = replace(steps, **{name: replace(f, rows=Each(1)) for name, f in lone.items()})
-    steps = steps.T if turned else steps
-    A = Standardized(array, [whole.axis], steps, name_place=growth.new.name_place)
-    return replace(Problem.of(_alone(asked), [array]), A=A)
-
-
-def _joined_findings(state: State, new: Validity, growth: Growth) -> Validity:
-    old = state.findings
+def _joined_validity(runs: Sequence[_ScannedRun], orient: Orientation) -> Validity:
+    """Return the whole's missing rows and columns, or refuse runs that do not fit together."""
+    old, new = (run.matrix for run in runs)
     if old.overflow_factor != 1 or new.overflow_factor != 1:
         raise InputError("The values are too large or too small for an update. Change their units.")
-    if not np.array_equal(old.missing_columns, new.missing_columns):
-        side = "fibers" if state.survey.is_turned else "slabs"
-        count = len(np.setxor1d(old.missing_columns, new.missing_columns))
+    if count := len(np.setxor1d(old.missing_columns, new.missing_columns)):
+        columns, _ = orient.pair("slabs", "fibers")
         raise InputError(
-            f"{count:,} of the {side} are NaN throughout in only one of the summarised data and "
+            f"{count:,} of the {columns} are NaN throughout in only one of the summarised data and "
             "the new, so the whole would have gaps. Mask the same ones in both, or fill them."
         )
-    listed = np.append(old.missing_rows, growth.start + new.missing_rows)
-    return Validity(old.missing_row_count + new.missing_row_count, old.missing_columns, listed)
+    rows = np.sort(np.concatenate([run.in_whole(run.matrix.validity.missing_rows) for run in runs]))
+    return Validity(old.missing_row_count + new.missing_row_count, old.missing_columns, rows)
 
 
-def _regrouped(
-    old: VariableStandardizer, whole: VariableStandardizer, across: list[str]
-) -> VariableStandardizer:
-    """The old preparation, with a mean for each of the whole's groups of slabs."""
-    if "mean" not in across or not (old.mean and old.grouping and whole.mean and whole.grouping):
-        return old
-    at = pd.Index(whole.grouping.labels).get_indexer(pd.Index(old.grouping.labels))
-    values = np.full(whole.mean.shape, np.nan, old.mean.values.dtype)
-    values[(*[slice(None)] * old.axis, at)] = np.asarray(old.mean.values)
-    return replace(old, mean=Broadcast.of(values, old.axis, at[old.mean.groups]))
+def _merged_candidates(
+    runs: Sequence[_ScannedRun], pooled: Pooled, B: Standardized, request: Request
+) -> Candidates:
+    """Return the candidates of the whole B, with rows that are screened for its own directions."""
+    samples = []
+    for run in runs:
+        sample = run.candidates.row_sample
+        samples.append(replace(sample, ids=run.in_whole(sample.ids)))
+    _, rank = request.counts(B.shape)
+    screen = MultiRankScreen.over(B, rank, request.seed, request.fiber_rules)
+    rows = screen.merge(samples, top_directions(pooled.gram_factor, rank), pooled.standardizer)
+    moments = [run.candidates.target for run in runs if run.candidates.target]
+    target = TargetMoments.merge(moments) if moments else None
+    return Candidates.from_gram(pooled.gram_factor, runs[0].candidates.columns, rows, target)
 
 
-def _among_classes(state: State, classes: Array | None) -> Survey:
-    """The survey, with a place for each class of the whole's target."""
-    summary = state.survey.summary
-    if summary.lesson is None or classes is None:
-        return state.survey
-    at = pd.Index(classes).get_indexer(pd.Index(state.record.classes))
-    lesson = merging.with_classes(summary.lesson, at, len(classes))
-    return replace(state.survey, summary=replace(summary, lesson=lesson))
+def _rounded(passes: float) -> float:
+    """Return a count of passes to three digits, and a whole number as an int."""
+    passes = float(f"{passes:.3g}")
+    return int(passes) if passes.is_integer() else passes
 
 
-def _run(
-    survey: Survey, part: Problem, about: VariableStandardizer, across: list[str], growth: Growth
-) -> merging.Run:
-    B, steps = survey.view(part.A), about.for_matrix()
-    counts = np.array([B.present_shape[0]])
-    if "mean" in across and about.mean and about.mean.groups is not None:
-        groups = np.delete(about.mean.groups, B.validity.missing_rows)
-        counts = np.bincount(groups, minlength=about.mean.shape[about.axis])
-    in_whole = growth.renumbering(part.axis, of_new=part.frame is growth.new)
-    return merging.Run(survey.summary, steps.T if survey.is_turned else steps, counts, in_whole)
+# Small data lies wholly among the candidates, so it can be scanned either way without a read.
 
 
-def _settled(
-    asked: VariableStandardizer, parts: Any, tables: dict[str, Array], growth: Growth, turned: bool
-) -> VariableStandardizer:
-    """The whole's preparation, with the statistics that moved, and those of each row joined."""
-    found: dict[str, Any] = {}
-    for name, term in asked.terms():
-        own = [getattr(part, name).values for part in parts]
-        if name in tables:
-            found[name] = term.holding(tables[name].T if turned else tables[name])
-        elif term.values is None and all(values is not None for values in own):
-            found[name] = replace(term, values=growth.joined(*map(np.asarray, own)))
-    return replace(asked, **found)
+def _with_rows_along(state: SummaryState, dim: Hashable) -> SummaryState:
+    """Return a state with the Gram matrix of a B that gains rows as ``dim`` grows."""
+    candidates = state.candidates
+    if candidates.has_gram and state.orient.is_transposed == (dim == state.problem.dim):
+        return state
+    if candidates.has_gram and candidates.target is None and _holds_all(state):
+        return _transposed(state)
+    raise InputError(
+        f"This summary cannot grow along {dim!r}: it holds no Gram matrix of the other side. "
+        f"Summarize all the data anew, with grows={dim!r} if more is to come."
+    )
 
 
-def _alone(variable: VariableStandardizer) -> Standardizer:
-    return Standardizer.of(variable.frame, variable.axis, [variable])
+def _holds_all(state: SummaryState) -> bool:
+    """Tell whether every row of B that holds data is a candidate."""
+    return len(state.candidates.row_sample.ids) == state.matrix.present_shape[0]
+
+
+def _transposed(state: SummaryState) -> SummaryState:
+    """Return the state that a scan of Bᵀ gives, for a summary that `_holds_all`."""
+    problem = state.problem
+    slab_axis, _ = state.orient.pair(1, 0)
+    A = Standardized(_rebuilt_matrix(state), [slab_axis], problem.A.standardizer)
+    orient = Orientation(is_transposed=not state.orient.is_transposed)
+    B = orient(A)
+    constraints = parse_constraints(problem, allow=state.constraints.options.get("allow"))
+    request = orient(request_for(constraints, state.max_rank, state.seed))
+    candidates = scan(B, request, every_rank=True, force_gram=True)
+    return replace(
+        state,
+        candidates=candidates,
+        orient=orient,
+        validity=B.validity,
+        mean_share=B.mean_share,
+        standardizer=with_statistics(state.standardizer, A.standardizer, problem.stacked.stacking),
+    )
+
+
+def _rebuilt_matrix(state: SummaryState) -> Any:
+    """Return the raw values of B, from candidates that lack only the rows that are all NaN."""
+    sample = state.candidates.row_sample
+    height, width = state.matrix.shape
+    if len(sample.ids) == height:
+        matrix = sample.rows(np.arange(height))
+    else:
+        matrix = np.full((height, width), np.nan, sample.raw.dtype)
+        matrix[sample.ids] = dense(sample.raw)
+    return chunks.to_coo(sp.csr_array(matrix)) if is_scipy(sample.raw) else matrix

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dcur
-from dcur.passes import gram_and_sketch
 from tests.support import (
     Counted,
     low_rank,
@@ -46,7 +45,7 @@ def _separate_blocks():
 
 @pytest.fixture
 def _early_sketch(monkeypatch):
-    monkeypatch.setattr(gram_and_sketch, "FEW", 256)
+    monkeypatch.setattr("dcur.passes.routes.FEW_COLUMNS", 256)
 
 
 def routes(test):
@@ -131,7 +130,7 @@ def test_small_errors_are_reported_truly(shape, chunks, noise):
 @pytest.mark.parametrize("width", [128, 64], ids=["gram", "projection"])
 @pytest.mark.parametrize("repeats", ["none", "rows", "values"])
 def test_float32_arithmetic_reports_the_error_truly(noise, width, repeats, monkeypatch):
-    monkeypatch.setattr(gram_and_sketch, "LARGE", 0)
+    monkeypatch.setattr("dcur.passes.routes.LARGE_ENTRIES", 0)
     values = low_rank((40_000, 128), 6, noise=noise, dtype=np.float32)
     # Equal terms make float32 sums round the same way every time.
     if repeats == "rows":

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dcur
-from dcur.passes import gram_and_sketch
+from dcur.passes import routes, sketch
 from tests.support import Counted, low_rank, optimal_error, picks, relative_error, separate_blocks
 
 SHAPE, PANEL, RANK = (8000, 300), 1000, 6  # the samples are panels 2 and 6
@@ -14,9 +14,9 @@ WHOLE, SPLIT = (PANEL, 300), (PANEL, 150)
 
 @pytest.fixture(autouse=True)
 def _small_counts_as_large(monkeypatch):
-    monkeypatch.setattr(gram_and_sketch, "LARGE", 0)
-    monkeypatch.setattr(gram_and_sketch, "FEW", 10)
-    monkeypatch.setattr(gram_and_sketch, "_SKETCH_ENTRIES", 0)
+    monkeypatch.setattr(routes, "LARGE_ENTRIES", 0)
+    monkeypatch.setattr(routes, "FEW_COLUMNS", 10)
+    monkeypatch.setattr(sketch, "_AFFORDABLE_ENTRIES", 0)
     with separate_blocks():
         yield
 

@@ -1,0 +1,86 @@
+"""Pictures of a summary, which help to choose a rank. They read no data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dcur.drawing import marks
+from dcur.drawing.figure import Picture, Size, matplotlib, panel, panels
+from dcur.linalg.matrices import Array
+from dcur.models.cur.summary.choosing import cur_errors, least_errors
+from dcur.models.cur.summary.state import SummaryState
+from dcur.passes.rows import rank_grid
+
+_PANEL: Size = (5.2, 3.6)
+_LOG_RANGE = 30  # values that differ by more than this factor get a logarithmic axis
+
+
+@dataclass(frozen=True, repr=False)
+class SummaryPlots:
+    """``summary.plot``."""
+
+    _state: SummaryState
+
+    def __call__(self, *, ax: Any = None, figsize: Size | None = None) -> Array:
+        """Draw the singular values, and the error of `dcur.cur` by rank. Return the two Axes.
+
+        They go on the two Axes in ``ax``, or on a new figure of size ``figsize``.
+        """
+        axes = panels(ax, figsize, 2, 2, _PANEL)
+        _draw_spectrum(self._state, axes[0])
+        _draw_errors(self._state, axes[1])
+        return axes
+
+
+def summary_pictures(state: SummaryState) -> Iterator[Picture]:
+    """Yield the pictures of a report."""
+    yield Picture(
+        "The spectrum",
+        "Where the singular values level off, further slabs and fibers mostly fit noise.",
+        partial(_draw_spectrum, state, None),
+    )
+    yield Picture(
+        "Error against rank",
+        "The exact error of a CUR from this summary. No choice can be under the dashed line.",
+        partial(_draw_errors, state, None),
+    )
+
+
+def _draw_spectrum(state: SummaryState, ax: Any) -> Any:
+    candidates = state.candidates
+    values = candidates.singular_values()[: state.max_rank] / state.validity.overflow_factor
+    ax = panel(ax, None)
+    ax.plot(np.arange(len(values)) + 1, values, marker=".")
+    _frame_axes(ax, values, "number", "singular value")
+    # Without a Gram matrix, they are those of the data's projection on the candidates.
+    marks.title(ax, "spectrum" if candidates.has_gram else "spectrum within the candidates' span")
+    return ax
+
+
+def _draw_errors(state: SummaryState, ax: Any) -> Any:
+    most = min(state.max_rank, *state.matrix.present_shape)
+    ranks = sorted({1, *rank_grid(most)})
+    errors = cur_errors(state, ranks)
+    ranks = ranks[: len(errors)]
+    least = least_errors(state)[1 : ranks[-1] + 1]
+    name = "SVD" if state.candidates.has_gram else "SVD within the candidates' span"
+    ax = panel(ax, None)
+    ax.plot(ranks, errors, marker="o", label="CUR")
+    ax.plot(np.arange(len(least)) + 1, least, color=marks.MUTED, linestyle="--", label=name)
+    _frame_axes(ax, np.array(errors), "rank", "relative error")
+    ax.legend(frameon=False)
+    marks.title(ax, "error against rank")
+    return ax
+
+
+def _frame_axes(ax: Any, values: Array, across: str, up: str) -> None:
+    """Label the axes, with whole numbers across and a scale that suits the ``values``."""
+    if 0 < _LOG_RANGE * values.min() < values.max():
+        ax.set_yscale("log", nonpositive="mask")
+    else:
+        ax.set_ylim(bottom=0)
+    ax.set(xlabel=across, ylabel=up)
+    ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True, min_n_ticks=1))
