@@ -22,7 +22,7 @@ def _store_and_report(job: Job) -> list[Output]:
     dcur.datasets.indian_pines()
     store = job["output"]
     earlier = kinds.model_at(store, None)
-    is_demo = earlier is not None and "demo" in kinds.provenance(earlier)
+    is_demo = earlier is not None and "demo" in earlier.provenance
     overwrite = bool(job["overwrite"]) or is_demo
     return [
         Output(outputs.MODEL, store, overwrite),

@@ -91,13 +91,8 @@ _METHOD_OPTIONS = group(
     options.DIM,
     Option("--cx", "Choose slabs only, and no fibers.", bool),
     Option("-o --output", "Save the result.", metavar="FIT.zarr", writes=outputs.MODEL),
-    Option("--report", "Write a report with pictures.", metavar="PAGE.html", writes=outputs.REPORT),
-    Option(
-        "--table",
-        "Write the picks, the most important first.",
-        metavar="PICKS.csv",
-        writes=outputs.TABLE,
-    ),
+    options.REPORT,
+    options.TABLE,
     Option(
         "--data",
         "If INPUT is a summary: its data, which --output and --report need. Repeatable.",
@@ -139,16 +134,14 @@ def _decomposition(job: Job) -> Callable[..., Any]:
         raise dcur.InputError(
             f"--method {method} takes one rank. For one per dimension use {', '.join(_MULTIWAY)}."
         )
-    is_multiway = method in _MULTIWAY and not job["cx"]
     function: Callable[..., Any]
-    if is_multiway:
+    if method in _MULTIWAY and not job["cx"]:
         function = getattr(dcur, _MULTIWAY[method])
     else:
         function = partial(dcur.cx if job["cx"] else dcur.cur, method=method)
     accepted = inspect.signature(function).parameters
     for option in sorted(job.given(), key=lambda option: option.flag):
-        is_unknown = option.keyword is not None and option.keyword not in accepted
-        if is_unknown or (is_multiway and option.writes is outputs.TABLE):
+        if option.keyword is not None and option.keyword not in accepted:
             choice = "--cx" if job["cx"] else f"--method {method}"
             raise dcur.InputError(
                 f"{option.flag} does not apply to {choice}. Leave one of them out."
@@ -160,7 +153,8 @@ def _open_summary(job: Job, summary: Any) -> tuple[Any, Input]:
     """Return the summary with its ``--data``, and the input in which options find their arrays."""
     if job["data"]:
         dated = dims_with_dates(summary.coords)
-        opened = Input.open(one_source(job["data"]), job.reading, summary.dim, dated)
+        source = one_source(job["data"])
+        opened = Input.open(source, job.for_model(summary, source).reading, summary.dim, dated)
         opened = replace(opened, data=_without_target_column(opened.data, summary))
         summary = summary.with_data(opened.data)
     elif job["output"] or job["report"]:
@@ -208,6 +202,7 @@ def _without_target_column(data: Any, summary: Any) -> Any:
         is_earlier_output=True,
     ),
     Option("--grows", "The dimension along which data is added.", metavar="DIM"),
+    options.REPORT,
     options.OVERWRITE,
     options.JSON,
     options.SEED,
@@ -236,7 +231,7 @@ def _updated(job: Job, old: Any) -> Any:
     for option, value in job.given().items():
         if option.keyword in settled and value != settled[option.keyword]:
             raise dcur.InputError(f"{option.flag} does not apply to --update. Omit it.")
-    opened = job.open(dim=old.dim, dated=dims_with_dates(old.coords))
+    opened = job.for_model(old, job.source).open(dim=old.dim, dated=dims_with_dates(old.coords))
     arguments = {key: value for key, value in job.arguments(opened).items() if key not in settled}
     return old.update(opened.data, along=job["grows"], **arguments)
 

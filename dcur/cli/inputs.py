@@ -194,7 +194,8 @@ class Input:
 
     def _picks_of_model(self, path: str) -> list[tuple[Hashable, Any]]:
         """Return the dimension and label of each pick of a saved model."""
-        selected = dict(kinds.load_fitted(path, self.storage_options).selected)
+        refusal = "has no picks to keep. Name a result of dcur fit, sensors or representatives."
+        selected = dict(kinds.load_having("selected", path, self.storage_options, refusal).selected)
         for dim in set(dims_with_dates(selected)) & set(self.data.coords):
             # The model may have as dates what this run has left as text.
             own = self.data.coords[dim]

@@ -16,7 +16,8 @@ from dcur.cli.pipeline import Job, command
     options.INPUTS,
     Option("--rank", "The rank of the model; else validation chooses it.", int, keyword="rank"),
     replace(options.DATA_OUTPUT, help=f"The filled data. {options.DATA_OUTPUT.help}", default=None),
-    Option("--save", "Save the model itself.", metavar="FIT.zarr", writes=outputs.MODEL),
+    options.SAVE,
+    options.REPORT,
     options.DIM,
     Option(
         "--smooth",
@@ -39,7 +40,9 @@ def complete(job: Job) -> Outcome:
     opened = job.open()
     model = dcur.complete(opened.data, **job.arguments(opened))
     return Outcome(
-        model, export=lambda path: Export(model.fill(opened.data), model.dim, job["inputs"][0])
+        model,
+        opened.data,
+        export=lambda path: Export(model.fill(opened.data), model.dim, job["inputs"][0]),
     )
 
 
@@ -54,12 +57,8 @@ def _noise(opened: Input, text: str) -> Any:
     Option("-n --count", "How many sensors to place.", int, keyword="n_sensors"),
     options.DIM,
     Option("-o --output", "Save them.", metavar="SENSORS.zarr", writes=outputs.MODEL),
-    Option(
-        "--table",
-        "List them, the most important first.",
-        metavar="PLACES.csv",
-        writes=outputs.TABLE,
-    ),
+    replace(options.TABLE, help="List them, the most important first.", metavar="PLACES.csv"),
+    options.REPORT,
     Option(
         "--uncertainty", "Write the map of the standard error.", metavar="OUT", writes=outputs.DATA
     ),
@@ -86,7 +85,7 @@ def sensors(job: Job) -> Outcome:
         raise dcur.InputError("Say how many sensors with -n, or give --cost and --budget.")
     opened = job.open(dated=[job["dim"]])
     model = dcur.apps.Sensors(**job.arguments(opened)).fit(opened.data)
-    return Outcome(model, export=lambda path: Export(model.uncertainty))
+    return Outcome(model, opened.data, export=lambda path: Export(model.uncertainty))
 
 
 @command(
@@ -107,6 +106,9 @@ def sensors(job: Job) -> Outcome:
         metavar="FILE.csv",
         writes=outputs.ASSIGNMENT,
     ),
+    options.SAVE,
+    replace(options.TABLE, help="List them with their counts, the heaviest first."),
+    options.REPORT,
     options.OVERWRITE,
     options.JSON,
     options.SEED,
@@ -121,7 +123,7 @@ def representatives(job: Job) -> Outcome:
     """Choose a few days or scenes that stand for all, and count how many each stands for."""
     opened = job.open(dated=[job["dim"]])
     model = dcur.apps.representatives(opened.data, **job.arguments(opened))
-    return Outcome(model, export=partial(_representative_slabs, model))
+    return Outcome(model, opened.data, export=partial(_representative_slabs, model))
 
 
 def _representative_slabs(model: Any, path: str) -> Export:

@@ -151,6 +151,16 @@ DATA_OUTPUT = Option(
     default=REQUIRED,
     writes=outputs.DATA,
 )
+SAVE = Option("--save", "Save the model itself.", metavar="FIT.zarr", writes=outputs.MODEL)
+REPORT = Option(
+    "--report", "Write a report with pictures.", metavar="PAGE.html", writes=outputs.REPORT
+)
+TABLE = Option(
+    "--table",
+    "Write the picks, the most important first.",
+    metavar="PICKS.csv",
+    writes=outputs.TABLE,
+)
 
 STANDARDIZATION = group(
     "Preparing the data",

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import dcur
-from dcur.cli import kinds
 from dcur.cli.inputs import Input
 from dcur.cli.table import is_table, joined_table
 from dcur.errors import InputError, require
@@ -121,8 +120,15 @@ class _DataFile(OutputKind):
     def write(self, output: Output, outcome: Outcome) -> None:
         assert outcome.export is not None
         contents = outcome.export(output.path)
+        data = contents.data
+        if getattr(data, "ndim", None) == 1:
+            # `dcur.export` takes neither a single column nor an array of labels.
+            if output.path.lower().endswith(".csv"):
+                _write_column(data, output)
+                return
+            data = _labels_as_variable(data)
         dcur.export(
-            contents.data,
+            data,
             output.path,
             output.overwrite,
             output.storage_options,
@@ -139,12 +145,7 @@ class _Assignment(_DataFile):
             raise InputError("--assignment writes a CSV file. Name one, such as days.csv.")
 
     def write(self, output: Output, outcome: Outcome) -> None:
-        from dcur.io.formats.tables.writing import write_csv
-        from dcur.store.export import check_is_file
-        from dcur.store.staging import staged
-
-        with staged(output.path.removeprefix("file://"), output.overwrite, check_is_file) as draft:
-            write_csv(outcome.model.assignment.to_series().to_frame(), draft)
+        _write_column(outcome.model.assignment, output)
 
 
 class _PicksTable(OutputKind):
@@ -163,10 +164,10 @@ class _PicksTable(OutputKind):
             raise InputError(f"{output.path} is a folder. Name a file, such as picks.csv.")
 
     def write(self, output: Output, outcome: Outcome) -> None:
-        from dcur.io.formats.tables.writing import write_csv
+        from dcur.io.writers.delimited import write_csv
         from dcur.store.staging import staged
 
-        table = joined_table(kinds.tables(outcome.model))
+        table = joined_table(outcome.model._tables())
         with staged(output.path, output.overwrite, _check_is_table) as draft:
             write_csv(table, draft)
         print(f"Table: {output.path}", file=sys.stderr)
@@ -251,6 +252,26 @@ def write_report(model: Any, path: str, overwrite: bool, data: Any = None) -> No
     with staged(path, overwrite, _check_is_report) as draft:
         draft.write_bytes(page.encode())
     print(f"Report: {path}", file=sys.stderr)
+
+
+def _write_column(vector: Any, output: Output) -> None:
+    """Write an array of one dimension as a CSV file, with its labels in the first column."""
+    from dcur.io.writers.delimited import write_csv
+    from dcur.store.export import check_is_file
+    from dcur.store.staging import staged
+
+    with staged(output.path.removeprefix("file://"), output.overwrite, check_is_file) as draft:
+        write_csv(vector.to_series().to_frame(), draft)
+
+
+def _labels_as_variable(vector: Any) -> Any:
+    """Return a vector of dates or text as a Dataset, and one of numbers unchanged."""
+    if vector.dtype.kind in "biufc":
+        return vector
+    labels = vector.compute()
+    if labels.dtype.kind == "O":
+        labels = labels.fillna("").astype(str)
+    return labels.to_dataset()
 
 
 def _in_writing_order(outputs: Sequence[Output]) -> list[Output]:

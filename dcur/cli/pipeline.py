@@ -13,7 +13,7 @@ A command is a list of options and a function from a `Job` to an `Outcome`. The 
 import inspect
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dcur.cli.app import app
@@ -73,6 +73,18 @@ class Job:
             if option.reads
             for path in option.reads(value)
         ]
+
+    def for_model(self, model: Any, source: str | list[str]) -> "Job":
+        """Return the job with ``--var`` defaulting to the model's variables in ``source``."""
+        from dcur.io import describe
+
+        fitted = list(model._frame.variables)
+        if self["var"] is not None or None in fitted:
+            return self
+        held = describe(source, **self.reading)["variables"]
+        if len(held) == 1 or not set(fitted) <= set(held):
+            return self
+        return replace(self, values=self.values | {"var": fitted if fitted[1:] else fitted[0]})
 
     def open(self, *, dim: Hashable | None = None, dated: Iterable[Hashable] = ()) -> Input:
         """Open INPUT for a fit along ``dim``, which is by default the value of ``--dim``.

@@ -5,7 +5,6 @@ import math
 import sys
 from typing import Any
 
-from dcur.cli import kinds
 from dcur.cli.escaping import escaped
 
 
@@ -14,8 +13,8 @@ def print_model(model: Any, as_json: bool) -> None:
     if not as_json:
         print(model)
         return
-    _print_json(kinds.json_record(model))
-    if note := kinds.note(model):
+    _print_json(model._figures())
+    if note := model._describe().get("note"):
         print(f"Note: {note}", file=sys.stderr)
 
 

@@ -16,7 +16,7 @@ from dcur.cli.printing import print_description
 
 @command(options.INPUTS, options.DIM, options.JSON, *options.READING)
 def info(job: Job) -> Outcome:
-    """Summarise a saved result, or list a data file's variables, dimensions and chunks."""
+    """Summarise any saved model, or list a data file's variables, dimensions and chunks."""
     from dcur.io import describe
 
     if isinstance(job.source, str) and job["var"] is None:
@@ -42,9 +42,9 @@ def info(job: Job) -> Outcome:
 )
 def reconstruct(job: Job) -> Outcome:
     """Write the approximation that a saved result stands for."""
-    model = kinds.load_approximation(job["store"], job.storage_options)
-    approximation = Export(model.reconstruct(), kinds.slab_dim(model), job["like"])
-    return Outcome(export=lambda path: approximation)
+    refusal = "holds no approximation. To apply it to data, use dcur predict."
+    model = kinds.load_having("reconstruct", job["store"], job.storage_options, refusal)
+    return _exporting(model.reconstruct(), model, job["like"])
 
 
 @command(
@@ -61,8 +61,8 @@ def reconstruct(job: Job) -> Outcome:
     *options.CLUSTER,
 )
 def report(job: Job) -> Outcome:
-    """Show a saved result in one HTML page, with pictures."""
-    return Outcome(kinds.load_approximation(job["store"], job.storage_options))
+    """Show any saved model in one HTML page, with pictures."""
+    return Outcome(kinds.load(job["store"], job.storage_options))
 
 
 @command(
@@ -75,10 +75,18 @@ def report(job: Job) -> Outcome:
     *options.CLUSTER,
 )
 def pick(job: Job) -> Outcome:
-    """Write just the chosen slabs of a data file; or for sensors, their readings."""
-    model = kinds.load_with_picks(job["store"], job.storage_options)
-    data = _open_for(model, job).data
-    if kinds.is_sensors(model):
+    """Write a data file at a model's picks: the chosen slabs, or the readings of sensors.
+
+    For a method that chooses along every dimension, write the subtensor at the chosen labels.
+    """
+    refusal = "chose no slabs. Give a result of dcur fit, sensors or representatives."
+    model = kinds.load_having("pick", job["store"], job.storage_options, refusal)
+    if job["fibers"] and "fibers" not in kinds.sides(model):
+        raise dcur.InputError(
+            f"--fibers does not apply to a {type(model).__name__} model. Leave it out."
+        )
+    data = _open_for(model, job, dims_with_dates(model.selected)).data
+    if kinds.takes_readings(model):
         picked = model.pick(data).transpose(..., "fiber")
         if is_tabular(job["output"]):
             picked = picked.assign_coords(fiber=_sensor_names(model))
@@ -86,12 +94,11 @@ def pick(job: Job) -> Outcome:
         picked = _fibers_as_rows(model.pick(data, "fibers"), model)
     else:
         picked = model.pick(data)
-    dim = model.dim if model.dim in picked.dims else None
-    return Outcome(export=lambda path: Export(picked, dim, job["inputs"][0]))
+    return _exporting(picked, model, like=job["inputs"][0])
 
 
 @command(
-    replace(options.STORE, help="From dcur sensors.", metavar="SENSORS.zarr"),
+    replace(options.STORE, help="A saved model.", metavar="MODEL.zarr"),
     options.INPUTS,
     options.DATA_OUTPUT,
     options.OVERWRITE,
@@ -99,24 +106,37 @@ def pick(job: Job) -> Outcome:
     *options.CLUSTER,
 )
 def predict(job: Job) -> Outcome:
-    """Predict whole slabs from a table with a column for each sensor, or from a field."""
-    model = kinds.load_predictor(job["store"], job.storage_options)
-    predicted = model.predict(_as_readings(_open_for(model, job, [model.dim]), model))
-    dim = model.dim if model.dim in predicted.dims else None
-    return Outcome(export=lambda path: Export(predicted, dim))
+    """Apply a saved model to new data.
+
+    Sensors predict whole slabs, from a field or from a table with a column for each sensor.
+
+    A CX predicts whole fibers from the chosen slabs, such as spectra from a few bands.
+
+    A CUR does the same if INPUT has the chosen slabs, and else predicts slabs from its fibers.
+
+    A completion fills the gaps in INPUT.
+
+    Representatives give the label of the nearest one for each slab, in a .csv, .nc or .zarr.
+    """
+    model = kinds.load(job["store"], job.storage_options)
+    dated = dims_with_dates(model._frame.coords)
+    if kinds.takes_readings(model):
+        data = _as_readings(_open_for(model, job, [*dated, model.dim]), model)
+    else:
+        data = _open_for(model, job, dated).data
+    return _exporting(model._predict(data), model)
 
 
-def _open_for(model: Any, job: Job, dated: Iterable[Hashable] = ()) -> Input:
-    """Open INPUT to match a model: the variables that it has, and dates where its picks have."""
-    from dcur.io import describe
+def _open_for(model: Any, job: Job, dated: Iterable[Hashable]) -> Input:
+    """Open the model's variables in INPUT, with dates along the dimensions ``dated``."""
+    return Input.open(job.source, job.for_model(model, job.source).reading, None, dated)
 
-    reading = job.reading
-    if "var" not in reading:
-        fitted = kinds.variables(model)
-        held = describe(job.source, **reading)["variables"]
-        if len(held) > 1 and set(fitted) <= set(held):
-            reading["var"] = fitted[0] if len(fitted) == 1 else fitted
-    return Input.open(job.source, reading, None, [*dated, *dims_with_dates(model.selected)])
+
+def _exporting(data: Any, model: Any, like: str | None = None) -> Outcome:
+    """Return the outcome that writes ``data``, with the model's slabs as columns or bands."""
+    dim = kinds.slab_dim(model)
+    contents = Export(data, dim if dim in data.dims else None, like)
+    return Outcome(export=lambda path: contents)
 
 
 def _fibers_as_rows(fibers: Any, model: Any) -> Any:

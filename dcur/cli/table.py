@@ -1,7 +1,8 @@
 """The CSV file of picks that ``--table`` writes and ``--keep`` reads.
 
-It has a row for each pick. The columns are ``side`` (slabs or fibers), ``rank`` (from 1, the most
-important first), the pick's labels, and last ``error``.
+It has a row for each pick. The columns are ``side`` (the name of one of the model's tables, such as
+slabs or fibers), ``rank`` (from 1), the columns of that table, and last ``error``. That one is
+there even if it is empty, since the header tells such a file from one that must not be replaced.
 """
 
 import csv
@@ -9,6 +10,8 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+from dcur.errors import InputError
 
 _LONGEST_HEADER_BYTES = 2**20  # A large file without line ends must not be read whole.
 _FORMULA_GUARD = re.compile(r"^'(?=\s*[=+@-])")
@@ -51,6 +54,11 @@ def read_picks(path: str, dims: Sequence[Hashable]) -> list[tuple[Hashable, str]
         candidates = dict.fromkeys(["variable", *dims])
         labelled = [dim for dim in candidates if any(pick.get(dim) for pick in picks)]
         pairs += [(dim, pick[dim]) for pick in picks for dim in labelled]
+    if not pairs:
+        raise InputError(
+            f"{path} lists no slabs or fibers of this data. Give --keep the table of a fit along "
+            "one of its dimensions."
+        )
     return pairs
 
 

@@ -15,10 +15,21 @@ FLAGS = {
 # For each command, the flags that name an output, each with a name that it accepts.
 OUTPUTS = {
     "fit": {"--output": "out.zarr", "--table": "picks.csv", "--report": "out.html"},
-    "summarize": {"--output": "out.zarr"},
-    "complete": {"--output": "out.nc", "--save": "out.zarr"},
-    "sensors": {"--output": "out.zarr", "--table": "picks.csv", "--uncertainty": "out.nc"},
-    "representatives": {"--output": "out.nc", "--assignment": "out.csv"},
+    "summarize": {"--output": "out.zarr", "--report": "out.html"},
+    "complete": {"--output": "out.nc", "--save": "out.zarr", "--report": "out.html"},
+    "sensors": {
+        "--output": "out.zarr",
+        "--table": "picks.csv",
+        "--uncertainty": "out.nc",
+        "--report": "out.html",
+    },
+    "representatives": {
+        "--output": "out.nc",
+        "--assignment": "out.csv",
+        "--save": "out.zarr",
+        "--table": "picks.csv",
+        "--report": "out.html",
+    },
     "reconstruct": {"--output": "out.nc"},
     "pick": {"--output": "out.nc"},
     "predict": {"--output": "out.nc"},

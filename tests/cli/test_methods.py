@@ -24,7 +24,7 @@ WORKS_WITH = {
     "--seed 1": METHODS,
     "--tol 0.3": {"auto", "tt", *PIVOTING},
     "--dim lat": CUR | CX,
-    "--table picks.csv": CUR | CX,
+    "--table picks.csv": METHODS,
     "--center time": CUR | CX,
     "--scale time": CUR | CX,
     "--weights coslat": CUR | CX,

@@ -115,7 +115,6 @@ def folder(tmp_path_factory):
     summary_of("table").save(folder / "summary.zarr")
     for name in {KINDS[kind].data for kind in USUAL}:
         cur_of(name).save(folder / f"cur_{name}.zarr")
-    for name in {KINDS[kind].data for kind in DENSE}:
         sensors_of(name).save(folder / f"sensors_{name}.zarr")
     return folder
 
@@ -139,7 +138,8 @@ def cur_of(name):
 
 @functools.cache
 def sensors_of(name):
-    return dcur.apps.Sensors(2, dim="time").fit(DATA[name])
+    # Sensors are not fitted to sparse data, but they may be given some later.
+    return dcur.apps.Sensors(2, dim="time").fit(DATA["table" if name == "sparse" else name])
 
 
 # What is compared
@@ -471,8 +471,8 @@ CASES = [
     ),
     Case(RECONSTRUCT, Setting(), kinds=("netcdf", "zarr", "sparse", "variables")),
     *cases(PICK, Setting(), [Setting("--fibers", side="fibers")]),
-    Case(PICK_READINGS, Setting(), kinds=DENSE),
-    Case(PREDICT, Setting(), kinds=DENSE),
+    Case(PICK_READINGS, Setting()),
+    Case(PREDICT, Setting()),
 ]
 
 RESULTS = {}
@@ -562,6 +562,13 @@ WRITTEN = [
     (SENSORS, "--table", errors_in, lambda model, data: model.table()["error"]),
     (SENSORS, "--uncertainty", in_file, lambda model, data: numbers(model.uncertainty)),
     (REPRESENTATIVES, "--output", in_file, lambda model, data: numbers(model.slabs)),
+    (REPRESENTATIVES, "--save", lambda path: dcur.load(path).counts, lambda model, _: model.counts),
+    (
+        REPRESENTATIVES,
+        "--table",
+        lambda path: pd.read_csv(path)["count"],
+        lambda model, data: model.table()["count"],
+    ),
     (
         REPRESENTATIVES,
         "--assignment",
@@ -600,6 +607,25 @@ def test_the_reports_are_of_the_model(monkeypatch):
     assert states_error("fit.html")
     assert "<xarray.DataArray" in Path("fit.html").read_text("utf-8")
     assert states_error("saved.html")
+
+
+REPORTING = [FIT, SUMMARIZE, COMPLETE, SENSORS, REPRESENTATIVES]
+
+
+@pytest.mark.parametrize("command", REPORTING, ids=lambda command: command.name)
+def test_every_command_that_fits_can_report(command, monkeypatch):
+    shown = []
+
+    def page(model, data):
+        shown.append(model)
+        return repr(model)
+
+    monkeypatch.setattr("dcur.plot.report.report_html", page)
+    invoke(f"{line_of(command, 'zarr', BASES[command])} --report new.html")
+    (model,) = shown
+    expected = in_python(command, "table", BASES[command])
+    assert agree(command.expected(model), command.expected(expected))
+    assert Path("new.html").read_text("utf-8") == repr(model)
 
 
 @pytest.mark.parametrize("command", [FIT, SUMMARIZE], ids=lambda command: command.name)
@@ -787,7 +813,7 @@ def test_every_flag_has_a_case():
     shared = {"--json", "--overwrite", "--scheduler", "--workers"}
     shared |= {flag for *_, option in READING for flag in flags_in(option.flags)}
     tried = {
-        "fit": {"--report", "--checkpoint"},
+        "fit": {"--checkpoint"},
         "summarize": {"--checkpoint"},
         "reconstruct": {"--like"},
         "info": {"--dim"},
@@ -802,4 +828,6 @@ def test_every_flag_has_a_case():
             assert flags_in(case.option.flags)[0] in SIDE_FILES
     for command, flag, _, _ in WRITTEN:
         tried[command.name].add(flag)
+    for command in REPORTING:
+        tried[command.name].add("--report")
     assert tried == {name: flags - shared for name, flags in FLAGS.items()}

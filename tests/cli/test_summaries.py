@@ -52,7 +52,7 @@ def test_a_tables_target_column(run, tmp_path, monkeypatch):
         ("summarize all.nc -o south.zarr", "--overwrite"),
         ("reconstruct south.zarr -o out.nc", "is a summary"),
         ("pick south.zarr all.nc -o out.nc", "is a summary"),
-        ("report south.zarr -o out.html", "is a summary"),
+        ("predict south.zarr all.nc -o out.nc", "A Summary describes only"),
         ("fit all.nc --dim time --rank 3 --keep south.zarr", "is a summary"),
     ],
 )

@@ -148,6 +148,6 @@ def test_a_dataset_goes_whole_to_the_formats_that_hold_one(run):
 
 
 def test_a_result_without_slabs_is_refused(run):
-    np.save("in.npy", low_rank((5, 6, 7), 2))
-    run("fit in.npy --method fstd --rank 2 -o fit.zarr")
+    np.save("in.npy", low_rank((5, 6), 2))
+    run("complete in.npy --rank 2 --save fit.zarr")
     assert "chose no slabs" in run("pick fit.zarr in.npy -o few.nc", 2)

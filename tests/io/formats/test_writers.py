@@ -4,7 +4,7 @@ import csv
 
 import pandas as pd
 
-from dcur.io.formats.tables.writing import write_csv
+from dcur.io.writers.delimited import write_csv
 
 
 def test_no_cell_of_a_csv_starts_a_formula(tmp_path):
