@@ -95,7 +95,7 @@ class Filling:
         """Return the residuals of `low_rank`, interpolated into the gaps."""
         shape = [-1 if axis == self.axis else 1 for axis in range(self.array.ndim)]
         units = np.nan_to_num(self.filler.units, nan=1).reshape(shape)
-        residual = (self._without_outliers(self.standardized) - self.low_rank) / units
+        residual: Any = (self._without_outliers(self.standardized) - self.low_rank) / units
         # Nothing passes through what stays missing, which the smoothing knows by an infinity.
         residual = np.where(np.isnan(self.low_rank), np.inf, residual)
         return map_with_margins(smoothing.corrections, residual, smoothing.overlaps) * units

@@ -222,7 +222,8 @@ class _SampleSmoother:
         self, sample: CompletionSample, seen: Array, targets: Array, along: Sequence[float]
     ) -> None:
         # A column without a target matters only if residuals pass between columns.
-        is_used = (targets.any(axis=0) | bool(along[-1])) & sample.seen.any(axis=0)
+        matters = targets.any(axis=0) | bool(along[-1])
+        is_used = np.asarray(matters & sample.seen.any(axis=0))
         self.parts: list[tuple[slice, _PatchSmoother]] = []
         start = 0
         for layout in sample.layouts:

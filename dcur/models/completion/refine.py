@@ -223,7 +223,7 @@ def _read_sample(
     """
     ids, layouts = choose_rows(A, pattern, options.rank or _TYPICAL_RANK, options.geometry)
     values, seen = read_rows(A, ids)
-    is_present = seen.any(axis=1)
+    is_present = np.count_nonzero(seen, axis=1) > 0
     ids = ids[is_present]
 
     given = options.row_weights

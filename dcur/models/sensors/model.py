@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Hashable, Iterator, Mapping
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import xarray as xr
 
 from dcur.drawing.figure import Picture
 from dcur.errors import InputError, check_count
-from dcur.labels.frame import Frame, text
+from dcur.labels.frame import text
 from dcur.linalg.matrices import Indices
 from dcur.models.base import Chooser
 from dcur.models.sensors.fit import SensorOptions, fit_regression
@@ -19,6 +19,8 @@ from dcur.models.sensors.plots import SensorPlots
 from dcur.models.sensors.regression import Regression
 from dcur.store import result_store
 from dcur.store.result_store import Contents, StoreRecord
+
+_NOT_FITTED = "The sensors have no places yet. Call fit(field) first."
 
 
 class Sensors(Chooser):
@@ -137,10 +139,14 @@ class Sensors(Chooser):
         """The same as a plain root mean square in the data's units; None for a Dataset."""
         return self._fitted.held_out_rmse
 
-    @cached_property
+    @property
     def provenance(self) -> dict[str, Any]:
         """How they were made, with the ``ridge``, ``reach``, ``far`` and ``smooth`` that won."""
         return self._fitted.provenance
+
+    @provenance.setter
+    def provenance(self, provenance: dict[str, Any]) -> None:
+        self._regression = replace(self._fitted, provenance=provenance)
 
     @property
     def uncertainty(self) -> Any:
@@ -202,20 +208,21 @@ class Sensors(Chooser):
 
     @property
     def _fitted(self) -> Regression:
-        """The regression. All that needs a fit goes through here, and is refused before one."""
+        """The regression. What needs it is refused before a fit."""
         if self._regression is None:
-            raise InputError("The sensors have no places yet. Call fit(field) first.")
+            raise InputError(_NOT_FITTED)
         return self._regression
 
-    @cached_property
-    def _frame(self) -> Frame:
-        return self._fitted.picks.frame
+    def __getattr__(self, name: str) -> NoReturn:
+        """Refuse what `Model` reads from the data's labels, while no fit has set those."""
+        if name == "_frame":
+            raise InputError(_NOT_FITTED)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _adopt(self, regression: Regression) -> None:
         """Take a new fit, in place of any earlier one."""
         self._regression = regression
         self._frame = regression.picks.frame
-        self.provenance = regression.provenance
         self._fingerprint = regression.fingerprint
 
     def _headline(self) -> str:
