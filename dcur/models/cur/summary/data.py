@@ -4,6 +4,7 @@ A summary refers to the caller's array and does not copy it. So values in memory
 the checksums of the scan whenever a result takes some. Lazy ones are compared when it is saved.
 """
 
+import mmap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -56,8 +57,14 @@ def stacked_alike(state: SummaryState, frame: Frame, arrays: Sequence[Any]) -> l
 
 
 def detached(array: Any) -> Any:
-    """Return a copy of an array in memory, for use in a lazy one, where an edit would not show."""
-    return array if lazy.is_lazy(array) else array.copy()
+    """Return a copy of an array in memory, for use in a lazy one, where an edit would not show.
+
+    A memory-mapped file may be larger than memory, so it stays as it is, like lazy data.
+    """
+    owner = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return array if lazy.is_lazy(array) or isinstance(owner, mmap.mmap) else array.copy()
 
 
 def require_unchanged(state: SummaryState, slabs: Indices | None = None) -> None:

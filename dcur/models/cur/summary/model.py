@@ -113,7 +113,8 @@ class Summary(Model):
     def with_data(self, data: Any) -> "Summary":
         """Return the same summary, whose results take C from ``data``, or with None lack it.
 
-        The labels are checked, and a few values, which reads up to two chunks.
+        The labels are checked, and a few values, which reads up to two chunks. Of data in memory,
+        checksums are taken if the summary has none.
         """
         if data is None:
             return Summary(replace(self._state, arrays=None))

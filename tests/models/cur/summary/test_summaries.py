@@ -279,3 +279,53 @@ def test_sparse_data_with_a_missing_slab_and_fiber(over):
     data, options = sp.csr_array(values), {"center": over, "scale": over}
     summary = dcur.summarize(data[:200], **options).update(data[200:])
     assert dcur.cur(summary, 3).error == pytest.approx(dcur.cur(values, 3, **options).error)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("given_again", [False, True])
+def test_an_edit_of_one_value_in_a_chosen_slab_is_noticed(tmp_path, dtype, given_again):
+    data = matrix("tall").astype(dtype)
+    summary = dcur.summarize(data, max_rank=4)
+    if given_again:
+        data = data.astype(float)
+        summary = summary.with_data(data)
+    fit = dcur.cur(summary, 3)
+    before = data[:, picks(fit)[1]]
+    data[17, picks(fit)[1][0]] += 1
+    with pytest.raises(dcur.InputError, match="has changed since it was summarised"):
+        dcur.cur(summary, 3)
+    fit.save(tmp_path / "fit.zarr")
+    np.testing.assert_array_equal(dcur.load(tmp_path / "fit.zarr").C, before)
+
+
+def test_factors_that_are_read_late_notice_an_edit():
+    data = matrix("wide")
+    summary = dcur.summarize(data, max_rank=4)
+    cur, cx = dcur.cur(summary, 3), dcur.cx(summary, 3)
+    data[:, np.setdiff1d(np.arange(20), [*picks(cur)[1], *cx.indices["dim_1"]])[0]] += 1
+    for read in (lambda: cur.R.values, lambda: cx.X.values):
+        with pytest.raises(dcur.InputError, match="has changed"):
+            read()
+
+
+@pytest.mark.parametrize("kind", ["tall", "wide"])
+def test_the_overview_shows_the_spectrum_and_the_errors_of_cur(kind):
+    plt = pytest.importorskip("matplotlib.pyplot")
+    data = matrix(kind)
+    summary = dcur.summarize(data, max_rank=6).with_data(None)
+    spectrum, errors = summary.plot()
+    plt.close("all")
+    values = np.linalg.svd(data, compute_uv=False)
+    np.testing.assert_allclose(spectrum.lines[0].get_ydata(), values[:6])
+    ranks, shown = errors.lines[0].get_data()
+    assert list(ranks) == [1, 2, 3, 4, 6]
+    np.testing.assert_allclose(shown, [dcur.cur(summary, rank).error for rank in ranks])
+    least = [np.linalg.norm(values[rank:]) / np.linalg.norm(values) for rank in range(1, 7)]
+    np.testing.assert_allclose(errors.lines[1].get_ydata(), least)
+
+
+def test_the_overview_stops_at_the_rank_that_a_mask_leaves():
+    plt = pytest.importorskip("matplotlib.pyplot")
+    _, errors = dcur.summarize(matrix("tall"), max_rank=8, allow=np.arange(40) < 3).plot()
+    plt.close("all")
+    assert list(errors.lines[0].get_xdata()) == [1, 2, 3]

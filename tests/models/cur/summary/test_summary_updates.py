@@ -184,3 +184,30 @@ def test_nothing_counts_twice_and_the_short_side_stays():
         summary.update(data[20:, :7])
     with pytest.raises(dcur.InputError, match="along="):
         dcur.summarize(data.values, dim=0).update(data.values)
+
+
+def test_new_data_in_another_unit_is_refused():
+    data = field(30, 12, 12).assign_attrs(units="K")
+    with pytest.raises(dcur.InputError, match="new data is in 'degC'"):
+        dcur.summarize(data[:, :7], dim="time").update(data[:, 7:].assign_attrs(units="degC"))
+
+
+def test_an_update_keeps_the_values_that_it_was_given():
+    data = low_rank((300, 20), 5, noise=0.1)
+    old, new = data[:200].copy(), data[200:].copy()
+    first = dcur.summarize(old, max_rank=4)
+    both = first.update(new)
+    old[7] = new[7] = 0
+    fit = dcur.cur(both, 3)
+    np.testing.assert_array_equal(fit.C, data[:, picks(fit)[1]])
+    with pytest.raises(dcur.InputError, match="has changed"):
+        first.update(new)
+
+
+def test_an_update_does_not_copy_a_mapped_file(tmp_path):
+    data = np.lib.format.open_memmap(tmp_path / "a.npy", "w+", float, (300, 20))
+    data[:] = low_rank(data.shape, 5, noise=0.1)
+    fit = dcur.cur(dcur.summarize(data[:200], max_rank=4).update(data[200:]), 3)
+    data[:] = 0
+    with pytest.raises(dcur.InputError, match="has changed"):
+        fit.save(tmp_path / "fit.zarr")
