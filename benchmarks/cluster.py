@@ -21,7 +21,7 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 from tornado.iostream import IOStream
 
 import dcur
-from dcur.engine.cluster.placement import build_core
+from dcur.engine.workers.placement import build_core
 from dcur.linalg.cores import intersection_core
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -15,7 +15,7 @@ from dcur.engine.grid import BlockRange, Spans
 from dcur.engine.internals import DataNode, Graph, Task, TaskRef
 from dcur.engine.reading.buffers import Buffers
 from dcur.engine.reading.recipes import Cell
-from dcur.engine.reading.source import Reader, Reading, Source
+from dcur.engine.source import Reader, Reading, Source
 
 FAN_IN = 4  # parts joined by one task: few enough to hold, and enough for a shallow tree
 

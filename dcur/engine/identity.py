@@ -9,7 +9,7 @@ from dcur.engine.checkpoint.encoding import digest
 from dcur.engine.graphs import GraphBuilder
 from dcur.engine.internals import sliced_objects, zarr_array_behind
 from dcur.engine.reading.layers import arrays_within, local_folders
-from dcur.engine.reading.source import Reader, Reading, Source
+from dcur.engine.source import Reader, Reading, Source
 from dcur.linalg.matrices import is_scipy
 
 # The chunks that are read: so few that they add little to the cost of one pass.

@@ -7,7 +7,7 @@ from dcur.engine.block import Block, Loader
 from dcur.engine.graphs import FAN_IN, Builder, GraphBuilder
 from dcur.engine.grid import BlockRange, Partition, Spans
 from dcur.engine.passes import IterativePass, Pass, TwoStagePass
-from dcur.engine.reading.source import Reader, Reading, Source
+from dcur.engine.source import Reader, Reading, Source
 from dcur.engine.validity import ValidityCounts
 from dcur.settings import count_setting
 

@@ -15,7 +15,7 @@ from dcur.engine.graphs import GraphBuilder
 from dcur.engine.grid import BlockRange, Partition, Spans
 from dcur.engine.pass_graph import merged, run_pass
 from dcur.engine.passes import Pass, TwoStagePass
-from dcur.engine.reading.source import Reader, Reading, Source
+from dcur.engine.source import Reader, Reading, Source
 from dcur.engine.validity import Place, Validity, ValidityCounts, first_place
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, place_columns, transposed

@@ -24,17 +24,19 @@ _ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 _FIBERS_PER_GRAPH_BYTE = 128  # a task takes about 1 kB, and 2**17 fibers of a sparse array
 
 
-def as_labelled(data: Any, *, least_order: int = 2, name: str = "data") -> xr.DataArray:
+def as_labelled(
+    data: Any, *, least_order: int = 2, name: str = "data", why_one: str = ""
+) -> xr.DataArray:
     """Return a DataArray over a NumPy, pydata sparse or Dask array, with NaN for gaps.
 
-    Lazy data stays lazy.
+    Lazy data stays lazy. ``why_one`` is added to the refusal of several variables.
     """
     if internals.plans_queries():
         raise InputError(
             "dcur does not work with Dask's experimental array query planning. Turn the setting "
             "array.query-planning off before importing Dask."
         )
-    array = _wrap(data, name)
+    array = _wrap(data, name, why_one)
     if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in _NUMERIC:
         raise InputError(
             f"The {name} has dtype {array.dtype}, which is not numeric. Convert it to numbers "
@@ -97,7 +99,7 @@ def is_labelled(data: Any) -> bool:
     return has_index or tables.is_table(data) or cells.is_anndata(data)
 
 
-def _wrap(data: Any, name: str) -> xr.DataArray:
+def _wrap(data: Any, name: str, why_one: str) -> xr.DataArray:
     if isinstance(data, xr.DataArray):
         return data
     if isinstance(data, xr.Dataset):
@@ -105,8 +107,8 @@ def _wrap(data: Any, name: str) -> xr.DataArray:
             return next(iter(data.data_vars.values()))
         names = ", ".join(map(repr, data.data_vars))
         raise InputError(
-            f"The {name} is a Dataset of {names}, and here it has to be one array. Pass one "
-            "variable: data[name], or --var NAME."
+            f"The {name} is a Dataset of {names}, and here it has to be one array{why_one}. "
+            "Pass one variable: data[name], or --var NAME. Or join them with to_dataarray()."
         )
     if isinstance(data, str | os.PathLike):
         raise InputError(f"The {name} is a path, not an array. Pass dcur.open(path).")

@@ -9,9 +9,9 @@ import numpy as np
 from dcur.drawing.figure import Picture
 from dcur.drawing.reconstruction import Reconstruction, ReconstructionPlots
 from dcur.engine import lazy
+from dcur.engine.entries import Entries
 from dcur.engine.fingerprint import Fingerprint
-from dcur.engine.reading.entries import Entries
-from dcur.engine.reading.source import Source
+from dcur.engine.source import Source
 from dcur.errors import check_count
 from dcur.labels.frame import Frame
 from dcur.linalg.estimate import ErrorEstimate, estimate

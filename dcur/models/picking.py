@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcur.engine import lazy
+from dcur.engine import function, lazy
 from dcur.errors import InputError
 from dcur.labels import georeference
 from dcur.labels.frame import Frame, has_default_dims
@@ -26,7 +26,7 @@ def slabs_of(data: Any, frame: Frame, axis: int, positions: Indices) -> Any:
     array = _named(data, frame, [dim])
     at = readings.locate(array, frame, {dim: positions})[dim]
     order = np.argsort(at)
-    values = lazy.take_slabs(array.data, at[order], array.get_axis_num(dim))
+    values = function.take_slabs(array.data, at[order], array.get_axis_num(dim))
     own = Frame.of(array)
     coords = own.coords.isel({dim: at[order]}, missing_dims="ignore")
     picked = replace(own, shape=values.shape, coords=coords).label(values)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcur.engine.reading.entries import Axes, Entries, Index
+from dcur.engine.entries import Axes, Entries, Index
 from dcur.linalg.estimate import ErrorEstimate, estimate
 from dcur.linalg.factor import top_directions
 from dcur.linalg.matrices import Array, Indices, double, row_energies, squared

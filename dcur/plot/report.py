@@ -73,15 +73,15 @@ def _tables(model: Model) -> Iterator[str]:
     yield "<h2>The picks</h2>"
     yield f"<p>{escaped(model._table_caption)}</p>"
     for side, table in model._tables().items():
-        yield _ranked_table(side, table.dropna(axis=1, how="all"))
+        yield _numbered_table(side, table.dropna(axis=1, how="all"))
 
 
-def _ranked_table(side: str, table: pd.DataFrame) -> str:
+def _numbered_table(side: str, table: pd.DataFrame) -> str:
     """Return the first rows of one side's table of picks, numbered from 1."""
     shown = table.head(_MOST_ROWS)
-    ranks = range(1, len(shown) + 1)
+    numbers = range(1, len(shown) + 1)
     columns = [_cells(column) for _, column in shown.items()]
-    content = columns_table(["rank", *table.columns], zip(ranks, *columns, strict=True))
+    content = columns_table(["no.", *table.columns], zip(numbers, *columns, strict=True))
     heading = share(len(shown), len(table), side)
     return _folded(heading, content, is_open=len(table) <= _MOST_OPEN_ROWS)
 
@@ -90,7 +90,11 @@ def _cells(column: pd.Series) -> Iterable[Any]:
     """Return a column's values, with errors rounded to four digits and labels left whole."""
     if "error" in str(column.name) and column.dtype == float:
         return [f"{value:.4g}" for value in column]
-    return column.to_numpy()
+    return _dash_if_missing(column.to_numpy())
+
+
+def _dash_if_missing(values: Iterable[Any]) -> list[Any]:
+    return ["–" if np.isscalar(pd.isna(value)) and pd.isna(value) else value for value in values]
 
 
 def _omissions(model: Model, data: Any) -> Iterator[str]:
@@ -128,17 +132,20 @@ def _positions(model: Chooser) -> Iterator[str]:
     selected = model.selected
     for dims in model._paired_dims():
         names = []
-        columns = []
+        columns: list[Iterable[Any]] = []
         for dim in dims:
             names.append(f"position along {text(dim)}")
-            columns.append(indices[dim][:_MOST_ROWS])
+            # A fiber has no position along a dimension that its variable lacks.
+            columns.append([at if at >= 0 else None for at in indices[dim][:_MOST_ROWS]])
             if dim in model._frame.coords.variables:
                 names.append(text(dim))
                 columns.append(selected[dim][:_MOST_ROWS])
         count = len(indices[dims[0]])
         listed = f"{count:,}" if count <= _MOST_ROWS else f"The first {_MOST_ROWS:,} of {count:,}"
         heading = f"{listed} chosen along {', '.join(map(text, dims))}"
-        yield _folded(heading, columns_table(names, zip(*columns, strict=True)))
+        yield _folded(
+            heading, columns_table(names, zip(*map(_dash_if_missing, columns), strict=True))
+        )
 
 
 def _details(model: Model) -> Iterator[str]:

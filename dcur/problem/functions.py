@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from dcur.engine.reading.function import Function
+from dcur.engine.function import Function
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array
 

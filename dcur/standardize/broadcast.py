@@ -9,8 +9,8 @@ import dask.array as da
 import numpy as np
 
 from dcur.engine import lazy
-from dcur.engine.reading.entries import Entries
-from dcur.engine.reading.source import Source
+from dcur.engine.entries import Entries
+from dcur.engine.source import Source
 from dcur.linalg.matrices import Array, Indices, Matrix, double
 from dcur.settings import check_limit
 from dcur.standardize.blocks import MatrixStandardizer

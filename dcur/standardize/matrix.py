@@ -26,7 +26,7 @@ from dcur.engine.block import (
 from dcur.engine.graphs import GraphBuilder
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass
-from dcur.engine.reading.source import Reader, Reading
+from dcur.engine.source import Reader, Reading
 from dcur.engine.unfolding import PartialPass, Unfolding
 from dcur.errors import InputError
 from dcur.linalg.matrices import Indices, Matrix, energy

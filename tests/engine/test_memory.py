@@ -8,7 +8,7 @@ import dask.array as da
 import pytest
 
 import dcur
-from dcur.engine.reading.source import Source
+from dcur.engine.source import Source
 from tests.support import low_rank
 
 METHODS = "auto", "norm", "uniform", "linear_time", "leverage", "deim", "greedy", "cross", "maxvol"

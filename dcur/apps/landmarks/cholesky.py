@@ -21,7 +21,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from dcur.engine.cluster.resident import ResidentRows
+from dcur.engine.workers.resident import ResidentRows
 from dcur.errors import InputError
 from dcur.linalg.keyed_random import Key, uniforms
 from dcur.linalg.matrices import EPS, Array, Indices, row_energies

@@ -12,8 +12,8 @@ import xarray as xr
 from dcur.apps.landmarks.cholesky import NystromBasis, choose_landmarks
 from dcur.apps.seeding import draw_seed
 from dcur.engine import lazy
-from dcur.engine.cluster.resident import map_rows
 from dcur.engine.threads import single_threaded_blas
+from dcur.engine.workers.resident import map_rows
 from dcur.errors import InputError, check_count, check_size, require
 from dcur.labels.gaps import gaps_as_nan
 

@@ -1,6 +1,5 @@
-"""How tasks read the data.
+"""How a task gets a block of a Dask array.
 
-`source` gives blocks for passes, and `entries` gives scattered entries. A block of a Dask array
-comes straight from its file (`boxes`), or from the tasks of its chunks (`input_graph`, `recipes`).
-The other modules make that quick: reused buffers, reading ahead, and Zarr decoded directly.
+It comes straight from the file (`boxes`), or from the tasks of its chunks (`recipes`). The other
+modules make that quick: reused buffers, reading ahead, and Zarr decoded directly.
 """

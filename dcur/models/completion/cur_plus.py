@@ -19,8 +19,8 @@ import numpy as np
 import scipy.linalg
 
 from dcur.engine.block import Block, cleaned
-from dcur.engine.cluster.placement import build_core
 from dcur.engine.passes import Reduction, TwoStagePass
+from dcur.engine.workers.placement import build_core
 from dcur.linalg.factor import Directions, exact_directions
 from dcur.linalg.keyed_random import Key, uniforms
 from dcur.linalg.matrices import Array, Indices, adjoint, dense, product

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.engine.cluster.placement import build_core
 from dcur.engine.unfolding import Unfolding
+from dcur.engine.workers.placement import build_core
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.completion import tuning
 from dcur.models.completion.als import (

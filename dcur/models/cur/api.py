@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from dcur.engine.cluster.placement import build_core
 from dcur.engine.threads import single_threaded_blas
+from dcur.engine.workers.placement import build_core
 from dcur.linalg.cores import solve
 from dcur.models.cur import cross as skeleton_cur
 from dcur.models.cur import deim

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dcur.engine.cluster.placement import build_core
+from dcur.engine.workers.placement import build_core
 from dcur.linalg.cores import CUTOFF, intersection_core, optimal_core
 from dcur.linalg.matrices import Array, Indices, Matrix, dense
 from dcur.linalg.projection import Projection

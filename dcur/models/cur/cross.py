@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.constraints.axis import require_present
-from dcur.engine.cluster.delegating import on_a_worker
-from dcur.engine.cluster.placement import build_core
+from dcur.engine.workers.delegating import on_a_worker
+from dcur.engine.workers.placement import build_core
 from dcur.errors import InputError
 from dcur.linalg.cores import Core, intersection_core
 from dcur.linalg.estimate import ErrorEstimate

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from dcur.constraints.constraints import Constraints
-from dcur.engine import chunks, lazy
-from dcur.engine.reading import function
+from dcur.engine import chunks, function, lazy
 from dcur.linalg.cores import Core
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.subset.order import PickFactors, PickOrder

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count, check_fraction
@@ -214,14 +213,11 @@ def tt_cross(
 
 def _one_tensor(data: Any) -> Problem:
     """Pose the problem of one array. A Dataset of one variable counts as that."""
-    if isinstance(data, xr.Dataset) and len(data.data_vars) > 1:
-        names = ", ".join(map(repr, data.data_vars))
-        raise InputError(
-            f"The data is a Dataset of {names}, and here it has to be one array: this method works "
-            "along every dimension of one tensor, and variables need not have the same dimensions. "
-            "Pass one variable: data[name], or --var NAME. Or join them with to_dataarray()."
-        )
-    return Problem.parse(as_labelled(data), None)
+    why = (
+        ": this method works along every dimension of one tensor, and variables need not have the "
+        "same dimensions"
+    )
+    return Problem.parse(as_labelled(data, why_one=why), None)
 
 
 def _fiber_problem(data: Any) -> Problem:

@@ -14,8 +14,8 @@ import numpy as np
 
 from dcur.constraints.axis import require_present
 from dcur.engine.block import Block, cleaned
-from dcur.engine.cluster.placement import build_core
 from dcur.engine.passes import Reduction
+from dcur.engine.workers.placement import build_core
 from dcur.linalg.cores import row_space
 from dcur.linalg.factor import GRAM_RESOLUTION
 from dcur.linalg.matrices import (

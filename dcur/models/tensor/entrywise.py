@@ -10,13 +10,12 @@ import xarray as xr
 
 from dcur.drawing.figure import Picture
 from dcur.drawing.reconstruction import Reconstruction
-from dcur.engine import lazy
+from dcur.engine import function, lazy
 from dcur.engine.computed import MOST_ENTRIES, computed_array
-from dcur.engine.reading import function
 from dcur.engine.residual import array_error
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices
-from dcur.models import picking, readings
+from dcur.models import picking
 from dcur.models.approximation import Approximation
 from dcur.models.base import Chooser
 from dcur.models.tensor.plots import ChoicePanels, TensorPlots
@@ -67,22 +66,14 @@ class EntrywiseApproximation(Approximation, Chooser):
                 "The model chose nothing, since every entry that it read was zero. Fit it again "
                 "with more n_probes."
             )
-        is_function = function.Function.behind(getattr(data, "data", None)) is not None
-        if is_function:
+        if function.Function.behind(getattr(data, "data", None)) is not None:
             count = math.prod(map(len, indices.values()))
             what = f"The {count:,} combinations of the chosen positions"
             remedy = "Evaluate the function at some of the labels in selected"
             check_limit("factor", count * data.dtype.itemsize, what, remedy)
         # The dimension that shrinks most goes first, so that the least is copied.
         for dim in sorted(indices, key=lambda dim: len(indices[dim]) / self._frame.sizes[dim]):
-            picked = picking.slabs_of(data, self._frame, self.dims.index(dim), indices[dim])
-            if is_function:
-                # Slabs that are cut from a function's chunks would evaluate those whole.
-                axis = picked.get_axis_num(dim)
-                named = readings.renamed(data, picked.dims)
-                at = readings.locate(named, self._frame, {dim: indices[dim]})[dim]
-                picked = picked.copy(deep=False, data=function.take_slabs(data.data, at, axis))
-            data = picked
+            data = picking.slabs_of(data, self._frame, self.dims.index(dim), indices[dim])
         return data
 
     @property

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.linalg
 
 from dcur.engine.block import cleaned
-from dcur.engine.cluster.placement import build_core
+from dcur.engine.workers.placement import build_core
 from dcur.errors import InputError
 from dcur.linalg.cores import intersection_core
 from dcur.linalg.factor import exact_directions

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcur.engine.block import cleaned
-from dcur.engine.cluster.placement import build_core
+from dcur.engine.workers.placement import build_core
 from dcur.linalg.cores import Core, intersection_core
 from dcur.linalg.matrices import Array, Indices, dense, double
 from dcur.linalg.rounding import rounding

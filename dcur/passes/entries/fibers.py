@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from dcur.engine.reading.entries import Entries, Index
+from dcur.engine.entries import Entries, Index
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.linalg.estimate import ErrorEstimate

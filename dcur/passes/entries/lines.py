@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from dcur.engine.block import cleaned
-from dcur.engine.reading.entries import Entries
+from dcur.engine.entries import Entries
 from dcur.linalg.matrices import Array, Indices, dense
 from dcur.passes.entries.mask import AMONG, Mask
 from dcur.passes.estimate import cheap_to_read

@@ -12,7 +12,7 @@ from typing import NoReturn
 import numpy as np
 
 from dcur.engine.block import stored
-from dcur.engine.reading.entries import Index
+from dcur.engine.entries import Index
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices, Matrix, dense
 

@@ -7,9 +7,9 @@ from typing import NoReturn
 
 import numpy as np
 
+from dcur.engine.entries import Entries
 from dcur.engine.execute import thread_count
-from dcur.engine.reading.entries import Entries
-from dcur.engine.reading.source import Source
+from dcur.engine.source import Source
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.passes.entries.mask import Mask

@@ -20,7 +20,7 @@ import dcur
 from dcur.engine import progress
 from dcur.engine.cluster import running as cluster
 from dcur.engine.graphs import GraphBuilder
-from dcur.engine.reading.source import Source
+from dcur.engine.source import Source
 from dcur.store.export import export
 from tests.engine.cluster.support import VALUES, ReadLog, assert_same_fit, cube, tapped, wait_until
 from tests.support import low_rank

@@ -8,7 +8,7 @@ import pytest
 from distributed import Client
 
 import dcur
-from dcur.engine.cluster.placement import build_core
+from dcur.engine.workers.placement import build_core
 from tests.engine.cluster.support import (
     VALUES,
     WITHOUT_DCUR,

@@ -4,7 +4,7 @@ import dask.array as da
 import numpy as np
 
 from dcur.apps import Landmarks
-from dcur.engine.cluster.resident import ResidentRows
+from dcur.engine.workers.resident import ResidentRows
 
 
 def held_bytes(client):

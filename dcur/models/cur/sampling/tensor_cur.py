@@ -13,7 +13,7 @@ where they cross, D_C = diag(1/√(c·p_j)) and D_R = diag(1/√(r·q_i)). They 
 import math
 from dataclasses import replace
 
-from dcur.engine.cluster.placement import build_core
+from dcur.engine.workers.placement import build_core
 from dcur.errors import InputError
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions

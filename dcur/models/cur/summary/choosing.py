@@ -10,8 +10,8 @@ import numpy as np
 from dcur.constraints.constraints import Constraints
 from dcur.constraints.parse import listed_masks, parse_constraints
 from dcur.constraints.target import with_classes, with_target
-from dcur.engine.cluster.placement import build_core
 from dcur.engine.threads import single_threaded_blas
+from dcur.engine.workers.placement import build_core
 from dcur.errors import InputError
 from dcur.linalg.cores import solve
 from dcur.linalg.factor import rank_for, tail_shares, top_directions

@@ -13,8 +13,8 @@ import numpy as np
 
 from dcur.engine import chunks, lazy
 from dcur.engine.block import cleaned
+from dcur.engine.entries import Entries
 from dcur.engine.fingerprint import ChunkChecksums, Fingerprint
-from dcur.engine.reading.entries import Entries
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Indices, dense

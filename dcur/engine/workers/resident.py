@@ -16,7 +16,7 @@ from dcur.engine.execute import active_client
 from dcur.engine.graphs import GraphBuilder
 from dcur.engine.grid import Partition
 from dcur.engine.internals import TaskRef
-from dcur.engine.reading.source import Reading, Source
+from dcur.engine.source import Reading, Source
 from dcur.linalg.matrices import Array, Indices, Matrix
 
 Step = Callable[[Any], tuple[Any, Any]]  # a state → the next one, and a summary; changes nothing

@@ -17,11 +17,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.engine import chunks
+from dcur.engine.function import Function
 from dcur.engine.grid import BlockRange, Partition, box
+from dcur.engine.input_graph import InputGraph
 from dcur.engine.internals import Annotations, Graph, GraphNode, Task, TaskRef, meta_of
 from dcur.engine.reading.boxes import Boxes
-from dcur.engine.reading.function import Function
-from dcur.engine.reading.input_graph import InputGraph
 from dcur.engine.reading.layers import is_annotated
 from dcur.engine.reading.recipes import Cell, Recipes, RecipeTable
 from dcur.linalg.corrected import Sparse

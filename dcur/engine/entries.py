@@ -12,7 +12,7 @@ import numpy as np
 from dcur.engine import chunks
 from dcur.engine.graphs import GraphBuilder
 from dcur.engine.internals import TaskRef
-from dcur.engine.reading.source import Reader, Reading, Source, spread_index
+from dcur.engine.source import Reader, Reading, Source, spread_index
 from dcur.linalg.matrices import Array, Indices, Matrix, is_sparse
 from dcur.settings import size_setting
 
