@@ -113,7 +113,7 @@ class Pooled(NamedTuple):
     gram_factor: Array
 
 
-def pool(whole: Standardized, runs: Sequence[RowRun]) -> Pooled:
+def pool_runs(whole: Standardized, runs: Sequence[RowRun]) -> Pooled:
     """Return what a pass over ``whole`` would find. All runs have the same missing columns."""
     asked = whole.standardizer
     width = whole.shape[1]

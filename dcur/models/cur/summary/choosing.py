@@ -142,7 +142,7 @@ def _refuse_fixed_options(state: SummaryState, arguments: Options) -> None:
         if value is None or (isinstance(value, str | int) and value in harmless.get(name, ())):
             continue
         raise InputError(
-            f"{name} is settled when the data is read, so a summary cannot take it now. Leave it "
+            f"{name} is fixed when the data is read, so a summary cannot take it now. Leave it "
             "out here, and give it to summarize."
         )
     if (method := arguments["method"]) != "auto":

@@ -47,7 +47,7 @@ from dcur.standardize.pooling import (
     RowRun,
     check_poolable,
     lookup_of_run,
-    pool,
+    pool_runs,
     standardizer_of_run,
     with_statistics,
 )
@@ -105,7 +105,8 @@ def _append_rows(
     runs = [old_run, new_run]
 
     validity = _joined_validity(runs, orient)
-    pooled = pool(B, [RowRun(r.matrix, r.in_whole, r.candidates.projection.data) for r in runs])
+    grams = [RowRun(run.matrix, run.in_whole, run.candidates.projection.data) for run in runs]
+    pooled = pool_runs(B, grams)
     found = orient(pooled.standardizer)
     entries_read = state.passes * growth.old.size + new_run.matrix.source.entries_read
     return replace(

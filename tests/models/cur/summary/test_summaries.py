@@ -246,7 +246,12 @@ def test_rules_are_served_as_by_a_fresh_fit(tall, rules):
         lambda place: {"cost": xr.where(place < 60, 1, 10), "budget": 8},
         lambda place: {"cost": xr.where(place < 12, 1, 4), "budget": 12},
     ],
-    ids=["a small region", "no room", "few that are affordable", "unseen bargains"],
+    ids=[
+        "a small region",
+        "no room",
+        "few that are affordable",
+        "cheaper ones that are no candidates",
+    ],
 )
 def test_rules_that_leave_too_few_candidates_are_refused(tall, rules):
     data, summary = tall

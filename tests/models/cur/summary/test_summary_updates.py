@@ -83,20 +83,20 @@ def test_what_is_constant_in_one_part_or_in_all():
     xr.testing.assert_allclose(fit.scale, fresh.scale)
 
 
-@pytest.mark.parametrize("turned", [False, True])
-def test_only_the_new_data_is_read(tmp_path, turned):
+@pytest.mark.parametrize("transposed", [False, True])
+def test_only_the_new_data_is_read(tmp_path, transposed):
     data = low_rank((12_000, 30), 12, noise=0.02, decay=0.8, dtype=complex)
     data[6000:] = low_rank((6000, 30), 3, seed=1) + 2j
-    parts = [Counted(p.T if turned else p, 1000) for p in np.split(data, 2)]
-    options = {"max_rank": 8, "center": int(turned)}
+    parts = [Counted(p.T if transposed else p, 1000) for p in np.split(data, 2)]
+    options = {"max_rank": 8, "center": int(transposed)}
     first = dcur.summarize(parts[0].lazy, **options)
     first.save(tmp_path / "s.zarr")
     both = first.update(parts[1].lazy)
     fit = dcur.cur(both, 8)
     assert [part.passes for part in parts] == [1, 1]
-    whole = data.T if turned else data
+    whole = data.T if transposed else data
     assert (first.shape, both.shape, both.passes) == (parts[0].shape, whole.shape, 1)
-    centred = whole - whole.mean(int(turned), keepdims=True)
+    centred = whole - whole.mean(int(transposed), keepdims=True)
     assert fit.error == pytest.approx(optimal_error(centred, *picks(fit)))
     assert fit.error < 1.02 * dcur.cur(dcur.summarize(whole, **options), 8).error
     np.testing.assert_array_equal(fit.C, whole[:, picks(fit)[1]])
