@@ -250,7 +250,7 @@ def test_rules_are_served_as_by_a_fresh_fit(tall, rules):
         "a small region",
         "no room",
         "few that are affordable",
-        "cheaper ones that are no candidates",
+        "unseen cheaper ones",
     ],
 )
 def test_rules_that_leave_too_few_candidates_are_refused(tall, rules):
