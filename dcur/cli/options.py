@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Annotated, Any
 
 import typer
@@ -63,7 +64,7 @@ class Option:
         """The long spelling, which messages quote."""
         return self.flags.split()[-1].partition("/")[0]
 
-    @property
+    @cached_property
     def name(self) -> str:
         """The long spelling as an identifier."""
         return self.flag.removeprefix("--").replace("-", "_")

@@ -168,6 +168,8 @@ def _as_readings(opened: Input, sensors: Any) -> Any:
     The columns are found by the names that ``dcur pick`` gives them. A table that has none of
     those names, and a column for each sensor, is taken in order.
     """
+    from dcur.engine.streaming import as_dense
+
     data = opened.data
     if len(data.sizes) != 2 or "fiber" in data.sizes or opened.has_several_variables():
         return data
@@ -175,6 +177,8 @@ def _as_readings(opened: Input, sensors: Any) -> Any:
     if rows in sensors.indices:
         return data
     names = _sensor_names(sensors)
+    # Readings are dense, and to index a sparse table would first compile code for seconds.
+    table = data.copy(deep=False, data=as_dense(data.data))
     header = [str(label) for label in data[columns].values]
     is_unique = len(set(header)) == len(header)
     if columns in data.coords and is_unique and set(header) & set(names):
@@ -182,10 +186,10 @@ def _as_readings(opened: Input, sensors: Any) -> Any:
             raise dcur.InputError(
                 f"The table has no column {lacking[0]!r}. Add it, empty if that sensor is dead."
             )
-        data = data.isel({columns: [header.index(name) for name in names]})
+        table = table.isel({columns: [header.index(name) for name in names]})
     elif len(header) != len(names):
         return data
-    readings = data.drop_vars(columns, errors="ignore").rename({columns: "fiber"})
+    readings = table.drop_vars(columns, errors="ignore").rename({columns: "fiber"})
     if sensors.dim not in readings.coords:
         readings = readings.rename({rows: sensors.dim})
     return with_dates(readings, [sensors.dim])

@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+import warnings
 
 import typer
 from rich.console import Console
@@ -10,15 +11,20 @@ from dcur.cli.escaping import EscapingStream
 STEERING = "\x1b[2J\x9b\x07\u202e"
 
 
-def test_names_in_a_listing_a_warning_and_an_error(tmp_path):
+def test_names_in_a_listing_a_warning_and_an_error(tmp_path, monkeypatch, run):
+    def show_as_python_does(message, category, filename, lineno, file=None, line=None):
+        sys.stderr.write(warnings.formatwarning(message, category, filename, lineno, line))
+
+    # pytest would collect the warning in place of showing it.
+    monkeypatch.setattr(warnings, "showwarning", show_as_python_does)
+    monkeypatch.chdir(tmp_path)
     folder = tmp_path / STEERING
     folder.mkdir()
     (folder / "a.csv").write_text(f'"gene{STEERING}\nforged",a,b\nx,1,2\ntotal,3,5\n', "utf-8")
-    for name in ("a.csv", "absent.csv"):
-        command = [sys.executable, "-X", "utf8", "-m", "dcur", "info", folder / name]
-        done = subprocess.run(command, capture_output=True)
-        shown = (done.stdout + done.stderr).decode()
-        assert r"\x1b[2J\x9b\x07\u202e" in done.stderr.decode()
+    for name, status in [("a.csv", 0), ("absent.csv", 2)]:
+        printed = run(f"info {STEERING}/{name}", status, both=True)
+        shown = printed.out + printed.err
+        assert r"\x1b[2J\x9b\x07\u202e" in printed.err
         assert shown.replace("\n", "").isprintable()
         assert "\nforged" not in shown
 

@@ -3,7 +3,9 @@
 test_options.py shows what each option does.
 """
 
+import functools
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -52,7 +54,7 @@ OF_THE_OUTPUT = {"--output", "--report", "--overwrite", "--json"}
 
 
 @pytest.fixture(scope="module")
-def files(tmp_path_factory):
+def folder(tmp_path_factory):
     folder, data = tmp_path_factory.mktemp("options"), field((12, 5, 6), offset=0)
     data, months = data.transpose(..., "time"), xr.DataArray(np.arange(12), dims="time")
     depth = data.std("time")
@@ -61,17 +63,25 @@ def files(tmp_path_factory):
     data.assign_coords(labels).to_netcdf(folder / "a.nc")
     data.std(["lat", "lon"]).to_netcdf(folder / "slabs.nc")
     depth.to_netcdf(folder / "fibers.nc")
-    return list(folder.iterdir())
+    return folder
+
+
+@functools.cache
+def opened_once(source, dim=None, storage_options=None, open_file=dcur.open):
+    """Stand in for `dcur.open`, since hundreds of cases read the same three files."""
+    return open_file(source, dim=dim, storage_options=storage_options).load()
 
 
 @pytest.mark.parametrize("method", sorted(METHODS))
 @pytest.mark.parametrize("option", WORKS_WITH)
-def test_it_works_or_is_refused_by_name(option, method, files, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for file in files:
-        (tmp_path / file.name).symlink_to(file)
+def test_it_works_or_is_refused_by_name(option, method, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    if "--checkpoint" in option:
+        shutil.rmtree("parts", ignore_errors=True)
+    else:
+        monkeypatch.setattr(dcur, "open", opened_once)
     rank = "" if option.startswith(("--rank", "--tol")) else "--rank 2"
-    line = f"fit a.nc --json --method {method} {rank} {option}"
+    line = f"fit a.nc --json --overwrite --method {method} {rank} {option}"
     if method in WORKS_WITH[option]:
         assert json.loads(invoke(line))["method"] == method.split()[0]
         return

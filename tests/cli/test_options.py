@@ -24,6 +24,8 @@ from dcur.io import describe
 from tests.cli.commands import FLAGS, OUTPUTS, SIDE_FILES, flags_in, invoke
 from tests.support import low_rank
 
+pytestmark = pytest.mark.usefixtures("beside_shared_files")
+
 # The data
 
 RNG = np.random.default_rng(0)
@@ -117,13 +119,6 @@ def folder(tmp_path_factory):
         cur_of(name).save(folder / f"cur_{name}.zarr")
         sensors_of(name).save(folder / f"sensors_{name}.zarr")
     return folder
-
-
-@pytest.fixture(autouse=True)
-def beside_the_inputs(folder, tmp_path, monkeypatch):
-    """Run in an empty folder, from which the inputs are in ``..``."""
-    (folder / tmp_path.name).mkdir(exist_ok=True)
-    monkeypatch.chdir(folder / tmp_path.name)
 
 
 @functools.cache

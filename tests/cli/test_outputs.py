@@ -17,7 +17,7 @@ from tests.support import low_rank
 
 LINES = {
     "fit": "fit {input} --rank 2",
-    "summarize": "summarize {input}",
+    "summarize": "summarize {input} --output summary.zarr",  # a later --output takes its place
     "complete": "complete {input} --rank 2",
     "sensors": "sensors {input} -n 2 --dim 0",
     "representatives": "representatives {input} -n 2",

@@ -7,14 +7,13 @@ from typer.testing import CliRunner
 
 import dcur
 from dcur.cli import app
+from tests.cli.commands import invoke
 from tests.prepared import field
 from tests.support import low_rank
 
 
 def fitted(line):
-    done = CliRunner().invoke(app, f"fit {line} --json")
-    assert done.exit_code == 0, done.output or done.exception
-    return json.loads(done.stdout)["indices"]
+    return json.loads(invoke(f"fit {line} --json"))["indices"]
 
 
 @pytest.fixture
@@ -78,8 +77,8 @@ def test_a_target_is_a_column_or_a_file(target, tmp_path, monkeypatch):
     ],
 )
 def test_bad_flags_name_the_remedy(ocean, flags, message):
-    done = CliRunner().invoke(app, f"fit ocean.nc --var sst --dim time --rank 2 {flags}")
-    assert message in str(done.exception)
+    with pytest.raises(dcur.InputError, match=message):
+        invoke(f"fit ocean.nc --var sst --dim time --rank 2 {flags}")
 
 
 def test_help_has_the_common_options_first():

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import xarray as xr
 
 import dcur
 from tests.cli.commands import invoke
 from tests.support import low_rank
+
+pytestmark = pytest.mark.usefixtures("beside_shared_files")
 
 TIME = pd.date_range("2001", periods=18, freq="MS")
 ALL = xr.DataArray(
@@ -51,13 +54,6 @@ def folder(tmp_path_factory):
     for name in MAKERS:
         model_of(name).save(folder / f"{name}.zarr")
     return folder
-
-
-@pytest.fixture(autouse=True)
-def beside_the_stores(folder, tmp_path, monkeypatch):
-    """Run in an empty folder, from which the stores and the inputs are in ``..``."""
-    (folder / tmp_path.name).mkdir(exist_ok=True)
-    monkeypatch.chdir(folder / tmp_path.name)
 
 
 def assert_writes(line, expected):
@@ -150,6 +146,14 @@ def test_the_table_of_a_multiway_method(method):
     with pytest.raises(dcur.InputError):
         invoke("fit ../fitted.nc --rank 3 --keep picks.csv")
     invoke(f"{line} --overwrite")
+
+
+def test_sensors_predict_from_a_sparse_table_of_readings():
+    sensors = model_of("sensors")
+    readings = sensors.pick(INPUTS["later"]).transpose("time", "fiber").values
+    scipy.sparse.save_npz("readings.npz", scipy.sparse.csr_array(readings))
+    invoke("predict ../sensors.zarr readings.npz -o out.nc")
+    np.testing.assert_allclose(xr.load_dataarray("out.nc"), sensors.predict(INPUTS["later"]))
 
 
 def test_several_variables_are_completed():

@@ -1,21 +1,32 @@
 import json
+import shutil
 
 import pandas as pd
 import pytest
 
 import dcur
+from tests.cli.commands import invoke
 from tests.summarised import field
+
+DATA = field(30, 12, 12)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("summaries")
+    DATA.to_netcdf(folder / "all.nc")
+    DATA[:, :7].to_netcdf(folder / "south.nc")
+    DATA[:, 7:].to_netcdf(folder / "north.nc")
+    flags = "--dim time --center time --weights coslat --max-rank 8"
+    invoke(f"summarize {folder}/south.nc {flags} -o {folder}/south.zarr")
+    return folder
 
 
 @pytest.fixture
-def data(tmp_path, monkeypatch, run):
+def data(folder, tmp_path, monkeypatch):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    data = field(30, 12, 12)
-    data.to_netcdf("all.nc")
-    data[:, :7].to_netcdf("south.nc")
-    data[:, 7:].to_netcdf("north.nc")
-    run("summarize south.nc --dim time --center time --weights coslat --max-rank 8 -o south.zarr")
-    return data
+    return DATA
 
 
 def test_summarize_update_and_fit(run, data):
@@ -56,5 +67,6 @@ def test_a_tables_target_column(run, tmp_path, monkeypatch):
         ("fit all.nc --dim time --rank 3 --keep south.zarr", "is a summary"),
     ],
 )
-def test_mistakes(run, data, command, message):
+def test_mistakes(run, folder, monkeypatch, command, message):
+    monkeypatch.chdir(folder)
     assert message in run(command, status=2)
