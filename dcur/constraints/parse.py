@@ -126,8 +126,8 @@ def _with_budget(
             f"budget={text(budget)} buys none of the {constraints.noun}, so 0 picks would fit: the "
             f"least cost is {text(cost.table.min())}. Raise the budget."
         )
-    if cost.classes.is_each:
-        ids = np.arange(cost.classes.count)
+    if cost.groups.is_each:
+        ids = np.arange(cost.groups.count)
         open_prices = np.sort(cost(ids[constraints.may_join(ids)]))
         prices = open_prices[open_prices <= left]
     else:  # many may share the least

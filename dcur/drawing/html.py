@@ -17,7 +17,7 @@ def escaped(value: Any) -> str:
     return html.escape(text(value)).replace("$", "<span>$</span>")
 
 
-def facts_table(facts: Iterable[tuple[Any, Any]]) -> str:
+def key_value_table(facts: Iterable[tuple[Any, Any]]) -> str:
     """Return a table with one row for each pair of a name and a value."""
     rows = []
     for name, value in facts:
@@ -40,5 +40,5 @@ def columns_table(names: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
 def summary_html(headline: str, lines: Mapping[str, str]) -> str:
     """Return a notebook's repr, which says the same as the text repr."""
     heading = f"<strong>{escaped(headline)}</strong>"
-    table = facts_table(lines.items())
+    table = key_value_table(lines.items())
     return f'<div class="dcur tex2jax_ignore mathjax_ignore">{heading}{table}</div>'

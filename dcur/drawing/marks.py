@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcur.drawing.figure import Size, matplotlib
-from dcur.drawing.ticks import Ruler, fitted, verbatim
+from dcur.drawing.ticks import LabelAxis, fitted, verbatim
 from dcur.linalg.matrices import Array, Indices
 
 ACCENT = "#d62728"  # red, for picks and whatever else is singled out
@@ -54,7 +54,7 @@ def title(ax: Any, words: str) -> None:
     ax.set_title(fitted(words, room), fontsize="medium")
 
 
-def image_size(down: Ruler, across: Ruler) -> Size:
+def image_size(down: LabelAxis, across: LabelAxis) -> Size:
     """Return the size of a panel for an image, with room for its labels and its colour bar."""
     aspect = across.length / down.length
     if aspect > _STRIP_ASPECT:
@@ -101,7 +101,7 @@ def _value_range(values: Array, robust: bool) -> tuple[float, float]:
 
 def image(
     ax: Any,
-    rulers: Sequence[Ruler],
+    label_axes: Sequence[LabelAxis],
     positions: Sequence[Indices],
     values: Array,
     name: str,
@@ -109,11 +109,11 @@ def image(
 ) -> Any:
     """Draw an image, and return its colour bar if it has one.
 
-    ``rulers`` and ``positions`` each have two items, for the dimensions down and across. ``values``
-    has shape (positions down, positions across), and ``name`` labels the colour bar.
+    ``label_axes`` and ``positions`` each have two items, for the dimensions down and across.
+    ``values`` has shape (positions down, positions across), and ``name`` labels the colour bar.
     """
     style = colour_scale(values, style)
-    down, across = rulers
+    down, across = label_axes
     rows, columns = positions
     # Coordinates rise upwards, as in xarray. Plain rows run downwards, as in a photograph.
     upwards = style.pop("yincrease", down.has_scale)
@@ -149,24 +149,24 @@ def edges(centres: Array) -> Array:
     return np.concatenate([[first], middles, [last]])
 
 
-def curve(ax: Any, ruler: Ruler, positions: Indices, values: Array, **style: Any) -> Any:
+def curve(ax: Any, label_axis: LabelAxis, positions: Indices, values: Array, **style: Any) -> Any:
     """Draw values at positions as a line, or as points for categories, and return the artist."""
     few = len(positions) <= FEW_POINTS
     usual: dict[str, Any] = {"linewidth": 1.2 if len(positions) < _MANY_POINTS else 0.5}
-    if ruler.is_categorical:
+    if label_axis.is_categorical:
         usual = {"linestyle": "none", "marker": "o", "markersize": 4 if few else 1.5}
     elif few:
         usual |= {"marker": "o", "markersize": 2.5}
     style = matplotlib("cbook").normalize_kwargs(style, matplotlib("lines").Line2D)
-    order = ruler.order(positions)
-    (line,) = ax.plot(ruler.places(positions)[order], values[order], **usual | style)
+    order = label_axis.order(positions)
+    (line,) = ax.plot(label_axis.places(positions)[order], values[order], **usual | style)
     return line
 
 
-def frame_curves(ax: Any, ruler: Ruler, name: str) -> None:
+def label_curve_axes(ax: Any, label_axis: LabelAxis, name: str) -> None:
     """Label a panel of curves: the dimension across, and the ``name`` of the values upwards."""
     width, height = inches(ax)
-    ruler.mark(ax.xaxis, width)
+    label_axis.mark(ax.xaxis, width)
     ax.set_ylabel(fitted(name, height))
 
 
@@ -195,13 +195,13 @@ def name_points(ax: Any, x: Array, y: Array, names: Sequence[str]) -> None:
     ax.autoscale_view()
     width, height = (_POINTS_PER_INCH * side for side in inches(ax))
     points = ax.transLimits.transform(np.column_stack([x, y])) * (width, height)
-    taken = [_Box(across, up, _DOT_WIDTH) for across, up in points]
+    taken = [_TextBox(across, up, _DOT_WIDTH) for across, up in points]
     for n in np.argsort(-points[:, 1], kind="stable"):
         across, up = points[n]
         length = _LETTER_WIDTH * len(names[n])
         offsets = _name_offsets(len(names), prefers_right=across < width / 2)
         boxes = [
-            _Box(across + side * (_NAME_GAP + length / 2), up + lift, length)
+            _TextBox(across + side * (_NAME_GAP + length / 2), up + lift, length)
             for side, lift in offsets
         ]
         clashes = [sum(map(box.overlaps, taken)) + box.sticks_out(width, height) for box in boxes]
@@ -210,14 +210,14 @@ def name_points(ax: Any, x: Array, y: Array, names: Sequence[str]) -> None:
         _write_name(ax, names[n], (x[n], y[n]), offsets[best])
 
 
-class _Box(NamedTuple):
+class _TextBox(NamedTuple):
     """The room that a name or a dot takes: one line high, with its centre at (x, y), in points."""
 
     x: float
     y: float
     width: float
 
-    def overlaps(self, other: "_Box") -> bool:
+    def overlaps(self, other: "_TextBox") -> bool:
         reach = (self.width + other.width) / 2
         return abs(self.x - other.x) < reach and abs(self.y - other.y) < _LINE_HEIGHT
 

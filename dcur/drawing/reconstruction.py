@@ -8,7 +8,7 @@ import numpy as np
 
 from dcur.drawing import marks
 from dcur.drawing.figure import Picture, Size, panel, panels
-from dcur.drawing.thinning import Thinned, most_along, spread
+from dcur.drawing.thinning import Thinned, even_positions, most_along
 from dcur.drawing.views import View, variables_with_slabs
 from dcur.drawing.window import Indexers, Window
 from dcur.labels.frame import Frame
@@ -39,7 +39,9 @@ class Reconstruction:
         shown = view.window.shown
         fixed = {**view.window.fixed, view.axis: slab}
         positions = {axis: np.array([at]) for axis, at in fixed.items()}
-        positions |= {axis: spread(self.frame.shape[axis], most_along(shown)) for axis in shown}
+        positions |= {
+            axis: even_positions(self.frame.shape[axis], most_along(shown)) for axis in shown
+        }
         rebuilt = self._rebuilt(tuple(positions[axis] for axis in sorted(positions)))
         width, height = view.size
         ax = panel(ax, figsize, (_LONE_PANEL * width, _LONE_PANEL * height))

@@ -44,7 +44,7 @@ def most_along(shown: Sequence[int]) -> int:
     return CURVE_POINTS if len(shown) == 1 else IMAGE_SIDE
 
 
-def spread(length: int, most: int) -> Indices:
+def even_positions(length: int, most: int) -> Indices:
     """Return at most ``most`` positions, evenly spaced from the first to the last."""
     return np.linspace(0, length - 1, min(length, most)).round().astype(np.intp)
 
@@ -73,7 +73,7 @@ def thin(array: Any, shown: Sequence[int], wanted: Mapping[int, Any]) -> Thinned
         kept = _sparse_peaks(array, shown, most)
         values = _take(array, kept).todense()
     else:
-        kept = {axis: spread(array.shape[axis], most) for axis in shown}
+        kept = {axis: even_positions(array.shape[axis], most) for axis in shown}
         values = _computed(_take(array, wanted | kept))
     positions = wanted | kept
     ordered = tuple(positions.get(a, np.arange(n)) for a, n in enumerate(values.shape))

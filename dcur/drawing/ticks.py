@@ -134,7 +134,7 @@ def _make_a_scale(values: Array) -> bool:
     return not (jumps_between_ends and has_hole)
 
 
-class Ruler:
+class LabelAxis:
     """The layout of one dimension of the data along an axis of a figure.
 
     Numbers and dates stand at their values, if they make a scale. Any other labels stand at their

@@ -8,7 +8,7 @@ from typing import Any
 from dcur.drawing import marks
 from dcur.drawing.figure import Size, matplotlib
 from dcur.drawing.thinning import Thinned, thin
-from dcur.drawing.ticks import Ruler, place, quantity
+from dcur.drawing.ticks import LabelAxis, place, quantity
 from dcur.drawing.window import Indexers, Window
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
@@ -43,17 +43,17 @@ class View:
         return View(frame, axis, Window.of(frame, axis, x, y, sel, isel))
 
     @cached_property
-    def rulers(self) -> list[Ruler]:
+    def label_axes(self) -> list[LabelAxis]:
         """The layout of each shown dimension: down and across an image, or along a curve."""
-        return [Ruler(self.frame, axis) for axis in self.window.shown]
+        return [LabelAxis(self.frame, axis) for axis in self.window.shown]
 
     @property
     def size(self) -> Size:
         """The size of a panel for one slab."""
         if self.window.is_image:
-            return marks.image_size(*self.rulers)
+            return marks.image_size(*self.label_axes)
         width, height = _CURVE_PANEL
-        return width, height + self.rulers[0].overhang_below
+        return width, height + self.label_axes[0].overhang_below
 
     @property
     def wrap(self) -> int:
@@ -80,15 +80,15 @@ class View:
         """Draw one of the `layers`, whose ``values`` stand at the positions of ``like``."""
         positions = [like.positions[axis] for axis in self.window.shown]
         if self.window.is_image:
-            marks.image(ax, self.rulers, positions, values, quantity(self.frame), style)
+            marks.image(ax, self.label_axes, positions, values, quantity(self.frame), style)
         else:
             style = {key: value for key, value in style.items() if key not in _FOR_IMAGES}
-            marks.curve(ax, self.rulers[0], positions[0], values, **style)
-            marks.frame_curves(ax, self.rulers[0], quantity(self.frame))
+            marks.curve(ax, self.label_axes[0], positions[0], values, **style)
+            marks.label_curve_axes(ax, self.label_axes[0], quantity(self.frame))
         marks.title(ax, heading)
 
 
-def whole_slabs(view: View) -> View:
+def refuse_named_slab(view: View) -> View:
     """Return the view for a picture of the chosen slabs, or refuse one that names a slab."""
     if view.window.slab is not None:
         raise InputError(

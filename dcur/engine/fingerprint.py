@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from dcur.engine import chunks
 from dcur.engine.block import cleaned, nan_flags, stored
 from dcur.engine.checksums import slab_sums
-from dcur.engine.writing import Look, look_at_chunks
+from dcur.engine.writing import ChunkObserver, observe_chunks
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, is_single, is_sparse, row_energies
 
@@ -45,14 +45,14 @@ class Fingerprint:
     crossing: Crossing | None = None  # all that was seen otherwise
 
     @property
-    def look(self) -> Look:
+    def observe(self) -> ChunkObserver:
         """The function that takes a chunk's checksums, on the worker that has it."""
         return partial(_chunk_checksums, self.axis, self.crossing)
 
     def confirm(self, parts: Sequence[ChunkChecksums] | None = None) -> None:
-        """Refuse slabs that have changed, given `look` of each chunk, or else by reading them."""
+        """Refuse slabs that have changed, by `observe` of each chunk, or else by reading them."""
         if parts is None:
-            parts = look_at_chunks(self.slabs, self.look, "checking the data")
+            parts = observe_chunks(self.slabs, self.observe, "checking the data")
         if self.checksums is None:
             return
         sums = np.zeros(self.checksums.shape, complex)

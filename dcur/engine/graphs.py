@@ -11,7 +11,7 @@ from typing import Any
 
 from dcur.engine.checkpoint.task_index import TaskIndex
 from dcur.engine.execute import execute
-from dcur.engine.grid import BlockRange, Spans
+from dcur.engine.grid import BlockRange, BlockRanges
 from dcur.engine.internals import DataNode, Graph, Task, TaskRef
 from dcur.engine.reading.buffers import Buffers
 from dcur.engine.reading.recipes import Cell
@@ -103,7 +103,11 @@ class GraphBuilder(Builder):
         return self._reading(function, (*args, Reading(rows, columns)), [(rows, columns)], entries)
 
     def read_panels(
-        self, function: Callable[..., Any], panels: Spans, strips: Sequence[BlockRange], *args: Any
+        self,
+        function: Callable[..., Any],
+        panels: BlockRanges,
+        strips: Sequence[BlockRange],
+        *args: Any,
     ) -> TaskRef:
         """Add the step ``function(*args, reader)``, which reads each strip of each panel."""
         cells = ((rows, columns) for rows in panels for columns in strips)

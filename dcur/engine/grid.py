@@ -82,9 +82,9 @@ class Partition:
         return tuple(len(edges) - 1 for edges in self.edges)
 
     @property
-    def spans(self) -> "Spans":
+    def spans(self) -> "BlockRanges":
         """All block ranges, in C order."""
-        return Spans(self, range(math.prod(self.counts)))
+        return BlockRanges(self, range(math.prod(self.counts)))
 
     def span(self, number: int) -> BlockRange:
         """Return the block range with this number."""
@@ -133,7 +133,7 @@ class Partition:
         return Partition(axes, tuple(edges))
 
 
-class Spans(Sequence[BlockRange]):
+class BlockRanges(Sequence[BlockRange]):
     """Some block ranges of a side. Each is made when it is asked for, as there may be millions."""
 
     def __init__(self, side: Partition, numbers: Sequence[int]) -> None:
@@ -141,16 +141,20 @@ class Spans(Sequence[BlockRange]):
         self.numbers = numbers
 
     @staticmethod
-    def of(side: Partition, spans: Sequence[BlockRange]) -> "Spans":
+    def of(side: Partition, spans: Sequence[BlockRange]) -> "BlockRanges":
         """Return any sequence of this side's block ranges in this form."""
-        return spans if isinstance(spans, Spans) else Spans(side, [span.number for span in spans])
+        return (
+            spans
+            if isinstance(spans, BlockRanges)
+            else BlockRanges(side, [span.number for span in spans])
+        )
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def __getitem__(self, at: Any) -> Any:
         picked = self.numbers[at]
-        return Spans(self.side, picked) if isinstance(at, slice) else self.side.span(picked)
+        return BlockRanges(self.side, picked) if isinstance(at, slice) else self.side.span(picked)
 
     def __iter__(self) -> Iterator[BlockRange]:
         return map(self.side.span, self.numbers)
@@ -164,10 +168,10 @@ class Spans(Sequence[BlockRange]):
         lengths = [along[at] for along, at in zip(self.side.lengths, parts, strict=True)]
         return int(np.prod(lengths, axis=0).sum())
 
-    def without(self, spans: Iterable[BlockRange]) -> "Spans":
+    def without(self, spans: Iterable[BlockRange]) -> "BlockRanges":
         """Return the ranges other than these."""
         gone = {span.number for span in spans}
-        return Spans(self.side, [n for n in self.numbers if n not in gone]) if gone else self
+        return BlockRanges(self.side, [n for n in self.numbers if n not in gone]) if gone else self
 
 
 def box(rows: BlockRange, columns: BlockRange) -> tuple[slice, ...]:

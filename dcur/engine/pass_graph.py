@@ -5,7 +5,7 @@ from typing import Any
 
 from dcur.engine.block import Block, Loader
 from dcur.engine.graphs import FAN_IN, Builder, GraphBuilder
-from dcur.engine.grid import BlockRange, Partition, Spans
+from dcur.engine.grid import BlockRange, BlockRanges, Partition
 from dcur.engine.passes import IterativePass, Pass, TwoStagePass
 from dcur.engine.source import Reader, Reading, Source
 from dcur.engine.validity import ValidityCounts
@@ -37,14 +37,14 @@ def run_pass(
     builder = GraphBuilder(source, job.label)
     shared, load, side, across = map(builder.value, (job, loader, rows, (looks, strips)))
 
-    def run(panels: Spans, in_one_task: bool) -> Any:
+    def run(panels: BlockRanges, in_one_task: bool) -> Any:
         if is_split and not in_one_task:
             return _split_panel(builder, shared, load, panels[0], looks, strips)
         work = _split_panels if is_split else _panels
         args = shared, load, side, panels.numbers, across
         return builder.read_panels(work, panels, looks + strips, *args)
 
-    def summary(panels: Spans) -> Any:
+    def summary(panels: BlockRanges) -> Any:
         tasks = len(looks + strips) if is_split else 1
         length = 0 if isinstance(job, IterativePass) else _run_length(source, len(panels), tasks)
         step = max(length, 1)
@@ -57,7 +57,7 @@ def run_pass(
             decided = builder.task(_decide, shared, builder.tree(merged, shared, votes), decided)
         return decided
 
-    return builder.run([summary(Spans.of(rows, spans)) for spans in groups])
+    return builder.run([summary(BlockRanges.of(rows, spans)) for spans in groups])
 
 
 def _run_length(source: Source, panels: int, tasks_in_panel: int) -> int:
@@ -83,7 +83,7 @@ def _panels(
 ) -> Checked:
     """Work through a run of panels, each of which is read once."""
     (_, strips) = across
-    panels = Spans(side, numbers)
+    panels = BlockRanges(side, numbers)
     read = reader.blocks((rows, columns) for rows in panels for columns in strips)
     summaries = (
         _whole_panel(job, rows, (load(next(read), rows, columns) for columns in strips))
@@ -108,7 +108,9 @@ def _split_panels(
 ) -> Checked:
     """Work through a run of panels whose blocks take turns in memory."""
     here = Builder(reader)
-    summaries = (_split_panel(here, job, load, rows, *across) for rows in Spans(side, numbers))
+    summaries = (
+        _split_panel(here, job, load, rows, *across) for rows in BlockRanges(side, numbers)
+    )
     return here.tree(merged, job, summaries)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from dcur.engine.block import SAFE_DOUBLE, Block, Loader
 from dcur.engine.checksums import Checksums
 from dcur.engine.graphs import GraphBuilder
-from dcur.engine.grid import BlockRange, Partition, Spans
+from dcur.engine.grid import BlockRange, BlockRanges, Partition
 from dcur.engine.pass_graph import merged, run_pass
 from dcur.engine.passes import Pass, TwoStagePass
 from dcur.engine.source import Reader, Reading, Source
@@ -116,7 +116,7 @@ class Unfolding:
         return len(self._grid[1].spans) == 1
 
     @property
-    def panels(self) -> Spans:
+    def panels(self) -> BlockRanges:
         """The ranges of rows that blocks share."""
         return self._grid[0].spans
 

@@ -20,7 +20,9 @@ from dcur.engine.internals import Task, TaskRef, as_nodes, meta_of
 from dcur.engine.lazy import CHUNK_BYTES, is_lazy
 from dcur.linalg.matrices import Array
 
-Look = Callable[[Any, Sequence[int]], Any]  # takes a chunk and the position of its first entry
+ChunkObserver = Callable[
+    [Any, Sequence[int]], Any
+]  # takes a chunk and the position of its first entry
 _LEAST_BYTES = 2**20  # smaller chunks cost more in files and requests than in bytes
 _STRING_BYTES = 32  # a guess at the size of a string, whose type does not tell it
 
@@ -39,67 +41,75 @@ def stored_chunks(array: Any) -> tuple[int, ...]:
 
 
 def write(
-    array: Any, sizes: tuple[int, ...], target: Any, label: str, look: Look | None = None
+    array: Any,
+    sizes: tuple[int, ...],
+    target: Any,
+    label: str,
+    observe: ChunkObserver | None = None,
 ) -> list[Any]:
     """Do ``target[...] = array``, for a picklable target that is stored in chunks of ``sizes``.
 
-    Return what ``look`` makes of each piece that is written, which costs no second read.
+    Return what ``observe`` makes of each piece that is written, which costs no second read.
     """
     if not is_lazy(array):
-        return [_write_chunk(array, target, sizes, look, (0,) * array.ndim)]
+        return [_write_chunk(array, target, sizes, observe, (0,) * array.ndim)]
     # One task for each stored chunk, so that no two write to the same file.
     array = array.rechunk(sizes)
     meta = np.zeros((0,) * array.ndim, object)
     name = f"dcur-write-{uuid.uuid4().hex}"
-    written = array.map_blocks(_write_chunk, target, sizes, look, name=name, meta=meta)
+    written = array.map_blocks(_write_chunk, target, sizes, observe, name=name, meta=meta)
     return compute_chunks(written, label)
 
 
-def sparse_entries(array: Any, label: str, look: Look | None = None) -> tuple[Any, Any, list[Any]]:
-    """Return a sparse array's positions, (ndim, nnz), its values, and ``look`` of each chunk.
+def sparse_entries(
+    array: Any, label: str, observe: ChunkObserver | None = None
+) -> tuple[Any, Any, list[Any]]:
+    """Return a sparse array's positions, (ndim, nnz), its values, and ``observe`` of each chunk.
 
     Their number has to be known before any is stored. So a lazy array is computed once, and its
     chunks stay on the workers; the positions and the values are then lazy too.
     """
     if not is_lazy(array):
         corner = (0,) * array.ndim
-        return _positions(array, corner), _values(array), [look and look(array, corner)]
+        return _positions(array, corner), _values(array), [observe and observe(array, corner)]
     if active_client() is None:
         keys = list(flatten(array.__dask_keys__()))
         computed = dict(zip(keys, compute_chunks(array, label), strict=True))
         array = da.Array(computed, array.name, array.chunks, array.dtype)
     else:
         array = array.persist()
-    counts, looks = zip(*look_at_chunks(array, partial(_count, look), label), strict=True)
+    counts, observed = zip(*observe_chunks(array, partial(_count, observe), label), strict=True)
     if not any(counts):
-        return np.zeros((array.ndim, 0), np.intp), np.zeros(0, array.dtype), list(looks)
+        return np.zeros((array.ndim, 0), np.intp), np.zeros(0, array.dtype), list(observed)
     positions = _mapped_in_a_row(array, _positions, ((array.ndim,), counts), np.intp)
-    return positions, _mapped_in_a_row(array, _values, (counts,), array.dtype), list(looks)
+    return positions, _mapped_in_a_row(array, _values, (counts,), array.dtype), list(observed)
 
 
-def look_at_chunks(array: da.Array, look: Look, label: str) -> list[Any]:
-    """Return what ``look`` makes of each chunk. The chunks themselves stay where they are read."""
-    return compute_chunks(_mapped_in_a_row(array, look, ((1,) * array.npartitions,), object), label)
+def observe_chunks(array: da.Array, observe: ChunkObserver, label: str) -> list[Any]:
+    """Return what ``observe`` makes of each chunk. The chunks stay where they are read."""
+    return compute_chunks(
+        _mapped_in_a_row(array, observe, ((1,) * array.npartitions,), object), label
+    )
 
 
-def _mapped_in_a_row(array: da.Array, look: Look, sizes: Any, dtype: Any) -> da.Array:
-    """Return a lazy array whose chunks along the last axis are ``look`` of each chunk in turn."""
-    name = f"dcur-look-{uuid.uuid4().hex}"
+def _mapped_in_a_row(array: da.Array, observe: ChunkObserver, sizes: Any, dtype: Any) -> da.Array:
+    """Return a lazy array whose chunks along the last axis are ``observe`` of each in turn."""
+    name = f"dcur-observed-{uuid.uuid4().hex}"
     rows = (0,) * (len(sizes) - 1)
     places = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True)
     layer: Any = {}
     for number, (key, box) in enumerate(places):
         corner = [part.start for part in box]
         own = (name, *rows, number)
-        layer[own] = Task(own, look, TaskRef(key), corner)
+        layer[own] = Task(own, observe, TaskRef(key), corner)
     below: list[Any] = [array]
     graph = HighLevelGraph.from_collections(name, layer, below)
     return da.Array(graph, name, sizes, meta=np.zeros((0,) * len(sizes), dtype))
 
 
-def _count(look: Look | None, chunk: Any, corner: Any) -> tuple[int, Any]:
-    """Return the number of a sparse chunk's entries, and what ``look`` makes of it."""
-    return len(_values(chunk)), look and look(chunk, corner)
+def _count(observe: ChunkObserver | None, chunk: Any, corner: Any) -> tuple[int, Any]:
+    """Return the number of a sparse chunk's entries, and what ``observe`` makes of it."""
+    return len(_values(chunk)), observe and observe(chunk, corner)
 
 
 def _positions(chunk: Any, corner: Any) -> Array:
@@ -145,13 +155,13 @@ def _write_chunk(
     chunk: Any,
     target: Any,
     sizes: tuple[int, ...],
-    look: Look | None,
+    observe: ChunkObserver | None,
     block_id: tuple[int, ...] = (),
 ) -> Any:
-    """Write one chunk at its place, and return what ``look`` makes of it."""
+    """Write one chunk at its place, and return what ``observe`` makes of it."""
     chunk = as_numpy(chunk)
     corner = [number * step for number, step in zip(block_id, sizes, strict=True)]
-    seen = look and look(chunk, corner)
+    seen = observe and observe(chunk, corner)
     along = zip(corner, chunk.shape, strict=True)
     target[tuple(slice(start, start + length) for start, length in along)] = chunk
     return seen

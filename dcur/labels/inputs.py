@@ -14,8 +14,7 @@ import xarray as xr
 
 from dcur.engine import chunks, internals, lazy
 from dcur.errors import InputError
-from dcur.labels import anndata as cells
-from dcur.labels import tables
+from dcur.labels import anndata, tables
 from dcur.labels.gaps import declared_markers, keeping_mask, with_gaps_as_nan
 from dcur.settings import check_limit
 
@@ -96,7 +95,7 @@ def resolve_dim(array: xr.DataArray, dim: Hashable | None) -> int:
 def is_labelled(data: Any) -> bool:
     """Tell whether the data brings labels of its own."""
     has_index = isinstance(data, xr.DataArray | xr.Dataset | pd.Series)
-    return has_index or tables.is_table(data) or cells.is_anndata(data)
+    return has_index or tables.is_table(data) or anndata.is_anndata(data)
 
 
 def _wrap(data: Any, name: str, why_one: str) -> xr.DataArray:
@@ -114,9 +113,11 @@ def _wrap(data: Any, name: str, why_one: str) -> xr.DataArray:
         raise InputError(f"The {name} is a path, not an array. Pass dcur.open(path).")
     if tables.is_table(data):
         return tables.from_table(data)
-    if cells.is_anndata(data):
-        values = _values(cells.matrix_of(data, name), name)
-        return xr.DataArray(xr.Variable(cells.DIMS, values), cells.coordinates_of(data), name="X")
+    if anndata.is_anndata(data):
+        values = _values(anndata.matrix_of(data, name), name)
+        return xr.DataArray(
+            xr.Variable(anndata.DIMS, values), anndata.coordinates_of(data), name="X"
+        )
     if isinstance(data, pd.Series):
         return xr.DataArray(data)
     values = _values(data, name)
@@ -155,7 +156,7 @@ def _check_is_array(data: Any, name: str) -> None:
     is_entry = item is not data and (item is None or np.isscalar(item))
     is_plain = isinstance(item, Sequence | numbers.Number) and not isinstance(item, bytes)
     has_protocol = any(hasattr(item, protocol) for protocol in _ARRAY_PROTOCOLS)
-    if is_entry or is_plain or (has_protocol and not cells.is_anndata(item)) or _is_buffer(item):
+    if is_entry or is_plain or (has_protocol and not anndata.is_anndata(item)) or _is_buffer(item):
         return
     if _type_name(data) == "dcur.Summary":
         raise InputError(

@@ -35,7 +35,7 @@ from dcur.linalg.matrices import (
     repeated,
     tiles,
 )
-from dcur.linalg.rounding import single_resolution, spread
+from dcur.linalg.rounding import evenly_spaced, single_resolution
 
 _CHEAP_QR = 2**24  # below this many operations, precision costs nothing
 _MOST_ADDED_ENERGY = 16  # times its trace: what a Gram matrix can take in and keep its resolution
@@ -124,8 +124,10 @@ def block_moments(block: Matrix, rank: int | None, *, rough: bool) -> tuple[Mome
 def _attempts_in_single(block: Array, rank: int | None) -> list[_GramAttempt]:
     """Return the float32 route that a sample of the rows suggests will do, if there is one."""
     rows, n = block.shape
-    sample = np.ascontiguousarray(block[spread(rows, max(_SAMPLE_ASPECT * n, _LEAST_SAMPLE))])
-    moments = Moments(gram(sample[spread(len(sample), _SAMPLE_ASPECT * n)]))
+    sample = np.ascontiguousarray(
+        block[evenly_spaced(rows, max(_SAMPLE_ASPECT * n, _LEAST_SAMPLE))]
+    )
+    moments = Moments(gram(sample[evenly_spaced(len(sample), _SAMPLE_ASPECT * n)]))
     directions = moments.directions(rank)
     resolution = single_resolution(sample, sample)
     if _resolves(moments, directions, _SAMPLE_MARGIN * resolution):

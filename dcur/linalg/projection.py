@@ -34,9 +34,9 @@ _STRIP = 512  # columns; with a tile's rows, a residual that stays in the cache
 
 @dataclass(frozen=True)
 class Projection:
-    """The coordinates ``slabs`` = QᴴC, (q, c), and ``data`` = QᴴA, (q, n), and ‖A − QQᴴA‖_F²."""
+    """The coordinates ``columns`` = QᴴC, (q, c), and ``data`` = QᴴA, (q, n), and ‖A − QQᴴA‖_F²."""
 
-    slabs: Array
+    columns: Array
     data: Array
     outside: float = 0.0
 
@@ -46,8 +46,8 @@ class Projection:
 
         The stacked QᴴC are factorised again, and each part's QᴴA is rotated into the new basis.
         """
-        basis, columns = np.linalg.qr(np.concatenate([part.slabs for part in parts]))
-        rotations = np.split(basis, np.cumsum([len(part.slabs) for part in parts[:-1]]))
+        basis, columns = np.linalg.qr(np.concatenate([part.columns for part in parts]))
+        rotations = np.split(basis, np.cumsum([len(part.columns) for part in parts[:-1]]))
         pairs = list(zip(rotations, parts, strict=True))
         n = parts[0].data.shape[1]
         data = np.empty((len(columns), n), np.result_type(basis, parts[0].data))
@@ -74,11 +74,11 @@ class Projection:
 
     def keep(self, columns: Indices) -> "Projection":
         """Return the projection with only these of the c columns, in the same basis."""
-        return Projection(self.slabs[:, columns], self.data, self.outside)
+        return Projection(self.columns[:, columns], self.data, self.outside)
 
     def missed(self, columns: Indices) -> float:
         """Return the energy of A outside the span of some independent ones of the c columns."""
-        basis, _ = np.linalg.qr(self.slabs[:, columns], "complete")
+        basis, _ = np.linalg.qr(self.columns[:, columns], "complete")
         return self.outside + energy(adjoint(basis[:, len(columns) :]) @ self.data)
 
     def error(self, weights: Array) -> float:
@@ -86,14 +86,14 @@ class Projection:
         total = self.total
         missed = self.outside
         for strip in tiles(self.data.T.shape):
-            missed += energy(self.data[:, strip] - self.slabs @ weights[:, strip])
+            missed += energy(self.data[:, strip] - self.columns @ weights[:, strip])
         return float(np.sqrt(missed / total)) if total else 0.0
 
 
 class PanelBasis:
     """An orthonormal basis Q for one panel's part of C, whose memory it may take.
 
-    ``slabs`` is QᴴC. If C is sparse, Q covers only the rows ``used``.
+    ``columns`` is QᴴC. If C is sparse, Q covers only the rows ``used``.
     """
 
     def __init__(self, columns: Matrix, dtype: DTypeLike) -> None:
@@ -103,7 +103,7 @@ class PanelBasis:
             self.used = np.union1d(np.flatnonzero(np.diff(columns.indptr)), [0])
             columns = columns[self.used]
             dtype = double(dtype)
-        self.basis, self.slabs = thin_qr(dense(columns), dtype, overwrite=True)
+        self.basis, self.columns = thin_qr(dense(columns), dtype, overwrite=True)
 
     def project(self, block: Matrix, total: float) -> tuple[Array, float]:
         """Return QᴴB and the energy of B outside Q, for a block B of the panel.

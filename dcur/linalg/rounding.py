@@ -15,7 +15,7 @@ _FLOOR = 2e-5  # about the margin times the ε of float32, for a sample that rou
 _DOUBLE_NOISE = 16 * EPS  # computed values have been rounded several times
 
 
-def spread(length: int, count: int = _SAMPLE_ROWS) -> slice:
+def evenly_spaced(length: int, count: int = _SAMPLE_ROWS) -> slice:
     """Return about ``count`` evenly spaced positions. An odd step avoids an image's sides."""
     return slice(None, None, max(1, length // count) | 1)
 
@@ -25,9 +25,9 @@ def single_resolution(left: Array, right: Array) -> float:
 
     The factors have shapes (m, k) and (m, n). A sample of both is multiplied in both precisions.
     """
-    rows = spread(len(left))
-    left = np.ascontiguousarray(left[rows, spread(left.shape[1], _SAMPLE_COLUMNS)])
-    right = np.ascontiguousarray(right[rows, spread(right.shape[1], _SAMPLE_COLUMNS)])
+    rows = evenly_spaced(len(left))
+    left = np.ascontiguousarray(left[rows, evenly_spaced(left.shape[1], _SAMPLE_COLUMNS)])
+    right = np.ascontiguousarray(right[rows, evenly_spaced(right.shape[1], _SAMPLE_COLUMNS)])
     exact = adjoint(left.astype(double(left.dtype))) @ right.astype(double(right.dtype))
     error = np.linalg.norm(adjoint(left) @ right - exact) / (np.linalg.norm(exact) or 1)
     return max(_FLOOR, _MARGIN * float(error))

@@ -21,7 +21,7 @@ _MOST_SWAPS_EACH = 100  # each swap raises the volume, so only rounding could us
 
 
 @dataclass
-class Side:
+class Interpolant:
     """The rows or the columns: the k chosen, and all n as combinations of those, (k, n)."""
 
     chosen: list[int]
@@ -45,7 +45,7 @@ class Side:
 
 
 Pivot = Callable[[Array, Array], Array]  # coefficients, a new residual → a score for each pivot
-Worth = Callable[[Array], Array]  # coefficients → a score for each line as one more
+LineScore = Callable[[Array], Array]  # coefficients → a score for each line as one more
 
 
 def by_size(coefficients: Array, residual: Array) -> Array:
@@ -79,7 +79,7 @@ def best_of(scores: Array, allowed: Array) -> int:
     return first_best(np.where(allowed, scores, -np.inf))
 
 
-def extend(side: Side, count: int, allowed: Array, score: Worth) -> Indices:
+def extend(side: Interpolant, count: int, allowed: Array, score: LineScore) -> Indices:
     """Return the chosen lines, then the best allowed ones in turn, up to ``count`` in all."""
     chosen = list(side.chosen)
     coefficients = side.coefficients
@@ -94,13 +94,13 @@ def extend(side: Side, count: int, allowed: Array, score: Worth) -> Indices:
     return np.array(chosen, np.intp)
 
 
-def interpolating(lines: Array, chosen: list[int]) -> Side:
+def interpolating(lines: Array, chosen: list[int]) -> Interpolant:
     """Return the side that gives k independent ``lines``, (k, n), from the entries ``chosen``."""
     basis, _ = thin_qr((lines / np.abs(lines).max(axis=1, keepdims=True)).T)
-    return Side(list(chosen), np.linalg.solve(basis[chosen].T, basis.T))
+    return Interpolant(list(chosen), np.linalg.solve(basis[chosen].T, basis.T))
 
 
-def maxvol(side: Side) -> bool:
+def maxvol(side: Interpolant) -> bool:
     """Swap lines in until no coefficient exceeds `DOMINANCE`, and return whether any was swapped.
 
     Each swap multiplies |det W| by the size of the coefficient that it pivots on.

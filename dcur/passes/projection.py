@@ -121,7 +121,7 @@ class _ProjectingPass(TwoStagePass):
     def close(self, part: list[_BlockProjection], rows: BlockRange, prepared: PanelSetup) -> Any:
         inside = place_columns([(block.columns, block.inside) for block in part])
         outside = sum(block.outside for block in part)
-        projection = Projection(prepared.basis.slabs, dense(inside), outside)
+        projection = Projection(prepared.basis.columns, dense(inside), outside)
         if (first := part[0].rows) is None:
             return Projected(projection, None)
         raw = place_columns([(block.columns, block.rows.raw) for block in part if block.rows])

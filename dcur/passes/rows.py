@@ -15,7 +15,7 @@ from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.linalg.factor import Directions
 from dcur.linalg.matrices import Array, Indices, Matrix, stack_rows, take_rows
-from dcur.linalg.subset.prescreen import luck_by_id, luck_by_position
+from dcur.linalg.subset.prescreen import random_keys_by_id, random_keys_by_position
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.matrix import Standardized
 from dcur.standardize.rows import standardize_rows
@@ -135,10 +135,10 @@ class RowScreen:
         size = self._panel_size(directions, n_allowed)
         key = [self.seed, panel.offset]
         if present is None:
-            keys = luck_by_position(key, values.shape[0])
+            keys = random_keys_by_position(key, values.shape[0])
             return constraints.prescreen([values], ids, directions, size, keys)
         (rows,) = np.nonzero(present)
-        keys = luck_by_position(key, len(rows))
+        keys = random_keys_by_position(key, len(rows))
         ids = ids[rows] if constraints else ids
         return rows[constraints.prescreen([values[rows]], ids, directions, size, keys)]
 
@@ -152,7 +152,7 @@ class RowScreen:
             return RowSample.stack(samples)
         samples = [sample for sample in samples if len(sample.ids)]
         values = [sample.values(standardizer, precise=False) for sample in samples]
-        keys = luck_by_id([self.seed], ids)
+        keys = random_keys_by_id([self.seed], ids)
         kept = self.constraints.prescreen(values, ids, directions, size, keys)
         return RowSample.stack(samples, kept)
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from dcur._version import __version__
 from dcur.drawing.figure import Picture, offscreen
-from dcur.drawing.html import columns_table, escaped, facts_table
+from dcur.drawing.html import columns_table, escaped, key_value_table
 from dcur.drawing.ticks import share
 from dcur.errors import InputError
 from dcur.labels.frame import text
@@ -55,7 +55,7 @@ def report_html(model: Model, data: Any = None) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{html.escape(name)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
         f"<h1>{escaped(name)}</h1>",
-        facts_table(model._describe().items()),
+        key_value_table(model._describe().items()),
         *_tables(model),
         *map(_section, model._pictures(data)),
         *_omissions(model, data),
@@ -154,8 +154,8 @@ def _details(model: Model) -> Iterator[str]:
         yield from _positions(model)
     if attrs := model._frame.attrs:
         abridged = ((name, _abridged(value)) for name, value in attrs.items())
-        yield _folded("Attributes of the data", facts_table(abridged), is_open=True)
-    yield _folded("Provenance", facts_table(model.provenance.items()))
+        yield _folded("Attributes of the data", key_value_table(abridged), is_open=True)
+    yield _folded("Provenance", key_value_table(model.provenance.items()))
 
 
 def _abridged(value: Any) -> str:

@@ -140,7 +140,7 @@ class Problem:
             with self.frame.concerning(variable):
                 share = self.frame.share_array(variable, given, name, default)
                 values = broadcastable(own.frame, own.axis, share, name)
-                tables.append(Broadcast.of(values, own.axis).field(own.frame.shape))
+                tables.append(Broadcast.of(values, own.axis).table_for(own.frame.shape))
         require_alike(name, [table.columns.count for table in tables], self.dim)
         return stack_tables(self.stacked.stacking, tables)
 

@@ -101,7 +101,7 @@ class MatrixStandardizer:
             factors.append(self.weights.holding(np.sqrt(self.weights.known)))
         return factors
 
-    def side_gains(self, rows: Indices, columns: Indices) -> tuple[Array, Array]:
+    def side_factors(self, rows: Indices, columns: Indices) -> tuple[Array, Array]:
         """Return the `factors`, which must be one-sided, as one for each row and each column."""
         down = np.ones(len(rows))
         across = np.ones(len(columns))

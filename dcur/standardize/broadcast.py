@@ -52,7 +52,7 @@ class Broadcast:
             return self.groups
         return np.arange(length) if self.varies_by_slab else np.zeros(length, np.intp)
 
-    def field(self, shape: Sequence[int]) -> GroupTable:
+    def table_for(self, shape: Sequence[int]) -> GroupTable:
         """Return it for the unfolding of a tensor of this shape. Lazy values are computed."""
         count = self.shape[self.axis]
         columns = ALL

@@ -95,7 +95,7 @@ def _corrected_sketch(A: Standardized, plan: PassPlan, pieces: Sequence[tuple[An
 
 
 def _column_factors(standardizer: MatrixStandardizer, width: int) -> Array:
-    return standardizer.side_gains(np.arange(0), np.arange(width))[1]
+    return standardizer.side_factors(np.arange(0), np.arange(width))[1]
 
 
 def _minus_low_rank(sketched: Matrix, left: Array, right: Array) -> Matrix:

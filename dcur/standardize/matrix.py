@@ -30,7 +30,7 @@ from dcur.engine.source import Reader, Reading
 from dcur.engine.unfolding import PartialPass, Unfolding
 from dcur.errors import InputError
 from dcur.linalg.matrices import Indices, Matrix, energy
-from dcur.linalg.rounding import spread
+from dcur.linalg.rounding import evenly_spaced
 from dcur.settings import check_limit
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.mean_share import MeanShare
@@ -217,7 +217,7 @@ class Standardized(Unfolding):
         """
         if self.standardizer.mean is None:
             return 1.0
-        some = spread(len(ids), _ROUNDING_SAMPLE_ROWS)
+        some = evenly_spaced(len(ids), _ROUNDING_SAMPLE_ROWS)
         raw = raw[some]
         ids = ids[some]
         _, gaps, _ = without_gaps(floating(raw))

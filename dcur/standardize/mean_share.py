@@ -8,7 +8,7 @@ import numpy as np
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.linalg.matrices import is_sparse, squared
-from dcur.linalg.rounding import spread
+from dcur.linalg.rounding import evenly_spaced
 from dcur.standardize.moments import GroupMoments, add_moments
 from dcur.standardize.tables import ALL, Each, GroupTable
 
@@ -32,7 +32,9 @@ class MeanShare:
         if is_sparse(block.values):
             return MeanShare({})
         entries = np.prod([*block.rows.side_shape, *block.columns.side_shape], dtype=float)
-        some = spread(block.rows.size, max(int(block.rows.size * _ENTRIES / entries), _LEAST_ROWS))
+        some = evenly_spaced(
+            block.rows.size, max(int(block.rows.size * _ENTRIES / entries), _LEAST_ROWS)
+        )
         values = block.values[some]
         gaps = None if block.gaps is None else block.gaps[some]
         stands_for = np.full(len(values), block.rows.size / len(values))

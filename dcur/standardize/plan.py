@@ -187,7 +187,7 @@ def _placed(parts: dict[BlockRange, GroupMoments], cells: GroupTable) -> GroupMo
 
 
 def _row_factors(standardizer: MatrixStandardizer, shape: tuple[int, int]) -> Array:
-    return standardizer.side_gains(np.arange(shape[0]), np.arange(0))[0]
+    return standardizer.side_factors(np.arange(shape[0]), np.arange(0))[0]
 
 
 def _by_own_statistics(

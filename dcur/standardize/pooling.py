@@ -94,7 +94,7 @@ def standardizer_of_run(whole: Standardized, in_whole: RowMap, height: int) -> M
 
 def lookup_of_run(lookup: Lookup, in_whole: RowMap) -> Lookup:
     """Return a lookup over the whole's rows as one over those of a run."""
-    return Lookup(_groups_of_run(lookup.classes, in_whole), lookup.table)
+    return Lookup(_groups_of_run(lookup.groups, in_whole), lookup.table)
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ def pool_runs(whole: Standardized, runs: Sequence[RowRun]) -> Pooled:
         found["scale"] = scale
         factors = [run.gram_factor * _rescaling(run, scale) for run in runs]
     standardizer = replace(asked, **found)
-    _, column_factors = standardizer.side_gains(np.arange(0), np.arange(width))
+    _, column_factors = standardizer.side_factors(np.arange(0), np.arange(width))
     return Pooled(standardizer, triangular(np.concatenate([between * column_factors, *factors])))
 
 

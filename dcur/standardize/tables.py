@@ -139,8 +139,8 @@ class GroupTable:
 class Lookup:
     """A value for each row or for each column: ``table`` has one for each of their groups."""
 
-    classes: Groups
+    groups: Groups
     table: Array
 
     def __call__(self, ids: Indices) -> Array:
-        return self.table[self.classes.of(ids)]
+        return self.table[self.groups.of(ids)]

@@ -76,7 +76,7 @@ class VariableStandardizer:
 
     def for_matrix(self) -> MatrixStandardizer:
         """Return the same map for the variable's unfolding."""
-        tables = {name: term.field(self.frame.shape) for name, term in self.terms()}
+        tables = {name: term.table_for(self.frame.shape) for name, term in self.terms()}
         return MatrixStandardizer(**tables)
 
     def fitted(self, found: MatrixStandardizer, array: Any) -> "VariableStandardizer":

@@ -28,7 +28,7 @@ Recipe = dict[str, Any]
 
 
 @dataclass
-class Plain:
+class EncodedCoordinate:
     """One coordinate as it is stored."""
 
     values: Any  # numbers or text
@@ -37,7 +37,7 @@ class Plain:
     parts: list[Array] = field(default_factory=list)  # further arrays that the recipe needs
 
 
-def to_plain(coords: xr.Dataset) -> dict[Hashable, Plain]:
+def encode_coordinates(coords: xr.Dataset) -> dict[Hashable, EncodedCoordinate]:
     """Encode every coordinate, except that a MultiIndex is stored only through its levels."""
     plain = {}
     for name, variable in coords.variables.items():
@@ -61,8 +61,10 @@ def index_recipes(coords: xr.Dataset) -> list[Any]:
     return to_json(recipes)
 
 
-def from_plain(plain: Mapping[Hashable, Plain], indexes: list[Any]) -> xr.Dataset:
-    """Restore the coordinates and their indexes from `to_plain` and `index_recipes`."""
+def decode_coordinates(
+    plain: Mapping[Hashable, EncodedCoordinate], indexes: list[Any]
+) -> xr.Dataset:
+    """Restore the coordinates and their indexes from `encode_coordinates` and `index_recipes`."""
     variables = {}
     for name, entry in plain.items():
         values = _decode(entry.values, entry.recipe, entry.parts)
@@ -77,7 +79,9 @@ def from_plain(plain: Mapping[Hashable, Plain], indexes: list[Any]) -> xr.Datase
     return coords
 
 
-def _encode_variable(name: Hashable, variable: xr.Variable, index: pd.Index | None) -> Plain:
+def _encode_variable(
+    name: Hashable, variable: xr.Variable, index: pd.Index | None
+) -> EncodedCoordinate:
     """Encode one coordinate. Lazy numbers stay lazy."""
     # In xarray 2025.1 only the index has such a type, and its variable holds objects.
     if index is not None and isinstance(index.dtype, _INDEX_TYPES):
@@ -85,57 +89,61 @@ def _encode_variable(name: Hashable, variable: xr.Variable, index: pd.Index | No
     if not isinstance(variable.dtype, np.dtype):
         return _encode_extension(name, variable.to_index())
     if is_lazy(variable.data) and variable.dtype.kind in "biufc":
-        return Plain(variable.data, {"kind": "number"})
+        return EncodedCoordinate(variable.data, {"kind": "number"})
     return _encode_array(np.asarray(variable.values))
 
 
-def _encode_array(values: Array) -> Plain:
+def _encode_array(values: Array) -> EncodedCoordinate:
     """Encode a NumPy array of any dtype as numbers or text."""
     kind = values.dtype.kind
     if kind in "biufc":
-        return Plain(values, {"kind": "number"})
+        return EncodedCoordinate(values, {"kind": "number"})
     if kind in "mM":
         return _encode_numpy_times(values)
     items = values.ravel().tolist()
     if kind == "S":
         recipe = {"kind": "bytes", "dtype": values.dtype.str}
-        return Plain(_text([item.decode("latin-1") for item in items], values.shape), recipe)
+        return EncodedCoordinate(
+            _text([item.decode("latin-1") for item in items], values.shape), recipe
+        )
     if all(isinstance(item, str) for item in items):
         dtype = "T" if kind == "T" else values.dtype.str
-        return Plain(_text(items, values.shape), {"kind": "text", "dtype": dtype})
+        return EncodedCoordinate(_text(items, values.shape), {"kind": "text", "dtype": dtype})
     if all(isinstance(item, cftime.datetime) for item in items):
         return _encode_cftime(items, values.shape)
     # Any other objects are shown to other readers as text, and restored from JSON.
     exact = _text([json.dumps(to_json(item)) for item in items], values.shape)
     shown = _text([str(item) for item in items], values.shape)
-    return Plain(shown, {"kind": "json"}, parts=[exact])
+    return EncodedCoordinate(shown, {"kind": "json"}, parts=[exact])
 
 
-def _encode_numpy_times(values: Array) -> Plain:
+def _encode_numpy_times(values: Array) -> EncodedCoordinate:
     """Encode datetime64 or timedelta64 values as integers in their own unit."""
     unit, _ = np.datetime_data(values.dtype)
     if values.dtype.kind == "m":
         attrs = {"units": _TIME_UNITS[unit], "dtype": str(values.dtype)}
     else:
         attrs = {"units": _TIME_UNITS[unit] + _EPOCH, "calendar": "proleptic_gregorian"}
-    return Plain(values.astype(np.int64), {"kind": "cast", "dtype": values.dtype.str}, attrs)
+    return EncodedCoordinate(
+        values.astype(np.int64), {"kind": "cast", "dtype": values.dtype.str}, attrs
+    )
 
 
-def _encode_cftime(dates: list[Any], shape: tuple[int, ...]) -> Plain:
+def _encode_cftime(dates: list[Any], shape: tuple[int, ...]) -> EncodedCoordinate:
     """Encode cftime dates as microseconds since the epoch, in the calendar of the first."""
     units = f"microseconds{_EPOCH}"
     calendar = dates[0].calendar
     numbers = np.asarray(cftime.date2num(dates, units, calendar), np.int64)
     attrs = {"units": units, "calendar": calendar}
     recipe = {"kind": "cftime", "year_zero": dates[0].has_year_zero, **attrs}
-    return Plain(numbers.reshape(shape), recipe, attrs)
+    return EncodedCoordinate(numbers.reshape(shape), recipe, attrs)
 
 
 def _text(items: list[str], shape: tuple[int, ...]) -> Array:
     return np.array(items, _TEXT).reshape(shape)
 
 
-def _encode_extension(name: Hashable, index: pd.Index) -> Plain:
+def _encode_extension(name: Hashable, index: pd.Index) -> EncodedCoordinate:
     """Encode an index that has one of pandas's own dtypes, as several simpler indexes."""
     dtype = index.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -161,14 +169,16 @@ def _encode_extension(name: Hashable, index: pd.Index) -> Plain:
     return _composite(name, np.asarray(items), {"kind": "extension", "dtype": str(dtype)}, items)
 
 
-def _composite(name: Hashable, shown: Array, recipe: Recipe, *members: pd.Index) -> Plain:
+def _composite(
+    name: Hashable, shown: Array, recipe: Recipe, *members: pd.Index
+) -> EncodedCoordinate:
     """Encode an index that is restored from its ``members``. Other readers see only ``shown``.
 
     The members' arrays go into ``parts``. For each member the recipe lists its own recipe, the
     position of its first array and the number of its arrays.
     """
     visible = _encode_array(shown)
-    plain = Plain(visible.values, {**recipe, "members": []}, visible.attrs)
+    plain = EncodedCoordinate(visible.values, {**recipe, "members": []}, visible.attrs)
     for member in members:
         is_numpy = isinstance(member.dtype, np.dtype)
         entry = _encode_array(np.asarray(member)) if is_numpy else _encode_extension(name, member)

@@ -20,7 +20,7 @@ class Variable:
     values: Any
     attrs: dict[str, Any] = field(default_factory=dict)
     is_guarded: bool = False  # gets a digest, by which a reader notices a replacement
-    witness: Fingerprint | None = None  # is asked once the values are written
+    fingerprint: Fingerprint | None = None  # is asked once the values are written
 
 
 class Layout:
@@ -33,7 +33,7 @@ class Layout:
         self.variables: dict[str, Variable] = {}
         self.parts: dict[str, Variable] = {}  # what only dcur needs, to restore the labels
         recipes = []
-        for name, plain in coordinates.to_plain(frame.coords).items():
+        for name, plain in coordinates.encode_coordinates(frame.coords).items():
             dims = [self.name(dim) for dim in frame.coords.variables[name].dims]
             self.variables[self.name(name)] = Variable(dims, plain.values, plain.attrs)
             parts = [f"{LABELS}/{len(self.parts) + n}" for n in range(len(plain.parts))]

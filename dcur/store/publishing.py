@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcur.engine.cluster.visibility import unseen
-from dcur.engine.writing import Look, stored_chunks, write
+from dcur.engine.writing import ChunkObserver, stored_chunks, write
 from dcur.errors import InputError
 from dcur.store import digest, ownership
 from dcur.store.folder import METADATA, Folder, chunk_keys
@@ -228,9 +228,9 @@ def _write_array(claim: Claim, name: str, variable: Variable, array: Any) -> str
     """
     values = variable.values if variable.values.ndim else np.asarray(variable.values)
     needs_digest = variable.is_guarded and values.dtype.kind in "biufc"
-    fingerprint = variable.witness
+    fingerprint = variable.fingerprint
     # If these are the very values that were fingerprinted, one read serves to write and check them.
-    checksum = fingerprint.look if fingerprint and fingerprint.slabs is values else None
+    checksum = fingerprint.observe if fingerprint and fingerprint.slabs is values else None
     inspect = partial(_inspect_chunk, needs_digest, checksum)
     writer = _ArrayWriter(claim, name, array.metadata)
     by_chunk = write(values, array.chunks, writer, f"writing {name}", inspect)
@@ -241,7 +241,7 @@ def _write_array(claim: Claim, name: str, variable: Variable, array: Any) -> str
 
 
 def _inspect_chunk(
-    needs_digest: bool, checksum: Look | None, chunk: Any, corner: Sequence[int]
+    needs_digest: bool, checksum: ChunkObserver | None, chunk: Any, corner: Sequence[int]
 ) -> tuple[int, Any]:
     """Return a chunk's share of the digest and its checksum, on the worker that writes it."""
     share = digest.share(chunk, corner) if needs_digest else 0

@@ -66,7 +66,7 @@ class Contents:
     arrays: dict[str, Stored]
     metadata: dict[str, Any]
     format: int = 1
-    witness: Fingerprint | None = None  # for lazy arrays, which read the data anew
+    fingerprint: Fingerprint | None = None  # for lazy arrays, which read the data anew
 
     def small(self, name: str) -> Any:
         """Return an array in memory. The others of a store that was read are lazy."""
@@ -114,7 +114,7 @@ def write(
     layout = Layout(contents.frame, reserved)
     record: dict[str, Any] = {
         "kind": contents.kind,
-        "facts": {key: to_json(fact) for key, fact in contents.metadata.items()},
+        "facts": {key: to_json(value) for key, value in contents.metadata.items()},
         "frame": layout.recipe,
         "arrays": {},
     }
@@ -129,19 +129,19 @@ def write(
         dims = [dim if isinstance(dim, str) else layout.dims[dim] for dim in array.dims]
         own = contents.frame.attrs if array.attrs is None else array.attrs
         attrs = for_other_readers(own) if array.is_data else {}
-        witness = contents.witness if name == checked else None
+        fingerprint = contents.fingerprint if name == checked else None
         if is_sparse:
-            look = witness.look if witness and witness.slabs is values else None
-            index, stored, seen = sparse_entries(values, f"reading {name}", look)
-            if witness:
-                witness.confirm(seen if look else None)
+            observe = fingerprint.observe if fingerprint and fingerprint.slabs is values else None
+            index, stored, seen = sparse_entries(values, f"reading {name}", observe)
+            if fingerprint:
+                fingerprint.confirm(seen if observe else None)
             about = {"dimensions": dims, "shape": entry["shape"]}
             entries = f"{name}_entry"
             axes = f"{name}_axis"
             variables[f"{name}_data"] = Variable([entries], stored, attrs)
             variables[f"{name}_coords"] = Variable([axes, entries], index, about)
         else:
-            variables[name] = Variable(dims, values, attrs | stamp, witness=witness)
+            variables[name] = Variable(dims, values, attrs | stamp, fingerprint=fingerprint)
     variables = {name: replace(variable, is_guarded=True) for name, variable in variables.items()}
     attrs = {**layout.root_attrs, MARK: contents.format}
     attrs["dcur"] = json.dumps(record, allow_nan=False)
@@ -154,7 +154,7 @@ def _checked_array(contents: Contents) -> str | None:
     Arrays that are only made from the data are checked by one more read, after the last of them.
     """
     names = [name for name, array in contents.arrays.items() if lazy.is_lazy(array.values)]
-    slabs = contents.witness and contents.witness.slabs
+    slabs = contents.fingerprint and contents.fingerprint.slabs
     names = [name for name in names if contents.arrays[name].values is slabs] or names
     return names[-1] if names else None
 
@@ -195,14 +195,14 @@ def read(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None
             name: Stored(entry["dims"], _read_array(reader, name, entry))
             for name, entry in record["arrays"].items()
         }
-        facts = {key: from_json(fact) for key, fact in record["facts"].items()}
+        metadata = {key: from_json(value) for key, value in record["facts"].items()}
         frame = _read_frame(reader, record["frame"])
         reader.check_unchanged()
     except InputError:
         raise
     except (KeyError, ValueError, TypeError, RuntimeError) as error:
         raise _damaged(str(site), f"{type(error).__name__}: {error}") from error
-    return Contents(record["kind"], frame, arrays, facts, cast(int, version))
+    return Contents(record["kind"], frame, arrays, metadata, cast(int, version))
 
 
 def _damaged(where: str, cause: str) -> InputError:
@@ -253,12 +253,12 @@ def _read_frame(reader: _Reader, recipe: dict[str, Any]) -> Frame:
         is_large = entry["kind"] == "number" and array.ndim > 1 and array.nbytes > _EAGER_BYTES
         values = array.lazy() if is_large else array.whole()
         parts = [reader.array(part).whole() for part in entry["parts"]]
-        plain[from_json(entry["name"])] = coordinates.Plain(values, entry, {}, parts)
+        plain[from_json(entry["name"])] = coordinates.EncodedCoordinate(values, entry, {}, parts)
     return Frame(
         from_json(recipe["dims"]),
         tuple(recipe["shape"]),
         np.dtype(recipe["dtype"]),
-        coordinates.from_plain(plain, recipe["indexes"]),
+        coordinates.decode_coordinates(plain, recipe["indexes"]),
         from_json(recipe["name"]),
         from_json(recipe["attrs"]),
     )

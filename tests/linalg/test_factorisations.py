@@ -77,7 +77,7 @@ def test_merged_projections_give_the_error_of_any_fit(draw, noise):
     parts = []
     for panel in np.split(A, [draw.size(1, 40), 60]):
         basis = PanelBasis(panel[:, :4].copy(), A.dtype)
-        parts.append(Projection(basis.slabs, *basis.project(panel, norm(panel) ** 2)))
+        parts.append(Projection(basis.columns, *basis.project(panel, norm(panel) ** 2)))
     weights = pinv(A[:, :4]) @ A + noise * draw.normal(4, 30)
     expected = norm(A - A[:, :4] @ weights) / norm(A)
     assert Projection.merge(parts).error(weights) == pytest.approx(expected, rel=1e-5)

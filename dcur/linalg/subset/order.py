@@ -36,7 +36,7 @@ class PickFactors:
 
     @staticmethod
     def of(projection: Projection, rows: Matrix | None = None) -> "PickFactors":
-        return PickFactors(projection.slabs, projection.data, projection.outside, rows)
+        return PickFactors(projection.columns, projection.data, projection.outside, rows)
 
     @property
     def T(self) -> "PickFactors":

@@ -40,12 +40,12 @@ _FEW_DIMENSIONS = 4  # with about this many outside V, the mean says as much as 
 _WHITENING_FLOOR = 1e-6  # of the largest eigenvalue; whitening would magnify rounding below it
 
 
-def luck_by_position(key: Key, count: int) -> Array:
+def random_keys_by_position(key: Key, count: int) -> Array:
     """Return a random key for each of ``count`` rows, from the standard exponential law."""
     return np.random.default_rng(key).standard_exponential(count, np.float32) + _LEAST_KEY
 
 
-def luck_by_id(key: Key, ids: Indices) -> Array:
+def random_keys_by_id(key: Key, ids: Indices) -> Array:
     """Return a standard exponential random key for each row, which depends only on its id.
 
     This is for rows that were themselves chosen: if rounding adds one, the others keep their keys.

@@ -18,9 +18,9 @@ from dcur.models.completion import routing
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.filling import Filling
 from dcur.models.completion.model import Completion
+from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.refine import CompletionOptions
 from dcur.models.completion.sample import Geometry, RowGrid
-from dcur.models.completion.smoothing import check_ordered
 from dcur.models.completion.tuning import FEW_COLUMNS
 from dcur.models.picks import Picks
 from dcur.models.product import Product

@@ -43,7 +43,7 @@ def cur_plus(
 ) -> CompletionFit:
     """Fit rank k to these whole ``columns`` and ``rows``, and the other observed entries."""
     projection, pool = project_with_rows(A, columns, rows)
-    C = projection.slabs
+    C = projection.columns
     R = dense(cleaned(pool.rows(rows), A.overflow_factor))
     of_C = _leading_directions(C, k)
     mixing = of_C.vectors / of_C.values

@@ -16,8 +16,8 @@ from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling, for_variable
+from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.plots import components_picture, filling_pictures
-from dcur.models.completion.smoothing import check_ordered
 from dcur.models.completion.store import filler_record, load_filler
 from dcur.models.picks import Picks
 from dcur.models.product import Product, ProductApproximation

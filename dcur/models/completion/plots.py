@@ -8,8 +8,8 @@ import numpy as np
 
 from dcur.drawing import marks
 from dcur.drawing.figure import Picture, panel, panels
-from dcur.drawing.thinning import CURVE_POINTS, spread
-from dcur.drawing.ticks import Ruler, share
+from dcur.drawing.thinning import CURVE_POINTS, even_positions
+from dcur.drawing.ticks import LabelAxis, share
 from dcur.drawing.views import View, variables_with_slabs
 from dcur.linalg.matrices import Array
 from dcur.models.product import Product
@@ -38,12 +38,12 @@ def _draw_components(product: Product) -> Any:
     weights = product.weights
     present = np.flatnonzero(~np.isnan(weights[0]))
     vectors = np.linalg.svd(weights[:, present], full_matrices=False)[2][:_MOST_COMPONENTS]
-    shown = spread(len(present), CURVE_POINTS)
+    shown = even_positions(len(present), CURVE_POINTS)
     ax = panel(None, None)
-    ruler = Ruler(product.frame, product.axis)
+    label_axis = LabelAxis(product.frame, product.axis)
     for vector in vectors.real:
-        marks.curve(ax, ruler, present[shown], vector[shown])
-    marks.frame_curves(ax, ruler, "weight")
+        marks.curve(ax, label_axis, present[shown], vector[shown])
+    marks.label_curve_axes(ax, label_axis, "weight")
     marks.title(ax, share(len(vectors), len(weights), "components"))
     return ax
 
@@ -54,7 +54,7 @@ def _draw_filling(
     """Draw the slab, of a few that are spread over the data, that has the most gaps but not all."""
     factor = product.factors[name]
     view = View.of(factor.frame, factor.axis)
-    slabs = spread(factor.frame.shape[factor.axis], _SLABS_TO_COMPARE)
+    slabs = even_positions(factor.frame.shape[factor.axis], _SLABS_TO_COMPARE)
     observed = view.read(factor.frame.conform(array), slabs)
     layers = view.layers(observed)
     gap_shares = np.isnan(layers).reshape(len(slabs), -1).mean(axis=1)

@@ -13,22 +13,17 @@ the whole array.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
-import xarray as xr
 
-from dcur.errors import InputError
-from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array, Indices
 
 _ACCURACY = 0.01  # of the iteration; the correction is itself only an estimate
 _FADING_REACHES = 14  # after this many, exp(−14) is left of a residual: about a millionth
-_FULL_CIRCLE = 360  # degrees of longitude
 
 
 @dataclass(frozen=True)
@@ -84,7 +79,8 @@ class Smoothing:
             following -= previous
             following *= omega
             following += previous
-            previous, current = current, following
+            previous = current
+            current = following
         return self.gain * current
 
 
@@ -138,40 +134,3 @@ class GapStencil:
         row_starts = np.append(0, np.cumsum(is_gap.sum(axis=1))).astype(neighbours.dtype)
         M = sp.csr_array((entries, neighbours[is_gap], row_starts), (count, count))
         return M, (boundary / diagonal).astype(flat.dtype)
-
-
-def check_ordered(frame: Frame, dim: Hashable) -> None:
-    """Refuse to smooth along a dimension whose adjacent entries are not neighbours in the world.
-
-    A dimension without labels, such as an image's rows, is in order as it stands.
-    """
-    index = frame.coords.indexes.get(dim)
-    if index is None or (isinstance(index, pd.CategoricalIndex) and _rises_or_falls(index)):
-        return
-    is_scale = index.dtype.kind in "iufmM" or isinstance(
-        index, xr.CFTimeIndex | pd.PeriodIndex | pd.IntervalIndex
-    )
-    if not is_scale:
-        raise InputError(
-            f"smooth names {dim!r}, whose labels are names and have no order. Smooth along "
-            "dimensions such as latitude or time; if these are in order, drop the labels with "
-            f"drop_vars({dim!r})."
-        )
-    # Longitudes may wrap around once, as in 350, 355, 0, 5.
-    if (
-        index.dtype.kind in "iuf"
-        and index.max() - index.min() <= _FULL_CIRCLE
-        and not _rises_or_falls(index)
-    ):
-        index = pd.Index(np.unwrap(index.to_numpy(float), period=_FULL_CIRCLE))
-    if not _rises_or_falls(index):
-        raise InputError(
-            f"smooth names {dim!r}, whose labels are not in order, so entries side by side are no "
-            f"neighbours. Sort the data first: data.sortby({dim!r})."
-        )
-
-
-def _rises_or_falls(index: pd.Index) -> bool:
-    """Say whether the labels have an order, and are sorted by it in either direction."""
-    has_order = getattr(index, "ordered", True)
-    return bool(has_order and (index.is_monotonic_increasing or index.is_monotonic_decreasing))

@@ -6,8 +6,7 @@ from typing import Any
 from dcur.engine.threads import single_threaded_blas
 from dcur.engine.workers.placement import build_core
 from dcur.linalg.cores import solve
-from dcur.models.cur import cross as skeleton_cur
-from dcur.models.cur import deim
+from dcur.models.cur import cross, deim
 from dcur.models.cur.cur import CUR
 from dcur.models.cur.cx import CX
 from dcur.models.cur.default import auto
@@ -33,15 +32,17 @@ CUR_METHODS = {
         tensor_cur.linear_time, {"epsilon", "delta"}, needs_rank=True, draws=True
     ),
     "leverage": Method(leverage.algorithm_cur, _TRIALS, needs_rank=True, draws=True),
-    "greedy": Method(skeleton_cur.greedy, _SKELETON),
-    "cross": Method(skeleton_cur.cross, _SKELETON),
-    "maxvol": Method(skeleton_cur.maxvol, _SKELETON),
+    "greedy": Method(cross.greedy, _SKELETON),
+    "cross": Method(cross.cross, _SKELETON),
+    "maxvol": Method(cross.maxvol, _SKELETON),
 }
 CX_METHODS = {
     "auto": Method(auto.auto_cx, {*RULES}),
     "deim": Method(deim.deim_slabs),
     "leverage": Method(leverage.leverage_slabs, _TRIALS, needs_rank=True, draws=True),
 }
+# The arguments that say what is decomposed and how the job runs. All others are for the method.
+_NOT_FOR_THE_METHOD = ("data", "dim", "center", "scale", "weights", "method", "checkpoint")
 
 
 def cur(
@@ -164,31 +165,16 @@ def cur(
     (True, True)
     """
     arguments = dict(locals())
-    options = dict(zip(RULES, (keep, allow, spacing, cost, budget, target, mix), strict=True))
-    options |= {
-        "rank": rank,
-        "tol": tol,
-        "n_slabs": n_slabs,
-        "n_fibers": n_fibers,
-        "core": core,
-        "seed": seed,
-        "slab_weights": slab_weights,
-        "fiber_weights": fiber_weights,
-        "epsilon": epsilon,
-        "delta": delta,
-        "n_trials": n_trials,
-        "sample": sample,
-        "threshold": threshold,
-    }
+    options = _method_options(arguments)
     if isinstance(data, Summary):
         return cur_from(data._state, CUR_METHODS, arguments, options)
     problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab", "fiber")
-    request, asked = make_request(problem, method, CUR_METHODS, **options)
+    request, constraints = make_request(problem, method, CUR_METHODS, **options)
     with single_threaded_blas(), resuming("cur", problem, arguments):
         found = CUR_METHODS[method].run(problem.A, request).in_order(problem.fibers_of)
         provenance = problem.provenance(method, request.seed, found.built_on, **found.notes)
-        return as_cur(problem, found, provenance, asked)
+        return as_cur(problem, found, provenance, constraints)
 
 
 def cx(
@@ -223,16 +209,20 @@ def cx(
     {'dim_1': array([1, 2])}
     """
     arguments = dict(locals())
-    options = dict(zip(RULES, (keep, allow, spacing, cost, budget, target, mix), strict=True))
-    options |= {"rank": rank, "n_slabs": n_slabs, "seed": seed}
-    options |= {"n_trials": n_trials, "sample": sample}
+    options = _method_options(arguments)
     if isinstance(data, Summary):
         return cx_from(data._state, CX_METHODS, arguments, options)
     problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
     problem.reserve("slab")
-    request, asked = make_request(problem, method, CX_METHODS, **options)
-    refuse_fiber_rules(problem, asked)
+    request, constraints = make_request(problem, method, CX_METHODS, **options)
+    refuse_fiber_rules(problem, constraints)
     with single_threaded_blas(), resuming("cx", problem, arguments):
         found = SlabChoice(*CX_METHODS[method].run(problem.A, request)).in_order()
-        X, built_on = build_core(solve, found.projection.slabs, found.projection.data)
-        return as_cx(problem, found, X, problem.provenance(method, request.seed, built_on), asked)
+        X, built_on = build_core(solve, found.projection.columns, found.projection.data)
+        return as_cx(
+            problem, found, X, problem.provenance(method, request.seed, built_on), constraints
+        )
+
+
+def _method_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if name not in _NOT_FOR_THE_METHOD}

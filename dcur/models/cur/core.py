@@ -14,7 +14,7 @@ from dcur.standardize.matrix import Standardized
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChosenLines:
     """Chosen columns and rows. Sampled ones come with the diagonal scalings D_C and D_R."""
 
     slabs: Indices
@@ -37,7 +37,7 @@ def cutoff_for(A: Standardized, rows: Matrix, fibers: Indices) -> float:
 
 def assemble(
     A: Standardized,
-    choice: Choice,
+    choice: ChosenLines,
     core: str,
     rows: Matrix | None = None,
     projection: Projection | None = None,
@@ -48,15 +48,15 @@ def assemble(
     U = W⁺. With a projection the exact error is known too.
     """
     if core == "optimal" and projection is None:
-        projection, pool = project_with_rows(A, choice.slabs, choice.fibers)
-        rows = pool.rows(choice.fibers)
+        projection, sample = project_with_rows(A, choice.slabs, choice.fibers)
+        rows = sample.rows(choice.fibers)
     if rows is None:
         rows = A.rows(choice.fibers)
     values = A.standardize_rows(rows, choice.fibers)
     if projection is not None and core == "optimal":
         U, built_on = build_core(
             optimal_core,
-            projection.slabs,
+            projection.columns,
             projection.data,
             values,
             cutoff_for(A, rows, choice.fibers),
@@ -65,5 +65,7 @@ def assemble(
         scales = choice.slab_scales, choice.fiber_scales
         U, built_on = build_core(intersection_core, choice.intersection(values), *scales)
     error = None if projection is None else projection.error(U.apply(values))
-    standings = PickFactors.of(projection, values * A.overflow_factor) if projection else None
-    return Decomposition(choice.slabs, choice.fibers, rows, U, built_on, error, standings=standings)
+    pick_factors = PickFactors.of(projection, values * A.overflow_factor) if projection else None
+    return Decomposition(
+        choice.slabs, choice.fibers, rows, U, built_on, error, pick_factors=pick_factors
+    )

@@ -18,7 +18,7 @@ from dcur.linalg.factor import exact_directions, triangular
 from dcur.linalg.matrices import Array, Matrix, adjoint, dense, is_sparse
 from dcur.models import readings
 from dcur.models.cur.cx import SlabApproximation
-from dcur.models.cur.plots.subject import ChosenFibers, Subject
+from dcur.models.cur.plots.inputs import ChosenFibers, PlotInputs
 from dcur.models.cur.ranking import Ranking
 from dcur.models.picks import Picks
 from dcur.models.product import LeftFactor, Product
@@ -193,12 +193,12 @@ class CUR(SlabApproximation):
                 return Ranking.by_factors(self._product, rows, self.error)
         return Ranking.by_intersection(dense(rows[:, slabs]))
 
-    def _subject(self) -> Subject:
+    def _plot_inputs(self) -> PlotInputs:
         picks = self._picks
         fibers = ChosenFibers(
             picks.positions("fibers"), picks.is_kept("fibers"), lambda: self._right.rows
         )
-        return replace(super()._subject(), fibers=fibers)
+        return replace(super()._plot_inputs(), fibers=fibers)
 
     def _factor_entries(self) -> int:
         c = len(self._picks.numbers("slabs"))

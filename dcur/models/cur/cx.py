@@ -13,9 +13,9 @@ from dcur.linalg.matrices import Indices
 from dcur.linalg.subset.order import PickOrder
 from dcur.models.base import Chooser
 from dcur.models.cur.new_fibers import FiberPredictor, labelled_slabs
+from dcur.models.cur.plots.inputs import PlotInputs
 from dcur.models.cur.plots.plots import Plots
 from dcur.models.cur.plots.report import report_omissions, report_pictures
-from dcur.models.cur.plots.subject import Subject
 from dcur.models.cur.ranking import Ranking
 from dcur.models.picks import Picks
 from dcur.models.product import Product, ProductApproximation
@@ -134,15 +134,15 @@ class SlabApproximation(ProductApproximation, Chooser):
     def _paired_dims(self) -> list[list[Hashable]]:
         return [list(self._picks.positions(side)) for side in self._picks.sides]
 
-    def _subject(self) -> Subject:
+    def _plot_inputs(self) -> PlotInputs:
         """Return what the pictures are drawn from."""
-        return Subject(self._product, self._picks.constraints, self.error)
+        return PlotInputs(self._product, self._picks.constraints, self.error)
 
     def _pictures(self, data: Any) -> Iterator[Picture]:
-        return report_pictures(self._subject(), data, self.provenance["passes"])
+        return report_pictures(self._plot_inputs(), data, self.provenance["passes"])
 
     def _omissions(self, data: Any) -> str | None:
-        return report_omissions(self._subject(), data)
+        return report_omissions(self._plot_inputs(), data)
 
     def _describe_choice(self) -> dict[str, str]:
         return self._picks.describe()

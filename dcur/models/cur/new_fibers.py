@@ -10,7 +10,7 @@ import xarray as xr
 from dcur.engine import lazy
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, dense
-from dcur.linalg.rounding import spread
+from dcur.linalg.rounding import evenly_spaced
 from dcur.models import readings
 from dcur.models.product import LeftFactor
 from dcur.standardize import unseen
@@ -76,7 +76,7 @@ class FiberPredictor:
         slabs = Unfolding(factor.values, [factor.axis])
         width = max(slabs.shape[1], mean.shape[factor.axis])
         count = max(_REGRESSION_ENTRIES // width, _FIBERS_PER_REGRESSOR * width)
-        some = np.arange(slabs.shape[0])[spread(slabs.shape[0], count)]
+        some = np.arange(slabs.shape[0])[evenly_spaced(slabs.shape[0], count)]
         return dense(slabs.rows(some)), mean.rows(factor.frame.unravel(factor.axis, some))
 
 

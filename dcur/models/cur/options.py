@@ -66,8 +66,8 @@ def make_request(
     constraints = with_target(problem, parse_constraints(problem, **rules), target, mix)
     request = Request(
         **checked,
-        slab_rules=constraints.slabs,
-        fiber_rules=constraints.fibers,
+        column_constraints=constraints.slabs,
+        row_constraints=constraints.fibers,
         target=constraints.target,
     )
 
@@ -110,7 +110,9 @@ def _check_sizes(problem: Problem, name: str, method: Method, request: Request) 
         raise InputError("tol finds the rank itself. Give either tol, or a rank and counts.")
     if request.rank is None and method.needs_rank:
         raise InputError(f"method={name!r} works from the leading singular vectors. Give a rank.")
-    if request.tol is None and not (sized or request.slab_rules.most or request.fiber_rules.most):
+    if request.tol is None and not (
+        sized or request.column_constraints.most or request.row_constraints.most
+    ):
         either = "a rank, or tol for the error to reach" if "tol" in method.takes else "a rank"
         raise InputError(f"Nothing says how many slabs and fibers to choose. Give {either}.")
     for key, most in zip(("n_fibers", "n_slabs"), problem.A.shape, strict=True):
@@ -122,7 +124,7 @@ def _check_rules(problem: Problem, request: Request) -> None:
     """Refuse constraints that contradict the counts or ``tol``."""
     if request.tol is not None and request.target is not None:
         raise InputError("tol is an error of the data, not of a target. With target, give a rank.")
-    sides = {"n_slabs": request.slab_rules, "n_fibers": request.fiber_rules}
+    sides = {"n_slabs": request.column_constraints, "n_fibers": request.row_constraints}
     for number, (key, rules) in enumerate(sides.items()):
         if rules.most and getattr(request, key):
             raise InputError(f"budget decides how many {rules.noun} there are. Leave out {key}.")

@@ -22,7 +22,7 @@ import numpy as np
 from dcur.linalg import skeleton
 from dcur.linalg.matrices import EPS, Array, double, first_best, safe_row_norms
 from dcur.linalg.rounding import rounding
-from dcur.linalg.skeleton import Side, best_of
+from dcur.linalg.skeleton import Interpolant, best_of
 from dcur.passes.entries.lines import COLUMN, ROW, LineSource, MatrixEntries
 
 _WEAK = 1e-3  # a pivot under this share of its row's residual would cost digits
@@ -55,7 +55,7 @@ class PivotRule:
 
     row: skeleton.Pivot  # scores the rows, given a new column's residual
     column: Callable[[Array, Array], Array]  # scores the columns, given the last row's residual
-    extra: skeleton.Worth  # scores the lines that make W oblong
+    extra: skeleton.LineScore  # scores the lines that make W oblong
 
 
 GREEDY = PivotRule(
@@ -86,7 +86,9 @@ class PivotSearch:
         self._lines = lines
         self._rng = rng
         dtype = double(lines.dtype)
-        self.interpolants = [Side([], np.zeros((0, length), dtype)) for length in lines.shape]
+        self.interpolants = [
+            Interpolant([], np.zeros((0, length), dtype)) for length in lines.shape
+        ]
         self._chosen_rows: list[Array] = []  # their values
         # The lines that are chosen, or whose residual was found to be noise.
         self._tried = [np.zeros(length, bool) for length in lines.shape]

@@ -32,15 +32,17 @@ class Request:
     n_trials: int = 1
     sample: bool = True
     threshold: float | None = None
-    slab_rules: AxisConstraints = field(default_factory=AxisConstraints)
-    fiber_rules: AxisConstraints = field(default_factory=AxisConstraints)
+    column_constraints: AxisConstraints = field(default_factory=AxisConstraints)
+    row_constraints: AxisConstraints = field(default_factory=AxisConstraints)
     target: Target | None = None
 
     @property
     def T(self) -> "Request":
         """The same request for the transposed data."""
         counts = replace(self, n_slabs=self.n_fibers, n_fibers=self.n_slabs)
-        return replace(counts, slab_rules=self.fiber_rules, fiber_rules=self.slab_rules)
+        return replace(
+            counts, column_constraints=self.row_constraints, row_constraints=self.column_constraints
+        )
 
     @property
     def is_sized(self) -> bool:
@@ -53,21 +55,21 @@ class Request:
         Each is as given, else the rank, else as many as the other. For a side with a budget it is
         the most that the budget could buy.
         """
-        c = self.slab_rules.most or self.n_slabs
-        r = self.fiber_rules.most or self.n_fibers
+        c = self.column_constraints.most or self.n_slabs
+        r = self.row_constraints.most or self.n_fibers
         default = self.rank or self.n_slabs or self.n_fibers or c or r
         assert default is not None
         return c or min(default, shape[1]), r or min(default, shape[0])
 
 
 @dataclass(frozen=True)
-class Unread:
+class LazyRows:
     """Rows of a factor that are as long as the data, and are read only when they are needed."""
 
     read: Callable[[Indices], Matrix]
     ids: Indices
 
-    def __getitem__(self, some: Indices) -> "Unread":
+    def __getitem__(self, some: Indices) -> "LazyRows":
         return replace(self, ids=self.ids[some])
 
     def __call__(self) -> Matrix:
@@ -93,14 +95,14 @@ class Decomposition:
 
     slabs: Indices
     fibers: Indices
-    rows: Matrix  # or `Unread`
+    rows: Matrix  # or `LazyRows`
     core: Core
     built_on: str
     error: float | None = None
     svd_error: float | None = None
     error_estimate: ErrorEstimate | None = None
     slab_values: Array | None = None  # each slab as a row, if the method has read them anyway
-    standings: PickFactors | None = None  # if a pass has related the picks to the whole
+    pick_factors: PickFactors | None = None  # if a pass has related the picks to the whole
     for_target: PickOrder | None = None  # as in `SlabChoice`
     notes: dict[str, Any] = field(default_factory=dict)  # added to the provenance
 
@@ -115,6 +117,6 @@ class Decomposition:
         slabs = self.slabs[across]
         fibers = self.fibers[down]
         values = None if self.slab_values is None else self.slab_values[across]
-        standings = self.standings and self.standings.reordered(across, down)
+        pick_factors = self.pick_factors and self.pick_factors.reordered(across, down)
         moved = replace(self, slabs=slabs, fibers=fibers, rows=self.rows[down], core=core)
-        return replace(moved, slab_values=values, standings=standings)
+        return replace(moved, slab_values=values, pick_factors=pick_factors)

@@ -18,7 +18,7 @@ from dcur.linalg.subset.order import PickFactors, PickOrder
 from dcur.models.cur.cur import CUR, RightFactors
 from dcur.models.cur.cx import CX
 from dcur.models.cur.ranking import TARGET, Ranking
-from dcur.models.cur.request import Decomposition, SlabChoice, Unread
+from dcur.models.cur.request import Decomposition, LazyRows, SlabChoice
 from dcur.models.picks import Picks
 from dcur.models.product import Product
 from dcur.problem.problem import Problem
@@ -35,12 +35,12 @@ def as_cur(
     means = None
     if standardizer:
         of_rows = problem.A.standardizer_of(found.rows, found.fibers)
-        a, b = of_rows.side_gains(np.arange(len(found.fibers)), found.slabs)
+        a, b = of_rows.side_factors(np.arange(len(found.fibers)), found.slabs)
         core = Core(b[:, None] * core.left, core.right * a)
         means = standardizer.row_means(of_rows)
     C, stacked = _take_slabs(problem, found.slabs, found.slab_values)
     record = constraints.record_for(slabs=found.slabs, fibers=found.fibers)
-    seen = None if isinstance(found.rows, Unread) else (found.fibers, found.rows)
+    seen = None if isinstance(found.rows, LazyRows) else (found.fibers, found.rows)
     return CUR(
         standardizer,
         C,
@@ -50,7 +50,7 @@ def as_cur(
         error=found.error,
         svd_error=found.svd_error,
         error_estimate=found.error_estimate,
-        ranking=_ranking(found.standings, found) if found.standings else None,
+        ranking=_ranking(found.pick_factors, found) if found.pick_factors else None,
         fingerprint=problem.fingerprint(stacked, found.slabs, seen),
     )
 
@@ -61,7 +61,7 @@ def as_cx(
     X: Array,
     provenance: dict[str, Any],
     constraints: Constraints,
-    unread: Unread | None = None,
+    unread: LazyRows | None = None,
 ) -> CX:
     """Label chosen slabs with their weights X.
 
@@ -82,9 +82,9 @@ def as_cx(
     )
 
 
-def _in_units(A: Standardized, factors: Array, slabs: Indices, X: Array | Unread) -> Array:
+def _in_units(A: Standardized, factors: Array, slabs: Indices, X: Array | LazyRows) -> Array:
     """Return X for the data itself, from that for the data times ``factors`` by column."""
-    weights = factors[slabs, None] * (X() if isinstance(X, Unread) else X) * inverse(factors)
+    weights = factors[slabs, None] * (X() if isinstance(X, LazyRows) else X) * inverse(factors)
     weights[:, A.missing_columns] = np.nan
     return weights
 

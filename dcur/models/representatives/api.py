@@ -74,7 +74,7 @@ def representatives(
     center = OVER_DIM if center is None else center
     problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
     slab_weights, fiber_weights = problem.weights()
-    if fiber_weights.classes.count == 1:  # a slab's weight counts it, and changes no distance
+    if fiber_weights.groups.count == 1:  # a slab's weight counts it, and changes no distance
         problem = problem.unweighted()
     if n > len(slab_weights):
         raise InputError(

@@ -9,9 +9,9 @@ import numpy as np
 
 from dcur.drawing import marks
 from dcur.drawing.figure import CURVE, Picture, Size, figure, grid, matplotlib, panel, stacked
-from dcur.drawing.thinning import CURVE_POINTS, spread
-from dcur.drawing.ticks import Ruler, label_at, share, short, verbatim
-from dcur.drawing.views import View, variables_with_slabs, whole_slabs
+from dcur.drawing.thinning import CURVE_POINTS, even_positions
+from dcur.drawing.ticks import LabelAxis, label_at, share, short, verbatim
+from dcur.drawing.views import View, refuse_named_slab, variables_with_slabs
 from dcur.drawing.window import Indexers
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.representatives.clustering import Clustering
@@ -72,7 +72,9 @@ class RepresentativePlots:
 
     def _view(self, name: Hashable, *window: Any) -> View:
         frame = self._frame.variables[name]
-        return whole_slabs(View.of(frame, frame.dims.index(self._clustering.picks.dim), *window))
+        return refuse_named_slab(
+            View.of(frame, frame.dims.index(self._clustering.picks.dim), *window)
+        )
 
     def _shown(self, view: View) -> Indices:
         """Return the ascending numbers of the representatives that are drawn."""
@@ -126,15 +128,15 @@ class RepresentativePlots:
         """Draw a dot for each slab, in the row of its representative."""
         ax = panel(ax, None)
         clustering = self._clustering
-        ruler = Ruler(self._frame, clustering.picks.axis)
+        label_axis = LabelAxis(self._frame, clustering.picks.axis)
         present = np.flatnonzero(clustering.members >= 0)
-        slabs = present[spread(len(present), CURVE_POINTS)]
+        slabs = present[even_positions(len(present), CURVE_POINTS)]
         members = clustering.members[slabs]
         numbers = np.arange(len(clustering.positions))
         colours = matplotlib("colors").to_rgba_array([f"C{number}" for number in numbers])
-        ax.scatter(ruler.places(slabs), members, 10, colours[members])
-        ax.scatter(ruler.places(clustering.positions), numbers, 70, "none", edgecolors="black")
-        ruler.mark(ax.xaxis, marks.inches(ax)[0])
+        ax.scatter(label_axis.places(slabs), members, 10, colours[members])
+        ax.scatter(label_axis.places(clustering.positions), numbers, 70, "none", edgecolors="black")
+        label_axis.mark(ax.xaxis, marks.inches(ax)[0])
         self._name_rows(ax)
         marks.title(ax, "the slabs that each stands for")
         return ax
@@ -142,7 +144,7 @@ class RepresentativePlots:
     def _name_rows(self, ax: Any) -> None:
         """Label the vertical axis, which has a row for each representative, the first on top."""
         positions = self._clustering.positions
-        named = spread(len(positions), _MOST_NAMED)
+        named = even_positions(len(positions), _MOST_NAMED)
         axis = self._clustering.picks.axis
         ax.set_yticks(named, [verbatim(label_at(self._frame, axis, at)) for at in positions[named]])
         ax.set(ylabel="representative", ylim=(len(positions) - 0.5, -0.5))

@@ -12,77 +12,17 @@ Both steps keep K positive semi-definite. With ``far=1`` and ``smooth=0``, K is 
 from it is plain ridge regression.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from scipy.spatial.distance import cdist
 
-from dcur.labels import georeference
-from dcur.labels.frame import Frame
-from dcur.labels.variables import VARIABLE
 from dcur.linalg.matrices import Array, Indices, row_energies
-
-_PLACES_FOR_RADIUS = 1024  # a random few suffice, since the radius only sets a scale
 
 
 def radius_of(points: Array) -> float:
     """Return the root-mean-square distance of (m, d) points from their centre, or 1 if it is 0."""
     return float(np.sqrt(points.var(axis=0).sum())) or 1.0
-
-
-@dataclass(frozen=True)
-class Positions:
-    """The function that gives each place a point in space, so that distances can be taken.
-
-    Points lie on the unit sphere or on the map if the coordinates say where, and else at their
-    index in the array. Any further dimension, such as depth, is taken to be as long as the map's
-    radius.
-    """
-
-    frame: Frame
-    axis: int  # that of the snapshots
-    map_coords: list[xr.Variable]
-    is_globe: bool  # whether those are latitude and longitude
-    steps: dict[Hashable, float]  # the distance between neighbours along each further dimension
-
-    @staticmethod
-    def of(frame: Frame, axis: int, latitudes: xr.DataArray | None) -> "Positions":
-        """Find the map among the coordinates of ``frame``, and scale the further dimensions."""
-        dim = frame.dims[axis]
-        sizes = frame.sizes
-        coords = frame.coords.drop_dims([dim], errors="ignore")
-        names = georeference.map_coords(coords) or ()
-        if names:
-            map_coords = [coords.variables[name].compute() for name in names]
-        else:
-            spatial = [other for other in sizes if other not in (dim, VARIABLE)]
-            map_coords = [xr.Variable([other], np.arange(sizes[other])) for other in spatial]
-        is_globe = latitudes is not None and names[:1] == (latitudes.name,)
-        on_map = Positions(frame, axis, map_coords, is_globe, {})
-
-        some = np.random.default_rng(0).integers(frame.size // sizes[dim], size=_PLACES_FOR_RADIUS)
-        radius = radius_of(on_map(some))
-        placed = {dim, *(other for coord in map_coords for other in coord.dims)}
-        further = [other for other in sizes if other not in placed]
-        steps = {other: radius / max(sizes[other] - 1, 1) for other in further}
-        return replace(on_map, steps=steps)
-
-    def __call__(self, rows: Indices) -> Array:
-        """Return the points of m places: shape (m, d)."""
-        dims = [dim for axis, dim in enumerate(self.frame.dims) if axis != self.axis]
-        index = dict(zip(dims, self.frame.unravel(self.axis, rows), strict=True))
-        values = [
-            np.nan_to_num(coord.values[tuple(index[dim] for dim in coord.dims)].astype(float))
-            for coord in self.map_coords
-        ]
-        if self.is_globe:
-            lat, lon = np.deg2rad(values)
-            values = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-        values += [index[dim].clip(0) * step for dim, step in self.steps.items()]
-        # The zeros leave distances as they are, and keep d above 0 where there are no coordinates.
-        return np.column_stack([np.zeros(len(rows)), *values])
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from dcur.engine.passes import Pass
 from dcur.linalg.factor import top_directions
 from dcur.linalg.keyed_random import uniforms
 from dcur.linalg.matrices import Array, Indices, double, product, row_energies
-from dcur.linalg.subset.prescreen import luck_by_id
+from dcur.linalg.subset.prescreen import random_keys_by_id
 from dcur.passes.reservoir import Reservoir
 from dcur.standardize.matrix import Standardized
 
@@ -123,7 +123,7 @@ class _DrawPass(Pass):
         sketches = np.concatenate([found.sketches for found in summaries])
         if ids.size:
             directions = top_directions(sketches, self.rank)
-            keys = luck_by_id([self.seed], ids)
+            keys = random_keys_by_id([self.seed], ids)
             kept = self.rules.prescreen([sketches], ids, directions, self.size // 4, keys)
             ids = ids[kept]
             sketches = sketches[kept]

@@ -16,10 +16,11 @@ from dcur.errors import InputError
 from dcur.labels.geographic import latitudes
 from dcur.linalg.matrices import Array, dense, row_energies
 from dcur.models.picks import Picks
-from dcur.models.sensors.covariance import Positions, Sites
+from dcur.models.sensors.covariance import Sites
 from dcur.models.sensors.draw import RowDraw, draw_rows
 from dcur.models.sensors.maps import MapKernels
 from dcur.models.sensors.placement import Network, place
+from dcur.models.sensors.positions import Positions
 from dcur.models.sensors.regression import Regression
 from dcur.models.sensors.sample import PlacementSample
 from dcur.problem.problem import OVER_DIM, Problem
@@ -155,7 +156,7 @@ def _read_sample(
     rows = np.unique(np.concatenate([draw.candidates, draw.targets, draw.checks]))
     raw = A.rows(rows)
     of_rows = A.standardizer_of(raw, rows)
-    row_factors, column_factors = of_rows.side_gains(np.arange(len(rows)), np.arange(A.shape[1]))
+    row_factors, column_factors = of_rows.side_factors(np.arange(len(rows)), np.arange(A.shape[1]))
     row_factors = np.where(row_factors > 0, row_factors, 1)
     column_factors[A.missing_columns] = 0
 

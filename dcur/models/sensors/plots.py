@@ -115,8 +115,8 @@ def _mark_sensors(ax: Any, view: View, ranks: Array, index: Mapping[Hashable, Ar
 
     ``ranks`` count from 0 in the order of importance. Under a curve, the dots lie on the axis.
     """
-    along = zip(view.rulers, view.window.shown, strict=True)
-    places = [ruler.places(index[view.frame.dims[axis]]) for ruler, axis in along]
+    along = zip(view.label_axes, view.window.shown, strict=True)
+    places = [label_axis.places(index[view.frame.dims[axis]]) for label_axis, axis in along]
     across = places[-1]
     down = places[0] if view.window.is_image else np.zeros(len(across))
     ax.scatter(across, down, 30, marks.ACCENT, edgecolors="white", zorder=3, clip_on=False)

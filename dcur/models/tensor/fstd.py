@@ -26,7 +26,7 @@ from dcur.linalg.factor import exact_directions
 from dcur.linalg.matrices import Array, Indices, dense, double, safe_row_norms
 from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import interpolating, maxvol
-from dcur.linalg.subset.prescreen import luck_by_id, prescreen
+from dcur.linalg.subset.prescreen import prescreen, random_keys_by_id
 from dcur.linalg.subset.search import choose, unit_columns
 from dcur.models.tensor.fibers import FiberDecomposition
 from dcur.models.tensor.tucker import FiberCore, mode_products
@@ -286,7 +286,7 @@ def _best_columns(fibers: Array, current: Indices, noise: float) -> Indices:
     # tiny. Those left out have under half of one direction's leverage between them.
     is_eligible = leverage(fibers, count) > 0.5 / fibers.shape[1]
     (candidates,) = np.nonzero(is_eligible)
-    keys = luck_by_id([0], candidates)
+    keys = random_keys_by_id([0], candidates)
     passed = prescreen([fibers.T[candidates]], left.leading(count), _CANDIDATES, keys)
     candidates = candidates[passed]
 

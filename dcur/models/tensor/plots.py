@@ -10,8 +10,8 @@ import numpy as np
 from dcur.drawing import figure, marks
 from dcur.drawing.figure import Picture, Size
 from dcur.drawing.reconstruction import Reconstruction, ReconstructionPlots
-from dcur.drawing.thinning import spread, thin
-from dcur.drawing.ticks import Ruler, quantity, share, short, verbatim
+from dcur.drawing.thinning import even_positions, thin
+from dcur.drawing.ticks import LabelAxis, quantity, share, short, verbatim
 from dcur.drawing.views import View
 from dcur.drawing.window import Indexers
 from dcur.labels.frame import Frame
@@ -91,12 +91,12 @@ def rank_panels(frame: Frame, ranks: Sequence[int]) -> ChoicePanels:
 
 
 def _draw_fibers(frame: Frame, axis: int, factor: FiberSet, ax: Any) -> None:
-    ruler = Ruler(frame, axis)
+    label_axis = LabelAxis(frame, axis)
     count = len(factor.values)
-    shown = thin(factor.values, [1], {0: spread(count, _MOST_CURVES)})
+    shown = thin(factor.values, [1], {0: even_positions(count, _MOST_CURVES)})
     for values in shown.along(0, 1):
-        marks.curve(ax, ruler, shown.positions[1], values)
-    marks.frame_curves(ax, ruler, quantity(frame))
+        marks.curve(ax, label_axis, shown.positions[1], values)
+    marks.label_curve_axes(ax, label_axis, quantity(frame))
     marks.title(ax, share(len(shown.values), count, "chosen fibers"))
 
 

@@ -65,13 +65,13 @@ class AlternatingSearch:
         row_vectors, data = shorten(rows.T, projection.data.T, precise=is_nearly_exact)
         return AlternatingSearch(
             data=data.T,
-            columns=unit_columns(projection.slabs),
+            columns=unit_columns(projection.columns),
             rows=unit_columns(row_vectors),
             row_norms=np.sqrt(row_energies(row_vectors.T)),
             outside=projection.outside,
             total=total,
             height=height,
-            feasible_columns=Feasible.none(projection.slabs.shape[1]),
+            feasible_columns=Feasible.none(projection.columns.shape[1]),
             feasible_rows=Feasible.none(rows.shape[0]),
         )
 

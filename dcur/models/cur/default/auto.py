@@ -81,5 +81,5 @@ class Orientation:
             fibers=found.slabs,
             rows=read_rows(found.slabs),
             core=found.core.transposed(),
-            standings=found.standings and found.standings.T,
+            pick_factors=found.pick_factors and found.pick_factors.T,
         )

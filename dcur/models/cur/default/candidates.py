@@ -84,9 +84,9 @@ def scan(
     if every_rank:
         n_columns = rank
         _check_size_of_rows(A, rank)
-        screen = MultiRankScreen.over(A, rank, request.seed, request.fiber_rules)
+        screen = MultiRankScreen.over(A, rank, request.seed, request.row_constraints)
     elif with_rows:
-        screen = RowScreen.over(A, n_rows, request.seed, request.fiber_rules)
+        screen = RowScreen.over(A, n_rows, request.seed, request.row_constraints)
 
     if force_gram or suits_gram(A):
         return _scan_by_gram(A, request, None if request.tol else rank, screen)
@@ -99,8 +99,8 @@ def scan(
 def scans_for_tol(A: Standardized, request: Request) -> Iterator[Candidates]:
     """Yield candidates that should meet ``tol``, and then ever more. Each costs another pass."""
     assert request.tol is not None
-    for shortlist in shortlists_for_tol(A, request.tol, request.seed, request.slab_rules):
-        screen = RowScreen.over(A, len(shortlist.best), request.seed, request.fiber_rules)
+    for shortlist in shortlists_for_tol(A, request.tol, request.seed, request.column_constraints):
+        screen = RowScreen.over(A, len(shortlist.best), request.seed, request.row_constraints)
         yield _project_on(A, shortlist, screen)
 
 
@@ -148,7 +148,7 @@ class _SketchRoute:
         products_pass = TargetProductsPass(A, target, self.count, seed)
         sketched, products = sketch_with(A, sketch_height(A, self.count), seed, products_pass)
         counts = self._counts()
-        constraints = self.request.slab_rules
+        constraints = self.request.column_constraints
         lists = [shortlist_for_target(products, A.present_columns, c, constraints) for c in counts]
         if target.mix or self.every_rank:
             lists += [self._shortlist(sketched, count).columns for count in counts]
@@ -177,14 +177,16 @@ class _SketchRoute:
         """
         if not self.every_rank:
             return [self.count]
-        constraints = self.request.slab_rules
+        constraints = self.request.column_constraints
         present = self.A.present_columns
         constraints.require_some(present, 1)
         return rank_grid(min(self.count, int(constraints.may_join(present).sum())))[::-2]
 
     def _shortlist(self, sketched: Matrix, count: int) -> Shortlist:
         request = self.request
-        return shortlist_on_sketch(self.A, sketched, count, request.seed, request.slab_rules)
+        return shortlist_on_sketch(
+            self.A, sketched, count, request.seed, request.column_constraints
+        )
 
 
 def _project_on(A: Standardized, shortlist: Shortlist, screen: RowScreen | None) -> Candidates:

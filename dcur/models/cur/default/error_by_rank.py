@@ -58,8 +58,10 @@ def svd_errors_from_gram(factor: Array, ranks: Array) -> Array:
 
 
 def _cx_error(projection: Projection, rank: int) -> float:
-    chosen = choose(unit_columns(projection.slabs), compressed_factor(projection.data, rank), rank)
-    return projection.keep(chosen).error(solve(projection.slabs[:, chosen], projection.data))
+    chosen = choose(
+        unit_columns(projection.columns), compressed_factor(projection.data, rank), rank
+    )
+    return projection.keep(chosen).error(solve(projection.columns[:, chosen], projection.data))
 
 
 def _svd_errors(A: Standardized, total: float, ranks: Array) -> Array:

@@ -14,7 +14,7 @@ from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.order import PickOrder
 from dcur.linalg.subset.search import MANY, unit_columns
 from dcur.linalg.subset.subspace import Subspace
-from dcur.models.cur.core import Choice, assemble, cutoff_for
+from dcur.models.cur.core import ChosenLines, assemble, cutoff_for
 from dcur.models.cur.default.alternate import AlternatingSearch, Selection, search_columns
 from dcur.models.cur.default.candidates import Candidates
 from dcur.models.cur.default.least_rank import least_rank
@@ -26,8 +26,8 @@ ROUNDING_ERROR = 1e-12  # a relative error that no choice can lower
 
 def select(A: Standardized, candidates: Candidates, request: Request) -> Selection:
     """Return the best columns and rows found. A gives only its shape and its standardisation."""
-    column_rules = request.slab_rules
-    row_rules = request.fiber_rules
+    column_rules = request.column_constraints
+    row_rules = request.row_constraints
     n_columns, n_rows = (1, 1) if request.tol else request.counts(A.shape)
     least_columns = _least_count(request, column_rules, n_columns)
     least_rows = _least_count(request, row_rules, n_rows)
@@ -60,7 +60,7 @@ def decompose(
 ) -> Decomposition:
     """Return a selection with its core and its exact error, or refuse one that misses ``tol``."""
     rows = candidates.row_sample
-    choice = Choice(candidates.columns[selection.columns], rows.ids[selection.rows])
+    choice = ChosenLines(candidates.columns[selection.columns], rows.ids[selection.rows])
     projection = candidates.projection.keep(selection.columns)
     found = assemble(A, choice, request.core or "optimal", rows.raw[selection.rows], projection)
     found = replace(found, for_target=_order_for_target(candidates, selection.columns, request))
@@ -100,8 +100,8 @@ def _alternating_search(
     )
     return replace(
         search,
-        feasible_columns=request.slab_rules.feasible(candidates.columns),
-        feasible_rows=request.fiber_rules.feasible(rows.ids),
+        feasible_columns=request.column_constraints.feasible(candidates.columns),
+        feasible_rows=request.row_constraints.feasible(rows.ids),
         first_choice=candidates.first_choice,
         cutoff=cutoff_for(A, rows.raw, rows.ids),
         fixed_columns=columns_for_target if request.target and request.tol is None else None,
@@ -111,7 +111,7 @@ def _alternating_search(
 def _select_columns(A: Standardized, candidates: Candidates, request: Request) -> Indices:
     """Return the positions of the candidates that best rebuild A, or best predict the target."""
     count, _ = request.counts(A.shape)
-    constraints = request.slab_rules
+    constraints = request.column_constraints
     target = request.target
     require_present(A, 1 if constraints.most else count, 1)
     constraints.require_some(candidates.columns, count)
@@ -119,7 +119,7 @@ def _select_columns(A: Standardized, candidates: Candidates, request: Request) -
 
     def rebuilding() -> Subspace:
         projection = candidates.projection
-        return Subspace(unit_columns(projection.slabs), compressed_factor(projection.data, count))
+        return Subspace(unit_columns(projection.columns), compressed_factor(projection.data, count))
 
     if target is None:
         objective = rebuilding()
@@ -145,7 +145,10 @@ def _order_for_target(
 
 def _unmet_tol(request: Request, selection: Selection, error: float) -> InputError:
     """Return the error that blames the constraints for a missed ``tol``, or else rounding."""
-    sides = [(request.slab_rules, selection.columns), (request.fiber_rules, selection.rows)]
+    sides = [
+        (request.column_constraints, selection.columns),
+        (request.row_constraints, selection.rows),
+    ]
     names = dict.fromkeys(name for rules, _ in sides for name in rules.names if name != "keep")
     if names and error > ROUNDING_ERROR:
         counts = " and ".join(f"{len(picks):,} {rules.noun}" for rules, picks in sides if rules)

@@ -34,7 +34,7 @@ from dcur.linalg.matrices import (
 )
 from dcur.linalg.projection import PanelBasis
 from dcur.linalg.subset.compress import compressed_factor, shorten
-from dcur.linalg.subset.prescreen import luck_by_position
+from dcur.linalg.subset.prescreen import random_keys_by_position
 from dcur.linalg.subset.search import MANY, shortlist, unit_columns
 from dcur.linalg.subset.subspace import Subspace
 from dcur.passes.routes import is_large
@@ -174,7 +174,7 @@ def _prescreen(
 
     as_rows = transposed(sketched if len(columns) == sketched.shape[1] else sketched[:, columns])
     size = max(_LEAST_SEARCHED, _SEARCHED_PER_PICK * count)
-    keys = luck_by_position([seed], len(columns))
+    keys = random_keys_by_position([seed], len(columns))
     kept = constraints.prescreen([as_rows], columns, directions, size, keys)
     candidates, wanted = shorten(cleaned(as_rows[kept]).T, wanted, precise=not rough)
     return _Prescreened(columns[kept], Subspace(unit_columns(candidates), wanted), rough)

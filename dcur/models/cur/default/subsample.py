@@ -27,7 +27,7 @@ from dcur.linalg.matrices import (
     safe_row_norms,
 )
 from dcur.linalg.projection import PanelBasis, Projection
-from dcur.linalg.rounding import spread
+from dcur.linalg.rounding import evenly_spaced
 from dcur.models.cur.default.shortlist import Shortlist
 from dcur.passes.projection import PanelSetup, Projected, ProjectionPass
 from dcur.passes.routes import is_large
@@ -176,7 +176,7 @@ class _ProbedProjectionPass(ProjectionPass):
 def _some_columns(sample: PartialPass, count: int) -> Array:
     """Return evenly spaced columns of a sample's sketch, scaled to the energy of one row of A."""
     width = sum(len(columns) for columns, _ in sample.summary)
-    step = spread(width, max(_LEAST_COMPARED, _COMPARED_PER_PICK * count))
+    step = evenly_spaced(width, max(_LEAST_COMPARED, _COMPARED_PER_PICK * count))
     some = np.hstack([piece[:, step] for _, piece in sample.summary])
     return dense(cleaned(some, _height(sample.panels) ** -0.5))
 

@@ -8,50 +8,50 @@ import numpy as np
 from dcur.drawing import marks
 from dcur.drawing.figure import Size, matplotlib, panel
 from dcur.drawing.thinning import CURVE_POINTS, peaks
-from dcur.drawing.ticks import Ruler
+from dcur.drawing.ticks import LabelAxis
 from dcur.engine.threads import single_threaded_blas
 from dcur.models.cur.default.error_by_rank import rank_errors
-from dcur.models.cur.plots.subject import Subject
+from dcur.models.cur.plots.inputs import PlotInputs
 
 _LOG_SCALE_RATIO = 30  # over a wider range, a linear axis would flatten the small errors
 _HEADROOM = 1.08  # keeps the highest marker inside the panel
 
 
 def draw_error_per_slab(
-    subject: Subject, data: Any, ax: Any, figsize: Size | None, style: Mapping[str, Any]
+    inputs: PlotInputs, data: Any, ax: Any, figsize: Size | None, style: Mapping[str, Any]
 ) -> Any:
     """Draw ‖aⱼ − âⱼ‖ / ‖aⱼ‖ for each slab aⱼ and its approximation âⱼ, and return the Axes."""
     matplotlib()  # report a missing extra before the pass over the data
-    product = subject.product
+    product = inputs.product
     residual_norms, norms = product.slab_norms(product.frame.values_of(data))
     errors = np.divide(residual_norms, norms, out=np.full(len(norms), np.nan), where=norms > 0)
 
     ax = panel(ax, figsize)
-    ruler = Ruler(product.frame, product.axis)
+    label_axis = LabelAxis(product.frame, product.axis)
     shown = peaks(errors, CURVE_POINTS)
-    marks.curve(ax, ruler, shown, errors[shown], **style)
+    marks.curve(ax, label_axis, shown, errors[shown], **style)
     dots = {"s": 22, "color": marks.ACCENT, "zorder": 3, "clip_on": False}
-    ax.scatter(ruler.places(subject.slabs), errors[subject.slabs], **dots)
+    ax.scatter(label_axis.places(inputs.slabs), errors[inputs.slabs], **dots)
     ax.set_ylim(bottom=0)
-    marks.frame_curves(ax, ruler, "relative error")
+    marks.label_curve_axes(ax, label_axis, "relative error")
     marks.title(ax, "error per slab; red: the chosen slabs")
     return ax
 
 
 def draw_error_by_rank(
-    subject: Subject, data: Any, ax: Any, figsize: Size | None, style: Mapping[str, Any]
+    inputs: PlotInputs, data: Any, ax: Any, figsize: Size | None, style: Mapping[str, Any]
 ) -> Any:
     """Draw the errors of the best k picks, of the rank-k SVD and of the fit; return the Axes."""
     ticker = matplotlib("ticker")
-    product = subject.product
-    problem = subject.problem(data)
+    product = inputs.product
+    problem = inputs.problem(data)
     rows = None
-    if subject.fibers is not None:
-        index = list(subject.fibers.positions.values())
+    if inputs.fibers is not None:
+        index = list(inputs.fibers.positions.values())
         rows = problem.rows_of(product.frame.ravel(product.axis, index))
     with single_threaded_blas():
-        ranks, errors, svd_errors = rank_errors(problem.A, subject.slabs, rows)
-    fit_error = product.measure_error(problem.arrays) if subject.error is None else subject.error
+        ranks, errors, svd_errors = rank_errors(problem.A, inputs.slabs, rows)
+    fit_error = product.measure_error(problem.arrays) if inputs.error is None else inputs.error
 
     ax = panel(ax, figsize)
     name = f"{'CX' if rows is None else 'CUR'}, best k of those chosen"

@@ -9,10 +9,10 @@ import numpy as np
 
 from dcur.drawing import marks
 from dcur.drawing.figure import matplotlib
-from dcur.drawing.thinning import Thinned, spread
+from dcur.drawing.thinning import Thinned, even_positions
 from dcur.drawing.views import View
 from dcur.linalg.matrices import Array, Indices, dense
-from dcur.models.cur.plots.subject import Subject
+from dcur.models.cur.plots.inputs import PlotInputs
 
 _CLOSED_COLOUR = (0.84, 0.15, 0.16, 0.3)  # red, through which the map shows
 _GREYS = ("0.2", "0.88")  # no white, which means missing; no black, which would hide the dots
@@ -29,35 +29,35 @@ class FiberMap:
     lie on that curve.
     """
 
-    subject: Subject
+    inputs: PlotInputs
     view: View
     slabs: Thinned
 
     def draw(self, ax: Any, most_coloured: int, style: Mapping[str, Any]) -> None:
         """Draw the map. Up to ``most_coloured`` fibers have the colours of their curves."""
-        fibers = self.subject.require_fibers()
-        coloured = spread(len(fibers), most_coloured)
+        fibers = self.inputs.require_fibers()
+        coloured = even_positions(len(fibers), most_coloured)
         x, y = self._coordinates()
         self._draw_background(ax, style)
         _draw_dots(ax, x, y, coloured)
         self._draw_constraints(ax, x[fibers.kept], y[fibers.kept])
         if not self.view.window.is_image:
-            names = fibers.names(self.view.frame, self.subject.naming_axes, coloured)
+            names = fibers.names(self.view.frame, self.inputs.naming_axes, coloured)
             marks.name_points(ax, x[coloured], y[coloured], names)
 
     def _coordinates(self) -> tuple[Array, Array]:
         """Return x and y in the figure of every chosen fiber."""
         view = self.view
-        fibers = self.subject.require_fibers()
+        fibers = self.inputs.require_fibers()
         places = [
-            ruler.places(fibers.positions[view.frame.dims[axis]])
-            for ruler, axis in zip(view.rulers, view.window.shown, strict=True)
+            label_axis.places(fibers.positions[view.frame.dims[axis]])
+            for label_axis, axis in zip(view.label_axes, view.window.shown, strict=True)
         ]
         if view.window.is_image:
             down, across = places
             return across, down
         # The curve may be subsampled, so the heights come from R.
-        columns = self.subject.slabs[self.slabs.positions[view.axis]]
+        columns = self.inputs.slabs[self.slabs.positions[view.axis]]
         intersection = dense(fibers.rows()[:, columns]).astype(self.slabs.values.dtype)
         return places[0], _root_mean_square(intersection.T)
 
@@ -68,7 +68,7 @@ class FiberMap:
         if view.window.is_image:
             greys = matplotlib("colors").LinearSegmentedColormap.from_list("greys", _GREYS)
             usual = {"cmap": greys, "robust": True}
-        heading = f"the {len(self.subject.require_fibers()):,} chosen fibers, on the slabs' RMS"
+        heading = f"the {len(self.inputs.require_fibers()):,} chosen fibers, on the slabs' RMS"
         if where := view.where():
             heading += f" at {where}"
         values = _root_mean_square(view.layers(self.slabs))
@@ -100,7 +100,7 @@ class FiberMap:
         frame = self.view.frame
         window = self.view.window
         dims = [dim for axis, dim in enumerate(frame.dims) if axis != self.view.axis]
-        allowed = self.subject.constraints.allowed(frame, dims)
+        allowed = self.inputs.constraints.allowed(frame, dims)
         if allowed is None:
             return np.zeros(0, bool)
         shown = {frame.dims[axis]: self.slabs.positions[axis] for axis in window.shown}
@@ -114,8 +114,8 @@ class FiberMap:
         """Tint the flagged cells of an image, or the flagged stretches of a curve's panel."""
         view = self.view
         edges = [
-            marks.edges(ruler.places(self.slabs.positions[axis]))
-            for ruler, axis in zip(view.rulers, view.window.shown, strict=True)
+            marks.edges(label_axis.places(self.slabs.positions[axis]))
+            for label_axis, axis in zip(view.label_axes, view.window.shown, strict=True)
         ]
         style = {"cmap": matplotlib("colors").ListedColormap([_CLOSED_COLOUR]), "rasterized": True}
         if view.window.is_image:

@@ -5,7 +5,7 @@ from typing import Any
 
 from dcur.drawing.figure import Size, matplotlib
 from dcur.drawing.reconstruction import ReconstructionPlots
-from dcur.drawing.views import View, variables_with_slabs, whole_slabs
+from dcur.drawing.views import View, refuse_named_slab, variables_with_slabs
 from dcur.drawing.window import Indexers
 from dcur.errors import InputError, check_count
 from dcur.linalg.matrices import Array
@@ -13,7 +13,7 @@ from dcur.models.cur.labelled_scores import labelled_scores
 from dcur.models.cur.plots import scores
 from dcur.models.cur.plots.errors import draw_error_by_rank, draw_error_per_slab
 from dcur.models.cur.plots.factors import COLOURS, FactorPlots
-from dcur.models.cur.plots.subject import HasSubject, Subject
+from dcur.models.cur.plots.inputs import HasPlotInputs, PlotInputs
 
 
 class Plots:
@@ -40,13 +40,13 @@ class Plots:
     (3, 3)
     """
 
-    def __init__(self, result: HasSubject | Subject) -> None:
-        self._subject = result if isinstance(result, Subject) else result._subject()
-        self._frame = self._subject.product.frame
+    def __init__(self, result: HasPlotInputs | PlotInputs) -> None:
+        self._inputs = result if isinstance(result, PlotInputs) else result._plot_inputs()
+        self._frame = self._inputs.product.frame
 
     def __getitem__(self, name: Hashable) -> "Plots":
         """Return the pictures of one variable, and of the fibers that were chosen in it."""
-        return Plots(self._subject.of_variable(name))
+        return Plots(self._inputs.of_variable(name))
 
     def __call__(
         self,
@@ -126,7 +126,7 @@ class Plots:
         self, most: int = COLOURS, *, ax: Any = None, figsize: Size | None = None, **style: Any
     ) -> Any:
         """Draw the weight of up to ``most`` chosen slabs in every slab: rows of X, or of U·R."""
-        return FactorPlots(self._subject).weights(most, ax, figsize, style)
+        return FactorPlots(self._inputs).weights(most, ax, figsize, style)
 
     def compare(
         self,
@@ -144,14 +144,14 @@ class Plots:
 
         ``sel`` or ``isel`` names the slab. By default it is an unchosen one near the middle.
         """
-        plots = ReconstructionPlots(self._frame, self._subject.product.reconstructions())
+        plots = ReconstructionPlots(self._frame, self._inputs.product.reconstructions())
         return plots.compare(data, x=x, y=y, sel=sel, isel=isel, ax=ax, figsize=figsize, **style)
 
     def error_per_slab(
         self, data: Any, *, ax: Any = None, figsize: Size | None = None, **style: Any
     ) -> Any:
         """Draw each slab's error relative to its own norm, with the chosen slabs marked."""
-        return draw_error_per_slab(self._subject, data, ax, figsize, style)
+        return draw_error_per_slab(self._inputs, data, ax, figsize, style)
 
     def error_by_rank(
         self, data: Any, *, ax: Any = None, figsize: Size | None = None, **style: Any
@@ -161,7 +161,7 @@ class Plots:
         Rank k keeps the best k slabs and k fibers found among those chosen, with the optimal core.
         A star marks the fit's own error, which another core makes larger.
         """
-        return draw_error_by_rank(self._subject, data, ax, figsize, style)
+        return draw_error_by_rank(self._inputs, data, ax, figsize, style)
 
     def leverage(
         self,
@@ -178,16 +178,16 @@ class Plots:
         `dcur.leverage_scores` returned. See `dcur.plot.leverage`, which needs no fit.
         """
         matplotlib()  # report a missing extra before the passes over the data
-        subject = self._subject
-        subject.require_whole()
+        inputs = self._inputs
+        inputs.require_whole()
         if scores.are_scores(data):
             if rank is not None:
                 raise InputError(
                     "These scores have their rank already. Leave out rank, or pass data."
                 )
         else:
-            rank = subject.rank if rank is None else check_count("rank", rank)
-            data = labelled_scores(subject.problem(data), rank, seed=0)
+            rank = inputs.rank if rank is None else check_count("rank", rank)
+            data = labelled_scores(inputs.problem(data), rank, seed=0)
         return scores.leverage(data, top=top, ax=ax, figsize=figsize)
 
     def _each_variable(
@@ -196,12 +196,12 @@ class Plots:
         """Call ``draw`` for each variable, or for each that has some of the chosen fibers."""
         names = variables_with_slabs(self._frame, ax)
         if needs_fibers:
-            self._subject.require_fibers()
+            self._inputs.require_fibers()
         drawn = {}
         for name in names:
-            subject = self._subject.of_variable(name)
-            if subject.fibers is not None or not needs_fibers:
-                drawn[name] = draw(FactorPlots(subject))
+            inputs = self._inputs.of_variable(name)
+            if inputs.fibers is not None or not needs_fibers:
+                drawn[name] = draw(FactorPlots(inputs))
         return self._frame.by_variable(drawn)
 
 
@@ -209,4 +209,4 @@ def _view(
     plots: FactorPlots, x: Hashable | None, y: Hashable | None, sel: Indexers, isel: Indexers
 ) -> View:
     """Return the view of one variable's chosen slabs that the arguments ask for."""
-    return whole_slabs(View.of(plots.frame, plots.axis, x, y, sel, isel))
+    return refuse_named_slab(View.of(plots.frame, plots.axis, x, y, sel, isel))

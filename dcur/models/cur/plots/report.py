@@ -7,31 +7,31 @@ from dcur.drawing.figure import Picture
 from dcur.drawing.views import variables_with_slabs
 from dcur.engine import lazy
 from dcur.labels.frame import Frame, text
+from dcur.models.cur.plots.inputs import PlotInputs
 from dcur.models.cur.plots.plots import Plots
-from dcur.models.cur.plots.subject import Subject
 
 _QUICKLY_READ = 2**27  # entries; a report reads larger data no more than it must
 
 
-def report_pictures(subject: Subject, data: Any, passes: float) -> Iterator[Picture]:
+def report_pictures(inputs: PlotInputs, data: Any, passes: float) -> Iterator[Picture]:
     """Yield the pictures of the picks, and with ``data`` those of the error.
 
     Large data is read again only if the fit itself made whole ``passes`` over it.
     """
-    frame = subject.product.frame
-    reconstructions = subject.product.reconstructions()
+    frame = inputs.product.frame
+    reconstructions = inputs.product.reconstructions()
     for name in variables_with_slabs(frame):
         own = None if data is None else frame.variable_of(data, name)
-        pictures = [*_of_the_picks(subject.of_variable(name)), reconstructions[name].picture(own)]
+        pictures = [*_of_the_picks(inputs.of_variable(name)), reconstructions[name].picture(own)]
         yield from (picture.of_variable(frame, name) for picture in pictures)
     if data is not None:
-        yield from _of_the_error(subject, data, passes)
+        yield from _of_the_error(inputs, data, passes)
 
 
-def _of_the_error(subject: Subject, data: Any, passes: float) -> Iterator[Picture]:
+def _of_the_error(inputs: PlotInputs, data: Any, passes: float) -> Iterator[Picture]:
     """Yield those pictures of the error that are worth their passes over the data."""
-    plot = Plots(subject)
-    is_small = _is_small(subject.product.frame, data)
+    plot = Plots(inputs)
+    is_small = _is_small(inputs.product.frame, data)
     if is_small or passes >= 1:
         caption = "Relative to each slab's own norm. Peaks are what the choice explains least."
         yield Picture("Error per slab", caption, lambda: plot.error_per_slab(data))
@@ -42,27 +42,27 @@ def _of_the_error(subject: Subject, data: Any, passes: float) -> Iterator[Pictur
         yield Picture("Leverage scores", caption, lambda: plot.leverage(data))
 
 
-def report_omissions(subject: Subject, data: Any) -> str | None:
+def report_omissions(inputs: PlotInputs, data: Any) -> str | None:
     """Say which pictures `report_pictures` leaves out, and how to get them."""
     if data is None:
         return (
             "A saved result holds no data to compare with. dcur fit --report adds the pictures of "
             "the error."
         )
-    if _is_small(subject.product.frame, data):
+    if _is_small(inputs.product.frame, data):
         return None
     return (
         "Pictures that would read the whole data again are left out. fit.plot draws them in Python."
     )
 
 
-def _of_the_picks(subject: Subject) -> Iterator[Picture]:
+def _of_the_picks(inputs: PlotInputs) -> Iterator[Picture]:
     """Yield the pictures of one variable's slabs and fibers, or of weights if it has no fibers."""
-    plot = Plots(subject)
-    dim = text(subject.product.frame.dims[subject.product.axis])
+    plot = Plots(inputs)
+    dim = text(inputs.product.frame.dims[inputs.product.axis])
     caption = f"Each is the data at one {dim}. Every other slab is rebuilt as a blend of them."
     yield Picture("Chosen slabs", caption, lambda: plot.slabs(robust=True))
-    if subject.fibers is None:
+    if inputs.fibers is None:
         yield Picture("Weights", "How much of each chosen slab goes into each slab.", plot.weights)
         return
     caption = "The values at these places decide the blend for each slab."

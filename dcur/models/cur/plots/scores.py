@@ -11,7 +11,7 @@ import xarray as xr
 from dcur.drawing import marks
 from dcur.drawing.figure import Size, matplotlib, panels
 from dcur.drawing.thinning import most_along
-from dcur.drawing.ticks import Ruler, label_at, short
+from dcur.drawing.ticks import LabelAxis, label_at, short
 from dcur.drawing.window import Window
 from dcur.engine.block import Block
 from dcur.engine.passes import Reduction
@@ -142,23 +142,26 @@ class _ScoreMap:
         cells = self.highest.cells
         uniform = 1 / frame.size
         ceiling = max(cells.max(), uniform)
-        rulers = [Ruler(frame, axis) for axis in self.steps]
+        label_axes = [LabelAxis(frame, axis) for axis in self.steps]
         centres = [self._cell_centres(axis) for axis in self.steps]
         index = np.unravel_index(self.highest.ids, frame.shape)
-        places = [ruler.places(index[axis]) for ruler, axis in zip(rulers, self.steps, strict=True)]
-        if len(rulers) == 1:
-            (ruler,) = rulers
+        places = [
+            label_axis.places(index[axis])
+            for label_axis, axis in zip(label_axes, self.steps, strict=True)
+        ]
+        if len(label_axes) == 1:
+            (label_axis,) = label_axes
             (x,) = places
             y = self.highest.scores
             width = 1.5 if frame.size < _MANY_STEMS else 0.7
-            ax.vlines(ruler.places(centres[0]), 0, cells, linewidth=width)
+            ax.vlines(label_axis.places(centres[0]), 0, cells, linewidth=width)
             ax.set_ylim(0, _HEADROOM * ceiling)
-            marks.frame_curves(ax, ruler, _NAME)
+            marks.label_curve_axes(ax, label_axis, _NAME)
             score_axes = ax
         else:
             y, x = places
             style = {"cmap": "Blues", "vmin": 0, "vmax": ceiling}
-            colour_bar = marks.image(ax, rulers, centres, cells, _NAME, style)
+            colour_bar = marks.image(ax, label_axes, centres, cells, _NAME, style)
             score_axes = colour_bar.ax
         score_axes.axhline(uniform, color="black", linestyle="--", linewidth=1)
         ax.scatter(x, y, s=16, color=marks.ACCENT, zorder=3, clip_on=False)

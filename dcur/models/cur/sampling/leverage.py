@@ -20,7 +20,7 @@ from dcur.linalg.factor import Directions
 from dcur.linalg.keyed_random import uniforms
 from dcur.linalg.matrices import Array, Indices, largest, row_energies
 from dcur.linalg.projection import Projection
-from dcur.models.cur.core import Choice, assemble
+from dcur.models.cur.core import ChosenLines, assemble
 from dcur.models.cur.request import Decomposition, Request
 from dcur.models.cur.sampling.tensor_cur import sample_sizes
 from dcur.models.cur.sampling.weighted_draws import COLUMN_STREAM, ROW_STREAM
@@ -120,7 +120,7 @@ def algorithm_cur(A: Standardized, request: Request) -> Decomposition:
 
     def decomposition(columns: _Scored, rows: _Scored) -> Decomposition:
         column_scales = column_trials[0].scales(columns)
-        choice = Choice(columns.ids, rows.ids, column_scales, row_trials[0].scales(rows))
+        choice = ChosenLines(columns.ids, rows.ids, column_scales, row_trials[0].scales(rows))
         own = projection.keep(np.searchsorted(all_columns, columns.ids))
         return assemble(A, choice, request.core or "optimal", kept_rows.rows(rows.ids), own)
 
@@ -137,7 +137,7 @@ def leverage_slabs(A: Standardized, request: Request) -> tuple[Indices, Projecti
     projections = [
         projection.keep(np.searchsorted(all_columns, columns.ids)) for columns in columns_by_trial
     ]
-    errors = [own.error(solve(own.slabs, own.data)) for own in projections]
+    errors = [own.error(solve(own.columns, own.data)) for own in projections]
     best = errors.index(min(errors))
     return columns_by_trial[best].ids, projections[best]
 

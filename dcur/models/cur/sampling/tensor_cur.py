@@ -18,7 +18,7 @@ from dcur.errors import InputError
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions
 from dcur.linalg.matrices import Array, adjoint
-from dcur.models.cur.core import Choice, assemble
+from dcur.models.cur.core import ChosenLines, assemble
 from dcur.models.cur.request import Decomposition, Request
 from dcur.models.cur.sampling.weighted_draws import DrawnLines, draw
 from dcur.passes.projection import project_with_rows
@@ -56,7 +56,7 @@ def linear_time(A: Standardized, request: Request) -> Decomposition:
     W = choice.intersection(R) * A.overflow_factor
     core, built_on = build_core(
         _linear_time_core,
-        projection.slabs,
+        projection.columns,
         W,
         drawn.columns.scales,
         drawn.rows.scales,
@@ -110,8 +110,8 @@ def _from_draws(A: Standardized, drawn: DrawnLines, request: Request) -> Decompo
     return replace(found, notes=_draw_counts(drawn))
 
 
-def _as_choice(drawn: DrawnLines) -> Choice:
-    return Choice(drawn.columns.ids, drawn.rows.ids, drawn.columns.scales, drawn.rows.scales)
+def _as_choice(drawn: DrawnLines) -> ChosenLines:
+    return ChosenLines(drawn.columns.ids, drawn.rows.ids, drawn.columns.scales, drawn.rows.scales)
 
 
 def _draw_counts(drawn: DrawnLines) -> dict[str, list[int]]:

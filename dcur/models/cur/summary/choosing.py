@@ -28,7 +28,7 @@ from dcur.models.cur.default.select import (
     select_cx,
 )
 from dcur.models.cur.options import Method, make_request, refuse_fiber_rules
-from dcur.models.cur.request import Decomposition, Request, SlabChoice, Unread
+from dcur.models.cur.request import Decomposition, LazyRows, Request, SlabChoice
 from dcur.models.cur.summary.coverage import choose_if_covered
 from dcur.models.cur.summary.data import require_unchanged
 from dcur.models.cur.summary.state import SummaryState, request_for
@@ -73,10 +73,10 @@ def cx_from(
         choose = partial(_choose_cx, state, candidates)
         found = choose_if_covered(state, candidates, request, choose)
         _require_unchanged_result(state, found.slabs)
-        X, built_on = build_core(solve, found.projection.slabs, found.projection.data)
+        X, built_on = build_core(solve, found.projection.columns, found.projection.data)
         # After a scan of Aᵀ, that X is of a compressed A, and the data's own has yet to be read.
         transposed = state.orient.is_transposed
-        unread = Unread(partial(_read_weights, state), found.slabs) if transposed else None
+        unread = LazyRows(partial(_read_weights, state), found.slabs) if transposed else None
         return as_cx(problem, found, X, _provenance(state, built_on), constraints, unread)
 
 
@@ -162,7 +162,7 @@ def _with_saved_classes(state: SummaryState, constraints: Constraints) -> Constr
 def _with_forced_rows(state: SummaryState, request: Request) -> Candidates:
     """Return the candidates with the rows in ``keep``, which are read if the data is at hand."""
     sample = state.candidates.row_sample
-    constraints = state.orient(request).fiber_rules
+    constraints = state.orient(request).row_constraints
     lacking = np.setdiff1d(constraints.kept, sample.ids)
     if not state.arrays or not lacking.size:
         return state.candidates
@@ -184,7 +184,7 @@ def _choose_cur(state: SummaryState, candidates: Candidates, request: Request) -
     if request.tol is not None and not (candidates.has_gram or selection.is_infeasible):
         _require_tol(state, request.tol, selection.error)
     found = decompose(state.matrix, candidates, selection, request)
-    return state.orient.undo(found, partial(Unread, partial(_read_rows, state)))
+    return state.orient.undo(found, partial(LazyRows, partial(_read_rows, state)))
 
 
 def _choose_cx(state: SummaryState, candidates: Candidates, request: Request) -> SlabChoice:
@@ -207,7 +207,7 @@ def _thinned(state: SummaryState, candidates: Candidates, request: Request) -> C
     else:
         n_columns = n_rows = ample_rank(rank_for(candidates.singular_values(), request.tol))
     n_rows = min(n_rows, state.max_rank)
-    screen = RowScreen.over(B, n_rows, state.seed, request.fiber_rules)
+    screen = RowScreen.over(B, n_rows, state.seed, request.row_constraints)
     directions = top_directions(candidates.projection.data, min(n_columns, n_rows))
     rows = screen.merge([candidates.row_sample], directions, B.standardizer)
     return replace(candidates, rows=rows)
@@ -224,7 +224,7 @@ def _read_weights(state: SummaryState, columns: Indices) -> Array:
     require_unchanged(state)
     with single_threaded_blas():
         projection = project(state.problem.A, columns)
-        return solve(projection.slabs, projection.data)
+        return solve(projection.columns, projection.data)
 
 
 def _require_unchanged_result(state: SummaryState, slabs: Indices) -> None:

@@ -16,7 +16,7 @@ from dcur.constraints.axis import AxisConstraints
 from dcur.errors import InputError
 from dcur.linalg.cores import solve
 from dcur.linalg.matrices import Indices
-from dcur.linalg.rounding import spread
+from dcur.linalg.rounding import evenly_spaced
 from dcur.models.cur.default.candidates import Candidates
 from dcur.models.cur.default.select import ROUNDING_ERROR
 from dcur.models.cur.request import Decomposition, Request, SlabChoice
@@ -57,15 +57,17 @@ def choose_if_covered(
     if not scarce:
         return found
 
-    slab_rules, fiber_rules = (side.relaxed if side in scarce else side.rules for side in sides)
+    column_constraints, row_constraints = (
+        side.relaxed if side in scarce else side.rules for side in sides
+    )
     relaxed = replace(
         request,
         rank=None,
         tol=None,
         n_slabs=len(picks[0]),
         n_fibers=len(picks[-1]),
-        slab_rules=slab_rules,
-        fiber_rules=fiber_rules,
+        column_constraints=column_constraints,
+        row_constraints=row_constraints,
     )
     if _loss(found) > _HARMLESS * _loss(choose(relaxed)) + ROUNDING_ERROR:
         raise scarce[0].refusal()
@@ -127,7 +129,7 @@ class _Coverage:
 
     @cached_property
     def _admitted(self) -> Indices:
-        examined = np.arange(self.total)[spread(self.total, _MOST_EXAMINED)]
+        examined = np.arange(self.total)[evenly_spaced(self.total, _MOST_EXAMINED)]
         return examined[self.rules.may_join(examined)]
 
 
@@ -142,8 +144,8 @@ def _coverages(
     height, width = B.present_shape
     has_all_rows = len(rows) == height or MultiRankScreen.over(B, 1, 0).never_thins(len(rows))
     return state.orient.pair(
-        _Coverage(request.slab_rules, columns, B.shape[1], len(columns) == width),
-        _Coverage(request.fiber_rules, rows, B.shape[0], has_all_rows),
+        _Coverage(request.column_constraints, columns, B.shape[1], len(columns) == width),
+        _Coverage(request.row_constraints, rows, B.shape[0], has_all_rows),
     )
 
 
@@ -159,9 +161,9 @@ def _require_forced(state: SummaryState, candidates: Candidates, request: Reques
 
     request = state.orient(request)
     columns = np.union1d(candidates.columns, state.matrix.missing_columns)
-    require(request.slab_rules, columns, "Fit the data itself")
+    require(request.column_constraints, columns, "Fit the data itself")
     remedy = "If it holds data, summary.with_data(data) lets it be read"
-    require(request.fiber_rules, candidates.row_sample.ids, remedy)
+    require(request.row_constraints, candidates.row_sample.ids, remedy)
 
 
 def _loss(found: Decomposition | SlabChoice) -> float:
@@ -170,4 +172,4 @@ def _loss(found: Decomposition | SlabChoice) -> float:
         return float(found.for_target.errors[-1])
     if isinstance(found, Decomposition):
         return found.error or 0.0
-    return found.projection.error(solve(found.projection.slabs, found.projection.data))
+    return found.projection.error(solve(found.projection.columns, found.projection.data))

@@ -99,7 +99,7 @@ def _present_checksums(
         taken = [chunks.take(array, batch, axis) for array, axis in variables]
         stacked = frame.stack(taken, state.axis)
         fingerprint = Fingerprint(stacked.array, stacked.axis)
-        yield batch, fingerprint, fingerprint.look(stacked.array, (0,) * stacked.array.ndim)
+        yield batch, fingerprint, fingerprint.observe(stacked.array, (0,) * stacked.array.ndim)
 
 
 def _check_two_values(state: SummaryState) -> None:

@@ -121,8 +121,8 @@ def request_for(constraints: Constraints, rank: int, seed: int) -> Request:
     return Request(
         rank=rank,
         seed=seed,
-        slab_rules=constraints.slabs,
-        fiber_rules=constraints.fibers,
+        column_constraints=constraints.slabs,
+        row_constraints=constraints.fibers,
         target=constraints.target,
     )
 

@@ -72,7 +72,7 @@ def _candidates_record(candidates: Candidates) -> StoreRecord:
         "rows": Stored(["listed_row", "any_column"], rows),
     }
     if not candidates.has_gram:
-        arrays["projected_columns"] = Stored(["basis", "listed_column"], projection.slabs)
+        arrays["projected_columns"] = Stored(["basis", "listed_column"], projection.columns)
     if target := candidates.target:
         arrays["target_mean"] = Stored(["moment"], target.mean)
         arrays["target_scatter"] = Stored(["moment", "other_moment"], target.scatter)

@@ -208,8 +208,8 @@ def _scan_new_rows(
         stacked.array, [stacked.axis], orient(standardizer), name_place=stacked.name_place
     )
 
-    masks = tuple(lookup_of_run(mask, in_whole) for mask in request.fiber_rules.masks)
-    request = replace(request, fiber_rules=replace(request.fiber_rules, masks=masks))
+    masks = tuple(lookup_of_run(mask, in_whole) for mask in request.row_constraints.masks)
+    request = replace(request, row_constraints=replace(request.row_constraints, masks=masks))
     if target := request.target:
         columns = tuple(lookup_of_run(column, in_whole) for column in target.columns)
         request = replace(request, target=replace(target, columns=columns))
@@ -253,7 +253,7 @@ def _merged_candidates(
         sample = run.candidates.row_sample
         samples.append(replace(sample, ids=run.in_whole(sample.ids)))
     _, rank = request.counts(B.shape)
-    screen = MultiRankScreen.over(B, rank, request.seed, request.fiber_rules)
+    screen = MultiRankScreen.over(B, rank, request.seed, request.row_constraints)
     rows = screen.merge(samples, top_directions(pooled.gram_factor, rank), pooled.standardizer)
     moments = [run.candidates.target for run in runs if run.candidates.target]
     target = TargetMoments.merge(moments) if moments else None

@@ -41,7 +41,7 @@ class ChosenFibers:
 
 
 @dataclass(frozen=True)
-class Subject:
+class PlotInputs:
     """The factors and the picks of a model. ``is_whole`` is False for one variable of several."""
 
     product: Product
@@ -86,7 +86,7 @@ class Subject:
         self.require_whole()
         return Problem.of(self.product.standardizer, self.product.frame.values_of(data))
 
-    def of_variable(self, name: Hashable) -> "Subject":
+    def of_variable(self, name: Hashable) -> "PlotInputs":
         """Return one variable's slabs and weights, with the chosen fibers that lie in it."""
         frame = self.product.frame
         if name not in frame.variables:
@@ -109,7 +109,7 @@ class Subject:
         return None
 
 
-class HasSubject(Protocol):
+class HasPlotInputs(Protocol):
     """A `CUR` or a `CX`, whose classes import the pictures and so cannot be imported by them."""
 
-    def _subject(self) -> Subject: ...
+    def _plot_inputs(self) -> PlotInputs: ...
