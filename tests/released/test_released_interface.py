@@ -24,7 +24,7 @@ def arguments(name, function):
 
 def members(name, owner):
     yield name
-    if name.startswith("dcur.apps"):
+    if hasattr(owner, "fit"):  # users make estimators themselves, and get all else from a function
         yield from arguments(name, owner)
     for base in owner.__mro__:
         for key in vars(base) if base.__module__.startswith("dcur") else ():
