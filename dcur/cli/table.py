@@ -14,6 +14,7 @@ from typing import Any
 from dcur.errors import InputError
 
 _LONGEST_HEADER_BYTES = 2**20  # A large file without line ends must not be read whole.
+_SIDES = ("slabs", "fibers")
 _FORMULA_GUARD = re.compile(r"^'(?=\s*[=+@-])")
 
 
@@ -48,17 +49,17 @@ def read_picks(path: str, dims: Sequence[Hashable]) -> list[tuple[Hashable, str]
             {_unguarded(name): _unguarded(cell) for name, cell in row.items() if name}
             for row in csv.DictReader(file, restval="")
         ]
+    if others := {row["side"] for row in rows} - {"", *_SIDES}:
+        raise InputError(
+            f"{path} lists {min(others)}, and --keep takes slabs or fibers. Give it the table of a "
+            "fit along one dimension."
+        )
     pairs = []
-    for side in ("slabs", "fibers"):
+    for side in _SIDES:
         picks = [row for row in rows if row["side"] == side]
         candidates = dict.fromkeys(["variable", *dims])
         labelled = [dim for dim in candidates if any(pick.get(dim) for pick in picks)]
         pairs += [(dim, pick[dim]) for pick in picks for dim in labelled]
-    if not pairs:
-        raise InputError(
-            f"{path} lists no slabs or fibers of this data. Give --keep the table of a fit along "
-            "one of its dimensions."
-        )
     return pairs
 
 

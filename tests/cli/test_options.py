@@ -484,6 +484,13 @@ def in_python(command, data, setting):
     return RESULTS[key]
 
 
+@functools.cache
+def figures_without_the_option(command, data, base):
+    """Return the figures of the Python call that many cases share, or None if it is refused."""
+    result = in_python(command, data, base)
+    return None if isinstance(result, dcur.InputError) else command.expected(result)
+
+
 def line_of(command, kind, setting):
     return f"{command.line} {setting.flags}".format(**vars(KINDS[kind]))
 
@@ -509,8 +516,8 @@ def test_an_option_changes_the_result_as_in_python(case, kind):
     found = command.found(invoke(line))
     assert agree(found, command.expected(with_it)), (found, command.expected(with_it))
     if case.option.flags:
-        without = in_python(command, KINDS[kind].data, case.base)
-        assert isinstance(without, dcur.InputError) or not agree(found, command.expected(without))
+        without = figures_without_the_option(command, KINDS[kind].data, case.base)
+        assert without is None or not agree(found, without)
 
 
 # The options that name an output

@@ -143,7 +143,7 @@ def test_the_table_of_a_multiway_method(method):
     assert list(found) == ["side", "rank", *expected, "error"]
     column = "position" if method == "tt" else "site"
     assert found[column].fillna("").tolist() == expected[column].fillna("").tolist()
-    with pytest.raises(dcur.InputError):
+    with pytest.raises(dcur.InputError, match="keep"):
         invoke("fit ../fitted.nc --rank 3 --keep picks.csv")
     invoke(f"{line} --overwrite")
 

@@ -68,5 +68,5 @@ def test_a_tables_target_column(run, tmp_path, monkeypatch):
     ],
 )
 def test_mistakes(run, folder, monkeypatch, command, message):
-    monkeypatch.chdir(folder)
+    monkeypatch.chdir(folder)  # A refused command writes nothing, so the folder can be shared.
     assert message in run(command, status=2)
