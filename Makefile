@@ -10,13 +10,16 @@ PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist worksteal
 QUICK := regression linalg passes released store/test_released_stores.py
 TESTS ?= $(addprefix tests/,$(QUICK))
 
-.PHONY: demo test quick test-containers container-tools lint docs browse pictures bench
+.PHONY: demo test test-end-to-end quick test-containers container-tools lint docs browse pictures bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/dcur demo
 
 test: $(VENV)/has-test
-	$(PYTEST)
+	$(PYTEST) -m "not end_to_end"
+
+test-end-to-end: $(VENV)/has-test
+	$(PYTEST) -m end_to_end
 
 quick: $(VENV)/has-test
 	$(PYTEST) -q $(TESTS)

@@ -27,6 +27,7 @@ def flags(command):
 
 
 @each(WITH_CODE)
+@pytest.mark.end_to_end
 def test_examples_run_and_draw_their_pictures(page, tmp_path):
     try:
         examples.run(page, tmp_path)

@@ -7,6 +7,8 @@ import pytest
 from distributed import LocalCluster
 from nbclient import NotebookClient
 
+pytestmark = pytest.mark.end_to_end
+
 FOLDER = Path(__file__).parents[1] / "notebooks"
 
 CLAIMS = {

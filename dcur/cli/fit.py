@@ -135,7 +135,9 @@ def _decomposition(job: Job) -> Callable[..., Any]:
             f"--method {method} takes one rank. For one per dimension use {', '.join(_MULTIWAY)}."
         )
     function: Callable[..., Any]
-    if method in _MULTIWAY and not job["cx"]:
+    if method in _MULTIWAY and job["cx"]:
+        raise dcur.InputError(f"--cx does not go with --method {method}. Leave one of them out.")
+    if method in _MULTIWAY:
         function = getattr(dcur, _MULTIWAY[method])
     else:
         function = partial(dcur.cx if job["cx"] else dcur.cur, method=method)
@@ -227,9 +229,10 @@ def summarize(job: Job) -> Outcome:
 def _updated(job: Job, old: Any) -> Any:
     """Return the summary ``old`` with INPUT added."""
     # The first summary has settled these. They may be repeated or left out, but not changed.
-    settled = {"dim": old.dim, "max_rank": old.max_rank, "seed": 0, "checkpoint": None}
+    seeds = (0, old.provenance["seed"])
+    settled = {"dim": (old.dim,), "max_rank": (old.max_rank,), "seed": seeds, "checkpoint": (None,)}
     for option, value in job.given().items():
-        if option.keyword in settled and value != settled[option.keyword]:
+        if option.keyword in settled and value not in settled[option.keyword]:
             raise dcur.InputError(f"{option.flag} does not apply to --update. Omit it.")
     opened = job.for_model(old, job.source).open(dim=old.dim, dated=dims_with_dates(old.coords))
     arguments = {key: value for key, value in job.arguments(opened).items() if key not in settled}

@@ -132,10 +132,11 @@ class AxisConstraints:
 
     def require_kept(self, ids: Indices) -> None:
         """Refuse candidates that lack a forced pick. Only a missing one is ever left out."""
-        for lacking in np.flatnonzero(~np.isin(self.kept, ids))[:1]:
+        lacking = np.flatnonzero(~np.isin(self.kept, ids))
+        if lacking.size:
             raise InputError(
-                f"keep names {self.kept_names[lacking]}, where the data is NaN throughout. Leave "
-                "it out of keep, or fill the data there."
+                f"keep names {self.kept_names[lacking[0]]}, where the data is NaN throughout. "
+                "Leave it out of keep, or fill the data there."
             )
 
     def require_room(self, found: int, wanted: int) -> None:

@@ -142,14 +142,17 @@ def _check_kept(constraints: AxisConstraints) -> None:
     """Refuse forced picks that a mask or the spacing forbids."""
     feasible = constraints.feasible(constraints.kept)
     names = constraints.kept_names
-    for closed in np.flatnonzero(~feasible.allowed)[:1]:
+    if not feasible.allowed.all():
+        closed = int(feasible.allowed.argmin())
         raise InputError(
             f"keep names {names[closed]}, which allow rules out; {feasible.allowed.sum()} of the "
             f"{len(names)} kept would fit. Allow it, or leave it out of keep."
         )
     for pick in range(len(names) if feasible.spacing else 0):
         assert feasible.spacing is not None
-        for other in np.flatnonzero(feasible.spacing.near(pick)[:pick])[:1]:
+        too_near = feasible.spacing.near(pick)[:pick]
+        if too_near.any():
+            other = int(too_near.argmax())
             fit = len(feasible.filled([], np.arange(len(names)), len(names)))
             raise InputError(
                 f"keep names {names[other]} and {names[pick]}, which are closer than spacing "

@@ -37,7 +37,7 @@ def columns_table(names: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     return f"<table>{body}</table>"
 
 
-def summary_html(headline: str, lines: Mapping[str, str]) -> str:
+def repr_html(headline: str, lines: Mapping[str, str]) -> str:
     """Return a notebook's repr, which says the same as the text repr."""
     heading = f"<strong>{escaped(headline)}</strong>"
     table = key_value_table(lines.items())

@@ -26,35 +26,42 @@ def run_pass(
     """Run a pass, and return one merged summary for each group of panels."""
     rows, columns = grid
     _, fine = source.fine_grid(rows.axes, columns.axes)
-    looks: list[BlockRange] = []
+    look_ranges: list[BlockRange] = []  # the columns that a first stage reads by itself
     is_split = len(columns.spans) > 1
     if is_split and isinstance(job, TwoStagePass):
-        looks = list(columns.spans) if job.looks_at is None else source.holding(fine, job.looks_at)
-    # Wide chunks that share a task are used as they are, which saves copying them together.
+        look_ranges = (
+            list(columns.spans) if job.looks_at is None else source.holding(fine, job.looks_at)
+        )
+    # A strip is the range of columns of one block. Wide chunks that share a task each make a strip
+    # of their own, which saves copying them together.
     in_strips = not (is_split or job.needs_whole_rows or source.is_sparse)
     strips = list((fine.joined(_STRIP) if in_strips else columns).spans)
 
     builder = GraphBuilder(source, job.label)
-    shared, load, side, across = map(builder.value, (job, loader, rows, (looks, strips)))
+    # These go into the graph once, and tasks refer to them.
+    job_ref = builder.value(job)
+    loader_ref = builder.value(loader)
+    rows_ref = builder.value(rows)
+    ranges_ref = builder.value((look_ranges, strips))
 
     def run(panels: BlockRanges, in_one_task: bool) -> Any:
         if is_split and not in_one_task:
-            return _split_panel(builder, shared, load, panels[0], looks, strips)
+            return _split_panel(builder, job_ref, loader_ref, panels[0], look_ranges, strips)
         work = _split_panels if is_split else _panels
-        args = shared, load, side, panels.numbers, across
-        return builder.read_panels(work, panels, looks + strips, *args)
+        args = job_ref, loader_ref, rows_ref, panels.numbers, ranges_ref
+        return builder.read_panels(work, panels, look_ranges + strips, *args)
 
     def summary(panels: BlockRanges) -> Any:
-        tasks = len(looks + strips) if is_split else 1
+        tasks = len(look_ranges + strips) if is_split else 1
         length = 0 if isinstance(job, IterativePass) else _run_length(source, len(panels), tasks)
         step = max(length, 1)
         runs = [run(panels[at : at + step], length > 0) for at in range(0, len(panels), step)]
         if not isinstance(job, IterativePass):
-            return builder.tree(merged, shared, runs)
+            return builder.tree(merged, job_ref, runs)
         decided = None
         for _ in range(job.rounds):
-            votes = [builder.task(_vote, shared, summary, decided) for summary in runs]
-            decided = builder.task(_decide, shared, builder.tree(merged, shared, votes), decided)
+            votes = [builder.task(_vote, job_ref, summary, decided) for summary in runs]
+            decided = builder.task(_decide, job_ref, builder.tree(merged, job_ref, votes), decided)
         return decided
 
     return builder.run([summary(BlockRanges.of(rows, spans)) for spans in groups])
@@ -119,13 +126,13 @@ def _split_panel(
     job: Any,
     load: Any,
     rows: BlockRange,
-    looks: list[BlockRange],
+    look_ranges: list[BlockRange],
     strips: list[BlockRange],
 ) -> Any:
     """Build the summary of one panel from a task for each block, in two stages if need be."""
     prepared = None
-    if looks:
-        seen = (builder.read(_look, rows, part, job, load) for part in looks)
+    if look_ranges:
+        seen = (builder.read(_look, rows, part, job, load) for part in look_ranges)
         prepared = builder.task(_prepare, job, builder.tree(_combine, job, seen), rows)
     parts = (builder.read(_block, rows, part, job, load, prepared) for part in strips)
     return builder.task(_close, job, builder.tree(_join, job, parts), rows, prepared)

@@ -186,7 +186,9 @@ class Unfolding:
     def run(self, job: Pass, begun: Sequence[PartialPass] = ()) -> Any:
         """Make one pass, or finish one that was ``begun``, and return its merged summary."""
         summary, counts = self._run_whole(job, self._loader(Block), begun)
-        return self.run(job) if self._adapt_overflow_factor(counts) else summary
+        if self._adapt_overflow_factor(counts):  # the squares over- or underflowed, so read again
+            return self.run(job)
+        return summary
 
     def run_partial(self, job: Pass, groups: Sequence[Sequence[BlockRange]]) -> list[PartialPass]:
         """Begin a pass, with a summary for each group of panels. Nothing is refused yet."""

@@ -126,12 +126,12 @@ class Frame:
         """Return an option's value for each variable, if it was given for each apart."""
         return None
 
-    def share_array(self, variable: Hashable, given: Any, name: str, default: Any) -> Any:
-        """Return one variable's share of an option's array, or else the ``default``."""
+    def array_for_variable(self, variable: Hashable, given: Any, name: str, default: Any) -> Any:
+        """Return one variable's part of an option's array, or else the ``default``."""
         return given
 
-    def share_dims(self, variable: Hashable, given: Any, name: str) -> Any:
-        """Return one variable's share of the dimensions that an option names."""
+    def dims_for_variable(self, variable: Hashable, given: Any, name: str) -> Any:
+        """Return one variable's part of the dimensions that an option names."""
         return given
 
     def dims_at(self, dim: Hashable, position: int) -> tuple[Hashable, ...]:

@@ -163,7 +163,7 @@ class DatasetFrame(Frame):
             return given.to_dataset(VARIABLE)
         return given if isinstance(given, Mapping) else None
 
-    def share_array(self, variable: Hashable, given: Any, name: str, default: Any) -> Any:
+    def array_for_variable(self, variable: Hashable, given: Any, name: str, default: Any) -> Any:
         if isinstance(given, str) and given in self.coords:
             given = self.coords[given]
         if isinstance(given, xr.DataArray) and VARIABLE in given.dims:
@@ -189,7 +189,7 @@ class DatasetFrame(Frame):
             )
         return default
 
-    def share_dims(self, variable: Hashable, given: Any, name: str) -> Any:
+    def dims_for_variable(self, variable: Hashable, given: Any, name: str) -> Any:
         part = self.parts[variable]
         dims = list(given) if isinstance(given, list | tuple | set) else [given]
         if any(isinstance(dim, int) and not isinstance(dim, bool) for dim in dims):

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from dcur.drawing.figure import Picture
-from dcur.drawing.html import summary_html
+from dcur.drawing.html import repr_html
 from dcur.engine.fingerprint import Fingerprint
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
@@ -80,7 +80,7 @@ class Model(ABC):
         return "\n".join([f"<{self._headline()}>", *lines])
 
     def _repr_html_(self) -> str:
-        return summary_html(self._headline(), self._describe())
+        return repr_html(self._headline(), self._describe())
 
     def _headline(self) -> str:
         """Return the likes of ``dcur.CUR of radiance (y: 145, x: 145, band: 200)``."""

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dcur.engine import chunks, lazy
+from dcur.engine.streaming import as_dense
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, has_default_dims, text
@@ -186,7 +187,7 @@ def _checked(
             )
     if chunks.is_sparse(array.data):
         return array.copy(data=array.data.todense())
-    return array
+    return array.copy(deep=False, data=as_dense(array.data))
 
 
 def locate(

@@ -6,8 +6,9 @@ columns. A sketch serves any width, and needs a second pass to make its findings
 
 from dcur.standardize.matrix import Standardized
 
-FEW_COLUMNS = 1280  # up to this many, a Gram matrix costs less than further passes
-LARGE_ENTRIES = 2**26
+MOST_GRAM_COLUMNS = 1280  # up to this many, a Gram matrix costs less than further passes
+LARGE_ENTRIES = 2**26  # smaller data takes a fraction of a second either way
+_WIDE = 2  # times as wide as high; the transpose has to pay for the further read of R
 
 
 def is_large(A: Standardized) -> bool:
@@ -17,10 +18,10 @@ def is_large(A: Standardized) -> bool:
 
 def suits_gram(A: Standardized) -> bool:
     """Tell whether AᴴA is small, and can be summed block by block."""
-    return A.shape[1] <= FEW_COLUMNS and A.has_whole_rows
+    return A.shape[1] <= MOST_GRAM_COLUMNS and A.has_whole_rows
 
 
 def prefers_transpose(A: Standardized) -> bool:
     """Tell whether Aᵀ is cheaper to compress, since either way grows with the width."""
     height, width = A.shape
-    return not suits_gram(A) and (suits_gram(A.T) or width > 2 * height)
+    return not suits_gram(A) and (suits_gram(A.T) or width > _WIDE * height)

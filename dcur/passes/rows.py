@@ -38,11 +38,15 @@ _MASK_PROBES = 2**14  # random rows, which tell what share of all rows the masks
 _CHEAP_ENTRIES = 2**20  # up to this size, every rank of a grid keeps a full sample
 _FINE_GRID_RANK = 16  # the last power of two that a rank grid follows with a half step
 _LEAST_THINNED_ROWS = 256  # a smaller sample, well under its capacity, has lost no row
+_WELL_UNDER_CAPACITY = 4  # a quarter of it
+# Actual columns and rows match an SVD at about twice its rank; the margin is for very low ranks.
+_AMPLE_RANK_FACTOR = 2
+_AMPLE_RANK_MARGIN = 8
 
 
 def ample_rank(svd_rank: int) -> int:
     """Return a rank at which actual columns and rows usually match an SVD of ``svd_rank``."""
-    return 2 * svd_rank + 8
+    return _AMPLE_RANK_FACTOR * svd_rank + _AMPLE_RANK_MARGIN
 
 
 def rank_grid(rank: int) -> list[int]:
@@ -202,7 +206,7 @@ class MultiRankScreen(RowScreen):
 
     def never_thins(self, size: int) -> bool:
         """Tell whether a sample this small has to hold every row that was allowed."""
-        return size < min(self.capacity // 4, _LEAST_THINNED_ROWS)
+        return size < min(self.capacity // _WELL_UNDER_CAPACITY, _LEAST_THINNED_ROWS)
 
     def _screens(self, directions: Directions) -> Iterator[tuple[RowScreen, Directions]]:
         """Yield the screen of each rank, with its leading directions."""

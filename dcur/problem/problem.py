@@ -94,7 +94,7 @@ class Problem:
             )
         return rank
 
-    def check_weights(self, count: int | None) -> None:
+    def check_factor_size(self, count: int | None) -> None:
         """Refuse, before any pass, a result whose ``count`` rows over ``dim`` would not fit."""
         count = count or 1
         n = self.A.shape[1]
@@ -138,8 +138,8 @@ class Problem:
         tables = []
         for variable, own in zip(self.frame.variables, self.standardizer.variables, strict=True):
             with self.frame.concerning(variable):
-                share = self.frame.share_array(variable, given, name, default)
-                values = broadcastable(own.frame, own.axis, share, name)
+                part = self.frame.array_for_variable(variable, given, name, default)
+                values = broadcastable(own.frame, own.axis, part, name)
                 tables.append(Broadcast.of(values, own.axis).table_for(own.frame.shape))
         require_alike(name, [table.columns.count for table in tables], self.dim)
         return stack_tables(self.stacked.stacking, tables)

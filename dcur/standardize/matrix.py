@@ -42,7 +42,7 @@ from dcur.standardize.tables import GroupTable
 _MOST_KEPT_STATISTICS = 2**20  # a statistic of more rows is found again when needed
 _LEAST_SINGLE_ENTRIES = 2**24  # smaller data is standardised in double precision, at little cost
 _STATISTIC_BYTES = 24  # a count, a mean and a sum of squares
-# A rough scale is judged by one chunk of columns in so many, within these bounds.
+# A pilot scale is judged by one chunk of columns in so many, within these bounds.
 _PILOT_STRIDE = 16
 _MOST_PILOT_CHUNKS = 16
 _LEAST_PILOT_COLUMNS = 16
@@ -101,7 +101,7 @@ class _Learned:
 
     standardizer: MatrixStandardizer
     mean_share: tuple[float, float] | None = None
-    is_scaled_roughly: bool = False
+    used_pilot_scale: bool = False
 
 
 class Standardized(Unfolding):
@@ -137,9 +137,9 @@ class Standardized(Unfolding):
         self._learned.mean_share = share[::-1] if share and self._is_transposed else share
 
     @property
-    def has_rough_sketch(self) -> bool:
+    def used_pilot_scale(self) -> bool:
         """Whether a sketch was of values that were standardised by a few chunks alone."""
-        return self._learned.is_scaled_roughly
+        return self._learned.used_pilot_scale
 
     @property
     def allows_partial_pass(self) -> bool:
@@ -172,12 +172,14 @@ class Standardized(Unfolding):
         self._check_room(plan)
         standardizer = plan.standardizer
         if "scale" in plan.pending and standardizer.unknown["scale"].rows.is_each:
-            plan = replace(plan, rough_scale=self._rough_scale(plan))
+            plan = replace(plan, pilot_scale=self._pilot_scale(plan))
             has_many_means = standardizer.mean is not None and standardizer.mean.columns.count > 1
-            self._learned.is_scaled_roughly = has_many_means
+            self._learned.used_pilot_scale = has_many_means
         summary, counts = self._run_whole(job, self._loader_for(plan), begun)
         self._learn(counts.statistics, plan)
-        return self.run(job, deferral=deferral) if self._adapt_overflow_factor(counts) else summary
+        if self._adapt_overflow_factor(counts):  # the squares over- or underflowed, so read again
+            return self.run(job, deferral=deferral)
+        return summary
 
     def run_partial(self, job: Pass, groups: Sequence[Sequence[BlockRange]]) -> list[PartialPass]:
         self.find_statistics()
@@ -259,7 +261,7 @@ class Standardized(Unfolding):
                 remedy = "Use chunks that span dim, so that each finds its own"
                 check_limit("factor", _STATISTIC_BYTES * count, what, remedy)
 
-    def _rough_scale(self, plan: PassPlan) -> GroupTable:
+    def _pilot_scale(self, plan: PassPlan) -> GroupTable:
         """Estimate the scale of each row from a few chunks that are spread over the columns."""
         _, columns = self.source.fine_grid(self.row_axes, self.column_axes)
         n_chunks = len(columns.spans)

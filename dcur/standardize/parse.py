@@ -26,16 +26,16 @@ _POLE_ROUNDING = 1e-7  # the cosine of a pole in single precision is negative by
 def parse_standardizer(
     frame: Frame, axis: int, is_sparse: bool, center: Any, scale: Any, weights: Any
 ) -> Standardizer:
-    """Check the three options, and give each variable its share of them."""
+    """Check the three options, and give each variable its part of them."""
     variables = []
     for (name, own), own_axis in zip(
         frame.variables.items(), frame.variable_axes(axis), strict=True
     ):
         with frame.concerning(name):
             options = (
-                _share_statistic(frame, name, center, "center"),
-                _share_statistic(frame, name, scale, "scale"),
-                _share_weights(frame, name, weights),
+                _statistic_for_variable(frame, name, center, "center"),
+                _statistic_for_variable(frame, name, scale, "scale"),
+                _weights_for_variable(frame, name, weights),
             )
             variables.append(_parse_variable(own, own_axis, is_sparse, *options))
     if len(variables) > 1:
@@ -47,15 +47,15 @@ def parse_standardizer(
     return standardizer
 
 
-def _share_statistic(frame: Frame, variable: Hashable, value: Any, option: str) -> Any:
+def _statistic_for_variable(frame: Frame, variable: Hashable, value: Any, option: str) -> Any:
     if value is None or value is False:
         return None
     if names_dimensions(value):
-        return frame.share_dims(variable, value, option)
-    return frame.share_array(variable, value, option, None)
+        return frame.dims_for_variable(variable, value, option)
+    return frame.array_for_variable(variable, value, option, None)
 
 
-def _share_weights(frame: Frame, variable: Hashable, value: Any) -> Any:
+def _weights_for_variable(frame: Frame, variable: Hashable, value: Any) -> Any:
     if value is None or isinstance(value, bool | np.bool_):
         return value
     if isinstance(value, str) and value == "coslat" and value not in frame.coords:
@@ -64,7 +64,7 @@ def _share_weights(frame: Frame, variable: Hashable, value: Any) -> Any:
             and latitudes(frame.coords) is not None
         )
         return 1.0 if only_others else value
-    return frame.share_array(variable, value, "weights", 1.0)
+    return frame.array_for_variable(variable, value, "weights", 1.0)
 
 
 def _check_slabs_alike(parts: list[VariableStandardizer], dim: Hashable) -> None:

@@ -52,7 +52,7 @@ class PassPlan:
     keeps_local: bool = False  # whether the moments of local statistics are merged too
     precise: bool = True  # or else single precision stays single
     deferral: Deferral | None = None
-    rough_scale: GroupTable | None = None  # stands in for an unknown scale of each row
+    pilot_scale: GroupTable | None = None  # stands in for an unknown scale of each row
 
     @property
     def local(self) -> StatisticNames:
@@ -101,9 +101,9 @@ class PassPlan:
                 standardizer, pending, moments_by_range[pending], values, gaps
             )
         else:
-            if self.rough_scale is not None:
+            if self.pilot_scale is not None:
                 standardizer = replace(
-                    standardizer, scale=self.rough_scale.among(row_ids, column_ids)
+                    standardizer, scale=self.pilot_scale.among(row_ids, column_ids)
                 )
             deferred = _without_statistics(standardizer, moments_by_range[pending], values, gaps)
         return StandardizedValues(

@@ -47,7 +47,7 @@ def labelled(matrix):
 def route(request, monkeypatch):
     """The data's shape and chunks for each way in which the default method summarises."""
     if request.param == "shortlist":
-        monkeypatch.setattr(routes, "FEW_COLUMNS", 10)
+        monkeypatch.setattr(routes, "MOST_GRAM_COLUMNS", 10)
     shapes = {"gram": ((3000, 60), (700, 60)), "transposed": ((60, 3000), (60, 700))}
     with separate_blocks():
         yield shapes.get(request.param, ((900, 400), (300, 200)))

@@ -40,7 +40,7 @@ def unexplained(columns, y, weights=1.0):
 def test_the_slabs_behind_a_target_are_found_in_the_same_passes(
     decompose, few, chunks, prepared, monkeypatch
 ):
-    monkeypatch.setattr(routes, "FEW_COLUMNS", few)
+    monkeypatch.setattr(routes, "MOST_GRAM_COLUMNS", few)
     matrix, y = planted()
     matrix[5], matrix[:, 20], y[100:400] = np.nan, np.nan, np.nan
     weights = np.random.default_rng(0).uniform(0.2, 2, 900)
@@ -112,7 +112,7 @@ def test_mix_moves_from_the_target_to_the_data():
 
 @pytest.mark.parametrize("few", [1280, 10])
 def test_a_target_under_rules(few, monkeypatch):
-    monkeypatch.setattr(routes, "FEW_COLUMNS", few)
+    monkeypatch.setattr(routes, "MOST_GRAM_COLUMNS", few)
     matrix, y = planted()
     fit = dcur.cur(matrix, 3, target=y, allow=np.arange(400) != 150, keep={"dim_1": 2})
     assert list(fit.indices["dim_1"]) == [2, 7, 311]

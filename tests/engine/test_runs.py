@@ -49,11 +49,12 @@ def test_a_million_chunks_make_a_small_graph():
 
 
 def test_reads_go_ahead_within_their_window():
-    together, begun = threading.Barrier(3, timeout=60), []
+    threes = [threading.Barrier(3, timeout=60) for _ in range(3)]
+    begun = []
 
     def call(number):
         begun.append(number)
-        together.wait()
+        threes[number // 3].wait()
         return number
 
     calls = (lambda number=number: call(number) for number in range(9))

@@ -71,7 +71,7 @@ def test_labels_stay_text_in_the_repr():
 
 @pytest.mark.parametrize(
     ("kind", "with_data", "without"),
-    [("cur", 7, 4), ("cx", 6, 3), ("complete", 1, 1), ("fstd", 2, 2), ("hierarchical", 2, 2)],
+    [("cur", 7, 4), ("cx", 6, 3), ("complete", 3, 2), ("fstd", 2, 2), ("hierarchical", 2, 2)],
 )
 def test_every_result_has_a_page_that_stands_alone(kind, with_data, without, tmp_path):
     plt.close("all")  # tests in other folders leave their figures open
@@ -138,6 +138,7 @@ def test_without_matplotlib_the_repr_works_and_a_report_is_refused_early(tmp_pat
     assert (done.returncode, "dcur[plot]" in done.stderr) == (2, True)
 
 
+@pytest.mark.end_to_end
 def test_the_demo_runs_twice_and_writes_its_page_beside_its_store(tmp_path):
     for _ in range(2):
         done = run("-m", "dcur", "demo", "-o", "out/pines.zarr", cwd=tmp_path)

@@ -39,7 +39,7 @@ def options_for(data, center, scale, weights):
 @pytest.fixture
 def few_is_small(monkeypatch):
     """Let small data take the route of data with thousands of slabs."""
-    monkeypatch.setattr(routes, "FEW_COLUMNS", 8)
+    monkeypatch.setattr(routes, "MOST_GRAM_COLUMNS", 8)
 
 
 @settings(max_examples=60)

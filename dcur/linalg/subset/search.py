@@ -20,7 +20,7 @@ from dcur.linalg.subset.residuals import ROUNDING, UNUSABLE
 from dcur.linalg.subset.subspace import Subspace, independent
 from dcur.linalg.subset.tableau import Tableau
 
-MANY = 64  # past this count, columns are added in blocks and small gains are not pursued
+MANY_PICKS = 64  # past this count, columns are added in blocks and small gains are not pursued
 
 # Additions
 _BLOCK = 48  # the most columns added at once: enough for matrix products to run at full speed
@@ -202,7 +202,7 @@ def _best_additions(subspace: Subspace, feasible: Feasible, scores: Array, count
     The block is chosen in a tableau of the best candidates, so that all others are updated once.
     """
     size = min(len(subspace.chosen) // 2, _BLOCK, count - len(subspace.chosen))
-    if count <= MANY or size <= 1:
+    if count <= MANY_PICKS or size <= 1:
         return [first_best(scores)]
     alternatives = np.sort(largest(scores, _ALTERNATIVES_PER_ADDITION * size))
     alternatives = alternatives[scores[alternatives] >= 0]
@@ -299,7 +299,7 @@ def _best_conditioned(
 
 def _swap_in_rounds(subspace: Subspace, chosen: list[int], feasible: Feasible) -> list[int]:
     """Rate all swaps and try the best in a tableau, again and again until that gains little."""
-    is_many = len(chosen) > MANY
+    is_many = len(chosen) > MANY_PICKS
     previous = chosen
     previous_loss = np.inf
     for _ in range(_MOST_ROUNDS):
@@ -335,7 +335,7 @@ def _swap_in_tableau(
     """
     columns = np.append(subspace.chosen, alternatives)  # the candidate at each tableau position
     tableau = subspace.swap_tableau(alternatives)
-    least_gain = _LEAST_SWEEP_GAIN if len(subspace.chosen) > MANY else 0.0
+    least_gain = _LEAST_SWEEP_GAIN if len(subspace.chosen) > MANY_PICKS else 0.0
     for _ in range(_MOST_ROUNDS):
         loss_before = tableau.loss
         within = feasible.among(columns)

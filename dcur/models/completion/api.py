@@ -21,7 +21,7 @@ from dcur.models.completion.model import Completion
 from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.refine import CompletionOptions
 from dcur.models.completion.sample import Geometry, RowGrid
-from dcur.models.completion.tuning import FEW_COLUMNS
+from dcur.models.completion.tuning import LEAST_ALIKE_COLUMNS
 from dcur.models.picks import Picks
 from dcur.models.product import Product
 from dcur.problem.problem import Problem
@@ -91,7 +91,7 @@ def complete(
     problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
     problem = problem.unweighted(allow_gaps=True)
     rank = None if rank is None else problem.check_rank(rank)
-    problem.check_weights(rank)
+    problem.check_factor_size(rank)
     if problem.A.is_sparse:
         raise InputError(
             "In sparse data an entry that is not stored is a zero, not a gap. Pass dense data, "
@@ -205,7 +205,7 @@ def _has_one_unit(problem: Problem) -> bool:
     is_named = dim in frame.coords and all(
         isinstance(label, str) for label in frame.coords[dim].values
     )
-    return len(frame.dims) > 2 and frame.sizes[dim] >= FEW_COLUMNS and not is_named
+    return len(frame.dims) > 2 and frame.sizes[dim] >= LEAST_ALIKE_COLUMNS and not is_named
 
 
 def _method(method: Any, **needing_refinement: bool) -> str:

@@ -24,7 +24,7 @@ from dcur.models.completion.holdout import (
 from dcur.models.completion.sample import CompletionSample
 from dcur.models.completion.smoothing import Smoothing
 
-FEW_COLUMNS = 32  # below this many, each column may be a quantity of its own
+LEAST_ALIKE_COLUMNS = 32  # below this many, each column may be a quantity of its own
 _TIE = 1.005  # scores within this factor are as good, and the simpler choice wins
 _ENOUGH_HIDDEN = 2000  # entries in all folds together, to tell two fits apart
 _MOST_FOLDS = 12  # each costs a fit at every rank
@@ -74,7 +74,7 @@ def count_folds(sample: CompletionSample, seed: int) -> int:
     """Return how many folds it takes to compare two fits. If columns are few, all are tested."""
     per_fold = int(hide_entries(sample.seen, 0, seed).sum())
     count = min(math.ceil(_ENOUGH_HIDDEN / max(per_fold, 1)), _MOST_FOLDS)
-    return max(count, FOLDS_TO_COVER) if sample.seen.shape[1] < FEW_COLUMNS else count
+    return max(count, FOLDS_TO_COVER) if sample.seen.shape[1] < LEAST_ALIKE_COLUMNS else count
 
 
 def choose_units(

@@ -14,7 +14,7 @@ from dcur.standardize.matrix import Standardized
 
 
 @dataclass(frozen=True)
-class ChosenLines:
+class ChosenIndices:
     """Chosen columns and rows. Sampled ones come with the diagonal scalings D_C and D_R."""
 
     slabs: Indices
@@ -37,7 +37,7 @@ def cutoff_for(A: Standardized, rows: Matrix, fibers: Indices) -> float:
 
 def assemble(
     A: Standardized,
-    choice: ChosenLines,
+    choice: ChosenIndices,
     core: str,
     rows: Matrix | None = None,
     projection: Projection | None = None,

@@ -21,7 +21,7 @@ from dcur.linalg.estimate import ErrorEstimate
 from dcur.linalg.matrices import Indices, Matrix, dense, double, safe_row_norms
 from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import extend
-from dcur.models.cur.core import ChosenLines, assemble
+from dcur.models.cur.core import ChosenIndices, assemble
 from dcur.models.cur.pivots import CROSS, GREEDY, PivotRule, PivotSearch
 from dcur.models.cur.request import Decomposition, Request
 from dcur.passes.entries.lines import COLUMN, ROW, LineReader
@@ -74,7 +74,7 @@ def _decompose(A: Standardized, request: Request, rule: PivotRule, swaps: bool) 
         found = replace(found, core=core, built_on=built_on)
     if request.core != "optimal":
         return found
-    exact = assemble(A, ChosenLines(found.slabs, found.fibers), "optimal")
+    exact = assemble(A, ChosenIndices(found.slabs, found.fibers), "optimal")
     return replace(exact, slab_values=found.slab_values)
 
 
@@ -91,7 +91,7 @@ def _core(
     """Return W⁺, and where it was built."""
     return build_core(
         intersection_core,
-        ChosenLines(column_ids, row_ids).intersection(A.standardize_rows(rows, row_ids)),
+        ChosenIndices(column_ids, row_ids).intersection(A.standardize_rows(rows, row_ids)),
         cutoff=rounding(A.dtype),
         threshold=request.threshold or 0.0,
     )

@@ -28,6 +28,7 @@ from dcur.standardize.store import load_standardizer, load_tensors
 from dcur.store.result_store import Contents, Stored, StoreRecord
 
 _EXACT = 1e-6  # under this error, any core is as good as the best
+_IDEMPOTENT = 1e-9  # P² − P of a projector P is no larger than this
 
 
 class RightFactors:
@@ -187,9 +188,10 @@ class CUR(SlabApproximation):
         rows = self._right.anomalies()
         slabs = self._picks.numbers("slabs")
         if self._predates_tables and self.error is not None:
-            # A core that is built on the intersection alone projects on it, and is not the best.
+            # The first release's stores have no ranking. Their factors give exact errors only if
+            # the core is the optimal one. U = W⁺ shows itself, since it makes U·W idempotent.
             own = self._product.weights[:, slabs]
-            if self.error < _EXACT or not np.allclose(own @ own, own, atol=1e-9):
+            if self.error < _EXACT or not np.allclose(own @ own, own, atol=_IDEMPOTENT):
                 return Ranking.by_factors(self._product, rows, self.error)
         return Ranking.by_intersection(dense(rows[:, slabs]))
 

@@ -16,7 +16,7 @@ from dcur.constraints.axis import require_present
 from dcur.engine.passes import IterativePass
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.projection import Projection
-from dcur.models.cur.core import ChosenLines, assemble
+from dcur.models.cur.core import ChosenIndices, assemble
 from dcur.models.cur.request import Decomposition, Request
 from dcur.passes.projection import project
 from dcur.passes.svd import ProductPass, leading_directions
@@ -40,7 +40,9 @@ def deim(A: Standardized, request: Request) -> Decomposition:
     c, r = request.counts(A.shape)
     right, to_left = _singular_vectors(A, c, r, request.seed)
     row_pivots = A.run(_RowPivotPass(to_left[:, :r]))
-    choice = ChosenLines(_column_pivots(A, right, c), np.array([pivot.id for pivot in row_pivots]))
+    choice = ChosenIndices(
+        _column_pivots(A, right, c), np.array([pivot.id for pivot in row_pivots])
+    )
     return assemble(A, choice, request.core or "optimal")
 
 

@@ -75,7 +75,7 @@ def make_request(
     _check_rules(problem, request)
     # Counts that are drawn are known only later, but at least the rank will be held.
     n_slabs = None if method.draws else constraints.slabs.most or request.n_slabs
-    problem.check_weights(n_slabs or request.rank)
+    problem.check_factor_size(n_slabs or request.rank)
     if request.delta is not None and request.epsilon is None:
         raise InputError("delta sets the sample sizes together with epsilon. Give epsilon too.")
     if request.n_trials > 1 and not request.sample:

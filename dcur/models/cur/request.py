@@ -91,7 +91,11 @@ class SlabChoice(NamedTuple):
 
 @dataclass(frozen=True)
 class Decomposition:
-    """A ≈ A[:, slabs] · core · rows, where ``rows`` is A[fibers] as it is in the data."""
+    """A ≈ A[:, slabs] · core · A[fibers], for the standardised m × n matrix A.
+
+    ``slabs`` has the shape (c,), ``fibers`` (r,) and ``core`` (c, r). ``rows``, of shape (r, n),
+    holds the fibers as they are in the data, not standardised.
+    """
 
     slabs: Indices
     fibers: Indices

@@ -72,5 +72,5 @@ def leverage_scores(
     problem.reserve("slabs", "fibers")
     rank = problem.check_rank(rank)
     seed = check_count("seed", seed, least=0)
-    problem.check_weights(rank)
+    problem.check_factor_size(rank)
     return labelled_scores(problem, rank, seed)

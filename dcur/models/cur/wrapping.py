@@ -1,8 +1,8 @@
 """From what a method found in the standardised matrix to a model in the data's own units.
 
-With factors a of the rows and b of the columns, that matrix is diag(a)·(A − mean)·diag(b). The core
-in the data's units is then diag(b at the slabs)·U·diag(a at the fibers), so nothing is divided by a
-weight of zero.
+With factors a of the rows and b of the columns, that matrix is A = diag(a)·(data − mean)·diag(b).
+The core in the data's units is then diag(b at the slabs)·U·diag(a at the fibers), so nothing is
+divided by a weight of zero.
 """
 
 from functools import partial

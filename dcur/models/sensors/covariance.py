@@ -75,7 +75,7 @@ class SiteSeries:
 
 @dataclass(frozen=True)
 class Localization:
-    """The parameters of K. Their names appear in the provenance of `dcur.Sensors`."""
+    """The parameters of K. Their names appear in the provenance of `dcur.apps.Sensors`."""
 
     ridge: float  # the nugget, over the mean variance: what a sensor shares with no other place
     reach: float  # the length scale of ρ

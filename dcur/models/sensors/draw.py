@@ -19,13 +19,15 @@ from dcur.linalg.subset.prescreen import random_keys_by_id
 from dcur.passes.reservoir import Reservoir
 from dcur.standardize.matrix import Standardized
 
-_USUAL_ROWS = 1024  # candidates, and as many targets
+_USUAL_ROWS = 1024  # candidates, and as many scored rows
 # Where rows are very long fewer are taken, so that the sample fits in memory.
 _MOST_ENTRIES = 2**24
 _LEAST_ROWS = 128
 _ROWS_PER_SENSOR = 6  # many sensors need more candidates than usual
 _SKETCH_WIDTH = 64
 _MOST_DIRECTIONS = 24  # of the sketches, by which candidates are prescreened
+_PROMISING_PART = 4  # a quarter of the candidates is prescreened; the others are drawn evenly
+_CHECKS_PART = 2  # half as many rows suffice to check the error, which is only one number
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,8 @@ class RowDraw:
     """The numbers of the rows that were drawn for each of three purposes. They may overlap."""
 
     candidates: Indices  # may hold a sensor
-    targets: Indices  # (t,): drawn by their weighted variance
-    multiplicity: Array  # (t,): how many rows each target stands for
+    scored: Indices  # (t,): drawn by their weighted variance
+    multiplicity: Array  # (t,): how many rows each scored one stands for
     checks: Indices  # drawn evenly
 
 
@@ -48,7 +50,7 @@ def draw_rows(
     """Draw the rows for placing ``count`` sensors, in one pass.
 
     The candidates are the rows that prescreening finds promising, and then random ones that the
-    ``rules`` allow. The targets come from priority sampling (Duffield, Lund and Thorup).
+    ``rules`` allow. The scored rows come from priority sampling (Duffield, Lund and Thorup).
     """
     size = _sample_size(A.shape[1], count)
     job = _DrawPass(size, min(count, _MOST_DIRECTIONS), rules, row_weights, seed)
@@ -57,11 +59,11 @@ def draw_rows(
     candidates = np.union1d(found.promising, others[: max(size - len(found.promising), 0)])
 
     # The largest key that is left out is the threshold. A lighter row stands for several.
-    targets = found.targets.ids[:size]
-    keys = found.targets.keys
+    scored = found.scored.ids[:size]
+    keys = found.scored.keys
     threshold = keys[size] if len(keys) > size else 0.0
-    energies = keys[:size] * job.uniforms("targets", targets)
-    return RowDraw(candidates, targets, np.maximum(threshold / energies, 1), found.checks.ids)
+    energies = keys[:size] * job.uniforms("targets", scored)
+    return RowDraw(candidates, scored, np.maximum(threshold / energies, 1), found.checks.ids)
 
 
 def _sample_size(n_columns: int, count: int) -> int:
@@ -77,7 +79,7 @@ class _DrawSummary:
     promising: Indices  # (c,): the rows that passed the prescreening
     sketches: Array  # (c, width): theirs
     allowed: Reservoir
-    targets: Reservoir
+    scored: Reservoir
     checks: Reservoir
 
 
@@ -93,7 +95,10 @@ class _DrawPass(Pass):
     label = "surveying"
 
     def uniforms(self, purpose: str, ids: Indices) -> Array:
-        """Return a uniform random number for each id, independent of those for other purposes."""
+        """Return a uniform random number for each id, independent of those for other purposes.
+
+        The text of ``purpose`` is part of the seed, so it must never change.
+        """
         return uniforms([self.seed, *purpose.encode()], ids)
 
     def block(self, block: Block, prepared: None) -> Array:
@@ -113,10 +118,10 @@ class _DrawPass(Pass):
         energies = part[present, 1] * self.row_weights(ids)
         sketches = part[present, 2:]
         allowed = Reservoir(ids, self.uniforms("candidates", ids) * self.rules.may_join(ids))
-        targets = Reservoir(ids, energies / self.uniforms("targets", ids))
+        scored = Reservoir(ids, energies / self.uniforms("targets", ids))
         checks = Reservoir(ids, self.uniforms("checks", ids))
         # The merge sorts all of these and cuts them to size.
-        return self.merge([_DrawSummary(ids, sketches, allowed, targets, checks)])
+        return self.merge([_DrawSummary(ids, sketches, allowed, scored, checks)])
 
     def merge(self, summaries: Sequence[_DrawSummary]) -> _DrawSummary:
         ids = np.concatenate([found.promising for found in summaries])
@@ -124,13 +129,15 @@ class _DrawPass(Pass):
         if ids.size:
             directions = top_directions(sketches, self.rank)
             keys = random_keys_by_id([self.seed], ids)
-            kept = self.rules.prescreen([sketches], ids, directions, self.size // 4, keys)
+            kept = self.rules.prescreen(
+                [sketches], ids, directions, self.size // _PROMISING_PART, keys
+            )
             ids = ids[kept]
             sketches = sketches[kept]
         return _DrawSummary(
             ids,
             sketches,
             Reservoir.merge([found.allowed for found in summaries], self.size),
-            Reservoir.merge([found.targets for found in summaries], self.size + 1),
-            Reservoir.merge([found.checks for found in summaries], self.size // 2),
+            Reservoir.merge([found.scored for found in summaries], self.size + 1),
+            Reservoir.merge([found.checks for found in summaries], self.size // _CHECKS_PART),
         )

@@ -153,7 +153,7 @@ def _read_sample(
 ) -> tuple[PlacementSample, Array | None]:
     """Read the m drawn rows, and return them with their means, of shape (m, groups of slabs)."""
     A = problem.A
-    rows = np.unique(np.concatenate([draw.candidates, draw.targets, draw.checks]))
+    rows = np.unique(np.concatenate([draw.candidates, draw.scored, draw.checks]))
     raw = A.rows(rows)
     of_rows = A.standardizer_of(raw, rows)
     row_factors, column_factors = of_rows.side_factors(np.arange(len(rows)), np.arange(A.shape[1]))
@@ -180,9 +180,9 @@ def _read_sample(
         scales=1 / row_factors,
         noise=(noise(rows) * row_factors) ** 2,
         candidates=np.searchsorted(rows, draw.candidates),
-        targets=np.searchsorted(rows, draw.targets),
+        scored=np.searchsorted(rows, draw.scored),
         checks=np.searchsorted(rows, draw.checks),
-        target_factors=np.sqrt(row_weights(draw.targets)),
+        scored_factors=np.sqrt(row_weights(draw.scored)),
         multiplicity=draw.multiplicity,
         column_factors=column_factors * np.sqrt(column_weights),
         groups=groups,

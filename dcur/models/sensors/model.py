@@ -131,12 +131,15 @@ class Sensors(Chooser):
 
     @property
     def held_out_error(self) -> float:
-        """The cross-validated error, relative to the scaled and weighted anomalies."""
+        """The cross-validated error, relative to the scaled and weighted anomalies.
+
+        It is slightly optimistic, since four parameters were tuned on the same folds.
+        """
         return float(self._fitted.held_out_error)
 
     @property
     def held_out_rmse(self) -> float | None:
-        """The same as a plain root mean square in the data's units; None for a Dataset."""
+        """The held-out root-mean-square error in the data's units; None for a Dataset."""
         return self._fitted.held_out_rmse
 
     @property
@@ -152,7 +155,7 @@ class Sensors(Chooser):
     def uncertainty(self) -> Any:
         """A map of the standard error of a prediction, in the data's units.
 
-        On held-out slabs, 90% of the values lay within 1.645 times this of the prediction.
+        On held-out slabs, about 90% of the values lay within 1.645 times this of the prediction.
         """
         return self.uncertainty_without([])
 

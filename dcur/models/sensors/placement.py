@@ -37,8 +37,8 @@ _PARAMETER_GRIDS = (
 )
 _GridPoint = tuple[int, ...]  # an index into each of those grids
 # The search is local, so it starts both without localisation and with some.
-_UNLOCALIZED = (8, 7, 8, 0)  # ridge 0.01, reach 1, far 1, smooth 0
-_MODERATE = (8, 7, 2, 4)  # ridge 0.01, reach 1, far 0.6, smooth 0.1
+_UNLOCALIZED = tuple(map(tuple.index, _PARAMETER_GRIDS, (0.01, 1.0, 1.0, 0.0)))
+_MODERATE = tuple(map(tuple.index, _PARAMETER_GRIDS, (0.01, 1.0, 0.6, 0.1)))
 _LEAST_DECREASE = 1e-4  # of the loss, so that the search does not drift where it is flat
 
 _MODEL_SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)  # never 0, since the training error can vanish
@@ -62,8 +62,8 @@ class Network:
     inflation: float  # of the standard errors from that blend, so that they hold on new columns
 
 
-def place(sample: PlacementSample, count: int, limits: Feasible, seed: int) -> Network:
-    """Choose up to ``count`` sensors. The ``limits`` are those of the sample's candidates.
+def place(sample: PlacementSample, count: int, feasible: Feasible, seed: int) -> Network:
+    """Choose up to ``count`` sensors. The ``feasible`` are those of the sample's candidates.
 
     The best sensors depend on the localisation and the reverse, so the two are chosen in turn.
     """
@@ -72,7 +72,7 @@ def place(sample: PlacementSample, count: int, limits: Feasible, seed: int) -> N
     radius = radius_of(sample.points[sample.checks])
 
     def choose(train: PlacementSample, localization: Localization) -> Indices:
-        return _choose_sensors(train, count, limits, localization)
+        return _choose_sensors(train, count, feasible, localization)
 
     def regressions(sensors_by_fold: list[Indices], rows: Indices) -> list[_FoldRegression]:
         pairs = zip(subsample.folds(), sensors_by_fold, strict=True)
@@ -81,18 +81,18 @@ def place(sample: PlacementSample, count: int, limits: Feasible, seed: int) -> N
     # One pilot network gives a rough localisation, with which each fold chooses its own sensors.
     pilot = choose(subsample, _localization_at(_MODERATE, radius))
     rough = _tune(
-        [_FoldRegression(fold, pilot, sample.targets) for fold in subsample.folds()], radius
+        [_FoldRegression(fold, pilot, sample.scored) for fold in subsample.folds()], radius
     )
     sensors_by_fold = [choose(fold.train, rough) for fold in subsample.folds()]
-    on_targets = regressions(sensors_by_fold, sample.targets)
+    on_scored = regressions(sensors_by_fold, sample.scored)
     on_checks = regressions(sensors_by_fold, sample.checks)
-    localization = _tune(on_targets, radius)
+    localization = _tune(on_scored, radius)
 
     sensors = choose(subsample, localization)
-    final = _FoldRegression(PlacementFold(sample, sample), sensors, sample.targets)
+    final = _FoldRegression(PlacementFold(sample, sample), sensors, sample.scored)
     covariance, _ = final.covariances(localization)
-    loss = sum(regression.loss(localization) for regression in on_targets)
-    total = sum(regression.total for regression in on_targets)
+    loss = sum(regression.loss(localization) for regression in on_scored)
+    total = sum(regression.total for regression in on_scored)
     rmse, calibration = _calibrate(on_checks, localization, sample.scales[sample.checks])
     return Network(
         sensors=sensors,
@@ -108,28 +108,28 @@ def place(sample: PlacementSample, count: int, limits: Feasible, seed: int) -> N
 
 
 def _choose_sensors(
-    sample: PlacementSample, count: int, limits: Feasible, localization: Localization
+    sample: PlacementSample, count: int, feasible: Feasible, localization: Localization
 ) -> Indices:
-    """Return the candidates that explain the most of the targets' variance, the best first.
+    """Return the candidates that explain the most variance at the scored places, the best first.
 
-    Let L·Lᵀ be the covariance of the candidates, and B their covariance with the targets. The
+    Let L·Lᵀ be the covariance of the candidates, and B their covariance with the scored. The
     variance that some candidates explain is the energy of L⁻¹B in the span of their columns of Lᵀ.
     So this is column subset selection from Lᵀ, with the target L⁻¹B.
     """
     series = sample.series()
     candidates = series[sample.candidates]
-    targets = series[sample.targets]
+    scored = series[sample.scored]
     nugget = localization.ridge * sample.mean_variance(series)
     among = localization.covariance(candidates.pairs(candidates))
     diagonal = nugget + sample.noise[sample.candidates] + _JITTER * among.diagonal()
     L = np.linalg.cholesky(among + np.diag(diagonal))
 
-    B = localization.covariance(candidates.pairs(targets)) * np.sqrt(sample.multiplicity)
-    # The nugget tells of one place alone, and not of the others that a target stands for.
-    B += nugget * candidates.coincides(targets)
-    compressed = compressed_factor(B * sample.target_factors, count)
+    B = localization.covariance(candidates.pairs(scored)) * np.sqrt(sample.multiplicity)
+    # The nugget tells of one place alone, and not of the others that it stands for.
+    B += nugget * candidates.coincides(scored)
+    compressed = compressed_factor(B * sample.scored_factors, count)
     subspace = Subspace(unit_columns(L.T), scipy.linalg.solve_triangular(L, compressed, lower=True))
-    picks = search(subspace, count, limits)
+    picks = search(subspace, count, feasible)
     if picks.size:
         picks = picks[ranking(subspace.among(picks))]
     return sample.candidates[picks]
@@ -147,7 +147,7 @@ class _FoldRegression:
     """The prediction of m ``rows`` from p ``sensors``, trained and tested on the parts of a fold.
 
     It holds all that does not depend on the localisation, so that many can be tried cheaply.
-    `total`, `loss` and `error_curve` need the rows to be the sample's targets.
+    `total`, `loss` and `error_curve` need the rows to be the sample's scored.
     """
 
     def __init__(self, fold: PlacementFold, sensors: Indices, rows: Indices) -> None:
@@ -161,7 +161,7 @@ class _FoldRegression:
         self.cross = at_sensors.pairs(at_rows)
         self.coincides = at_sensors.coincides(at_rows)
         self.variances = row_energies(at_rows.values)
-        self.target_factors = train.target_factors * np.sqrt(train.multiplicity)
+        self.scored_factors = train.scored_factors * np.sqrt(train.multiplicity)
         self.readings = test.anomalies[sensors]
         self.truth = test.anomalies[rows]
         self.column_factors = test.column_factors
@@ -196,7 +196,7 @@ class _FoldRegression:
         found = self.test_errors(localization)
         from_noise = found.noise_variances * energy(self.column_factors[None])
         squares = row_energies(found.errors * self.column_factors) + from_noise
-        return float(self.target_factors**2 @ squares)
+        return float(self.scored_factors**2 @ squares)
 
     def error_curve(self, localization: Localization) -> Array:
         """Return the relative error with the first 1, 2, ..., p sensors: shape (p,).
@@ -208,7 +208,7 @@ class _FoldRegression:
         """
         among, cross = self.covariances(localization)
         L = np.linalg.cholesky(among)
-        G = scipy.linalg.solve_triangular(L, cross * self.target_factors, lower=True)
+        G = scipy.linalg.solve_triangular(L, cross * self.scored_factors, lower=True)
         Z = scipy.linalg.solve_triangular(L, self.readings * self.column_factors, lower=True)
         E = self._weighted_truth() - G.T @ Z
 
@@ -220,7 +220,7 @@ class _FoldRegression:
         return np.sqrt((energy(E) + from_dropped).clip(0) / (self.total or 1))
 
     def _weighted_truth(self) -> Array:
-        return self.target_factors[:, None] * self.truth * self.column_factors
+        return self.scored_factors[:, None] * self.truth * self.column_factors
 
 
 def _localization_at(point: _GridPoint, radius: float) -> Localization:

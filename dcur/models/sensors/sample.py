@@ -25,7 +25,7 @@ class PlacementFold(NamedTuple):
 class PlacementSample:
     """The m places, with n columns each, on which sensors are chosen and tested.
 
-    ``candidates``, ``targets`` and ``checks`` are positions among the m places, and may overlap.
+    ``candidates``, ``scored`` and ``checks`` are positions among the m places, and may overlap.
     """
 
     ids: Indices  # (m,)
@@ -34,10 +34,10 @@ class PlacementSample:
     scales: Array  # (m,): what each row was divided by
     noise: Array  # (m,): the variance of an instrument's error, after scaling
     candidates: Indices  # may hold a sensor
-    targets: Indices  # (t,): drawn by weighted variance; sensors minimise the error on these
+    scored: Indices  # (t,): drawn by weighted variance; sensors minimise the error on these
     checks: Indices  # drawn evenly; the uncertainty is calibrated on these
-    target_factors: Array  # (t,): multiply the targets' errors, so they are roots of weights
-    multiplicity: Array  # (t,): how many places each target stands for
+    scored_factors: Array  # (t,): multiply their errors, so they are roots of weights
+    multiplicity: Array  # (t,): how many places each scored one stands for
     column_factors: Array  # (n,): multiply the columns' errors
     groups: Indices | None  # (n,): the columns that share a mean, if means came from the data
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -78,7 +79,7 @@ class LineReader(LineSource):
         self.entries = Entries.of(A.source)
         self.shape = A.shape
         self.dtype = A.dtype
-        self._mask = Mask(A.shape, self._refuse)
+        self._mask = Mask(A.shape, partial(_refuse, A))
         self.present = self._mask.present
         self._checked: list[set[int]] = [set(), set()]  # the rows and columns read with values
         self._non_zero = [np.zeros(length, bool) for length in A.shape]
@@ -155,5 +156,7 @@ class LineReader(LineSource):
         self._checked[axis].add(number)
         self._non_zero[1 - axis] |= line != 0
 
-    def _refuse(self, kind: str, count: int, position: tuple[int, ...]) -> NoReturn:
-        self._A.refuse(kind, count, (position[ROW], position[COLUMN]), among=AMONG)
+
+def _refuse(A: Standardized, kind: str, count: int, position: tuple[int, ...]) -> NoReturn:
+    """Refuse an entry. A method of the reader would make a cycle, which keeps the data alive."""
+    A.refuse(kind, count, (position[ROW], position[COLUMN]), among=AMONG)

@@ -27,6 +27,8 @@ from tests.engine.cluster.support import (
     worker_process,
 )
 
+pytestmark = pytest.mark.end_to_end
+
 
 @pytest.fixture
 def source(tmp_path):

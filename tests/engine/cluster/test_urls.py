@@ -24,6 +24,8 @@ import dcur
 from dcur.store.export import export
 from tests.engine.cluster.support import DCUR, HOST, VALUES, cube, local_cluster, run, tapped
 
+pytestmark = pytest.mark.end_to_end
+
 SECRET = "dummy-secret-for-tests"
 LABELLED = cube().compute().assign_coords(band=list("abcdefghijklmnop"), height=2.0)
 

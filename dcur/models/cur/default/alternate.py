@@ -16,10 +16,12 @@ from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, r
 from dcur.linalg.projection import Projection
 from dcur.linalg.subset.compress import compressed_factor, shorten
 from dcur.linalg.subset.feasible import Feasible
-from dcur.linalg.subset.search import MANY, search, unit_columns
+from dcur.linalg.subset.search import MANY_PICKS, search, unit_columns
 from dcur.linalg.subset.subspace import Subspace, basis_of
 
-_MOST_ROUNDS = 3  # of up to `MANY` picks; the more there are, the less the other side matters
+# There are this many rounds for up to `MANY_PICKS` picks, fewer after that, and none beyond this
+# many times as many picks: the more there are, the less one side's choice depends on the other's.
+_MOST_ROUNDS = 3
 _LEAST_SIGNAL = 1e-6  # of the noise, so that a row of zeros has a finite relative noise
 # A plain greedy choice replaces the rows if it is better by this factor, and by more than rounding.
 _CLEAR_GAIN = 1.01
@@ -98,7 +100,7 @@ class AlternatingSearch:
         if self.fixed_columns:
             return best
         rank = min(len(best.columns), len(best.rows))
-        for _ in range(min(_MOST_ROUNDS, _MOST_ROUNDS * MANY // rank)):
+        for _ in range(min(_MOST_ROUNDS, _MOST_ROUNDS * MANY_PICKS // rank)):
             within_rows = self.data @ basis_of(self.rows[:, best.rows]).conj()
             objective = Subspace(self.columns, within_rows)
             columns = search(objective, n_columns, self.feasible_columns, best.columns)

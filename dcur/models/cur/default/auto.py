@@ -18,7 +18,9 @@ from dcur.models.cur.request import Decomposition, Request, SlabChoice
 from dcur.passes.routes import prefers_transpose, suits_gram
 from dcur.standardize.matrix import Standardized
 
-_LEAST_TOL = 1e-14  # more candidates cannot lower an error that is only rounding
+# More candidates cannot lower an error that is only rounding. This is under `ROUNDING_ERROR`, so
+# that a tol near rounding is tried in earnest before it is refused.
+_LEAST_TOL = 1e-14
 
 
 def auto(A: Standardized, request: Request) -> Decomposition:
@@ -26,7 +28,8 @@ def auto(A: Standardized, request: Request) -> Decomposition:
     refuse_intersection_core(request)
     orient = Orientation(is_transposed=request.target is None and prefers_transpose(A))
     B = orient(A)
-    # Split rows and the read of R each cost a pass, so a misleading sample could make it six.
+    # A misleading sample of the panels costs further passes. Transposed data whose rows are split
+    # over blocks needs two extra ones already, for those rows and for R, so it is never sampled.
     may_sample = B is A or B.has_whole_rows
     return orient.undo(_fit(B, orient(request), may_sample), A.rows)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from dcur.linalg.factor import singular_values, tail_shares
 from dcur.linalg.matrices import EPS, Array, Indices, adjoint, energy
-from dcur.linalg.subset.search import MANY, search
+from dcur.linalg.subset.search import MANY_PICKS, search
 from dcur.linalg.subset.subspace import Subspace, basis_of
 from dcur.models.cur.default.alternate import AlternatingSearch, Selection
 
@@ -76,7 +76,7 @@ class _Bracket:
         self.best: Selection | None = None  # at the rank ``met``
         self.trials: list[_Trial] = []
 
-        self.is_large = alternating.is_unconstrained and self.failed > MANY
+        self.is_large = alternating.is_unconstrained and self.failed > MANY_PICKS
         if self.is_large:
             self.reference = _forecast(alternating, self.reference[: _FORECAST_REACH * self.failed])
             first = alternating.first_choice
@@ -107,7 +107,7 @@ class _Bracket:
     def try_rank(self, rank: int) -> Selection:
         """Search at this rank, and narrow the bracket and correct the model by the result."""
         # A large selection is grown or cut, which is cheaper than a new one.
-        start = self.trials[-1].selection if self.trials and rank > MANY else None
+        start = self.trials[-1].selection if self.trials and rank > MANY_PICKS else None
         selection = self.alternating.best(rank, rank, start)
         self.trials.append(_Trial(rank, selection))
 

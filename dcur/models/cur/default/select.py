@@ -1,4 +1,7 @@
-"""`select`: from candidates to the columns and rows that a request asks for. Nothing is read."""
+"""`select`: from candidates to the columns and rows that a request asks for.
+
+The candidates hold the rows and the projection that the core needs, so the data is not read.
+"""
 
 from dataclasses import replace
 from functools import cache
@@ -12,9 +15,9 @@ from dcur.linalg.factor import tail_shares
 from dcur.linalg.matrices import Indices
 from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.order import PickOrder
-from dcur.linalg.subset.search import MANY, unit_columns
+from dcur.linalg.subset.search import MANY_PICKS, unit_columns
 from dcur.linalg.subset.subspace import Subspace
-from dcur.models.cur.core import ChosenLines, assemble, cutoff_for
+from dcur.models.cur.core import ChosenIndices, assemble, cutoff_for
 from dcur.models.cur.default.alternate import AlternatingSearch, Selection, search_columns
 from dcur.models.cur.default.candidates import Candidates
 from dcur.models.cur.default.least_rank import least_rank
@@ -22,29 +25,30 @@ from dcur.models.cur.request import Decomposition, Request, SlabChoice
 from dcur.standardize.matrix import Standardized
 
 ROUNDING_ERROR = 1e-12  # a relative error that no choice can lower
+_MANY_CANDIDATES = 4 * MANY_PICKS  # from here on, a search for the rank is worth several threads
 
 
 def select(A: Standardized, candidates: Candidates, request: Request) -> Selection:
     """Return the best columns and rows found. A gives only its shape and its standardisation."""
-    column_rules = request.column_constraints
-    row_rules = request.row_constraints
+    column_constraints = request.column_constraints
+    row_constraints = request.row_constraints
     n_columns, n_rows = (1, 1) if request.tol else request.counts(A.shape)
-    least_columns = _least_count(request, column_rules, n_columns)
-    least_rows = _least_count(request, row_rules, n_rows)
+    least_columns = _least_count(request, column_constraints, n_columns)
+    least_rows = _least_count(request, row_constraints, n_rows)
     require_present(A, least_columns, least_rows)
-    column_rules.require_some(candidates.columns, least_columns)
-    row_rules.require_some(candidates.row_sample.ids, least_rows)
+    column_constraints.require_some(candidates.columns, least_columns)
+    row_constraints.require_some(candidates.row_sample.ids, least_rows)
 
     search = _alternating_search(A, candidates, request)
     if request.tol is not None:
-        with idle_cores(len(candidates.columns) > 4 * MANY):
+        with idle_cores(len(candidates.columns) > _MANY_CANDIDATES):
             return least_rank(search, request.tol)
-    with idle_cores(max(n_columns, n_rows) > MANY):
+    with idle_cores(max(n_columns, n_rows) > MANY_PICKS):
         selection = search.best_within_budget(n_columns, n_rows, matched=not request.is_sized)
-        if row_rules:
+        if row_constraints:
             selection = search.no_worse_than_greedy(selection)
-    column_rules.require_room(len(selection.columns), least_columns)
-    row_rules.require_room(len(selection.rows), least_rows)
+    column_constraints.require_room(len(selection.columns), least_columns)
+    row_constraints.require_room(len(selection.rows), least_rows)
     return selection
 
 
@@ -60,7 +64,7 @@ def decompose(
 ) -> Decomposition:
     """Return a selection with its core and its exact error, or refuse one that misses ``tol``."""
     rows = candidates.row_sample
-    choice = ChosenLines(candidates.columns[selection.columns], rows.ids[selection.rows])
+    choice = ChosenIndices(candidates.columns[selection.columns], rows.ids[selection.rows])
     projection = candidates.projection.keep(selection.columns)
     found = assemble(A, choice, request.core or "optimal", rows.raw[selection.rows], projection)
     found = replace(found, for_target=_order_for_target(candidates, selection.columns, request))
@@ -71,6 +75,7 @@ def decompose(
         return found
     tails = tail_shares(candidates.singular_values())
     rank = min(len(selection.columns), len(selection.rows), len(tails) - 1)
+    # Near zero, rounding can put the SVD's error above the fit's, which it cannot be.
     return replace(found, svd_error=min(float(np.sqrt(tails[rank])), error))
 
 
@@ -127,7 +132,7 @@ def _select_columns(A: Standardized, candidates: Candidates, request: Request) -
         assert candidates.target is not None
         mixed_in = rebuilding() if target.mix else None
         objective = candidates.target.objective(target, count, feasible, mixed_in)
-    with idle_cores(count > MANY):
+    with idle_cores(count > MANY_PICKS):
         chosen = search_columns(objective, count, feasible, candidates.first_choice)
     constraints.require_room(len(chosen), count)
     return chosen

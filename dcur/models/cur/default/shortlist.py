@@ -35,7 +35,7 @@ from dcur.linalg.matrices import (
 from dcur.linalg.projection import PanelBasis
 from dcur.linalg.subset.compress import compressed_factor, shorten
 from dcur.linalg.subset.prescreen import random_keys_by_position
-from dcur.linalg.subset.search import MANY, shortlist, unit_columns
+from dcur.linalg.subset.search import MANY_PICKS, shortlist, unit_columns
 from dcur.linalg.subset.subspace import Subspace
 from dcur.passes.routes import is_large
 from dcur.passes.rows import ample_rank
@@ -105,12 +105,12 @@ def shortlist_on_sketch(
     columns = A.present_columns
     require_present(A, 1 if constraints.most else count, 1)
     constraints.require_some(columns, count)
-    alternatives = max(A.shape[1] // _COLUMNS_PER_ALTERNATIVE, count if A.has_rough_sketch else 0)
+    alternatives = max(A.shape[1] // _COLUMNS_PER_ALTERNATIVE, count if A.used_pilot_scale else 0)
     length = count + min(alternatives, _MOST_ALTERNATIVES_PER_PICK * count)
     most_unscreened = min(_UNSCREENED_PER_PICK * count + _UNSCREENED_BESIDES, sketched.shape[0])
 
-    with idle_cores(count > MANY):
-        if count > MANY and len(columns) <= most_unscreened:
+    with idle_cores(count > MANY_PICKS):
+        if count > MANY_PICKS and len(columns) <= most_unscreened:
             # Their Gram matrix holds all that the search needs, unless rounding hides the loss.
             products = gram(sketched) if sketch_gram is None else sketch_gram
             objective = Subspace.of_gram(products[np.ix_(columns, columns)])
@@ -144,10 +144,10 @@ def shortlists_for_tol(
             return
         ranked = listed.columns[listed.best]
         needed = forecast.count_needed(ranked)
-        is_long = needed > MANY
+        is_long = needed > MANY_PICKS
         spare = count // (_SPARE_OF_LONG_LIST if is_long else _SPARE_OF_SHORT_LIST)
         if needed + spare > count:
-            count = max(needed + needed // 4, 2 * min(count, MANY))
+            count = max(needed + needed // 4, 2 * min(count, MANY_PICKS))
         else:
             length = needed + needed // _ALTERNATIVES_OF_LONG_LIST
             yield Shortlist.of(ranked[:length], needed, listed.rough) if is_long else listed
@@ -185,7 +185,7 @@ def _height_needed(A: Standardized, count: int) -> int:
 
     A long list asks for more, being too costly to make on a sketch that may prove too short for it.
     """
-    return min(_SKETCH_ROWS_PER_PICK * count + 2 * max(count - 2 * MANY, 0), A.shape[0])
+    return min(_SKETCH_ROWS_PER_PICK * count + 2 * max(count - 2 * MANY_PICKS, 0), A.shape[0])
 
 
 class _Forecast:
@@ -200,7 +200,7 @@ class _Forecast:
         # is as tall as A has no such bias.
         self.degrees_of_freedom = np.inf if height >= A.shape[0] else sketched.shape[0]
         self.gram = None
-        with idle_cores(min(sketched.shape) > 8 * MANY):
+        with idle_cores(min(sketched.shape) > 8 * MANY_PICKS):
             if sketched.shape[0] >= sketched.shape[1] and self.tol**2 >= GRAM_RESOLUTION:
                 self.gram = gram(sketched)
                 values = gram_values(self.gram, self.tol)
@@ -215,7 +215,7 @@ class _Forecast:
         meets = self.svd_shares <= (self.tol * unfitted.clip(0.5)) ** 2
         rank = max(1, int(np.argmax(meets)))
         # A long list can be cut later, which is cheaper than making a longer one.
-        return ample_rank(rank) + (rank // 2 if rank > MANY else 0)
+        return ample_rank(rank) + (rank // 2 if rank > MANY_PICKS else 0)
 
     def count_needed(self, ranked: Indices) -> int:
         """Return how many of these columns, and of their like after them, should meet tol."""

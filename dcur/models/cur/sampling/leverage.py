@@ -20,7 +20,7 @@ from dcur.linalg.factor import Directions
 from dcur.linalg.keyed_random import uniforms
 from dcur.linalg.matrices import Array, Indices, largest, row_energies
 from dcur.linalg.projection import Projection
-from dcur.models.cur.core import ChosenLines, assemble
+from dcur.models.cur.core import ChosenIndices, assemble
 from dcur.models.cur.request import Decomposition, Request
 from dcur.models.cur.sampling.tensor_cur import sample_sizes
 from dcur.models.cur.sampling.weighted_draws import COLUMN_STREAM, ROW_STREAM
@@ -120,7 +120,7 @@ def algorithm_cur(A: Standardized, request: Request) -> Decomposition:
 
     def decomposition(columns: _Scored, rows: _Scored) -> Decomposition:
         column_scales = column_trials[0].scales(columns)
-        choice = ChosenLines(columns.ids, rows.ids, column_scales, row_trials[0].scales(rows))
+        choice = ChosenIndices(columns.ids, rows.ids, column_scales, row_trials[0].scales(rows))
         own = projection.keep(np.searchsorted(all_columns, columns.ids))
         return assemble(A, choice, request.core or "optimal", kept_rows.rows(rows.ids), own)
 

@@ -18,7 +18,7 @@ from dcur.errors import InputError
 from dcur.linalg.cores import Core
 from dcur.linalg.factor import exact_directions
 from dcur.linalg.matrices import Array, adjoint
-from dcur.models.cur.core import ChosenLines, assemble
+from dcur.models.cur.core import ChosenIndices, assemble
 from dcur.models.cur.request import Decomposition, Request
 from dcur.models.cur.sampling.weighted_draws import DrawnLines, draw
 from dcur.passes.projection import project_with_rows
@@ -110,8 +110,8 @@ def _from_draws(A: Standardized, drawn: DrawnLines, request: Request) -> Decompo
     return replace(found, notes=_draw_counts(drawn))
 
 
-def _as_choice(drawn: DrawnLines) -> ChosenLines:
-    return ChosenLines(drawn.columns.ids, drawn.rows.ids, drawn.columns.scales, drawn.rows.scales)
+def _as_choice(drawn: DrawnLines) -> ChosenIndices:
+    return ChosenIndices(drawn.columns.ids, drawn.rows.ids, drawn.columns.scales, drawn.rows.scales)
 
 
 def _draw_counts(drawn: DrawnLines) -> dict[str, list[int]]:

@@ -91,7 +91,7 @@ class Extension:
             return as_it_is
         share = _NO_SHARE
         if (continued := self.continued[option]) is not None:
-            share = self.growth.new.share_array(name, continued, option, _NO_SHARE)
+            share = self.growth.new.array_for_variable(name, continued, option, _NO_SHARE)
         runs_along = term.shape[growth.axis] > 1
         if term.groups is not None:
             if share is not _NO_SHARE or (runs_along and growth.axis != own.axis):

@@ -102,7 +102,7 @@ class Summary(Model):
 
     @property
     def passes(self) -> float:
-        """How many times the data was read."""
+        """How many times the data was read. After an update it need not be a whole number."""
         return self._state.passes
 
     @property
@@ -133,9 +133,10 @@ class Summary(Model):
     ) -> "Summary":
         """Return a summary of this data followed by ``more``, of which only ``more`` is read.
 
-        The data grows on its long side, and the labels of the other dimensions must match. Means
-        and scales become those of the whole. This summary stays as it is. For a Dataset, ``more``
-        needs every variable that has the growing dimension, and no other is read.
+        The data grows along ``along``, else as ``grows`` or an earlier update said, else on its
+        long side. The labels of the other dimensions must match. Means and scales become those of
+        the whole. This summary stays as it is. For a Dataset, ``more`` needs every variable that
+        has the growing dimension, and no other is read.
 
         Parameters
         ----------

@@ -45,12 +45,12 @@ class SummaryState:
     max_rank: int
     seed: int
     passes: float
-    standardizer: Standardizer  # from `with_statistics`
-    statistics: list[list[str]]  # its `statistic_names`
+    standardizer: Standardizer  # holds the means and scales that the scan found
+    statistics: list[list[str]]  # for each variable, the terms that were found and not given
     constraints: ConstraintRecord  # the masks and the target
     named: dict[str, Any]  # the options that were given by name, and so apply to more data too
     grows: Hashable | None
-    chunks: list[Any]  # from `stacked_chunks`
+    chunks: list[Any]  # those by which a Dataset's variables were stacked; they number its rows
     arrays: Sequence[Any] | None = None  # the values of each variable, if they are at hand
     version: str = __version__
 
@@ -70,7 +70,10 @@ class SummaryState:
 
     @cached_property
     def problem(self) -> Problem:
-        """The problem as it was after the passes. Without the data, reading it is an error."""
+        """The problem as it was after the passes. Without the data, reading it is an error.
+
+        As after any fit, its A knows the statistics, and its standardiser is the one asked for.
+        """
         problem = Problem.of(
             self.standardizer, self.arrays or absent_arrays(self.frame, self.chunks)
         )

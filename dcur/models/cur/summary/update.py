@@ -36,7 +36,7 @@ from dcur.models.cur.summary.state import (
     stacked_chunks,
     with_whole_rows,
 )
-from dcur.passes.routes import FEW_COLUMNS
+from dcur.passes.routes import MOST_GRAM_COLUMNS
 from dcur.passes.rows import MultiRankScreen
 from dcur.problem.problem import Problem
 from dcur.standardize.matrix import Standardized
@@ -66,8 +66,8 @@ def update(
     state = _with_rows_along(state, growth.dim)
     state = _append_rows(state, growth, values, Extension(state, growth, continued))
 
-    # While slabs are few, a summary of the whole would have their Gram matrix, and R and X with it.
-    has_few_slabs = state.problem.A.shape[1] <= FEW_COLUMNS
+    # With few slabs, go back from Aᵀ to A, so that later fits get R and X without a read.
+    has_few_slabs = state.problem.A.shape[1] <= MOST_GRAM_COLUMNS
     if state.orient.is_transposed and has_few_slabs and not state.constraints and _holds_all(state):
         return _transposed(state)
     return state

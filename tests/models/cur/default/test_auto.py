@@ -45,7 +45,7 @@ def _separate_blocks():
 
 @pytest.fixture
 def _early_sketch(monkeypatch):
-    monkeypatch.setattr("dcur.passes.routes.FEW_COLUMNS", 256)
+    monkeypatch.setattr("dcur.passes.routes.MOST_GRAM_COLUMNS", 256)
 
 
 def routes(test):

@@ -15,7 +15,7 @@ WHOLE, SPLIT = (PANEL, 300), (PANEL, 150)
 @pytest.fixture(autouse=True)
 def _small_counts_as_large(monkeypatch):
     monkeypatch.setattr(routes, "LARGE_ENTRIES", 0)
-    monkeypatch.setattr(routes, "FEW_COLUMNS", 10)
+    monkeypatch.setattr(routes, "MOST_GRAM_COLUMNS", 10)
     monkeypatch.setattr(sketch, "_AFFORDABLE_ENTRIES", 0)
     with separate_blocks():
         yield
