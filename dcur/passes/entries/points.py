@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from dcur.engine.entries import Entries
 from dcur.engine.execute import thread_count
 from dcur.engine.source import Source
+from dcur.engine.unfolding import Namer
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.passes.entries.mask import Mask
@@ -29,7 +31,7 @@ class EntryCache:
     to be finite. ``capacity`` is how many fit in memory, and the caller may set a ``limit``.
     """
 
-    def __init__(self, source: Source, name_place: Callable[[tuple[int, ...]], str]) -> None:
+    def __init__(self, source: Source, name_place: Namer) -> None:
         self.source = source
         self.shape = source.shape
         self.dtype = double(source.dtype)
@@ -37,9 +39,8 @@ class EntryCache:
         self._key_bytes = len(self.shape) * self.position_type.itemsize
         self.capacity = size_setting("limits.factor") // (_BYTES_PER_ENTRY + self._key_bytes)
         self.limit: float = math.inf
-        self._name_place = name_place
         self._entries = Entries.of(source)
-        self._mask = Mask(self.shape, self._refuse)
+        self._mask = Mask(self.shape, partial(_refuse, source, name_place))
         self._known: dict[bytes, complex] = {}
 
     def __len__(self) -> int:
@@ -82,14 +83,17 @@ class EntryCache:
         self._mask.check(index, values)
         return values.astype(self.dtype)
 
-    def _refuse(self, kind: str, count: int, position: tuple[int, ...]) -> NoReturn:
-        if self.source.function is None:
-            what = "data"
-            remedy = "Fill or drop it first; dcur.complete fills gaps, and dcur.cur takes a mask"
-        else:
-            what = "function"
-            remedy = "Leave such points out of its coordinates, or give a number"
-        raise InputError(
-            f"The {what} is {kind} at {self._name_place(position)}. A tensor train needs a finite "
-            f"value at every point. {remedy}."
-        )
+
+def _refuse(
+    source: Source, name_place: Namer, kind: str, count: int, position: tuple[int, ...]
+) -> NoReturn:
+    if source.function is None:
+        what = "data"
+        remedy = "Fill or drop it first; dcur.complete fills gaps, and dcur.cur takes a mask"
+    else:
+        what = "function"
+        remedy = "Leave such points out of its coordinates, or give a number"
+    raise InputError(
+        f"The {what} is {kind} at {name_place(position)}. A tensor train needs a finite "
+        f"value at every point. {remedy}."
+    )
