@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dcur
 import dcur.plot
 from dcur.drawing.thinning import CURVE_POINTS, IMAGE_SIDE, peaks
+from tests.models.kinds import field
 from tests.plot import cases
 from tests.prepared import weather
 from tests.support import (
@@ -327,3 +328,9 @@ def test_a_series_is_drawn_by_name_and_a_variable_without_fibers_says_so():
 def test_the_overview_refuses_the_callers_axes(fit):
     with pytest.raises(dcur.InputError, match="its own figure"):
         fit.plot(ax=plt.figure().gca())
+
+
+def test_the_uniform_level_of_fibers_counts_every_variable():
+    data = xr.Dataset({"heat": field(station=9), "flow": field(1, gauge=5)})
+    axes = dcur.plot.leverage(dcur.leverage_scores(data, 2, dim="time"))
+    assert [ax.lines[-1].get_ydata()[0] for ax in axes] == [1 / 36, 1 / 14, 1 / 14]

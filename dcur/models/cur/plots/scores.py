@@ -44,13 +44,14 @@ def leverage(
     """
     top = check_count("top", top, least=0)
     matplotlib()
-    maps = [_ScoreMap.of(array, top) for array in _score_arrays(scores)]
+    arrays = _score_arrays(scores)
+    maps = [_ScoreMap.of(array, top) for array in arrays]
     if any(one.is_wide for one in maps):
         axes = panels(ax, figsize, len(maps), 1, _WIDE_PANEL)
     else:
         axes = panels(ax, figsize, len(maps), 2, _PANEL)
-    for one, panel in zip(maps, axes, strict=True):
-        one.draw(panel)
+    for one, array, panel in zip(maps, arrays, axes, strict=True):
+        one.draw(panel, _count_on_side(scores, array))
     return axes if len(axes) > 1 else axes[0]
 
 
@@ -58,6 +59,13 @@ def are_scores(source: Any) -> bool:
     """Tell whether something is what `dcur.leverage_scores` returns, by its variables' names."""
     names = getattr(source, "data_vars", ())
     return "slabs" in names and any(str(name).partition("_")[0] == "fibers" for name in names)
+
+
+def _count_on_side(scores: Any, array: xr.DataArray) -> int:
+    """Count the scores that sum to 1 with these. Those of fibers do so over all variables."""
+    if not are_scores(scores) or array.name == "slabs":
+        return array.size
+    return sum(other.size for name, other in scores.items() if name != "slabs")
 
 
 def _score_arrays(scores: Any) -> list[xr.DataArray]:
@@ -136,11 +144,11 @@ class _ScoreMap:
         lengths = [self.frame.shape[axis] for axis in self.steps]
         return lengths[-1] > _WIDE_ASPECT * lengths[0]
 
-    def draw(self, ax: Any) -> None:
-        """Draw the scores, name the highest, and mark the level that equal scores would have."""
+    def draw(self, ax: Any, count: int) -> None:
+        """Draw the scores, name the highest, and mark the level of ``count`` equal scores."""
         frame = self.frame
         cells = self.highest.cells
-        uniform = 1 / frame.size
+        uniform = 1 / count
         ceiling = max(cells.max(), uniform)
         label_axes = [LabelAxis(frame, axis) for axis in self.steps]
         centres = [self._cell_centres(axis) for axis in self.steps]
@@ -167,7 +175,7 @@ class _ScoreMap:
         ax.scatter(x, y, s=16, color=marks.ACCENT, zorder=3, clip_on=False)
         marks.name_points(ax, x, y, self._names(index))
         prefix = "" if frame.name is None else f"{short(frame.name)}; "
-        marks.title(ax, f"{prefix}dashed: the uniform level, 1/{frame.size:,}")
+        marks.title(ax, f"{prefix}dashed: the uniform level, 1/{count:,}")
 
     def _cell_centres(self, axis: int) -> Indices:
         """Return the position in the middle of each cell along a shown axis."""
