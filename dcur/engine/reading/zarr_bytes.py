@@ -9,6 +9,7 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import numpy as np
+import zarr
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.storage import FsspecStore, LocalStore
@@ -34,7 +35,7 @@ def fetch(place: Any, requests: Iterable[ByteRequest]) -> Iterator[Array | None]
     """Yield the bytes for each request under a ``store_path``, in order, or None if absent."""
     if (folder := folder_of(place)) is None:
         return _from_store(place, requests)
-    return (_from_file(folder, request) for request in requests)
+    return (_from_folder(place, folder, request) for request in requests)
 
 
 def folder_of(place: Any) -> str | None:
@@ -43,28 +44,36 @@ def folder_of(place: Any) -> str | None:
     if type(store) is LocalStore:
         return os.path.join(store.root, place.path)
     if type(store) is FsspecStore and type(getattr(store.fs, "sync_fs", None)) is LocalFileSystem:
-        return os.path.join(store.path, place.path)
+        # fsspec expands "~" and "file://". What a bare root means varies with Zarr's version.
+        root = store.fs.sync_fs.unstrip_protocol(store.path).removeprefix("file://")
+        return os.path.join(root, place.path) if store.path.strip("/") else None
     return None
 
 
-def _from_file(folder: str, request: ByteRequest) -> Array | None:
-    """Return the requested bytes of a local file, or None if it is absent."""
+def _from_folder(place: Any, folder: str, request: ByteRequest) -> Array | None:
+    """Return the requested bytes of a local store, or None if they are absent."""
     try:
-        with open(os.path.join(folder, request.key), "rb", buffering=0) as file:
-            size = os.fstat(file.fileno()).st_size
-            start = size + request.start if request.start < 0 else request.start
-            length = size if request.length is None else request.length
-            if not 0 <= start <= size - length:
-                raise _cut_short(request)
-            if length >= _LEAST_MAPPED and (mapped := _mapped(file, start, length)) is not None:
-                return mapped
-            stored = buffers.empty([length], np.uint8)
-            file.seek(start)
-            if file.readinto(stored.data) != length:
-                raise _cut_short(request)
-            return stored
-    except FileNotFoundError:
-        return None
+        return _from_file(folder, request)
+    except OSError:
+        # Only the store knows which errors mean "absent".
+        return on_zarr_loop(_get(place, request))
+
+
+def _from_file(folder: str, request: ByteRequest) -> Array:
+    """Return the requested bytes of a local file."""
+    with open(os.path.join(folder, request.key), "rb", buffering=0) as file:
+        size = os.fstat(file.fileno()).st_size
+        start = size + request.start if request.start < 0 else request.start
+        length = size if request.length is None else request.length
+        if not 0 <= start <= size - length:
+            raise _cut_short(request)
+        if length >= _LEAST_MAPPED and (mapped := _mapped(file, start, length)) is not None:
+            return mapped
+        stored = buffers.empty([length], np.uint8)
+        file.seek(start)
+        if file.readinto(stored.data) != length:
+            raise _cut_short(request)
+        return stored
 
 
 def _mapped(file: Any, start: int, length: int) -> Array | None:
@@ -85,17 +94,25 @@ def _mapped(file: Any, start: int, length: int) -> Array | None:
 def _from_store(place: Any, requests: Iterable[ByteRequest]) -> Iterator[Array | None]:
     """Yield the answers to requests, several of which run at once on Zarr's event loop."""
     loop = on_zarr_loop(_running_loop())
+    most = _most_requests()
     window: deque[Future[Array | None]] = deque()
     try:
         for request in requests:
             window.append(asyncio.run_coroutine_threadsafe(_get(place, request), loop))
-            if len(window) == _MOST_REQUESTS:
+            if len(window) >= most:
                 yield window.popleft().result()
         while window:
             yield window.popleft().result()
     finally:
         for unwanted in window:
             unwanted.cancel()
+
+
+def _most_requests() -> int:
+    """Return how many requests may be under way: Zarr's limit, if the user has changed that."""
+    limit = zarr.config.get("async.concurrency")
+    is_default = limit == zarr.config.defaults[0]["async"]["concurrency"]
+    return _MOST_REQUESTS if is_default or not limit else limit
 
 
 async def _running_loop() -> asyncio.AbstractEventLoop:

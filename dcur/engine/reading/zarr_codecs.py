@@ -8,6 +8,7 @@ from typing import Any
 
 import numcodecs
 import numpy as np
+from numcodecs import checksum32
 
 from dcur.linalg.matrices import Array
 
@@ -60,6 +61,9 @@ class Encoding:
             found = replace(found, compressor=rest.pop(0)["name"])
         if [codec["name"] for codec in rest] not in ([], ["crc32c"]):
             raise LeftToZarr
+        # Before 0.16.4, numcodecs lacks this codec unless the package crc32c is installed.
+        if rest and not hasattr(checksum32, "CRC32C"):
+            raise LeftToZarr
         return replace(found, has_checksum=bool(rest))
 
     @property
@@ -88,9 +92,7 @@ class Encoding:
 
 def _checked(stored: Array) -> Array:
     """Return the bytes without their CRC32C, or raise if it does not match."""
-    from numcodecs.checksum32 import CRC32C
-
-    return np.frombuffer(CRC32C(location="end").decode(stored), np.uint8)
+    return np.frombuffer(checksum32.CRC32C(location="end").decode(stored), np.uint8)
 
 
 def _stated_size(compressor: str | None, stored: Array) -> int | None:

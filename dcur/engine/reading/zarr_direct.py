@@ -2,11 +2,12 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+import zarr
 
 from dcur.engine.reading import buffers
 from dcur.engine.reading.recipes import ChunkNumber
@@ -15,6 +16,13 @@ from dcur.engine.reading.zarr_codecs import ABSENT, Encoding, LeftToZarr, Shardi
 from dcur.linalg.matrices import Array
 
 _LONGEST_REQUEST = 2**22  # neighbours in a shard are fetched together up to this many bytes
+# These settings of an array bear only on writing, on speed, or on the order in memory.
+_HARMLESS_SETTINGS = (
+    "order",
+    "write_empty_chunks",
+    "sharding_coalesce_max_gap_bytes",
+    "sharding_coalesce_max_bytes",
+)
 
 
 class _ShardedChunk(NamedTuple):
@@ -67,11 +75,15 @@ class DirectArray:
         dtype = self.array.dtype
         if dtype.kind not in "biufc" or not self.array.ndim or metadata.get("storage_transformers"):
             raise LeftToZarr
+        if not _has_usual_settings(self.array):
+            raise LeftToZarr
         if metadata["zarr_format"] == 2:
             self._prefix = ""
             self._separator = metadata.get("dimension_separator", ".")
             self._encoding = Encoding.of_format_2(metadata, dtype)
             return
+        if not _are_zarrs_own(self.array.metadata.codecs):
+            raise LeftToZarr
         grid = metadata["chunk_grid"]
         keys = metadata["chunk_key_encoding"]
         codecs = metadata["codecs"]
@@ -105,6 +117,8 @@ class DirectArray:
             in_box, in_chunk = zip(*overlaps, strict=True)
             target = out[in_box]
             if stored is None:
+                if not _settings(self.array).get("read_missing_chunks", True):
+                    raise LeftToZarr
                 fill = self.array.fill_value
                 target[...] = 0 if fill is None else fill
                 is_complete = False
@@ -158,6 +172,27 @@ class DirectArray:
                 raise LeftToZarr
             for chunk in run:
                 yield chunk.number, stored[chunk.start - request.start :][: chunk.length]
+
+
+def _settings(array: Any) -> dict[str, Any]:
+    """Return an array's settings by name. Early releases of Zarr show none, and none matters."""
+    config = getattr(array, "config", None)
+    return {} if config is None else vars(config)
+
+
+def _has_usual_settings(array: Any) -> bool:
+    """Return whether Zarr would read with its own pipeline, and with no setting unknown here."""
+    is_known = _settings(array).keys() <= {*_HARMLESS_SETTINGS, "read_missing_chunks"}
+    return is_known and zarr.config.get("codec_pipeline.path").startswith("zarr.")
+
+
+def _are_zarrs_own(codecs: Iterable[Any]) -> bool:
+    """Return whether no codec, in a shard or outside, is another class under a standard name."""
+    return all(
+        type(codec).__module__.startswith("zarr.")
+        and _are_zarrs_own([*getattr(codec, "codecs", ()), *getattr(codec, "index_codecs", ())])
+        for codec in codecs
+    )
 
 
 def _adjacent_runs(chunks: list[_ShardedChunk]) -> list[list[_ShardedChunk]]:

@@ -1,19 +1,24 @@
 """The direct path gives what Zarr gives, and refuses what Zarr refuses."""
 
+import asyncio
 import pickle
 import tempfile
 from pathlib import Path
 
+import fsspec
 import numcodecs
 import numpy as np
 import pytest
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr import codecs
 
+import dcur
 from dcur.engine.reading import buffers
 from dcur.engine.reading.buffers import Buffers
+from dcur.engine.reading.zarr_bytes import folder_of
 from dcur.engine.reading.zarr_direct import DirectArray
 
 DTYPES = ["?", "i1", "u1", "i2", "u2", "i4", "i8", "f2", "f4", "f8", "c8", "c16"]
@@ -180,3 +185,79 @@ def test_large_chunks_which_are_mapped(options, tmp_path):
     array, values, _ = stored(tmp_path, 700, **{"dtype": "f8", "compressors": [], **options})
     np.testing.assert_array_equal(DirectArray(array)[WHOLE], values)
     np.testing.assert_array_equal(DirectArray(array)[700:, 350:], values[700:, 350:])
+
+
+def through_fsspec(path, **options):
+    files = AsyncFileSystemWrapper(fsspec.filesystem("file"))
+    files.asynchronous = True
+    return zarr.open_array(zarr.storage.FsspecStore(files, True, path, **options), mode="r")
+
+
+@pytest.mark.parametrize("spelling", ["{}/a", "file://{}/a/", "local://{}/a", "~/a", "a"])
+def test_every_spelling_of_a_local_path(spelling, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    _, values, _ = stored(tmp_path / "a")
+    array = through_fsspec(spelling.format(tmp_path))
+    assert Path(folder_of(array.store_path)) == tmp_path / "a"
+    np.testing.assert_array_equal(DirectArray(WithoutPipeline(array))[WHOLE], values)
+
+
+def test_the_store_decides_what_is_absent(tmp_path):
+    array, _, file = stored(tmp_path)
+    file.unlink()
+    with pytest.raises(FileNotFoundError):
+        DirectArray(through_fsspec(str(tmp_path), allowed_exceptions=()))[WHOLE]
+    file.mkdir()
+    np.testing.assert_array_equal(DirectArray(array)[WHOLE], array[WHOLE])
+
+
+@pytest.mark.skipif(not hasattr(zarr.errors, "ChunkNotFoundError"), reason="needs Zarr 3.2")
+@pytest.mark.parametrize("options", [{}, {"chunks": (4, 4), "shards": (8, 8)}])
+def test_a_lost_chunk_is_refused_where_zarr_is_told_to(options, tmp_path):
+    _, values, file = stored(tmp_path, **options)
+    file.unlink()
+    with zarr.config.set({"array.read_missing_chunks": False}):
+        direct = DirectArray(zarr.open_array(tmp_path))
+        opened = dcur.open(tmp_path)
+    np.testing.assert_array_equal(direct[:8, :], values[:8])
+    with pytest.raises(zarr.errors.ChunkNotFoundError):
+        direct[WHOLE]
+    with pytest.raises(dcur.InputError, match="a chunk is lost"):
+        dcur.cx(opened, 2)
+
+
+def test_shards_are_read_if_numcodecs_lacks_their_checksum(tmp_path, monkeypatch):
+    array, values, _ = stored(tmp_path, chunks=(4, 4), shards=(8, 8))
+    monkeypatch.delattr(numcodecs.checksum32, "CRC32C")
+    np.testing.assert_array_equal(DirectArray(array)[WHOLE], values)
+
+
+@pytest.mark.parametrize("options", [{}, {"chunks": (4, 4), "shards": (8, 8)}])
+def test_another_class_under_a_standard_name_is_left_to_zarr(options, tmp_path):
+    class Other(codecs.GzipCodec):
+        pass
+
+    usual, _, _ = stored(tmp_path / "a", compressors=[codecs.GzipCodec()], **options)
+    other, _, _ = stored(tmp_path / "b", compressors=[Other()], **options)
+    assert DirectArray(usual).is_direct
+    assert not DirectArray(other).is_direct
+    with zarr.config.set({"codec_pipeline.path": "elsewhere.Pipeline"}):
+        assert not DirectArray(usual).is_direct
+
+
+def test_a_limit_on_requests_is_kept():
+    under_way = [0]
+
+    class Counting(zarr.storage.MemoryStore):
+        async def get(self, *args, **kwargs):
+            under_way.append(under_way[-1] + 1)
+            await asyncio.sleep(0.002)
+            under_way.append(under_way[-1] - 1)
+            return await super().get(*args, **kwargs)
+
+    array = zarr.create_array(Counting(), shape=(8, 2), chunks=(1, 1), dtype="f4")
+    under_way[:] = [0]
+    with zarr.config.set({"async.concurrency": 2}):
+        DirectArray(array)[WHOLE]
+    assert 1 <= max(under_way) <= 2
