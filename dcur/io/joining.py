@@ -21,9 +21,13 @@ from dcur.io.contents import FileVariable, as_labels
 from dcur.io.joined_blocks import joined
 from dcur.io.options import option
 from dcur.labels.anndata import COLUMN, is_annotation, named
+from dcur.labels.units import same_unit
 
 # Factors that no convention tells a reader to apply, so that the values are still in counts.
-_FACTOR = re.compile(r"scal(e|ing)|(\b|_)gains?(\b|_)|^(data.)?(offset|slope|intercept)", re.I)
+_GAIN = re.compile(r"scal(e|ing)|(\b|_)gains?(\b|_)|^(data.)?slope", re.I)
+_OFFSET = re.compile(r"^(data.)?(reflectance.)?(offset|intercept)", re.I)
+# The CF conventions give these calendars two names.
+_CALENDAR_NAMES = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 _PROJECTION_RTOL = 1e-6  # a projection's parameters may have been stored in single precision
 
 
@@ -54,10 +58,12 @@ def join_files(files: Iterable[FileVariable], concat: str | int | None) -> FileV
     shared = _shared_annotations([annotations[id(piece)] for piece in pieces], dim)
     coords |= named(shared, [*dims, *coords])
     blocks = joined([piece.blocks for piece in pieces], dims.index(dim), is_new)
+    # These agree in meaning, however each file spells them.
+    checked = {"units", *_scale_factors(first)}
     attrs = {
         key: value
         for key, value in first.attrs.items()
-        if all(str(piece.attrs.get(key)) == str(value) for piece in pieces)
+        if key in checked or all(str(piece.attrs.get(key)) == str(value) for piece in pieces)
     }
     return FileVariable(blocks, dims, coords, attrs, first.name, band_axis=first.band_axis)
 
@@ -91,6 +97,14 @@ def _mismatch(first: FileVariable, piece: FileVariable, difference: str) -> Inpu
     return piece.blocks.location.error(
         f"it cannot be joined to {first.blocks.location}: {difference}. Open only files that "
         f"continue one another, or name the dimension that they continue with {option('concat')}."
+    )
+
+
+def _unlike(first: FileVariable, piece: FileVariable, difference: str) -> InputError:
+    """Return the error for a difference that no choice of dimension mends."""
+    return piece.blocks.location.error(
+        f"it cannot be joined to {first.blocks.location}: {difference}. Leave it out, or convert "
+        "it to match. In Python, open the files one by one, convert them, and use xarray.concat."
     )
 
 
@@ -130,12 +144,13 @@ def _check_same_kind(first: FileVariable, piece: FileVariable) -> None:
     for what, ours, theirs in [
         ("dimensions", piece.dims, first.dims),
         ("coordinates", _grid_coords(piece), _grid_coords(first)),
-        ("units", piece.attrs.get("units"), first.attrs.get("units")),
         ("scale factors", _scale_factors(piece), _scale_factors(first)),
         ("values", _storage(piece), _storage(first)),
     ]:
         if ours != theirs:
-            raise _mismatch(first, piece, f"its {what} are {ours}, not {theirs}")
+            raise _unlike(first, piece, f"its {what} are {ours}, not {theirs}")
+    if difference := _other_units(piece.attrs, first.attrs):
+        raise _unlike(first, piece, f"its units are {difference}")
     for name, value in first.guessed.items():
         if piece.guessed.get(name) != value:
             raise piece.blocks.location.error(
@@ -145,20 +160,44 @@ def _check_same_kind(first: FileVariable, piece: FileVariable) -> None:
     for name in _grid_coords(first):
         coord = piece.coords[name]
         other = first.coords[name]
-        if _units_and_calendar(coord) != _units_and_calendar(other):
-            raise _mismatch(first, piece, f"its {name!r} has other units or another calendar")
+        if _calendar(coord) != _calendar(other):
+            raise _unlike(first, piece, f"its {name!r} has another calendar or type of date")
+        if difference := _other_units(coord.attrs, other.attrs):
+            raise _unlike(first, piece, f"its {name!r} has other units: {difference}")
         if key := _other_projection(coord.attrs, other.attrs):
-            raise _mismatch(first, piece, f"its map projection {name!r} has another {key}")
+            raise _unlike(first, piece, f"its map projection {name!r} has another {key}")
 
 
-def _scale_factors(piece: FileVariable) -> dict[str, Any]:
-    """Return the numeric attributes that look like a gain or an offset, to six digits."""
-    found = {key: np.asarray(value) for key, value in piece.attrs.items() if _FACTOR.search(key)}
-    return {
-        key: [float(f"{number:.6g}") for number in value.ravel()]
-        for key, value in found.items()
-        if value.dtype.kind in "iuf"
-    }
+def _other_units(ours: dict[Any, Any], theirs: dict[Any, Any]) -> str | None:
+    """Return two units for a message, unless the attributes state the same one or both none."""
+    one = str(ours.get("units", "")).strip()
+    other = str(theirs.get("units", "")).strip()
+    # The date in "months since 2000-01-01" is no product of symbols.
+    are_products = one and other and " since " not in one
+    if one == other or (are_products and same_unit(one, other)):
+        return None
+    return f"{one or 'not stated'}, not {other or 'unstated'}"
+
+
+def _scale_factors(piece: FileVariable) -> dict[str, list[float]]:
+    """Return the attributes that look like a gain or an offset and have an effect, to 6 digits."""
+    factors = {}
+    for key, value in piece.attrs.items():
+        if _OFFSET.search(key) or _GAIN.search(key):
+            neutral = 0 if _OFFSET.search(key) else 1
+            numbers = [float(f"{number:.6g}") for number in _numbers_in(value)]
+            if any(number != neutral for number in numbers):
+                factors[key] = numbers
+    return factors
+
+
+def _numbers_in(value: Any) -> list[float]:
+    """Return the numbers in an attribute, also where it is text, as those of ENVI and GDAL are."""
+    items = value.replace(",", " ").split() if isinstance(value, str) else np.ravel(value)
+    try:
+        return [float(item) for item in items]
+    except (TypeError, ValueError):
+        return []
 
 
 def _other_projection(ours: dict[Any, Any], theirs: dict[Any, Any]) -> str | None:
@@ -205,9 +244,14 @@ def _storage(piece: FileVariable) -> str:
     return "sparse" if piece.blocks.is_sparse else "dense"
 
 
-def _units_and_calendar(coord: xr.Variable) -> tuple[Any, ...]:
-    calendar = getattr(coord.values.flat[0], "calendar", None) if coord.size else None
-    return coord.attrs.get("units"), calendar, coord.dtype.kind == "M"
+def _calendar(coord: xr.Variable) -> str:
+    """Return the type and calendar of dates, or the calendar of times that stayed numbers."""
+    if coord.dtype.kind == "M":
+        return "datetime64"
+    if coord.size and hasattr(coord.values.flat[0], "calendar"):
+        return f"cftime {coord.values.flat[0].calendar}"
+    stated = str(coord.attrs.get("calendar", "standard")).lower()
+    return _CALENDAR_NAMES.get(stated, stated)
 
 
 def _joining_dim(pieces: list[FileVariable], changing: list[str], reordered: set[str]) -> str:

@@ -91,3 +91,41 @@ def test_parts_of_arrays_tables_and_sparse_matrices(tmp_path, cube, write, dense
 
     matrices = [write("a.svm", "1 2:5\n"), write("b.svm", "2 1:6\n3 2:7\n")]
     assert_array_equal(dense(dcur.open(matrices, chunks=(2, -1))), [[0, 5], [6, 0], [0, 7]])
+
+
+def test_spellings_of_one_unit_are_joined(tmp_path, series, refusal):
+    early = series[:3].assign_coords(y=series.y.assign_attrs(units="m"))
+    late = series[3:].assign_coords(y=series.y.assign_attrs(units="metres"))
+    joined = dcur.open(save(tmp_path, a=early, b=late.assign_attrs(units="kelvin")))
+    assert_array_equal(joined, series)
+    assert (joined.units, joined.y.units) == ("K", "m")
+    late.y.attrs["units"] = "km"
+    assert "'y' has other units: km, not m" in refusal(save(tmp_path, a=early, b=late))
+
+
+def test_times_that_stay_numbers_share_an_origin_and_a_calendar(tmp_path, series, refusal):
+    def months(first, since="2001-01-01", calendar="noleap"):
+        attrs = {"units": f"months since {since}", "calendar": calendar}
+        return series[:3].assign_coords(time=("time", first + np.arange(3), attrs))
+
+    assert len(dcur.open(save(tmp_path, a=months(0), b=months(3, calendar="365_day")))) == 6
+    for other in ("360_day", "julian"):
+        assert "another calendar" in refusal(
+            save(tmp_path, a=months(0), b=months(3, calendar=other))
+        )
+    assert "other units" in refusal(save(tmp_path, a=months(0), b=months(3, "2002-01-01")))
+
+
+def test_envi_files_share_their_scale_factor(write, refusal):
+    def scene(name, field):
+        write(f"{name}.img", bytes(4))
+        layout = "ENVI\nsamples=2\nlines=1\nbands=2\ndata type=1\ninterleave=bip\n"
+        return write(f"{name}.hdr", layout + field)
+
+    first = scene("a", "reflectance scale factor = 100")
+    same = scene("b", "reflectance scale factor = 1e2\ndata gain values = {1, 1}")
+    assert dcur.open([first, same]).reflectance_scale_factor == "100"
+    for field in ("reflectance scale factor = 255", ""):
+        assert "scale factors" in refusal([first, scene("c", field)])
+    shifted = scene("c", "data reflectance offset values = {0, 0.1}")
+    assert "scale factors" in refusal([scene("d", ""), shifted])
