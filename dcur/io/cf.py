@@ -5,6 +5,7 @@ for one odd variable or time unit, and knows neither valid ranges nor default fi
 """
 
 import math
+import posixpath
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -82,11 +83,12 @@ def _nearest(tree: GroupTree, group: str, name: str) -> str | None:
     if name.startswith("/"):
         group = ""
         name = name[1:]
-    while join(group, name) not in tree.arrays:
+    # A relative path may have steps such as "..", by section 2.7.1 of the conventions.
+    while (path := posixpath.normpath(join(group, name))) not in tree.arrays:
         if not group:
             return None
         group = group.rpartition("/")[0]
-    return join(group, name)
+    return path
 
 
 def _load(tree: GroupTree, path: str) -> FileVariable:
@@ -151,10 +153,13 @@ def _coordinates(tree: GroupTree, path: str, dims: tuple[str, ...]) -> dict[str,
             source_axes.pop()
         elif len(source_axes) != source.blocks.ndim:
             continue
+        name = other.rpartition("/")[2]
+        source_dims = [dim for dim, _ in source_axes]
+        if name in sizes and name not in source_dims:
+            # It has a dimension's name but does not run along it, so it cannot label it.
+            name = f"{name}_value"
         if all(sizes.get(dim) == size for dim, size in source_axes):
-            coords[other.rpartition("/")[2]] = _coordinate(
-                source, other, [dim for dim, _ in source_axes]
-            )
+            coords[name] = _coordinate(source, other, source_dims)
     for dim, stored_dim in zip(dims, array.dims or dims, strict=True):
         if dim != stored_dim and stored_dim in coords:
             coords[dim] = xr.Variable(dim, coords[stored_dim].data, coords[stored_dim].attrs)

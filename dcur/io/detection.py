@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from dcur.errors import InputError
 from dcur.io import text
 from dcur.io.contents import FileContents
-from dcur.io.formats import envi
+from dcur.io.formats import cell_ranger, envi, foreign
 from dcur.io.location import Location
 from dcur.io.options import ReadOptions, option
 
@@ -39,6 +39,7 @@ FORMATS = {
     "vrt": FileFormat("gdal", (".vrt",), function="read_vrt"),
     "jpeg2000": FileFormat("gdal", (".jp2", ".j2k"), function="read_jpeg2000"),
     "matrixmarket": FileFormat("matrix_market", (".mtx", ".mm")),
+    "10x": FileFormat("cell_ranger", (), function="read_folder"),
     "svmlight": FileFormat("svmlight", (".svmlight", ".libsvm", ".svm"), ("zero_based",)),
     "csv": FileFormat("tables.delimited", (".csv", ".tsv", ".tab"), (*_CELL_OPTIONS, "delimiter")),
     "xlsx": FileFormat("tables.workbook", (".xlsx", ".xlsm"), _CELL_OPTIONS),
@@ -61,7 +62,6 @@ _UNSUPPORTED = {
     ),
     (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel file. Save it as a plain .xlsx or as CSV",
     (b"\x0e\x03\x13\x01",): "HDF4, which dcur does not read. Convert it to NetCDF or HDF5",
-    (b"GRIB",): "GRIB. Open it with xarray and cfgrib, and pass the array to dcur.cur",
 }
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 
@@ -102,7 +102,9 @@ def _detect(location: Location, options: ReadOptions) -> str:
     if not head:
         raise location.error("the file is empty. Copy or export it again.")
     # Raw values may start like anything.
-    if by_name == "envi" and envi.find_header(location):
+    if by_name == "envi" and (header := envi.find_header(location)):
+        # NIfTI also comes as a pair of .hdr and .img.
+        foreign.refuse_by_signature(location, header.head(_HEAD_BYTES))
         return by_name
     if head.startswith(_HDF5):
         is_netcdf = by_name == "netcdf" or (by_name is None and b"_NCProperties" in head)
@@ -116,6 +118,7 @@ def _detect(location: Location, options: ReadOptions) -> str:
         return str(by_name)
     if by_name is None and envi.find_header(location):
         return "envi"
+    foreign.refuse_by_signature(location, head)
     for signatures, what in _UNSUPPORTED.items():
         if head.startswith(signatures):
             raise location.error(f"this is {what}.")
@@ -124,6 +127,7 @@ def _detect(location: Location, options: ReadOptions) -> str:
     )
     if by_name in ("csv", "xlsx", "matrixmarket", "svmlight"):
         return str(by_name)
+    foreign.refuse_by_name(location)
     found_in_text = text.sniff(location, options.encoding)
     if found_in_text is None:
         raise location.error(
@@ -134,7 +138,7 @@ def _detect(location: Location, options: ReadOptions) -> str:
 
 
 def _detect_folder(location: Location, kind: str | None) -> str:
-    """Return ``"zarr"`` for a store, and raise for anything else that is not a file."""
+    """Return the format of a folder, and raise for anything else that is not a file."""
     # A web server may serve a store's files and deny that its folder exists.
     if any(location.child(marker).is_file() for marker in _ZARR_MARKERS):
         return "zarr"
@@ -142,9 +146,13 @@ def _detect_folder(location: Location, kind: str | None) -> str:
         raise FileNotFoundError
     if kind == "other":
         raise location.error("this is a pipe or a device. Save the data to a file first.")
+    if cell_ranger.is_folder(location):
+        return "10x"
     raise location.error(
         f"this is a folder, and no Zarr store: it has none of {', '.join(_ZARR_MARKERS)}. "
-        "Name a file in it, or several with a pattern such as '*.nc' or '*.parquet'."
+        "Name a file in it, or several with a pattern such as '*.nc' or '*.parquet'. For 10x "
+        "counts, name the folder that has matrix.mtx.gz; if that name has a prefix, name the file "
+        f"and give {option('labels')}."
     )
 
 

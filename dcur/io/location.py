@@ -23,7 +23,7 @@ _LOCKED = re.compile(r"unable to lock|already open for write", re.IGNORECASE)
 _UNSUPPORTED_FEATURE = re.compile(
     r"undefined filter|required filter|plugin|codec not available|unknown codec|not supported"
     r"|unsupported|no zarr data type|no numpy equivalent|not built|is encrypted|requires the"
-    r"|invalid zarr format 3 data_type",
+    r"|invalid zarr format 3 data_type|implementation for codec",
     re.IGNORECASE,
 )
 _SYSTEM_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO, errno.ESTALE, errno.ELOOP)
@@ -67,7 +67,11 @@ class Location:
         if "memory" in filesystem.protocol:
             # It would hand every thread the same open file.
             return io.BytesIO(filesystem.cat_file(path))
-        return filesystem.open(path, "rb", block_size=_REMOTE_BLOCK)
+        file = filesystem.open(path, "rb", block_size=_REMOTE_BLOCK)
+        if "zip" in filesystem.protocol:
+            # It closes the archive when it is collected, so it has to live as long as the file.
+            file.archive = filesystem
+        return file
 
     def head(self, count: int) -> bytes:
         """Read at most ``count`` bytes from the start of the file."""
@@ -147,6 +151,8 @@ class Location:
         """Return the cause and remedy of an error, blaming the file only as a last resort."""
         if isinstance(error, FileNotFoundError):
             return "no such file. Check the path; on a cluster every worker must see it."
+        if type(error).__name__ == "ChunkNotFoundError":  # only recent releases of Zarr have it
+            return f"a chunk is lost ({cause}). Copy the store again."
         if isinstance(error, PermissionError):
             return f"access was refused ({cause}). Check the permissions or credentials."
         if isinstance(error, MemoryError):
@@ -225,7 +231,23 @@ def expand(source: Any, storage_options: Mapping[str, Any] | None = None) -> lis
     items = list(source) if several else [source]
     if not items:
         raise InputError("The list of files is empty. Name at least one.")
-    return [match for item in items for match in _matches(locate(item, storage_options))]
+    patterns = [locate(item, storage_options) for item in items]
+    for pattern in patterns:
+        _forget_listings(pattern)
+    return [match for pattern in patterns for match in _matches(pattern)]
+
+
+def _forget_listings(location: Location) -> None:
+    """Clear the names and sizes of remote files, which fsspec keeps as long as the process."""
+    if location.is_local:
+        return
+    with location.reading():
+        # In a chain such as zip://a.npy::s3://b/c.zip, the last link is the remote one.
+        _, chain, url = location.url.rpartition("::")
+        if chain and re.match(r"\w+://", url):
+            options = location.storage_options.get(url.partition("://")[0], {})
+            Location(url, options).filesystem()[0].invalidate_cache()
+        location.filesystem()[0].invalidate_cache()
 
 
 def _matches(pattern: Location) -> list[Location]:

@@ -59,7 +59,7 @@ def open(  # type: ignore[misc]
 ) -> xr.DataArray | xr.Dataset:
     """Open a data file as a lazy labelled array.
 
-    Reads Zarr, NetCDF, HDF5, AnnData, .npy, .npz, MATLAB, ENVI, TIFF, GeoTIFF, VRT,
+    Reads Zarr, NetCDF, HDF5, AnnData, 10x folders, .npy, .npz, MATLAB, ENVI, TIFF, GeoTIFF, VRT,
     JPEG 2000, MatrixMarket, svmlight, CSV, TSV, xlsx and Parquet. Missing values become NaN and
     sparse data stays sparse.
 
@@ -242,7 +242,10 @@ def _named_for_dataset(
         sizes |= zip(variable.dims, variable.blocks.shape, strict=True)
         coords |= variable.coords
         named[name] = variable
-    for variable in named.values():
+    for name, variable in named.items():
+        # A coordinate, such as a scalar depth, may have the name of another variable's dimension.
+        namesakes = (variable.coords.keys() & sizes.keys()) - set(variable.dims)
+        variable.rename({coord: f"{name}_{coord}" for coord in namesakes})
         # A variable that was asked for is data, even where another names it as a coordinate.
         variable.coords = {key: coord for key, coord in variable.coords.items() if key not in named}
     return named

@@ -1,5 +1,6 @@
 """The arguments of dcur.open, dcur.io.describe, and their command-line form."""
 
+import gzip
 import json
 import subprocess
 import sys
@@ -167,3 +168,22 @@ def test_a_stray_word_exits_2_with_the_place(write):
 def test_a_missing_extra_is_named(write, refusal, monkeypatch, name, content, package, extra):
     monkeypatch.setitem(sys.modules, package, None)
     assert f'pip install "dcur[{extra}]"' in refusal(write(name, content))
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "line"),
+    [
+        ("a", b"GRIB\0\0\0\2", "engine='cfgrib'"),
+        ("a.grb2", b"\1\r\r\nGRIB\0", "engine='cfgrib'"),
+        ("a.nii", bytes(344) + b"n+1\0", "nibabel.load("),
+        ("a.hdr", bytes(344) + b"ni1\0", "nibabel.load("),
+        ("a.nii.gz", gzip.compress(bytes(344) + b"n+1\0", mtime=0), "nibabel.load("),
+        ("a.fits", b"SIMPLE  =                    T".ljust(2880), "fits.getdata("),
+        ("a.FITS.gz", gzip.compress(b"SIMPLE  = T".ljust(2**17), mtime=0), "fits.getdata("),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_other_formats_are_referred_to_their_libraries(write, refusal, name, content, line):
+    path = write(name, content)
+    assert line in refusal(path)
+    assert repr(str(path)) in refusal(path)

@@ -1,5 +1,6 @@
 import pickle
 import traceback
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -84,6 +85,12 @@ def test_a_signed_http_url(bucket, refusal):
     assert "?" not in refusal(filesystem.url("readers/b.npy"))
 
 
+def test_files_in_a_zip_archive(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive, archive.open("a.npy", "w") as file:
+        np.save(file, VALUES)
+    assert_array_equal(dcur.open(f"zip://*.npy::{tmp_path}/a.zip", chunks=4), VALUES)
+
+
 class Indiscreet(MemoryFileSystem):
     """Quotes its URL and its options in errors, as some clients do."""
 
@@ -101,3 +108,18 @@ def test_credentials_stay_out_of_errors():
     with pytest.raises(dcur.InputError, match=r"indiscreet://host/a\.npy: access was") as caught:
         dcur.open(url, storage_options={"client": {"password": SECRET}})
     assert SECRET not in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.end_to_end
+def test_what_another_program_wrote_to_s3_is_seen(bucket, tmp_path):
+    other = S3FileSystem(**bucket, skip_instance_cache=True)
+    for day in (1, 2):
+        other.pipe(f"readers/days/{day}.csv", b"a,b\n1,2\n")
+        assert len(dcur.open("s3://readers/days/*.csv", storage_options=bucket)) == day
+    other.pipe("readers/days/1.csv", b"a,b\n1,2\n3,4\n")
+    assert len(dcur.open("s3://readers/days/1.csv", storage_options=bucket)) == 2
+    for name in ("old", "new"):
+        xr.Dataset({name: (("t", "x"), VALUES)}).to_zarr(tmp_path / name, consolidated=False)
+        other.put(f"{tmp_path / name}/", "readers/growing.zarr/", recursive=True)
+        opened = dcur.open("s3://readers/growing.zarr", name, storage_options=bucket)
+        assert_array_equal(opened, VALUES)

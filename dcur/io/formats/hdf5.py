@@ -9,22 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dcur.errors import InputError, require
 from dcur.io import cf
 from dcur.io.blocks import Blocks, Box, UnreadableBlocks, as_complex
-from dcur.io.contents import FileContents, FileVariable
-from dcur.io.formats import anndata
+from dcur.io.contents import FileContents, abbreviated
+from dcur.io.formats import anndata, cell_ranger, foreign
 from dcur.io.formats.hdf5_chunks import StoredChunks
 from dcur.io.location import Location
-from dcur.io.options import ReadOptions
+from dcur.io.options import ReadOptions, option
 from dcur.io.tree import GroupTree, TreeArray, netcdf_default_fill, plain_attribute
-from dcur.labels.anndata import annotation
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4")
-_VERSION_2_NAMES = {"genes": "id", "gene_names": "name"}
-_FEATURES = {"id": "gene_ids", "feature_type": "feature_types", "genome": "genome"}  # as in scanpy
 _COMPLEX_FIELDS = ("real", "imag")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
@@ -37,34 +33,15 @@ def read(location: Location, options: ReadOptions) -> FileContents:
     contents = cf.contents(tree)
     for group, entry in contents.entries.items():
         if tree.is_sparse_matrix(group) and f"{group}/barcodes" in tree.arrays:
-            entry.load = partial(_cell_ranger, tree, group)
+            entry.load = partial(cell_ranger.load_group, tree, group)
+    is_loom = {"row_attrs", "col_attrs"} <= tree.groups.keys() and "matrix" in tree.arrays
+    if is_loom and len(names := contents.candidates()) > 1:
+        contents.advice = (
+            f"this is loom, with several arrays: {abbreviated(names)}. Choose one with "
+            f"{option('var')}, and name lists such as row_attrs/Gene with {option('labels')}. "
+            f"{foreign.LOOM.remedy(location)}"
+        )
     return contents
-
-
-def _cell_ranger(tree: GroupTree, group: str) -> FileVariable:
-    """Return a Cell Ranger matrix over (gene, cell), with its labels.
-
-    Version 3 has one matrix with a table of features, and version 2 has one for each genome.
-    """
-    variable = FileVariable(
-        tree.sparse_matrix(group), ("gene", "cell"), name=group, record_dim="cell"
-    )
-    genes = {}
-    for path, array in tree.arrays.items():
-        is_version_2 = path in (f"{group}/genes", f"{group}/gene_names")
-        is_feature = is_version_2 or path.startswith(f"{group}/features/")
-        if is_feature and array.blocks.shape == variable.blocks.shape[:1]:
-            genes[path.removeprefix(f"{group}/").removeprefix("features/")] = array.labels
-    genes |= {new: genes[old] for old, new in _VERSION_2_NAMES.items() if old in genes}
-    cells = {"barcodes": tree.arrays[f"{group}/barcodes"].labels}
-    variable.axis_readers = {0: genes, 1: cells}
-    variable.coords["cell"] = xr.Variable("cell", cells["barcodes"]())
-    if names := genes.get("name", genes.get("id")):
-        variable.coords["gene"] = xr.Variable("gene", names())
-    for field, column in _FEATURES.items():
-        if field in genes:
-            variable.coords[column] = annotation("gene", column, genes[field]())
-    return variable
 
 
 def _h5py() -> Any:

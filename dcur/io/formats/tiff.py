@@ -14,7 +14,7 @@ import numpy as np
 from dcur.errors import require
 from dcur.io.blocks import Blocks, Box, MemoryBlocks, box_shape, ceil_divide, check_read_size
 from dcur.io.contents import FileContents, FileVariable
-from dcur.io.formats import bands, gdal, geotiff
+from dcur.io.formats import bands, gdal, geotiff, ome
 from dcur.io.location import Location
 from dcur.io.options import ReadOptions
 from dcur.io.raw import RawBlocks, check_not_truncated
@@ -67,7 +67,10 @@ def read(location: Location, options: ReadOptions) -> FileContents:
 
 
 def _series(location: Location, tiff: Any, series: Any) -> FileVariable:
-    return _file_variable(_blocks(location, tiff, series), series.axes, series.keyframe)
+    """Return one series, with the names of its axes and channels."""
+    variable = _file_variable(_blocks(location, tiff, series), series.axes, series.keyframe)
+    ome.label_tiff_channels(variable, tiff, series)
+    return variable
 
 
 def _is_like_frame(series: Any, first: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Zarr 2 and 3: a bare array, a tree of groups, xarray's layout or AnnData's."""
+"""Zarr 2 and 3: a bare array, a tree of groups, or the layout of xarray, AnnData or OME."""
 
 import json
 import re
@@ -18,7 +18,7 @@ from dcur.errors import InputError
 from dcur.io import cf
 from dcur.io.blocks import Blocks, Box, UnreadableBlocks
 from dcur.io.contents import FileContents
-from dcur.io.formats import anndata
+from dcur.io.formats import anndata, ome
 from dcur.io.location import Location
 from dcur.io.options import ReadOptions, option
 from dcur.io.tree import GroupTree, TreeArray, join
@@ -42,6 +42,7 @@ def read(location: Location, options: ReadOptions) -> FileContents:
             tree = GroupTree(location)
             _add_each(tree, root, "")
     contents = anndata.contents(tree) if anndata.is_anndata(tree) else cf.contents(tree)
+    ome.label_zarr_images(tree, contents)
     if "dcur_format" in tree.groups.get("", {}):
         contents.advice = (
             "this is a result saved by dcur, not data. Open it with dcur.load or dcur info, "
@@ -59,7 +60,11 @@ def _open_root(location: Location, **options: Any) -> Any:
         store = zarr.storage.ZipStore(location.url, mode="r")
     else:
         store = zarr.storage.LocalStore(location.url, read_only=True)
-    return zarr.open(store, mode="r", **options)
+    root = zarr.open(store, mode="r", **options)
+    if isinstance(root.store, zarr.storage.FsspecStore):
+        # Zarr has a file system of its own, which remembers the arrays that a group once had.
+        root.store.fs.invalidate_cache()
+    return root
 
 
 def _add_all(tree: GroupTree, root: Any) -> None:

@@ -151,3 +151,25 @@ def test_a_missing_time_in_a_model_calendar_gets_no_date(tmp_path):
     time = ("time", [1, np.nan], {"units": "days since 2000-01-01", "calendar": "noleap"})
     xr.Dataset({"v": (("time", "x"), np.eye(2))}, {"time": time}).to_netcdf(tmp_path / "a.nc")
     assert_array_equal(dcur.open(tmp_path / "a.nc").time, [1, np.nan])
+
+
+@pytest.mark.parametrize("link", ["../../grid/lat", "./../../grid/lat", "/grid/lat", "grid/lat"])
+def test_a_coordinate_in_another_group(tmp_path, link):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("site", 2)
+        file.createDimension("time", 3)
+        file.createVariable("grid/lat", "f8", "site")[:] = [10, 20]
+        file.createVariable("level/two/heat", "f8", ("site", "time")).coordinates = link
+    assert dcur.open(tmp_path / "a.nc").lat.values.tolist() == [10, 20]
+
+
+@pytest.mark.parametrize("over", [(), ("time",)])
+def test_a_variable_with_the_name_of_a_dimension_that_it_lacks(tmp_path, cube, over):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w", format="NETCDF3_CLASSIC") as file:
+        file.createDimension("time", 7)
+        file.createDimension("level", 5)
+        file.createVariable("level", "f8", over)[...] = 3
+        file.createVariable("heat", "f8", ("time", "level"))[:] = cube[0]
+    opened = dcur.open(tmp_path / "a.nc")
+    assert opened.level_value.dims == over
+    np.testing.assert_allclose(dcur.cur(opened, 5, dim="time").reconstruct(), cube[0], atol=1e-9)
