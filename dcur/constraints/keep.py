@@ -1,19 +1,33 @@
 """Parse the option ``keep``: from labels to the numbers of slabs and fibers."""
 
+import datetime
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
+from dcur.labels.times import Times, comparable
 from dcur.linalg.matrices import Indices
 from dcur.problem.problem import Problem
 
 _PRINTING_TOLERANCE = 1e-6  # labels are printed with seven digits, which is also what float32 holds
 _STEP_TOLERANCE = 1e-3  # a grid that was computed in float32 has -4.999992 for -5
+
+
+class _Named(NamedTuple):
+    """One entry of ``keep``: a coordinate, and the ``labels`` to keep from ``among`` its own."""
+
+    name: Hashable
+    among: pd.Index
+    labels: list[Any]
+
+    def label(self, pick: int) -> Any:
+        return self.labels[pick % len(self.labels)]
 
 
 def kept_picks(problem: Problem, keep: Any) -> dict[str, tuple[Indices, tuple[str, ...]]]:
@@ -24,35 +38,29 @@ def kept_picks(problem: Problem, keep: Any) -> dict[str, tuple[Indices, tuple[st
             "result's selected."
         )
     frame = problem.frame
-    along = {}
+    along: dict[Hashable, list[_Named]] = {}
     for name, labels in keep.items():
         dim = _dimension(frame, name)
-        if dim in along:
+        if dim in along and dim in keep:
             raise InputError(f"keep names {dim!r} twice, once as {name!r}. Leave one out.")
-        along[dim] = name, _listed(_index(frame, name), labels)
+        index = _index(frame, name)
+        along.setdefault(dim, []).append(_Named(name, index, _listed(index, labels)))
     found = {}
     if problem.dim in along:
-        name, labels = along.pop(problem.dim)
-        index = _index(frame, name)
-        slabs = [_position(index, name, label) for label in labels]
-        found["slabs"] = _distinct(slabs, [f"{text(name)}={text(label)}" for label in labels])
+        named = along.pop(problem.dim)
+        picks = range(_count(named))
+        slabs = [_position(named, pick) for pick in picks]
+        found["slabs"] = _distinct(slabs, [_words(named, pick) for pick in picks])
     if along:
         found["fibers"] = _distinct(*_fibers(problem, along))
     return {side: picks for side, picks in found.items() if len(picks[0])}
 
 
-def _fibers(
-    problem: Problem, along: dict[Hashable, tuple[Hashable, list[Any]]]
-) -> tuple[Indices, list[str]]:
+def _fibers(problem: Problem, along: dict[Hashable, list[_Named]]) -> tuple[Indices, list[str]]:
     """Return the numbers and names of the fibers whose labels ``along`` each dimension pair up."""
     frame = problem.frame
-    lengths = {len(labels) for _, labels in along.values()}
-    if len(lengths - {1}) > 1:
-        counts = ", ".join(f"{len(labels)} for {name!r}" for name, labels in along.values())
-        raise InputError(f"The labels in keep pair up, but there are {counts}. Give as many each.")
-    count = max(lengths - {1}, default=1)
+    count = _count([own for named in along.values() for own in named])
     dims = problem.fiber_dims
-    indexes = {dim: _index(frame, name) for dim, (name, _) in along.items()}
     positions = np.zeros((len(dims), count), np.intp)
     names = []
     for pick in range(count):
@@ -66,12 +74,37 @@ def _fibers(
                     f"keep does not say where its fibers lie along {dim!r}. Give a label along "
                     f"each of {', '.join(map(repr, dims))}."
                 )
-            name, labels = along[dim]
-            positions[row, pick] = _position(indexes[dim], name, labels[pick % len(labels)])
-            words.append(f"{text(name)}={text(labels[pick % len(labels)])}")
+            positions[row, pick] = _position(along[dim], pick)
+            words.append(_words(along[dim], pick))
             own = tuple(d for d in frame.dims_at(dim, positions[row, pick]) if d in own)
         names.append(f"({', '.join(words)})" if len(words) > 1 else "".join(words))
     return frame.ravel(problem.axis, list(positions)), names
+
+
+def _count(named: list[_Named]) -> int:
+    """Return how many picks some labels make, which pair up. A single label serves all."""
+    lengths = {len(own.labels) for own in named} - {1}
+    if len(lengths) > 1:
+        counts = ", ".join(f"{len(own.labels)} for {own.name!r}" for own in named)
+        raise InputError(f"The labels in keep pair up, but there are {counts}. Give as many each.")
+    return max(lengths, default=1)
+
+
+def _words(named: list[_Named], pick: int) -> str:
+    return ", ".join(f"{text(own.name)}={text(own.label(pick))}" for own in named)
+
+
+def _position(named: list[_Named], pick: int) -> int:
+    """Return the one position along a dimension at which all its coordinates have their label."""
+    found = reduce(np.intersect1d, [_find(own.among, own.name, own.label(pick)) for own in named])
+    what = f"keep names {_words(named, pick)}"
+    if len(found) > 1:
+        raise InputError(
+            f"{what}, which {len(found):,} labels match. Be more exact, or make the labels unique."
+        )
+    if not len(found):
+        raise InputError(f"{what}, which the data does not have together. Check how they pair up.")
+    return int(found[0])
 
 
 def _distinct(numbers: Any, names: list[str]) -> tuple[Indices, tuple[str, ...]]:
@@ -93,6 +126,8 @@ def _dimension(frame: Frame, name: Hashable) -> Hashable:
 def _index(frame: Frame, name: Hashable) -> pd.Index:
     if name not in frame.coords.variables:
         return pd.RangeIndex(frame.sizes[name])
+    if name in frame.dims and name in frame.coords.indexes:
+        return frame.coords.indexes[name]  # In an older xarray only this has the zone.
     return frame.coords[name].variable.to_index()
 
 
@@ -101,21 +136,42 @@ def _listed(index: pd.Index, labels: Any) -> list[Any]:
     if isinstance(index, pd.MultiIndex) and isinstance(labels, tuple):
         return list(labels) if all(isinstance(label, tuple) for label in labels) else [labels]
     if hasattr(labels, "dims"):
-        labels = np.atleast_1d(labels.values)
+        may_have_zone = labels.ndim == 1 and labels.dtype.kind == "M"
+        labels = labels.to_index() if may_have_zone else np.atleast_1d(labels.values)
     return list(labels) if pd.api.types.is_list_like(labels) else [np.asarray(labels, object)[()]]
 
 
-def _position(index: pd.Index, name: Hashable, label: Any) -> int:
-    """Find one label. A number may come as text, and rounded as it is printed."""
+def _matches(index: pd.Index, label: Any) -> Any:
+    """Return the positions at which pandas finds a label."""
+    try:
+        at = index.get_loc(label)
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+        return []
+    if isinstance(at, slice):
+        return range(len(index))[at]
+    return np.flatnonzero(at) if np.asarray(at).dtype == bool else np.atleast_1d(at)
+
+
+def _matching_times(times: Times, label: Any) -> Any:
+    """Return the positions of a time in another form. One without a zone is in local time."""
+    if (wanted := Times.of([label], times.calendar)) is None:
+        return []
+    if wanted.utc is not None:
+        return [] if times.utc is None else _matches(times.utc, wanted.utc[0])
+    if isinstance(label, str | datetime.date) and len(found := _matches(times.clock, str(label))):
+        return found  # A day or a month matches every time in it.
+    ours, theirs = comparable(times.clock, wanted.clock)
+    return _matches(ours, theirs[0])
+
+
+def _find(index: pd.Index, name: Hashable, label: Any) -> Indices:
+    """Return all positions of a label. A number may come as text, and rounded as it is printed."""
     what = f"keep names {text(name)}={text(label)}"
     hint = "Check its spelling."
-    found: Any = []
-    with suppress(KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
-        at = index.get_loc(label)
-        if isinstance(at, slice):
-            found = range(len(index))[at]
-        else:
-            found = np.flatnonzero(at) if np.asarray(at).dtype == bool else np.atleast_1d(at)
+    found = _matches(index, label)
+    if not len(found) and (times := Times.of(index)) is not None:
+        found = _matching_times(times, label)
+        hint = f"Name one of its times, which run from {text(index[0])} to {text(index[-1])}."
     if not len(found) and index.dtype.kind in "iuf" and not isinstance(label, bool | np.bool_):
         with suppress(TypeError, ValueError):
             gaps = np.abs(index.to_numpy(float) - float(label))
@@ -128,10 +184,6 @@ def _position(index: pd.Index, name: Hashable, label: Any) -> int:
             slack *= index.dtype.kind == "f"
             found = np.flatnonzero(gaps == gaps[nearest]) if gaps[nearest] <= slack else []
             hint = f"The nearest is {text(index[nearest])}; use that."
-    if len(found) > 1:
-        raise InputError(
-            f"{what}, which {len(found):,} labels match. Be more exact, or make the labels unique."
-        )
     if not len(found):
         raise InputError(f"{what}, which the data does not have. {hint}")
-    return int(found[0])
+    return np.asarray(found, np.intp)

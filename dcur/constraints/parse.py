@@ -27,8 +27,14 @@ def parse_constraints(
     spacing: Any = None,
     cost: Any = None,
     budget: Any = None,
+    *,
+    beyond_rank: bool = False,
 ) -> Constraints:
-    """Check the options against the data, and sort each to the slabs or to the fibers."""
+    """Check the options against the data, and sort each to the slabs or to the fibers.
+
+    A budget buys no more picks than the matrix can have rank, which suffice to rebuild it, unless
+    the model gains from picks ``beyond_rank``.
+    """
     sides = {side: AxisConstraints(side) for side in ("slabs", "fibers")}
     kept = {}
     options: dict[str, Any] = {}
@@ -59,7 +65,10 @@ def parse_constraints(
         if isinstance(options["cost"], float):
             raise InputError("cost is one number. Give an array over the slabs or the fibers.")
         side, prices = lookup(problem, options["cost"], "cost", np.nan)
-        sides[side] = _with_budget(sides[side], prices, options["budget"], problem.A.shape)
+        n_fibers, n_slabs = problem.A.shape
+        limit = n_fibers if side == "fibers" else n_slabs
+        limit = limit if beyond_rank else min(n_fibers, n_slabs)
+        sides[side] = _with_budget(sides[side], prices, options["budget"], limit)
 
     for own in sides.values():
         _check_kept(own)
@@ -105,9 +114,9 @@ def _budget(cost: Any, budget: Any) -> float:
 
 
 def _with_budget(
-    constraints: AxisConstraints, cost: Lookup, budget: float, shape: tuple[int, int]
+    constraints: AxisConstraints, cost: Lookup, budget: float, limit: int
 ) -> AxisConstraints:
-    """Add the budget, and work out the most picks that it could buy.
+    """Add the budget, and work out the most picks that it could buy, up to ``limit``.
 
     What has no finite cost cannot be had.
     """
@@ -131,10 +140,11 @@ def _with_budget(
         open_prices = np.sort(cost(ids[constraints.may_join(ids)]))
         prices = open_prices[open_prices <= left]
     else:  # many may share the least
-        prices = np.append(np.repeat(prices[:1], min(shape)), prices[1:])
-    most = len(kept_costs) + int((prices[: min(shape)].cumsum() <= left).sum())
+        affordable = left / prices[0] if prices.size and prices[0] else limit
+        prices = np.append(np.repeat(prices[:1], int(min(affordable + 1, limit))), prices[1:])
+    most = len(kept_costs) + int((prices[:limit].cumsum() <= left).sum())
     extent = (float(prices[0]), float(prices[-1])) if prices.size else (0.0, 0.0)
-    most = max(min(most, *shape), len(kept_costs), 1)
+    most = max(min(most, limit), len(kept_costs), 1)
     return replace(constraints, cost=cost, budget=budget, price_range=extent, most=most)
 
 

@@ -15,8 +15,11 @@ from dcur.constraints.arrays import lookup
 from dcur.constraints.axis import DistanceMetric
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
-from dcur.labels.geographic import latitudes, lies_between_poles, longitudes
+from dcur.labels.geographic import checked_degrees, latitudes, longitudes
+from dcur.labels.times import Times
 from dcur.problem.problem import Problem
+
+_DAY = 86_400  # seconds
 
 
 def distance_metrics(problem: Problem, spacing: Any) -> list[tuple[str, DistanceMetric]]:
@@ -68,15 +71,29 @@ def _along(frame: Frame, name: Hashable, distance: Any) -> tuple[xr.DataArray, f
     if labels.dtype.kind in "iuf":
         return xr.DataArray(labels.to_base_variable()), _number(name, distance)
     values = np.asarray(labels.values).ravel()
+    if (times := Times.of(frame.coords[name])) is not None:
+        values = np.asarray(_clock_for(times, _seconds(name, distance)))
     try:
         since = pd.to_timedelta(values - values[~pd.isna(values)][0])
     except (TypeError, ValueError, IndexError):
         raise InputError(
             f"spacing names {name!r}, whose labels are neither numbers nor times. Name another "
-            "coordinate, or add one of positions."
+            "coordinate, or write dates as in 2025-01-31."
         ) from None
     seconds = np.asarray(since.total_seconds()).reshape(labels.shape)
     return xr.DataArray(seconds, dims=labels.dims), _seconds(name, distance)
+
+
+def _clock_for(times: Times, seconds: float) -> pd.Index:
+    """Return the times between which a distance is measured.
+
+    Whole days between daily labels go by the local clock, so that the day on which daylight saving
+    begins is a day too. All else is elapsed time.
+    """
+    if times.utc is None or seconds % _DAY:
+        return times.instants
+    is_daily = (times.clock - times.clock.normalize()).nunique() == 1
+    return times.clock if is_daily else times.instants
 
 
 def _number(name: Hashable, distance: Any) -> float:
@@ -98,7 +115,7 @@ def _seconds(name: Hashable, distance: Any) -> float:
 
 
 def _on_the_globe(frame: Frame) -> list[xr.DataArray]:
-    """Return the latitudes and the longitudes."""
+    """Return the latitudes and the longitudes, in degrees."""
     north = latitudes(frame.coords)
     east = longitudes(frame.coords)
     if north is None or east is None:
@@ -106,6 +123,4 @@ def _on_the_globe(frame: Frame) -> list[xr.DataArray]:
             'spacing by "km" needs coordinates of latitude and longitude. Name them "lat" and '
             '"lon", or space by the coordinates that the data has.'
         )
-    if not lies_between_poles(north):
-        raise InputError(f"{north.name!r} is not a latitude in degrees. Space by its own name.")
-    return [xr.DataArray(part.variable.to_base_variable()) for part in (north, east)]
+    return [checked_degrees(part, "Space by its own name") for part in (north, east)]

@@ -113,7 +113,10 @@ def _coded(problem: Problem, column: Any) -> tuple[Any, Array | None]:
     values = values.reshape(np.shape(column))
     if isinstance(column, xr.DataArray):
         return xr.DataArray(values, column.coords, column.dims), classes
-    if isinstance(column, pd.Series) and frame.coords.indexes.keys() & set(problem.fiber_dims):
+    if isinstance(column, pd.Series) and any(
+        dim in frame.coords.indexes or frame.labels_like(dim, column.index) is not None
+        for dim in problem.fiber_dims
+    ):
         return pd.Series(values, column.index), classes
     is_plain = values.shape == tuple(frame.sizes[dim] for dim in problem.fiber_dims)
     return np.expand_dims(values, problem.axis) if is_plain else values, classes

@@ -9,15 +9,17 @@ import xarray as xr
 from dcur.engine import chunks, lazy
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, has_default_dims
-from dcur.labels.inputs import as_labelled, is_labelled
+from dcur.labels.inputs import as_labelled, is_labelled, is_pandas_like
+from dcur.labels.times import comparable
+from dcur.linalg.matrices import Indices
 
 
 def broadcastable(frame: Frame, axis: int, given: Any, name: str) -> Any:
     """Return the values of ``given`` with all the data's axes, of length 1 where it is constant.
 
     ``given`` is an array or the name of a coordinate. It is matched by the names of its dimensions
-    if it can be, and otherwise by its shape. ``axis`` is that of the slabs, and ``name`` is the
-    option's, for messages.
+    if it can be, and otherwise by its shape; a Series or a table is first tried by its labels.
+    ``axis`` is that of the slabs, and ``name`` is the option's, for messages.
     """
     what = f"{name} array"
     if isinstance(given, str):
@@ -29,7 +31,10 @@ def broadcastable(frame: Frame, axis: int, given: Any, name: str) -> Any:
             )
         given = frame.coords[given]
     array = as_labelled(given, least_order=0, name=what)
-    if is_labelled(given) and set(array.dims) <= set(frame.dims) and not _is_unnamed(given):
+    if is_pandas_like(given) and (aligned := _matched_by_labels(frame, array)) is not None:
+        array = aligned
+        dims = [dim for dim in frame.dims if dim in array.dims]
+    elif is_labelled(given) and set(array.dims) <= set(frame.dims) and not _is_unnamed(given):
         dims = [dim for dim in frame.dims if dim in array.dims]
     elif has_default_dims(array.dims) or has_default_dims(frame.dims):
         array, dims = _matched_by_shape(frame, axis, array, what)
@@ -47,6 +52,36 @@ def broadcastable(frame: Frame, axis: int, given: Any, name: str) -> Any:
 def _is_unnamed(given: Any) -> bool:
     """Return whether ``given`` is a Series whose index does not name a dimension."""
     return isinstance(given, pd.Series) and given.index.name is None
+
+
+def _matched_by_labels(frame: Frame, array: xr.DataArray) -> xr.DataArray | None:
+    """Return a Series or table at the data's labels, if those say where each of its axes goes."""
+    dims: list[Hashable] = []
+    for own in array.dims:
+        theirs = array.indexes[own]
+        candidates = [own] if own in frame.dims and not has_default_dims([own]) else frame.dims
+        found = {dim: _positions_in(theirs, frame, dim) for dim in candidates}
+        fitting = [(dim, at) for dim, at in found.items() if at is not None]
+        if len(fitting) != 1 or fitting[0][0] in dims:
+            return None
+        dim, at = fitting[0]
+        dims.append(dim)
+        array = array.isel({own: at})
+    return xr.DataArray(array.data, dims=dims)
+
+
+def _positions_in(theirs: pd.Index, frame: Frame, dim: Hashable) -> Indices | None:
+    """Return where each of the data's labels along ``dim`` is among ``theirs``, if all are."""
+    if isinstance(theirs, pd.RangeIndex) or (ours := frame.labels_like(dim, theirs)) is None:
+        return None
+    # Some numbers may be among many others by chance.
+    if ours.dtype.kind in "iuf" and len(ours) != len(theirs) and theirs.name != dim:
+        return None
+    ours, theirs = comparable(ours, theirs)
+    if not theirs.is_unique:
+        return None
+    at = theirs.get_indexer(ours)
+    return at if (at >= 0).all() else None
 
 
 def _matched_by_shape(

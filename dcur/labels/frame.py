@@ -16,6 +16,7 @@ from dcur.errors import InputError
 from dcur.labels import georeference
 from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.labels.matching import check_axes, check_places, check_units
+from dcur.labels.times import comparable, same_labels
 from dcur.linalg.matrices import Array, Indices
 
 # Paired positions along each dimension but the one that fibers run along.
@@ -257,8 +258,8 @@ class Frame:
             if differing := self.differing_labels(ours, array, theirs):
                 raise InputError(
                     f"The labels {differing[0].name!r} of the {name} differ from those of the "
-                    "decomposed data, or are in another order. Align them with sel or sortby, or "
-                    "pass plain values."
+                    "decomposed data, or are in another order. Align them with sel or sortby "
+                    "(in pandas, reindex), or pass plain values."
                 )
         everywhere = dict.fromkeys(dims, slice(None))
         check_places(self.coords, array, everywhere, everywhere, name)
@@ -270,6 +271,8 @@ class Frame:
         """Return our labels and the array's along a dimension, if both have some that differ."""
         if dim in self.coords.indexes and its_dim in array.indexes:
             pairs = [(self.coords.indexes[dim], array.indexes[its_dim])]
+        elif (names := self.labels_like(dim, array.indexes.get(its_dim))) is not None:
+            pairs = [(names, array.indexes[its_dim])]
         else:
             # Without an index, any coordinate along the dimension labels it.
             pairs = [
@@ -277,7 +280,29 @@ class Frame:
                 for name, ours in self.coords.variables.items()
                 if ours.dims == (dim,) and name in array.coords and array[name].dims == (its_dim,)
             ]
-        return next(((ours, theirs) for ours, theirs in pairs if not ours.equals(theirs)), None)
+        return next((comparable(*pair) for pair in pairs if not same_labels(*pair)), None)
+
+    def labels_like(self, dim: Hashable, theirs: pd.Index | None) -> pd.Index | None:
+        """Return our labels along a dimension that share some with ``theirs``, if any do.
+
+        They are the index, or else a coordinate of names, such as those of stations.
+        """
+        if theirs is None:
+            return None
+        if (index := self.coords.indexes.get(dim)) is not None:
+            return index if _share_labels(index, theirs) else None
+        for name, labels in self.coords.variables.items():
+            if labels.dims == (dim,) and labels.dtype.kind in "OUT":
+                names = pd.Index(labels.values, name=name)
+                if names.is_unique and _share_labels(names, theirs):
+                    return names
+        return None
+
+
+def _share_labels(ours: pd.Index, theirs: pd.Index) -> bool:
+    """Tell whether two indexes have a label in common."""
+    ours, theirs = comparable(ours, theirs)
+    return not set(ours).isdisjoint(theirs)
 
 
 def has_default_dims(dims: Sequence[Hashable]) -> bool:

@@ -98,6 +98,11 @@ def is_labelled(data: Any) -> bool:
     return has_index or tables.is_table(data) or anndata.is_anndata(data)
 
 
+def is_pandas_like(data: Any) -> bool:
+    """Tell whether the data is a Series or a table, whose axes have labels but often no names."""
+    return isinstance(data, pd.Series) or tables.is_table(data)
+
+
 def _wrap(data: Any, name: str, why_one: str) -> xr.DataArray:
     if isinstance(data, xr.DataArray):
         return data
@@ -119,7 +124,7 @@ def _wrap(data: Any, name: str, why_one: str) -> xr.DataArray:
             xr.Variable(anndata.DIMS, values), anndata.coordinates_of(data), name="X"
         )
     if isinstance(data, pd.Series):
-        return xr.DataArray(data)
+        return xr.DataArray(data, attrs=tables.stated_unit(data))
     values = _values(data, name)
     dims = [f"dim_{axis}" for axis in range(values.ndim)]
     # xarray would name the array after its Dask key.

@@ -1,8 +1,8 @@
 """The check that data which meets a model measures what the fitted data did, in the same places.
 
 `Frame.conform` and `dcur.models.readings` match dimensions and labels, and then come here for the
-rest: units, calendars, and the other coordinates that place the data. What either side does not
-state is not checked.
+rest: units, calendars, the CRS, and the other coordinates that place the data. What either side
+does not state is not checked.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
@@ -12,13 +12,14 @@ import numpy as np
 import xarray as xr
 
 from dcur.errors import InputError
+from dcur.labels import georeference
 from dcur.labels.geographic import is_geographic, is_longitude
-from dcur.labels.units import same_unit, unit_of
+from dcur.labels.times import GREGORIAN
+from dcur.labels.units import is_radians, same_unit, unit_of
 
 # Coordinates that differ by less than this share of their size may differ only by a file's
 # single precision.
 _COORDINATE_TOLERANCE = 1e-6
-_GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
 
 
 def check_units(fitted: Mapping[Any, Any], given: Mapping[Any, Any], what: str) -> None:
@@ -35,11 +36,11 @@ def check_units(fitted: Mapping[Any, Any], given: Mapping[Any, Any], what: str) 
 def calendar_of(labels: xr.Variable) -> str | None:
     """Return the calendar of a coordinate of dates, or None for any other coordinate."""
     if labels.dtype.kind == "M":
-        return _GREGORIAN[0]
+        return GREGORIAN[0]
     if labels.dtype != object or not labels.size:
         return None
     calendar = getattr(labels.values.flat[0], "calendar", None)
-    return _GREGORIAN[0] if calendar in _GREGORIAN else calendar
+    return GREGORIAN[0] if calendar in GREGORIAN else calendar
 
 
 def check_calendar(fitted: xr.Variable, given: xr.Variable, what: str) -> None:
@@ -56,8 +57,10 @@ def check_calendar(fitted: xr.Variable, given: xr.Variable, what: str) -> None:
 def check_axes(
     coords: xr.Dataset, array: xr.DataArray, dims: Iterable[Hashable], what: str
 ) -> None:
-    """Refuse an array whose coordinates along ``dims`` have other units or another calendar."""
-    for name, ours, theirs in _shared_coordinates(coords, array, set(dims)):
+    """Refuse an array whose coordinates along ``dims`` have another unit, calendar or CRS."""
+    dims = set(dims)
+    _check_crs(coords, array, dims, what)
+    for name, ours, theirs in _shared_coordinates(coords, array, dims):
         check_calendar(ours, theirs, what)
         check_units(ours.attrs, theirs.attrs, f"coordinate {name!r} of the {what}")
 
@@ -83,7 +86,8 @@ def check_places(
         there = given.isel(theirs, missing_dims="ignore").transpose(*here.dims)
         distances = np.abs(here.values.astype(float) - there.values)
         if is_longitude(name, fitted.attrs):
-            distances = np.minimum(distances, np.abs(distances - 360))
+            circle = 2 * np.pi if is_radians(fitted.attrs) else 360
+            distances = np.minimum(distances, np.abs(distances - circle))
         size = np.nanmax(np.abs(here.values), initial=0)
         if (distances > _COORDINATE_TOLERANCE * size).any():
             raise InputError(
@@ -91,6 +95,52 @@ def check_places(
                 f"{np.nanmax(distances):.3g}, so it lies elsewhere. Pass data on the fitted grid, "
                 f"or, if the difference does not matter, data.drop_vars({name!r})."
             )
+
+
+def _check_crs(coords: xr.Dataset, array: xr.DataArray, dims: set[Hashable], what: str) -> None:
+    """Refuse an array whose CRS puts the same x and y elsewhere, if ``dims`` run over the map."""
+    ours = georeference.grid_mapping(coords)
+    theirs = georeference.grid_mapping(array)
+    if ours is None or theirs is None or (names := georeference.map_coords(coords)) is None:
+        return
+    y, x = (coords.variables[name] for name in names)
+    if dims.isdisjoint({*y.dims, *x.dims}):
+        return
+    if not _same_crs(coords[ours].attrs, array[theirs].attrs, x, y):
+        raise InputError(
+            f"The {what} has another CRS than the fitted data, so the same {names[1]!r} and "
+            f"{names[0]!r} are other places. Put it on the fitted grid, as rio.reproject_match "
+            f"does, or, if its CRS is stated wrongly, use data.drop_vars({theirs!r})."
+        )
+
+
+def _same_crs(
+    ours: Mapping[Any, Any], theirs: Mapping[Any, Any], x: xr.Variable, y: xr.Variable
+) -> bool:
+    """Tell whether two grid mappings put these points in the same places.
+
+    One CRS has many spellings, so the test is whether going from one to the other moves a point.
+    Without pyproj, only the attributes that both have can be compared.
+    """
+    shared = (ours.keys() & theirs.keys()) - {"GeoTransform"}
+    is_alike = all(np.array_equal(ours[key], theirs[key]) for key in shared)
+    if is_alike and shared & {"crs_wkt", "spatial_ref"}:
+        return True
+    try:
+        import pyproj
+    except ImportError:
+        return is_alike
+    try:
+        source = pyproj.CRS.from_cf(dict(ours))
+        target = pyproj.CRS.from_cf(dict(theirs))
+        if source.equals(target, ignore_axis_order=True):
+            return True
+        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except (pyproj.exceptions.ProjError, KeyError):
+        return is_alike
+    corners = np.array([[float(own.min()), float(own.max())] for own in (x, y)])
+    moves = np.abs(np.array(transformer.transform(*corners)) - corners)
+    return bool((moves <= _COORDINATE_TOLERANCE * np.abs(corners).max()).all())
 
 
 def _shared_coordinates(

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dcur.engine import chunks
 from dcur.errors import InputError
+from dcur.labels.units import unit_of
 
 _NUMERIC = "biufc"  # kinds of dtype
 # These are known by their package and class, so that neither package has to be imported.
@@ -35,6 +36,12 @@ def from_table(table: Any) -> xr.DataArray:
     if labels:
         frame = frame.set_index(labels, append=not isinstance(frame.index, pd.RangeIndex))
     return _from_pandas(frame, "Put the columns of labels first")
+
+
+def stated_unit(table: pd.DataFrame | pd.Series) -> dict[str, str]:
+    """Return the attribute ``units`` alone, if pandas holds one."""
+    unit = unit_of(table.attrs)
+    return {"units": unit} if unit else {}
 
 
 def _library(data: Any) -> str | None:
@@ -82,6 +89,7 @@ def _from_pandas(
     if row_dim == column_dim:
         column_dim = f"{column_dim}_2"
     array = xr.DataArray(_matrix(table), dims=[row_dim, column_dim])
+    array.attrs = stated_unit(table)
     array = _with_index(array, row_dim, table.index)
     return _with_index(array, column_dim, table.columns)
 

@@ -53,6 +53,7 @@ _FACTOR = re.compile(r"((?:[^\W\d]|[°%])+|\d+\.?\d*(?:e[+-]?\d+)?)\^?([+-]?\d+)
 _DEGREES_OF = re.compile(
     r"(?i)(deg|degree|°)s?[ _]?([ckfne]|celsius|centigrade|kelvin|fahrenheit|north|east)\b"
 )
+_METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048}
 _LONGEST_SYMBOL = 3  # letters; in so short a word the case matters, as in mW and MW
 
 
@@ -69,6 +70,17 @@ def same_unit(one: str, other: str) -> bool:
     (True, False)
     """
     return _exponents(one) == _exponents(other)
+
+
+def is_radians(attrs: Mapping[Any, Any]) -> bool:
+    """Tell whether some attributes state radians as the unit, as in "rad" or "radians_north"."""
+    return bool(re.fullmatch(r"(?i)rad(ian)?s?([_ ]?(n|e|north|east))?", unit_of(attrs) or ""))
+
+
+def metres_in(attrs: Mapping[Any, Any]) -> float | None:
+    """Return the metres in the unit that some attributes state, or None if it is no map length."""
+    unit = unit_of(attrs) or ""
+    return next((size for name, size in _METRES.items() if same_unit(unit, name)), None)
 
 
 def _exponents(unit: str) -> dict[str, int]:

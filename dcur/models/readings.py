@@ -11,9 +11,10 @@ from dcur.engine import chunks, lazy
 from dcur.engine.streaming import as_dense
 from dcur.engine.unfolding import Unfolding
 from dcur.errors import InputError
-from dcur.labels.frame import Frame, has_default_dims, text
-from dcur.labels.inputs import as_labelled, is_labelled
+from dcur.labels.frame import Frame, has_default_dims, listed, text
+from dcur.labels.inputs import as_labelled, is_labelled, is_pandas_like
 from dcur.labels.matching import check_axes, check_places, check_units
+from dcur.labels.times import same_labels
 from dcur.linalg.matrices import Indices, dense
 
 _VALUES = "array of values"
@@ -26,6 +27,8 @@ def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.Dat
     length = frame.shape[axis]
     array = as_labelled(values, least_order=1, name=_VALUES)
     check_units(frame.attrs, array.attrs, _VALUES)
+    if is_pandas_like(values) and "slab" not in array.dims:
+        array = _named_by_labels(array, frame, dim)
     if "slab" not in array.dims and not (is_labelled(values) and dim in array.dims):
         _require_default_dims(array, frame, "'slab'", [dim])
         like_data = array.ndim == len(frame.dims)
@@ -42,7 +45,9 @@ def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.Dat
     if "slab" in array.dims:
         return _checked(array, frame, "slab", {dim: positions})
     if dim not in array.indexes and array.sizes[dim] == count < length:
-        return array.rename({dim: "slab"})
+        array = array.rename({dim: "slab"})
+        _check_other_coordinates(array, frame, "slab", {dim: positions})
+        return array
     at = locate(array, frame, {dim: positions})[dim]
     along = array.get_axis_num(dim)
     order = np.argsort(at)
@@ -63,6 +68,8 @@ def at_fibers(
     """Return the values over ``fiber``, from those alone or from whole slabs."""
     array = as_labelled(values, least_order=1, name=_VALUES)
     check_units(frame.attrs, array.attrs, _VALUES)
+    if is_pandas_like(values) and "fiber" not in array.dims and len(positions) == 1:
+        array = _named_by_labels(array, frame, *positions)
     if "fiber" not in array.dims and not (is_labelled(values) and {*positions} <= {*array.dims}):
         _require_default_dims(array, frame, "'fiber'", list(positions))
         array = renamed(array, _guess_dims(array.shape, frame, axis, positions))
@@ -118,6 +125,24 @@ def labelled(
     array.name = frame.name
     array.attrs = dict(frame.attrs)
     return array
+
+
+def _named_by_labels(array: xr.DataArray, frame: Frame, dim: Hashable) -> xr.DataArray:
+    """Give the name ``dim`` to the one axis of a Series or table that has labels along it."""
+    if dim in array.dims:
+        return array
+    matching = [
+        own
+        for own in array.dims
+        if not isinstance(array.indexes[own], pd.RangeIndex | pd.MultiIndex)
+        and frame.labels_like(dim, array.indexes[own]) is not None
+    ]
+    if len(matching) != 1:
+        return array
+    others = [other for other in frame.dims if other != dim]
+    unnamed = others[0] if len(others) == 1 else "new_0"
+    names = {own: unnamed for own in array.dims if has_default_dims([own])} | {matching[0]: dim}
+    return renamed(array, [names.get(own, own) for own in array.dims])
 
 
 def _require_default_dims(
@@ -178,16 +203,42 @@ def _checked(
         if given is None or given.dims != (name,) or dim not in frame.coords.indexes:
             continue
         numbered = given.name == name and np.array_equal(given, np.arange(len(at)))
-        if not numbered and not pd.Index(np.asarray(given.to_index())).equals(
-            pd.Index(frame.labels(dim, at))
+        if not numbered and not same_labels(
+            pd.Index(frame.labels(dim, at)), pd.Index(np.asarray(given.to_index()))
         ):
             raise InputError(
                 f"The values' labels along {dim!r} are not those of the chosen {name}s, in their "
                 f"order. Select them with fit.selected[{dim!r}], or pass plain values."
             )
+    _check_other_coordinates(array, frame, name, positions)
     if chunks.is_sparse(array.data):
         return array.copy(data=array.data.todense())
     return array.copy(deep=False, data=as_dense(array.data))
+
+
+def _check_other_coordinates(
+    array: xr.DataArray, frame: Frame, name: str, positions: Mapping[Hashable, Indices]
+) -> None:
+    """Refuse values over ``name`` whose names or places are not those of the chosen ones."""
+    if not any(labels.dims == (name,) for labels in array.coords.values()):
+        return
+    picks = {dim: (name, at) for dim, at in positions.items()}
+    chosen = frame.label(np.zeros(array.sizes[name]), [name], picks, is_data=False)
+    coords = chosen.coords.to_dataset()
+    check_axes(coords, array, [name], "data")
+    check_places(coords, array, {name: slice(None)}, {name: slice(None)}, "data")
+    if any(dim in frame.coords.indexes for dim in positions):
+        return
+    for key, ours in coords.variables.items():
+        theirs = array.coords.variables.get(key)
+        are_names = ours.dtype.kind in "OUT" and ours.dims == (name,)
+        if not are_names or theirs is None or theirs.dims != (name,):
+            continue
+        if not same_labels(pd.Index(ours.values), pd.Index(theirs.values)):
+            raise InputError(
+                f"The values' labels {key!r} are not those of the chosen {name}s, which are "
+                f"{listed(ours.values)}. Give those in that order, or pass plain values."
+            )
 
 
 def locate(

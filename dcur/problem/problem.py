@@ -28,6 +28,11 @@ OVER_DIM = object()  # as ``center``: the mean over whichever dimension ``dim`` 
 _DOMINATED = 0.3  # if a mean leaves less of the norm than this, it holds over 95% of it
 
 
+def without_alias(option: Any, alias: Hashable | None, dim: Hashable) -> Any:
+    """Return ``dim`` for an option that names the coordinate by which the caller named ``dim``."""
+    return dim if isinstance(option, str) and option == alias else option
+
+
 @dataclass(frozen=True)
 class Problem:
     """One or several variables as labels, and as the one matrix ``A`` that algorithms read.
@@ -53,6 +58,8 @@ class Problem:
         """Check the data and the options of its standardisation. Nothing is read yet."""
         frame, axis, arrays = open_variables(data, dim)
         center = frame.dims[axis] if center is OVER_DIM else center
+        center = without_alias(center, dim, frame.dims[axis])
+        scale = without_alias(scale, dim, frame.dims[axis])
         is_sparse = any(map(lazy.holds_sparse, arrays))
         standardizer = parse_standardizer(frame, axis, is_sparse, center, scale, weights)
         return Problem.of(standardizer, arrays, allow_gaps=allow_gaps)

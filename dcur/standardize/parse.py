@@ -1,6 +1,7 @@
 """Parse the options ``center``, ``scale`` and ``weights``, and line them up with the data."""
 
 import numbers
+import re
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -12,21 +13,30 @@ import xarray as xr
 from dcur.errors import InputError
 from dcur.labels.alignment import broadcastable
 from dcur.labels.frame import FIBERS, Frame, text
-from dcur.labels.geographic import latitudes, lies_between_poles
+from dcur.labels.geographic import checked_degrees, is_geographic, latitudes
 from dcur.labels.matching import check_units
+from dcur.labels.times import Times
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.settings import check_limit
 from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.standardizer import Standardizer
-from dcur.standardize.variable import Grouping, VariableStandardizer
+from dcur.standardize.variable import Grouping, VariableStandardizer, group_labels
 
 _POLE_ROUNDING = 1e-7  # the cosine of a pole in single precision is negative by about this
+# Coordinates of numbers with these names label their dimension, and so stand for it.
+_NAMES_OF_LABELS = re.compile(
+    r"(?i)(.*_)?(id|index|number|code|wavelengths?|wavenumbers?|band|channel|time|year)|[xyz]c?"
+)
 
 
 def parse_standardizer(
     frame: Frame, axis: int, is_sparse: bool, center: Any, scale: Any, weights: Any
 ) -> Standardizer:
     """Check the three options, and give each variable its part of them."""
+    if _names_values(frame, center) and not _groups_slabs(frame, axis, center):
+        center = frame.coords[center]
+    if _names_values(frame, scale):
+        scale = frame.coords[scale]
     variables = []
     for (name, own), own_axis in zip(
         frame.variables.items(), frame.variable_axes(axis), strict=True
@@ -45,6 +55,38 @@ def parse_standardizer(
         words = {**standardizer.words, "weights": f"weighted by {weights}"}
         return replace(standardizer, words=words)
     return standardizer
+
+
+def _names_values(frame: Frame, name: Any) -> bool:
+    """Tell whether an option names a coordinate of values, such as each cell's size factor.
+
+    Any other coordinate holds labels or the codes of groups, which it makes no sense to divide by.
+    """
+    coords = frame.coords
+    if not isinstance(name, str) or name not in coords.variables or name in coords.xindexes:
+        return False
+    own = coords.variables[name]
+    if name in frame.dims or not own.ndim or own.dtype.kind not in "iuf":
+        return False
+    is_axis = is_geographic(name, own.attrs) or {"axis", "positive"} & own.attrs.keys()
+    if is_axis or _NAMES_OF_LABELS.fullmatch(name):
+        return False
+    values = own.values[np.isfinite(own.values)]
+    if (values % 1).any():
+        return True
+    are_codes = 2 * len(np.unique(values)) <= len(values)
+    are_counted_off = (np.diff(values) == 1).all()
+    return not (are_codes or are_counted_off)
+
+
+def _groups_slabs(frame: Frame, axis: int, name: str) -> bool:
+    """Tell whether a coordinate of numbers puts the slabs into groups."""
+    own = frame.coords.variables[name]
+    if own.dims != (frame.dims[axis],):
+        return False
+    # Measured values repeat now and then by chance, and the labels of groups as a rule.
+    distinct = len(np.unique(own.values))
+    return 2 * distinct <= own.size or (distinct < own.size and not (own.values % 1).any())
 
 
 def _statistic_for_variable(frame: Frame, variable: Hashable, value: Any, option: str) -> Any:
@@ -143,13 +185,14 @@ class _TermParser:
                 len(labels),
                 *self.frame.shape[self.axis + 1 :],
             )
-            grouping = Grouping(value, np.asarray(labels))
+            grouping = Grouping.of(value, np.asarray(labels), self.frame)
             return (
                 Broadcast(shape, self.axis, None, codes),
                 grouping,
                 f"about the mean of each {value}",
             )
         if names_dimensions(value):
+            self._refuse_part_of_times(value)
             term, over = self._statistic("center", value)
             return term, None, f"about the mean over {over}"
         return (*self._given_mean(value), "about the given mean")
@@ -184,12 +227,31 @@ class _TermParser:
         """Return the group of each slab, if ``value`` names groups of them."""
         if not isinstance(value, str) or value in self.frame.dims:
             return None
-        try:
-            labels = self.frame.coords[value]
-        except (KeyError, AttributeError, TypeError):
+        if (labels := group_labels(self.frame.coords, value)) is None:
             return None
-        is_alias = value in self.frame.coords and self._dimension(value) is not None
+        is_alias = value in self.frame.coords.variables and self._dimension(value) is not None
         return None if labels.dims != (self.dim,) or is_alias else np.asarray(labels.values)
+
+    def _refuse_part_of_times(self, value: Any) -> None:
+        """Say why a ``center`` such as "time.month" gave no groups of slabs."""
+        name, _, part = str(value).partition(".")
+        coords = self.frame.coords
+        if not part or value in coords.variables or name not in {*self.frame.dims, *coords.coords}:
+            return
+        if name not in coords.coords or Times.of(coords[name]) is None:
+            raise InputError(
+                f"center={value!r} needs dates, and the labels of {name!r} are none. Give it "
+                "dates, or text such as 2025-01-31, or name a coordinate that groups the slabs."
+            )
+        if coords[name].dims != (self.dim,):
+            raise InputError(
+                f"center={value!r} groups the slabs, which run along {self.dim!r} and not along "
+                f"{name!r}. Use dim={coords[name].dims[0] if coords[name].ndim else name!r}."
+            )
+        raise InputError(
+            f"center={value!r} names no part of a date. Use one such as center='{name}.month', "
+            "or season, dayofyear, dayofweek or hour."
+        )
 
     def _dimension(self, name: Any) -> Hashable | None:
         """Return the dimension of this name or number, or which this coordinate labels."""
@@ -199,8 +261,9 @@ class _TermParser:
             return name
         if isinstance(name, numbers.Integral):
             return dims[int(name)] if -len(dims) <= int(name) < len(dims) else None
-        if name in coords and coords[name].ndim == 1 and pd.Index(coords[name].values).is_unique:
-            return coords[name].dims[0]
+        labels = coords.variables.get(name)
+        if labels is not None and labels.ndim == 1 and pd.Index(labels.values).is_unique:
+            return labels.dims[0]
         return None
 
     def _statistic(self, option: str, value: Any) -> tuple[Broadcast, str]:
@@ -234,7 +297,7 @@ class _TermParser:
         if len(extra) == 1 and self.dim not in value.dims and extra[0] in value.indexes:
             for by in (f"{self.dim}.{extra[0]}", extra[0]):
                 if self._groups(by) is not None:
-                    grouping = Grouping(by, np.asarray(value[extra[0]].values))
+                    grouping = Grouping.of(by, np.asarray(value[extra[0]].values), self.frame)
                     codes: Indices = grouping.codes(self.frame.coords).values
                     means = [
                         self._values("center", mean) for mean in value.transpose(extra[0], ...)
@@ -272,9 +335,8 @@ class _TermParser:
                 'weights="coslat" needs a coordinate of latitudes, and the data has none. Name it '
                 '"lat", or pass the weights themselves.'
             )
-        if not lies_between_poles(labels):
-            raise InputError(f"{labels.name!r} is not a latitude in degrees. Pass the weights.")
-        cosines: Any = np.cos(np.deg2rad(labels.astype(float).clip(-90, 90)))
+        degrees = checked_degrees(labels, "Pass the weights")
+        cosines: Any = np.cos(np.deg2rad(degrees.astype(float).clip(-90, 90)))
         return cosines.fillna(0)
 
 

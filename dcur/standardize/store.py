@@ -115,7 +115,7 @@ def _load_variable(
     grouping = None
     if metadata["grouping"]:
         by, labels = metadata["grouping"]
-        grouping = Grouping(by, np.asarray(labels))
+        grouping = Grouping.of(by, np.asarray(labels), frame)
     terms = {}
     for name, shape in metadata["shapes"].items():
         key = f"prepared_{name}{suffix}"

@@ -31,7 +31,7 @@ def slab_blend(
     readings = chosen.values.reshape(len(chosen), -1)
     if about.grouping is not None:
         seen = np.isin(np.arange(count), about.mean.codes(len(present))[present])
-        codes = about.groups_of(chosen, seen).set_dims(chosen[0].sizes)
+        codes = about.grouping.codes(chosen, seen).set_dims(chosen[0].sizes)
         return np.eye(count)[:, codes.transpose(*chosen.dims[1:]).values.ravel()]
     if count == 1:
         return np.ones((1, readings.shape[1]))

@@ -12,6 +12,7 @@ from dcur.engine import lazy
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
 from dcur.labels.matching import check_calendar
+from dcur.labels.times import part_of_times
 from dcur.linalg.matrices import Array, Indices
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.broadcast import Broadcast, local_statistic, shown
@@ -26,6 +27,14 @@ class Grouping:
 
     by: str
     labels: Array
+    fitted: xr.DataArray | None = None  # the times, whose zone and calendar hold for later ones
+
+    @staticmethod
+    def of(by: str, labels: Array, frame: Frame) -> "Grouping":
+        """Return the grouping of a frame's slabs."""
+        name = by.partition(".")[0]
+        is_part = by not in frame.coords.variables and name in frame.coords.variables
+        return Grouping(by, labels, frame.coords[name] if is_part else None)
 
     @property
     def name(self) -> str:
@@ -33,13 +42,14 @@ class Grouping:
 
     def codes(self, coords: xr.Dataset | xr.DataArray, seen: Array | None = None) -> xr.Variable:
         """Return the group of each slab in these coordinates. It must have been ``seen``."""
-        try:
-            own = coords[self.by].variable
-        except (KeyError, AttributeError, TypeError):
+        name, _, part = self.by.partition(".")
+        if self.fitted is not None and part in _DEPEND_ON_THE_CALENDAR and name in coords.coords:
+            check_calendar(self.fitted.variable, coords[name].variable, "data")
+        if (own := group_labels(coords, self.by, self.fitted)) is None:
             raise InputError(
                 f"The mean depends on {self.by!r}, which the values do not have. Pass a DataArray "
-                f"with the coordinate {self.by.partition('.')[0]!r}."
-            ) from None
+                f"with the coordinate {name!r}."
+            )
         labels = np.asarray(own.values).ravel()
         codes = pd.Index(self.labels).get_indexer(labels)
         if (unseen := (codes < 0) | (False if seen is None else ~seen[codes])).any():
@@ -48,6 +58,16 @@ class Grouping:
                 "that covers that group, or centre on the overall mean."
             )
         return xr.Variable(own.dims, codes.reshape(own.shape))
+
+
+def group_labels(
+    coords: xr.Dataset | xr.DataArray, by: str, fitted: xr.DataArray | None = None
+) -> xr.Variable | None:
+    """Return the coordinate ``by``, or the part of one that it names, as in "time.month"."""
+    if by in coords.coords:
+        return coords[by].variable
+    name, _, part = by.partition(".")
+    return part_of_times(coords[name], part, fitted) if part and name in coords.coords else None
 
 
 @dataclass(frozen=True)
@@ -106,16 +126,6 @@ class VariableStandardizer:
         values = term.values.squeeze(tuple(axis for axis in range(len(dims)) if axis not in kept))
         array = self.frame.label(values, [dims[axis] for axis in kept], is_data=name == "mean")
         return array if grouping is None else array.assign_coords({grouping.name: grouping.labels})
-
-    def groups_of(self, chosen: xr.DataArray, seen: Array) -> xr.Variable:
-        """Return the group of each new slab that ``chosen`` labels. It must have been ``seen``."""
-        assert self.grouping is not None
-        coordinate, _, part = self.grouping.by.partition(".")
-        if part in _DEPEND_ON_THE_CALENDAR and coordinate in chosen.coords:
-            check_calendar(
-                self.frame.coords[coordinate].variable, chosen[coordinate].variable, "data"
-            )
-        return self.grouping.codes(chosen, seen)
 
     def centred(self, array: Any, slabs: Indices | None = None) -> Any:
         """Return the data, or just its ``slabs``, less the mean: lazy and in double precision."""

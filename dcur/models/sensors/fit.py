@@ -14,6 +14,9 @@ from dcur.engine.streaming import in_memory
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError
 from dcur.labels.geographic import latitudes
+from dcur.labels.inputs import as_labelled, is_labelled
+from dcur.labels.times import is_time_dim
+from dcur.labels.variables import has_several_variables
 from dcur.linalg.matrices import Array, dense, row_energies
 from dcur.models.picks import Picks
 from dcur.models.sensors.covariance import Sites
@@ -50,7 +53,7 @@ def fit_regression(field: Any, options: SensorOptions) -> Regression:
     """Draw a sample of the places, choose the sensors on it, and make the maps for all places."""
     problem = _pose(field, options)
     noise = _noise(problem, options.noise)
-    constraints = parse_constraints(problem, **options.rules)
+    constraints = parse_constraints(problem, **options.rules, beyond_rank=True)
     if constraints.slabs:
         raise InputError(
             f"{constraints.slabs.names[0]} runs along {problem.dim!r}, but the rules of sensors "
@@ -60,7 +63,8 @@ def fit_regression(field: Any, options: SensorOptions) -> Regression:
     count = options.count or rules.most or 1
     rules.require_count(count)
     search_bytes = 8 * (_ORDER_PER_SENSOR * count) ** 2
-    check_limit("summary", search_bytes, f"Choosing {count:,} sensors", "Ask for fewer")
+    remedy = "Ask for fewer" if options.count else "Lower the budget, or give n_sensors too"
+    check_limit("summary", search_bytes, f"Choosing {count:,} sensors", remedy)
     positions = Positions.of(problem.frame, problem.axis, latitudes(problem.frame.coords))
 
     with single_threaded_blas():
@@ -103,8 +107,9 @@ def fit_regression(field: Any, options: SensorOptions) -> Regression:
 def _pose(field: Any, options: SensorOptions) -> Problem:
     """Return the problem, whose matrix is not weighted, or refuse data that sensors cannot take."""
     center = OVER_DIM if options.center is None else options.center
+    dim = _time_dim(field) if options.dim is None else options.dim
     problem = Problem.parse(
-        field, options.dim, center=center, scale=options.scale, weights=options.weights
+        field, dim, center=center, scale=options.scale, weights=options.weights
     ).unweighted()
     problem.reserve("fiber")
     if problem.A.is_sparse or problem.frame.dtype.kind == "c":
@@ -119,6 +124,21 @@ def _pose(field: Any, options: SensorOptions) -> Problem:
             f"Use center={problem.dim!r}, or groups as in '{problem.dim}.month'."
         )
     return problem
+
+
+def _time_dim(field: Any) -> Hashable | None:
+    """Return the dimension of the field's times, if it has one, since those can be no sensors."""
+    if not is_labelled(field):
+        return None
+    labelled = field if has_several_variables(field) else as_labelled(field)
+    coords = labelled.coords.to_dataset()
+    dims = [dim for dim, size in labelled.sizes.items() if size > 1 and is_time_dim(coords, dim)]
+    if len(dims) > 1:
+        raise InputError(
+            f"The field has times along {' and '.join(map(repr, dims))}. Say along which it was "
+            f"recorded, as in dim={dims[0]!r}."
+        )
+    return dims[0] if dims else None
 
 
 def _noise(problem: Problem, noise: Any) -> Lookup:

@@ -35,7 +35,8 @@ class Sensors(Chooser):
         How many, with those in ``keep``. It may exceed the number of training slabs. Leave it out
         if a ``budget`` decides.
     dim
-        The dimension along which the field was recorded, such as time; by default the last.
+        The dimension along which the field was recorded: by default that of its times, or else
+        the last.
     keep, allow, spacing, cost, budget
         Rules for the places, as in `dcur.cur`. Closed places are still predicted.
     center

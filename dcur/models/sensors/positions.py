@@ -8,6 +8,8 @@ import xarray as xr
 
 from dcur.labels import georeference
 from dcur.labels.frame import Frame
+from dcur.labels.geographic import in_degrees
+from dcur.labels.units import metres_in
 from dcur.labels.variables import VARIABLE
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.sensors.covariance import radius_of
@@ -42,7 +44,12 @@ class Positions:
         else:
             spatial = [other for other in sizes if other not in (dim, VARIABLE)]
             map_coords = [xr.Variable([other], np.arange(sizes[other])) for other in spatial]
-        is_globe = latitudes is not None and names[:1] == (latitudes.name,)
+        metres = [metres_in(coord.attrs) or 0.0 for coord in map_coords]
+        is_globe = latitudes is not None and names[:1] == (latitudes.name,) and not any(metres)
+        if is_globe:
+            map_coords = [in_degrees(coord) for coord in map_coords]
+        elif all(metres) and len(set(metres)) > 1:
+            map_coords = [own * size for own, size in zip(map_coords, metres, strict=True)]
         on_map = Positions(frame, axis, map_coords, is_globe, {})
 
         some = np.random.default_rng(0).integers(frame.size // sizes[dim], size=_PLACES_FOR_RADIUS)

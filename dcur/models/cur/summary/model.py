@@ -14,7 +14,7 @@ from dcur.models.cur.summary.plots import SummaryPlots, summary_pictures
 from dcur.models.cur.summary.state import SummaryState, scan_problem
 from dcur.models.cur.summary.store import load_summary, summary_record
 from dcur.models.cur.summary.update import update
-from dcur.problem.problem import Problem
+from dcur.problem.problem import Problem, without_alias
 from dcur.problem.resuming import resuming
 from dcur.store.result_store import Contents, StoreRecord
 
@@ -60,6 +60,8 @@ def summarize(
     problem = Problem.parse(data, dim, **options)
     max_rank = check_count("max_rank", max_rank)
     seed = check_count("seed", seed, least=0)
+    for name in ("center", "scale"):
+        options[name] = without_alias(options[name], dim, problem.dim)
     options |= {"allow": allow, "target": target}
     with single_threaded_blas(), resuming("summarize", problem, arguments):
         return Summary(scan_problem(problem, max_rank, seed, grows, options))
