@@ -51,10 +51,15 @@ class Fingerprint:
 
     def confirm(self, parts: Sequence[ChunkChecksums] | None = None) -> None:
         """Refuse slabs that have changed, by `observe` of each chunk, or else by reading them."""
+        if not self.matches(parts):
+            raise _changed()
+
+    def matches(self, parts: Sequence[ChunkChecksums] | None = None) -> bool:
+        """Tell whether the checksums agree. A `Crossing` that differs raises as it is read."""
         if parts is None:
             parts = observe_chunks(self.slabs, self.observe, "checking the data")
         if self.checksums is None:
-            return
+            return True
         sums = np.zeros(self.checksums.shape, complex)
         tolerance = np.zeros(len(sums.T))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -65,8 +70,7 @@ class Fingerprint:
             differences = np.abs(sums - self.checksums)
         # A sum that overflowed in the fit says nothing.
         agree = (differences[0] <= tolerance) | ~np.isfinite(self.checksums[0])
-        if not agree.all() or differences[1].any():
-            raise _changed()
+        return bool(agree.all() and not differences[1].any())
 
 
 def _chunk_checksums(

@@ -1,28 +1,31 @@
 """Tell one array from another, without reading all of it."""
 
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from dcur.engine.checkpoint.encoding import digest
 from dcur.engine.graphs import GraphBuilder
-from dcur.engine.internals import sliced_objects, zarr_array_behind
-from dcur.engine.reading.layers import arrays_within, local_folders
+from dcur.engine.internals import remote_listing
 from dcur.engine.source import Reader, Reading, Source
+from dcur.engine.steps import Steps
 from dcur.linalg.matrices import is_scipy
 
 # The chunks that are read: so few that they add little to the cost of one pass.
 _MOST_PROBES = 16
 _CHUNKS_FOR_A_PROBE = 50
 _GOLDEN_RATIO = 0.6180339887  # its multiples fall in step with no side of the grid
+# What fsspec's file systems call the facts that change when a file is written.
+_VERSION_FIELDS = ("size", "ETag", "etag", "generation", "mtime", "Last-Modified", "created")
 
 
 def identity(source: Source) -> dict[str, Any]:
     """Return a record by which a checkpoint recognises its data, in a form that JSON can hold.
 
-    It has the shape and type, and digests of the chunking, of some values, and of the sizes and
-    times of local files. Of data in memory, all values are taken.
+    It has the shape and type, and digests of the chunking, of some values, of the steps that make
+    a lazy array, and of the sizes and times of its files. Of data in memory, all values are taken.
     """
     last = len(source.shape) - 1
     rows, columns = (side.spans for side in source.fine_grid(tuple(range(last)), (last,)))
@@ -30,6 +33,8 @@ def identity(source: Source) -> dict[str, Any]:
     probes = count if source.in_memory else min(1 + count // _CHUNKS_FOR_A_PROBE, _MOST_PROBES)
     places = _GOLDEN_RATIO * np.arange(1, probes + 1) % 1  # not from 0: corners are often empty
     numbers = np.arange(count) if probes == count else np.unique((places * count).astype(int))
+    steps = Steps()
+    made_by = steps.digest_of(source.array)
     builder = GraphBuilder(source, "recognising the data")
     cells = (divmod(number, len(columns)) for number in numbers.tolist())
     seen = builder.run([builder.read(_digest, rows[i], columns[j]) for i, j in cells])
@@ -37,8 +42,9 @@ def identity(source: Source) -> dict[str, Any]:
         "shape": list(source.shape),
         "type": source.dtype.name,
         "chunks": digest(getattr(source.array, "chunks", None)),
-        "values": digest([seen, sorted(map(digest, arrays_within(source.array)))]),
-        "files": _stamps(source.array),
+        "values": digest(seen),
+        "files": _digest_of_stamps([*_local_stamps(steps), *_remote_stamps(steps)]),
+        "steps": made_by,
     }
 
 
@@ -47,20 +53,39 @@ def _digest(reading: Reading, reader: Reader) -> str:
     return digest((block.data, block.indices, block.indptr) if is_scipy(block) else block)
 
 
-def _stamps(array: Any) -> str | None:
-    """Return a digest of the names, sizes and times of the array's local files, if it has any."""
-    stamps = []
-    for path in {path for _, source in sliced_objects(array) for path in _paths(source)}:
+def local_stamps(arrays: Sequence[Any]) -> str | None:
+    """Return a digest that changes when a local file which the arrays slice is written."""
+    steps = Steps()
+    for array in arrays:
+        steps.visit_sources(array)
+    return _digest_of_stamps(_local_stamps(steps))
+
+
+def _digest_of_stamps(stamps: Iterable[Any]) -> str | None:
+    ordered = sorted(stamps, key=repr)
+    return digest(ordered) if ordered else None
+
+
+def _local_stamps(steps: Steps) -> Iterator[tuple[str, int, int]]:
+    """Yield the name, size and time of each local file that is read."""
+    for path in steps.paths:
         for file in path.rglob("*") if path.is_dir() else [path]:
             if file.is_file():
                 status = file.stat()
-                stamps.append((str(file.relative_to(path)), status.st_size, status.st_mtime_ns))
-    return digest(sorted(stamps)) if stamps else None
+                yield str(file.relative_to(path)), status.st_size, status.st_mtime_ns
 
 
-def _paths(source: Any) -> list[Path]:
-    """Return the local files or folders of an object that Dask slices, where it tells them."""
-    if hasattr(type(source), "local_paths"):
-        return source.local_paths()
-    behind = zarr_array_behind(source)
-    return local_folders(source if behind is None else behind)
+def _remote_stamps(steps: Steps) -> Iterator[list[str]]:
+    """Yield the size and version of each remote file, as far as its store tells them."""
+    entries = []
+    for location in steps.remote_files:
+        with suppress(OSError):
+            filesystem, path = location.filesystem()
+            filesystem.invalidate_cache()
+            entries.append(filesystem.info(path))
+    for array in steps.remote_arrays:
+        with suppress(OSError):  # a store may allow reading and forbid listing
+            entries += remote_listing(array)
+    for entry in entries:
+        if entry.get("type") == "file":
+            yield [str(entry.get(field)) for field in _VERSION_FIELDS]

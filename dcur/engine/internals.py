@@ -79,6 +79,15 @@ def blockwise_tasks(layer: Any, numbers: Iterable[tuple[int, ...]]) -> Mapping[A
     return dict(layer._cull(set(numbers)))
 
 
+def blockwise_step(layer: Any) -> tuple[Any, ...]:
+    """Return the task of a Blockwise layer, its arguments with their axes, and its own axes."""
+    arguments = tuple(
+        (layer.io_deps.get(given, given) if isinstance(given, str) else given, axes)
+        for given, axes in layer.indices
+    )
+    return layer.task, arguments, layer.output_indices, layer.new_axes
+
+
 def meta_of(array: Any) -> Any:
     """Return an empty chunk of a Dask array. Any other array is returned as it is."""
     return getattr(array, "_meta", array)
@@ -143,3 +152,11 @@ def on_zarr_loop(call: Coroutine[Any, Any, Result]) -> Result:
     from zarr.core.sync import sync
 
     return sync(call)
+
+
+def remote_listing(array: Any) -> list[dict[str, Any]]:
+    """Return fsspec's record of each file of a Zarr array in an fsspec store."""
+    filesystem = array.store.fs
+    filesystem.invalidate_cache()
+    folder = f"{array.store.path}/{array.path}".rstrip("/")
+    return list(on_zarr_loop(filesystem._find(folder, detail=True)).values())

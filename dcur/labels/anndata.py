@@ -7,6 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -154,6 +155,10 @@ class _BackedMatrix:
         self.major = int(self.is_sparse and matrix.format == "csc")
         entries = node["data"].size if self.is_sparse else node.size
         self.chunk_length = max(1, _CHUNK_ENTRIES * matrix.shape[self.major] // max(1, entries))
+
+    def local_paths(self) -> list[Path]:
+        """Return the file, for a checkpoint to watch."""
+        return [Path(self.file)]
 
     def as_lazy(self) -> Any:
         """Return a Dask array that is chunked along the contiguous axis."""

@@ -22,6 +22,7 @@ _DIFFERENCES = {
     "chunks": "its chunks differ",
     "values": "its values differ",
     "files": "its files have been written since",
+    "steps": "the steps that compute it, or the values that go into them, differ",
 }
 
 

@@ -36,7 +36,8 @@ class CheckpointFolder:
 
     def manifest(self) -> dict[str, Any] | None:
         """Return what the checkpoint is for, or None if the folder is absent or empty."""
-        if all(name.endswith(DRAFT) for name in self._folder.names()):
+        # An object store lists the marker of a folder under an empty name.
+        if all(not name or name.endswith(DRAFT) for name in self._folder.names()):
             return None
         try:
             found = json.loads(self._folder.get(_MANIFEST) or b"")

@@ -144,3 +144,21 @@ def test_zarr_core_sync():
 
     zarr.create_array(Store(), shape=(1,), dtype="f4")[:]
     assert loops[-1] is internals.on_zarr_loop(loop())
+
+
+def test_dask_blockwise_step():
+    array = da.ones((4, 6), chunks=2)
+    total = array + 7
+    task, arguments, axes, new_axes = internals.blockwise_step(total.dask.layers[total.name])
+    assert task.func is operator.add
+    assert arguments[0] == (array.name, axes)
+    assert "7" in repr((task, arguments[1:]))
+    assert not new_axes
+
+
+def test_fsspec_find_behind_zarr():
+    array = zarr.create_array(
+        "memory://listed/a.zarr", data=np.ones(4), chunks=(2,), overwrite=True
+    )
+    names = [entry["name"].partition("a.zarr/")[2] for entry in internals.remote_listing(array)]
+    assert sorted(names) == ["c/0", "c/1", "zarr.json"]

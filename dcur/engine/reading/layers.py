@@ -3,13 +3,12 @@
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
-import numpy as np
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
@@ -33,14 +32,6 @@ def layers_of(array: da.Array) -> Mapping[str, Any]:
 def is_annotated(array: da.Array) -> bool:
     """Return whether ``dask.annotate`` has marked any of the array's tasks."""
     return any(layer.annotations for layer in layers_of(array).values())
-
-
-def arrays_within(array: Any) -> Iterator[np.ndarray]:
-    """Yield the NumPy arrays that travel in the graph, as those of ``from_array`` do."""
-    for name, layer in layers_of(array).items():
-        if isinstance(layer, MaterializedLayer) and not array.dask.dependencies[name]:
-            values = (node({}) if isinstance(node, DataNode) else node for node in layer.values())
-            yield from (value for value in values if isinstance(value, np.ndarray))
 
 
 def with_layers(array: da.Array, replaced: Mapping[str, Mapping[Any, Any]]) -> da.Array:
@@ -112,7 +103,7 @@ def reductions(array: da.Array, room: int) -> dict[str, list[Any]]:
     if array.name not in layers:
         return {}
     below = array.dask.dependencies
-    order = _parents_first(array)
+    order = parents_first(array)
     shapes = {name: shape for name in order if (shape := layer_shape(layers[name]))}
     sizes = {name: math.prod(sides) for name, (sides, _) in shapes.items()}
     shrunk = _shrunk(order, below, sizes) - {array.name}
@@ -140,7 +131,7 @@ def reductions(array: da.Array, room: int) -> dict[str, list[Any]]:
     return found
 
 
-def _parents_first(array: da.Array) -> list[str]:
+def parents_first(array: da.Array) -> list[str]:
     """Return the names of the layers in a fixed order, each after those that it is made from."""
     below = array.dask.dependencies
     return list(
