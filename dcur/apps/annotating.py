@@ -1,13 +1,16 @@
 """Record the genes and cells that a decomposition chose in the tables of an AnnData."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dcur.errors import InputError
-from dcur.labels.anndata import is_anndata, rows_named
+from dcur.labels.anndata import COLUMN, is_anndata, rows_named
+
+_SUFFIX = re.compile(r"-\d+$")  # as var_names_make_unique adds it
 
 
 def annotate(adata: Any, fit: Any, *, key_added: str = "dcur", copy: bool = False) -> Any:
@@ -57,17 +60,54 @@ def annotate(adata: Any, fit: Any, *, key_added: str = "dcur", copy: bool = Fals
 def _rows_of_picks(table: pd.DataFrame, fit: Any, dim: Hashable) -> np.ndarray | None:
     """Return the table's row for each pick along ``dim``, or None if one cannot be identified.
 
-    Positions are tried before names, since names may repeat or the fit may have had none.
+    Names may repeat, or have been made unique since. So a column of identifiers decides if there
+    is one, and else the positions if the table is the fitted one, and only then the names.
     """
     positions = fit.indices[dim]
     labels = fit.selected[dim]
-    has_fitted_length = len(table) == fit.shape[fit.dims.index(dim)]
+    length = fit.shape[fit.dims.index(dim)]
     if labels.dtype.kind in "iu" and np.array_equal(labels, positions):
-        return positions if has_fitted_length else None
-    names = list(map(str, labels))
-    if has_fitted_length and list(table.index[positions]) == names:
+        return positions if len(table) == length else None
+    fitted = pd.Index(map(str, fit._frame.labels(dim, np.arange(length))), object)
+    names = fitted[positions]
+    for ours, theirs in _shared_identifiers(table, fit, dim):
+        rows = theirs.get_indexer(ours[positions])
+        if (rows >= 0).all() and _are_named(table.index[rows], names):
+            return rows
+        if (rows < 0).any() and _agree_on_names(table, theirs.get_indexer(ours), fitted):
+            return None  # a pick is absent, whatever else has its name
+    if fitted.duplicated(keep=False)[positions].any():
+        candidates = [table.index, *(pd.Index(column) for _, column in table.items())]
+        is_fitted = len(table) == length and any(_are_named(own, fitted) for own in candidates)
+        return positions if is_fitted else None
+    if len(table) == length and list(table.index[positions]) == list(names):
         return positions
-    return rows_named(table, names)
+    return rows_named(table, list(names))
+
+
+def _shared_identifiers(
+    table: pd.DataFrame, fit: Any, dim: Hashable
+) -> Iterator[tuple[pd.Index, pd.Index]]:
+    """Yield each column of text without repeats, as it was fitted and as the table has it."""
+    for coord in fit._frame.coords.variables.values():
+        column = coord.attrs.get(COLUMN)
+        if coord.dims == (dim,) and coord.dtype.kind in "OUT" and column in table:
+            ours = pd.Index(map(str, coord.values), object)
+            theirs = pd.Index(map(str, table[column]), object)
+            if ours.is_unique and theirs.is_unique:
+                yield ours, theirs
+
+
+def _agree_on_names(table: pd.DataFrame, rows: np.ndarray, fitted: pd.Index) -> bool:
+    """Tell whether some of the ``fitted`` have a row, which is not −1, and each under its name."""
+    found = rows >= 0
+    return bool(found.any()) and _are_named(table.index[rows[found]], fitted[found])
+
+
+def _are_named(index: pd.Index, names: pd.Index) -> bool:
+    """Tell whether an index has these names, but for a number that was added to make one unique."""
+    pairs = zip(map(str, index), names, strict=True)
+    return all(name in (own, _SUFFIX.sub("", own)) for own, name in pairs)
 
 
 def _ranks(table: pd.DataFrame, name: str, fit: Any, dim: Hashable) -> np.ndarray:

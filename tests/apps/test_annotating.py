@@ -41,3 +41,26 @@ def test_other_genes_are_refused_and_nothing_is_marked():
     with pytest.raises(dcur.InputError, match="not all found"):
         annotate(other, dcur.cur(cells(), 2))
     assert other.obs.empty
+
+
+@pytest.mark.filterwarnings("ignore:Variable names are not unique")
+@pytest.mark.parametrize("has_ids", [True, False])
+def test_a_namesake_is_never_marked(has_ids):
+    adata = cells("abcda")
+    if has_ids:
+        adata.var["id"] = list("01234")
+    fit = dcur.cx(adata, 1, dim="gene")
+    adata.var_names_make_unique()
+    assert annotate(adata, fit, copy=True).var.query("dcur_selected").index.tolist() == ["a-1"]
+    with pytest.raises(dcur.InputError, match="not all found"):
+        annotate(adata[:, :4].copy(), fit)
+
+
+@pytest.mark.filterwarnings("ignore:Variable names are not unique")
+def test_identifiers_find_a_gene_whose_namesake_was_not_fitted():
+    adata = cells("abcda")
+    adata.var["id"] = list("01234")
+    fit = dcur.cx(adata[:, 1:], 1, dim="gene")
+    adata.var_names_make_unique()
+    annotate(adata, fit)
+    assert adata.var.query("dcur_selected")["id"].tolist() == ["4"]

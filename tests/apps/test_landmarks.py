@@ -8,6 +8,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
+from sklearn.gaussian_process.kernels import RationalQuadratic
 from sklearn.kernel_approximation import Nystroem
 from sklearn.metrics.pairwise import pairwise_kernels, rbf_kernel
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -187,3 +188,21 @@ def test_tables_keep_their_index():
     table = pd.DataFrame(POINTS, index=np.arange(300) + 7, columns=list("abcdef"))
     Z = Landmarks(n_components=2).set_output(transform="pandas").fit_transform(table)
     assert (list(Z.columns), Z.index[0]) == (["landmarks0", "landmarks1"], 7)
+
+
+def test_a_kernel_object_of_scikit_learn():
+    kernel = 2 * RationalQuadratic(0.3)
+    features = Landmarks(kernel, n_components=12, random_state=0).fit_transform(POINTS[:12])
+    np.testing.assert_allclose(features @ features.T, kernel(POINTS[:12]), atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [sp.csr_matrix, sp.csr_array])
+def test_a_function_gets_rows_in_the_class_that_was_given(kind):
+    seen = set()
+
+    def linear(x, y):
+        seen.update([type(x), type(y)])
+        return x.multiply(y).sum()
+
+    Landmarks(linear, n_components=2, random_state=0).fit_transform(kind(POINTS[:6]))
+    assert seen == {kind}

@@ -100,7 +100,7 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """Choose among the rows of samples × features: dense, sparse or lazy. ``y`` is ignored."""
         count = check_count("n_components", self.n_components)
         X = self._validated(X, reset=True)
-        kernel = self._kernel(X.dtype)
+        kernel = self._kernel(X)
         n = X.shape[0]
         if self.kernel == "precomputed" and X.shape[1] != n:
             raise InputError(f"A precomputed kernel has to be square; this one is {X.shape}.")
@@ -129,7 +129,7 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         X = self._validated(X, reset=False)
         dtype = np.float32 if X.dtype == np.float32 else np.float64
         basis = NystromBasis(self.component_indices_, self.components_, self.normalization_)
-        features = partial(_nystrom_features, self._kernel(X.dtype), basis, dtype)
+        features = partial(_nystrom_features, self._kernel(X), basis, dtype)
         return map_rows(X, features, len(basis.ids), dtype) if lazy.is_lazy(X) else features(X)
 
     def _validated(self, X: Any, reset: bool) -> Any:
@@ -146,8 +146,8 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             )
         return validate_data(self, X, skip_check_array=True, reset=reset)
 
-    def _kernel(self, dtype: np.dtype[Any]) -> PairwiseKernel:
-        """Check the kernel's parameters, and return the kernel for data of this dtype."""
+    def _kernel(self, X: Any) -> PairwiseKernel:
+        """Check the kernel's parameters, and return the kernel for data of this dtype and class."""
         named = {"gamma": self.gamma, "coef0": self.coef0, "degree": self.degree}
         given = {name: value for name, value in named.items() if value is not None}
         if callable(self.kernel) or self.kernel == "precomputed":
@@ -164,10 +164,12 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         for name in given.keys() - {"coef0"}:
             check_size(name, given[name])
         # Only a precomputed kernel can have less than double precision.
-        is_single = self.kernel == "precomputed" and dtype == np.float32
+        is_single = self.kernel == "precomputed" and X.dtype == np.float32
         rounding = float(np.finfo(np.float32 if is_single else np.float64).eps)
         options = {**(self.kernel_params or {}), **given}
-        return PairwiseKernel(self.kernel, options, self.n_jobs, rounding)
+        # For a csr_matrix, unlike a csr_array, * is the matrix product.
+        sparse_kind = sp.csr_matrix if isinstance(X, sp.spmatrix) else sp.csr_array
+        return PairwiseKernel(self.kernel, options, self.n_jobs, rounding, sparse_kind)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

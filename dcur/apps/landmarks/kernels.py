@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn.gaussian_process.kernels import Kernel
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.utils import check_array
 from sklearn.utils.extmath import row_norms
@@ -29,6 +30,7 @@ class PairwiseKernel:
     options: Mapping[str, Any]  # keyword arguments of the metric
     n_jobs: int | None
     rounding: float  # the relative precision of the values
+    sparse_kind: Callable[[Any], Any] = sp.csr_array  # the class in which a function gets rows
 
     def checked(self, points: Any) -> Any:
         """Return the points as a dense or CSR matrix of finite floats, or refuse them."""
@@ -40,8 +42,8 @@ class PairwiseKernel:
         if self.metric == "precomputed":
             values = points[:, other_ids]
             return (values.toarray() if sp.issparse(values) else values).astype(float)
-        points = points.astype(float)
-        others = others.astype(float)
+        points = self._as_given(points)
+        others = self._as_given(others)
         if self.metric == "rbf" and not (sp.issparse(points) or sp.issparse(others)):
             # scikit-learn expands ‖x − y‖², which loses the digits of points far from the origin.
             centre = np.median(others, axis=0)
@@ -54,7 +56,9 @@ class PairwiseKernel:
         n_points = len(ids)
         if self.metric == "precomputed":
             return np.asarray(points[np.arange(n_points), ids], float).ravel()
-        points = points.astype(float)
+        points = self._as_given(points)
+        if isinstance(self.metric, Kernel):  # these take matrices of points, not single ones
+            return _check_finite(self.metric.diag(points))
         if callable(self.metric):
             rows = (points[[i]] if sp.issparse(points) else points[i] for i in range(n_points))
             return _check_finite(np.ravel([self.metric(x, x, **self.options) for x in rows]))
@@ -68,6 +72,11 @@ class PairwiseKernel:
         first_column = (np.arange(n_points), np.zeros(n_points, int))
         along_e1 = sp.csr_array((squared_norms, first_column), (n_points, n_features))
         return self._pairwise(along_e1, np.eye(1, n_features))[:, 0]
+
+    def _as_given(self, points: Any) -> Any:
+        """Return points in double precision, and sparse ones in the caller's class."""
+        points = points.astype(float)
+        return self.sparse_kind(points) if sp.issparse(points) else points
 
     def _pairwise(self, points: Any, others: Any) -> Array:
         """Call scikit-learn, with one error in the place of NumPy's warnings of overflow."""
