@@ -13,7 +13,7 @@ from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count
 from dcur.labels.inputs import resolve_dim
 from dcur.linalg.estimate import ErrorEstimate, estimate
-from dcur.linalg.matrices import double, safe_row_norms
+from dcur.linalg.matrices import Indices, double, safe_row_norms
 from dcur.models.completion import routing
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.filling import Filling
@@ -76,6 +76,7 @@ def complete(
         ``"refinement"`` takes any pattern of gaps. Given a rank, ``"auto"`` uses CUR+ where it can,
         unless it leaves an error that the other entries are many enough to lower. ``smooth``,
         ``outliers`` and ``weights`` need refinement. ``provenance["method"]`` says which was used.
+        With ``center`` by groups only refinement can measure its error, so ``"auto"`` refines.
 
     Examples
     --------
@@ -117,6 +118,7 @@ def complete(
         one_unit=_has_one_unit(problem),
         row_weights=row_weights,
         column_weights=column_weights,
+        column_groups=_column_groups(problem),
     )
     with single_threaded_blas():
         found = routing.complete(problem.A, method, options)
@@ -208,6 +210,31 @@ def _has_one_unit(problem: Problem) -> bool:
     return len(frame.dims) > 2 and frame.sizes[dim] >= LEAST_ALIKE_COLUMNS and not is_named
 
 
+def _column_groups(problem: Problem) -> Indices | None:
+    """Return the group of each slab, if means by group are to be found from the data."""
+    mean = problem.standardizer.along_slabs.mean
+    return mean.groups if mean is not None and mean.values is None else None
+
+
+def _gaps_without_mean(problem: Problem, standardizer: Standardizer) -> tuple[int, int]:
+    """Count the gaps where a fiber has means for other groups only, and the passes for that."""
+    count = 0
+    passes = 0
+    for own in standardizer.variables:
+        if own.mean is None or own.mean.groups is None:
+            continue
+        means = own.mean.values
+        groups = own.mean.groups[problem.A.present_columns]
+        sizes = np.bincount(groups, minlength=means.shape[own.axis])
+        is_absent = np.isnan(means)
+        is_absent = is_absent & ~is_absent.all(axis=own.axis, keepdims=True)
+        others = tuple(axis for axis in range(means.ndim) if axis != own.axis)
+        sharing = math.prod(own.frame.shape[axis] // means.shape[axis] for axis in others)
+        count += sharing * int(np.asarray(is_absent.sum(axis=others)) @ sizes)
+        passes = int(lazy.is_lazy(means))
+    return count, passes
+
+
 def _method(method: Any, **needing_refinement: bool) -> str:
     """Return the method to use, given which of the options that need refinement are set."""
     if not isinstance(method, str) or method not in _METHODS:
@@ -226,7 +253,9 @@ def _as_completion(
 ) -> Completion:
     """Label a fit, and bring its factors and errors into the data's units."""
     A = problem.A
-    never_observed = math.prod(A.shape) - math.prod(A.present_shape)
+    standardizer = problem.fitted_standardizer()
+    without_mean, extra_passes = _gaps_without_mean(problem, standardizer)
+    never_observed = math.prod(A.shape) - math.prod(A.present_shape) + without_mean
     notes: dict[str, Any] = {
         "held_out": len(found.held_out.values),
         "filled": int(A.column_gaps.sum()) - never_observed,
@@ -236,9 +265,9 @@ def _as_completion(
     if smooth_dims:
         notes["smooth"] = [str(dim) for dim in smooth_dims]
     provenance = problem.provenance(found.route, options.seed, found.built_on, **notes)
+    provenance["passes"] += extra_passes
 
     filler = found.filler
-    standardizer = problem.fitted_standardizer()
     pairs = zip(standardizer.variables, problem.arrays, strict=True)
     factors = [_left_factor(filler, own, array) for own, array in pairs]
     weights = filler.weights
@@ -246,7 +275,8 @@ def _as_completion(
         weights = weights * np.asarray(scale.values).ravel()
 
     held_out = found.held_out
-    is_measured = len(held_out.values) >= _LEAST_HELD_OUT
+    is_biased = found.route == "cur+" and options.column_groups is not None
+    is_measured = len(held_out.values) >= _LEAST_HELD_OUT and not is_biased
     whole_fibers = problem.fibers_of(found.whole_rows)
     return Completion(
         Product(standardizer, factors, weights),

@@ -107,6 +107,9 @@ class FoldFit:
     def of(sample: CompletionSample, fold: int, k: int, seed: int) -> "FoldFit":
         """Hide the entries of this fold, and fit rank k to the rest from a cold start."""
         hidden = hide_entries(sample.seen, fold, seed)
+        if sample.group_means is not None:
+            rng = np.random.default_rng([seed, 3, fold])
+            hidden = sample.group_means.thinned(hidden, sample.seen, rng)
         rest = sample.without(hidden)
         model, _ = fit_sample(rest, initial_model(rest, k, seed), _COLD_TOLERANCE)
         return FoldFit(rest, hidden, model)

@@ -93,7 +93,8 @@ class Completion(ProductApproximation):
         """Return ``data`` with its gaps filled and with labels; lazy if it or the fit's data is.
 
         Each observed value stays as it is, unless the fit was made with ``outliers=True`` and it
-        is one. A fiber or slab that was never observed at all stays missing.
+        is one. A fiber or slab that was never observed at all stays missing, and with
+        ``center`` by groups so does a fiber in a group in which it was never observed.
 
         Parameters
         ----------
@@ -135,6 +136,10 @@ class Completion(ProductApproximation):
     @property
     def _has_outliers(self) -> bool:
         return self._filler is not None and self._filler.model.threshold is not None
+
+    @property
+    def _has_groups(self) -> bool:
+        return self._product.standardizer.along_slabs.grouping is not None
 
     def _filling(self, filler: Filler, name: Hashable, values: Any) -> Filling:
         own = self._product.factors[name].standardizer
@@ -197,9 +202,13 @@ class Completion(ProductApproximation):
             lines["gaps"] = f"{self.provenance['filled']:,} filled"
             if left := self.provenance["left_missing"]:
                 lines["gaps"] += f"; {left:,} stay missing, in slabs or fibers never observed"
+                if self._has_groups:
+                    lines["gaps"] += ", or in a group that a fiber has no mean for"
         return lines
 
     def _describe_error(self) -> str:
+        if self.held_out_rmse is None and self._has_groups and self.provenance["method"] == "cur+":
+            return "not measured: with a mean by groups that needs the method refinement"
         if self.held_out_rmse is None:
             return "not measured: too few entries to hold out"
         return f"{self.error_estimate} on held-out entries; RMSE {self.held_out_rmse:.4g}"

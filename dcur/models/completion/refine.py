@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.engine.unfolding import Unfolding
 from dcur.engine.workers.placement import build_core
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.completion import tuning
@@ -26,6 +25,7 @@ from dcur.models.completion.als import (
 )
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.gap_pattern import GapPattern
+from dcur.models.completion.group_means import GroupMeans
 from dcur.models.completion.holdout import FOLDS_TO_COVER, FoldFit, errors_for_real_gaps
 from dcur.models.completion.sample import (
     CompletionSample,
@@ -37,6 +37,7 @@ from dcur.models.completion.sample import (
 from dcur.models.completion.sample_fit import EXACT_RESIDUAL, converge, fit_sample, initial_model
 from dcur.models.completion.smoothing import Smoothing
 from dcur.models.completion.vbpca import FactorModel
+from dcur.standardize.matrix import Standardized
 
 _TOLERANCE = 1e-3  # the relative change in the residual energy at which steps stop
 _LEAST_IMPROVEMENT = 0.01  # a pass that removes a smaller share of the residual is the last
@@ -62,6 +63,7 @@ class CompletionOptions:
     one_unit: bool  # whether the columns' errors can be added up as they are
     row_weights: RowWeights
     column_weights: Array
+    column_groups: Indices | None = None  # if each row is centred on its own mean in each group
 
 
 class _FinalFit(NamedTuple):
@@ -79,7 +81,7 @@ class Refinement:
     """
 
     def __init__(
-        self, A: Unfolding, pattern: GapPattern, options: CompletionOptions, most_rank: int
+        self, A: Standardized, pattern: GapPattern, options: CompletionOptions, most_rank: int
     ) -> None:
         self.A = A
         self.seed = options.seed
@@ -210,12 +212,13 @@ class Refinement:
         is_inlier = inliers[tuple(positions)]
         rows, columns = positions[:, is_inlier]
         units = self.units[columns] / self.A.overflow_factor
-        values = self.sample.values[rows, columns] * units
+        values = np.concatenate([fold.sample.values[fold.hidden] for fold in folds])
+        values = values[is_inlier] * units
         return HeldOutErrors(self.sample.ids[rows], columns, values, errors[is_inlier] * units)
 
 
 def _read_sample(
-    A: Unfolding, pattern: GapPattern, options: CompletionOptions
+    A: Standardized, pattern: GapPattern, options: CompletionOptions
 ) -> tuple[CompletionSample, RowWeights]:
     """Read the sample in one pass, and return it with the function that weights any rows.
 
@@ -237,8 +240,20 @@ def _read_sample(
         row_weights=row_weights(ids),
         column_weights=column_weights / (column_weights[A.present_columns].mean() or 1),
         has_outliers=options.outliers,
+        group_means=_group_means(A, options.column_groups),
     )
     return sample, row_weights
+
+
+def _group_means(A: Standardized, codes: Indices | None) -> GroupMeans | None:
+    """Return the groups of columns, if any, with the scale that a pass has found for each."""
+    if codes is None:
+        return None
+    units = np.ones(len(codes))
+    if (scale := A.standardizer.scale) is not None and scale.columns.count > 1:
+        spreads = scale.known[0, scale.columns.of(np.arange(len(codes)))]
+        units = np.where(spreads > 0, spreads, 1.0)
+    return GroupMeans(codes, units)
 
 
 def _divided_weights(weights: RowWeights, divisor: float, ids: Indices) -> Array:

@@ -36,7 +36,10 @@ def complete(A: Standardized, method: str, options: CompletionOptions) -> Comple
     is chosen by cross-validating refinement, which says nothing of CUR+, so "auto" then refines.
     """
     k = options.rank
-    tries_cur_plus = method == "cur+" or (method == "auto" and k is not None and _core_fits(k))
+    # CUR+ cannot take a held-out entry out of its group's mean, and so cannot measure its error.
+    has_groups = options.column_groups is not None
+    suits_cur_plus = k is not None and _core_fits(k) and not has_groups
+    tries_cur_plus = method == "cur+" or (method == "auto" and suits_cur_plus)
     # The limits on memory are checked before any data is read.
     if k is not None and tries_cur_plus:
         _check_core(k)

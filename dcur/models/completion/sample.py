@@ -19,6 +19,7 @@ from dcur.engine.unfolding import Unfolding
 from dcur.linalg.matrices import Array, Indices, dense, double, energy
 from dcur.models.completion import outliers
 from dcur.models.completion.gap_pattern import MOST_SAMPLED_ROWS, GapPattern, seen_in
+from dcur.models.completion.group_means import GroupMeans
 from dcur.settings import size_setting
 
 # The sample should meet each of these three aims, but they never ask for more than the fourth.
@@ -88,14 +89,19 @@ class CompletionSample:
     column_weights: Array  # (n,)
     has_outliers: bool
     threshold_factor: float = 1.0  # multiplies the threshold for outliers
+    group_means: GroupMeans | None = None  # if the values are about such means of their own
 
     def without(self, entries: Array) -> "CompletionSample":
         """Return the sample with gaps at the flagged entries too."""
-        return replace(self, seen=self.seen & ~entries)
+        seen = self.seen & ~entries
+        if self.group_means is None:
+            return replace(self, seen=seen)
+        return replace(self, seen=seen, values=self.group_means.recentred(self.values, seen))
 
     def in_units(self, units: Array) -> "CompletionSample":
         """Return the sample with each column divided by its unit."""
-        return replace(self, values=self.values / units)
+        group_means = self.group_means and self.group_means.in_units(units)
+        return replace(self, values=self.values / units, group_means=group_means)
 
     @cached_property
     def initial_inliers(self) -> Array:

@@ -10,7 +10,13 @@ from dcur.errors import InputError, check_count
 from dcur.models.picks import Picks
 from dcur.models.representatives.clustering import Clustering
 from dcur.models.representatives.model import Representatives
-from dcur.models.representatives.periods import STEP, dim_to_cut, in_periods, with_labels
+from dcur.models.representatives.periods import (
+    dim_to_cut,
+    in_periods,
+    scale_of_steps,
+    warn_of_split_dates,
+    with_labels,
+)
 from dcur.models.representatives.search import find_clusters
 from dcur.problem.problem import OVER_DIM, Problem
 
@@ -45,7 +51,8 @@ def representatives(
     period
         First cut ``dim`` into runs of this many steps, such as 24 hours, and choose among the
         runs. Each has the label of its first step, and a new dimension ``step``. Rules and
-        weights go by these labels; ``scale=dim`` still takes the spread over all steps.
+        weights go by these labels; ``scale=dim`` and ``scale=...`` still take the spread over all
+        steps. Dates that show steps to be absent from a run give a warning.
     keep, allow, spacing
         Rules for the choice, as in `dcur.cur`. ``keep`` is for extreme days.
     center, scale, weights
@@ -68,9 +75,9 @@ def representatives(
     if period is not None:
         period = check_count("period", period)
         dim = dim_to_cut(data, dim)
-        data = in_periods(data, dim, period)
-        if isinstance(scale, str) and scale == dim:  # over all steps, as it would be uncut
-            scale = data.std([dim, STEP]).compute()
+        uncut = data
+        data = in_periods(uncut, dim, period)
+        scale = scale_of_steps(uncut, dim, scale, has_own_center=center is not None)
     center = OVER_DIM if center is None else center
     problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
     slab_weights, fiber_weights = problem.weights()
@@ -87,6 +94,8 @@ def representatives(
             f"Representatives are slabs. Give {constraints.fibers.names[0]} along {problem.dim!r}."
         )
     constraints.slabs.require_count(n)
+    if period is not None:
+        warn_of_split_dates(uncut, dim, period, keep)
     with single_threaded_blas():
         found = find_clusters(problem.A, n, slab_weights, constraints.slabs, seed)
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from dcur.engine import lazy
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.picks import Picks
+from dcur.models.product import LeftFactor
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.store import (
     VariableTensors,
@@ -58,6 +60,32 @@ class Clustering:
     def heaviest_first(self) -> Indices:
         """The numbers of the representatives by falling weight."""
         return np.argsort(-self.weights, kind="stable")
+
+    @property
+    def has_terms_by_slab(self) -> bool:
+        """Whether the mean or the scale differs between slabs."""
+        terms = self.standardizer.along_slabs.terms()
+        return any(term.varies_by_slab for name, term in terms if name != "weights")
+
+    def from_anomalies(self) -> Any:
+        """Return each slab as its own mean, plus its representative's anomaly in its own scale.
+
+        The result is lazy if the data is lazy or sparse, since it is dense.
+        """
+        numbers = self.members.clip(0)
+        factors = np.where(self.members < 0, np.nan, 1.0)
+        scale = self.standardizer.along_slabs.scale
+        if scale is not None and scale.varies_by_slab:
+            spreads = np.asarray(scale.values).ravel()[scale.codes(len(numbers))]
+            factors = factors * spreads / spreads[self.positions[numbers]]
+        weights = np.eye(len(self.positions))[:, numbers] * factors
+        rebuilt = []
+        for own, tensor in zip(self.standardizer.variables, self.tensors, strict=True):
+            values = LeftFactor(own, tensor, self.positions).times(weights, own.frame.float_dtype)
+            if not (lazy.is_lazy(tensor) or lazy.holds_sparse(tensor)):
+                values = values.compute(scheduler="threads")
+            rebuilt.append(own.frame.label(values))
+        return self.picks.frame.combine(rebuilt)
 
     def record(self) -> StoreRecord:
         """Return the arrays and metadata that `from_store` reads."""

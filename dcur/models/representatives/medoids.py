@@ -52,6 +52,12 @@ def medoids(
     return picks
 
 
+def _blocks_of_candidates(n_candidates: int, n_items: int) -> list[slice]:
+    """Cut the candidates into blocks, so that no step copies all the costs."""
+    size = max(_LEAST_BLOCK_CANDIDATES, _BLOCK_COSTS // max(n_items, 1))
+    return [slice(start, start + size) for start in range(0, n_candidates, size)]
+
+
 def _total_cost(costs: Array, picks: list[int]) -> float:
     return costs[picks].min(axis=0).sum()
 
@@ -70,15 +76,19 @@ def _add_greedily(costs: Array, picks: list[int], count: int, limits: Feasible) 
     """Add the allowed candidate that lowers the total cost most, until there are ``count``."""
     picks = list(picks)
     least = costs[picks].min(axis=0, initial=np.inf)  # each item's cost now
-    totals = np.minimum(costs, least).sum(axis=1)  # the total cost if each candidate were added
+    blocks = _blocks_of_candidates(*costs.shape)
+    # The total cost if each candidate were added.
+    totals = np.concatenate([np.minimum(costs[block], least).sum(axis=1) for block in blocks])
     while len(picks) < count and (allowed := limits.additions(picks)).any():
         pick = int(np.where(allowed, totals, np.inf).argmin())
         picks.append(pick)
         # Only the items that move to the new pick change the totals.
         (moved,) = np.nonzero(costs[pick] < least)
-        of_moved = costs[:, moved]
         lowered = costs[pick, moved]
-        totals += (np.minimum(of_moved, lowered) - np.minimum(of_moved, least[moved])).sum(axis=1)
+        for block in _blocks_of_candidates(len(costs), len(moved)):
+            of_moved = costs[block, moved]
+            changes = np.minimum(of_moved, lowered) - np.minimum(of_moved, least[moved])
+            totals[block] += changes.sum(axis=1)
         least[moved] = lowered
     return picks
 
@@ -115,8 +125,7 @@ class _NearestPicks(NamedTuple):
 def _swap_to_local_optimum(costs: Array, picks: list[int], limits: Feasible) -> list[int]:
     """Cycle through the blocks of candidates, swapping, until a whole cycle finds no gain."""
     picks = list(picks)
-    size = max(_LEAST_BLOCK_CANDIDATES, _BLOCK_COSTS // costs.shape[1])
-    blocks = [slice(start, start + size) for start in range(0, len(costs), size)]
+    blocks = _blocks_of_candidates(*costs.shape)
     blocks_since_swap = 0
     for block in itertools.cycle(blocks):
         if blocks_since_swap == 0:

@@ -122,7 +122,13 @@ class Representatives(Chooser):
         return self._picks.pick(self._in_periods(data), "slabs")
 
     def reconstruct(self) -> Any:
-        """Return the data with each slab replaced by its representative; lazy if the data is."""
+        """Return the data with each slab replaced by its representative; lazy if the data is.
+
+        Where the mean or the scale differs between slabs, as with ``center="time.month"``, each
+        slab keeps its own and takes its representative's anomaly. That is what `error` measures.
+        """
+        if self._clustering.has_terms_by_slab:
+            return self._clustering.from_anomalies()
         slabs = self._clustering.slabs
         members = self._clustering.members
         along = [name for name, coord in slabs.coords.items() if self.dim in coord.dims]

@@ -28,7 +28,7 @@ _LEAST_CANDIDATES_PER_PICK = 3  # however many distances that takes, so that the
 _ROUNDS = 4  # where not all columns can be candidates at once
 _EXTRA_SHORTLIST = 64  # columns on the shortlist, beside twice the count
 _MOST_SKETCH_RANK = 32  # a sketch has only to tell near from far
-_BYTES_PER_DISTANCE = 32  # the search holds a few copies
+_BYTES_PER_DISTANCE = 32  # the search holds those of three candidates and of the pick itself
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,8 @@ class _MedoidSearch:
 
     def among(self, candidates: Indices, start: Indices) -> Indices:
         """Return the medoids, from some ``candidates`` that include those to ``start`` from."""
-        costs = _squared_distances(self.points[candidates], self.points) * self.weights
+        costs = _squared_distances(self.points[candidates], self.points)
+        costs *= self.weights
         first = np.searchsorted(candidates, start).tolist()
         return candidates[
             medoids(costs, self.count, self.rules.feasible(candidates), self.rng, first)

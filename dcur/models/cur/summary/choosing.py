@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dcur.constraints.arrays import lookup
 from dcur.constraints.constraints import Constraints
 from dcur.constraints.parse import listed_masks, parse_constraints
 from dcur.constraints.target import with_classes, with_target
@@ -65,7 +66,7 @@ def cx_from(
     """Serve `dcur.cx`, to which only the summary's masks of slabs apply."""
     problem = state.problem
     masks = state.constraints.options.get("allow", [])
-    masks = [mask for mask in masks if getattr(mask, "dims", None) == (problem.dim,)]
+    masks = [mask for mask in masks if lookup(problem, mask, "allow", 1.0)[0] == "slabs"]
     request, constraints = _parse(state, methods, arguments, options, masks)
     refuse_fiber_rules(problem, constraints)
     with single_threaded_blas():

@@ -1,7 +1,8 @@
 """The data behind a summary, from which results take C: giving it again, and noticing an edit.
 
 A summary refers to the caller's array and does not copy it. So values in memory are compared with
-the checksums of the scan whenever a result takes some. Lazy ones are compared when it is saved.
+the checksums of the scan whenever a result takes some. Lazy ones are compared if their local
+files have been written since, and when a result is saved.
 """
 
 import mmap
@@ -13,11 +14,13 @@ import numpy as np
 
 from dcur.engine import chunks, lazy
 from dcur.engine.block import cleaned
+from dcur.engine.checksums import slab_sums
 from dcur.engine.entries import Entries
 from dcur.engine.fingerprint import ChunkChecksums, Fingerprint
+from dcur.engine.identity import local_stamps
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
-from dcur.linalg.matrices import Indices, dense
+from dcur.linalg.matrices import Indices, dense, energy
 from dcur.models.cur.summary.state import SummaryState
 
 _ROUNDING = 1e-5  # lazy data in single precision may be computed in another order
@@ -27,7 +30,7 @@ _BATCH_ENTRIES = 2**22  # slabs are checked in copies of about this size
 def with_data(state: SummaryState, data: Any) -> SummaryState:
     """Return the state with ``data`` at hand, after a check of its labels and of a few values."""
     arrays = stacked_alike(state, state.frame, state.frame.values_of(data))
-    state = replace(state, arrays=arrays)
+    state = replace(state, arrays=arrays, stamps=local_stamps(arrays))
     _check_two_values(state)
     checksums = state.validity.checksums
     dtypes = [variable.dtype for variable in state.frame.variables.values()]
@@ -68,18 +71,43 @@ def detached(array: Any) -> Any:
 
 
 def require_unchanged(state: SummaryState, slabs: Indices | None = None) -> None:
-    """Refuse data in memory if some ``slabs``, by default any, have been edited since the scan."""
-    if not _is_in_memory(state) or (checksums := state.validity.checksums) is None:
+    """Refuse data if some ``slabs``, by default any, have been edited since the scan."""
+    if state.arrays is None:
         return
-    slabs = np.arange(checksums.shape[1]) if slabs is None else slabs
-    for batch, fingerprint, seen in _present_checksums(state, slabs):
-        try:
-            replace(fingerprint, checksums=checksums[:, batch]).confirm([seen])
-        except InputError:
-            raise InputError(
-                "The data has changed since it was summarised, so a result would mix old values "
-                "with new ones. Summarize it again, or give the old data to summary.with_data."
-            ) from None
+    checksums = state.validity.checksums
+    slabs = np.arange(state.frame.shape[state.axis]) if slabs is None else slabs
+    if not _is_in_memory(state):
+        # Files that were only touched or appended to still hold the values, so those decide.
+        if state.stamps and state.stamps != local_stamps(state.arrays):
+            _compare_lazy(state, slabs)
+    elif checksums is not None:
+        for batch, fingerprint, seen in _present_checksums(state, slabs):
+            if not replace(fingerprint, checksums=checksums[:, batch]).matches([seen]):
+                raise _changed()
+
+
+def _compare_lazy(state: SummaryState, slabs: Indices) -> None:
+    """Read the ``slabs`` again. An update leaves no checksums, so then read the candidate rows."""
+    if (checksums := state.validity.checksums) is not None:
+        stacked = state.problem.stacked
+        taken = lazy.take_slabs(stacked.array, slabs, stacked.axis)
+        is_same = Fingerprint(taken, stacked.axis, checksums[:, slabs]).matches()
+    else:
+        sample = state.candidates.row_sample
+        then = cleaned(sample.raw)
+        now = cleaned(state.matrix.rows(sample.ids))
+        sums = [slab_sums(rows, None, [0], [len(sample.ids)]) for rows in (then, now)]
+        is_same = np.allclose(sums[0], sums[1], 0, _ROUNDING * np.sqrt(energy(then)))
+    if not is_same:
+        raise _changed()
+
+
+def _changed() -> InputError:
+    return InputError(
+        "The data has changed since it was summarised, so a result would mix old values "
+        "with new ones. Summarize it again, or give the old data to summary.with_data. Of a "
+        "buffer that is filled anew for each batch, pass a copy."
+    )
 
 
 def _is_in_memory(state: SummaryState) -> bool:

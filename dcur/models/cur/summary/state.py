@@ -14,6 +14,7 @@ from dcur.constraints.record import ConstraintRecord
 from dcur.constraints.target import with_target
 from dcur.engine import lazy
 from dcur.engine.computed import computed_array
+from dcur.engine.identity import local_stamps
 from dcur.engine.validity import Validity
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
@@ -53,6 +54,7 @@ class SummaryState:
     chunks: list[Any]  # those by which a Dataset's variables were stacked; they number its rows
     arrays: Sequence[Any] | None = None  # the values of each variable, if they are at hand
     version: str = __version__
+    stamps: str | None = None  # of the local files of lazy ``arrays``, when they were given
 
     @property
     def frame(self) -> Frame:
@@ -96,6 +98,7 @@ def scan_problem(
     orient = _orientation(problem, grows, has_target=constraints.target is not None)
     if grows is not None:
         problem = with_whole_rows(problem, grows, problem.arrays)
+    stamps = local_stamps(problem.arrays)
     problem.A.take_checksums()  # they show a later edit of the caller's array
     B = orient(problem.A)
     request = orient(request_for(constraints, max_rank, seed))
@@ -112,10 +115,11 @@ def scan_problem(
         standardizer=with_statistics(asked, problem.A.standardizer, problem.stacked.stacking),
         statistics=statistic_names(asked),
         constraints=constraints.record,
-        named={name: value for name, value in options.items() if _is_by_name(name, value)},
+        named=given_by_name(problem.frame, options),
         grows=grows,
         chunks=stacked_chunks(problem),
         arrays=problem.arrays,
+        stamps=stamps,
     )
 
 
@@ -199,8 +203,16 @@ def _orientation(problem: Problem, grows: Hashable | None, has_target: bool) -> 
     return Orientation(is_transposed=grows == problem.dim)
 
 
-def _is_by_name(option: str, value: Any) -> bool:
-    """Tell whether an option names dimensions or coordinates, as opposed to giving values."""
+def given_by_name(frame: Frame, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that name dimensions or coordinates, as opposed to giving values."""
+    return {name: value for name, value in options.items() if _is_by_name(frame, name, value)}
+
+
+def _is_by_name(frame: Frame, option: str, value: Any) -> bool:
     if value is False or not names_dimensions(value):
         return False
-    return option in ("center", "scale") or np.asarray(value).dtype.kind == "U"
+    if option in ("center", "scale") or isinstance(value, str):
+        return True
+    # A list of text may also be the class of each fiber.
+    is_text = np.asarray(value).dtype.kind == "U"
+    return is_text and all(name in frame.coords for name in value)

@@ -8,7 +8,7 @@ from dcur.linalg.projection import Projection
 from dcur.models.cur.default.auto import Orientation
 from dcur.models.cur.default.candidates import Candidates
 from dcur.models.cur.default.target_moments import TargetMoments
-from dcur.models.cur.summary.state import SummaryState
+from dcur.models.cur.summary.state import SummaryState, given_by_name
 from dcur.passes.rows import RowSample
 from dcur.standardize.store import load_standardizer, standardizer_record
 from dcur.store.result_store import Contents, Stored, StoreRecord
@@ -43,6 +43,7 @@ def load_summary(contents: Contents) -> SummaryState:
     contents = contents.in_memory()
     metadata = contents.metadata
     standardizer = load_standardizer(contents)
+    named = {key: ... if name is None else name for key, name in metadata["named"].items()}
     return SummaryState(
         candidates=_load_candidates(contents),
         orient=Orientation(metadata["transposed"]),
@@ -54,7 +55,7 @@ def load_summary(contents: Contents) -> SummaryState:
         standardizer=standardizer,
         statistics=metadata["statistics"],
         constraints=load_constraints(contents, standardizer.frame),
-        named={key: ... if name is None else name for key, name in metadata["named"].items()},
+        named=given_by_name(standardizer.frame, named),
         grows=metadata["grows"],
         chunks=metadata["chunks"] or [],
         version=metadata["version"],

@@ -18,6 +18,7 @@ import xarray as xr
 from dcur._version import __version__
 from dcur.constraints.parse import parse_constraints
 from dcur.engine import chunks, lazy
+from dcur.engine.identity import local_stamps
 from dcur.engine.validity import Validity
 from dcur.errors import InputError
 from dcur.linalg.factor import top_directions
@@ -121,6 +122,7 @@ def _append_rows(
         chunks=stacked_chunks(whole),
         arrays=whole.arrays if state.arrays else None,
         version=__version__,
+        stamps=local_stamps(whole.arrays),
     )
 
 
@@ -138,9 +140,12 @@ def _growing_dim(
         length = changed[others[0]]
         expected = state.frame.sizes.get(others[0], 1)
         how = "other labels" if length == expected else f"length {length:,}, not {expected:,},"
+        remedy = "Align it with sel or reindex."
+        if len(changed) == 1 and others[0] in growing_dims(state.frame):
+            remedy += f" Or, to add it along {others[0]!r}, give along={others[0]!r} (--grows)."
         raise InputError(
             f"The new data has {how} along {others[0]!r}, where its labels must match the "
-            f"summarised data's; only {possible[0]!r} may grow. Align it with sel or reindex."
+            f"summarised data's; only {possible[0]!r} may grow. {remedy}"
         )
     if len(possible) > 1:
         raise InputError(
