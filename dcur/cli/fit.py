@@ -9,7 +9,7 @@ from typing import Any
 
 import dcur
 from dcur.cli import kinds, options, outputs, parsing
-from dcur.cli.inputs import Input, Labels, dims_with_dates, one_source
+from dcur.cli.inputs import Input, Labels, one_source
 from dcur.cli.options import REQUIRED, Option, group, one_path
 from dcur.cli.outputs import Outcome
 from dcur.cli.pipeline import Job, command
@@ -28,7 +28,7 @@ def _drawing_weights(side: str) -> Option:
         f"norm, uniform: draw {side}s by these weights.",
         metavar="FILE",
         keyword=f"{side}_weights",
-        resolve=Input.file,
+        resolve=lambda opened, path: opened.file(path, f"--{side}-weights"),
         reads=one_path,
     )
 
@@ -154,9 +154,9 @@ def _decomposition(job: Job) -> Callable[..., Any]:
 def _open_summary(job: Job, summary: Any) -> tuple[Any, Input]:
     """Return the summary with its ``--data``, and the input in which options find their arrays."""
     if job["data"]:
-        dated = dims_with_dates(summary.coords)
         source = one_source(job["data"])
-        opened = Input.open(source, job.for_model(summary, source).reading, summary.dim, dated)
+        reading = job.for_model(summary, source).reading
+        opened = Input.open(source, reading, summary.dim, like=summary.coords)
         opened = replace(opened, data=_without_target_column(opened.data, summary))
         summary = summary.with_data(opened.data)
     elif job["output"] or job["report"]:
@@ -234,7 +234,7 @@ def _updated(job: Job, old: Any) -> Any:
     for option, value in job.given().items():
         if option.keyword in settled and value not in settled[option.keyword]:
             raise dcur.InputError(f"{option.flag} does not apply to --update. Omit it.")
-    opened = job.for_model(old, job.source).open(dim=old.dim, dated=dims_with_dates(old.coords))
+    opened = job.for_model(old, job.source).open(dim=old.dim, like=old.coords)
     arguments = {key: value for key, value in job.arguments(opened).items() if key not in settled}
     return old.update(opened.data, along=job["grows"], **arguments)
 
@@ -264,6 +264,8 @@ def _highest(scores: Any, count: int) -> list[dict[str, Any]]:
     """Return the score, the index and the label of each of the ``count`` highest entries."""
     import numpy as np
 
+    from dcur.labels.frame import Frame
+
     rows: list[dict[str, Any]] = []
     for part in _parts(scores):
         values = scores.isel(part).values
@@ -275,10 +277,10 @@ def _highest(scores: Any, count: int) -> list[dict[str, Any]]:
                 index[dim] += span.start
             rows.append({"score": flat[position], "index": index})
     rows = sorted(rows, key=lambda row: -row["score"])[:count]
+    frame = Frame.of(scores)
     for row in rows:
         row["label"] = {
-            dim: scores[dim].values[at] if dim in scores.coords else at
-            for dim, at in row["index"].items()
+            dim: frame.labels(dim, np.array([at]))[0] for dim, at in row["index"].items()
         }
     return rows
 

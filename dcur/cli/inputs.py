@@ -1,22 +1,15 @@
-"""Open a command's input, and the arrays and files that its options name.
-
-`dcur.open` reads the ISO dates among a table's labels as text. They stay text, so that a command
-prints and writes the labels that the file has. They become dates only where a calendar is needed,
-or where the model or the data that they are matched with has dates.
-"""
+"""Open a command's input, and the arrays and files that its options name."""
 
 import os
-import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import dcur
 from dcur.cli import kinds, parsing
-from dcur.cli.table import is_table, read_picks
+from dcur.cli.labels import labelled_like, positions, spelled_like, with_dates
+from dcur.cli.table import read_picks
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d")
 # These arguments of `dcur.open` describe the files, and so hold for every variable in them.
 _FILE_ARGUMENTS = ("concat", "format", "storage_options")
 
@@ -24,27 +17,6 @@ _FILE_ARGUMENTS = ("concat", "format", "storage_options")
 def one_source(paths: Sequence[str]) -> str | list[str]:
     """Return a single path as itself, and several as a list."""
     return paths[0] if len(paths) == 1 else list(paths)
-
-
-def with_dates(data: Any, dims: Iterable[Hashable]) -> Any:
-    """Return the data with dates along each of ``dims`` whose labels are all ISO dates."""
-    import pandas as pd
-
-    for dim in dims:
-        labels = data.indexes.get(dim)
-        if labels is None or not all(isinstance(x, str) and _ISO_DATE.match(x) for x in labels):
-            continue
-        try:
-            dates = pd.to_datetime(labels, format="ISO8601")
-        except ValueError:  # They only began like dates.
-            continue
-        data = data.assign_coords({dim: dates})
-    return data
-
-
-def dims_with_dates(labels: Mapping[Hashable, Any]) -> list[Hashable]:
-    """Return the keys whose arrays of labels hold dates."""
-    return [dim for dim, values in labels.items() if values.dtype.kind == "M"]
 
 
 @dataclass(frozen=True)
@@ -60,13 +32,15 @@ class Input:
     """The opened data, and what it takes to open other arrays beside it.
 
     ``source`` and ``reading`` are the arguments that `dcur.open` was given. ``target`` is the
-    argument for ``--target``, once `with_target` has found it.
+    argument for ``--target``, once `with_target` has found it. ``original`` is the data with
+    the labels that the file has.
     """
 
     data: Any
     source: str | list[str]
     reading: dict[str, Any]
     target: Any = None
+    original: Any = None
 
     @classmethod
     def open(
@@ -74,11 +48,21 @@ class Input:
         source: str | list[str],
         reading: dict[str, Any],
         dim: Hashable | None,
-        dated: Iterable[Hashable],
+        dated: Iterable[Hashable] = (),
+        like: Mapping[Any, Any] | None = None,
     ) -> "Input":
-        """Open the data in chunks that suit ``dim``, with dates along the dimensions ``dated``."""
-        data = dcur.open(source, dim=dim, **reading)
-        return cls(with_dates(data, dated), source, reading)
+        """Open the data in chunks that suit ``dim``.
+
+        Text labels take the types of a model's coordinates ``like``, and else become dates along
+        the dimensions ``dated``.
+        """
+        original = dcur.open(source, dim=dim, **reading)
+        data = original if like is None else labelled_like(original, like)
+        return cls(with_dates(data, dated), source, reading, original=original)
+
+    def spelled_as_given(self, result: Any) -> Any:
+        """Return a result with the input's own text for the labels that were converted."""
+        return spelled_like(result, self.data, self.original)
 
     @property
     def storage_options(self) -> dict[str, Any] | None:
@@ -98,9 +82,9 @@ class Input:
     def array(self, flag: str, text: str) -> Any:
         """Return the name of a coordinate, or the array in a file or in a variable of the input."""
         if text in self.data.coords:
-            return text
+            return _as_flags(self.data.coords[text]) if flag == "--allow" else text
         if _is_path(text):
-            return self.file(text)
+            return self.file(text, flag)
         try:
             return self._like_data(self._variable(text))
         except dcur.InputError as error:
@@ -110,9 +94,18 @@ class Input:
                 f"coordinates ({names}), nor a variable that can be read: {error}"
             ) from None
 
-    def file(self, path: str) -> Any:
-        """Return the array in a file of its own."""
-        return self._like_data(dcur.open(path, storage_options=self.storage_options))
+    def file(self, path: str, flag: str, as_classes: bool = False) -> Any:
+        """Return the array in the file that the option ``flag`` names, in the data's order."""
+        from dcur.cli.side_table import aligned_matrix
+
+        table = self._side_table(flag, path)
+        if (
+            table is not None
+            and (array := replace(table, as_classes=as_classes).array()) is not None
+        ):
+            return array
+        array = dcur.open(path, storage_options=self.storage_options)
+        return self._like_data(array if table is None else aligned_matrix(array, self.data))
 
     def statistic(self, flag: str, text: str) -> Any:
         """Return ``center`` or ``scale``: dimensions, a grouping (time.month) or an array."""
@@ -140,10 +133,8 @@ class Input:
             pairs: Sequence[tuple[Hashable, Any]]
             if not _is_path(text):
                 pairs = parsing.named_values("--keep", text, example)
-            elif is_table(Path(text)):
-                pairs = read_picks(text, list(self.data.sizes))
             else:
-                pairs = self._picks_of_model(text)
+                pairs = self._picks_in_file(text)
             for dim, label in pairs:
                 labels.setdefault(dim, []).append(label)
         return labels
@@ -159,13 +150,13 @@ class Input:
             dim for dim, index in data.indexes.items() if index.dtype.kind == "O" and text in index
         ]
         if text in data.coords:
-            target = data.coords[text] if as_classes else text
+            target = data.coords[text] if as_classes else _checked_target(data.coords[text])
         elif dims_with_that_label and len(data.sizes) == 2:
             column = {dims_with_that_label[-1]: text}
             target = data.sel(column, drop=True)
             data = data.drop_sel(column)
-        elif text.lower().endswith(".csv") and os.path.isfile(text):
-            target = self._target_in_table(text)
+        elif _is_path(text):
+            target = self.file(text, "--target", as_classes)
         else:
             target = self.array("--target", text)
         return replace(self, data=data, target=_as_classes(target) if as_classes else target)
@@ -186,50 +177,83 @@ class Input:
         return dcur.open(self.source, var=name, **self._file_arguments())
 
     def _like_data(self, array: Any) -> Any:
-        """Return the array with dates where the data has them, and with no spare dimension."""
-        array = with_dates(array, dims_with_dates(self.data.coords))
+        """Return the array with the data's types of labels, and with no spare dimension."""
+        array = labelled_like(array, self.data.coords)
         # A table's single column, or MATLAB's 1 × n, is a vector.
         spare = [dim for dim, size in array.sizes.items() if size == 1 != self.data.sizes.get(dim)]
         return array.squeeze(spare, drop=True)
 
-    def _picks_of_model(self, path: str) -> list[tuple[Hashable, Any]]:
-        """Return the dimension and label of each pick of a saved model."""
-        refusal = "has no picks to keep. Name a result of dcur fit, sensors or representatives."
-        selected = dict(kinds.load_having("selected", path, self.storage_options, refusal).selected)
-        for dim in set(dims_with_dates(selected)) & set(self.data.coords):
-            # The model may have as dates what this run has left as text.
-            own = self.data.coords[dim]
-            dates = with_dates(own, [dim]).coords[dim].values
-            if dates.dtype.kind != "M":
-                continue
-            spelling = dict(zip(dates.astype(selected[dim].dtype), own.values, strict=True))
-            selected[dim] = [spelling.get(date, date) for date in selected[dim]]
-        return [(dim, label) for dim, labels in selected.items() for label in labels]
+    def _side_table(self, flag: str, path: str) -> Any:
+        """Return the table in a file, or None if it has another format or is a pattern."""
+        from dcur.cli.side_table import SideTable
+        from dcur.io.location import locate
+        from dcur.io.options import parse_options
 
-    def _target_in_table(self, path: str) -> Any:
-        """Return the values in a CSV file. They may be words, which `dcur.open` does not read."""
-        import pandas as pd
+        location = locate(path, self.storage_options)
+        with location.reading():
+            if not location.is_file():
+                return None
+        words = tuple(word for word in self.reading.get("missing", ()) if isinstance(word, str))
+        shared = {name: self.reading.get(name) for name in ("encoding", "decimal")}
+        return SideTable.read(
+            flag, location, parse_options(missing_words=words, **shared), self.data
+        )
 
-        try:
-            table = pd.read_csv(path)
-        except ValueError as error:
-            raise dcur.InputError(f"--target {path!r} cannot be read as a table: {error}") from None
-        if table.shape[1] > 2:
-            raise dcur.InputError(
-                f"--target {path!r} has {table.shape[1]} columns. Give it a header and one column "
-                "of values, perhaps after one of the fibers' labels."
-            )
-        if table.shape[1] == 1:
-            return table.iloc[:, 0].to_numpy()
-        dim = table.columns[0]
-        target = table.set_index(dim).iloc[:, 0]
-        if dim in dims_with_dates(self.data.coords):
-            target.index = with_dates(target.to_xarray(), [dim]).indexes[dim]
-        return target.rename_axis(None)
+    def _picks_in_file(self, path: str) -> list[tuple[Hashable, Any]]:
+        """Return the dimension and label of each pick in a table or a saved model."""
+        table = self._side_table("--keep", path)
+        if table is None:
+            refusal = "has no picks to keep. Name a result of dcur fit, sensors or representatives."
+            selected = kinds.load_having("selected", path, self.storage_options, refusal).selected
+            pairs = [(dim, label) for dim, labels in selected.items() for label in labels]
+            return self._with_own_labels(pairs)
+        cells = [row.cells for row in table.columns.rows]
+        written = read_picks(path, cells, list(self.data.sizes))
+        return table.picks() if written is None else self._with_own_labels(written)
+
+    def _with_own_labels(self, pairs: Sequence[tuple[Hashable, Any]]) -> list[tuple[Hashable, Any]]:
+        """Return the picks with the data's own labels, which may be text where theirs are dates."""
+        own = list(pairs)
+        for dim in {dim for dim, _ in pairs if dim in self.data.coords and dim in self.data.sizes}:
+            labels = self.data.coords[dim].variable.to_index()
+            rows = [row for row, pair in enumerate(pairs) if pair[0] == dim]
+            found = positions([str(pairs[row][1]) for row in rows], labels)
+            for row, place in zip(rows, found, strict=True):
+                if place >= 0:
+                    own[row] = (dim, labels[place])
+        return own
 
 
 def _is_path(text: str) -> bool:
     return "://" in text or os.path.exists(text)
+
+
+def _as_flags(coord: Any) -> Any:
+    """Return a table's column of TRUE and FALSE as a mask, and the name of any other coordinate."""
+    import numpy as np
+
+    from dcur.io.formats.tables.cells import TRUTH
+
+    if coord.dtype.kind != "O":
+        return coord.name
+    words = [str(cell).lower() or "false" for cell in coord.values.ravel()]
+    if not all(word in TRUTH for word in words):
+        return coord.name
+    return coord.copy(data=np.reshape([TRUTH[word] for word in words], coord.shape))
+
+
+def _checked_target(coord: Any) -> Hashable:
+    """Return the name of a coordinate, unless it is numbers that a stray word has made text."""
+    from dcur.io.formats.tables.cells import POINT
+
+    cells = [str(cell) for cell in coord.values.ravel()] if coord.dtype.kind == "O" else []
+    words = [cell for cell in cells if POINT.is_word(cell)]
+    if len(set(words)) == 1 and len(words) < sum(map(POINT.is_number, cells)):
+        raise dcur.InputError(
+            f"--target {coord.name} holds numbers and also {words[0]!r}. Correct that, or give "
+            "--classes if they are all classes."
+        )
+    return coord.name
 
 
 def _as_classes(target: Any) -> Any:
@@ -242,6 +266,4 @@ def _as_classes(target: Any) -> Any:
     codes, classes = pd.factorize(values.ravel())
     # A missing value has the code -1, and so becomes the None at the end.
     named = np.array([*map(str, classes), None], object)[codes].reshape(values.shape)
-    if isinstance(target, pd.Series):
-        return pd.Series(named, target.index)
     return target.copy(data=named) if isinstance(target, xr.DataArray) else named

@@ -43,6 +43,7 @@ def complete(job: Job) -> Outcome:
         model,
         opened.data,
         export=lambda path: Export(model.fill(opened.data), model.dim, job["inputs"][0]),
+        opened=opened,
     )
 
 
@@ -85,7 +86,7 @@ def sensors(job: Job) -> Outcome:
         raise dcur.InputError("Say how many sensors with -n, or give --cost and --budget.")
     opened = job.open(dated=[job["dim"]])
     model = dcur.apps.Sensors(**job.arguments(opened)).fit(opened.data)
-    return Outcome(model, opened.data, export=lambda path: Export(model.uncertainty))
+    return Outcome(model, opened.data, export=lambda path: Export(model.uncertainty), opened=opened)
 
 
 @command(
@@ -123,7 +124,7 @@ def representatives(job: Job) -> Outcome:
     """Choose a few days or scenes that stand for all, and count how many each stands for."""
     opened = job.open(dated=[job["dim"]])
     model = dcur.apps.representatives(opened.data, **job.arguments(opened))
-    return Outcome(model, opened.data, export=partial(_representative_slabs, model))
+    return Outcome(model, opened.data, export=partial(_representative_slabs, model), opened=opened)
 
 
 def _representative_slabs(model: Any, path: str) -> Export:

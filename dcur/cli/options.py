@@ -187,8 +187,8 @@ KEEP, ALLOW, SPACING, COST, BUDGET, TARGET, CLASSES, MIX = group(
     "Rules and targets",
     Option(
         "--keep",
-        "Picks that must be chosen: band=3,7 or lat=10,lon=30, or all of a saved result or of a "
-        "--table. Repeatable.",
+        "Picks that must be chosen: band=3,7 or lat=10,lon=30, or all of a saved result, a "
+        "--table or a file of labels. Repeatable.",
         list[str],
         metavar="DIM=LABELS",
         keyword="keep",

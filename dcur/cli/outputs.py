@@ -42,12 +42,19 @@ class Outcome:
         Returns the contents of the data file at a given path, and is called only to write one.
     show
         Prints something other than the model: as JSON if its argument is true, and else as text.
+    opened
+        The input, whose spelling of dates the tables that are written keep.
     """
 
     model: Any = None
     data: Any = None
     export: Callable[[str], Export] | None = None
     show: Callable[[bool], None] | None = None
+    opened: Input | None = None
+
+    def spelled_for(self, path: str, data: Any) -> Any:
+        """Return an array with the input's own text for its labels, if it goes into a table."""
+        return self.opened.spelled_as_given(data) if self.opened and is_tabular(path) else data
 
 
 @dataclass(frozen=True)
@@ -120,10 +127,10 @@ class _DataFile(OutputKind):
     def write(self, output: Output, outcome: Outcome) -> None:
         assert outcome.export is not None
         contents = outcome.export(output.path)
-        data = contents.data
+        data = outcome.spelled_for(output.path, contents.data)
         if getattr(data, "ndim", None) == 1:
             # `dcur.export` takes neither a single column nor an array of labels.
-            if output.path.lower().endswith(".csv"):
+            if is_tabular(output.path):
                 _write_column(data, output)
                 return
             data = _labels_as_variable(data)
@@ -145,7 +152,7 @@ class _Assignment(_DataFile):
             raise InputError("--assignment writes a CSV file. Name one, such as days.csv.")
 
     def write(self, output: Output, outcome: Outcome) -> None:
-        _write_column(outcome.model.assignment, output)
+        _write_column(outcome.spelled_for(output.path, outcome.model.assignment), output)
 
 
 class _PicksTable(OutputKind):
@@ -255,13 +262,17 @@ def write_report(model: Any, path: str, overwrite: bool, data: Any = None) -> No
 
 
 def _write_column(vector: Any, output: Output) -> None:
-    """Write an array of one dimension as a CSV file, with its labels in the first column."""
-    from dcur.io.writers.delimited import write_csv
+    """Write an array of one dimension as a table, with its labels in the first column."""
+    from dcur.io.writers.delimited import write_column
     from dcur.store.export import check_is_file
     from dcur.store.staging import staged
 
     with staged(output.path.removeprefix("file://"), output.overwrite, check_is_file) as draft:
-        write_csv(vector.to_series().to_frame(), draft)
+        table = vector.to_series().to_frame()
+        if output.path.lower().endswith(".csv"):
+            write_column(table, draft)
+        else:
+            table.rename(columns=str).to_parquet(draft)
 
 
 def _labels_as_variable(vector: Any) -> Any:

@@ -86,18 +86,21 @@ class Job:
             return self
         return replace(self, values=self.values | {"var": fitted if fitted[1:] else fitted[0]})
 
-    def open(self, *, dim: Hashable | None = None, dated: Iterable[Hashable] = ()) -> Input:
+    def open(
+        self, *, dim: Hashable | None = None, dated: Iterable[Hashable] = (), like: Any = None
+    ) -> Input:
         """Open INPUT for a fit along ``dim``, which is by default the value of ``--dim``.
 
         Labels that are ISO text become dates along the dimensions in ``dated``, and wherever an
-        option needs a calendar. A column that is the ``--target`` is taken out of the data.
+        option needs a calendar. Text takes the types of a model's coordinates ``like``. A column
+        that is the ``--target`` is taken out of the data.
         """
         dated = list(dated)
         for option, value in self.given().items():
             if option.needs_dates:
                 dated += option.needs_dates(value)
         dim = self["dim"] if dim is None else dim
-        opened = Input.open(self.source, self.reading, dim, dated)
+        opened = Input.open(self.source, self.reading, dim, dated, like)
         check_variables(self.outputs(), opened)
         return opened.with_target(self.values.get("target"), bool(self.values.get("classes")))
 

@@ -1,13 +1,14 @@
 """``dcur info``, ``reconstruct``, ``pick``, ``predict`` and ``report``: the use of saved models."""
 
-from collections.abc import Hashable, Iterable
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import dcur
 from dcur.cli import kinds, options, outputs
-from dcur.cli.inputs import Input, dims_with_dates, with_dates
+from dcur.cli.inputs import Input
+from dcur.cli.labels import labelled_like, positions, with_dates
 from dcur.cli.options import REQUIRED, Option, one_path
 from dcur.cli.outputs import Export, Outcome, is_tabular
 from dcur.cli.pipeline import Job, command
@@ -85,7 +86,8 @@ def pick(job: Job) -> Outcome:
         raise dcur.InputError(
             f"--fibers does not apply to a {type(model).__name__} model. Leave it out."
         )
-    data = _open_for(model, job, dims_with_dates(model.selected)).data
+    opened = _open_for(model, job)
+    data = opened.data
     if kinds.takes_readings(model):
         picked = model.pick(data).transpose(..., "fiber")
         if is_tabular(job["output"]):
@@ -94,7 +96,7 @@ def pick(job: Job) -> Outcome:
         picked = _fibers_as_rows(model.pick(data, "fibers"), model)
     else:
         picked = model.pick(data)
-    return _exporting(picked, model, like=job["inputs"][0])
+    return _exporting(picked, model, like=job["inputs"][0], opened=opened)
 
 
 @command(
@@ -119,24 +121,36 @@ def predict(job: Job) -> Outcome:
     Representatives give the label of the nearest one for each slab, in a .csv, .nc or .zarr.
     """
     model = kinds.load(job["store"], job.storage_options)
-    dated = dims_with_dates(model._frame.coords)
+    opened = _open_for(model, job)
+    data = opened.data
     if kinds.takes_readings(model):
-        data = _as_readings(_open_for(model, job, [*dated, model.dim]), model)
-    else:
-        data = _open_for(model, job, dated).data
-    return _exporting(model._predict(data), model)
+        opened = replace(opened, data=with_dates(data, [model.dim]))
+        data = _as_readings(opened, model)
+    return _exporting(model._predict(data), model, opened=opened)
 
 
-def _open_for(model: Any, job: Job, dated: Iterable[Hashable]) -> Input:
-    """Open the model's variables in INPUT, with dates along the dimensions ``dated``."""
-    return Input.open(job.source, job.for_model(model, job.source).reading, None, dated)
+def _open_for(model: Any, job: Job) -> Input:
+    """Open the model's variables in INPUT, with labels of the types that the model has."""
+    coords = model._frame.coords
+    opened = Input.open(job.source, job.for_model(model, job.source).reading, None, like=coords)
+    data = opened.data
+    lacking = [dim for dim in model._frame.dims if dim not in data.sizes]
+    if len(lacking) != 1 or lacking[0] not in coords or "dim_1" not in data.indexes:
+        return opened
+    # A table has no name for the dimension of its columns, but their labels may tell it.
+    headings = list(map(str, data.indexes["dim_1"]))
+    if (positions(headings, coords[lacking[0]].variable.to_index()) < 0).any():
+        return opened
+    return replace(opened, data=labelled_like(data.rename(dim_1=lacking[0]), coords))
 
 
-def _exporting(data: Any, model: Any, like: str | None = None) -> Outcome:
+def _exporting(
+    data: Any, model: Any, like: str | None = None, opened: Input | None = None
+) -> Outcome:
     """Return the outcome that writes ``data``, with the model's slabs as columns or bands."""
     dim = kinds.slab_dim(model)
     contents = Export(data, dim if dim in data.dims else None, like)
-    return Outcome(export=lambda path: contents)
+    return Outcome(export=lambda path: contents, opened=opened)
 
 
 def _fibers_as_rows(fibers: Any, model: Any) -> Any:
@@ -165,8 +179,8 @@ def _sensor_names(sensors: Any) -> list[str]:
 def _as_readings(opened: Input, sensors: Any) -> Any:
     """Return a table as readings of shape (slabs, sensors), and any other input unchanged.
 
-    The columns are found by the names that ``dcur pick`` gives them. A table that has none of
-    those names, and a column for each sensor, is taken in order.
+    The columns are found by the names that ``dcur pick`` gives them. A table that names no
+    place of the field, and has a column for each sensor, is taken in order.
     """
     from dcur.engine.streaming import as_dense
 
@@ -180,6 +194,8 @@ def _as_readings(opened: Input, sensors: Any) -> Any:
     # Readings are dense, and to index a sparse table would first compile code for seconds.
     table = data.copy(deep=False, data=as_dense(data.data))
     header = [str(label) for label in data[columns].values]
+    if columns in data.coords:
+        header = _spelled_as_places(header, sensors)
     is_unique = len(set(header)) == len(header)
     if columns in data.coords and is_unique and set(header) & set(names):
         if lacking := [name for name in names if name not in header]:
@@ -189,7 +205,48 @@ def _as_readings(opened: Input, sensors: Any) -> Any:
         table = table.isel({columns: [header.index(name) for name in names]})
     elif len(header) != len(names):
         return data
+    elif columns in data.coords and header != names:
+        _check_names_no_places(header, names, sensors)
     readings = table.drop_vars(columns, errors="ignore").rename({columns: "fiber"})
     if sensors.dim not in readings.coords:
         readings = readings.rename({rows: sensors.dim})
-    return with_dates(readings, [sensors.dim])
+    return with_dates(labelled_like(readings, sensors._frame.coords), [sensors.dim])
+
+
+def _places(sensors: Any) -> Any:
+    """Return the labels of all places of a field, if they lie along one labelled dimension."""
+    dim, *others = sensors.selected
+    coords = sensors._frame.coords
+    return None if others or dim not in coords else coords[dim].variable.to_index()
+
+
+def _spelled_as_places(header: list[str], sensors: Any) -> list[str]:
+    """Return the header with numbers and dates spelled as `_sensor_names` spells them."""
+    import pandas as pd
+
+    if _places(sensors) is None:
+        return header
+    (labels,) = sensors.selected.values()
+    names = _sensor_names(sensors)
+    found = positions(header, pd.Index(labels))
+    return [names[at] if at >= 0 else name for name, at in zip(header, found, strict=True)]
+
+
+def _check_names_no_places(header: list[str], names: list[str], sensors: Any) -> None:
+    """Refuse columns that cannot be taken in order, since they are named for other places."""
+    places = _places(sensors)
+    is_place = [name.partition("=")[0] in sensors.selected for name in header]
+    if places is not None:
+        is_place = (positions(header, places) >= 0).tolist()
+    listed = ", ".join(map(repr, names))
+    if any(is_place):
+        raise dcur.InputError(
+            f"The table's columns are named for places such as {header[is_place.index(True)]!r}, "
+            f"but the sensors are at {listed}. Give it one column for each of those."
+        )
+    if header != [str(number) for number in range(len(header))]:
+        warnings.warn(
+            f"The table's columns name no sensor, so they are taken in order for {listed}. Give "
+            "them those names to have them matched.",
+            stacklevel=2,
+        )

@@ -5,7 +5,6 @@ slabs or fibers), ``rank`` (from 1), the columns of that table, and last ``error
 there even if it is empty, since the header tells such a file from one that must not be replaced.
 """
 
-import csv
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
@@ -15,7 +14,8 @@ from dcur.errors import InputError
 
 _LONGEST_HEADER_BYTES = 2**20  # A large file without line ends must not be read whole.
 _SIDES = ("slabs", "fibers")
-_FORMULA_GUARD = re.compile(r"^'(?=\s*[=+@-])")
+# A spreadsheet may have saved it again, with another delimiter and with quotation marks.
+_HEADER = re.compile(r'"?side"?([,;\t])"?rank"?\1(.*\1)?"?error"?\s*')
 
 
 def joined_table(tables: Mapping[str, Any]) -> Any:
@@ -34,35 +34,43 @@ def joined_table(tables: Mapping[str, Any]) -> Any:
 
 
 def is_table(path: Path) -> bool:
-    """Return whether the path is a file with the header of a table of picks."""
+    """Return whether the path is a text file with the header of a table of picks."""
+    from dcur.io.location import locate
+    from dcur.io.text import first_lines
+
     if not path.is_file():
         return False
-    with path.open("rb") as file:
-        header = file.readline(_LONGEST_HEADER_BYTES)
-    return header.startswith(b"side,rank,") and header.rstrip().endswith(b",error")
+    location = locate(path)
+    with location.reading():
+        lines = first_lines(location, None, _LONGEST_HEADER_BYTES)
+    return bool(lines and _HEADER.fullmatch(lines[0]))
 
 
-def read_picks(path: str, dims: Sequence[Hashable]) -> list[tuple[Hashable, str]]:
-    """Return a pair (dimension, label) for each label of each pick in the table."""
-    with open(path, newline="", encoding="utf-8") as file:
-        rows: list[dict[Hashable, str]] = [
-            {_unguarded(name): _unguarded(cell) for name, cell in row.items() if name}
-            for row in csv.DictReader(file, restval="")
-        ]
-    if others := {row["side"] for row in rows} - {"", *_SIDES}:
-        raise InputError(
-            f"{path} lists {min(others)}, and --keep takes slabs or fibers. Give it the table of a "
-            "fit along one dimension."
-        )
+def read_picks(
+    path: str, cells: Sequence[Sequence[str]], dims: Sequence[Hashable]
+) -> list[tuple[Hashable, str]] | None:
+    """Return a pair (dimension, label) for each label of each pick, or None for another table."""
+    headings = [list(row[:2]) for row in cells]
+    if ["side", "rank"] not in headings:
+        return None
+    header, *body = cells[headings.index(["side", "rank"]) :]
+    rows: list[dict[Hashable, str]] = [dict(zip(header, row, strict=True)) for row in body]
     pairs = []
-    for side in _SIDES:
+    for side in dict.fromkeys(row["side"] for row in rows if row["side"]):
         picks = [row for row in rows if row["side"] == side]
         candidates = dict.fromkeys(["variable", *dims])
         labelled = [dim for dim in candidates if any(pick.get(dim) for pick in picks)]
+        has_holes = any(not pick[dim] for pick in picks for dim in labelled if dim != "variable")
+        if side not in _SIDES or (has_holes and "variable" not in labelled):
+            raise InputError(
+                f"{path} lists the picks of a method that chooses along every dimension, and "
+                "--keep takes slabs or fibers. Give it the table of a fit along one --dim, or type "
+                f"the labels, as in --keep {dims[-1]}=A,B."
+            )
+        if not labelled:
+            raise InputError(
+                f"{path} has no column for the data's dimensions, {', '.join(map(str, dims))}. "
+                "Rename its columns, or the dimensions with --dims."
+            )
         pairs += [(dim, pick[dim]) for pick in picks for dim in labelled]
     return pairs
-
-
-def _unguarded(cell: str) -> str:
-    """Return the cell without the apostrophe that kept a spreadsheet from running it."""
-    return _FORMULA_GUARD.sub("", cell)

@@ -29,10 +29,11 @@ def same_labels(ours: xr.Variable, theirs: xr.Variable) -> bool:
         return True
     kinds = {ours.dtype.kind, theirs.dtype.kind}
     if kinds == {"M"}:
-        origin = theirs.values.flat[0]
+        our_times, their_times = (_in_utc(coord) for coord in (ours, theirs))
+        origin = their_times.flat[0]
         second = np.timedelta64(1, "s")
-        our_values = (ours.values - origin) / second
-        their_values = (theirs.values - origin) / second
+        our_values = (our_times - origin) / second
+        their_values = (their_times - origin) / second
     elif "f" in kinds and kinds <= set("fiu"):
         our_values = ours.values.astype(float)
         their_values = theirs.values.astype(float)
@@ -41,6 +42,13 @@ def same_labels(ours: xr.Variable, theirs: xr.Variable) -> bool:
     precisions = {coord.dtype for coord in (ours, theirs) if coord.dtype.kind == "f"}
     tolerance = _tolerance(their_values, is_mixed_precision=len(precisions) > 1)
     return np.allclose(our_values, their_values, rtol=0, atol=tolerance, equal_nan=True)
+
+
+def _in_utc(times: xr.Variable) -> np.ndarray:
+    """Return times as NumPy's, which have no zone."""
+    if isinstance(times.dtype, pd.DatetimeTZDtype):
+        return times.to_index().tz_convert(None).to_numpy()
+    return times.values
 
 
 def _tolerance(grid: np.ndarray, is_mixed_precision: bool) -> float:

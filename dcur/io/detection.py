@@ -73,7 +73,7 @@ def read(location: Location, name: str | None, options: ReadOptions) -> tuple[st
             f"There is no format {name!r}. Give {option('format')} one of {', '.join(FORMATS)}."
         )
     with location.reading():
-        name = name or _detect(location, options)
+        name = name or detect(location, options)
     chosen = FORMATS[name]
     for field in fields(options):
         is_given = getattr(options, field.name) != field.default
@@ -91,7 +91,7 @@ def _by_suffix(name: str) -> str | None:
     return next((key for key, form in FORMATS.items() if name.endswith(form.suffixes)), None)
 
 
-def _detect(location: Location, options: ReadOptions) -> str:
+def detect(location: Location, options: ReadOptions) -> str:
     """Return the name of a file's format. A signature counts for more than the suffix."""
     name = location.name.lower()
     by_name = _by_suffix(name)

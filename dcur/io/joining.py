@@ -75,14 +75,22 @@ def _joined_coords(
     coords = dict(first.coords)
     for name, coord in first.coords.items():
         if dim in coord.dims or name in changing or name == dim:
-            coords[name] = xr.Variable.concat(
-                [_coord_to_join(piece, name, dim) for piece in pieces], dim
-            )
+            coords[name] = _concatenated([_coord_to_join(p, name, dim) for p in pieces], dim)
     if dim not in first.dims and dim not in coords:
         coords[dim] = xr.Variable(dim, _file_names(pieces))
     elif dim in coords and len(pieces) > 1 and dim not in changing:
         _replace_placeholder_index(coords, dim, changing)
     return coords
+
+
+def _concatenated(parts: list[xr.Variable], dim: str) -> xr.Variable:
+    """Join coordinates along ``dim``. Periods stay periods, and times take the first one's zone."""
+    if all(isinstance(part.dtype, np.dtype) for part in parts):
+        return xr.Variable.concat(parts, dim)
+    indexes = [part.to_index() for part in parts]
+    if zone := getattr(indexes[0], "tz", None):
+        indexes = [pd.to_datetime(index, utc=True).tz_convert(zone) for index in indexes]
+    return xr.IndexVariable(dim, indexes[0].append(indexes[1:]), parts[0].attrs)
 
 
 def _coord_to_join(piece: FileVariable, name: str, dim: str) -> xr.Variable:

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import dcur
 from tests.support import low_rank
@@ -69,3 +70,52 @@ def test_the_picks_of_a_fit_with_dates_are_found_in_text(run, table):
     new = json.loads(run(f"{flags} --rank 3 --keep fit.zarr"))
     assert set(old["indices"]["time"]) < set(new["indices"]["time"])
     assert set(new["selected"]["time"]) < set(MONTHS.strftime("%Y-%m"))
+
+
+SPRING = pd.date_range("2025-03-10", periods=48, tz="Europe/Vienna", name="time")
+SPELLINGS = {
+    "months": MONTHS.strftime("%Y-%m"),
+    "utc": MONTHS.strftime("%Y-%m-%dT%H:%MZ"),
+    "daylight saving": SPRING.astype(str),
+    "360 days": [f"2001-{month:02}-{day:02}" for month in (2, 3) for day in range(7, 31)],
+}
+
+
+@pytest.mark.parametrize("labels", SPELLINGS.values(), ids=SPELLINGS)
+def test_times_go_out_as_they_came_in(run, table, labels):
+    table.set_axis(pd.Index(labels, name="time")).to_csv("in.csv")
+    run("sensors in.csv --dim time -n 2 --center time.month -o s.zarr")
+    run("pick s.zarr in.csv -o readings.csv")
+    run("predict s.zarr readings.csv -o out.csv")
+    assert pd.read_csv("out.csv")["time"].tolist() == list(labels)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [SPRING, MONTHS.to_period(), pd.Index(MONTHS.date, name="time")],
+    ids=lambda t: t.dtype.name,
+)
+def test_parquet_keeps_its_kind_of_time(run, table, times):
+    table.set_axis(times).mask(np.eye(48, 6, dtype=bool)).to_parquet("in.parquet")
+    run("complete in.parquet --rank 2 -o out.parquet")
+    pd.testing.assert_index_equal(pd.read_parquet("out.parquet").index, times)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        SPRING,
+        MONTHS.to_period(),
+        xr.date_range(
+            "2001", periods=48, freq="5D", calendar="noleap", use_cftime=True, name="time"
+        ),
+    ],
+    ids=["zone", "periods", "no leap years"],
+)
+def test_a_model_finds_its_times_in_a_csv_file(run, table, times):
+    table = table.set_axis(times)
+    fit = dcur.cx(table, 3, dim="time")
+    fit.save("fit.zarr")
+    dcur.export(table.iloc[::-1], "in.csv")
+    run("pick fit.zarr in.csv -o few.csv")
+    np.testing.assert_allclose(dcur.open("few.csv"), table.iloc[fit.indices["time"]])

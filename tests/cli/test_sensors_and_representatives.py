@@ -42,8 +42,10 @@ def test_sensors_from_file_to_file(run):
     table.iloc[2, 1] = readings[1, 2] = np.nan
     table.iloc[:, ::-1].to_csv("reordered.csv")
     table.set_axis(list("abcde"), axis=1).to_csv("renamed.csv")
+    run("predict s.zarr reordered.csv -o reordered.nc")
+    with pytest.warns(UserWarning, match="taken in order"):
+        run("predict s.zarr renamed.csv -o renamed.nc")
     for name in ("reordered", "renamed"):
-        run(f"predict s.zarr {name}.csv -o {name}.nc")
         xr.testing.assert_allclose(xr.load_dataarray(f"{name}.nc"), sensors.predict(readings))
     table.iloc[:, 1:].to_csv("short.csv")
     assert "no column" in run("predict s.zarr short.csv -o short.nc", 2)

@@ -13,6 +13,8 @@ from dcur.errors import InputError
 from dcur.io.writers.output import Output
 from dcur.io.writers.table import OutputTable
 
+_TIMES = ("date", "datetime", "period")  # Parquet has types for these objects
+
 
 def write(output: Output) -> None:
     """Write the array as a table, with one row group for each panel of rows."""
@@ -32,11 +34,13 @@ def write(output: Output) -> None:
 
 
 def _with_plain_labels(output: Output) -> Output:
-    """Turn labels that are objects into text, so that every row group has the same types."""
+    """Turn objects other than times into text, so that every row group has the same types."""
     array = output.array
     for name, coord in output.array.coords.items():
         is_level = isinstance(array.indexes.get(name), pd.MultiIndex)
         if coord.dtype == object and coord.ndim and not is_level:
+            if pd.api.types.infer_dtype(coord.values.ravel(), skipna=False) in _TIMES:
+                continue
             text = np.frompyfunc(str, 1, 1)(coord.values)
             array = array.assign_coords({name: (coord.dims, text)})
     return replace(output, array=array)

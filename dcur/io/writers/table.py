@@ -18,10 +18,20 @@ from dcur.labels.georeference import BAND_NUMBERS
 _DENSE_ENTRIES = 2**22  # this many entries of a sparse matrix are made dense at a time
 
 
+def time_texts(times: pd.Index) -> pd.Index:
+    """Return times as ISO text in one format. pandas would choose one for each batch of rows."""
+    texts = times.astype(str)
+    if times.tz is not None and (times.microsecond > 0).any():
+        # With a zone, pandas gives a fraction of a second only to the times that have one.
+        unit = "nanoseconds" if (times.nanosecond > 0).any() else "microseconds"
+        texts = pd.Index([time.isoformat(" ", unit) for time in times], name=times.name)
+    return texts.astype(object).where(times.notna(), "")
+
+
 class OutputTable:
     """An array as a table. A matrix stays as it is, and a tensor has a column for each slab."""
 
-    def __init__(self, output: Output) -> None:
+    def __init__(self, output: Output, times_as_text: bool = False) -> None:
         array = output.array
         if array.ndim < 2 or array.dtype.kind == "c":
             raise InputError(
@@ -32,6 +42,7 @@ class OutputTable:
         self.row_dims = self.array.dims[:-1]
         self.column_dim = self.array.dims[-1]
         self._output = output
+        self._times_as_text = times_as_text
 
     @cached_property
     def headings(self) -> list[str] | None:
@@ -80,7 +91,7 @@ class OutputTable:
 
         def picked(coord: xr.Variable) -> Any:
             if coord.ndim == 1:
-                return coord.to_index()[at[coord.dims[0]]]
+                return coord.to_index()[at[coord.dims[0]]].infer_objects()
             return coord.values[tuple(map(at.get, coord.dims))]
 
         levels = [picked(coord) for coord in self._index.values()]
@@ -101,7 +112,13 @@ class OutputTable:
         """The coordinates along the rows, in memory."""
         coords = coords_along(self.array, self.row_dims)
         stacked = [dim for dim in self.row_dims if is_stacked(self.array, dim)]
-        return {name: coord.compute() for name, coord in coords.items() if name not in stacked}
+        coords = {name: coord.compute() for name, coord in coords.items() if name not in stacked}
+        for name, coord in coords.items():
+            if self._times_as_text and coord.dtype.kind == "M":
+                times = coord.to_index() if coord.ndim == 1 else pd.Index(coord.values.ravel())
+                texts = time_texts(times).to_numpy().reshape(coord.shape)
+                coords[name] = xr.Variable(coord.dims, texts)
+        return coords
 
     @cached_property
     def _index(self) -> dict[Hashable, xr.Variable]:

@@ -13,6 +13,10 @@ from dcur.io.options import option
 MISSING = frozenset(
     ["", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "\\n", ".", "?"]
 )
+# Spreadsheets write these in the language of their user.
+TRUTH = dict.fromkeys(["true", "wahr", "vrai", "verdadero", "vero", "waar", "yes"], True)
+TRUTH |= dict.fromkeys(["false", "falsch", "faux", "falso", "onwaar", "no"], False)
+_FORMULA_GUARD = re.compile(r"'+\s*[=+@-]")
 _EXPONENT = r"(?:[eEdD][-+\u2212]?[0-9]+)?"
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 # The layout is judged from the first rows. In a wide table they end at this many cells, but
@@ -117,12 +121,16 @@ class EitherNotation(Notation):
 
 @dataclass
 class CellGrid:
-    """A table as rows of text. ``rows`` starts afresh at each call and skips empty rows."""
+    """A table as rows of text. ``rows`` starts afresh at each call and skips empty rows.
+
+    ``merged`` has the columns of a sheet in which some cell spans several rows.
+    """
 
     location: Location
     rows: Callable[[], Iterator[TextRow]]
     notation: Notation
     sheet: str | None = None
+    merged: frozenset[int] = frozenset()
 
     def place(self, line: int, column: int | None = None) -> str:
         """Return how a message names a row or a cell, by line or as a spreadsheet does."""
@@ -139,6 +147,11 @@ class CellGrid:
     def error(self, line: int, column: int | None, problem: str) -> InputError:
         """Return an InputError that starts with the file and the place in it."""
         return self.location.error(f"{self.place(line, column)} {problem}")
+
+
+def unguarded(cell: str) -> str:
+    """Return a cell without the apostrophe that kept a spreadsheet from running it as a formula."""
+    return cell[1:] if _FORMULA_GUARD.match(cell) else cell
 
 
 def sample(rows: Iterable[TextRow], most_rows: int = 1000) -> list[TextRow]:

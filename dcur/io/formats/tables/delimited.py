@@ -9,6 +9,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,8 @@ from dcur.io.text import TextFile, first_lines
 # In order of preference, since a comma may be a decimal mark.
 _DELIMITERS = ("\t", ";", "|", "::", ",")
 _DECLARED = re.compile(r'"?sep=(.)"?[\t;,]*[\r\n]*', re.IGNORECASE)
+# A cell in quotation marks that it does not need. Some programs quote whatever holds a space.
+_QUOTED = re.compile(r'"[^",;\s]*",')
 # The delimiter is judged from the start of a file. Long lines end the sample early, but not
 # before there are a few to compare.
 _SNIFFED_LINES = 200
@@ -37,14 +40,42 @@ _END = "\0end"
 def read(location: Location, options: ReadOptions) -> FileContents:
     """Read a delimited text file whole, finding its delimiter unless that is given or declared."""
     text = TextFile(location, options.encoding, costs=_memory_costs(location, options))
+    options = _with_quoted_header(text, options)
+    grid, delimiter = split_text(text, options)
+    return FileContents.single(read_grid(grid, options, delimiter))
+
+
+def split_text(text: TextFile, options: ReadOptions) -> tuple[CellGrid, str]:
+    """Return the cells of a text file, and the delimiter between them."""
     declared = _DECLARED.fullmatch(next(text.lines(), ""))
     skipped = max(options.skip_rows or 0, 1 if declared else 0)
     delimiter = options.delimiter or (
         declared[1] if declared else _find_delimiter(text.lines(), skipped)
     )
     notation = Notation(options.decimal or ".", missing_words=options.missing_words)
-    grid = CellGrid(location, partial(_rows, text, delimiter, skipped), notation)
-    return FileContents.single(read_grid(grid, options, delimiter))
+    return CellGrid(text.location, partial(_rows, text, delimiter, skipped), notation), delimiter
+
+
+def _with_quoted_header(text: TextFile, options: ReadOptions) -> ReadOptions:
+    """Return the options with what the quotation marks in the first line settle.
+
+    Where labels could pass for data, dcur's writer quotes the headings of the columns of labels
+    and no others. If there are no such columns, it quotes every heading.
+    """
+    first, second = itertools.islice(itertools.chain(text.lines(), ["", ""]), 2)
+    is_settled = options.header is False or options.skip_rows or options.long
+    if is_settled or options.delimiter not in (None, ",") or _QUOTED.match(second):
+        return options
+    if re.fullmatch(r'("[^"]*",)*"[^"]*"\s*', first) and "," in first and '"' not in second:
+        is_numeric = all(POINT.is_number(cell.strip('"')) for cell in first.strip().split(","))
+        return replace(options, header=True) if is_numeric else options
+    marked = re.match(rf"(?:{_QUOTED.pattern})+", first)
+    if marked is None or not re.search(r'(^|,)[^",\s][^",]*(,|$)', first[marked.end() :]):
+        return options
+    if _QUOTED.search(first, marked.end()):
+        return options
+    index = tuple(range(marked[0].count(","))) if options.index is None else options.index
+    return replace(options, header=True, index=index, delimiter=",")
 
 
 def _memory_costs(location: Location, options: ReadOptions) -> dict[str, int]:
@@ -115,7 +146,14 @@ def _find_delimiter(text: Iterable[str], skipped: int) -> str:
     spaced = _numeric_share(lines, " ")
     if spaced > shares[best] and (is_undecided or spaced > _NEARLY_ALL):
         return " "
-    return best if shares[best] else ","
+    return best if shares[best] else _delimiter_of_words(lines)
+
+
+def _delimiter_of_words(lines: list[str]) -> str:
+    """Return the first delimiter that most lines of a table without numbers hold, or a comma."""
+    filled = [line for line in lines if line.strip()]
+    common = (mark for mark in _DELIMITERS if 2 * sum(mark in x for x in filled) > len(filled))
+    return next(common, ",")
 
 
 def _numeric_share(lines: list[str], delimiter: str) -> float:

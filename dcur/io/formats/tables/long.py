@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,12 @@ def check_distinct(columns: Sequence[int]) -> None:
         raise InputError(f"{option('long')} names a column twice. Name each once, the value last.")
 
 
+def label_variable(dim: str, labels: Any) -> xr.Variable:
+    """Return labels as a coordinate. Only an index variable keeps a zone in every xarray."""
+    kind = xr.IndexVariable if isinstance(labels, pd.Index) else xr.Variable
+    return kind(dim, labels)
+
+
 @dataclass
 class LongTable:
     """The columns of a long table: one of ``keys`` for each dimension, and the ``values``.
@@ -32,7 +39,7 @@ class LongTable:
 
     location: Location
     names: list[str]
-    keys: list[np.ndarray]
+    keys: list[Any]
     values: np.ndarray
     place: Callable[[int], str]
 
@@ -61,10 +68,10 @@ class LongTable:
             blocks = SparseInMemory(self.location, matrix)
         else:
             blocks = ListedBlocks(self.location, shape, positions, values, fill=0)
-        coords = {dim: xr.Variable(dim, along) for dim, along in zip(dims, labels, strict=True)}
+        coords = {dim: label_variable(dim, along) for dim, along in zip(dims, labels, strict=True)}
         return FileVariable(blocks, dims, coords, name=name or None)
 
-    def _coded(self, dim: str, key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _coded(self, dim: str, key: Any) -> tuple[np.ndarray, Any]:
         """Return each row's position along ``dim``, and the labels, sorted to be reproducible."""
         codes, labels = pd.factorize(key)
         is_blank = codes < 0
@@ -74,7 +81,8 @@ class LongTable:
             raise self.location.error(
                 f"{self.place(int(is_blank.argmax()))} has no {dim!r}. Fill it in, or remove it."
             )
-        labels = as_labels(labels)
+        if not isinstance(labels, pd.Index):  # NumPy has neither zones nor periods.
+            labels = as_labels(labels)
         order = np.array(_sorted_positions(labels))
         return np.argsort(order)[codes], labels[order]
 

@@ -71,12 +71,23 @@ def _columns(location: Location, table: Any, names: Sequence[str]) -> list[Any]:
     return [columns[name] for name in names]
 
 
-def _labels(column: Any) -> np.ndarray:
-    """Return a column as labels, with times in UTC."""
+def _labels(column: Any) -> Any:
+    """Return a column as labels: a NumPy array, or an index for periods and zoned times."""
     series = column.to_pandas()
-    if isinstance(series.dtype, pd.DatetimeTZDtype):
-        series = series.dt.tz_convert(None)
+    if isinstance(series.dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
+        return pd.Index(series.array)
     return as_labels(series.to_numpy())
+
+
+def read_frame(location: Location) -> pd.DataFrame:
+    """Read a small file whole, with the index that pandas recorded as its first columns."""
+    with _file(location) as table:
+        n_cells = table.metadata.num_rows * table.metadata.num_columns
+        check_read_size(location, _LABEL_BYTES * n_cells, "the table")
+        frame = table.read(use_threads=False).to_pandas()
+    if frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame))):
+        return frame
+    return frame.reset_index(names=[name or "" for name in frame.index.names])
 
 
 def _numbers(column: Any, dtype: np.dtype) -> np.ndarray:

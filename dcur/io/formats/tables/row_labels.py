@@ -26,6 +26,8 @@ def label_columns(grid: CellGrid, layout: TableLayout, options: ReadOptions) -> 
     first = layout.columns[0]
     if options.index is None and _first_is_labels(grid, layout, classifier):
         labels.append(first)
+    if options.index is None and layout.names:
+        labels += _further_codes(grid, layout, len(labels))
     if labels and layout.names:
         _warn_of_second_header(grid, layout, layout.cells(labels[0]))
     for column in layout.columns:
@@ -50,7 +52,53 @@ def label_columns(grid: CellGrid, layout: TableLayout, options: ReadOptions) -> 
                 f"text, so it labels the rows. Name it in {option('index')} if that is right.",
                 stacklevel=2,
             )
+    if options.index is None and layout.names and labels:
+        _warn_of_numbered_level(grid, layout, labels)
     return labels
+
+
+def _further_codes(grid: CellGrid, layout: TableLayout, start: int) -> list[int]:
+    """Return the leading columns from ``start`` on, up to the last whose numbers are labels.
+
+    Those are merged cells, codes such as 007, and whole numbers under a name such as ``site_id``.
+    """
+    classifier = CellClassifier(grid)
+    leading = layout.columns[start:-1]
+    count = 0
+    for place, column in enumerate(leading, start=1):
+        cells = layout.cells(column)
+        looks_like_labels = are_labels(cells, classifier) and not layout.is_fixed_width
+        is_code = looks_like_labels or IDENTIFIER.fullmatch(layout.name(column))
+        if column in grid.merged or (is_code and all(map(str.isdecimal, cells))):
+            count = place
+        elif not looks_like_labels or classifier.count_numbers(cells) or has_unit_signs(cells):
+            break
+    return list(leading[:count])
+
+
+def _warn_of_numbered_level(grid: CellGrid, layout: TableLayout, labels: list[int]) -> None:
+    """Warn if the labels repeat, and the whole numbers beside them tell the rows apart."""
+    column = max(labels) + 1
+    if column >= layout.columns[-1] or not _are_whole_among_fractions(layout, column):
+        return
+    keys = [layout.cells(label) for label in labels]
+    n_labels = len(set(zip(*keys, strict=False)))
+    n_pairs = len(set(zip(*keys, layout.cells(column), strict=False)))
+    if n_labels < n_pairs == len(layout.body):
+        warnings.warn(
+            f"{grid.location}: column {column + 1} ({layout.name(column)!r}) is read as data. If "
+            f"it labels the rows too, name every column of labels in {option('index')}.",
+            stacklevel=2,
+        )
+
+
+def _are_whole_among_fractions(layout: TableLayout, column: int) -> bool:
+    """Return whether a column has only whole numbers, and each one to its right has others."""
+
+    def is_whole(place: int) -> bool:
+        return all(cell.removeprefix("-").isdecimal() for cell in layout.cells(place))
+
+    return is_whole(column) and not any(map(is_whole, range(column + 1, layout.columns.stop)))
 
 
 def _warn_of_second_header(grid: CellGrid, layout: TableLayout, names: list[str]) -> None:
@@ -73,7 +121,7 @@ def _first_is_labels(grid: CellGrid, layout: TableLayout, classifier: CellClassi
         return False
     if are_labels(cells, classifier) and not layout.is_fixed_width:
         return True
-    if layout.names and (not name or IDENTIFIER.fullmatch(name)):
+    if layout.names and (not name or IDENTIFIER.fullmatch(name) or first in grid.merged):
         return True
     if (
         AXIS.fullmatch(name)
@@ -81,7 +129,11 @@ def _first_is_labels(grid: CellGrid, layout: TableLayout, classifier: CellClassi
         and not any("." in cell for cell in cells)
     ):
         return True
-    if AXIS.fullmatch(name) or (len(cells) >= _MIN_COUNTED_ROWS and counts_up(cells)):
+    are_distinct_codes = (
+        name and len(set(cells)) == len(cells) and _are_whole_among_fractions(layout, first)
+    )
+    may_be_codes = len(cells) >= _MIN_COUNTED_ROWS and (counts_up(cells) or are_distinct_codes)
+    if AXIS.fullmatch(name) or may_be_codes:
         shown = f" ({name!r})" if name else ""
         warnings.warn(
             f"{grid.location}: the first column{shown} is read as data. Give "

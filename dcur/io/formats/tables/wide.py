@@ -2,24 +2,26 @@
 
 import warnings
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dcur.io.blocks import Blocks, MemoryBlocks, check_read_size
 from dcur.io.contents import FileVariable
-from dcur.io.formats.tables.cells import CellGrid, TextRow, find_decimal
+from dcur.io.formats.tables.cells import TRUTH, CellGrid, TextRow, find_decimal, sample, unguarded
 from dcur.io.formats.tables.find_layout import NO_NUMBERS, find_layout
 from dcur.io.formats.tables.layout import TableLayout
-from dcur.io.formats.tables.long import LongTable, check_distinct
+from dcur.io.formats.tables.long import LongTable, check_distinct, label_variable
 from dcur.io.formats.tables.row_labels import label_columns
 from dcur.io.options import ReadOptions, option
 
 _CHECK_EVERY = 2**20  # at most this many values are read between checks of the size limit
 _BYTES_PER_LABEL = 64  # the memory that is allowed for one label as a Python string
+_FLAG_ROWS = 50  # this many rows tell whether a table holds only TRUE and FALSE
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
@@ -28,6 +30,7 @@ def read_grid(grid: CellGrid, options: ReadOptions, delimiter: str | None = None
 
     With a ``delimiter`` and no option ``decimal``, the decimal mark is detected.
     """
+    grid = _with_flags_as_numbers(grid)
     layout = find_layout(grid, options)
     if options.long:
         *labels, value = (layout.find(grid.location, key, "long") for key in options.long)
@@ -43,19 +46,39 @@ def read_grid(grid: CellGrid, options: ReadOptions, delimiter: str | None = None
         grid = replace(grid, notation=replace(grid.notation, decimal=decimal))
     values, texts, lines = _read_body(grid, layout, columns, labels, options)
 
-    names = [layout.name(column) for column in labels]
+    names = [unguarded(layout.name(column)) for column in labels]
     if options.long:
         table = LongTable(grid.location, names, texts, values, lambda row: grid.place(lines[row]))
         variable = table.pivot(layout.name(columns[0]), options.absent)
     else:
         blocks = MemoryBlocks(grid.location, values.reshape(-1, len(columns)))
-        headings = [layout.name(column) for column in columns] if layout.names else None
+        headings = [unguarded(layout.name(column)) for column in columns] if layout.names else None
         variable = labelled_table(blocks, list(zip(names, texts, strict=True)), headings)
         _warn_of_totals(grid, "row", texts[0] if texts else [])
         _warn_of_totals(grid, "column", headings or [])
     if layout.title:
         variable.attrs["title"] = "\n".join(layout.title)
     return variable
+
+
+def _with_flags_as_numbers(grid: CellGrid) -> CellGrid:
+    """Return a table that holds only TRUE and FALSE beside its labels with 1 and 0 for them."""
+    body = sample(grid.rows(), _FLAG_ROWS)[1:]
+    cells = [cell.strip().lower() for row in body for cell in row.cells[1:] or row.cells]
+    filled = [cell for cell in cells if not grid.notation.is_missing(cell)]
+    if not filled or not all(cell in TRUTH for cell in filled):
+        return grid
+    digits = {word: str(int(flag)) for word, flag in TRUTH.items()}
+    # The first column holds either labels, such as the country code NO, or flags as well.
+    start = 0 if all(row.cells[0].strip().lower() in TRUTH for row in body) else 1
+
+    def rows() -> Iterator[TextRow]:
+        for line, own in grid.rows():
+            flags = [digits.get(cell.strip().lower(), cell) for cell in own[start:]]
+            is_header = line < body[0].line and not all(map(str.isdecimal, flags))
+            yield TextRow(line, own if is_header else own[:start] + flags)
+
+    return replace(grid, rows=rows)
 
 
 def _warn_of_totals(grid: CellGrid, kind: str, labels: Sequence[str] | np.ndarray) -> None:
@@ -87,7 +110,9 @@ def _read_body(
             raise _not_a_number(grid, layout, row, columns, options) from None
         for column, text in zip(labels, texts, strict=True):
             label = row.cells[column].strip()
-            text.append(seen.setdefault(label, label))
+            if label not in seen:
+                seen[label] = unguarded(label)
+            text.append(seen[label])
         lines.append(row.line)
         if len(values) >= next_check:
             nbytes = 8 * (len(values) + len(lines) * (1 + len(labels)))
@@ -119,7 +144,7 @@ def _not_a_number(
 
 
 def labelled_table(
-    blocks: Blocks, labels: list[tuple[str, np.ndarray]], headings: Sequence[str] | None
+    blocks: Blocks, labels: list[tuple[str, Any]], headings: Sequence[str] | None
 ) -> FileVariable:
     """Return a matrix with labels for its rows and ``headings`` for its columns.
 
@@ -132,7 +157,7 @@ def labelled_table(
         name = name if place else row_dim
         while not name or name in variable.coords or name == "dim_1":
             name = f"{name or 'label'}_{place}"
-        variable.coords[name] = xr.Variable(row_dim, values)
+        variable.coords[name] = label_variable(row_dim, values)
     if headings is not None:
         variable.coords["dim_1"] = xr.Variable("dim_1", np.array(headings, object))
     return variable

@@ -2,12 +2,16 @@
 
 import datetime
 import itertools
+import posixpath
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
+from xml.etree import ElementTree
 
 from dcur.errors import require
 from dcur.io.blocks import check_read_size
@@ -19,13 +23,13 @@ from dcur.io.options import ReadOptions
 
 _SAMPLED_ROWS = 200  # a sheet with no number in this many rows is not offered as a variable
 _PIECE = 2**20  # the bytes of XML that are searched at a time
+_MERGED_DOWN = re.compile(rb"mergeCell\s+ref=.([A-Z]{1,3})([0-9]+):\1([0-9]+)[\"']")
+_LONGEST_TAG = 64  # the bytes by which pieces overlap, so that no merged cell is cut in two
 
 
 def read(location: Location, options: ReadOptions) -> FileContents:
     """List the sheets of a workbook, refusing those without numbers."""
-    with location.open() as file, zipfile.ZipFile(file) as archive:
-        unpacked = sum(member.file_size for member in archive.infolist())
-    check_read_size(location, unpacked, "a workbook")
+    _check_size(location)
     kind = Notation if options.decimal else EitherNotation
     notation = kind(options.decimal or ".", options.missing_words)
     entries = {}
@@ -58,8 +62,75 @@ def _workbook(file: Any, values: bool) -> Any:
 
 
 def _load(grid: CellGrid, options: ReadOptions) -> FileVariable:
+    return read_grid(_completed(grid), options)
+
+
+def first_sheet(location: Location, options: ReadOptions) -> CellGrid:
+    """Return the cells of the first visible sheet, whether or not it holds numbers."""
+    _check_size(location)
+    with location.open() as file, closing(_workbook(file, values=True)) as workbook:
+        name = next(sheet.title for sheet in workbook.worksheets if sheet.sheet_state == "visible")
+    notation = EitherNotation(".", options.missing_words)
+    return _completed(CellGrid(location, partial(_rows, location, name, options), notation, name))
+
+
+def _check_size(location: Location) -> None:
+    with location.open() as file, zipfile.ZipFile(file) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+    check_read_size(location, unpacked, "a workbook")
+
+
+def _completed(grid: CellGrid) -> CellGrid:
+    """Check a sheet's formulas, and give the value of a merged cell to every row that it spans."""
     _check_formulas(grid)
-    return read_grid(grid, options)
+    spans = _merged_rows(grid)
+
+    def rows() -> Iterator[TextRow]:
+        running: dict[int, tuple[int, str]] = {}  # by column, the last line and the value
+        for row in grid.rows():
+            for column, last_line in spans.get(row.line, {}).items():
+                if column < len(row.cells):
+                    running[column] = (last_line, row.cells[column])
+            for column, (last_line, value) in running.items():
+                if row.line <= last_line:
+                    row.cells.extend([""] * (column + 1 - len(row.cells)))
+                    row.cells[column] = value
+            yield row
+
+    merged = frozenset(column for columns in spans.values() for column in columns)
+    return replace(grid, rows=rows, merged=merged)
+
+
+def _merged_rows(grid: CellGrid) -> dict[int, dict[int, int]]:
+    """Return the last line of each cell that is merged downwards, by its first line and column.
+
+    openpyxl lists merged cells only if it holds the whole workbook in memory.
+    """
+    from openpyxl.utils import column_index_from_string
+
+    spans: dict[int, dict[int, int]] = {}
+    with (
+        grid.location.open() as file,
+        zipfile.ZipFile(file) as archive,
+        archive.open(_member_of_sheet(archive, grid.sheet)) as stream,
+    ):
+        tail = b""
+        while piece := stream.read(_PIECE):
+            for letters, first, last in _MERGED_DOWN.findall(tail + piece):
+                column = column_index_from_string(letters.decode()) - 1
+                spans.setdefault(int(first), {})[column] = int(last)
+            tail = piece[-_LONGEST_TAG:]
+    return spans
+
+
+def _member_of_sheet(archive: zipfile.ZipFile, name: str | None) -> str:
+    """Return the name of the file in a workbook's archive that holds a sheet."""
+    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    sheet = next(sheet for sheet in sheets if sheet.get("name") == name)
+    link = next(value for key, value in sheet.items() if key.endswith("}id"))
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+    return posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")
 
 
 def _rows(location: Location, name: str, options: ReadOptions) -> Iterator[TextRow]:
