@@ -22,6 +22,8 @@ from dcur.linalg.matrices import Indices
 DIMS = ("cell", "gene")
 # This attribute marks a coordinate as an annotation, and holds the name of its column.
 COLUMN = "anndata_column"
+# This one holds the dtype of the categories, or of a nullable column, which the coordinate lacks.
+COLUMN_TYPE = "anndata_type"
 # Results have dimensions of these names, so no annotation may take one.
 _RESULT_NAMES = ("slab", "fiber", "component", "variable")
 # A column with more categories holds identifiers, whose order is not worth recording.
@@ -75,6 +77,11 @@ def annotation(dim: str, name: str, column: Any) -> xr.Variable:
     attrs: dict[str, Any] = {COLUMN: name}
     if isinstance(values.dtype, pd.CategoricalDtype):
         categories = [str(category) for category in values.cat.categories]
+        if values.cat.categories.dtype.kind in "biuf":
+            attrs |= {
+                COLUMN_TYPE: str(values.cat.categories.dtype),
+                "ordered": int(values.cat.ordered),
+            }
         if 0 < len(categories) <= _MAX_CATEGORIES:
             attrs |= {"categories": categories, "ordered": int(values.cat.ordered)}
         # The code of a missing value is −1, which picks the empty label at the end.
@@ -84,6 +91,7 @@ def annotation(dim: str, name: str, column: Any) -> xr.Variable:
         return xr.Variable(dim, text.to_numpy(object), attrs)
     dtype = getattr(values.dtype, "numpy_dtype", None)
     if not isinstance(values.dtype, np.dtype) and values.hasnans:
+        attrs[COLUMN_TYPE] = str(values.dtype)
         return xr.Variable(dim, values.to_numpy(float, na_value=np.nan), attrs)
     return xr.Variable(dim, values.to_numpy(dtype), attrs)
 

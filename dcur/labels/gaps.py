@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dcur.engine import chunks, internals, lazy
+from dcur.labels import georeference
 from dcur.labels.packing import MARKERS, RANGES, SCALING, Packing, decoded_fill, in_packed_units
 
 # The attributes that name a no-data value: those of CF, and those of rioxarray.
@@ -97,6 +98,8 @@ def with_gaps_as_nan(array: xr.DataArray) -> xr.DataArray:
         return array
     changed = array.copy(deep=False, data=values)
     changed.attrs = attrs
+    if georeference.is_packed(array):  # which can no longer be told from the dtype
+        changed.encoding = {**changed.encoding, georeference.PACKED: True}
     return changed
 
 

@@ -18,6 +18,11 @@ Transform = tuple[float, ...]
 NODATA = "source_nodata"
 # The file's integer type, where only its no-data value made the values floats.
 INTEGERS = "source_dtype"
+# Marks values to which the scale among their attributes has yet to be applied. A frame keeps it as
+# an attribute, and an array in its encoding, which arithmetic drops.
+PACKED = "source_packed"
+# The numbers of the bands that ``long_name`` lists, if those are not 1, 2, ...
+NAMED_BANDS = "long_name_bands"
 # The coordinate of GDAL's band numbers: the second where "band" is a dimension.
 BAND_NUMBERS = ("band", "band_number")
 VALID_RANGES = ("valid_range", "valid_min", "valid_max")
@@ -30,8 +35,8 @@ STORED_NUMBERS = (
 )
 
 _STANDARD_NAMES = {
-    "y": ("projection_y_coordinate", "latitude"),
-    "x": ("projection_x_coordinate", "longitude"),
+    "y": ("projection_y_coordinate", "projection_y_angular_coordinate", "latitude"),
+    "x": ("projection_x_coordinate", "projection_x_angular_coordinate", "longitude"),
 }
 _USUAL_NAMES = {"y": ("y", "yc", "lat", "latitude"), "x": ("x", "xc", "lon", "longitude")}
 # A scalar coordinate with one of these attributes is a grid mapping.
@@ -51,24 +56,65 @@ def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
     attrs = dict(array.attrs)
     encoding = array.encoding
     attrs.pop(INTEGERS, None)
-    is_packed = any(
-        np.any(np.asarray(encoding.get(key, neutral)) != neutral)
-        for key, neutral in _NEUTRAL_SCALING.items()
-    )
-    if is_packed:
+    if is_packed(array):
+        attrs[PACKED] = 1
+    was_packed = bool(_scaling(encoding))
+    if was_packed:
         attrs = {key: value for key, value in attrs.items() if key not in VALID_RANGES}
     if "grid_mapping" in encoding:
         attrs.setdefault("grid_mapping", encoding["grid_mapping"])
     if grid_mapping(array) is not None and encoding.get("_FillValue") is not None:
-        attrs.setdefault(NODATA, np.nan if is_packed else float(np.real(encoding["_FillValue"])))
+        attrs.setdefault(NODATA, np.nan if was_packed else float(np.real(encoding["_FillValue"])))
     return attrs
+
+
+def _scaling(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the scales and offsets among some attributes, except those that change nothing."""
+    return {
+        key: attrs[key]
+        for key, neutral in _NEUTRAL_SCALING.items()
+        if np.asarray(attrs.get(key)).dtype.kind in "iuf"
+        and np.any(np.ravel(attrs[key]) != neutral)
+    }
+
+
+def scaling_left(array: xr.DataArray) -> dict[str, Any]:
+    """Return the scales and offsets that a reader left among the attributes of some numbers."""
+    return _scaling(array.attrs) if array.dtype.kind in "iufc" else {}
+
+
+def is_packed(array: xr.DataArray) -> bool:
+    """Return whether the scale among the attributes is known not to have been applied.
+
+    That is so for integers, and for floats that still have the encoding that they were read with.
+    """
+    is_as_read = any(key in array.encoding for key in (PACKED, "source", "dtype"))
+    return bool(scaling_left(array)) and (array.dtype.kind in "iu" or is_as_read)
+
+
+def band_positions(array: xr.DataArray, count: int, listed: Any = None) -> np.ndarray | None:
+    """Return where each band is in a list of ``count``, or None if its number does not tell.
+
+    The list is of the bands with the numbers ``listed``, or by default of 1 to ``count``.
+    """
+    if "band" not in array.coords or array["band"].dtype.kind not in "iu":
+        return None
+    numbers = np.arange(1, count + 1) if listed is None else np.ravel(listed)
+    matches = array["band"].values[..., None] == numbers
+    return matches.argmax(-1) if len(numbers) == count and matches.any(-1).all() else None
 
 
 def attrs_of_bands(array: xr.DataArray, dim: Hashable, at: Any) -> dict[str, Any]:
     """Return the attributes for the bands ``at`` along ``dim``: integer type and band names."""
     attrs = {INTEGERS: array.attrs[INTEGERS]} if INTEGERS in array.attrs else {}
     names = array.attrs.get("long_name")
-    if isinstance(names, tuple | list) and len(names) == array.sizes[dim]:
+    if not isinstance(names, tuple | list):
+        return attrs
+    listed = band_positions(array, len(names), array.attrs.get(NAMED_BANDS))
+    if listed is not None and array["band"].dims == (dim,):
+        attrs["long_name"] = tuple(names[position] for position in listed[at])
+        attrs[NAMED_BANDS] = tuple(array["band"].values[at].tolist())
+    elif len(names) == array.sizes[dim]:
         attrs["long_name"] = tuple(names[position] for position in at)
     return attrs
 
@@ -84,6 +130,8 @@ def nodata_encoding(array: xr.DataArray) -> dict[Any, Any]:
 def for_rioxarray(array: xr.DataArray) -> xr.DataArray:
     """Put the no-data value and band names where ``rio.to_raster`` looks for them, in place."""
     array.encoding = {**array.encoding, **nodata_encoding(array)}
+    if array.attrs.pop(PACKED, None):
+        array.encoding[PACKED] = True
     names = array.coords.get("band_name")
     if names is not None and array.ndim == 3 and grid_mapping(array) is not None:
         array.attrs = {"long_name": tuple(map(str, np.ravel(names))), **array.attrs}
@@ -195,13 +243,13 @@ def _affine_terms(edges: _Edges, known: Transform) -> tuple[float, float, float]
     ``known`` is that half as it was recorded. It gives the step along an edge of one pixel.
     """
     _, known_per_column, known_per_row = known
-    per_column = _step(edges.first_row, known_per_column)
-    per_row = _step(edges.first_column, known_per_row)
+    per_column = even_step(edges.first_row, known_per_column)
+    per_row = even_step(edges.first_column, known_per_row)
     corner = float(edges.first_row[0]) - (per_column + per_row) / 2
     return corner, per_column, per_row
 
 
-def _step(centres: np.ndarray, known: float) -> float:
+def even_step(centres: np.ndarray, known: float) -> float:
     """Return the step between centres, NaN if it is uneven, or ``known`` for a single centre."""
     if len(centres) == 1:
         return float(known)
@@ -242,11 +290,34 @@ def with_current_transform(coords: xr.Dataset) -> xr.Dataset:
     return coords.assign_coords({mapping: xr.Variable((), coords[mapping].data, attrs)})
 
 
+def without_stale_transform(coords: xr.Dataset) -> xr.Dataset:
+    """Return the coordinates without a recorded transform that they contradict."""
+    mapping = grid_mapping(coords)
+    if mapping is None or current_transform(coords) == recorded_transform(coords[mapping].attrs):
+        return coords
+    attrs = {key: value for key, value in coords[mapping].attrs.items() if key != "GeoTransform"}
+    return coords.assign_coords({mapping: xr.Variable((), coords[mapping].data, attrs)})
+
+
+def map_plane(array: xr.DataArray) -> tuple[Hashable, ...]:
+    """Return the dimensions that the map coordinates run along, with those of y first."""
+    names = map_coords(array) or ()
+    return tuple(dict.fromkeys(dim for name in names for dim in array[name].dims))
+
+
 def with_map_indexes(coords: xr.Dataset) -> xr.Dataset:
-    """Label bare rows and columns by their map positions, by which GDAL places NetCDF and Zarr."""
+    """Label rows and columns by their map positions, marked as the axes Y and X.
+
+    GDAL places NetCDF and Zarr by these, and passes over coordinates that have no such mark.
+    """
     names = map_coords(coords) if grid_mapping(coords) is not None else None
     along = [coords.variables[name] for name in names or ()]
     is_grid = len({v.dims for v in along}) == 2 and all(v.ndim == 1 for v in along)
-    if not is_grid or any(variable.dims[0] in coords for variable in along):
+    if names is None or not is_grid:
         return coords
-    return coords.assign_coords({variable.dims[0]: variable for variable in along})
+    for name, variable, axis in zip(names, along, "YX", strict=True):
+        (dim,) = variable.dims
+        if name == dim or dim not in coords:
+            marked = xr.Variable([dim], variable.data, {"axis": axis, **variable.attrs})
+            coords = coords.assign_coords({dim: marked})
+    return coords

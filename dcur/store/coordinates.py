@@ -24,6 +24,17 @@ _TEXT = np.dtypes.StringDType()
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EPOCH = " since 1970-01-01"
 _INDEX_TYPES = (pd.CategoricalDtype, pd.IntervalDtype, pd.PeriodDtype, pd.DatetimeTZDtype)
+# The units that cftime reads, from the coarsest, and nanoseconds, each with its length in those.
+_NANOSECONDS = {
+    "days": 86_400 * 10**9,
+    "hours": 3_600 * 10**9,
+    "minutes": 60 * 10**9,
+    "seconds": 10**9,
+    "milliseconds": 10**6,
+    "microseconds": 10**3,
+    "nanoseconds": 1,
+}
+_NO_TIME = np.iinfo(np.int64).min  # NaT, as an integer
 Recipe = dict[str, Any]
 
 
@@ -79,6 +90,23 @@ def decode_coordinates(
     return coords
 
 
+def in_coarsest_unit(counts: Array, attrs: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
+    """Return encoded times and their attributes in the coarsest unit that holds them exactly.
+
+    cftime knows no nanoseconds, nor NumPy's integer for a missing time, which becomes NaN.
+    """
+    unit, since, epoch = attrs["units"].partition(" since ")
+    is_missing = counts == _NO_TIME
+    ratios = {name: length // _NANOSECONDS[unit] for name, length in _NANOSECONDS.items()}
+    coarsest = next(name for name in ratios if not (counts[~is_missing] % ratios[name]).any())
+    coarse = np.asarray(counts // ratios[coarsest])
+    if is_missing.any():
+        if coarsest == "nanoseconds":  # a float cannot hold so many
+            return counts, attrs
+        coarse = np.where(is_missing, np.nan, coarse)
+    return coarse, attrs | {"units": coarsest + since + epoch}
+
+
 def _encode_variable(
     name: Hashable, variable: xr.Variable, index: pd.Index | None
 ) -> EncodedCoordinate:
@@ -90,10 +118,10 @@ def _encode_variable(
         return _encode_extension(name, variable.to_index())
     if is_lazy(variable.data) and variable.dtype.kind in "biufc":
         return EncodedCoordinate(variable.data, {"kind": "number"})
-    return _encode_array(np.asarray(variable.values))
+    return encode_array(np.asarray(variable.values))
 
 
-def _encode_array(values: Array) -> EncodedCoordinate:
+def encode_array(values: Array) -> EncodedCoordinate:
     """Encode a NumPy array of any dtype as numbers or text."""
     kind = values.dtype.kind
     if kind in "biufc":
@@ -177,11 +205,11 @@ def _composite(
     The members' arrays go into ``parts``. For each member the recipe lists its own recipe, the
     position of its first array and the number of its arrays.
     """
-    visible = _encode_array(shown)
+    visible = encode_array(shown)
     plain = EncodedCoordinate(visible.values, {**recipe, "members": []}, visible.attrs)
     for member in members:
         is_numpy = isinstance(member.dtype, np.dtype)
-        entry = _encode_array(np.asarray(member)) if is_numpy else _encode_extension(name, member)
+        entry = encode_array(np.asarray(member)) if is_numpy else _encode_extension(name, member)
         plain.recipe["members"].append([entry.recipe, len(plain.parts), 1 + len(entry.parts)])
         plain.parts += [entry.values, *entry.parts]
     return plain

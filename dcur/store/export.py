@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,17 @@ import numpy as np
 import xarray as xr
 
 from dcur.engine.streaming import as_dense
-from dcur.engine.writing import write_netcdf
 from dcur.errors import InputError
 from dcur.io import writers
 from dcur.io.location import locate
 from dcur.io.writers.output import Output
-from dcur.labels import georeference
+from dcur.labels import control_points, georeference
 from dcur.labels.frame import Frame
 from dcur.labels.inputs import as_labelled, resolve_dim
+from dcur.store import coordinates, netcdf
 from dcur.store.attributes import for_other_readers
 from dcur.store.layout import Layout, Variable
+from dcur.store.outgoing import up_to_date
 from dcur.store.site import Site
 from dcur.store.staging import check_target, staged
 
@@ -84,6 +86,8 @@ def export(
         )
     (array,) = arrays.values()
     dim = array.dims[resolve_dim(array, dim)] if array.ndim else None
+    if not suffix.startswith(".tif"):  # in a table they would only repeat y and x
+        array = array.drop_vars(control_points.POSITIONS, errors="ignore")
     source = None if like is None else locate(like, storage_options)
     with staged(path.removeprefix("file://"), overwrite, check_is_file) as draft:
         writers.writer_for(suffix).write(Output(array, dim, draft, source))
@@ -125,9 +129,7 @@ def _variables(data: Any) -> dict[Hashable, xr.DataArray]:
     is_dataset = isinstance(data, xr.Dataset)
     for given in data.data_vars.values() if is_dataset else [data]:
         is_text = is_dataset and given.dtype.kind not in "biufc"
-        array = (given if is_text else as_labelled(given, least_order=0)).copy(deep=False)
-        attrs = georeference.lasting_attrs(array) | array.attrs
-        array.attrs = {k: v for k, v in attrs.items() if k not in georeference.STORED_NUMBERS}
+        array = up_to_date(given if is_text else as_labelled(given, least_order=0))
         has_free_name = array.name is not None and array.name not in (*array.coords, *array.dims)
         arrays[array.name if has_free_name else "reconstruction"] = array
     if not arrays:
@@ -143,23 +145,62 @@ def _write_variables(
     storage_options: Mapping[str, Any] | None,
 ) -> None:
     """Write the arrays and their coordinates to one Zarr store or NetCDF file."""
+    is_zarr = _suffix(path) == ".zarr"
     layout = Layout(_common_frame(arrays.values()), [])
-    variables = dict(layout.variables)
+    variables = _coordinates(layout)
     for name, array in arrays.items():
-        dims = [layout.name(dim) for dim in array.dims]
-        own_attrs = for_other_readers(array.attrs)
-        own_attrs.pop(georeference.INTEGERS, None)
-        variables[layout.name(name)] = Variable(dims, as_dense(array.data), own_attrs)
-    if _suffix(path) == ".zarr":
+        variables[layout.name(name)] = _data(array if is_zarr else _map_last(array), layout)
+    if is_zarr:
+        variables = {name: _with_fill_value(variable) for name, variable in variables.items()}
         root = {**attrs, **layout.root_attrs, _MARK: 1}
         Site.of(path, storage_options).write(variables, root, overwrite, _MARK)
-        return
-    dataset = xr.Dataset({name: _for_netcdf(v) for name, v in variables.items()}, attrs=attrs)
-    is_complex = any(array.dtype.kind == "c" for array in arrays.values())
-    options: dict[str, Any] = {"auto_complex": True} if is_complex else {}
-    with staged(path.removeprefix("file://"), overwrite, check_is_file) as draft:
-        dataset = dataset.set_coords(list(layout.variables))
-        write_netcdf(dataset, str(draft), f"writing {', '.join(map(str, arrays))}", **options)
+    else:
+        new_draft = partial(staged, path.removeprefix("file://"), overwrite, check_is_file)
+        netcdf.write(variables, list(layout.variables), attrs, new_draft)
+
+
+def _coordinates(layout: Layout) -> dict[str, Variable]:
+    """Return the coordinates as plain variables, with times in units that any reader knows."""
+    variables = dict(layout.variables)
+    for recipe in layout.recipe["coords"]:
+        stored = variables[recipe["array"]]
+        is_time = recipe["kind"] in ("cast", "cftime") or "calendar" in stored.attrs
+        if is_time and recipe["kind"] != "number" and stored.values.dtype == np.int64:
+            values, attrs = coordinates.in_coarsest_unit(stored.values, stored.attrs)
+            zone = {"time_zone": recipe["zone"]} if "zone" in recipe else {}
+            variables[recipe["array"]] = Variable(stored.dims, values, attrs | zone)
+    return variables
+
+
+def _data(array: xr.DataArray, layout: Layout) -> Variable:
+    """Return an array as a plain variable, with times encoded as those of coordinates are."""
+    values = as_dense(array.data)
+    attrs = for_other_readers(array.attrs)
+    attrs.pop(georeference.INTEGERS, None)
+    if array.dtype.kind in "mM":
+        encoded = coordinates.encode_array(array.values)
+        values, attrs = coordinates.in_coarsest_unit(encoded.values, attrs | encoded.attrs)
+    return Variable([layout.name(dim) for dim in array.dims], values, attrs)
+
+
+def _map_last(array: xr.DataArray) -> xr.DataArray:
+    """Return a georeferenced array with its y and x last, where GDAL looks for them in NetCDF."""
+    plane = control_points.plane(array) or georeference.map_plane(array)
+    is_raster = len(plane) == 2 and georeference.grid_mapping(array) is not None
+    return array.transpose(..., *plane) if is_raster else array
+
+
+def _with_fill_value(variable: Variable) -> Variable:
+    """Return a variable with another fill value than zero, since GDAL takes that for no-data.
+
+    Zarr requires one for integers too. Theirs is the least, or if unsigned the one below the
+    greatest, which saturated pixels have.
+    """
+    dtype = variable.values.dtype
+    if dtype.kind in "iu":
+        limits = np.iinfo(dtype)
+        return replace(variable, fill_value=limits.min or limits.max - 1)
+    return replace(variable, fill_value=np.nan) if dtype.kind == "f" else variable
 
 
 def _common_frame(arrays: Iterable[xr.DataArray]) -> Frame:
@@ -167,17 +208,8 @@ def _common_frame(arrays: Iterable[xr.DataArray]) -> Frame:
     frames = [Frame.of(array) for array in arrays]
     sizes = {dim: size for frame in frames for dim, size in frame.sizes.items()}
     coords = xr.merge([frame.coords for frame in frames], compat="override", join="override")
-    coords = georeference.with_map_indexes(coords)
+    coords = georeference.with_map_indexes(georeference.without_stale_transform(coords))
     return replace(frames[0], dims=tuple(sizes), shape=tuple(sizes.values()), coords=coords)
-
-
-def _for_netcdf(variable: Variable) -> xr.Variable:
-    """Return a variable in a form that xarray can write to NetCDF."""
-    values = variable.values
-    if values.dtype.kind == "T":
-        # As objects, text in an index of pandas 3 is refused by xarray 2025.1.
-        values = np.array(values.tolist(), str)
-    return xr.Variable(variable.dims, values, variable.attrs)
 
 
 def _suffix(path: str) -> str:

@@ -21,6 +21,7 @@ class Variable:
     attrs: dict[str, Any] = field(default_factory=dict)
     is_guarded: bool = False  # gets a digest, by which a reader notices a replacement
     fingerprint: Fingerprint | None = None  # is asked once the values are written
+    fill_value: Any = None  # Zarr's, which is zero by default
 
 
 class Layout:

@@ -216,6 +216,7 @@ def _create_array(group: Any, name: str, variable: Variable, old: Mapping[str, A
         dtype=str if values.dtype.kind == "T" else values.dtype.newbyteorder("="),
         chunks=stored_chunks(values),
         chunk_key_encoding={"name": "v2", "separator": "."} if old_scheme == "default" else None,
+        fill_value=variable.fill_value,
         dimension_names=list(variable.dims),
         attributes=variable.attrs,
     )

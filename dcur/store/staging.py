@@ -6,17 +6,14 @@ and access lists of the old one, and is renamed into its place.
 
 import ctypes
 import os
-import shutil
 import stat
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dcur.errors import InputError
+from dcur.store.drafts import draft_of, make_writable
 
-# A draft's name repeats this much of the target's, which keeps it within the limit on file names.
-_DRAFT_NAME_LENGTH = 80
 _AT_FDCWD = -100  # Linux: resolve relative paths from the working folder
 _RENAME_SWAP = 2  # RENAME_EXCHANGE on Linux, and RENAME_SWAP on macOS
 # These extended attributes hold a file's access control lists.
@@ -32,9 +29,7 @@ def staged(
     ``check_replaceable`` is called on an existing target, and raises if it must not be replaced.
     """
     target = check_target(path, overwrite, check_replaceable)
-    draft = target.with_name(f".{target.name[:_DRAFT_NAME_LENGTH]}.{uuid.uuid4().hex[:12]}.partial")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+    with draft_of(target) as draft:
         yield draft
         # Writing may have taken long enough for something else to appear there.
         check_target(target, overwrite, check_replaceable)
@@ -42,16 +37,9 @@ def staged(
         if not overwrite:
             _move_to_free_place(draft, target)
         elif target.is_dir() and draft.is_dir():
-            _exchange(draft, target)
+            _exchange(draft, target)  # the old folder is then removed as the draft
         else:
             os.replace(draft, target)
-    finally:
-        # After an exchange, it is the old folder that lies at `draft`.
-        if draft.is_dir():
-            _make_writable(draft)
-            shutil.rmtree(draft, ignore_errors=True)
-        elif draft.exists():
-            draft.unlink()
 
 
 def check_target(
@@ -129,7 +117,7 @@ def make_folder(folder: Path, like: Path) -> None:
     folder.mkdir()
     if like.is_dir():
         _copy_permissions(like, folder)
-        _make_writable(folder)
+        make_writable(folder)
 
 
 def inherit_permissions(old: Path, new: Path) -> None:
@@ -152,13 +140,6 @@ def inherit_permissions(old: Path, new: Path) -> None:
             elif first_file:
                 _copy_permissions(first_file, path)
     _copy_permissions(old, new)
-
-
-def _make_writable(folder: Path) -> None:
-    """Let the owner write to a folder and to those in it."""
-    for path, _, _ in os.walk(folder):
-        with suppress(OSError):
-            os.chmod(path, os.stat(path).st_mode | stat.S_IRWXU)
 
 
 def _copy_permissions(old: Path, new: Path) -> None:

@@ -155,6 +155,9 @@ def _column(tree: GroupTree, path: str) -> Any:
     if f"{path}/mask" not in tree.arrays:
         return values
     is_missing = tree.arrays[f"{path}/mask"].labels().astype(bool)
+    if is_missing.any() and values.dtype.kind in "biu":
+        nullable = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
+        return nullable(values, is_missing)
     blank = "" if values.dtype == object else np.nan
     return np.where(is_missing, blank, values) if is_missing.any() else values
 

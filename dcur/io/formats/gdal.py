@@ -17,6 +17,7 @@ from dcur.io.formats.bands import is_nodata, is_scaled, unpacked_dtype
 from dcur.io.location import Location
 from dcur.io.options import ReadOptions
 from dcur.io.scenes import MAPPING
+from dcur.labels import control_points
 from dcur.labels.georeference import INTEGERS, NODATA, STORED_NUMBERS, Transform, transform_text
 
 _SETTINGS = {
@@ -156,7 +157,8 @@ def locate_pixels(variable: FileVariable, dataset: Any) -> None:
     if coefficients := dataset.tags(ns="RPC"):
         attrs["rpcs"] = json.dumps(coefficients)
     if points or coefficients:
-        attrs["pixels"] = list(dataset.shape)  # these two cannot follow a slice
+        attrs["pixels"] = list(dataset.shape)
+        variable.coords |= control_points.positions(dataset.shape)
     if not dataset.transform.is_identity:
         transform = dataset.transform.to_gdal()
         attrs["GeoTransform"] = transform_text(transform)

@@ -1,7 +1,10 @@
 """AnnData in HDF5. The anndata package writes the annotations, and X is added in panels of rows."""
 
+import io
+import itertools
 import warnings
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +19,47 @@ from dcur.engine.lazy import holds_sparse
 from dcur.io.location import Location
 from dcur.io.writers.output import Output, as_text, coords_along
 from dcur.io.writers.table import OutputTable
-from dcur.labels.anndata import COLUMN, rows_named
+from dcur.labels.anndata import COLUMN, COLUMN_TYPE, rows_named
 
 _ANNOTATIONS = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
+# These are pandas's types with gaps that AnnData can store.
+_NULLABLE = ("boolean", *(f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)))
 _CHUNK_ENTRIES = 2**16  # the arrays of a sparse matrix grow by HDF5 chunks of this length
+
+
+class _DeferringFile(io.FileIO):
+    """A file that keeps a failed write from HDF5, and raises the error when it is closed.
+
+    Once a write has failed, HDF5 cannot close its file, and crashes the process as that ends.
+    """
+
+    _failure: OSError | None = None
+
+    def write(self, content: Any, /) -> int:
+        whole = memoryview(content).cast("B")
+        rest = whole
+        while rest and self._failure is None:
+            try:
+                rest = rest[super().write(rest) :]
+            except OSError as error:
+                self._failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return self.tell()
+
+    def until_failure(self, panels: Iterator[Any]) -> Iterator[Any]:
+        """Yield the panels for as long as they can be written."""
+        return itertools.takewhile(lambda _: self._failure is None, panels)
+
+    def __exit__(self, *raised: Any) -> None:
+        self.close()
+        if self._failure is not None:
+            raise self._failure
 
 
 def write(output: Output) -> None:
@@ -42,12 +82,19 @@ def write(output: Output) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(Observation|Variable) names are not unique")
         adata = anndata.AnnData(**parts)
-    with anndata.settings.override(**_nullable_text()):
-        adata.write_h5ad(output.path, convert_strings_to_categoricals=False)
-    with h5py.File(output.path, "r+") as file:
-        file.pop("X", None)
+    with _DeferringFile(output.path, "w+") as raw, h5py.File(raw, "w") as file:
+        _add_annotations(file, adata)
         add = _add_sparse if holds_sparse(table.array.data) else _add_dense
-        add(file, table.panels(), adata.shape, table.array.dtype)
+        add(file, raw.until_failure(table.panels()), adata.shape, table.array.dtype)
+
+
+def _add_annotations(file: Any, adata: Any) -> None:
+    """Write all of an AnnData but its ``X``."""
+    file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
+    with anndata.settings.override(**_nullable_text()):
+        for name in (*_ANNOTATIONS, "layers"):
+            element = getattr(adata, name)
+            anndata.io.write_elem(file, name, element if name in ("obs", "var") else dict(element))
 
 
 def _nullable_text() -> dict[str, bool]:
@@ -65,15 +112,34 @@ def _annotations(array: xr.DataArray, dim: Hashable) -> pd.DataFrame:
 
 
 def _column(coord: xr.Variable) -> Any:
-    """Return a coordinate as numbers, text or a Categorical."""
+    """Return a coordinate as numbers, text or a Categorical, in the type that it was read from."""
+    dtype = coord.attrs.get(COLUMN_TYPE)
     if coord.dtype.kind in "biuf":
+        if dtype in _NULLABLE:
+            with suppress(TypeError, ValueError):  # the numbers may have been changed since
+                return pd.array(coord.values, dtype)
         return coord.values
     text = np.array(as_text(coord.to_index()), object)
-    if "categories" not in coord.attrs:
+    if "categories" not in coord.attrs and dtype is None:
         return text
-    categories = pd.Index(np.ravel(coord.attrs["categories"]), object)
+    listed = np.ravel(coord.attrs.get("categories", [])).tolist()
+    # A label that was assigned later is a new category, and an empty one is a gap.
+    categories = pd.Index(list(dict.fromkeys([*listed, *filter(None, text)])), object)
     codes = categories.get_indexer(text)
-    return pd.Categorical.from_codes(codes, categories, bool(coord.attrs.get("ordered")))
+    typed = _typed(categories, dtype)
+    column = pd.Categorical.from_codes(codes, typed, bool(coord.attrs.get("ordered")))
+    return column if listed else column.reorder_categories(typed.sort_values())
+
+
+def _typed(categories: pd.Index, dtype: str | None) -> pd.Index:
+    """Return categories in the type ``dtype``, if they are all the text of such values."""
+    if dtype is None:
+        return categories
+    try:
+        typed = categories == "True" if dtype.startswith("bool") else categories.astype(dtype)
+    except (TypeError, ValueError, OverflowError):
+        return categories
+    return pd.Index(typed) if list(map(str, pd.Index(typed))) == list(categories) else categories
 
 
 def _with_input_annotations(like: Location, parts: dict[str, Any]) -> dict[str, Any]:

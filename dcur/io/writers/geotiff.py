@@ -3,52 +3,75 @@
 It is not compressed: a compressed tile that two chunks share would be stored twice.
 """
 
-import json
 import math
 import warnings
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
 import xarray as xr
-from rasterio.control import GroundControlPoint
-from rasterio.transform import Affine
 
 from dcur.engine.streaming import as_dense, chunks_in_turn
-from dcur.errors import InputError, require
+from dcur.errors import InputError
 from dcur.io.blocks import ceil_divide
 from dcur.io.formats.bands import is_nodata
 from dcur.io.formats.gdal_urls import ignoring_missing_georeferencing
 from dcur.io.writers.output import Output, as_text, coords_along
-from dcur.labels import georeference
+from dcur.io.writers.placement import placement
+from dcur.labels import control_points, georeference
 from dcur.labels.georeference import BAND_NUMBERS, INTEGERS, NODATA
 
 _MOST_BANDS = 65_535  # TIFF counts them in 16 bits
 _TILE_BYTES = 2**22  # a tile with all its bands stays this small, since it is handled whole
 _TILE_STEP = 16  # TIFF requires the sides of a tile to be multiples of this
 _MAX_TILE_SIDE = 256  # GDAL's default
-_NODATA_MARGIN = 1e-6  # this relative distance is just beyond GDAL's tolerance for no-data
 _SETTINGS = {"GDAL_CACHEMAX": 2**27, "GDAL_PAM_ENABLED": "NO"}  # no second file beside the draft
 # The last two are arguments of rasterio's update_tags.
 _NO_TAGS = (NODATA, INTEGERS, "grid_mapping", "coordinates", "bidx", "ns")
 
 
-class _NotIntegers(Exception):
-    """Raised when the values no longer fit the integer type that they were read from."""
+class _DoesNotFit(Exception):
+    """Raised when the values no longer suit the type or no-data value that they were read with."""
+
+
+class _Storage(NamedTuple):
+    """The type of a file's numbers, and the one that marks a gap, if any is declared."""
+
+    dtype: np.dtype
+    nodata: float | None
 
 
 def write(output: Output) -> None:
-    """Write the array as a GeoTIFF, in the integer type of its source if the values still fit."""
+    """Write the array as a GeoTIFF, with the type and no-data value of its source if they fit."""
     raster = _as_raster(output)
-    georeferencing = _georeferencing(raster)
-    if INTEGERS in raster.attrs and NODATA in raster.attrs:
+    georeferencing = placement(raster)
+    for storage in _storages(raster):
         try:
-            return _write(output, raster, np.dtype(raster.attrs[INTEGERS]), georeferencing)
-        except _NotIntegers:  # the values have been worked on since they were read
+            _write(output, raster, storage, georeferencing)
+            return
+        except _DoesNotFit:  # the values have been worked on since they were read
             output.path.unlink()
+
+
+def _storages(raster: xr.DataArray) -> Iterator[_Storage]:
+    """Yield the ways to store a raster, from that of its source to one that holds any values.
+
+    Integers in memory have no gaps, so they get no no-data value, whatever their source had.
+    """
     widened = {"bool": "uint8", "float16": "float32"}.get(raster.dtype.name, raster.dtype.name)
-    return _write(output, raster, np.dtype(widened), georeferencing)
+    dtype = np.dtype(widened)
+    if dtype.kind != "f" or NODATA not in raster.attrs:
+        yield _Storage(dtype, None)
+        return
+    nodata = float(raster.attrs[NODATA])
+    if INTEGERS in raster.attrs and nodata.is_integer():
+        yield _Storage(np.dtype(raster.attrs[INTEGERS]), nodata)
+    with np.errstate(over="ignore"):
+        rounded = float(dtype.type(nodata))
+    if math.isfinite(rounded):
+        yield _Storage(dtype, rounded)
+    yield _Storage(dtype, math.nan)
 
 
 def _as_raster(output: Output) -> xr.DataArray:
@@ -76,8 +99,7 @@ def _as_raster(output: Output) -> xr.DataArray:
 
 def _plane(array: xr.DataArray, dim: Hashable) -> tuple[Hashable, ...]:
     """Return the dimensions of the image's rows and columns."""
-    names = georeference.map_coords(array) or ()
-    on_map = tuple(dict.fromkeys(along for name in names for along in array[name].dims))
+    on_map = control_points.plane(array) or georeference.map_plane(array)
     if len(on_map) == 2:
         return on_map
     if {"y", "x"} <= {*array.dims}:
@@ -85,49 +107,11 @@ def _plane(array: xr.DataArray, dim: Hashable) -> tuple[Hashable, ...]:
     return array.dims if array.ndim == 2 else tuple(other for other in array.dims if other != dim)
 
 
-def _georeferencing(raster: xr.DataArray) -> dict[str, Any]:
-    """Return the transform, control points, RPC and CRS as arguments of ``rasterio.open``."""
-    mapping = georeference.grid_mapping(raster)
-    attrs = {} if mapping is None else raster[mapping].attrs
-    georeferencing: dict[str, Any] = {}
-    if transform := georeference.current_transform(raster):
-        georeferencing["transform"] = Affine.from_gdal(*transform)
-    if list(attrs.get("pixels", raster.shape[1:])) == list(raster.shape[1:]):
-        if "gcps" in attrs and not transform:
-            georeferencing["gcps"] = [
-                _control_point(f) for f in json.loads(attrs["gcps"])["features"]
-            ]
-        if "rpcs" in attrs:
-            georeferencing["rpcs"] = json.loads(attrs["rpcs"])
-    if not georeferencing and (attrs or georeference.map_coords(raster)):
-        warnings.warn(
-            "The GeoTIFF has no place on the map, since its pixels are not known to lie on an even "
-            "grid. Write .nc or .zarr to keep their coordinates.",
-            stacklevel=2,
-        )
-    elif wkt := attrs.get("crs_wkt", attrs.get("spatial_ref")):
-        georeferencing["crs"] = rasterio.CRS.from_wkt(wkt)
-    elif "grid_mapping_name" in attrs:
-        pyproj = require("pyproj", extra="raster", purpose="Writing a CF grid mapping to GeoTIFF")
-        try:
-            georeferencing["crs"] = rasterio.CRS.from_wkt(pyproj.CRS.from_cf(attrs).to_wkt())
-        except (pyproj.exceptions.CRSError, KeyError) as error:
-            warnings.warn(
-                f"The GeoTIFF has no CRS: {mapping!r} gives none ({error}).", stacklevel=2
-            )
-    return georeferencing
-
-
-def _control_point(feature: dict[str, Any]) -> GroundControlPoint:
-    """Return a ground control point from its GeoJSON feature."""
-    x, y, z = [*feature["geometry"]["coordinates"], None][:3]
-    return GroundControlPoint(x=x, y=y, z=z, **feature["properties"])
-
-
 def _write(
-    output: Output, raster: xr.DataArray, dtype: np.dtype, georeferencing: dict[str, Any]
+    output: Output, raster: xr.DataArray, storage: _Storage, georeferencing: dict[str, Any]
 ) -> None:
-    """Write a raster of shape (bands, y, x) in the type ``dtype``, a chunk at a time."""
+    """Write a raster of shape (bands, y, x), a chunk at a time."""
+    dtype, nodata = storage
     count, height, width = raster.shape
     # The interleave makes the file open again with its dimensions in the same order.
     by_pixel = output.array.dims[-1] == raster.dims[0]
@@ -140,7 +124,6 @@ def _write(
     }
     # Left to itself, GDAL takes the fourth band of bytes for transparency.
     options |= {"interleave": "pixel" if by_pixel else "band", "photometric": "minisblack"}
-    nodata = _nodata(raster, dtype)
     with rasterio.Env(**_SETTINGS):
         with ignoring_missing_georeferencing():
             file = rasterio.open(
@@ -165,31 +148,15 @@ def _tile_side(affordable: int, length: int) -> int:
     return _TILE_STEP * max(1, steps)
 
 
-def _nodata(raster: xr.DataArray, dtype: np.dtype) -> float | None:
-    """Return the value that marks gaps in a file of type ``dtype``, if the raster has one."""
-    if NODATA not in raster.attrs or raster.dtype.kind != "f":
-        return raster.attrs.get(NODATA) if raster.dtype.kind in "iu" else None
-    if dtype.kind != "f":
-        return float(raster.attrs[NODATA])
-    with np.errstate(over="ignore"):
-        marker = float(dtype.type(raster.attrs[NODATA]))
-    return marker if math.isfinite(marker) else math.nan
-
-
 def _as_stored(chunk: np.ndarray, dtype: np.dtype, nodata: float | None) -> np.ndarray:
-    """Convert a chunk to ``dtype`` with ``nodata`` in its gaps, and nowhere else."""
-    if nodata is None or chunk.dtype.kind != "f":
+    """Convert a chunk to ``dtype`` with ``nodata`` in its gaps, or raise if values would change."""
+    if nodata is None or math.isnan(nodata):
         return chunk.astype(dtype, copy=False)
     gaps = np.isnan(chunk)
     with np.errstate(invalid="ignore", over="ignore"):
         values = np.where(gaps, np.float64(nodata), chunk).astype(dtype)
-    mistaken = is_nodata(values, nodata) != gaps
-    if dtype.kind != "f":
-        if mistaken.any() or ((values != chunk) & ~gaps).any():
-            raise _NotIntegers
-    elif not math.isnan(nodata):
-        # A real value must not turn into a gap, so it moves just beyond GDAL's tolerance.
-        values[mistaken] = nodata * (1 - _NODATA_MARGIN) or np.finfo(dtype).tiny
+    if (is_nodata(values, nodata) != gaps).any() or ((values != chunk) & ~gaps).any():
+        raise _DoesNotFit
     return values
 
 
