@@ -21,7 +21,7 @@ from dcur.labels.inputs import as_labelled, resolve_dim
 from dcur.store import coordinates, netcdf
 from dcur.store.attributes import for_other_readers
 from dcur.store.layout import Layout, Variable
-from dcur.store.outgoing import up_to_date
+from dcur.store.outgoing import up_to_date, warn_of_stale_fill
 from dcur.store.site import Site
 from dcur.store.staging import check_target, staged
 
@@ -74,10 +74,11 @@ def export(
     check_exportable(path, overwrite, storage_options)
     path = os.fspath(path)
     suffix = _suffix(path)
-    arrays = _variables(data)
+    mappings = _grid_mappings(data)
+    arrays = _variables(data.set_coords(mappings) if mappings else data)
     if suffix not in writers.SUFFIXES:
         attrs = for_other_readers(data.attrs) if isinstance(data, xr.Dataset) else {}
-        _write_variables(arrays, attrs, path, overwrite, storage_options)
+        _write_variables(arrays, mappings, attrs, path, overwrite, storage_options)
         return
     if len(arrays) > 1:
         raise InputError(
@@ -123,12 +124,21 @@ def _check_no_sidecars(target: Path) -> None:
             )
 
 
+def _grid_mappings(data: Any) -> list[Hashable]:
+    """Return the data variables that others name as their grid mapping, as xarray leaves them."""
+    variables = data.data_vars if isinstance(data, xr.Dataset) else {}
+    named = {str(each.attrs.get("grid_mapping")).partition(":")[0] for each in variables.values()}
+    found = [name for name, each in variables.items() if name in named and not each.ndim]
+    return found if len(found) < len(variables) else []
+
+
 def _variables(data: Any) -> dict[Hashable, xr.DataArray]:
     """Return the arrays by name, with only the attributes that hold for their present values."""
     arrays: dict[Hashable, xr.DataArray] = {}
     is_dataset = isinstance(data, xr.Dataset)
     for given in data.data_vars.values() if is_dataset else [data]:
         is_text = is_dataset and given.dtype.kind not in "biufc"
+        warn_of_stale_fill(given)
         array = up_to_date(given if is_text else as_labelled(given, least_order=0))
         has_free_name = array.name is not None and array.name not in (*array.coords, *array.dims)
         arrays[array.name if has_free_name else "reconstruction"] = array
@@ -139,15 +149,21 @@ def _variables(data: Any) -> dict[Hashable, xr.DataArray]:
 
 def _write_variables(
     arrays: Mapping[Hashable, xr.DataArray],
+    as_data: list[Hashable],
     attrs: dict[str, Any],
     path: str,
     overwrite: bool,
     storage_options: Mapping[str, Any] | None,
 ) -> None:
-    """Write the arrays and their coordinates to one Zarr store or NetCDF file."""
+    """Write the arrays and their coordinates to one Zarr store or NetCDF file.
+
+    The coordinates named in ``as_data`` are not declared to be coordinates.
+    """
     is_zarr = _suffix(path) == ".zarr"
     layout = Layout(_common_frame(arrays.values()), [])
     variables = _coordinates(layout)
+    for name in as_data:
+        del layout.variables[layout.name(name)]
     for name, array in arrays.items():
         variables[layout.name(name)] = _data(array if is_zarr else _map_last(array), layout)
     if is_zarr:

@@ -19,7 +19,8 @@ from dcur.labels import control_points, georeference
 def up_to_date(array: xr.DataArray) -> xr.DataArray:
     """Return the array in its own units, with only the attributes that hold for it now."""
     attrs = georeference.lasting_attrs(array) | array.attrs
-    if (mapping := georeference.grid_mapping(array)) is not None:
+    mapping = georeference.grid_mapping(array)
+    if mapping is not None and (georeference.map_plane(array) or {"y", "x"} <= {*array.dims}):
         named = str(attrs.get("grid_mapping")).partition(":")[0]
         attrs["grid_mapping"] = attrs["grid_mapping"] if named == mapping else str(mapping)
     units = attrs.get("units")
@@ -34,7 +35,22 @@ def up_to_date(array: xr.DataArray) -> xr.DataArray:
         # These two are of the packed numbers.
         current.attrs.pop(georeference.NODATA, None)
         current.attrs.pop(georeference.INTEGERS, None)
+    for name, labels in array.coords.variables.items():
+        if isinstance(labels.dtype, np.dtype) and not labels.dtype.isnative:
+            current.coords[name] = labels.dims, in_native_order(labels.data), labels.attrs
     return control_points.renumbered(current)
+
+
+def warn_of_stale_fill(data: Any) -> None:
+    """Warn if the no-data value among the attributes was made for numbers of another type."""
+    fill = data.attrs.get("_FillValue") if isinstance(data, xr.DataArray) else None
+    if isinstance(fill, np.integer) and fill.dtype.name != data.dtype.name and not data.encoding:
+        warnings.warn(
+            f"Every {fill} is written as a gap, since the attributes keep that _FillValue from "
+            f"when the values were {fill.dtype.name}. If it is a real value now, open the file "
+            "with dcur.open or with masked=True, or first do del data.attrs['_FillValue'].",
+            stacklevel=2,
+        )
 
 
 def in_native_order(values: Any) -> Any:

@@ -63,6 +63,14 @@ def test_zarr_data_keeps_its_type_in_netcdf(tmp_path):
         assert_array_equal(file["v"][:].data, ONES.astype("u2"), strict=True)
 
 
+def test_parquet_takes_any_byte_order(tmp_path):
+    labels = {"a": np.arange(4).astype(">f8"), "b": list("xyz")}
+    dcur.export(xr.DataArray(ONES.astype(">f4"), labels), tmp_path / "out.parquet")
+    found = pd.read_parquet(tmp_path / "out.parquet")
+    assert_array_equal(found, ONES)
+    assert_array_equal(found.index, labels["a"])
+
+
 TIMES = {
     "days": pd.date_range("1969-12-30", periods=4),
     "hours": pd.date_range("2021-03-28", periods=4, freq="h", tz="Europe/Paris"),

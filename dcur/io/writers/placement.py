@@ -70,7 +70,9 @@ def placement(raster: xr.DataArray) -> dict[str, Any]:
             unit = y_unit if y_factor is None else x_unit
             _warn_of_no_place(f"coordinates in {unit!r} cannot be converted to the unit of its CRS")
             return {}
-        found["transform"] = Affine.scale(x_factor, y_factor) * Affine.from_gdal(*transform)
+        x_terms = [x_factor * term for term in transform[:3]]
+        y_terms = [y_factor * term for term in transform[3:]]
+        found["transform"] = Affine.from_gdal(*x_terms, *y_terms)
     return found if crs is None else found | {"crs": crs}
 
 

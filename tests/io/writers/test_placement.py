@@ -16,7 +16,7 @@ from tests.rasters import GROUND, UTM, as_gdal_reads, bands_first, write_raster
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::rasterio.errors.NotGeoreferencedWarning",
-    "ignore::PendingDeprecationWarning",
+    "ignore::PendingDeprecationWarning:(?!dcur)",
     "ignore:.* differ across bands",
 )
 NAMES = ("blue", "green", "red")
@@ -75,6 +75,30 @@ def test_differences_keep_their_signs_and_zeros(tmp_path, dtype):
     difference = scene.copy(data=(scene.data // 10 - 5).astype(dtype))
     dcur.export(difference, tmp_path / "out.tif")
     assert_array_equal(as_gdal_reads(tmp_path / "out.tif"), bands_first(difference))
+
+
+def test_a_fill_value_from_before_arithmetic_is_not_applied_in_silence(tmp_path):
+    scene = rioxarray.open_rasterio(write_raster(tmp_path / "in.tif", CUBE.astype("u2"), nodata=0))
+    difference = (scene.astype("i2") // 10 - 5).assign_attrs(scene.attrs)
+    with pytest.warns(UserWarning, match="Every 0 is written as a gap"):
+        dcur.export(difference, tmp_path / "out.tif")
+    del difference.attrs["_FillValue"]
+    dcur.export(difference, tmp_path / "out.tif", overwrite=True)
+    assert_array_equal(as_gdal_reads(tmp_path / "out.tif"), CUBE // 10 - 5)
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.tif", "out.zarr"])
+def test_a_grid_mapping_among_the_data_variables(tmp_path, name):
+    scene = rioxarray.open_rasterio(write_raster(tmp_path / "in.tif", CUBE.astype("f4")))
+    scene.rename("v").to_netcdf(tmp_path / "in.nc")
+    part = xr.load_dataset(tmp_path / "in.nc").isel(y=slice(2, None, 2))
+    dcur.export(part, tmp_path / name)
+    if name != "out.tif":
+        assert set(xr.load_dataset(tmp_path / name).data_vars) == {"v", "spatial_ref"}
+    dcur.export(dcur.open(tmp_path / name), tmp_path / "again.tif")
+    for written in ["again.tif"] if name == "out.zarr" else [name, "again.tif"]:
+        with rasterio.open(tmp_path / written) as file:
+            assert (file.crs, file.xy(1, 0)) == (UTM, (500_015, 4_000_000 - 30 * 4.5))
 
 
 def control_points_scene(path):
