@@ -126,7 +126,9 @@ def _check_no_sidecars(target: Path) -> None:
 
 def _grid_mappings(data: Any) -> list[Hashable]:
     """Return the data variables that others name as their grid mapping, as xarray leaves them."""
-    variables = data.data_vars if isinstance(data, xr.Dataset) else {}
+    if not isinstance(data, xr.Dataset):
+        return []
+    variables = data.data_vars
     named = {str(each.attrs.get("grid_mapping")).partition(":")[0] for each in variables.values()}
     found = [name for name, each in variables.items() if name in named and not each.ndim]
     return found if len(found) < len(variables) else []
