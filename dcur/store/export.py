@@ -130,8 +130,9 @@ def _grid_mappings(data: Any) -> list[Hashable]:
         return []
     variables = data.data_vars
     named = {str(each.attrs.get("grid_mapping")).partition(":")[0] for each in variables.values()}
-    found = [name for name, each in variables.items() if name in named and not each.ndim]
-    return found if len(found) < len(variables) else []
+    if named >= variables.keys():
+        return []
+    return [name for name, each in variables.items() if name in named and not each.ndim]
 
 
 def _variables(data: Any) -> dict[Hashable, xr.DataArray]:

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dcur.engine.execute import active_client
 from dcur.engine.internals import meta_of
 from dcur.engine.lazy import is_lazy
+from dcur.engine.streaming import in_memory
 from dcur.engine.writing import write_netcdf
 from dcur.store.layout import Variable
 from dcur.store.outgoing import in_native_order
@@ -95,12 +97,21 @@ def _storable(values: Any, name: str, must_widen: bool) -> Any:
         return values.astype(np.float32)
     if dtype.kind not in "iu" or dtype.itemsize == 8:
         return values
-    fill = netCDF4.default_fillvals[dtype.str[1:]]
-    if is_lazy(values) and not must_widen:
+    fill = int(netCDF4.default_fillvals[dtype.str[1:]])
+    # Workers would go on writing to a draft that was given up, so a cluster checks first.
+    if is_lazy(values) and not must_widen and active_client() is None:
         return values.map_blocks(_unless_it_holds, fill, name, meta=meta_of(values))
-    if must_widen or (values == fill).any():
+    if must_widen or _holds(values, fill, name):
         return values.astype(f"i{2 * dtype.itemsize}")
     return values
+
+
+def _holds(values: Any, fill: int, name: str) -> bool:
+    """Return whether the variable ``name`` holds the value ``fill``, reading it if it is lazy."""
+    found = (values == fill).any(keepdims=True)
+    if is_lazy(found):
+        (found,) = in_memory([found], f"checking {name}")
+    return bool(found.item())
 
 
 def _unless_it_holds(chunk: Any, fill: int, name: str) -> Any:
