@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from dcur.errors import InputError
+from dcur.linalg.matrices import Array
 
 _ISO = re.compile(
     r"(?P<clock>(\d{4})-(\d\d)(?:-(\d\d)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d)(\.\d+)?)?)?)?)?)"
@@ -94,14 +95,21 @@ def part_of_times(
     ours = None if fitted is None else Times.of(fitted)
     times = Times.of(labels, ours.calendar if ours else None)
     if times is None:
-        values = labels.values  # durations have parts too
+        found = _part(labels.values, part)  # durations have parts too
     else:
-        values = np.asarray(times.clock_of(ours) if ours else times.clock)
-    try:
-        found = xr.Dataset(coords={"t": ("at", values.ravel())})[f"t.{part}"]
-    except (KeyError, AttributeError, TypeError, ValueError):
+        found = _part(times.clock_of(ours) if ours else times.clock, part)
+    if found is None:
         return None
-    return xr.Variable(labels.dims, found.values.reshape(labels.shape))
+    if ours and ours.zone and times and times.utc is None and times.calendar is None:
+        # Without a zone, xarray and netCDF mean UTC, and people mean local time.
+        if_utc = _part(Times(times.clock, times.clock).clock_of(ours), part)
+        if (found != if_utc).any():
+            raise InputError(
+                f"The fitted times are in the zone {ours.zone}, and these have none, which leaves "
+                f"their {part} open. Give them their zone with tz_localize. To take one time from "
+                f"a DataArray and keep its zone, use a list, as in isel({labels.name}=[0])."
+            )
+    return xr.Variable(labels.dims, found.reshape(labels.shape))
 
 
 def comparable(ours: pd.Index, theirs: pd.Index) -> tuple[pd.Index, pd.Index]:
@@ -131,6 +139,31 @@ def same_labels(ours: pd.Index, theirs: pd.Index) -> bool:
     return bool(ours.equals(theirs))
 
 
+def in_form_of(fitted: pd.Index, labels: pd.Index) -> pd.Index:
+    """Return later times in the form of the fitted ones, so that the two can be joined.
+
+    Labels that are no times come back as they are.
+    """
+    ours = Times.of(fitted)
+    if ours is None or (theirs := Times.of(labels, ours.calendar)) is None:
+        return labels
+    if (ours.utc is None) != (theirs.utc is None):
+        raise InputError(
+            f"Of the earlier and the new times along {fitted.name!r}, only the "
+            f"{'new' if ours.utc is None else 'earlier'} ones have a zone. Make them alike, with "
+            "tz_localize or tz_convert."
+        )
+    if isinstance(fitted[-1], str):
+        return labels if isinstance(labels[0], str) else _as_text(theirs, fitted[-1])
+    if ours.calendar != theirs.calendar:
+        return labels
+    if isinstance(fitted, pd.PeriodIndex):
+        return theirs.clock.to_period(fitted.freq)
+    if theirs.utc is not None:
+        return theirs.utc.tz_localize("UTC").tz_convert(ours.zone) if ours.zone else labels
+    return pd.Index(theirs.clock.date) if type(fitted[-1]) is datetime.date else theirs.clock
+
+
 def is_time_dim(coords: xr.Dataset, dim: Hashable) -> bool:
     """Tell whether a dimension runs over times, by its name, its labels or CF's attributes."""
     if str(dim).lower() in _NAMES_OF_TIME:
@@ -147,6 +180,14 @@ def is_time_dim(coords: xr.Dataset, dim: Hashable) -> bool:
         or Times.of(coords[name]) is not None
         for name in along
     )
+
+
+def _part(times: Any, part: str) -> Array | None:
+    """Return the part of each time that xarray knows by this name, as a flat array."""
+    try:
+        return xr.Dataset(coords={"t": ("at", np.ravel(np.asarray(times)))})[f"t.{part}"].values
+    except (KeyError, AttributeError, TypeError, ValueError):
+        return None
 
 
 def _flat_index(labels: Any) -> pd.Index:
@@ -192,6 +233,17 @@ def _from_text(labels: pd.Index, calendar: str | None) -> Times | None:
                 date_type = type(cftime.num2date(0, "days since 2000-01-01", tried))
                 return Times(xr.CFTimeIndex([_model_date(match, date_type) for match in matches]))
     return None
+
+
+def _as_text(times: Times, example: str) -> pd.Index:
+    """Return times as ISO text, which is as short as the ``example`` if that loses nothing."""
+    separator = " " if " " in example else "T"
+    dates = times.clock
+    if times.utc is not None:
+        dates = times.utc.tz_localize("UTC").tz_convert(times.zone or "UTC")
+    full = pd.Index([date.isoformat(separator) for date in dates])
+    short = pd.Index([label[: len(example)] for label in full])
+    return short if same_labels(full, short) else full
 
 
 def _model_date(match: re.Match[str], date_type: Any) -> Any:

@@ -48,13 +48,18 @@ def test_later_times_are_grouped_in_the_fitted_zone():
     assert_allclose(sensors.predict(table(VIENNA.tz_convert("UTC"))), expected)
     assert_allclose(sensors.predict(table(FORMS["text with offsets"])), expected)
 
+    with pytest.raises(dcur.InputError, match="leaves their month open"):
+        sensors.predict(table(VIENNA.tz_convert(None)))
+    first_of_march = xr.DataArray(table(VIENNA)).isel(time=[9])
+    assert_allclose(sensors.predict(first_of_march), expected[9:10])
+
     from_text = Sensors(2, center="time.month").fit(table(FORMS["text with offsets"]))
     with pytest.raises(dcur.InputError, match=r"another zone .* tz_convert"):
         from_text.predict(table(VIENNA.tz_convert("UTC")))
     assert_allclose(from_text.predict(table(VIENNA)), expected)
 
 
-@pytest.mark.parametrize(
+PAIRS = pytest.mark.parametrize(
     ("ours", "theirs"),
     [
         (DAYS, FORMS["text"]),
@@ -65,6 +70,18 @@ def test_later_times_are_grouped_in_the_fitted_zone():
         (FORMS["text with offsets"], VIENNA),
     ],
 )
+
+
+@PAIRS
+def test_a_summary_takes_later_times_in_its_own_form_and_only_once(ours, theirs):
+    summary = dcur.summarize(table(ours)[:30], dim="station")
+    with pytest.raises(dcur.InputError, match="count twice"):
+        summary.update(table(theirs)[20:], along="time")
+    whole = summary.update(table(theirs)[30:], along="time")
+    assert list(map(str, dcur.cx(whole, 2).C.indexes["time"])) == list(map(str, ours))
+
+
+@PAIRS
 def test_the_same_times_in_another_form_are_the_same_labels(ours, theirs):
     fit = dcur.cx(table(ours), 2, dim="time")
     assert_allclose(fit.measure_error(table(theirs)), fit.error)

@@ -15,6 +15,7 @@ from dcur.labels import georeference
 from dcur.labels.frame import Frame, has_default_dims, text
 from dcur.labels.inputs import as_labelled
 from dcur.labels.matching import check_axes, check_units
+from dcur.labels.times import comparable, in_form_of
 from dcur.linalg.matrices import Array, Indices
 from dcur.problem.problem import Problem
 
@@ -182,6 +183,11 @@ def _with_dims_of(frame: Frame, data: Any) -> xr.DataArray:
         )
     check_units(frame.attrs, array.attrs, _NEW)
     check_axes(frame.coords, array, frame.dims, _NEW)
+    for dim in frame.dims:
+        if dim in frame.coords.indexes and (labels := array.indexes.get(dim)) is not None:
+            alike = in_form_of(frame.coords.indexes[dim], labels)
+            if alike.dtype != labels.dtype or not alike.equals(labels):
+                array = array.assign_coords({dim: (dim, alike, array[dim].attrs)})
     return array
 
 
@@ -212,7 +218,8 @@ def _joined_coords(old: xr.Dataset, new: xr.Dataset, dim: Hashable) -> xr.Datase
 def _refuse_repeated_labels(old: xr.Dataset, new: xr.Dataset, dim: Hashable) -> None:
     if dim not in old.indexes or dim not in new.indexes or not old.indexes[dim].is_unique:
         return
-    if len(repeated := old.indexes[dim].intersection(new.indexes[dim])):
+    ours, theirs = comparable(old.indexes[dim], new.indexes[dim])
+    if len(repeated := old.indexes[dim][ours.isin(theirs)]):
         raise InputError(
             f"The summary already covers {text(dim)}={text(repeated[0])}, which would count "
             "twice. Pass only what is new, or give it labels of its own."
