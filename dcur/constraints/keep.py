@@ -136,8 +136,10 @@ def _listed(index: pd.Index, labels: Any) -> list[Any]:
     if isinstance(index, pd.MultiIndex) and isinstance(labels, tuple):
         return list(labels) if all(isinstance(label, tuple) for label in labels) else [labels]
     if hasattr(labels, "dims"):
-        may_have_zone = labels.ndim == 1 and labels.dtype.kind == "M"
-        labels = labels.to_index() if may_have_zone else np.atleast_1d(labels.values)
+        times = Times.of(labels)
+        if times and times.zone and times.utc is not None:  # which ``values`` would drop
+            return list(times.utc.tz_localize("UTC").tz_convert(times.zone))
+        labels = np.atleast_1d(labels.values)
     return list(labels) if pd.api.types.is_list_like(labels) else [np.asarray(labels, object)[()]]
 
 

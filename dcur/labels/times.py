@@ -193,7 +193,12 @@ def _part(times: Any, part: str) -> Array | None:
 def _flat_index(labels: Any) -> pd.Index:
     """Return labels of any shape as an index, with their zone."""
     if isinstance(labels, xr.DataArray) and labels.ndim == 1:
-        labels = labels.to_index() if labels.name in labels.indexes else labels.variable.to_index()
+        name = labels.name
+        # In an older xarray only the index has the zone.
+        index = labels.indexes.get(name)
+        labels = labels.variable.to_index() if index is None else index
+        if isinstance(labels, pd.MultiIndex) and name in labels.names:
+            labels = labels.get_level_values(name)
     if not isinstance(labels, pd.Index) or isinstance(labels, pd.CategoricalIndex):
         values = np.asarray(labels).ravel()
         labels = pd.Index(values, dtype=object if values.dtype.kind in "OUST" else None)

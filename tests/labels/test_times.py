@@ -98,6 +98,11 @@ def test_text_may_hold_the_days_of_a_model_calendar():
     assert_allclose(fit.mean.sel(month=2), VALUES[:30].mean(axis=0))
 
 
+def test_keep_takes_a_coordinate_with_its_zone():
+    data = xr.DataArray(table(VIENNA))
+    assert list(dcur.cx(data, 1, dim="time", keep={"time": data.time[9:10]}).indices["time"]) == [9]
+
+
 def test_hours_are_spaced_by_the_time_that_passes():
     hours = pd.date_range("2025-03-30", periods=48, freq="h", tz="Europe/Vienna", name="time")
     keep = {"time": ["2025-03-30 01:00", "2025-03-30 03:00"]}
