@@ -105,7 +105,11 @@ class Input:
         ):
             return array
         array = dcur.open(path, storage_options=self.storage_options)
-        return self._like_data(array if table is None else aligned_matrix(array, self.data))
+        if table is not None:
+            array = aligned_matrix(array, self.data)
+            if flag == "--target" and "dim_1" in array.indexes:
+                array = array.rename(dim_1="target")  # Each column is a thing to predict.
+        return self._like_data(array)
 
     def statistic(self, flag: str, text: str) -> Any:
         """Return ``center`` or ``scale``: dimensions, a grouping (time.month) or an array."""

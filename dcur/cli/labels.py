@@ -48,6 +48,11 @@ def spelled_like(data: Any, converted: Any, original: Any) -> Any:
         own = data[dim].variable.to_index()
         if all(label in spelling for label in own):
             data = data.assign_coords({dim: (data[dim].dims, [spelling[label] for label in own])})
+        # An assignment to representatives has labels for its values too.
+        if getattr(data, "dims", None) == (dim,) and data.dtype.kind in "MO":
+            values = data.to_series()
+            if all(value in spelling for value in values):
+                data = data.copy(data=values.map(spelling).to_numpy(object))
     return data
 
 

@@ -123,7 +123,15 @@ class SideTable:
 
     @cached_property
     def _axes(self) -> list[Axis]:
-        return axes_of(self.data)
+        """The data's axes, and the column of a table that was read as data but heads this one."""
+        axes = axes_of(self.data)
+        heading = self._rows[0].cells[0]
+        if isinstance(self.data, xr.DataArray) and self.data.ndim == 2 and self.columns.width == 2:
+            rows, columns = self.data.dims
+            is_column = list(self.data.indexes.get(columns, ())).count(heading) == 1
+            if is_column and rows not in self.data.coords:
+                axes.append(Axis(rows, heading, pd.Index(self.data.sel({columns: heading}).values)))
+        return axes
 
     @cached_property
     def _classifier(self) -> CellClassifier:

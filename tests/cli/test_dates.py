@@ -119,3 +119,16 @@ def test_a_model_finds_its_times_in_a_csv_file(run, table, times):
     dcur.export(table.iloc[::-1], "in.csv")
     run("pick fit.zarr in.csv -o few.csv")
     np.testing.assert_allclose(dcur.open("few.csv"), table.iloc[fit.indices["time"]])
+
+
+def test_the_hours_of_a_workbook_go_out_in_one_format(run, table):
+    hours = pd.date_range("2025", periods=48, freq="h", name="time")
+    table.set_axis(hours).to_excel("in.xlsx")
+    run("complete in.xlsx --rank 2 -o out.csv")
+    assert pd.read_csv("out.csv")["time"].tolist() == hours.strftime("%F %T").tolist()
+
+
+def test_an_assignment_spells_both_its_columns_as_the_input_does(run, table):
+    run("representatives months.csv --dim time -n 2 --assignment which.csv")
+    which = pd.read_csv("which.csv")
+    assert set(which["representative"]) < set(which["time"]) == set(MONTHS.strftime("%Y-%m"))

@@ -151,3 +151,15 @@ def test_readings_of_other_places_are_refused(opened):
     xr.testing.assert_allclose(
         xr.load_dataarray("out.nc").transpose("run", ...), sensors.predict(table)
     )
+
+
+def test_a_target_may_have_several_columns(opened):
+    saved("id,p,q\n41,7,8\n7,1,2\n12,3,4\n30,5,6\n")
+    assert_array_equal(opened.file("side.csv", "--target"), np.arange(1, 9).reshape(4, 2))
+    assert "selected" in invoke("fit data.csv --cx --rank 1 --target side.csv --json")
+
+
+def test_identifiers_that_were_read_as_data_still_give_the_order(opened):
+    Path("data.csv").write_text(TABLE.replace("id", "plot"))
+    side = saved("plot,y\n41,4\n7,1\n30,3\n12,2\n")
+    assert_array_equal(Input.open("data.csv", {}, None).file(side, "--target"), [1, 2, 3, 4])

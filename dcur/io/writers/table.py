@@ -1,5 +1,6 @@
 """An array as rows and columns with their labels, which the writers of tables share."""
 
+import re
 from collections.abc import Hashable, Iterator
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from dcur.labels.frame import has_default_dims
 from dcur.labels.georeference import BAND_NUMBERS
 
 _DENSE_ENTRIES = 2**22  # this many entries of a sparse matrix are made dense at a time
+_DAY_OR_TIME = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?")
 
 
 def time_texts(times: pd.Index) -> pd.Index:
@@ -26,6 +28,18 @@ def time_texts(times: pd.Index) -> pd.Index:
         unit = "nanoseconds" if (times.nanosecond > 0).any() else "microseconds"
         texts = pd.Index([time.isoformat(" ", unit) for time in times], name=times.name)
     return texts.astype(object).where(times.notna(), "")
+
+
+def with_midnights(labels: np.ndarray) -> np.ndarray:
+    """Return text labels with 00:00:00 after each bare day, if the others have a time of day.
+
+    A workbook's times are read so, and pandas cannot parse a column of both forms.
+    """
+    if not all(isinstance(label, str) and _DAY_OR_TIME.fullmatch(label) for label in labels):
+        return labels
+    if len(set(map(len, labels))) == 1:
+        return labels
+    return np.array([label if " " in label else f"{label} 00:00:00" for label in labels], object)
 
 
 class OutputTable:
@@ -118,6 +132,8 @@ class OutputTable:
                 times = coord.to_index() if coord.ndim == 1 else pd.Index(coord.values.ravel())
                 texts = time_texts(times).to_numpy().reshape(coord.shape)
                 coords[name] = xr.Variable(coord.dims, texts)
+            elif coord.ndim == 1 and coord.dtype.kind in "OU" and isinstance(coord.values[0], str):
+                coords[name] = xr.Variable(coord.dims, with_midnights(coord.values))
         return coords
 
     @cached_property
