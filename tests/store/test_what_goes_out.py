@@ -182,6 +182,8 @@ def test_the_draft_of_a_killed_run_is_removed(tmp_path):
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 @pytest.mark.parametrize("suffix", [".nc", ".zarr", ".tif", ".csv", ".parquet", ".h5ad"])
 def test_a_full_disk_is_a_short_message(tmp_path, suffix):
+    if suffix == ".h5ad":
+        pytest.importorskip("anndata")
     script = f"""if True:
         import resource, dask.array as da, numpy as np, dcur
         values = np.random.default_rng(0).random((200, 100))
