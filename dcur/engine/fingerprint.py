@@ -1,4 +1,4 @@
-"""What a fit saw of its chosen slabs, to compare with what a save reads from the source."""
+"""What a fit saw of its chosen slabs, to compare with what is read from the source later."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from dcur.engine import chunks
 from dcur.engine.block import cleaned, nan_flags, stored
 from dcur.engine.checksums import slab_sums
+from dcur.engine.identity import local_stamps
 from dcur.engine.writing import ChunkObserver, observe_chunks
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, is_single, is_sparse, row_energies
@@ -35,7 +36,7 @@ class ChunkChecksums(NamedTuple):
     tolerance: Array
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fingerprint:
     """Checksums or entries of ``slabs``, which run along ``axis``, in the data's own values."""
 
@@ -43,6 +44,8 @@ class Fingerprint:
     axis: int
     checksums: Array | None = None  # from `Checksums.at`, if a pass read all the data
     crossing: Crossing | None = None  # all that was seen otherwise
+    sources: Sequence[Any] = ()  # the lazy arrays that the slabs come from
+    stamps: str | None = None  # `local_stamps` of those, when the slabs were last seen to agree
 
     @property
     def observe(self) -> ChunkObserver:
@@ -53,6 +56,15 @@ class Fingerprint:
         """Refuse slabs that have changed, by `observe` of each chunk, or else by reading them."""
         if not self.matches(parts):
             raise _changed()
+
+    def confirm_if_written(self) -> None:
+        """Call `confirm` if a local file of the sources has been written since the last look.
+
+        Files that were only touched or appended to still hold the values, so those decide.
+        """
+        if self.stamps is not None and (stamps := local_stamps(self.sources)) != self.stamps:
+            self.confirm()
+            self.stamps = stamps
 
     def matches(self, parts: Sequence[ChunkChecksums] | None = None) -> bool:
         """Tell whether the checksums agree. A `Crossing` that differs raises as it is read."""
@@ -109,6 +121,6 @@ def _share_of_norms(values: Matrix, share: float) -> Array:
 def _changed() -> InputError:
     return InputError(
         "The data has changed since it was fitted: it no longer holds the values "
-        "that the fit and its error rest on. Nothing was saved. Fit again, or restore the data. "
+        "that the fit and its error rest on. Fit again, or restore the data. "
         "If it is computed anew at each read, as random numbers are, persist or store it first."
     )

@@ -56,6 +56,7 @@ class Approximation(Model):
     @property
     def plot(self) -> Callable[..., Any]:
         """Pictures: ``plot()`` draws a rebuilt slab, ``plot.compare(data)`` the data beside it."""
+        self._require_unchanged()
         return ReconstructionPlots(self._frame, self._reconstructions())
 
     @abstractmethod

@@ -35,7 +35,7 @@ class Model(ABC):
 
     _frame: Frame
     provenance: dict[str, Any]
-    _fingerprint: Fingerprint | None = None  # lets a save notice that lazy data has changed
+    _fingerprint: Fingerprint | None = None  # of lazy data, to notice that it has changed
 
     def __init_subclass__(cls) -> None:
         kinds = (vars(cls).get(name) for name in ("_kind", "_dataset_kind"))
@@ -81,6 +81,11 @@ class Model(ABC):
 
     def _repr_html_(self) -> str:
         return repr_html(self._headline(), self._describe())
+
+    def _require_unchanged(self) -> None:
+        """Refuse to go back to the fitted data if its files now hold other values."""
+        if self._fingerprint is not None:
+            self._fingerprint.confirm_if_written()
 
     def _headline(self) -> str:
         """Return the likes of ``dcur.CUR of radiance (y: 145, x: 145, band: 200)``."""

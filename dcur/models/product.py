@@ -216,6 +216,7 @@ class ProductApproximation(Approximation):
 
     def reconstruct(self) -> Any:
         """Return the approximation: lazy, with the data's labels, name and attributes."""
+        self._require_unchanged()
         weights = self._product.weights
         rounding = _SINGLE_ROUNDING * np.nanmax(np.abs(weights).sum(axis=0))
         single_suffices = bool(self.error and rounding < _NEGLIGIBLE * self.error)

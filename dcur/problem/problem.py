@@ -10,6 +10,7 @@ import numpy as np
 from dcur._version import __version__
 from dcur.engine import lazy
 from dcur.engine.fingerprint import Crossing, Fingerprint
+from dcur.engine.identity import local_stamps
 from dcur.engine.stacking import Stacked
 from dcur.errors import InputError, check_count
 from dcur.labels.alignment import broadcastable
@@ -173,13 +174,15 @@ class Problem:
         if positions is None:
             slabs = self.stacked.array
             positions = np.arange(self.A.shape[1])
-        if (checksums := self.A.checksums.at(positions)) is not None:
-            return Fingerprint(slabs, axis, checksums)
-        if rows is None or self.A.source.in_memory:
-            return None
-        ids, values = rows
-        crossing = Crossing(np.unravel_index(ids, self.A.row_shape), values[:, positions])
-        return Fingerprint(slabs, axis, crossing=crossing)
+        checksums = self.A.checksums.at(positions)
+        crossing = None
+        if checksums is None:
+            if rows is None or self.A.source.in_memory:
+                return None
+            ids, values = rows
+            crossing = Crossing(np.unravel_index(ids, self.A.row_shape), values[:, positions])
+        sources = [array for array in self.arrays if lazy.is_lazy(array)]
+        return Fingerprint(slabs, axis, checksums, crossing, sources, local_stamps(sources))
 
     def provenance(self, method: str, seed: int, built_on: str, **notes: Any) -> dict[str, Any]:
         """Return, after the passes, the record of how a model was made."""

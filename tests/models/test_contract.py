@@ -225,6 +225,26 @@ def test_a_later_edit_of_the_array_changes_nothing_in_silence(maker, kind):
     assert "changed" in refusal
 
 
+@cells("lazy")
+def test_a_rewritten_file_changes_nothing_in_silence(maker, kind, tmp_path):
+    data = data_for(maker, kind)
+    data.to_zarr(tmp_path, consolidated=False)
+    model = MAKERS[maker](xr.open_zarr(tmp_path, consolidated=False)["heat"])
+    before = snapshot(own_outputs(model))
+    data.to_zarr(tmp_path, mode="r+", consolidated=False)
+    assert_same(snapshot(own_outputs(model)), before)
+
+    data.clip(max=1).to_zarr(tmp_path, mode="r+", consolidated=False)
+    try:
+        after = snapshot(own_outputs(model))
+    except dcur.InputError as error:
+        refusal = str(error)
+    else:
+        assert_same(after, before)
+        return
+    assert "changed" in refusal
+
+
 @cells("array", "Dataset")
 def test_later_data_passes_the_same_check(maker, kind):
     data, model = fitted(maker, kind)

@@ -129,6 +129,7 @@ class CUR(SlabApproximation):
     @cached_property
     def R(self) -> xr.DataArray:
         """The chosen fibers, as they are in the data."""
+        self._require_unchanged()
         along = {dim: at for dim, at in self._picks.along.items() if dim != self.dim}
         return self._frame.label(self._right.values, ["fiber", self.dim], along)
 
@@ -148,6 +149,7 @@ class CUR(SlabApproximation):
         is estimated from its values. A slab with some NaN among its values is NaN, with a warning;
         `dcur.apps.Sensors` predicts from the others.
         """
+        self._require_unchanged()
         chosen = self._picks.readings(values).transpose("fiber", ...)
         is_lazy = lazy.is_lazy(chosen.data) or lazy.is_lazy(getattr(values, "data", None))
         chosen = chosen.compute()

@@ -60,9 +60,14 @@ class SlabApproximation(ProductApproximation, Chooser):
         """The rules and the target of the fit, as the options that would give them again."""
         return self._picks.rules
 
-    @cached_property
+    @property
     def C(self) -> Any:
         """The chosen slabs, as they are in the data; lazy if the data is."""
+        self._require_unchanged()
+        return self._labelled_slabs
+
+    @cached_property
+    def _labelled_slabs(self) -> Any:
         return self._product.each(labelled_slabs)
 
     @property
@@ -109,6 +114,7 @@ class SlabApproximation(ProductApproximation, Chooser):
         If each fiber was centred on its own mean, that of a new fiber is estimated from its
         values, which reads C.
         """
+        self._require_unchanged()
         predicted = {}
         for name, own in self._frame.variables_in(values).items():
             with self._frame.concerning(name):
@@ -136,6 +142,7 @@ class SlabApproximation(ProductApproximation, Chooser):
 
     def _plot_inputs(self) -> PlotInputs:
         """Return what the pictures are drawn from."""
+        self._require_unchanged()
         return PlotInputs(self._product, self._picks.constraints, self.error)
 
     def _pictures(self, data: Any) -> Iterator[Picture]:
@@ -188,6 +195,7 @@ class CX(SlabApproximation):
     @cached_property
     def X(self) -> xr.DataArray:
         """The weight of each chosen slab in each slab of the data."""
+        self._require_unchanged()
         weights = self._product.weights
         coords = self._frame.label(weights[0], [self.dim]).coords
         return xr.DataArray(weights, dims=("slab", self.dim)).assign_coords(coords)

@@ -1,7 +1,6 @@
 """`dcur.apps.Representatives`, the result of `dcur.apps.representatives`."""
 
 from collections.abc import Hashable, Iterator
-from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
@@ -84,9 +83,10 @@ class Representatives(Chooser):
         members = self._frame.label(self._clustering.members, [self.dim], is_data=False)
         return self._as_labels(members)
 
-    @cached_property
+    @property
     def slabs(self) -> Any:
         """The data at the representatives, with ``weight`` as a coordinate; lazy if the data is."""
+        self._require_unchanged()
         slabs = self._clustering.slabs
         name = "weight"
         while name in self._frame.coords or name in self._frame.variables:
@@ -97,6 +97,7 @@ class Representatives(Chooser):
     @property
     def plot(self) -> RepresentativePlots:
         """``plot()`` draws the representatives, their weights and the assignment."""
+        self._require_unchanged()
         return RepresentativePlots(self._clustering)
 
     def assign(self, data: Any) -> xr.DataArray:
@@ -111,6 +112,7 @@ class Representatives(Chooser):
         >>> dcur.apps.representatives(days, 2, dim=0).assign([[8, 7], [1, 1]]).values
         array([3, 1])
         """
+        self._require_unchanged()
         return self._as_labels(nearest_representatives(self._clustering, self._in_periods(data)))
 
     def pick(self, data: Any) -> Any:
@@ -127,6 +129,7 @@ class Representatives(Chooser):
         Where the mean or the scale differs between slabs, as with ``center="time.month"``, each
         slab keeps its own and takes its representative's anomaly. That is what `error` measures.
         """
+        self._require_unchanged()
         if self._clustering.has_terms_by_slab:
             return self._clustering.from_anomalies()
         slabs = self._clustering.slabs

@@ -163,6 +163,7 @@ class Sensors(Chooser):
     @property
     def plot(self) -> SensorPlots:
         """``plot()`` draws the sensors on their uncertainty, and the error by their number."""
+        self._require_unchanged()
         return SensorPlots(self._fitted)
 
     def uncertainty_without(self, dead: Any) -> Any:
@@ -175,6 +176,7 @@ class Sensors(Chooser):
                 f"dead takes a flag for each of the {len(alive)} sensors, or some numbers from 0 "
                 f"to {len(alive) - 1}."
             ) from None
+        self._require_unchanged()
         return self._fitted.uncertainty(alive)
 
     def predict(self, readings: Any) -> Any:
@@ -184,6 +186,7 @@ class Sensors(Chooser):
         dimensions are kept. Where some are NaN, that slab is predicted from the others. Lazy
         readings give a lazy result, and are neither read nor checked until it is computed.
         """
+        self._require_unchanged()
         return self._fitted.predict(readings)
 
     def pick(self, field: Any) -> xr.DataArray:
