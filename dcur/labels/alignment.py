@@ -19,6 +19,7 @@ def broadcastable(frame: Frame, axis: int, given: Any, name: str) -> Any:
 
     ``given`` is an array or the name of a coordinate. It is matched by the names of its dimensions
     if it can be, and otherwise by its shape; a Series or a table is first tried by its labels.
+    Labels that are the data's in another order are put in the data's order.
     ``axis`` is that of the slabs, and ``name`` is the option's, for messages.
     """
     what = f"{name} array"
@@ -43,10 +44,26 @@ def broadcastable(frame: Frame, axis: int, given: Any, name: str) -> Any:
             f"The {what} has dimensions {array.dims}, and the data has {frame.dims}. Rename them, "
             "or reduce it over the others."
         )
+    for dim in dims:
+        if (order := _reordering(frame, dim, array, dim)) is not None:
+            array = array.isel({dim: order})
     values = frame.conform(array, dims, what)
     if lazy.holds_sparse(values):
         values = (values if chunks.is_sparse(values) else values.compute()).todense()
     return values.reshape([n if dim in dims else 1 for dim, n in frame.sizes.items()])
+
+
+def _reordering(frame: Frame, dim: Hashable, array: xr.DataArray, own: Hashable) -> Indices | None:
+    """Return the positions along ``own`` of the data's labels, if only their order differs."""
+    if array.sizes[own] != frame.sizes[dim]:
+        return None
+    if (differing := frame.differing_labels(dim, array, own)) is None:
+        return None
+    ours, theirs = differing
+    if not (ours.is_unique and theirs.is_unique):
+        return None
+    at = theirs.get_indexer(ours)
+    return at if (at >= 0).all() else None
 
 
 def _is_unnamed(given: Any) -> bool:
@@ -102,7 +119,12 @@ def _matched_by_shape(
     fitting = [dims for dims in choices if shape == tuple(frame.sizes[d] for d in dims)]
     if len(fitting) == 2:  # a square matrix: only labels can tell
         own = array.dims[0]
-        fitting = [dims for dims in fitting if not frame.differing_labels(dims[0], array, own)]
+        fitting = [
+            [other]
+            for (other,) in fitting
+            if not frame.differing_labels(other, array, own)
+            or _reordering(frame, other, array, own) is not None
+        ]
     if len(fitting) != 1:
         raise InputError(
             f"The {what} has shape {shape}, which does not say where it goes in data of shape "

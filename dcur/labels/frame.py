@@ -285,7 +285,8 @@ class Frame:
     def labels_like(self, dim: Hashable, theirs: pd.Index | None) -> pd.Index | None:
         """Return our labels along a dimension that share some with ``theirs``, if any do.
 
-        They are the index, or else a coordinate of names, such as those of stations.
+        They are the index, or else a coordinate of names, such as those of stations. A coordinate
+        of integers counts if it holds just those of ``theirs``, and these do not merely count.
         """
         if theirs is None:
             return None
@@ -296,6 +297,11 @@ class Frame:
                 names = pd.Index(labels.values, name=name)
                 if names.is_unique and _share_labels(names, theirs):
                     return names
+            elif labels.dims == (dim,) and labels.dtype.kind in "iu":
+                numbers = pd.Index(labels.values, name=name)
+                are_positions = theirs.equals(pd.RangeIndex(len(theirs)))
+                if numbers.is_unique and not are_positions and set(numbers) == set(theirs):
+                    return numbers
         return None
 
 

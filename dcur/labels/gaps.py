@@ -11,7 +11,7 @@ from dcur.labels import georeference
 from dcur.labels.packing import MARKERS, RANGES, SCALING, Packing, decoded_fill, in_packed_units
 
 # The attributes that name a no-data value: those of CF, and those of rioxarray.
-_NO_DATA = (*MARKERS, "nodata", "nodatavals")
+NO_DATA = (*MARKERS, "nodata", "nodatavals")
 
 
 def keeping_mask(data: Any) -> Any:
@@ -74,6 +74,12 @@ def _holds_masks(data: Any) -> bool:
     return isinstance(data, list | tuple) and any(np.ma.isMaskedArray(item) for item in data)
 
 
+def no_data_values(attrs: Mapping[Any, Any]) -> list[Any]:
+    """Return the values that some attributes declare to be gaps, other than NaN."""
+    markers = [marker for key in NO_DATA if key in attrs for marker in np.ravel(attrs[key])]
+    return [marker for marker in markers if marker is not None and marker == marker]
+
+
 def with_gaps_as_nan(array: xr.DataArray) -> xr.DataArray:
     """Return the array with NaN wherever its attributes say that there is no value.
 
@@ -82,9 +88,7 @@ def with_gaps_as_nan(array: xr.DataArray) -> xr.DataArray:
     array stays lazy.
     """
     attrs = _without_stale_ranges(array)
-    markers = [marker for key in _NO_DATA if key in attrs for marker in np.ravel(attrs[key])]
-    # NaN as a marker needs no work.
-    markers = [marker for marker in markers if marker is not None and marker == marker]
+    markers = no_data_values(attrs)
     values = array.data
     # Only undecoded data is held to its valid range: arithmetic carries attributes along.
     if markers or "_Unsigned" in attrs:
@@ -109,7 +113,7 @@ def _attrs_after_masking(attrs: dict[Any, Any], packing: Packing) -> dict[Any, A
     attrs = {key: value for key, value in attrs.items() if key not in applied}
     if packing.masks:
         # Writers of rasters look here for what marks a gap.
-        for key in attrs.keys() & _NO_DATA:
+        for key in attrs.keys() & NO_DATA:
             attrs[key] = (np.nan,) * len(attrs[key]) if key == "nodatavals" else np.nan
     return attrs
 

@@ -83,13 +83,17 @@ def scaling_left(array: xr.DataArray) -> dict[str, Any]:
     return _scaling(array.attrs) if array.dtype.kind in "iufc" else {}
 
 
+def is_as_read(array: xr.DataArray) -> bool:
+    """Return whether an array still has the encoding of its file, which arithmetic drops."""
+    return any(key in array.encoding for key in (PACKED, "source", "dtype"))
+
+
 def is_packed(array: xr.DataArray) -> bool:
     """Return whether the scale among the attributes is known not to have been applied.
 
     That is so for integers, and for floats that still have the encoding that they were read with.
     """
-    is_as_read = any(key in array.encoding for key in (PACKED, "source", "dtype"))
-    return bool(scaling_left(array)) and (array.dtype.kind in "iu" or is_as_read)
+    return bool(scaling_left(array)) and (array.dtype.kind in "iu" or is_as_read(array))
 
 
 def band_positions(array: xr.DataArray, count: int, listed: Any = None) -> np.ndarray | None:

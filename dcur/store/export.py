@@ -21,7 +21,7 @@ from dcur.labels.inputs import as_labelled, resolve_dim
 from dcur.store import coordinates, netcdf
 from dcur.store.attributes import for_other_readers
 from dcur.store.layout import Layout, Variable
-from dcur.store.outgoing import up_to_date, warn_of_stale_fill
+from dcur.store.outgoing import up_to_date, warn_of_stale_fill, with_times_for_text
 from dcur.store.site import Site
 from dcur.store.staging import check_target, staged
 
@@ -163,6 +163,7 @@ def _write_variables(
     The coordinates named in ``as_data`` are not declared to be coordinates.
     """
     is_zarr = _suffix(path) == ".zarr"
+    arrays = {name: with_times_for_text(array) for name, array in arrays.items()}
     layout = Layout(_common_frame(arrays.values()), [])
     variables = _coordinates(layout)
     for name in as_data:

@@ -4,16 +4,25 @@ xarray carries attributes through arithmetic and slicing, after which they may d
 file that the array came from.
 """
 
+import datetime
+import re
 import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dcur.engine.internals import meta_of
+from dcur.engine.chunks import is_sparse
+from dcur.engine.internals import is_in_memory, meta_of
 from dcur.engine.lazy import is_lazy
 from dcur.engine.streaming import as_dense
+from dcur.io.writers.output import is_stacked
 from dcur.labels import control_points, georeference
+from dcur.labels.gaps import NO_DATA, no_data_values
+from dcur.labels.times import Times
+
+_DAY = re.compile(r"\d{4}-\d\d-\d\d")  # a shorter label, such as 1203-04, may be a code
+_LOCAL = "_local"  # ends the name of the coordinate that keeps the text of local times
 
 
 def up_to_date(array: xr.DataArray) -> xr.DataArray:
@@ -42,15 +51,54 @@ def up_to_date(array: xr.DataArray) -> xr.DataArray:
 
 
 def warn_of_stale_fill(data: Any) -> None:
-    """Warn if the no-data value among the attributes was made for numbers of another type."""
-    fill = data.attrs.get("_FillValue") if isinstance(data, xr.DataArray) else None
-    if isinstance(fill, np.integer) and fill.dtype.name != data.dtype.name and not data.encoding:
+    """Warn if a no-data value among the attributes is to make gaps of values that were computed.
+
+    Arithmetic drops the encoding of an array that was read, and slicing keeps it. Lazy values are
+    not read to see whether they hold the no-data value.
+    """
+    if not isinstance(data, xr.DataArray) or data.dtype.kind not in "iufc":
+        return
+    if georeference.is_as_read(data):
+        return
+    markers = no_data_values(data.attrs)
+    if data.variable.chunks is None and is_in_memory(data.variable):
+        values = data.data.data if is_sparse(data.data) else data.data
+        markers = [marker for marker in markers if np.any(values == marker)]
+    if markers:
+        keys = [key for key in NO_DATA if key in data.attrs]
+        deletion = ", ".join(f"data.attrs[{key!r}]" for key in keys)
         warnings.warn(
-            f"Every {fill} is written as a gap, since the attributes keep that _FillValue from "
-            f"when the values were {fill.dtype.name}. If it is a real value now, open the file "
-            "with dcur.open or with masked=True, or first do del data.attrs['_FillValue'].",
+            f"Every {markers[0]} is written as a gap, since the attribute {keys[0]} says so, but "
+            f"the values are not as a file gave them. If {markers[0]} can be a real value now, "
+            f"open the file with dcur.open or with masked=True, or first do del {deletion}.",
             stacklevel=2,
         )
+
+
+def with_times_for_text(array: xr.DataArray) -> xr.DataArray:
+    """Return the array with times for each coordinate of ISO text that gives a day or finer.
+
+    Offsets that change name no zone. Such times become UTC, and their text is kept beside them.
+    """
+    for name, labels in dict(array.coords.variables).items():
+        is_text = labels.ndim == 1 and labels.dtype.kind in "OUT"
+        is_kept_text = str(name).endswith(_LOCAL)
+        if not is_text or is_kept_text or is_stacked(array, labels.dims[0]):
+            continue
+        if not all(isinstance(label, str) and _DAY.match(label) for label in labels.values):
+            continue
+        times = Times.of(labels.values)
+        if times is None or times.calendar is not None:  # text does not say which calendar
+            continue
+        dates = times.clock
+        if times.utc is not None:
+            offsets = (times.clock - times.utc).unique()
+            zone = datetime.timezone(offsets[0]) if len(offsets) == 1 else datetime.UTC
+            dates = times.utc.tz_localize("UTC").tz_convert(zone)
+            if len(offsets) > 1:
+                array = array.assign_coords({f"{name}{_LOCAL}": (labels.dims, labels.values)})
+        array = array.assign_coords({name: (labels.dims, dates, labels.attrs)})
+    return array
 
 
 def in_native_order(values: Any) -> Any:

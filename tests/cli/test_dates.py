@@ -121,6 +121,21 @@ def test_a_model_finds_its_times_in_a_csv_file(run, table, times):
     np.testing.assert_allclose(dcur.open("few.csv"), table.iloc[fit.indices["time"]])
 
 
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Vienna"])
+def test_a_model_with_times_in_utc_and_no_zone_matches_zoned_parquet(run, table, zone):
+    fit = dcur.cx(table.set_axis(SPRING.tz_convert(None)), 3, dim="time")
+    fit.save("fit.zarr")
+    table.set_axis(SPRING.tz_convert(zone)).to_parquet("in.parquet")
+    run("pick fit.zarr in.parquet -o few.csv")
+    np.testing.assert_allclose(dcur.open("few.csv"), table.iloc[fit.indices["time"]])
+
+
+def test_times_across_daylight_saving_reach_netcdf_as_times(run, table):
+    table.set_axis(SPRING).to_csv("in.csv")
+    run("complete in.csv --rank 2 -o out.nc")
+    np.testing.assert_array_equal(xr.load_dataset("out.nc").time, SPRING.tz_convert(None))
+
+
 def test_the_hours_of_a_workbook_go_out_in_one_format(run, table):
     hours = pd.date_range("2025", periods=48, freq="h", name="time")
     table.set_axis(hours).to_excel("in.xlsx")

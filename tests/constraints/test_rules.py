@@ -211,7 +211,7 @@ ONES = xr.ones_like(DATA.lon)
         ({"allow": (DATA.lat == 5) & (DATA.lon == 0)}, "allow leaves room for 0 of the fibers"),
         ({"allow": DATA.lon}, "True or False is needed"),
         ({"allow": DATA > 0}, "runs over both"),
-        ({"allow": DATA.lon[::-1] > 3}, "labels 'lon'"),
+        ({"allow": (DATA.lon > 3).assign_coords(lon=DATA.lon + 1)}, "labels 'lon'"),
         ({"spacing": {"time": "500D"}}, "spacing leaves room for only 3 of the slabs"),
         ({"spacing": {"lon": 7}}, "spacing leaves room for only 3 of the fibers"),
         ({"spacing": {"time": 30}}, "its labels are times"),

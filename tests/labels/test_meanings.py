@@ -79,6 +79,31 @@ def test_pandas_is_matched_by_label(labelled):
             sensors.predict(readings)
 
 
+@pytest.mark.parametrize("form", ["Series", "DataArray"])
+@pytest.mark.parametrize("option", ["weights", "allow", "cost", "target"])
+def test_an_option_is_put_in_the_order_of_the_labels(option, form):
+    order = np.random.default_rng(0).permutation(20)
+    data = xr.DataArray(VALUES, {"station": order}, ("time", "station"))
+    values = np.arange(20) % 3 == 0 if option == "allow" else np.arange(1.0, 21) ** 2
+    given = pd.Series(values) if form == "Series" else xr.DataArray(values, {"station": range(20)})
+    rest = {"dim": "time", **({"budget": 60} if option == "cost" else {})}
+    fit, by_label, by_position = (
+        dcur.cur(data, 3, **{option: each}, **rest) for each in (given, values[order], values)
+    )
+    assert fit.error == by_label.error != by_position.error
+
+
+def test_a_series_of_other_integers_is_refused_and_identifiers_need_no_index():
+    numbers = np.arange(120, 100, -1)
+    data = xr.DataArray(VALUES, {"number": ("station", numbers)}, ("time", "station"))
+    weights = pd.Series(np.arange(1.0, 21))
+    with pytest.raises(dcur.InputError, match="pass plain values"):
+        dcur.cx(data.assign_coords(station=numbers), 2, dim="time", weights=weights)
+    assert_allclose(dcur.cx(data, 2, dim="time", weights=weights).weights, weights)
+    by_number = weights.set_axis(numbers).sort_index()
+    assert_allclose(dcur.cx(data, 2, dim="time", weights=by_number).weights, weights)
+
+
 @pytest.mark.parametrize("dropped", [["name"], ["lat", "lon"]])
 def test_readings_from_other_places_are_refused(dropped):
     data = stations().drop_vars(dropped)

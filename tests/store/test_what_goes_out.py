@@ -97,6 +97,22 @@ def test_cftime_and_xarray_read_the_times(tmp_path, unit):
 
 
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+@pytest.mark.parametrize("zone", [None, "Asia/Kolkata", "Europe/Paris"])
+def test_times_in_text_go_out_as_times(tmp_path, zone, name):
+    times = pd.date_range("2021-03-28", periods=4, freq="h", tz=zone)
+    texts = times.astype(str).tolist()
+    codes = ["1203-04", "1203-05", "1877-01"]
+    dcur.export(xr.DataArray(ONES, [("time", texts), ("site", codes)]), tmp_path / name)
+    with xr.open_dataset(tmp_path / name) as found:
+        assert_array_equal(found.time, times.tz_convert(None) if zone else times)
+        assert found.site.values.tolist() == codes
+        if zone == "Europe/Paris":
+            assert found.time_local.values.tolist() == texts
+        elif zone:
+            assert found.time.attrs["time_zone"] == "UTC+05:30"
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
 def test_calendars_durations_and_times_as_data(tmp_path, name):
     days = xr.date_range("2001-02-28", periods=4, calendar="360_day", use_cftime=True)
     lead = pd.to_timedelta([0, 6, 12], "h")

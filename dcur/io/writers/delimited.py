@@ -3,13 +3,16 @@
 import math
 import os
 import re
+import warnings
 from collections.abc import Iterable
 from typing import IO, Any
 
 import pandas as pd
 
 from dcur.io.formats.tables.cells import POINT
-from dcur.io.writers.output import Output, is_stacked
+from dcur.io.formats.tables.delimited import marked_columns
+from dcur.io.options import option
+from dcur.io.writers.output import Output
 from dcur.io.writers.table import OutputTable, time_texts
 
 # A plain negative number is no formula, and has to stay a number for the next reader.
@@ -25,7 +28,10 @@ def write(output: Output) -> None:
     with open(output.path, "w", encoding="utf-8", newline="") as file:
         for frame in table.frames():
             if header and (count := _headings_to_quote(table)):
-                file.write(_quoted_header(frame, table.has_index, count))
+                line = _quoted_header(frame, table.has_index, count)
+                if table.has_index and marked_columns(line) != count:
+                    _warn_of_unmarked_labels(count)
+                file.write(line)
                 header = False
             # Readers pass over a row or a margin that is wholly empty.
             gaps = None if table.has_index else frame.isna().to_numpy()
@@ -33,6 +39,16 @@ def write(output: Output) -> None:
             gap = "NaN" if has_blank else ""
             write_csv(frame, file, index=table.has_index, header=header, gap=gap)
             header = False
+
+
+def _warn_of_unmarked_labels(count: int) -> None:
+    """Warn that quotation marks cannot mark the first ``count`` columns as labels."""
+    warnings.warn(
+        "The headings need quotation marks of their own, so the file cannot show which columns are "
+        f"labels. Open it with {option('header', True)} and the first {count} of its columns in "
+        f"{option('index')}, or give the labels names without spaces or commas.",
+        stacklevel=2,
+    )
 
 
 def write_column(table: pd.DataFrame, path: os.PathLike[str]) -> None:
@@ -48,7 +64,7 @@ def _headings_to_quote(table: OutputTable) -> int:
     """Return how many headings are quoted, so that `dcur.open` takes no label for data.
 
     They are those of the columns of labels, or all if there is no such column. A table that is
-    clear without them has none, and so has one whose MultiIndex starts with words.
+    clear without them has none.
     """
     has_numeric_headings = _are_numbers(table.headings_or_positions)
     if not table.has_index:
@@ -56,8 +72,6 @@ def _headings_to_quote(table: OutputTable) -> int:
     index, others = table.row_labels(0, min(_JUDGED_ROWS, math.prod(table.array.shape[:-1])))
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     numeric = [_are_numbers(labels) for labels in [*levels, *others.values()]]
-    if is_stacked(table.array, table.row_dims[0]) and not numeric[0]:
-        numeric = [False] * len(numeric)
     if index.names == [None]:  # An empty corner says the same.
         is_doubtful = any(numeric[1:])
     else:

@@ -87,6 +87,23 @@ def test_a_fill_value_from_before_arithmetic_is_not_applied_in_silence(tmp_path)
     assert_array_equal(as_gdal_reads(tmp_path / "out.tif"), CUBE // 10 - 5)
 
 
+@pytest.mark.filterwarnings("error:Every")
+@pytest.mark.parametrize("chunks", [None, 4])
+@pytest.mark.parametrize("dtype", ["i2", "f4"])
+def test_zeros_from_arithmetic_in_one_type_are_not_lost_in_silence(tmp_path, dtype, chunks):
+    path = write_raster(tmp_path / "in.tif", CUBE.astype(dtype), nodata=0)
+    scene = rioxarray.open_rasterio(path, chunks=chunks)
+    dcur.export(scene[:, ::2], tmp_path / "slice.tif")
+    difference = (scene // 10 - 5).assign_attrs(scene.attrs)
+    with pytest.warns(UserWarning, match=r"is written as a gap.*del data.attrs\['_FillValue'\]"):
+        dcur.export(difference, tmp_path / "out.nc")
+    del difference.attrs["_FillValue"]
+    dcur.export(difference, tmp_path / "out.tif")
+    assert_array_equal(as_gdal_reads(tmp_path / "out.tif"), CUBE // 10 - 5)
+    if chunks is None:  # no value is lost
+        dcur.export((scene + 1).assign_attrs(scene.attrs), tmp_path / "sum.tif")
+
+
 @pytest.mark.parametrize("name", ["out.nc", "out.tif", "out.zarr"])
 def test_a_grid_mapping_among_the_data_variables(tmp_path, name):
     scene = rioxarray.open_rasterio(write_raster(tmp_path / "in.tif", CUBE.astype("f4")))

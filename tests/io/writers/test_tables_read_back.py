@@ -1,6 +1,7 @@
 """Labels stay labels, in the tables that dcur writes and in those of other programs."""
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
@@ -22,6 +23,26 @@ def test_a_csv_file_reads_back_the_same(tmp_path, values, rows, columns):
     assert_array_equal(again, values)
     assert again["well"].values.tolist() == list(map(str, rows))
     assert again["dim_1"].values.tolist() == list(map(str, columns))
+
+
+@pytest.mark.parametrize("name", ["depth", "depth (m)"])
+@pytest.mark.parametrize("inner", [[3, 1, 2], [0.5, 1.5, -2.5]])
+def test_a_later_level_of_numbers_reads_back_as_labels(tmp_path, inner, name):
+    rows = pd.MultiIndex.from_product([["a", "b"], inner], names=["site", name])
+    dcur.export(pd.DataFrame(VALUES, rows, ["u", "v,1", "w"]), tmp_path / "t.csv")
+    again = dcur.open(tmp_path / "t.csv")
+    assert_array_equal(again, VALUES)
+    assert again[name].values.tolist() == list(map(str, inner * 2))
+    assert pd.read_csv(tmp_path / "t.csv", index_col=[0, 1]).index.equals(rows)
+
+
+def test_labels_that_a_file_cannot_mark_are_warned_of(tmp_path):
+    table = pd.DataFrame(VALUES, pd.Index(np.arange(6) / 4, name="depth m"), ["u 1", "v", "w"])
+    dcur.export(table, tmp_path / "t.csv")
+    assert_array_equal(dcur.open(tmp_path / "t.csv"), VALUES)
+    with pytest.warns(UserWarning, match="cannot show which columns are labels"):
+        dcur.export(table.set_axis(list("uvw"), axis=1), tmp_path / "u.csv")
+    assert_array_equal(dcur.open(tmp_path / "u.csv", header=True, index=0), VALUES)
 
 
 def test_the_labels_of_a_tensor_do_not_become_data(tmp_path):
@@ -51,6 +72,70 @@ def test_a_merged_cell_labels_every_row_that_it_spans(tmp_path, outer):
     table = dcur.open(tmp_path / "t.xlsx")
     assert table["group"].values.tolist() == np.repeat(outer, 3).astype(str).tolist()
     assert table.shape == (6, 3)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("names", [["region", "kind"], [None, None]])
+@pytest.mark.parametrize("levels", [[["n", "s"], ["sun", "load"]], [[2020, 2021], [1, 2]]])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        pd.Index(CODES),
+        pd.Index(CODES, name="well"),
+        pd.MultiIndex.from_product([["a", "b"], [3, 1, 2]], names=["site", "depth"]),
+        pd.MultiIndex.from_product([["a", "b"], [3, 1, 2]]),
+    ],
+)
+def test_the_levels_of_columns_that_pandas_merges_are_labels(tmp_path, rows, levels, names):
+    columns = pd.MultiIndex.from_product(levels, names=names)
+    values = VALUES[:, [0, 1, 2, 0]].round(6)
+    pd.DataFrame(values, rows, columns).to_excel(tmp_path / "t.xlsx")
+    table = dcur.open(tmp_path / "t.xlsx")
+    assert_array_equal(table, values)
+    assert table.dims[0] == (rows.names[0] or "dim_0")
+    assert table["dim_1"].values.tolist() == [f"{upper}_{lower}" for upper, lower in columns]
+    upper = table[names[0] or "dim_1_level_0"]
+    assert upper.values.tolist() == [str(label) for label, _ in columns]
+
+
+def sheet(path, rows, merged):
+    workbook = openpyxl.Workbook()
+    for row in rows:
+        workbook.active.append(row)
+    for cells in merged.split():
+        workbook.active.merge_cells(cells)
+    workbook.save(path)
+    return path
+
+
+BODY = [["a", 1.5, 2, 3, 4], ["b", 5, 6.5, 7, 8]]
+GROUPS = ["site", "n", None, "s", None]
+
+
+@pytest.mark.parametrize(
+    ("header", "merged", "labels"),
+    [
+        ([GROUPS, [None, 1, 2, 1, 2]], "A1:A2 B1:C1 D1:E1", "n_1 n_2 s_1 s_2"),
+        ([["Yields"], GROUPS, [None, 1, 2, 3, 4]], "A1:E1 B2:C2 D2:E2", "1 2 3 4"),
+        ([["site", "n", None, "x", "y"], [None, "u", "v"]], "A1:A2 B1:C1 D1:D2 E1:E2", "u v x y"),
+        ([[None, "n", None, "s"], ["site", *"uvuv"]], "B1:C1 D1:E1", "n_u n_v s_u s_v"),
+        ([["Yields"], ["site", *"uvwx"]], "A1:E1", "u v w x"),
+    ],
+)
+def test_headings_that_are_merged_across_columns(tmp_path, header, merged, labels):
+    table = dcur.open(sheet(tmp_path / "t.xlsx", header + BODY, merged))
+    assert table.values.tolist() == [row[1:] for row in BODY]
+    assert table["dim_1"].values.tolist() == labels.split()
+    assert table["site"].values.tolist() == ["a", "b"]
+
+
+def test_numbers_below_merged_headings_are_refused_if_they_may_be_either(tmp_path):
+    path = sheet(tmp_path / "t.xlsx", [GROUPS, ["month", 1, 2, 1, 2], *BODY], "B1:C1 D1:E1")
+    with pytest.raises(dcur.InputError, match=r"row 2 lies below merged.*header=True.*skip_rows=1"):
+        dcur.open(path)
+    assert dcur.open(path, header=True, skip_rows=1).values.tolist() == [row[1:] for row in BODY]
+    as_data = dcur.open(path, header=True)
+    assert (as_data.shape, as_data["dim_1"].values.tolist()) == ((3, 4), list("nnss"))
 
 
 def test_codes_beside_the_labels_are_labels(write):

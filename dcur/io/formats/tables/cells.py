@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -123,14 +123,16 @@ class EitherNotation(Notation):
 class CellGrid:
     """A table as rows of text. ``rows`` starts afresh at each call and skips empty rows.
 
-    ``merged`` has the columns of a sheet in which some cell spans several rows.
+    Of a sheet's merged cells, ``merged_down`` has the first lines by column, and ``merged_across``
+    has the columns that each spans by line.
     """
 
     location: Location
     rows: Callable[[], Iterator[TextRow]]
     notation: Notation
     sheet: str | None = None
-    merged: frozenset[int] = frozenset()
+    merged_down: dict[int, list[int]] = field(default_factory=dict)
+    merged_across: dict[int, list[range]] = field(default_factory=dict)
 
     def place(self, line: int, column: int | None = None) -> str:
         """Return how a message names a row or a cell, by line or as a spreadsheet does."""

@@ -69,13 +69,24 @@ def _with_quoted_header(text: TextFile, options: ReadOptions) -> ReadOptions:
     if re.fullmatch(r'("[^"]*",)*"[^"]*"\s*', first) and "," in first and '"' not in second:
         is_numeric = all(POINT.is_number(cell.strip('"')) for cell in first.strip().split(","))
         return replace(options, header=True) if is_numeric else options
-    marked = re.match(rf"(?:{_QUOTED.pattern})+", first)
-    if marked is None or not re.search(r'(^|,)[^",\s][^",]*(,|$)', first[marked.end() :]):
+    if not (count := marked_columns(first)):
         return options
-    if _QUOTED.search(first, marked.end()):
-        return options
-    index = tuple(range(marked[0].count(","))) if options.index is None else options.index
+    index = tuple(range(count)) if options.index is None else options.index
     return replace(options, header=True, index=index, delimiter=",")
+
+
+def marked_columns(header: str) -> int:
+    """Return how many leading columns the quotation marks in a first line mark as labels.
+
+    Quotation marks around a space tell nothing, unless the line shows that spaces need none.
+    """
+    marked = re.match(r'(?:"[^",;]*",)+', header)
+    if marked is None:
+        return 0
+    others = header[marked.end() :].rstrip("\r\n")
+    bare = re.findall(r'(?:^|,)([^",\s][^",]*)(?=,|$)', re.sub(r'"[^"]*"', '""', others))
+    is_telling = _QUOTED.search(marked[0]) or any(" " in cell for cell in bare)
+    return marked[0].count(",") if bare and is_telling and not _QUOTED.search(others) else 0
 
 
 def _memory_costs(location: Location, options: ReadOptions) -> dict[str, int]:

@@ -11,6 +11,7 @@ from dcur.io.formats.tables.cell_kinds import (
 from dcur.io.formats.tables.cells import CellGrid, TextRow, sample
 from dcur.io.formats.tables.header import is_header
 from dcur.io.formats.tables.layout import TableLayout
+from dcur.io.formats.tables.merged_header import spread, stacked_layout
 from dcur.io.options import ReadOptions, option
 
 _COMMENT = ("#", "%")
@@ -41,6 +42,8 @@ def find_layout(grid: CellGrid, options: ReadOptions) -> TableLayout:
             f"is {', '.join(rows[-1].cells)[:60]!r}, and no row up to it has a number. "
             + NO_NUMBERS,
         )
+    if (stacked := stacked_layout(grid, rows, options)) is not None:
+        return stacked
     lengths = Counter(len(row.cells) for row in with_numbers)
     width = max(lengths, key=lambda length: (lengths[length], length))
     start = 0
@@ -62,6 +65,8 @@ def _split_off_header(
     # R leaves out the name of the column of row labels.
     is_short = len(rows) > 1 and len(first.cells) == columns.stop - 1
     headings = ["", *first.cells] if is_short else first.cells
+    if first.line in grid.merged_across:
+        headings = spread(grid, first)
     if headings[0].startswith("# "):
         headings = [headings[0][2:], *headings[1:]]
     titles = [" ".join(cell.strip() for cell in row.cells if cell.strip()) for row in title]

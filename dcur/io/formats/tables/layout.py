@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dcur.io.contents import abbreviated
 from dcur.io.formats.tables.cells import CellGrid, TextRow
@@ -17,13 +17,21 @@ class TableLayout:
     """The title, the column names and the first rows of a table.
 
     Columns are counted as in the file. Those outside ``columns`` are blank margins. ``names`` is
-    None if the table has no header.
+    None if the table has no header. A header of several rows has the name and the cells of each in
+    ``levels``, and may mark some columns as the ``index``.
     """
 
     title: list[str]
     names: dict[int, str] | None
     body: list[TextRow]  # only its first rows
     columns: range
+    levels: list[tuple[str, list[str]]] = field(default_factory=list)
+    index: frozenset[int] = frozenset()
+
+    def is_marked_as_labels(self, grid: CellGrid, column: int) -> bool:
+        """Return whether the header, or a merged cell below it, makes a column one of labels."""
+        lines = grid.merged_down.get(column, ())
+        return column in self.index or max(lines, default=0) >= self.body[0].line
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""

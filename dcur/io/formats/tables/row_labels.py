@@ -69,7 +69,8 @@ def _further_codes(grid: CellGrid, layout: TableLayout, start: int) -> list[int]
         cells = layout.cells(column)
         looks_like_labels = are_labels(cells, classifier) and not layout.is_fixed_width
         is_code = looks_like_labels or IDENTIFIER.fullmatch(layout.name(column))
-        if column in grid.merged or (is_code and all(map(str.isdecimal, cells))):
+        is_marked = layout.is_marked_as_labels(grid, column)
+        if is_marked or (is_code and all(map(str.isdecimal, cells))):
             count = place
         elif not looks_like_labels or classifier.count_numbers(cells) or has_unit_signs(cells):
             break
@@ -121,7 +122,8 @@ def _first_is_labels(grid: CellGrid, layout: TableLayout, classifier: CellClassi
         return False
     if are_labels(cells, classifier) and not layout.is_fixed_width:
         return True
-    if layout.names and (not name or IDENTIFIER.fullmatch(name) or first in grid.merged):
+    is_marked = layout.is_marked_as_labels(grid, first)
+    if layout.names and (not name or IDENTIFIER.fullmatch(name) or is_marked):
         return True
     if (
         AXIS.fullmatch(name)

@@ -54,6 +54,10 @@ def read_grid(grid: CellGrid, options: ReadOptions, delimiter: str | None = None
         blocks = MemoryBlocks(grid.location, values.reshape(-1, len(columns)))
         headings = [unguarded(layout.name(column)) for column in columns] if layout.names else None
         variable = labelled_table(blocks, list(zip(names, texts, strict=True)), headings)
+        for place, (name, cells) in enumerate(layout.levels):
+            is_free = name and name not in (*variable.coords, *variable.dims)
+            level = xr.Variable("dim_1", np.array([cells[column] for column in columns], object))
+            variable.coords[name if is_free else f"dim_1_level_{place}"] = level
         _warn_of_totals(grid, "row", texts[0] if texts else [])
         _warn_of_totals(grid, "column", headings or [])
     if layout.title:

@@ -23,7 +23,7 @@ from dcur.io.options import ReadOptions
 
 _SAMPLED_ROWS = 200  # a sheet with no number in this many rows is not offered as a variable
 _PIECE = 2**20  # the bytes of XML that are searched at a time
-_MERGED_DOWN = re.compile(rb"mergeCell\s+ref=.([A-Z]{1,3})([0-9]+):\1([0-9]+)[\"']")
+_MERGED = re.compile(rb"mergeCell\s+ref=.([A-Z]{1,3}[0-9]+:[A-Z]{1,3}[0-9]+)[\"']")
 _LONGEST_TAG = 64  # the bytes by which pieces overlap, so that no merged cell is cut in two
 
 
@@ -83,7 +83,15 @@ def _check_size(location: Location) -> None:
 def _completed(grid: CellGrid) -> CellGrid:
     """Check a sheet's formulas, and give the value of a merged cell to every row that it spans."""
     _check_formulas(grid)
-    spans = _merged_rows(grid)
+    spans: dict[int, dict[int, int]] = {}  # the last line, by the first line and the column
+    down: dict[int, list[int]] = {}
+    across: dict[int, list[range]] = {}
+    for lines, columns in _merged_cells(grid):
+        if len(columns) > 1:
+            across.setdefault(lines.start, []).append(columns)
+        else:
+            spans.setdefault(lines.start, {})[columns.start] = lines[-1]
+            down.setdefault(columns.start, []).append(lines.start)
 
     def rows() -> Iterator[TextRow]:
         running: dict[int, tuple[int, str]] = {}  # by column, the last line and the value
@@ -97,18 +105,17 @@ def _completed(grid: CellGrid) -> CellGrid:
                     row.cells[column] = value
             yield row
 
-    merged = frozenset(column for columns in spans.values() for column in columns)
-    return replace(grid, rows=rows, merged=merged)
+    return replace(grid, rows=rows, merged_down=down, merged_across=across)
 
 
-def _merged_rows(grid: CellGrid) -> dict[int, dict[int, int]]:
-    """Return the last line of each cell that is merged downwards, by its first line and column.
+def _merged_cells(grid: CellGrid) -> set[tuple[range, range]]:
+    """Return the lines and the columns of each merged cell.
 
     openpyxl lists merged cells only if it holds the whole workbook in memory.
     """
-    from openpyxl.utils import column_index_from_string
+    from openpyxl.utils import range_boundaries
 
-    spans: dict[int, dict[int, int]] = {}
+    cells = set()
     with (
         grid.location.open() as file,
         zipfile.ZipFile(file) as archive,
@@ -116,11 +123,11 @@ def _merged_rows(grid: CellGrid) -> dict[int, dict[int, int]]:
     ):
         tail = b""
         while piece := stream.read(_PIECE):
-            for letters, first, last in _MERGED_DOWN.findall(tail + piece):
-                column = column_index_from_string(letters.decode()) - 1
-                spans.setdefault(int(first), {})[column] = int(last)
+            for reference in _MERGED.findall(tail + piece):
+                left, top, right, bottom = range_boundaries(reference.decode())
+                cells.add((range(top, bottom + 1), range(left - 1, right)))
             tail = piece[-_LONGEST_TAG:]
-    return spans
+    return cells
 
 
 def _member_of_sheet(archive: zipfile.ZipFile, name: str | None) -> str:
