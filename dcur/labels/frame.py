@@ -16,7 +16,7 @@ from dcur.errors import InputError
 from dcur.labels import georeference
 from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.labels.matching import check_axes, check_places, check_units
-from dcur.labels.times import comparable, same_labels
+from dcur.labels.times import comparable, same_labels, with_stated_zones
 from dcur.linalg.matrices import Array, Indices
 
 # Paired positions along each dimension but the one that fibers run along.
@@ -236,7 +236,7 @@ class Frame:
 
     def conform(self, data: Any, dims: Sequence[Hashable] | None = None, name: str = "data") -> Any:
         """Return the values of an array, which must have these dimensions and their labels."""
-        array = as_labelled(data, least_order=0, name=name)
+        array = with_stated_zones(as_labelled(data, least_order=0, name=name), self.coords)
         if dims is None:  # the data itself, not an array that comes with it
             check_units(self.attrs, array.attrs, name)
         dims = self.dims if dims is None else tuple(dims)

@@ -164,6 +164,18 @@ def in_form_of(fitted: pd.Index, labels: pd.Index) -> pd.Index:
     return pd.Index(theirs.clock.date) if type(fitted[-1]) is datetime.date else theirs.clock
 
 
+def with_stated_zones(array: xr.DataArray, fitted: xr.Dataset) -> xr.DataArray:
+    """Give times that were exported in UTC their zone again, where the ``fitted`` ones have one."""
+    for dim, labels in dict(array.indexes).items():
+        zone = array[dim].attrs.get("time_zone")
+        if zone is None or not isinstance(labels, pd.DatetimeIndex) or labels.tz is not None:
+            continue
+        ours = Times.of(fitted[dim]) if dim in fitted.indexes and dim in array.dims else None
+        if ours is not None and ours.utc is not None:
+            array = array.assign_coords({dim: labels.tz_localize("UTC").tz_convert(zone)})
+    return array
+
+
 def is_time_dim(coords: xr.Dataset, dim: Hashable) -> bool:
     """Tell whether a dimension runs over times, by its name, its labels or CF's attributes."""
     if str(dim).lower() in _NAMES_OF_TIME:

@@ -14,7 +14,7 @@ from dcur.errors import InputError
 from dcur.labels.frame import Frame, has_default_dims, listed, text
 from dcur.labels.inputs import as_labelled, is_labelled, is_pandas_like
 from dcur.labels.matching import check_axes, check_places, check_units
-from dcur.labels.times import same_labels
+from dcur.labels.times import same_labels, with_stated_zones
 from dcur.linalg.matrices import Indices, dense
 
 _VALUES = "array of values"
@@ -246,6 +246,7 @@ def locate(
 ) -> dict[Hashable, Indices]:
     """Return where paired positions of the frame lie in ``array``, which has to hold them."""
     check_axes(frame.coords, array, positions, "data")
+    array = with_stated_zones(array, frame.coords)
     found = {dim: _locate(array, frame, dim, at) for dim, at in positions.items()}
     ours = {dim: xr.Variable("pick", at) for dim, at in positions.items()}
     theirs = {dim: xr.Variable("pick", at) for dim, at in found.items()}

@@ -42,6 +42,18 @@ def test_groups_spacing_and_keep_go_by_the_local_date(form, tmp_path):
     assert_allclose(later, plain.predict_slabs(table(DAYS)[5:]))
 
 
+@pytest.mark.parametrize("form", ["text", "text with offsets", "zone"])
+def test_a_model_finds_its_times_in_an_exported_file(form, tmp_path):
+    data = table(FORMS[form])
+    fit = dcur.cur(data, 2, dim="time")
+    dcur.export(data, tmp_path / "t.nc")
+    again = dcur.open(tmp_path / "t.nc")
+    assert_allclose(fit.pick(again), VALUES[fit.indices["time"]])
+    assert_allclose(fit.predict_fibers(again), fit.predict_fibers(data))
+    across = dcur.cur(data, 2, dim="station")
+    assert_allclose(across.predict_slabs(again), across.predict_slabs(data))
+
+
 def test_later_times_are_grouped_in_the_fitted_zone():
     sensors = Sensors(2, center="time.month").fit(table(VIENNA))
     expected = sensors.predict(table(VIENNA))
