@@ -16,6 +16,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from dask.blockwise import Blockwise
 
 from dcur.engine.checkpoint.encoding import digest
@@ -39,6 +40,9 @@ class Steps:
         self.paths: set[Path] = set()  # local files, and the folders of Zarr arrays
         self.remote_files: list[Any] = []  # each has the method ``filesystem`` of a `Location`
         self.remote_arrays: list[Any] = []  # of Zarr
+        self.memory_arrays: list[Any] = []  # of Zarr
+        self.futures: list[tuple[str, Any]] = []  # each after its key, less the random part
+        self.unwatched: set[str] = set()  # names of the sources that can change without a sign
         self._layers: dict[str, str] = {}
         self._objects: dict[int, tuple[Any, str]] = {}  # holds each object, so that no id is reused
         self._text_names_files = False
@@ -68,6 +72,11 @@ class Steps:
         for _, source in sliced_objects(array):
             self._describe(source)
 
+    @staticmethod
+    def digest_of_value(value: Any) -> str:
+        """Return the digest of any one object, such as a chunk that a worker holds."""
+        return digest(Steps()._describe(value))
+
     @contextmanager
     def _finding_files(self, is_on: bool) -> Iterator[None]:
         """Set whether text that names a local file counts as a place that is read."""
@@ -82,12 +91,16 @@ class Steps:
             return self._text(str(value))
         if value is None or isinstance(value, int | float | complex | bytes | np.generic):
             return value
-        if isinstance(value, slice):
+        if isinstance(value, slice | np.dtype):
             return repr(value)
         if isinstance(value, tuple):
             return [self._describe(item) for item in value]
         if isinstance(value, Task):
             return self._describe((value.func, value.args, *value.kwargs.items()))
+        if (cluster := sys.modules.get("distributed")) and isinstance(value, cluster.Future):
+            key = self._describe(value.key)
+            self.futures.append((repr(key), value))
+            return key
         if isinstance(value, TaskRef):
             return self._describe(value.key)
         if isinstance(value, Alias):
@@ -99,6 +112,7 @@ class Steps:
     def _object(self, value: Any) -> str | None:
         """Return the digest of an object, which is worked out once however many tasks share it."""
         is_placeless = isinstance(value, np.ndarray | FunctionType | MethodType | type)
+        is_placeless = is_placeless or sp.issparse(value)
         if self._depth > _MOST_DEPTH or (self._wants_only_places and is_placeless):
             return None
         if id(value) not in self._objects:
@@ -136,9 +150,22 @@ class Steps:
             return self._describe(value.pyfunc)
         if isinstance(value, np.ndarray):
             return self._values(value)
+        if sp.issparse(value):  # without the flags that it caches as it is used
+            entries = value.tocoo()
+            return digest([entries.shape, entries.coords, entries.data])
         if self._is_reader(value) or _is_from(value, _STATELESS):
             return None
+        is_array = hasattr(type(value), "__getitem__") and hasattr(value, "shape")
+        if is_array and not (_is_from(value, _KNOWN_ARRAYS) or hasattr(type(value), "local_paths")):
+            return self._unknown_array(value)
         return self._describe(_state(value))
+
+    def _unknown_array(self, array: Any) -> str | None:
+        """Describe an array by its token for Dask. Its attributes may be caches or connections."""
+        if hasattr(type(array), "__dask_tokenize__"):
+            return None if self._wants_only_places else digest(array.__dask_tokenize__())
+        self.unwatched.add(f"an array of the class {type(array).__name__}")
+        return None
 
     def _values(self, array: np.ndarray) -> Any:
         """Describe a NumPy array by its values, or a mapped one by its file."""
@@ -158,8 +185,12 @@ class Steps:
             self.paths.update(local_folders(value))
             if isinstance(value.store, zarr.storage.ZipStore):
                 self.paths.add(Path(value.store.path))
+            elif isinstance(value.store, zarr.storage.MemoryStore):
+                self.memory_arrays.append(value)
             elif hasattr(value.store, "fs") and not local_folders(value):
                 self.remote_arrays.append(value)
+            elif not local_folders(value):
+                self.unwatched.add(f"a Zarr store of the class {type(value.store).__name__}")
         elif _is_from(value, ("dcur",)) and "Location" in bases:
             if not value.is_local:
                 self.remote_files.append(value)
@@ -169,14 +200,23 @@ class Steps:
         elif "BackendArray" in bases:  # xarray's readers keep the arguments that open their file
             with self._finding_files(True):
                 self._describe(_state(value))
+            if not (self._wants_only_places or _names_a_place(value)):
+                self.unwatched.add(f"a reader for xarray of the class {kind.__name__}")
         elif _is_from(value, ("h5py",)) and hasattr(kind, "file"):
             self.paths.add(Path(value.file.filename))
         elif _is_from(value, ("netCDF4",)) and hasattr(kind, "group"):
             self.paths.add(Path(value.group().filepath()))
         else:
-            is_array = hasattr(kind, "__getitem__") and hasattr(value, "shape")
-            return is_array and not _is_from(value, _KNOWN_ARRAYS)
+            return False
         return True
+
+
+def _names_a_place(reader: Any) -> bool:
+    """Tell whether an object leads to any file or store that can be watched."""
+    steps = Steps()  # a new walk, since readers share objects and a walk visits each only once
+    steps._wants_only_places = True
+    steps._describe(reader)
+    return bool(steps.paths or steps.remote_files or steps.remote_arrays or steps.memory_arrays)
 
 
 def _is_from(value: Any, packages: tuple[str, ...]) -> bool:

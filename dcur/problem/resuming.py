@@ -1,5 +1,6 @@
 """The option ``checkpoint``: begin one, or go on from one of the same data and options."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Number
@@ -47,8 +48,20 @@ def resuming(function: str, problem: Problem, arguments: Mapping[str, Any]) -> I
         folder.begin({"version": __version__, "options": options, "data": data})
     else:
         _require_same_data(folder, then.get("data", {}), data)
-    with Checkpoint(folder).in_use():
+    checkpoint = Checkpoint(folder)
+    if checkpoint.parts and data["unwatched"]:
+        _warn_of_unwatched(folder, data["unwatched"])
+    with checkpoint.in_use():
         yield
+
+
+def _warn_of_unwatched(folder: CheckpointFolder, sources: list[str]) -> None:
+    warnings.warn(
+        f"The fit goes on from the checkpoint {folder}, but only a few chunks were compared, and "
+        f"dcur cannot tell whether others have changed behind {' and '.join(sources)}. If any has, "
+        "the result and its error are of the old values: delete the checkpoint and fit again.",
+        stacklevel=5,  # past `resuming`, its context manager and the function of the fit
+    )
 
 
 def _require_same_call(

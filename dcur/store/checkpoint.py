@@ -15,6 +15,7 @@ from dcur.engine.checkpoint.encoding import decode, encode
 from dcur.engine.cluster.visibility import unseen
 from dcur.errors import InputError
 from dcur.io.location import Location
+from dcur.store.drafts import NO_ROOM, no_room
 from dcur.store.folder import DRAFT, Folder
 
 ANEW = "Give another checkpoint path, or delete this one to start again."
@@ -90,9 +91,12 @@ class CheckpointFolder:
         try:
             yield
         except OSError as error:
+            if error.errno in NO_ROOM:
+                message = no_room(f"The checkpoint {self}", error.errno)
+                raise InputError(f"{message} With room, the same fit goes on from it.") from None
             raise InputError(
                 f"Cannot write to the checkpoint {self}: {error.strerror or type(error).__name__}. "
-                "Make room or give access, and run the same call again."
+                "Give access to it, or choose another path."
             ) from error
 
 

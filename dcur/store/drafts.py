@@ -20,7 +20,7 @@ from pathlib import Path
 # A draft's name repeats this much of the target's, which keeps it within the limit on file names.
 _NAME_LENGTH = 80
 _ENDING = r"(?:(?P<machine>[0-9a-f]{8})-(?P<pid>\d{1,9})-)?[0-9a-f]{12}\.(?P<kind>partial|old)"
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _PROBE_BYTES = 2**22  # more than a failed write is likely to leave free
 _in_use: set[Path] = set()  # the drafts that this process is writing
 
@@ -38,13 +38,18 @@ def draft_of(target: Path) -> Iterator[Path]:
     except (OSError, RuntimeError) as error:
         if not (number := _lack_of_room(error, draft)):
             raise
-        raise OSError(
-            f"{target} could not be written: {os.strerror(number).lower()}. Make room on its "
-            "disk, or choose a path on another."
-        ) from None
+        raise OSError(no_room(target, number)) from None
     finally:
         _remove(draft)
         _in_use.discard(draft)
+
+
+def no_room(target: object, number: int) -> str:
+    """Return the message for a write that failed with one of the error numbers in `NO_ROOM`."""
+    return (
+        f"{target} could not be written: {os.strerror(number).lower()}. Make room on its disk, or "
+        "choose a path on another."
+    )
 
 
 def make_writable(folder: Path) -> None:
@@ -111,7 +116,7 @@ def _lack_of_room(error: Exception, draft: Path) -> int | None:
 
     HDF5 and GDAL do not pass the number on, so it is found by trying to lengthen the draft.
     """
-    if isinstance(error, OSError) and error.errno in _NO_ROOM:
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
         return error.errno
     if draft.is_dir():
         return None
@@ -121,5 +126,5 @@ def _lack_of_room(error: Exception, draft: Path) -> int | None:
             file.flush()
             os.fsync(file.fileno())
     except OSError as refusal:
-        return refusal.errno if refusal.errno in _NO_ROOM else None
+        return refusal.errno if refusal.errno in NO_ROOM else None
     return None

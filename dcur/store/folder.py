@@ -84,11 +84,14 @@ class Folder:
             return
         path = os.path.join(self.address.url, key)
         draft = f"{path}.{uuid.uuid4().hex}{DRAFT}"
-        with open(draft, "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
+        try:
+            with open(draft, "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)  # on a full disk it would hold the last room
 
     def swap(self, key: str, expected: bytes | None, content: bytes) -> bool:
         """Write a file only if it holds ``expected``, or with None only if there is none.

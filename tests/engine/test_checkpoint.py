@@ -1,5 +1,7 @@
 """A fit that is killed goes on from its checkpoint, and only a fit of the same kind does."""
 
+import errno
+import itertools
 import os
 import pickle
 import subprocess
@@ -64,7 +66,9 @@ def test_a_killed_fit_goes_on(chunks, options, share, tmp_path):
     with pytest.raises(Killed):
         dcur.cur(Mortal(VALUES, chunks, done).lazy, 4, checkpoint=tmp_path, **options)
     rest = Counted(VALUES, chunks)
-    fit = dcur.cur(rest.lazy, 4, checkpoint=tmp_path, **options)
+    with pytest.warns(UserWarning, match="class Counted.*delete the checkpoint") as caught:
+        fit = dcur.cur(rest.lazy, 4, checkpoint=tmp_path, **options)
+    assert caught[0].filename == __file__
     assert len(rest.corners) + done - len(whole.corners) <= 4 <= done / 7
     assert fit.provenance["passes"] == pytest.approx(rest.passes, 0.01)
     for found, wanted in zip(picks(fit), picks(expected), strict=True):
@@ -159,6 +163,24 @@ def test_one_changed_entry_is_noticed_in_a_local_store_or_in_memory(opened, tmp_
     array[0, 0] = 7
     with pytest.raises(dcur.InputError, match="other data"):
         dcur.cur(opened(path), 4, checkpoint=tmp_path / "kept")
+
+
+@pytest.mark.parametrize("failing", [1, 5])
+def test_a_full_disk_is_a_short_message_and_room_lets_the_fit_go_on(failing, tmp_path, monkeypatch):
+    writes = itertools.count(1)
+
+    def fsync(descriptor):
+        if next(writes) >= failing:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    data = da.from_array(VALUES, SPANNING)
+    with monkeypatch.context() as full:
+        full.setattr(os, "fsync", fsync)
+        with pytest.raises(dcur.InputError, match=r"not be written: no space left.*Make room"):
+            dcur.cur(data, 4, checkpoint=tmp_path)
+    assert len(os.listdir(tmp_path)) == failing - 1  # and so no draft
+    fit = dcur.cur(data, 4, checkpoint=tmp_path)
+    assert fit.error == pytest.approx(dcur.cur(VALUES, 4).error)
 
 
 def test_other_files_are_left_alone_and_damage_is_named(tmp_path):
