@@ -121,6 +121,9 @@ def _on_the_globe(frame: Frame) -> list[xr.DataArray]:
     if north is None or east is None:
         raise InputError(
             'spacing by "km" needs coordinates of latitude and longitude. Name them "lat" and '
-            '"lon", or space by the coordinates that the data has.'
+            '"lon" (--dims), or space by the coordinates that the data has (--spacing COORD=D).'
         )
-    return [checked_degrees(part, "Space by its own name") for part in (north, east)]
+    return [
+        checked_degrees(part, f"Space by its own name (--spacing {part.name}=D)")
+        for part in (north, east)
+    ]

@@ -29,7 +29,8 @@ def check_units(fitted: Mapping[Any, Any], given: Mapping[Any, Any], what: str) 
     if ours and theirs and not same_unit(ours, theirs):
         raise InputError(
             f"The {what} is in {theirs!r}, and the fitted data in {ours!r}. Convert it, and set "
-            f"its attribute units to {ours!r}."
+            f"its attribute units to {ours!r}. On the command line, NCO does both with a factor A "
+            f"and an offset B: ncap2 -s 'NAME=A*NAME+B; NAME@units=\"{ours}\"' IN.nc OUT.nc"
         )
 
 
@@ -48,9 +49,11 @@ def check_calendar(fitted: xr.Variable, given: xr.Variable, what: str) -> None:
     ours = calendar_of(fitted)
     theirs = calendar_of(given)
     if ours and theirs and ours != theirs:
+        call = f"convert_calendar({ours!r}, {given.dims[0]!r}, align_on='date')"
         raise InputError(
             f"The {what} has the calendar {theirs!r}, and the fitted data {ours!r}. Convert it "
-            f"first, with xarray's convert_calendar({ours!r})."
+            f"first, with xarray's {call}. On the command line: python -c \"import xarray; "
+            f"xarray.open_dataset('IN.nc').{call}.to_netcdf('OUT.nc')\""
         )
 
 
@@ -93,7 +96,8 @@ def check_places(
             raise InputError(
                 f"The coordinate {name!r} of the {what} differs from the fitted data's by up to "
                 f"{np.nanmax(distances):.3g}, so it lies elsewhere. Pass data on the fitted grid, "
-                f"or, if the difference does not matter, data.drop_vars({name!r})."
+                f"or, if the difference does not matter, data.drop_vars({name!r}). On the command "
+                f"line, NCO does that: ncks -C -x -v {name} IN.nc OUT.nc"
             )
 
 
@@ -110,7 +114,9 @@ def _check_crs(coords: xr.Dataset, array: xr.DataArray, dims: set[Hashable], wha
         raise InputError(
             f"The {what} has another CRS than the fitted data, so the same {names[1]!r} and "
             f"{names[0]!r} are other places. Put it on the fitted grid, as rio.reproject_match "
-            f"does, or, if its CRS is stated wrongly, use data.drop_vars({theirs!r})."
+            f"does, or, if its CRS is stated wrongly, use data.drop_vars({theirs!r}). On the "
+            "command line, use rio warp IN.tif OUT.tif --like FITTED.tif, or for a wrong CRS "
+            "rio edit-info IN.tif --crs like --like FITTED.tif"
         )
 
 

@@ -81,7 +81,8 @@ class Times:
         raise InputError(
             f"The times are in another zone than the fitted ones, which began at "
             f"{fitted.clock[0]} local time and {fitted.utc[0]} UTC. Give them in the fitted "
-            "data's local time, as tz_convert does."
+            "data's local time, as tz_convert does. In a table, write each with that local time's "
+            "offset from UTC, as in 2025-01-31T12:00+01:00."
         )
 
 
@@ -107,7 +108,8 @@ def part_of_times(
             raise InputError(
                 f"The fitted times are in the zone {ours.zone}, and these have none, which leaves "
                 f"their {part} open. Give them their zone with tz_localize. To take one time from "
-                f"a DataArray and keep its zone, use a list, as in isel({labels.name}=[0])."
+                f"a DataArray and keep its zone, use a list, as in isel({labels.name}=[0]). "
+                "In a table, end each time with its offset from UTC, as in 2025-01-31T12:00+01:00."
             )
     return xr.Variable(labels.dims, found.reshape(labels.shape))
 
@@ -151,7 +153,9 @@ def in_form_of(fitted: pd.Index, labels: pd.Index) -> pd.Index:
         raise InputError(
             f"Of the earlier and the new times along {fitted.name!r}, only the "
             f"{'new' if ours.utc is None else 'earlier'} ones have a zone. Make them alike, with "
-            "tz_localize or tz_convert."
+            "tz_localize or tz_convert. In a table, write the new times "
+            f"{'without' if ours.utc is None else 'with'} an offset from UTC, such as the +01:00 "
+            "of 2025-01-31T12:00+01:00."
         )
     if isinstance(fitted[-1], str):
         return labels if isinstance(labels[0], str) else _as_text(theirs, fitted[-1])

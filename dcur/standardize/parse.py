@@ -241,16 +241,18 @@ class _TermParser:
         if name not in coords.coords or Times.of(coords[name]) is None:
             raise InputError(
                 f"center={value!r} needs dates, and the labels of {name!r} are none. Give it "
-                "dates, or text such as 2025-01-31, or name a coordinate that groups the slabs."
+                f"dates, or text such as 2025-01-31 (--labels {name}=FILE), or name a coordinate "
+                "that groups the slabs."
             )
         if coords[name].dims != (self.dim,):
+            along = coords[name].dims[0] if coords[name].ndim else name
             raise InputError(
                 f"center={value!r} groups the slabs, which run along {self.dim!r} and not along "
-                f"{name!r}. Use dim={coords[name].dims[0] if coords[name].ndim else name!r}."
+                f"{name!r}. Use dim={along!r} (--dim {along})."
             )
         raise InputError(
-            f"center={value!r} names no part of a date. Use one such as center='{name}.month', "
-            "or season, dayofyear, dayofweek or hour."
+            f"center={value!r} names no part of a date. Use one such as center='{name}.month' "
+            f"(--center {name}.month), or season, dayofyear, dayofweek or hour."
         )
 
     def _dimension(self, name: Any) -> Hashable | None:
@@ -333,9 +335,9 @@ class _TermParser:
         if (labels := latitudes(self.frame.coords)) is None:
             raise InputError(
                 'weights="coslat" needs a coordinate of latitudes, and the data has none. Name it '
-                '"lat", or pass the weights themselves.'
+                '"lat" (--dims), or pass the weights themselves (--weights FILE).'
             )
-        degrees = checked_degrees(labels, "Pass the weights")
+        degrees = checked_degrees(labels, "Pass the weights (--weights FILE)")
         cosines: Any = np.cos(np.deg2rad(degrees.astype(float).clip(-90, 90)))
         return cosines.fillna(0)
 
