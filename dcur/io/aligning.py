@@ -9,7 +9,7 @@ import scipy.sparse
 import xarray as xr
 
 from dcur.io.blocks import Blocks, Box, DerivedBlocks, TransposedBlocks
-from dcur.io.contents import FileVariable
+from dcur.io.contents import FileVariable, type_of
 from dcur.io.sparse_blocks import SparseBlocks
 from dcur.labels.anndata import is_annotation
 
@@ -46,7 +46,7 @@ def same_labels(ours: xr.Variable, theirs: xr.Variable) -> bool:
 
 def _in_utc(times: xr.Variable) -> np.ndarray:
     """Return times as NumPy's, which have no zone."""
-    if isinstance(times.dtype, pd.DatetimeTZDtype):
+    if isinstance(type_of(times), pd.DatetimeTZDtype):
         return times.to_index().tz_convert(None).to_numpy()
     return times.values
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dcur.io.blocks import NUMERIC_KINDS, Blocks
@@ -227,3 +228,12 @@ def as_text(item: Any) -> Any:
         return item.decode()
     except UnicodeDecodeError:
         return item.decode("latin-1")
+
+
+def type_of(labels: xr.Variable) -> Any:
+    """Return the type of some labels. An older xarray calls that of zones and periods "object"."""
+    if labels.dtype == object and labels.ndim == 1:
+        dtype = labels.to_index().dtype
+        if isinstance(dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
+            return dtype
+    return labels.dtype

@@ -17,7 +17,7 @@ import xarray as xr
 from dcur.errors import InputError
 from dcur.io.aligning import align, same_labels
 from dcur.io.chunking import axis_of
-from dcur.io.contents import FileVariable, as_labels
+from dcur.io.contents import FileVariable, as_labels, type_of
 from dcur.io.joined_blocks import joined
 from dcur.io.options import option
 from dcur.labels.anndata import COLUMN, is_annotation, named
@@ -85,7 +85,7 @@ def _joined_coords(
 
 def _concatenated(parts: list[xr.Variable], dim: str) -> xr.Variable:
     """Join coordinates along ``dim``. Periods stay periods, and times take the first one's zone."""
-    if all(isinstance(part.dtype, np.dtype) for part in parts):
+    if all(isinstance(type_of(part), np.dtype) for part in parts):
         return xr.Variable.concat(parts, dim)
     indexes = [part.to_index() for part in parts]
     if zone := getattr(indexes[0], "tz", None):

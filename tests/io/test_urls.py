@@ -40,7 +40,7 @@ def bucket(tmp_path_factory):
     tifffile.imwrite(folder / "a.tif", VALUES, compression="zlib")
     envi.save_image(str(folder / "a.hdr"), VALUES)
     data.to_zarr(folder / "a.zarr", consolidated=False)
-    data.to_zarr(folder / "store", zarr_format=2)
+    data.to_dataset().to_zarr(folder / "store", zarr_format=2)
     data.to_netcdf(folder / "3.nc", format="NETCDF3_CLASSIC")
     data.to_netcdf(folder / "4.nc")
     data.to_netcdf(folder / "a.h5")

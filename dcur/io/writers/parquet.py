@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dcur.errors import InputError
+from dcur.io.contents import type_of
 from dcur.io.writers.output import Output
 from dcur.io.writers.table import OutputTable
 
@@ -38,7 +39,7 @@ def _with_plain_labels(output: Output) -> Output:
     array = output.array
     for name, coord in output.array.coords.items():
         is_level = isinstance(array.indexes.get(name), pd.MultiIndex)
-        if coord.dtype == object and coord.ndim and not is_level:
+        if type_of(coord.variable) == np.dtype(object) and coord.ndim and not is_level:
             if pd.api.types.infer_dtype(coord.values.ravel(), skipna=False) in _TIMES:
                 continue
             text = np.frompyfunc(str, 1, 1)(coord.values)

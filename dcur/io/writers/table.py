@@ -12,6 +12,7 @@ import xarray as xr
 
 from dcur.engine.streaming import rows_in_turn
 from dcur.errors import InputError
+from dcur.io.contents import type_of
 from dcur.io.writers.output import Output, as_text, coords_along, is_stacked
 from dcur.labels.frame import has_default_dims
 from dcur.labels.georeference import BAND_NUMBERS
@@ -128,7 +129,7 @@ class OutputTable:
         stacked = [dim for dim in self.row_dims if is_stacked(self.array, dim)]
         coords = {name: coord.compute() for name, coord in coords.items() if name not in stacked}
         for name, coord in coords.items():
-            if self._times_as_text and coord.dtype.kind == "M":
+            if self._times_as_text and type_of(coord).kind == "M":
                 times = coord.to_index() if coord.ndim == 1 else pd.Index(coord.values.ravel())
                 texts = time_texts(times).to_numpy().reshape(coord.shape)
                 coords[name] = xr.Variable(coord.dims, texts)

@@ -82,7 +82,7 @@ def test_zarr_follows_the_same_attributes(tmp_path, version):
         stored[0, :2] = fill
         expected = read_back(write(tmp_path / f"{case}.nc", stored, fill, **attrs))
         raw = xr.DataArray(stored, name="v", attrs={**attrs, "_FillValue": fill})
-        raw.to_zarr(tmp_path / f"{case}.zarr", zarr_format=version)
+        raw.to_dataset().to_zarr(tmp_path / f"{case}.zarr", zarr_format=version)
         assert_array_equal(dcur.open(tmp_path / f"{case}.zarr").astype(float), expected, str(attrs))
 
 

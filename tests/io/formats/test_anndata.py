@@ -12,7 +12,7 @@ import dcur
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
-VALUES = scipy.sparse.random_array((30, 8), density=0.3, rng=0).toarray()
+VALUES = scipy.sparse.random_array((30, 8), density=0.3, random_state=0).toarray()
 
 
 def cells(layout):

@@ -32,12 +32,18 @@ def field(cube):
     return xr.DataArray(cube, coords, ("time", "station", "depth"), "heat", {"units": "K"})
 
 
+def to_netcdf(data, path, **options):
+    # The oldest xarray cannot write what pandas 3 makes of text.
+    with pd.option_context("future.infer_string", False):
+        data.to_netcdf(path, **options)
+
+
 WRITERS = {
     "classic.nc": lambda data, path, **kw: data.to_netcdf(path, format="NETCDF3_CLASSIC", **kw),
-    "four.nc": lambda data, path, **kw: data.to_netcdf(path, **kw),
-    "four.h5": lambda data, path, **kw: data.to_netcdf(path, engine="h5netcdf", **kw),
-    "two.zarr": lambda data, path, **kw: data.to_zarr(path, zarr_format=2, **kw),
-    "three.zarr": lambda data, path, **kw: data.to_zarr(path, zarr_format=3, **kw),
+    "four.nc": to_netcdf,
+    "four.h5": lambda data, path, **kw: to_netcdf(data, path, engine="h5netcdf", **kw),
+    "two.zarr": lambda data, path, **kw: data.to_dataset().to_zarr(path, zarr_format=2, **kw),
+    "three.zarr": lambda data, path, **kw: data.to_dataset().to_zarr(path, zarr_format=3, **kw),
 }
 
 
@@ -172,8 +178,10 @@ def test_truncated_hdf5_is_refused(tmp_path, field, write, refusal, name):
 @pytest.mark.parametrize("version", [2, 3])
 def test_zarr_without_names_keeps_its_zeros(tmp_path, version):
     values = np.arange(12.0).reshape(3, 4).astype(">f4")
+    if version == 3 and zarr.__version__.startswith("3.0."):
+        values = values.astype("f4")  # That Zarr writes no big-endian type in its format 3.
     group = zarr.open_group(tmp_path / "g", zarr_format=version)
-    group.create_array("inner/a", data=values, chunks=(2, 2))
+    group.create_array("inner/a", shape=values.shape, dtype=values.dtype, chunks=(2, 2))[:] = values
     for path in (tmp_path / "g", tmp_path / "g/inner/a"):
         opened = dcur.open(path)
         assert opened.dims == ("dim_0", "dim_1")
@@ -210,7 +218,7 @@ def test_the_pickle_codec_is_refused(tmp_path, refusal, codecs):
 
 def test_a_saved_result_points_to_load(tmp_path, cube, refusal):
     group = zarr.open_group(tmp_path / "fit.zarr", attributes={"dcur_format": 1})
-    group.create_array("C", data=cube)
+    group.create_array("C", shape=cube.shape, dtype=cube.dtype)[:] = cube
     assert "dcur.load" in refusal(tmp_path / "fit.zarr")
     assert_array_equal(dcur.open(tmp_path / "fit.zarr", "C"), cube)
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 import dcur
 from dcur.io import raw
 
-MATRIX = scipy.sparse.random_array((9, 6), density=0.4, rng=0, format="csr")
+MATRIX = scipy.sparse.random_array((9, 6), density=0.4, random_state=0, format="csr")
 
 
 @given(
