@@ -49,6 +49,12 @@ class Standardizer:
         """The number of values in the mean."""
         return sum(math.prod(variable.mean.shape) for variable in self.variables if variable.mean)
 
+    @property
+    def estimates_fiber_means(self) -> bool:
+        """Whether fibers get means from their own values, which held-out ones must not enter."""
+        means = (own.mean for own in self.variables)
+        return any(mean and mean.values is None and mean.varies_by_fiber for mean in means)
+
     def without(self, *names: str) -> "Standardizer":
         """Return a copy without some of the terms. Its words stay the same."""
         dropped: dict[str, Any] = dict.fromkeys(names)

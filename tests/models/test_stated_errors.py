@@ -165,3 +165,13 @@ def test_data_in_other_units_is_refused_wherever_it_meets_a_model():
     for method, data in calls:
         with pytest.raises(dcur.InputError, match="is in 'degC'"):
             method(data)
+
+
+@pytest.mark.parametrize("n_slabs", [4, 6])
+def test_a_completion_about_the_means_of_short_fibers_states_its_real_error(n_slabs):
+    rng = np.random.default_rng(n_slabs)
+    truth = low_rank((600, n_slabs), 2, noise=0.1) + 3 * rng.normal(size=(600, 1))
+    gappy = clouded(xr.DataArray(truth, dims=("x", "time")), 0.25)
+    model = dcur.complete(gappy, 2, dim="time", center="time")
+    errors = (model.fill(gappy).values - truth)[np.isnan(gappy.values)]
+    assert model.held_out_rmse == pytest.approx(np.sqrt(np.nanmean(errors**2)), rel=0.25)

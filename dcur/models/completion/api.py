@@ -76,7 +76,8 @@ def complete(
         ``"refinement"`` takes any pattern of gaps. Given a rank, ``"auto"`` uses CUR+ where it can,
         unless it leaves an error that the other entries are many enough to lower. ``smooth``,
         ``outliers`` and ``weights`` need refinement. ``provenance["method"]`` says which was used.
-        With ``center`` by groups only refinement can measure its error, so ``"auto"`` refines.
+        With ``center`` by groups, or on a mean of each fiber's few values, only refinement can
+        measure its error, so ``"auto"`` refines.
 
     Examples
     --------
@@ -119,6 +120,7 @@ def complete(
         row_weights=row_weights,
         column_weights=column_weights,
         column_groups=_column_groups(problem),
+        has_row_means=problem.standardizer.estimates_fiber_means,
     )
     with single_threaded_blas():
         found = routing.complete(problem.A, method, options)
@@ -275,8 +277,7 @@ def _as_completion(
         weights = weights * np.asarray(scale.values).ravel()
 
     held_out = found.held_out
-    is_biased = found.route == "cur+" and options.column_groups is not None
-    is_measured = len(held_out.values) >= _LEAST_HELD_OUT and not is_biased
+    is_measured = len(held_out.values) >= _LEAST_HELD_OUT and found.is_error_known
     whole_fibers = problem.fibers_of(found.whole_rows)
     return Completion(
         Product(standardizer, factors, weights),

@@ -106,3 +106,4 @@ class CompletionFit:
     built_on: str  # where the last equations were solved
     whole_rows: Indices = field(default_factory=_no_indices)  # those that CUR+ used
     notes: dict[str, Any] = field(default_factory=dict)  # for the provenance
+    is_error_known: bool = True  # not if the held-out entries had a part in the means

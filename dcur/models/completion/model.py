@@ -207,8 +207,9 @@ class Completion(ProductApproximation):
         return lines
 
     def _describe_error(self) -> str:
-        if self.held_out_rmse is None and self._has_groups and self.provenance["method"] == "cur+":
-            return "not measured: with a mean by groups that needs the method refinement"
+        is_centred = self._product.standardizer.along_slabs.mean is not None
+        if self.held_out_rmse is None and is_centred and self.provenance["method"] == "cur+":
+            return "not measured: with this center that needs the method refinement"
         if self.held_out_rmse is None:
             return "not measured: too few entries to hold out"
         return f"{self.error_estimate} on held-out entries; RMSE {self.held_out_rmse:.4g}"

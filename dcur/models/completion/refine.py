@@ -64,6 +64,7 @@ class CompletionOptions:
     row_weights: RowWeights
     column_weights: Array
     column_groups: Indices | None = None  # if each row is centred on its own mean in each group
+    has_row_means: bool = False  # whether each row is centred on a mean of its observed values
 
 
 class _FinalFit(NamedTuple):

@@ -2,6 +2,7 @@
 
 import bisect
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +25,9 @@ _WHOLE_PER_RANK = 8
 _WHOLE_COLUMNS = 256
 _WHOLE_ROWS = 4096
 _WHOLE_ROW_ENTRIES = 2**22  # lowers that number of rows where they are long
+
+# With fewer observations in a row, its mean gives a held-out entry away by more than about 3%.
+_FEW_FOR_A_MEAN = 64
 
 _CORE_COPIES = 4  # of the normal matrix of CUR+, while it is added up and solved
 
@@ -49,6 +53,11 @@ def complete(A: Standardized, method: str, options: CompletionOptions) -> Comple
     most_whole_rows = max(_WHOLE_PER_RANK * (k or RANK_GRID[-1]), affordable_rows)
     pattern = find_gap_pattern(A, most_whole_rows, options.seed)
     _check_observed(A, pattern, k or 1)
+    is_mean_unsure = pattern.n_observed < _FEW_FOR_A_MEAN * A.present_shape[0]
+    if options.has_row_means and is_mean_unsure and not has_groups:
+        options = replace(options, column_groups=np.zeros(A.shape[1], np.intp))
+        has_groups = True
+        tries_cur_plus = method == "cur+"
 
     refinement = None
     if k is None:
@@ -57,7 +66,7 @@ def complete(A: Standardized, method: str, options: CompletionOptions) -> Comple
     if tries_cur_plus:
         fit = _try_cur_plus(A, pattern, k, options.seed, is_required=method == "cur+")
         if fit is not None:
-            return fit
+            return replace(fit, is_error_known=not has_groups)
     _check_refinement(A, k)
     return (refinement or Refinement(A, pattern, options, k)).finish()
 

@@ -187,7 +187,7 @@ def _read_sample(
         means = np.broadcast_to(means, (len(rows), means.shape[1]))
         codes = centring.along_slabs.mean.codes(A.shape[1])
         anomalies -= means[:, codes]
-        groups = codes if _estimates_row_means(problem) else None
+        groups = codes if problem.standardizer.estimates_fiber_means else None
     anomalies[:, A.missing_columns] = 0
     anomalies *= row_factors[:, None]
 
@@ -208,12 +208,6 @@ def _read_sample(
         groups=groups,
     )
     return sample, means
-
-
-def _estimates_row_means(problem: Problem) -> bool:
-    """Tell whether the rows' means come from the data, so that each fold has to find them anew."""
-    means = (own.mean for own in problem.standardizer.variables)
-    return any(mean and mean.values is None and mean.varies_by_fiber for mean in means)
 
 
 def _map_kernels(sample: PlacementSample, network: Network, positions: Positions) -> MapKernels:
