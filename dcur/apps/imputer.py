@@ -19,7 +19,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill each sample's missing values from its other features, by `dcur.complete`.
 
     Missing values are NaN, or masked. Features may be in different units. A sample without any
-    value gets the features' means. A feature never seen in `fit` is filled with 0, with a warning.
+    value gets the features' means. A feature never seen in `fit` is filled with 0, or the
+    bound nearest to that, with a warning.
 
     Parameters
     ----------
@@ -27,6 +28,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         The rank of the model. By default it is chosen by validation.
     outliers
         Replace values that are grossly at odds with the rest of their sample, too.
+    bounds
+        The least and the greatest possible value of all features, such as ``(0, None)``.
     random_state
         Seeds the choice of entries to validate on.
 
@@ -48,10 +51,16 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """
 
     def __init__(
-        self, rank: int | None = None, *, outliers: bool = False, random_state: Any = 0
+        self,
+        rank: int | None = None,
+        *,
+        outliers: bool = False,
+        bounds: tuple[float | None, float | None] | None = None,
+        random_state: Any = 0,
     ) -> None:
         self.rank = rank
         self.outliers = outliers
+        self.bounds = bounds
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -63,11 +72,13 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if not counts.all():
             warnings.warn(
                 f"The features {np.flatnonzero(counts == 0).tolist()} have no observed value, and "
-                "will be filled with 0. Drop them, or fit on more samples.",
+                "will be filled with 0, or the nearest bound. Drop them, or fit on more samples.",
                 stacklevel=2,
             )
         seed = draw_seed(self.random_state)
-        self.model_ = dcur.complete(X, self.rank, outliers=self.outliers, seed=seed)
+        self.model_ = dcur.complete(
+            X, self.rank, outliers=self.outliers, bounds=self.bounds, seed=seed
+        )
         self.rank_ = self.model_.rank
         inliers = np.where(self.model_.outliers(X), np.nan, X) if self.outliers else X
         n_inliers = np.maximum((~np.isnan(inliers)).sum(axis=0), 1)
@@ -79,7 +90,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         X = self._validated(X, reset=False)
         filled = self.model_.fill(X).to_numpy()
-        return np.where(np.isnan(filled), self.means_, filled).astype(X.dtype)
+        means = self.model_._bounds[None].clip(self.means_)
+        return np.where(np.isnan(filled), means, filled).astype(X.dtype)
 
     def _validated(self, X: Any, reset: bool) -> Any:
         """Return ``X`` as a matrix of floats with NaN for its gaps, or refuse it."""

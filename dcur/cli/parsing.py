@@ -56,6 +56,23 @@ def ranks(text: str) -> int | list[int] | dict[str, int]:
     return numbers if len(numbers) > 1 else numbers[0]
 
 
+def bounds(texts: Sequence[str]) -> Any:
+    """Return the pair in ``0,1``, ``0,`` or ``,1``, or the pairs in items like ``rain=0,``."""
+    found = {}
+    for text in texts:
+        name, _, pair = text.rpartition("=")
+        sides = tuple(number_or_text(side) if side else None for side in names(pair))
+        if len(sides) != 2 or any(isinstance(side, str) for side in sides):
+            raise InputError(
+                f"--bounds {text!r} is not valid. Write LOW,HIGH and leave out a side that is "
+                "open, as in --bounds 0,1 or --bounds 0, or --bounds rain=0,"
+            )
+        found[name.strip()] = sides
+    if len(found) < len(texts) or ("" in found and len(found) > 1):
+        raise InputError("Give --bounds once for all the data, or once for each variable by name.")
+    return found.get("", found)
+
+
 def chunks(text: str) -> Any:
     """Return the ``chunks`` of `dcur.open` for ``256``, ``256,auto,-1`` or ``y=256,x=256``."""
 

@@ -39,9 +39,14 @@ def product_norms(data: Any, slabs: Any, weights: Array, axis: int) -> Array:
 
 def array_error(data: Any, approximation: Any) -> float:
     """Return ‖data − approximation‖ / ‖data‖, over the values that the data has."""
+    return relative_error(array_norms(data, approximation))
+
+
+def array_norms(data: Any, approximation: Any) -> Array:
+    """Return ‖data − approximation‖ and ‖data‖, over the values that the data has."""
     data = as_lazy(data)
     operands = (as_lazy(approximation, data.chunks), tuple(range(data.ndim)))
-    return relative_error(_total_norms(_array_norms, data, operands, local=False))
+    return _total_norms(_array_norms, data, operands, local=False)
 
 
 def relative_error(norms: Array) -> float:

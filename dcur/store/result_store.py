@@ -26,7 +26,7 @@ from dcur.store.site import Site
 if TYPE_CHECKING:
     import zarr
 
-FORMATS = (1, 2)
+FORMATS = (1, 2, 3)
 MARK = "dcur_format"
 _EAGER_BYTES = 2**25  # larger coordinates stay lazy
 
@@ -45,7 +45,7 @@ class Stored:
 class StoreRecord:
     """Some of what a model saves: arrays, and metadata that JSON can hold. ``|`` joins records.
 
-    ``format`` is 2 if a reader of format 1 would ignore a part that changes the result.
+    ``format`` is the lowest whose readers ignore no part that changes the result.
     """
 
     arrays: dict[str, Stored] = field(default_factory=dict)

@@ -90,6 +90,9 @@ def with_gaps(data):
     return (data + OUTLIER).where(~GAPS)
 
 
+LEAST = float(with_gaps(TABLE).min())
+
+
 def write_inputs(folder, change):
     folder.mkdir()
     change(CUBE).rename("heat").to_netcdf(folder / "cube.nc")
@@ -416,6 +419,12 @@ CASES = [
         [plain("dim", "site"), plain("rank", 1), plain("count", 2), *STANDARDIZATION],
     ),
     Case(SCORES, RANK, SEED, ("large",)),
+    Case(
+        COMPLETE,
+        plain("rank", 1) + ALONG_TIME,
+        Setting(f"--bounds {LEAST},", bounds=(LEAST, None)),
+        ("zarr",),
+    ),
     *cases(COMPLETE, RANK + ALONG_TIME, [plain("center", "time.month")], DENSE),
     *[
         Case(COMPLETE, RANK + ALONG_TIME, option, (kind,))

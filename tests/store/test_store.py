@@ -208,7 +208,7 @@ def test_load_refuses_what_it_cannot_read_whole(saved, tmp_path):
     with pytest.raises(dcur.InputError, match="C lacks some of its chunks"):
         dcur.load(path)
     root = json.loads((path / "zarr.json").read_text())
-    root["attributes"]["dcur_format"] = 3
+    root["attributes"]["dcur_format"] = result_store.FORMATS[-1] + 1
     (path / "zarr.json").write_text(json.dumps(root))
     with pytest.raises(dcur.InputError, match="Upgrade dcur"):
         dcur.load(path)

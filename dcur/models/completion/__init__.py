@@ -10,5 +10,6 @@ slabs. They fit A ≈ F·Wᵀ to its observed entries, with F of shape (N, k) an
   of the rows (`sample_fit`) and then on all. `tuning` chooses its settings on the folds of
   `holdout`. `outliers`, `smoothing` and `group_means` are optional.
 
-Both routes give a `filler`, which `filling` applies to data.
+Both routes give a `filler`, which `filling` applies to data. `bounds` limit the values of
+the result, which is then `bounded`.
 """

@@ -15,6 +15,8 @@ from dcur.labels.inputs import resolve_dim
 from dcur.linalg.estimate import ErrorEstimate, estimate
 from dcur.linalg.matrices import Indices, double, safe_row_norms
 from dcur.models.completion import routing
+from dcur.models.completion.bounded import BoundedProduct, bounded_errors
+from dcur.models.completion.bounds import BoundsByVariable, check_observed, parse_bounds
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.filling import Filling
 from dcur.models.completion.model import Completion
@@ -23,7 +25,6 @@ from dcur.models.completion.refine import CompletionOptions
 from dcur.models.completion.sample import Geometry, RowGrid
 from dcur.models.completion.tuning import LEAST_ALIKE_COLUMNS
 from dcur.models.picks import Picks
-from dcur.models.product import Product
 from dcur.problem.problem import Problem
 from dcur.standardize.parse import parse_standardizer
 from dcur.standardize.standardizer import Standardizer
@@ -40,6 +41,7 @@ def complete(
     dim: Hashable | None = None,
     smooth: Hashable | Iterable[Hashable] | None = None,
     outliers: bool = False,
+    bounds: Any = None,
     center: Any = None,
     scale: Any = None,
     weights: Any = None,
@@ -66,6 +68,10 @@ def complete(
     outliers
         Treat gross errors as gaps. `Completion.outliers` then marks them, and `Completion.fill`
         replaces them.
+    bounds
+        The least and the greatest possible value, such as ``(0, None)`` for a concentration. For
+        a Dataset it is one pair for all variables, or a dict of pairs for some. The model's values
+        are clipped to them, and an observed value outside is refused. That check costs one pass.
     center, scale, weights
         As for `cur`, with statistics of the observed values. Without a ``scale``, slabs whose
         spreads differ widely, such as columns in different units, are each divided by their own
@@ -105,9 +111,11 @@ def complete(
     method = _method(
         method, smooth=bool(smooth_dims), outliers=outliers, weights=weights is not None
     )
-    earlier_passes: float = 0
+    bounds = parse_bounds(problem.frame, bounds)
+    earlier_passes = check_observed(bounds, problem.arrays)
     if scale is None and len(problem.arrays) > 1:  # one variable has none to be swamped by
-        problem, earlier_passes = _with_balanced_variables(problem)
+        problem, passes = _with_balanced_variables(problem)
+        earlier_passes += passes
     column_weights, row_weights = problem.weights()
     options = CompletionOptions(
         rank=rank,
@@ -124,7 +132,7 @@ def complete(
     )
     with single_threaded_blas():
         found = routing.complete(problem.A, method, options)
-    completion = _as_completion(problem, found, options, smooth_dims)
+    completion = _as_completion(problem, found, options, smooth_dims, bounds)
     completion.provenance["passes"] += earlier_passes
     return completion
 
@@ -252,6 +260,7 @@ def _as_completion(
     found: CompletionFit,
     options: CompletionOptions,
     smooth_dims: Sequence[Hashable],
+    bounds: BoundsByVariable,
 ) -> Completion:
     """Label a fit, and bring its factors and errors into the data's units."""
     A = problem.A
@@ -276,11 +285,11 @@ def _as_completion(
     if (scale := standardizer.along_slabs.scale) is not None and scale.varies_by_slab:
         weights = weights * np.asarray(scale.values).ravel()
 
-    held_out = found.held_out
+    held_out = bounded_errors(problem, standardizer, found.held_out, bounds)
     is_measured = len(held_out.values) >= _LEAST_HELD_OUT and found.is_error_known
     whole_fibers = problem.fibers_of(found.whole_rows)
     return Completion(
-        Product(standardizer, factors, weights),
+        BoundedProduct(standardizer, factors, weights, bounds),
         Picks(problem.frame, problem.axis, filler.whole_columns, whole_fibers),
         _held_out_rmse(problem, standardizer, held_out) if is_measured else None,
         filler,

@@ -94,6 +94,8 @@ class HeldOutErrors:
     columns: Indices
     values: Array
     errors: Array  # value − prediction; refinement rescales them to stand for the real gaps
+    # After refinement: the values about the final means, and the errors before that rescaling.
+    as_measured: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)

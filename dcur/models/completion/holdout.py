@@ -262,22 +262,27 @@ class FoldSmoother:
         return np.concatenate([own.corrections(smoothing, values) for own in self.smoothers])
 
 
+def smoothed_errors(folds: Sequence[FoldFit], smoothing: Smoothing | None) -> Array:
+    """Return the `pooled_errors` that are left after any smoothing."""
+    errors = pooled_errors(folds)
+    if smoothing is None:
+        return errors
+    return errors - FoldSmoother(folds, smoothing.reaches).corrections(smoothing)
+
+
 def errors_for_real_gaps(
+    errors: Array,
     folds: Sequence[FoldFit],
     sample: CompletionSample,
     model: FactorModel,
     smoothing: Smoothing | None,
 ) -> Array:
-    """Return the folds' pooled errors, rescaled to stand for those of ``model`` in the real gaps.
+    """Return the folds' ``errors``, rescaled to stand for those of ``model`` in the real gaps.
 
     Hidden entries lie in larger holes than real gaps do, yet nearer to the observations than the
     far side of a narrow swath. So their squared errors are scaled by the ratio of the predictive
     variances. With smoothing, they are also reweighted by how much of a residual reaches them.
     """
-    errors = pooled_errors(folds)
-    if smoothing is not None:
-        smoother = FoldSmoother(folds, smoothing.reaches)
-        errors = errors - smoother.corrections(smoothing)
     gaps = ~sample.seen & sample.seen.any(axis=0)
     if not (gaps.any() and len(errors)):
         return errors
@@ -289,7 +294,7 @@ def errors_for_real_gaps(
     ones = np.ones(gaps.shape)
     shortening = min(1, _PROBE_REACH / max(smoothing.reaches))
     probe = Smoothing(tuple(reach * shortening for reach in smoothing.reaches))
-    at_hidden = smoother.interpolate(probe, ones)
+    at_hidden = FoldSmoother(folds, probe.reaches).interpolate(probe, ones)
     at_gaps = _SampleSmoother(sample, sample.seen, gaps, probe.reaches).corrections(probe, ones)
     weights = _stratum_weights(at_hidden.round(_PROBE_DECIMALS), at_gaps.round(_PROBE_DECIMALS))
     return errors * np.sqrt(weights)

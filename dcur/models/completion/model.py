@@ -14,13 +14,15 @@ from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
 from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.linalg.matrices import Array, Indices
+from dcur.models.completion.bounded import BoundedProduct
+from dcur.models.completion.bounds import bounds_record, describe_bounds, load_bounds
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling, for_variable
 from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.plots import components_picture, filling_pictures
 from dcur.models.completion.store import filler_record, load_filler
 from dcur.models.picks import Picks
-from dcur.models.product import Product, ProductApproximation
+from dcur.models.product import ProductApproximation
 from dcur.standardize.store import (
     VariableTensors,
     load_standardizer,
@@ -56,13 +58,14 @@ class Completion(ProductApproximation):
 
     def __init__(
         self,
-        product: Product,
+        product: BoundedProduct,
         used: Picks,
         held_out_rmse: float | None,
         filler: Filler | None,
         **errors: Any,
     ) -> None:
         super().__init__(product, **errors)
+        self._bounds = product.bounds
         self._used = used
         self.held_out_rmse = held_out_rmse
         self._filler = filler  # None if it came from a store that holds only the factors
@@ -114,6 +117,7 @@ class Completion(ProductApproximation):
                 own = lazy.fill_gaps(values, self._frame.variable_of(self.reconstruct(), name).data)
             else:
                 own = self._filling(self._filler, name, values).filled(frame.float_dtype)
+            own = self._bounds[name].imposed(own, values, name)
             if not (is_fit_lazy or lazy.is_lazy(values)):
                 own = own.compute(scheduler="threads")
             filled[name] = frame.label(own)
@@ -198,6 +202,7 @@ class Completion(ProductApproximation):
             lines["smoothing"] = f"reach {', '.join(reaches)}" if reaches else "none helped"
         if self._has_outliers:
             lines["outliers"] = f"about {self.provenance['outlier_share']:.2%} of the observations"
+        lines |= describe_bounds(self._frame, self._bounds)
         if "filled" in self.provenance:
             lines["gaps"] = f"{self.provenance['filled']:,} filled"
             if left := self.provenance["left_missing"]:
@@ -248,13 +253,15 @@ class Completion(ProductApproximation):
         if self._filler is not None:
             record |= filler_record(self._filler, product.axis)
         record |= StoreRecord({}, {"held_out_rmse": self.held_out_rmse})
-        return record | self._error_record()
+        return record | bounds_record(self._bounds) | self._error_record()
 
     @classmethod
     def _from_store(cls, contents: Contents) -> Self:
         standardizer = load_standardizer(contents)
+        tensors = load_tensors(contents, "factor")
+        bounds = load_bounds(contents, standardizer.frame)
         return cls(
-            Product(standardizer, load_tensors(contents, "factor"), contents.small("weights")),
+            BoundedProduct(standardizer, tensors, contents.small("weights"), bounds),
             Picks.from_store(contents, standardizer.frame),
             contents.metadata["held_out_rmse"],
             load_filler(contents),

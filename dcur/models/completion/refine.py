@@ -26,7 +26,12 @@ from dcur.models.completion.als import (
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.gap_pattern import GapPattern
 from dcur.models.completion.group_means import GroupMeans
-from dcur.models.completion.holdout import FOLDS_TO_COVER, FoldFit, errors_for_real_gaps
+from dcur.models.completion.holdout import (
+    FOLDS_TO_COVER,
+    FoldFit,
+    errors_for_real_gaps,
+    smoothed_errors,
+)
 from dcur.models.completion.sample import (
     CompletionSample,
     Geometry,
@@ -130,7 +135,8 @@ class Refinement:
         if not has_all_rows and self._is_sample_thin():
             folds = [self._continue_on_all_rows(folds[0], model)]
             model = folds[0].model
-        errors = errors_for_real_gaps(folds, sample, model, smoothing)
+        measured = smoothed_errors(folds, smoothing)
+        errors = errors_for_real_gaps(measured, folds, sample, model, smoothing)
         final = self._last_step(model, converged) if has_all_rows else self._last_passes(model)
 
         inliers = final.model.inliers(sample.values, sample.seen)
@@ -138,7 +144,7 @@ class Refinement:
         if sample.has_outliers:
             notes["outlier_share"] = float(1 - inliers.sum() / sample.seen.sum())
         filler = self._filler(final.model, smoothing)
-        held_out = self._held_out(folds, errors, inliers)
+        held_out = self._held_out(folds, errors, measured, inliers)
         return CompletionFit("refinement", filler, held_out, final.built_on, notes=notes)
 
     def _fit_folds(self) -> tuple[CompletionSample, list[FoldFit]]:
@@ -207,7 +213,9 @@ class Refinement:
             smoothing = smoothing.along(np.argsort(self.axes).tolist())
         return Filler(model, units, smoothing)
 
-    def _held_out(self, folds: list[FoldFit], errors: Array, inliers: Array) -> HeldOutErrors:
+    def _held_out(
+        self, folds: list[FoldFit], errors: Array, measured: Array, inliers: Array
+    ) -> HeldOutErrors:
         """Return the hidden entries that are no outliers, in the units of the standardised data."""
         positions = np.concatenate([fold.positions for fold in folds], axis=1)
         is_inlier = inliers[tuple(positions)]
@@ -215,7 +223,9 @@ class Refinement:
         units = self.units[columns] / self.A.overflow_factor
         values = np.concatenate([fold.sample.values[fold.hidden] for fold in folds])
         values = values[is_inlier] * units
-        return HeldOutErrors(self.sample.ids[rows], columns, values, errors[is_inlier] * units)
+        errors = errors[is_inlier] * units
+        as_measured = (self.sample.values[rows, columns] * units, measured[is_inlier] * units)
+        return HeldOutErrors(self.sample.ids[rows], columns, values, errors, as_measured)
 
 
 def _read_sample(
