@@ -1,6 +1,7 @@
 """`dcur.complete` beside other gap fillers, on tables, and among outliers.
 
-Name some of ``fields``, ``ranks``, ``tables``, ``passes`` and ``outliers`` to run only those.
+Name some of ``fields``, ``ranks``, ``new_slabs``, ``tables``, ``passes`` and ``outliers`` to run
+only those.
 """
 
 import sys
@@ -83,6 +84,25 @@ def ranks():
         print(f"  {name:<20} {error / best:.3f}: rank {model.rank} against {rank}", flush=True)
 
 
+def new_slab_errors(full, gappy, count=6, **options):
+    """In the last slabs' gaps: of a fit to the earlier slabs alone, and of a fit to them all."""
+    saved = dcur.complete(gappy[:-count], dim=0, **options).fill(gappy[-count:])
+    refitted = dcur.complete(gappy, dim=0, **options).fill(gappy)[-count:]
+    hidden = np.isnan(gappy[-count:]) & ~np.isnan(gappy[:-count]).all(axis=0)
+    errors = [(own.values - full[-count:])[hidden] for own in (saved, refitted)]
+    return [float(np.sqrt(np.mean(own.astype(float) ** 2))) for own in errors]
+
+
+def new_slabs():
+    print("RMSE in the gaps of six new slabs: from the earlier fit, from a new one, and the ratio")
+    for name, full, gappy in cases():
+        figures = []
+        for label, smooth in (("smooth", SPACE), ("plain", None)):
+            saved, refitted = new_slab_errors(full, gappy, smooth=smooth)
+            figures.append(f"{label} {saved:.4g} {refitted:.4g} ({saved / refitted:.2f})")
+        print(f"  {name:<20}", "  ".join(figures), flush=True)
+
+
 def table_errors(full, seed):
     """Of dcur, KNNImputer on standardised columns, and column means; in standard deviations."""
     from sklearn.impute import KNNImputer
@@ -142,6 +162,6 @@ def outliers():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fields, ranks, tables, passes, outliers)}
+    parts = {part.__name__: part for part in (fields, ranks, new_slabs, tables, passes, outliers)}
     for name in sys.argv[1:] or parts:
         parts[name]()

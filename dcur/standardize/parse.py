@@ -20,7 +20,7 @@ from dcur.linalg.matrices import Array, Indices, double
 from dcur.settings import check_limit
 from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.standardizer import Standardizer
-from dcur.standardize.variable import Grouping, VariableStandardizer, group_labels
+from dcur.standardize.variable import GIVEN_MEAN, Grouping, VariableStandardizer, group_labels
 
 _POLE_ROUNDING = 1e-7  # the cosine of a pole in single precision is negative by about this
 # Coordinates of numbers with these names label their dimension, and so stand for it.
@@ -195,7 +195,7 @@ class _TermParser:
             self._refuse_part_of_times(value)
             term, over = self._statistic("center", value)
             return term, None, f"about the mean over {over}"
-        return (*self._given_mean(value), "about the given mean")
+        return (*self._given_mean(value), GIVEN_MEAN)
 
     def scale(self, value: Any) -> tuple[Broadcast, str]:
         if names_dimensions(value):

@@ -19,6 +19,7 @@ from dcur.standardize.broadcast import Broadcast, local_statistic, shown
 
 # A month or an hour means the same in every calendar, and these do not.
 _DEPEND_ON_THE_CALENDAR = ("dayofyear", "day", "dayofweek", "weekday", "week", "weekofyear")
+GIVEN_MEAN = "about the given mean"  # stores hold these words, and know a given mean by them
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,11 @@ class VariableStandardizer:
 
     def __bool__(self) -> bool:
         return any(self.terms())
+
+    @property
+    def has_given_mean(self) -> bool:
+        """Whether the mean is the caller's own, and no statistic of the data."""
+        return self.words.get("center") == GIVEN_MEAN
 
     def terms(self) -> Iterator[tuple[str, Broadcast]]:
         """Yield the mean, the scale and the weights with their names, as far as there are any."""

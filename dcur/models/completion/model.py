@@ -18,8 +18,10 @@ from dcur.models.completion.bounded import BoundedProduct
 from dcur.models.completion.bounds import bounds_record, describe_bounds, load_bounds
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling, for_variable
+from dcur.models.completion.new_slabs import NewSlabs
 from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.plots import components_picture, filling_pictures
+from dcur.models.completion.slab_inputs import slabs_if_new
 from dcur.models.completion.store import filler_record, load_filler
 from dcur.models.picks import Picks
 from dcur.models.product import ProductApproximation
@@ -92,7 +94,7 @@ class Completion(ProductApproximation):
         """The labels at `indices`; the positions where a dimension has no labels."""
         return {dim: self._frame.labels(dim, at) for dim, at in self.indices.items()}
 
-    def fill(self, data: Any, *, as_frame: bool = False) -> Any:
+    def fill(self, data: Any, *, as_frame: bool = False, new_slabs: bool | None = None) -> Any:
         """Return ``data`` with its gaps filled and with labels; lazy if it or the fit's data is.
 
         Each observed value stays as it is, unless the fit was made with ``outliers=True`` and it
@@ -102,17 +104,22 @@ class Completion(ProductApproximation):
         Parameters
         ----------
         data
-            The data that was fitted, or other fibers over the same slabs, such as new rows of a
-            table. Each fiber is filled from its own observed values. Of a Dataset, some of the
-            variables will do.
+            The data that was fitted; or other slabs over the same fibers, such as tomorrow's map,
+            even without `dim`; or other fibers over the same slabs, such as new rows of a table.
+            Of a Dataset, some of the variables will do. A new slab with no more observations than
+            `rank` keeps its gaps, and a warning names it.
         as_frame
             Give a DataFrame, for data of two dimensions.
+        new_slabs
+            Whether the slabs are others than the fitted ones. By default their labels and their
+            number tell.
         """
         if as_frame and len(self.dims) != 2:
             raise InputError(f"as_frame needs two dimensions, and the data has {len(self.dims)}.")
         is_fit_lazy = any(map(lazy.is_lazy, self._product.tensors))
-        filled = {}
-        for name, frame, values in self._variables_in(data):
+        slabs = self._new_slabs(data, new_slabs)
+        filled = {} if slabs is None else slabs.filled()
+        for name, frame, values in self._variables_in(data) if slabs is None else ():
             if self._filler is None:
                 own = lazy.fill_gaps(values, self._frame.variable_of(self.reconstruct(), name).data)
             else:
@@ -124,13 +131,15 @@ class Completion(ProductApproximation):
         combined = self._frame.combine_like(data, filled)
         return _as_table(combined, data) if as_frame else combined
 
-    def outliers(self, data: Any) -> Any:
+    def outliers(self, data: Any, *, new_slabs: bool | None = None) -> Any:
         """Return a lazy mask of the values of ``data`` that lie too far from the model to believe.
 
         It takes what `fill` takes, and needs a fit that was made with ``outliers=True``.
         """
         if self._filler is None or not self._has_outliers:
             raise InputError("This fit did not look for outliers. Fit again with outliers=True.")
+        if (slabs := self._new_slabs(data, new_slabs)) is not None:
+            return self._frame.combine_like(data, slabs.outliers())
         masks = {}
         for name, frame, values in self._variables_in(data):
             mask = self._filling(self._filler, name, values).outliers
@@ -148,6 +157,14 @@ class Completion(ProductApproximation):
     def _filling(self, filler: Filler, name: Hashable, values: Any) -> Filling:
         own = self._product.factors[name].standardizer
         return Filling(for_variable(filler, self.dims, own.frame.dims), own, values)
+
+    def _new_slabs(self, data: Any, are_new: bool | None) -> NewSlabs | None:
+        """Return the regression of the slabs of ``data``, or None if they are the fitted ones."""
+        given = slabs_if_new(self._product, data, are_new)
+        if given is None:
+            return None
+        self._require_unchanged()
+        return NewSlabs(self._product, self._filler, given)
 
     def _variables_in(self, data: Any) -> list[tuple[Hashable, Frame, Any]]:
         """Return the name, the labels and the values of each fitted variable that ``data`` has."""

@@ -27,7 +27,8 @@ def check_ordered(frame: Frame, dim: Hashable) -> None:
         raise InputError(
             f"smooth names {dim!r}, whose labels are names and have no order. Smooth along "
             "dimensions such as latitude or time; if these are in order, drop the labels with "
-            f"drop_vars({dim!r})."
+            f"drop_vars({dim!r}). On the command line, leave it out of --smooth, or drop them "
+            f"with NCO: ncks -C -x -v {dim} IN.nc OUT.nc"
         )
     # Longitudes may wrap around once, as in 350, 355, 0, 5.
     if (
@@ -39,7 +40,9 @@ def check_ordered(frame: Frame, dim: Hashable) -> None:
     if not _rises_or_falls(index):
         raise InputError(
             f"smooth names {dim!r}, whose labels are not in order, so entries side by side are no "
-            f"neighbours. Sort the data first: data.sortby({dim!r})."
+            f"neighbours. Sort the data first: data.sortby({dim!r}). On the command line: "
+            f"python -c \"import xarray; xarray.open_dataset('IN.nc').sortby({dim!r})"
+            ".to_netcdf('OUT.nc')\""
         )
 
 

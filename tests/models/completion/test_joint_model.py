@@ -67,7 +67,7 @@ def test_some_variables_and_other_fibers_can_be_filled():
     xr.testing.assert_allclose(model.fill(gappy["flow"][:, 30:]), truth["flow"][:, 30:], atol=1e-4)
     xr.testing.assert_allclose(model.fill(gappy[["index"]]), truth[["index"]], atol=1e-4)
     with pytest.raises(dcur.InputError, match="In the variable 'heat'"):
-        model.fill(gappy.isel(time=slice(20)))
+        model.fill(gappy.isel(time=slice(20)), new_slabs=False)
 
 
 def test_by_default_the_units_of_a_variable_change_nothing():
