@@ -21,7 +21,7 @@ from dcur.models.completion.filling import Filling, for_variable
 from dcur.models.completion.new_slabs import NewSlabs
 from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.plots import components_picture, filling_pictures
-from dcur.models.completion.slab_inputs import slabs_if_new
+from dcur.models.completion.slab_inputs import GivenSlabs, slabs_if_new
 from dcur.models.completion.store import filler_record, load_filler
 from dcur.models.picks import Picks
 from dcur.models.product import ProductApproximation
@@ -117,13 +117,12 @@ class Completion(ProductApproximation):
         if as_frame and len(self.dims) != 2:
             raise InputError(f"as_frame needs two dimensions, and the data has {len(self.dims)}.")
         is_fit_lazy = any(map(lazy.is_lazy, self._product.tensors))
-        slabs = self._new_slabs(data, new_slabs)
-        filled = {} if slabs is None else slabs.filled()
-        for name, frame, values in self._variables_in(data) if slabs is None else ():
-            if self._filler is None:
+        filled = {}
+        for name, frame, values, filling in self._fillings(data, new_slabs):
+            if filling is None:
                 own = lazy.fill_gaps(values, self._frame.variable_of(self.reconstruct(), name).data)
             else:
-                own = self._filling(self._filler, name, values).filled(frame.float_dtype)
+                own = filling.filled(frame.float_dtype)
             own = self._bounds[name].imposed(own, values, name)
             if not (is_fit_lazy or lazy.is_lazy(values)):
                 own = own.compute(scheduler="threads")
@@ -138,12 +137,10 @@ class Completion(ProductApproximation):
         """
         if self._filler is None or not self._has_outliers:
             raise InputError("This fit did not look for outliers. Fit again with outliers=True.")
-        if (slabs := self._new_slabs(data, new_slabs)) is not None:
-            return self._frame.combine_like(data, slabs.outliers())
         masks = {}
-        for name, frame, values in self._variables_in(data):
-            mask = self._filling(self._filler, name, values).outliers
-            masks[name] = frame.label(mask, is_data=False).rename("outlier")
+        for name, frame, _, filling in self._fillings(data, new_slabs):
+            assert filling is not None
+            masks[name] = frame.label(filling.outliers, is_data=False).rename("outlier")
         return self._frame.combine_like(data, masks)
 
     @property
@@ -157,6 +154,17 @@ class Completion(ProductApproximation):
     def _filling(self, filler: Filler, name: Hashable, values: Any) -> Filling:
         own = self._product.factors[name].standardizer
         return Filling(for_variable(filler, self.dims, own.frame.dims), own, values)
+
+    def _fillings(
+        self, data: Any, new_slabs: bool | None
+    ) -> Iterator[tuple[Hashable, Frame | GivenSlabs, Any, Filling | None]]:
+        """Yield each variable's name, labels and values, and its filling unless there is none."""
+        if (slabs := self._new_slabs(data, new_slabs)) is not None:
+            for name, own in slabs.fillings.items():
+                yield name, own.given, own.given.values if slabs.is_in_memory else own.array, own
+            return
+        for name, frame, values in self._variables_in(data):
+            yield name, frame, values, self._filler and self._filling(self._filler, name, values)
 
     def _new_slabs(self, data: Any, are_new: bool | None) -> NewSlabs | None:
         """Return the regression of the slabs of ``data``, or None if they are the fitted ones."""

@@ -12,7 +12,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import xarray as xr
 
 from dcur.engine import lazy
 from dcur.engine.task_warnings import warn_from_task
@@ -65,25 +64,8 @@ class NewSlabs:
         first = next(iter(given.values()))
         self._dim = dims[product.axis]
         self._labels = first.labels
-        self._is_in_memory = not any(lazy.is_lazy(slabs.values) for slabs in given.values())
+        self.is_in_memory = not any(lazy.is_lazy(slabs.values) for slabs in given.values())
         self._is_fit_lazy = any(map(lazy.is_lazy, product.tensors))
-
-    def filled(self) -> dict[Hashable, xr.DataArray]:
-        """Return each variable without its gaps; lazy if any of them or the fit's data is."""
-        results = {}
-        for name, own in self.fillings.items():
-            values = own.filled(own.given.frame.float_dtype)
-            if self._is_in_memory and not self._is_fit_lazy:
-                values = values.compute(scheduler="threads")
-            results[name] = own.given.label(values)
-        return results
-
-    def outliers(self) -> dict[Hashable, xr.DataArray]:
-        """Return each variable's lazy mask of outliers."""
-        return {
-            name: own.given.label(own.outliers, is_data=False).rename("outlier")
-            for name, own in self.fillings.items()
-        }
 
     @property
     def coefficients(self) -> Any:
@@ -126,14 +108,14 @@ class NewSlabs:
         solved = sums.map_blocks(self._regression.solve, chunks=sizes, meta=meta)
         solved = self._now_if_in_memory(solved)
         warn = partial(_warn_of_unsolved, self._dim, k)
-        if self._is_in_memory:
+        if self.is_in_memory:
             warn(solved.compute(scheduler="synchronous"), self._labels)
             return solved
         labels = lazy.as_lazy(np.array(list(map(text, self._labels)))[:, None], (sizes[0], 1))
         return da.map_blocks(warn, solved, labels, chunks=sizes, meta=meta)
 
     def _now_if_in_memory(self, small: Any) -> Any:
-        if not self._is_in_memory:
+        if not self.is_in_memory:
             return small
         scheduler = None if self._is_fit_lazy else "threads"
         return lazy.as_lazy(small.compute(scheduler=scheduler), small.chunks)

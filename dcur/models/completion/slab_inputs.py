@@ -32,6 +32,10 @@ class GivenSlabs:
         """The slabs' labels, or else their positions."""
         return self.frame.labels(self.frame.dims[self.axis], np.arange(self.frame.shape[self.axis]))
 
+    @property
+    def float_dtype(self) -> np.dtype[Any]:
+        return self.frame.float_dtype
+
     def label(self, values: Any, *, is_data: bool = True) -> xr.DataArray:
         """Label a result in the form that the slabs came in."""
         array = self.frame.label(values, is_data=is_data)

@@ -114,6 +114,11 @@ def test_a_given_mean_of_each_slab_is_not_guessed():
         model.fill(CLOUDED[OLD:])
 
 
+def test_bounds_hold_in_new_slabs():
+    model = dcur.complete(CLOUDED[:OLD].clip(0), 3, dim="time", bounds=(0, None))
+    assert model.fill(CLOUDED[OLD:].clip(0)).values.min() == 0
+
+
 def test_slabs_in_units_of_their_own():
     units = 10.0 ** np.random.default_rng(0).integers(-3, 4, (42, 1, 1))
     units[-2:, 0, 0] = 1e-9, 1e9
