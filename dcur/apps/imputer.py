@@ -89,14 +89,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Return a copy of ``X``, samples × features, with every gap filled."""
         check_is_fitted(self)
         X = self._validated(X, reset=False)
-<<<<<<< HEAD
-        filled = self.model_.fill(X).to_numpy()
+        filled = self.model_.fill(X, new_slabs=False).to_numpy()
         means = self.model_._bounds[None].clip(self.means_)
         return np.where(np.isnan(filled), means, filled).astype(X.dtype)
-=======
-        filled = self.model_.fill(X, new_slabs=False).to_numpy()
-        return np.where(np.isnan(filled), self.means_, filled).astype(X.dtype)
->>>>>>> 6b44042 (Fill slabs that a completion has not seen)
 
     def _validated(self, X: Any, reset: bool) -> Any:
         """Return ``X`` as a matrix of floats with NaN for its gaps, or refuse it."""
