@@ -19,6 +19,10 @@ from scipy.spatial.distance import cdist
 
 from dcur.linalg.matrices import Array, Indices, row_energies
 
+# This share of each variance is added to it. It keeps K positive definite despite rounding, also
+# where a few places hold all the variance.
+JITTER = 1e-11
+
 
 def radius_of(points: Array) -> float:
     """Return the root-mean-square distance of (m, d) points from their centre, or 1 if it is 0."""
@@ -51,22 +55,32 @@ class SitePairs:
 
 @dataclass(frozen=True)
 class SiteSeries:
-    """The anomalies of m places in n snapshots, scaled so that S = values·valuesᵀ."""
+    """The anomalies of m places in n snapshots, scaled so that S = values·valuesᵀ.
+
+    Gaps are filled, and the ``gap_variances`` that this leaves out belong on the diagonal of S.
+    """
 
     ids: Indices  # (m,)
     points: Array  # (m, d)
     values: Array  # (m, n)
+    gap_variances: Array  # (m,)
 
     def __getitem__(self, rows: Indices) -> "SiteSeries":
-        return SiteSeries(self.ids[rows], self.points[rows], self.values[rows])
+        parts = (self.ids, self.points, self.values, self.gap_variances)
+        return SiteSeries(*(part[rows] for part in parts))
+
+    @property
+    def variances(self) -> Array:
+        return row_energies(self.values) + self.gap_variances
 
     @property
     def sites(self) -> Sites:
-        return Sites(self.ids, self.points, np.sqrt(row_energies(self.values)))
+        return Sites(self.ids, self.points, np.sqrt(self.variances))
 
     def pairs(self, others: "SiteSeries") -> SitePairs:
         """Return the inputs of K between these places and the others."""
-        return SitePairs.of(self.values @ others.values.T, self.sites, others.sites)
+        covariance = self.values @ others.values.T + self.coincides(others) * others.gap_variances
+        return SitePairs.of(covariance, self.sites, others.sites)
 
     def coincides(self, others: "SiteSeries") -> Array:
         """Flag the pairs that are one and the same place: shape (m₁, m₂)."""

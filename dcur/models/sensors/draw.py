@@ -38,6 +38,7 @@ class RowDraw:
     scored: Indices  # (t,): drawn by their weighted variance
     multiplicity: Array  # (t,): how many rows each scored one stands for
     checks: Indices  # drawn evenly
+    scarce: Indices  # all rows that have values but too few, which none of the above includes
 
 
 def draw_rows(
@@ -45,6 +46,7 @@ def draw_rows(
     count: int,
     rules: AxisConstraints,
     row_weights: Callable[[Indices], Array],
+    least_observed: int,
     seed: int,
 ) -> RowDraw:
     """Draw the rows for placing ``count`` sensors, in one pass.
@@ -53,7 +55,7 @@ def draw_rows(
     ``rules`` allow. The scored rows come from priority sampling (Duffield, Lund and Thorup).
     """
     size = _sample_size(A.shape[1], count)
-    job = _DrawPass(size, min(count, _MOST_DIRECTIONS), rules, row_weights, seed)
+    job = _DrawPass(size, min(count, _MOST_DIRECTIONS), rules, row_weights, least_observed, seed)
     found: _DrawSummary = A.run(job)
     others = found.allowed.ids[~np.isin(found.allowed.ids, found.promising)]
     candidates = np.union1d(found.promising, others[: max(size - len(found.promising), 0)])
@@ -63,7 +65,8 @@ def draw_rows(
     keys = found.scored.keys
     threshold = keys[size] if len(keys) > size else 0.0
     energies = keys[:size] * job.uniforms("targets", scored)
-    return RowDraw(candidates, scored, np.maximum(threshold / energies, 1), found.checks.ids)
+    multiplicity = np.maximum(threshold / energies, 1)
+    return RowDraw(candidates, scored, multiplicity, found.checks.ids, np.sort(found.scarce))
 
 
 def _sample_size(n_columns: int, count: int) -> int:
@@ -81,6 +84,7 @@ class _DrawSummary:
     allowed: Reservoir
     scored: Reservoir
     checks: Reservoir
+    scarce: Indices
 
 
 @dataclass
@@ -91,6 +95,7 @@ class _DrawPass(Pass):
     rank: int
     rules: AxisConstraints
     row_weights: Callable[[Indices], Array]
+    least_observed: int
     seed: int
     label = "surveying"
 
@@ -102,26 +107,30 @@ class _DrawPass(Pass):
         return uniforms([self.seed, *purpose.encode()], ids)
 
     def block(self, block: Block, prepared: None) -> Array:
-        """Return for each row whether it is present, its energy and its sketch: (m, 2 + width)."""
+        """Return for each row its number of values, its energy and its sketch: (m, 2 + width)."""
         cells = block.columns.ids()[:, None] * _SKETCH_WIDTH + np.arange(_SKETCH_WIDTH)
         test_matrix = self.uniforms("sketch", cells.ravel()).reshape(cells.shape) - 0.5
         sketch = product(block.values, test_matrix.astype(block.values.dtype))
-        columns = [block.row_flags, row_energies(block.values), sketch]
+        n_gaps = np.zeros(len(sketch)) if block.gaps is None else block.gaps.sum(axis=1)
+        columns = [block.columns.size - n_gaps, row_energies(block.values), sketch]
         return np.column_stack(columns).astype(double(sketch.dtype), copy=False)
 
     def join(self, parts: Sequence[Array]) -> Array:
         return sum(parts[1:], parts[0])
 
     def close(self, part: Array, rows: BlockRange, prepared: None) -> _DrawSummary:
-        (present,) = np.nonzero(part[:, 0])
+        counts = part[:, 0]
+        is_scarce = counts < self.least_observed
+        scarce = rows.ids(np.flatnonzero(is_scarce & (counts > 0)))
+        present = np.flatnonzero(~is_scarce & (counts > 0))
         ids = rows.ids(present)
-        energies = part[present, 1] * self.row_weights(ids)
+        energies = part[present, 1] / counts[present] * self.row_weights(ids)
         sketches = part[present, 2:]
         allowed = Reservoir(ids, self.uniforms("candidates", ids) * self.rules.may_join(ids))
         scored = Reservoir(ids, energies / self.uniforms("targets", ids))
         checks = Reservoir(ids, self.uniforms("checks", ids))
         # The merge sorts all of these and cuts them to size.
-        return self.merge([_DrawSummary(ids, sketches, allowed, scored, checks)])
+        return self.merge([_DrawSummary(ids, sketches, allowed, scored, checks, scarce)])
 
     def merge(self, summaries: Sequence[_DrawSummary]) -> _DrawSummary:
         ids = np.concatenate([found.promising for found in summaries])
@@ -140,4 +149,5 @@ class _DrawPass(Pass):
             Reservoir.merge([found.allowed for found in summaries], self.size),
             Reservoir.merge([found.scored for found in summaries], self.size + 1),
             Reservoir.merge([found.checks for found in summaries], self.size // _CHECKS_PART),
+            np.concatenate([found.scarce for found in summaries]),
         )

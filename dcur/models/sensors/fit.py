@@ -1,37 +1,37 @@
 """From a field and the options of `dcur.apps.Sensors` to the fitted regression."""
 
+import math
+import warnings
 from collections.abc import Hashable, Mapping
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from dcur.constraints.axis import AxisConstraints
 from dcur.constraints.parse import parse_constraints
-from dcur.engine import lazy
-from dcur.engine.streaming import in_memory
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError
 from dcur.labels.geographic import latitudes
 from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.labels.times import is_time_dim
 from dcur.labels.variables import has_several_variables
-from dcur.linalg.matrices import Array, dense, row_energies
+from dcur.linalg.matrices import Array, Indices, dense, row_energies
 from dcur.models.picks import Picks
 from dcur.models.sensors.covariance import Sites
 from dcur.models.sensors.draw import RowDraw, draw_rows
+from dcur.models.sensors.field import regress_field
+from dcur.models.sensors.gaps import GapModel, least_observed
 from dcur.models.sensors.maps import MapKernels
 from dcur.models.sensors.placement import Network, place
 from dcur.models.sensors.positions import Positions
 from dcur.models.sensors.regression import Regression
-from dcur.models.sensors.sample import PlacementSample
+from dcur.models.sensors.sample import FilledSample, PlacementSample, availability
 from dcur.problem.problem import OVER_DIM, Problem
 from dcur.settings import check_limit
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.tables import Lookup
 
-_HELD_BYTES = 2**28  # larger maps of lazy data stay lazy
 _ORDER_PER_SENSOR = 3  # the search holds a square matrix of about this many rows for each
 
 
@@ -69,38 +69,42 @@ def fit_regression(field: Any, options: SensorOptions) -> Regression:
 
     with single_threaded_blas():
         draw = _draw(problem, count, rules, options.seed)
+        left_out = _leave_out(problem, draw.scarce)
         # The regression is in the data's units, so it needs only the mean.
         centring = problem.fitted_standardizer().without("scale", "weights")
-        sample, means = _read_sample(problem, centring, draw, positions, noise)
+        sample, means = _read_sample(problem, centring, draw, positions, noise, options.seed)
         weighted = sample.at_columns(np.flatnonzero(sample.column_factors))
         network = place(weighted, count, rules.feasible(draw.candidates), options.seed)
         rules.require_room(len(network.sensors), count)
 
-    maps = _lazy_maps(problem, centring, _map_kernels(sample, network, positions))
+    filled = sample.filled()
+    kernels = _map_kernels(filled, network, positions)
     localization = asdict(network.localization)
     provenance = problem.provenance("sensors", options.seed, "client", **localization)
-    is_in_memory = problem.A.source.in_memory
-    is_held = is_in_memory or sum(own.nbytes for own in maps) <= _HELD_BYTES
-    if is_held:
-        maps, centring = _computed(maps, centring, is_in_memory)
-        provenance["passes"] += 1
+    found = regress_field(problem, centring, kernels, sample.gap_model)
+    provenance["passes"] += found.passes
 
     fibers = sample.ids[network.sensors]
     scales = sample.scales[network.sensors]
+    if means is not None:
+        means = means[network.sensors] + (filled.offsets[network.sensors] * scales)[:, None]
     record = constraints.record_for(fibers=problem.rows_of(fibers))
     is_in_one_unit = len(problem.frame.variables) == 1
+    calibration = network.calibration
     return Regression(
         picks=Picks(problem.frame, problem.axis, fibers=fibers, constraints=record),
-        standardizer=centring,
-        maps=maps,
+        standardizer=found.centring,
+        maps=found.maps,
         covariance=network.covariance * np.outer(scales, scales),
-        means=None if means is None else means[network.sensors],
+        means=means,
         errors=network.errors,
         held_out_error=network.held_out_error,
-        held_out_rmse=network.held_out_rmse if is_in_one_unit else None,
-        inflation=network.inflation,
+        held_out_rmse=calibration.rmse if is_in_one_unit else None,
+        inflation=calibration.inflation,
         provenance=provenance,
-        fingerprint=None if is_held else problem.fingerprint(),
+        rmse_factor=calibration.rmse_factor,
+        left_out=left_out,
+        fingerprint=None if found.is_held else problem.fingerprint(),
     )
 
 
@@ -110,7 +114,7 @@ def _pose(field: Any, options: SensorOptions) -> Problem:
     dim = _time_dim(field) if options.dim is None else options.dim
     problem = Problem.parse(
         field, dim, center=center, scale=options.scale, weights=options.weights
-    ).unweighted()
+    ).unweighted(allow_gaps=True)
     problem.reserve("fiber")
     if problem.A.is_sparse or problem.frame.dtype.kind == "c":
         raise InputError(
@@ -156,20 +160,48 @@ def _noise(problem: Problem, noise: Any) -> Lookup:
 def _draw(problem: Problem, count: int, rules: AxisConstraints, seed: int) -> RowDraw:
     """Draw the rows of the sample, and refuse a ``count`` for which there are too few places."""
     _, row_weights = problem.weights()
-    draw = draw_rows(problem.A, count, rules, row_weights, seed)
+    A = problem.A
+    assumed = least_observed(A.shape[1])
+    draw = draw_rows(A, count, rules, row_weights, assumed, seed)
+    least = least_observed(A.present_shape[1])
+    if draw.scarce.size and least < assumed:  # only a pass shows how many slabs are missing
+        draw = draw_rows(A, count, rules, row_weights, least, seed)
+    if (is_scarce := np.isin(rules.kept, draw.scarce)).any():
+        raise InputError(
+            f"keep names {rules.kept_names[is_scarce.argmax()]}, which has fewer than {least} "
+            "values. Leave it out of keep, or give a longer record."
+        )
     rules.require_some(draw.candidates, count)
-    n_places = problem.A.present_shape[0]
+    n_places = A.present_shape[0] - len(draw.scarce)
     if rules.cost is None and count > n_places:
         raise InputError(
-            f"n_sensors={count:,} is too large: {n_places:,} places hold data. Ask for fewer, or "
-            "choose another dim."
+            f"n_sensors={count:,} is too large: {n_places:,} places hold enough data. Ask for "
+            "fewer, or choose another dim."
         )
     rules.require_room(len(draw.candidates), count)
     return draw
 
 
+def _leave_out(problem: Problem, scarce: Indices) -> Picks:
+    """Return the places of the rows that have too few values, and warn of them."""
+    places = Picks(problem.frame, problem.axis, fibers=np.sort(problem.fibers_of(scarce)))
+    if scarce.size:
+        least = least_observed(problem.A.present_shape[1])
+        warnings.warn(
+            f"Places with fewer than {least} values are left out, and are predicted as NaN: "
+            f"{'; '.join(places.describe().values())}.",
+            stacklevel=4,
+        )
+    return places
+
+
 def _read_sample(
-    problem: Problem, centring: Standardizer, draw: RowDraw, positions: Positions, noise: Lookup
+    problem: Problem,
+    centring: Standardizer,
+    draw: RowDraw,
+    positions: Positions,
+    noise: Lookup,
+    seed: int,
 ) -> tuple[PlacementSample, Array | None]:
     """Read the m drawn rows, and return them with their means, of shape (m, groups of slabs)."""
     A = problem.A
@@ -190,71 +222,53 @@ def _read_sample(
         groups = codes if problem.standardizer.estimates_fiber_means else None
     anomalies[:, A.missing_columns] = 0
     anomalies *= row_factors[:, None]
+    present = np.delete(np.arange(A.shape[1]), A.missing_columns)
+    seen = ~np.isnan(dense(raw))[:, present]
 
     column_weights, row_weights = problem.weights()
+    column_factors = column_factors * np.sqrt(column_weights)
+    has_gaps = A.column_gaps.sum() > math.prod(A.shape) - math.prod(A.present_shape)
     ids = problem.fibers_of(rows)
     sample = PlacementSample(
         ids=ids,
         points=positions(ids),
-        anomalies=np.nan_to_num(anomalies, copy=False),
+        anomalies=anomalies if has_gaps else np.nan_to_num(anomalies, copy=False),
         scales=1 / row_factors,
         noise=(noise(rows) * row_factors) ** 2,
+        availability=availability(seen),
+        openings=present[seen.argmax(axis=1)],
         candidates=np.searchsorted(rows, draw.candidates),
         scored=np.searchsorted(rows, draw.scored),
         checks=np.searchsorted(rows, draw.checks),
         scored_factors=np.sqrt(row_weights(draw.scored)),
         multiplicity=draw.multiplicity,
-        column_factors=column_factors * np.sqrt(column_weights),
+        column_factors=column_factors,
         groups=groups,
+        gap_model=GapModel.fit(anomalies, column_factors, seed) if has_gaps else None,
     )
     return sample, means
 
 
-def _map_kernels(sample: PlacementSample, network: Network, positions: Positions) -> MapKernels:
+def _map_kernels(filled: FilledSample, network: Network, positions: Positions) -> MapKernels:
     """Bring what the maps need of the sensors from the sample's units into the data's."""
+    sample = filled.sample
     sensors = network.sensors
     scales = sample.scales[sensors]
-    shares = sample.column_factors**2 / (sample.column_factors**2).sum()
-    readings = sample.anomalies[sensors] * scales[:, None]
-    spreads = np.sqrt(row_energies(readings * np.sqrt(shares)))
-    noise = np.diag(sample.noise[sensors] * scales**2)
+    shares = sample.column_shares
+    readings = filled.anomalies[sensors] * scales[:, None]
+    gap_variances = filled.gap_variances[sensors] * scales**2
+    spreads = np.sqrt(row_energies(readings * np.sqrt(shares)) + gap_variances)
+    unshared = np.diag(sample.noise[sensors] * scales**2 + gap_variances)
     return MapKernels(
         readings=readings,
         column_shares=shares,
         sensors=Sites(sample.ids[sensors], sample.points[sensors], spreads),
+        gap_variances=gap_variances,
+        recentres=sample.gap_model is not None and sample.groups is not None,
         nuggets=network.nugget * scales**2,
         localization=network.localization,
         cholesky=np.linalg.cholesky(network.covariance).T * scales,
-        sample_covariance=(readings * shares) @ readings.T + noise,
-        model_share=network.model_share,
+        sample_covariance=(readings * shares) @ readings.T + unshared,
+        model_share=network.calibration.model_share,
         points=positions,
     )
-
-
-def _lazy_maps(problem: Problem, centring: Standardizer, kernels: MapKernels) -> list[Any]:
-    """Return the p + 1 maps of each variable, as a lazy function of its values."""
-    width = len(kernels.readings) + 1
-    maps = []
-    first_id = 0
-    for own, array in zip(centring.variables, problem.arrays, strict=True):
-        anomalies = own.centred(array)
-        sums = lazy.sum_over_pieces(
-            anomalies, own.axis, kernels.sums, np.real, (width, width), float
-        )
-        finish = partial(kernels.maps, first_id)
-        maps.append(lazy.map_whole_fibers(sums, own.axis, finish, width, float))
-        first_id += own.frame.size // own.frame.shape[own.axis]
-    return maps
-
-
-def _computed(
-    maps: list[Any], centring: Standardizer, is_in_memory: bool
-) -> tuple[list[Any], Standardizer]:
-    """Compute the maps and the means in one pass, after which the data is needed no longer."""
-    means = [own.mean and own.mean.values for own in centring.variables]
-    found = in_memory([*maps, *means], "regression", local=is_in_memory)
-    variables = [
-        replace(own, mean=own.mean and replace(own.mean, values=values))
-        for own, values in zip(centring.variables, found[len(maps) :], strict=True)
-    ]
-    return found[: len(maps)], replace(centring, variables=variables)

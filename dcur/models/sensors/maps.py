@@ -23,6 +23,8 @@ class MapKernels:
     readings: Array  # (p, n): the sensors' anomalies
     column_shares: Array  # (n,): weights that sum to 1, and are 0 for missing columns
     sensors: Sites
+    gap_variances: Array  # (p,): the sensors'
+    recentres: bool  # whether filled places are centred again
     nuggets: Array  # (p,): the variance that each sensor shares with no other place
     localization: Localization
     cholesky: Array  # (p, p): the upper factor of K
@@ -31,28 +33,30 @@ class MapKernels:
     points: Callable[[Indices], Array]
 
     def sums(self, piece: Matrix, rows: Indices, columns: Indices) -> Array:
-        """Return what a piece of m places' anomalies adds to their moments: shape (m, p + 1).
+        """Return what a piece of m places' anomalies adds to their moments: shape (m, p + 2).
 
-        Those are the covariance with each reading, and last the variance.
+        Those are the covariance with each reading, the mean square, and last the mean.
         """
         is_used = self.column_shares[columns] > 0
         anomalies = dense(piece)[:, is_used].astype(float, copy=False)
         columns = columns[is_used]
         shares = self.column_shares[columns]
         products = anomalies @ (self.readings[:, columns] * shares).T
-        return np.column_stack([products, anomalies**2 @ shares])
+        return np.column_stack([products, anomalies**2 @ shares, anomalies @ shares])
 
     def maps(self, first_id: int, sums: Array, rows: Indices, columns: Indices) -> Array:
         """Return the maps of m places from their `sums` over all columns: shape (m, p + 1).
 
-        ``rows`` count within one variable, whose first place has the number ``first_id``.
+        The mean square includes any gap variance. ``rows`` count within one variable, whose first
+        place has the number ``first_id``.
         """
         ids = first_id + rows
-        sample_cross = sums[:, :-1]
-        variances = sums[:, -1]
+        coincides = ids[:, None] == self.sensors.ids
+        sample_cross = sums[:, :-2] + coincides * self.gap_variances
+        variances = (sums[:, -2] - self.recentres * sums[:, -1] ** 2).clip(0)
         places = Sites(ids, self.points(ids), np.sqrt(variances))
         pairs = SitePairs.of(sample_cross, places, self.sensors)
-        nuggets = (ids[:, None] == self.sensors.ids) * self.nuggets
+        nuggets = coincides * self.nuggets
         cross = self.localization.covariance(pairs) + nuggets
 
         weights = scipy.linalg.cho_solve((self.cholesky, False), cross.T, check_finite=False).T

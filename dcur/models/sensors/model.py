@@ -12,7 +12,7 @@ import xarray as xr
 from dcur.drawing.figure import Picture
 from dcur.errors import InputError, check_count
 from dcur.labels.frame import text
-from dcur.linalg.matrices import Indices
+from dcur.linalg.matrices import Array, Indices
 from dcur.models.base import Chooser
 from dcur.models.sensors.fit import SensorOptions, fit_regression
 from dcur.models.sensors.plots import SensorPlots
@@ -21,6 +21,7 @@ from dcur.store import result_store
 from dcur.store.result_store import Contents, StoreRecord
 
 _NOT_FITTED = "The sensors have no places yet. Call fit(field) first."
+_UNSURE_FACTOR = 3  # an error that is not known within this factor gets a note
 
 
 class Sensors(Chooser):
@@ -28,6 +29,7 @@ class Sensors(Chooser):
 
     The field is regressed on the readings over all training slabs. Cross-validation sets a ridge,
     and how far correlations are trusted to reach; the places are chosen for that regression.
+    The record may have gaps. A place that is often without a value is worth less as a sensor.
 
     Parameters
     ----------
@@ -97,7 +99,8 @@ class Sensors(Chooser):
     def fit(self, field: Any) -> Self:
         """Choose the places and learn the regression, from a DataArray, Dataset or array.
 
-        Lazy data is read a chunk at a time. Places and slabs that are NaN throughout are left out.
+        Lazy data is read a chunk at a time. It may have any gaps, as NaN. Slabs without a value
+        are left out, and so are places with too few: see `left_out`.
         """
         if self._options is None:
             raise InputError(
@@ -140,8 +143,31 @@ class Sensors(Chooser):
 
     @property
     def held_out_rmse(self) -> float | None:
-        """The held-out root-mean-square error in the data's units; None for a Dataset."""
+        """The held-out root-mean-square error in the data's units; None for a Dataset.
+
+        It is taken over the observed values of the places that have no sensor.
+        """
         return self._fitted.held_out_rmse
+
+    @property
+    def held_out_interval(self) -> tuple[float, float] | None:
+        """A 90% interval for `held_out_rmse` on new slabs, a fifth as many as were trained on.
+
+        It comes from the spread between the folds, so it is wide where the record is short or
+        uneven. It is None for a Dataset, and where that spread is not known.
+        """
+        rmse = self.held_out_rmse
+        factor = self._fitted.rmse_factor
+        return None if rmse is None or factor is None else (rmse / factor, rmse * factor)
+
+    @property
+    def left_out(self) -> dict[Hashable, Array]:
+        """The labels of the places that have values, but too few. They are predicted as NaN.
+
+        A place needs 20 values, or those of half of the slabs if that is fewer. The labels along
+        the dimensions pair up, as in `selected`.
+        """
+        return self._fitted.left_out.selected("fibers")
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -157,6 +183,7 @@ class Sensors(Chooser):
         """A map of the standard error of a prediction, in the data's units.
 
         On held-out slabs, about 90% of the values lay within 1.645 times this of the prediction.
+        That allows for readings that are missing as often as they were in training.
         """
         return self.uncertainty_without([])
 
@@ -238,22 +265,36 @@ class Sensors(Chooser):
     def _describe(self) -> dict[str, str]:
         if self._regression is None:
             return {}
-        held_out = f"{self.held_out_error:.4g}"
-        if self.held_out_rmse is not None:
-            attrs = self._frame.attrs
-            units = f" {text(attrs['units'])}" if "units" in attrs else ""
-            held_out += f" (root mean square: {self.held_out_rmse:.4g}{units})"
         picks = self._regression.picks
+        left_out = self._regression.left_out
         return {
             **self._frame.describe_variables(),
             **picks.describe("sensors"),
             **picks.constraints.describe(),
-            "held-out": held_out,
+            **(left_out.describe("left out") if left_out.numbers("fibers").size else {}),
+            **self._describe_error(),
             "relative to": self._regression.standardizer.describe(),
         }
 
+    def _describe_error(self) -> dict[str, str]:
+        """Return the lines on the held-out error, and on how far it can be trusted."""
+        lines = {"held-out": f"{self.held_out_error:.4g}"}
+        if self.held_out_rmse is not None:
+            attrs = self._frame.attrs
+            units = f" {text(attrs['units'])}" if "units" in attrs else ""
+            lines["held-out"] += f" (root mean square: {self.held_out_rmse:.4g}{units})"
+            if interval := self.held_out_interval:
+                lines["expect"] = f"{interval[0]:.3g} to {interval[1]:.3g}{units} on new slabs"
+        if (factor := self._fitted.rmse_factor or 0) > _UNSURE_FACTOR:
+            lines["note"] = (
+                f"the record is too short or too uneven to know this error: on new slabs it may "
+                f"be {factor:,.0f} times as large"
+            )
+        return lines
+
     def _figures(self) -> dict[str, Any]:
-        keys = ("dim", "held_out_error", "held_out_rmse", "indices", "selected", "provenance")
+        keys = ["dim", "held_out_error", "held_out_rmse", "held_out_interval"]
+        keys += ["indices", "selected", "left_out", "provenance"]
         return {key: getattr(self, key) for key in keys}
 
     def _tables(self) -> dict[str, pd.DataFrame]:

@@ -52,6 +52,8 @@ class Regression:
     held_out_rmse: float | None
     inflation: float  # of the standard errors, so that they hold on new slabs
     provenance: dict[str, Any]
+    rmse_factor: float | None  # as in `Calibration`
+    left_out: Picks  # the places with too few values, whose maps are NaN
     fingerprint: Fingerprint | None = None  # while the maps are a lazy function of the data
 
     def predict(self, values: Any) -> Any:
@@ -117,7 +119,10 @@ class Regression:
         }
         if self.means is not None:
             arrays["R_mean"] = Stored(["R_mean_fiber", "R_mean_group"], self.means)
-        metadata = {key: getattr(self, key) for key in _METADATA} | {"axis": self.picks.axis}
+        if (left_out := self.left_out.numbers("fibers")).size:
+            arrays["left_out"] = Stored(["left_out_fiber"], left_out)
+        metadata = {key: getattr(self, key) for key in _METADATA}
+        metadata |= {"axis": self.picks.axis, "rmse_factor": self.rmse_factor}
         record = standardizer_record(self.standardizer, VariableTensors("maps", "map", self.maps))
         return record | self.picks.record() | StoreRecord(arrays, metadata, format=2)
 
@@ -125,13 +130,17 @@ class Regression:
     def from_store(contents: Contents) -> "Regression":
         """Rebuild the regression. Its maps stay lazy."""
         standardizer = load_standardizer(contents)
+        picks = Picks.from_store(contents, standardizer.frame)
+        left_out = contents.small("left_out") if "left_out" in contents.arrays else []
         return Regression(
-            picks=Picks.from_store(contents, standardizer.frame),
+            picks=picks,
             standardizer=standardizer,
             maps=load_tensors(contents, "maps"),
             covariance=contents.small("covariance"),
             means=contents.small("R_mean") if "R_mean" in contents.arrays else None,
             errors=contents.small("errors"),
+            rmse_factor=contents.metadata.get("rmse_factor"),
+            left_out=Picks(picks.frame, picks.axis, fibers=np.asarray(left_out, np.intp)),
             **{key: contents.metadata[key] for key in _METADATA},
         )
 

@@ -2,23 +2,43 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dcur.errors import InputError
-from dcur.linalg.matrices import Array, Indices, energy
+from dcur.linalg.matrices import Array, Indices
 from dcur.models.sensors.covariance import SiteSeries
+from dcur.models.sensors.gaps import GapFit, GapModel, least_observed
 
 _FOLDS = 5  # each chooses sensors of its own, so more would cost as many searches
 _LEAST_COLUMNS = 3  # two for a variance, and one to hold out
+_LATEST_PART = 10  # the last tenth of a record shows whether a place still reports
 
 
 class PlacementFold(NamedTuple):
     """The same places in two sets of columns."""
 
-    train: "PlacementSample"
-    test: "PlacementSample"
+    train: "FilledSample"
+    test: Array  # (m, test columns): the anomalies, NaN where there is nothing to test
+    test_factors: Array  # their `PlacementSample.column_factors`
+    is_open: Array  # (m, test columns): whether a place has had its first value by then
+
+
+class FilledSample(NamedTuple):
+    """A sample with its gaps filled, from which covariances can be taken."""
+
+    sample: "PlacementSample"
+    anomalies: Array  # (m, n), finite
+    offsets: Array  # (m,): by how much the filled values moved each mean
+    gap_variances: Array  # (m,)
+
+    def series(self) -> SiteSeries:
+        """Return the anomalies, scaled so that their products are weighted sample covariances."""
+        sample = self.sample
+        values = self.anomalies * np.sqrt(sample.column_shares)
+        return SiteSeries(sample.ids, sample.points, values, self.gap_variances)
 
 
 @dataclass(frozen=True)
@@ -30,9 +50,11 @@ class PlacementSample:
 
     ids: Indices  # (m,)
     points: Array  # (m, d)
-    anomalies: Array  # (m, n), centred and scaled
+    anomalies: Array  # (m, n), centred and scaled; NaN in the gaps
     scales: Array  # (m,): what each row was divided by
     noise: Array  # (m,): the variance of an instrument's error, after scaling
+    availability: Array  # (m,): the chance that a sensor there gives a reading
+    openings: Indices  # (m,): the column of each one's first value
     candidates: Indices  # may hold a sensor
     scored: Indices  # (t,): drawn by weighted variance; sensors minimise the error on these
     checks: Indices  # drawn evenly; the uncertainty is calibrated on these
@@ -40,42 +62,88 @@ class PlacementSample:
     multiplicity: Array  # (t,): how many places each scored one stands for
     column_factors: Array  # (n,): multiply the columns' errors
     groups: Indices | None  # (n,): the columns that share a mean, if means came from the data
+    gap_model: GapModel | None  # if the field has gaps
+
+    @property
+    def column_shares(self) -> Array:
+        """The weights of the columns in a covariance. They sum to 1."""
+        return (self.column_factors / np.linalg.norm(self.column_factors)) ** 2
 
     def at_columns(self, columns: Indices) -> "PlacementSample":
-        """Return a copy that has only these columns."""
+        """Return a copy that has only these ascending columns."""
         return replace(
             self,
             anomalies=self.anomalies[:, columns],
+            openings=np.searchsorted(columns, self.openings),
             column_factors=self.column_factors[columns],
             groups=None if self.groups is None else self.groups[columns],
+            gap_model=self.gap_model and self.gap_model.at_columns(columns),
         )
 
-    def series(self) -> SiteSeries:
-        """Return the anomalies, scaled so that their products are weighted sample covariances."""
-        factors = self.column_factors / np.linalg.norm(self.column_factors)
-        return SiteSeries(self.ids, self.points, self.anomalies * factors)
+    def filled(self, fit: GapFit | None = None) -> FilledSample:
+        """Fill the gaps, by the sample's `gap_fit` if that is at hand.
+
+        A mean of the observed values is off where a place missed some seasons or years. So each
+        place whose mean came from the data is centred again once it is filled.
+        """
+        offsets = np.zeros(len(self.ids))
+        fit = fit or self.gap_fit()
+        if self.gap_model is None or fit is None:
+            return FilledSample(self, self.anomalies, offsets, offsets)
+        guesses = fit.coefficients @ self.gap_model.basis
+        anomalies = np.where(np.isnan(self.anomalies), guesses, self.anomalies)
+        if self.groups is not None:
+            offsets = anomalies @ self.column_shares
+            anomalies -= offsets[:, None]
+        return FilledSample(self, anomalies, offsets, fit.gap_variances)
+
+    def gap_fit(self) -> GapFit | None:
+        """Fit each place to its observed values, if there are gaps."""
+        if self.gap_model is None:
+            return None
+        columns = np.arange(len(self.column_factors))
+        return self.gap_model.solve(self.gap_model.sums(self.anomalies, self.ids, columns))
 
     def mean_variance(self, series: SiteSeries) -> float:
-        """Return the unit of the ridge: the mean variance of the checks in this sample's `series`.
+        """Return the unit of the ridge: the mean variance of the checks in this sample's series.
 
         If the checks are constant it is that of the candidates, and failing that 1.
         """
-        for rows in (self.checks, self.candidates):
-            if variance := energy(series.values[rows]) / len(rows):
-                return variance
-        return 1.0
+        variances = series.variances
+        return float(variances[self.checks].mean() or variances[self.candidates].mean() or 1)
 
     def folds(self) -> Iterator[PlacementFold]:
-        """Yield the folds, with both parts centred on the means of the training columns alone."""
-        for train_columns, test_columns in self._splits():
-            train = self.at_columns(train_columns)
-            test = self.at_columns(test_columns)
-            if train.groups is not None and test.groups is not None:
-                for group in np.unique(test.groups):
-                    mean = train.anomalies[:, train.groups == group].mean(axis=1, keepdims=True)
-                    train.anomalies[:, train.groups == group] -= mean
-                    test.anomalies[:, test.groups == group] -= mean
-            yield PlacementFold(train, test)
+        """Yield the folds. Their means and filled values come from the training columns alone."""
+        for split, fit in zip(self._splits(), self._gap_fits, strict=True):
+            train, test = self._centred_parts(*split)
+            filled = train.filled(fit)
+            if fit is not None:
+                test -= filled.offsets[:, None]
+                counts = np.count_nonzero(~np.isnan(train.anomalies), axis=1)
+                test[counts < least_observed(len(train.column_factors))] = np.nan
+            is_open = self.openings[:, None] <= split[1]
+            yield PlacementFold(filled, test, self.column_factors[split[1]], is_open)
+
+    @cached_property
+    def _gap_fits(self) -> list[GapFit | None]:
+        """The `gap_fit` of each fold. They are costly and small, unlike the folds themselves."""
+        if self.gap_model is None:
+            return [None for _ in self._splits()]
+        return [self._centred_parts(*split)[0].gap_fit() for split in self._splits()]
+
+    def _centred_parts(
+        self, train_columns: Indices, test_columns: Indices
+    ) -> tuple["PlacementSample", Array]:
+        """Return the training sample and the test anomalies, both about the former's means."""
+        train = self.at_columns(train_columns)
+        test = self.anomalies[:, test_columns]
+        if self.groups is not None:
+            for group in np.unique(self.groups[test_columns]):
+                is_trained = self.groups[train_columns] == group
+                mean = _observed_means(train.anomalies[:, is_trained])
+                train.anomalies[:, is_trained] -= mean
+                test[:, self.groups[test_columns] == group] -= mean
+        return train, test
 
     def _splits(self) -> list[tuple[Indices, Indices]]:
         """Return the training and the test columns of each fold.
@@ -98,6 +166,26 @@ class PlacementSample:
                 "Give a longer record."
             )
         return splits
+
+
+def availability(seen: Array) -> Array:
+    """Return how often each of m places reports, from the (m, n) flags of its observed values.
+
+    What came before a place's first value does not count against it. A place that has reported less
+    of late is judged by that.
+    """
+    n_columns = seen.shape[1]
+    since_opening = n_columns - seen.argmax(axis=1)
+    n_latest = max(n_columns // _LATEST_PART, least_observed(n_columns), 1)
+    of_late = seen[:, -n_latest:].sum(axis=1) / np.minimum(since_opening, n_latest)
+    return np.minimum(seen.sum(axis=1) / since_opening, of_late).clip(1 / n_columns)
+
+
+def _observed_means(values: Array) -> Array:
+    """Return the mean of each row without its NaNs, as a column. It is NaN if nothing is left."""
+    seen = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        return values.sum(axis=1, where=seen, keepdims=True) / seen.sum(axis=1, keepdims=True)
 
 
 def _testable_splits(parts: list[Indices], groups: Indices) -> list[tuple[Indices, Indices]]:

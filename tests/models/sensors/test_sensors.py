@@ -136,7 +136,7 @@ def test_lazy_data_is_read_a_few_times_and_then_no_more(sensors, past, future, c
 def test_large_maps_stay_lazy_and_are_saved_only_for_the_same_data(
     sensors, past, future, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr("dcur.models.sensors.fit._HELD_BYTES", 0)
+    monkeypatch.setattr("dcur.models.sensors.field._HELD_BYTES", 0)
     counted = Counted(past.values.copy(), (60, 5, 7))
     lazy = Sensors(8, dim="time").fit(past.copy(data=counted.lazy))
     assert dask.is_dask_collection(lazy.predict(future))
@@ -266,7 +266,6 @@ def test_a_constant_field_is_its_own_prediction():
         (lambda past: Sensors(3, dim="time", center="time.month").fit(past[:12]), "groups"),
         (lambda past: Sensors(3, dim="time", center=("lat", "lon")).fit(past), "mean of its own"),
         (lambda past: Sensors(3, dim="time", noise=-1).fit(past), "noise"),
-        (lambda past: Sensors(3, dim="time").fit(past.where(past < 282)), "dcur.complete"),
         (lambda past: Sensors(3).fit(sp.eye_array(9)), "dense"),
         (lambda past: Sensors(3, dim="time", keep={"lat": [0], "lon": [100]}).fit(past), "NaN"),
         (lambda past: Sensors(3, dim="time", keep={"time": past.time[:1]}).fit(past), "places"),
