@@ -20,7 +20,7 @@ class Calibration(NamedTuple):
     """The held-out error, and the way to state the uncertainty."""
 
     rmse: float  # in the data's units
-    rmse_factor: float | None  # the error of one more fold would be within this factor of it
+    rmse_factors: list[float] | None  # times it, they bound the error of one more fold
     model_share: float  # of the modelled error variance, in a blend with the training error
     inflation: float  # of the standard errors from that blend, so that they hold on new columns
 
@@ -58,22 +58,23 @@ def calibrate(
     tested = _TestedValues(*map(np.concatenate, zip(*folds, strict=True)))
     _, model_share, inflation = min(_blend(share, tested, level) for share in _MODEL_SHARES)
     rmse = float(np.sqrt(sum(energies) / (sum(counts) or 1)))
-    factor = _rmse_factor(np.array(energies), np.array(counts))
-    return Calibration(rmse, factor, model_share, inflation)
+    factors = _rmse_factors(rmse, np.array(energies), np.array(counts))
+    return Calibration(rmse, factors, model_share, inflation)
 
 
-def _rmse_factor(energies: Array, counts: Array) -> float | None:
-    """Return the half-width, as a factor, of Student's prediction interval for one more fold.
+def _rmse_factors(rmse: float, energies: Array, counts: Array) -> list[float] | None:
+    """Return Student's prediction interval for one more fold's error, over the pooled ``rmse``.
 
     It is taken in the logarithm of the folds' errors. Fewer than two errors give None.
     """
     has_error = energies > 0
-    logarithms = np.log(energies[has_error] / counts[has_error]) / 2
+    logarithms = np.log(energies[has_error] / counts[has_error]) / 2 - np.log(rmse or 1)
     count = len(logarithms)
     if count < 2:
         return None
     quantile = stdtrit(count - 1, (1 + _COVERAGE) / 2)
-    return float(np.exp(quantile * logarithms.std(ddof=1) * np.sqrt(1 + 1 / count)))
+    half_width = quantile * logarithms.std(ddof=1) * np.sqrt(1 + 1 / count)
+    return np.exp(logarithms.mean() + half_width * np.array([-1, 1])).tolist()
 
 
 def _blend(model_share: float, tested: _TestedValues, level: float) -> tuple[float, float, float]:

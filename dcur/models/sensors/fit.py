@@ -102,7 +102,7 @@ def fit_regression(field: Any, options: SensorOptions) -> Regression:
         held_out_rmse=calibration.rmse if is_in_one_unit else None,
         inflation=calibration.inflation,
         provenance=provenance,
-        rmse_factor=calibration.rmse_factor,
+        rmse_factors=calibration.rmse_factors,
         left_out=left_out,
         fingerprint=None if found.is_held else problem.fingerprint(),
     )

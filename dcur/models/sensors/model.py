@@ -157,8 +157,8 @@ class Sensors(Chooser):
         uneven. It is None for a Dataset, and where that spread is not known.
         """
         rmse = self.held_out_rmse
-        factor = self._fitted.rmse_factor
-        return None if rmse is None or factor is None else (rmse / factor, rmse * factor)
+        factors = self._fitted.rmse_factors
+        return None if rmse is None or factors is None else (rmse * factors[0], rmse * factors[1])
 
     @property
     def left_out(self) -> dict[Hashable, Array]:
@@ -285,7 +285,7 @@ class Sensors(Chooser):
             lines["held-out"] += f" (root mean square: {self.held_out_rmse:.4g}{units})"
             if interval := self.held_out_interval:
                 lines["expect"] = f"{interval[0]:.3g} to {interval[1]:.3g}{units} on new slabs"
-        if (factor := self._fitted.rmse_factor or 0) > _UNSURE_FACTOR:
+        if (factor := max(self._fitted.rmse_factors or [0])) > _UNSURE_FACTOR:
             lines["note"] = (
                 f"the record is too short or too uneven to know this error: on new slabs it may "
                 f"be {factor:,.0f} times as large"

@@ -52,7 +52,7 @@ class Regression:
     held_out_rmse: float | None
     inflation: float  # of the standard errors, so that they hold on new slabs
     provenance: dict[str, Any]
-    rmse_factor: float | None  # as in `Calibration`
+    rmse_factors: list[float] | None  # as in `Calibration`
     left_out: Picks  # the places with too few values, whose maps are NaN
     fingerprint: Fingerprint | None = None  # while the maps are a lazy function of the data
 
@@ -122,7 +122,7 @@ class Regression:
         if (left_out := self.left_out.numbers("fibers")).size:
             arrays["left_out"] = Stored(["left_out_fiber"], left_out)
         metadata = {key: getattr(self, key) for key in _METADATA}
-        metadata |= {"axis": self.picks.axis, "rmse_factor": self.rmse_factor}
+        metadata |= {"axis": self.picks.axis, "rmse_factors": self.rmse_factors}
         record = standardizer_record(self.standardizer, VariableTensors("maps", "map", self.maps))
         return record | self.picks.record() | StoreRecord(arrays, metadata, format=2)
 
@@ -139,7 +139,7 @@ class Regression:
             covariance=contents.small("covariance"),
             means=contents.small("R_mean") if "R_mean" in contents.arrays else None,
             errors=contents.small("errors"),
-            rmse_factor=contents.metadata.get("rmse_factor"),
+            rmse_factors=contents.metadata.get("rmse_factors"),
             left_out=Picks(picks.frame, picks.axis, fibers=np.asarray(left_out, np.intp)),
             **{key: contents.metadata[key] for key in _METADATA},
         )
