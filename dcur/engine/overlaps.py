@@ -16,12 +16,22 @@ _CUT_MARGINS = 8  # chunks of up to this many margins are never cut
 
 
 def map_with_margins(
-    function: Callable[[Array], Array], array: da.Array, margins: Sequence[int]
+    function: Callable[[Array], Array],
+    array: da.Array,
+    margins: Sequence[int],
+    periodic: Sequence[int] = (),
 ) -> da.Array:
     """Apply a function lazily to each chunk, together with a margin of its neighbours.
 
-    The function keeps shape and dtype, and looks at most ``margins`` entries along each axis.
+    The function keeps shape and dtype, and looks at most ``margins`` entries along each axis. Along
+    the ``periodic`` axes, the last entry is followed by the first.
     """
+    if periodic:
+        axis, *others = periodic
+        extended = _continued(array, axis, margins[axis])
+        inner = slice(margins[axis], margins[axis] + array.shape[axis])
+        mapped = map_with_margins(function, extended, margins, others)
+        return mapped[(slice(None),) * axis + (inner,)]
     sizes = list(array.chunks)
     depths = dict.fromkeys(range(array.ndim), 0)
     for axis in np.flatnonzero(margins).tolist():
@@ -36,6 +46,19 @@ def map_with_margins(
         depths[axis] = margins[axis] * (len(sizes[axis]) > 1)
     meta = np.zeros((0,) * array.ndim, array.dtype)
     return da.map_overlap(function, array.rechunk(sizes), depth=depths, boundary="none", meta=meta)
+
+
+def _continued(array: da.Array, axis: int, margin: int) -> da.Array:
+    """Continue an array periodically by a margin at both ends, within its outer chunks."""
+    length = array.shape[axis]
+    turns = math.ceil(margin / length)  # unlike Dask's own periodic boundary, it may exceed one
+    start = turns * length - margin
+    repeated = da.concatenate([array] * (2 * turns + 1), axis)
+    sizes = list(array.chunks[axis])
+    sizes[0] += margin
+    sizes[-1] += margin
+    kept = slice(start, start + sum(sizes))
+    return repeated[(slice(None),) * axis + (kept,)].rechunk({axis: tuple(sizes)})
 
 
 def _cut(size: int, most: int) -> tuple[int, ...]:

@@ -8,7 +8,8 @@ slabs. They fit A ≈ F·Wᵀ to its observed entries, with F of shape (N, k) an
 - `cur_plus` solves one least-squares problem, if enough rows and columns are whole.
 - `refine` takes any gaps. It fits the model of `vbpca` by the steps of `als`, first on a `sample`
   of the rows (`sample_fit`) and then on all. `tuning` chooses its settings on the folds of
-  `holdout`. `outliers`, `smoothing` and `group_means` are optional.
+  `holdout`. `outliers`, `smoothing` and `group_means` are optional, and the variables of a
+  Dataset may go on to `own_models`.
 
 Both routes give a `filler`, which `filling` applies to data. `bounds` limit the values of
 the result, which is then `bounded`.

@@ -19,8 +19,9 @@ from dcur.models.completion.bounded import BoundedProduct, bounded_errors
 from dcur.models.completion.bounds import BoundsByVariable, check_observed, parse_bounds
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.filling import Filling
+from dcur.models.completion.missing import missing_notes
 from dcur.models.completion.model import Completion
-from dcur.models.completion.ordering import check_ordered
+from dcur.models.completion.ordering import check_ordered, is_full_circle
 from dcur.models.completion.refine import CompletionOptions
 from dcur.models.completion.sample import Geometry, RowGrid
 from dcur.models.completion.tuning import LEAST_ALIKE_COLUMNS
@@ -55,6 +56,7 @@ def complete(
     data
         A dense matrix or tensor, in any form that `cur` takes, with NaN where nothing was
         observed. The variables of a Dataset get one joint model, so each helps to fill the others.
+        For `Completion.fill` it is then adapted to each variable, as far as that predicts better.
     rank
         The rank of the unfolding along ``dim``. By default it is the one, up to 128, that best
         predicts observed entries that are held out.
@@ -64,7 +66,8 @@ def complete(
     smooth
         Dimensions along which neighbours are alike, such as ``("lat", "lon")``. What the model
         leaves at the observed entries is interpolated along them into the gaps, as far as that
-        helps on held-out entries. Each variable is smoothed along those that it has.
+        helps on held-out entries. Each variable is smoothed along those that it has,
+        and around a full circle of longitude.
     outliers
         Treat gross errors as gaps. `Completion.outliers` then marks them, and `Completion.fill`
         replaces them.
@@ -204,7 +207,9 @@ def _geometry(problem: Problem, smooth_dims: Sequence[Hashable]) -> Geometry:
         row_dims = [dim for dim in own.dims if dim != problem.dim]
         axes = [dims.index(dim) if dim in dims else None for dim in row_dims]
         grids.append(RowGrid(tuple(own.sizes[dim] for dim in row_dims), (*axes, problem.axis)))
-    return Geometry(grids, problem.stacked.stacking, tuple(dim in smooth_dims for dim in dims))
+    is_smooth = tuple(dim in smooth_dims for dim in dims)
+    circles = tuple(dims.index(dim) for dim in smooth_dims if is_full_circle(problem.frame, dim))
+    return Geometry(grids, problem.stacked.stacking, is_smooth, circles)
 
 
 def _has_one_unit(problem: Problem) -> bool:
@@ -271,6 +276,7 @@ def _as_completion(
         "held_out": len(found.held_out.values),
         "filled": int(A.column_gaps.sum()) - never_observed,
         "left_missing": never_observed,
+        **missing_notes(problem, found.empty_rows),
         **found.notes,
     }
     if smooth_dims:

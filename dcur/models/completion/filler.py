@@ -1,6 +1,6 @@
 """What either route of completion returns: a model that fills rows, and its held-out errors."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ class Filler:
     smoothing: Smoothing | None = None
     whole_columns: Indices = field(default_factory=_no_indices)  # the c columns that CUR+ used
     mixing: Array | None = None  # (c, k); for CUR+, F is those columns times this
+    # By the number of a variable, what takes the place of `model` in filling its fitted slabs.
+    own_models: dict[int, FactorModel] = field(default_factory=dict, kw_only=True)
 
     @staticmethod
     def from_cur_plus(
@@ -42,6 +44,10 @@ class Filler:
         prior = Posterior.isotropic(F).pooled(np.ones(len(F))).fit_prior()
         model = FactorModel(Posterior.isotropic(W), prior, noise, np.ones(len(W)))
         return Filler(model, units, None, whole_columns, mixing)
+
+    def with_model_of(self, variable: int) -> "Filler":
+        """Return the filler with one variable's own model, if it has one."""
+        return replace(self, model=self.own_models.get(variable, self.model), own_models={})
 
     @property
     def weights(self) -> Array:
@@ -108,4 +114,5 @@ class CompletionFit:
     built_on: str  # where the last equations were solved
     whole_rows: Indices = field(default_factory=_no_indices)  # those that CUR+ used
     notes: dict[str, Any] = field(default_factory=dict)  # for the provenance
+    empty_rows: Indices = field(default_factory=_no_indices)  # the first that were never observed
     is_error_known: bool = True  # not if the held-out entries had a part in the means

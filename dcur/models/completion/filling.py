@@ -11,6 +11,7 @@ from dcur.engine import chunks, lazy
 from dcur.engine.overlaps import map_with_margins
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, double
 from dcur.models.completion.filler import Filler
+from dcur.models.completion.ordering import is_full_circle
 from dcur.models.completion.smoothing import Smoothing
 from dcur.standardize.variable import VariableStandardizer
 
@@ -98,7 +99,15 @@ class Filling:
         residual: Any = (self._without_outliers(self.standardized) - self.low_rank) / units
         # Nothing passes through what stays missing, which the smoothing knows by an infinity.
         residual = np.where(np.isnan(self.low_rank), np.inf, residual)
-        return map_with_margins(smoothing.corrections, residual, smoothing.overlaps) * units
+        return self.interpolated(smoothing, residual) * units
+
+    def interpolated(self, smoothing: Smoothing, values: Any) -> Any:
+        """Return `Smoothing.corrections` of a lazy tensor like the values."""
+        frame = self.standardizer.frame
+        fitted = self.filler.smoothing.circles if self.filler.smoothing else ()
+        # The values may be of a region, though the fitted ones went around the globe.
+        circles = [axis for axis in fitted if is_full_circle(frame, frame.dims[axis])]
+        return map_with_margins(smoothing.corrections, values, smoothing.overlaps, circles)
 
 
 def _of_fibers(

@@ -21,6 +21,7 @@ from dcur.linalg.matrices import Array, Indices, dense
 from dcur.passes.reservoir import Reservoir
 
 MOST_SAMPLED_ROWS = 2**16  # bounds the row numbers that each summary of the pass carries
+MOST_NAMED = 3  # of the rows or columns that were never observed
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class GapPattern:
     whole_rows: Indices  # a random sample, in random order
     sampled_rows: Indices  # a random sample of the rows that hold a value, in random order
     n_groups: int  # of connected columns
+    empty_rows: Indices  # the first few that hold no value
 
 
 def find_gap_pattern(A: Unfolding, most_whole_rows: int, seed: int) -> GapPattern:
@@ -47,6 +49,7 @@ def find_gap_pattern(A: Unfolding, most_whole_rows: int, seed: int) -> GapPatter
         whole_rows=rows if found.highest_count == n_columns else rows[:0],
         sampled_rows=found.sampled_rows.ids,
         n_groups=len(np.unique(found.links[0])),
+        empty_rows=found.empty_rows,
     )
 
 
@@ -70,6 +73,7 @@ class _PatternSummary(NamedTuple):
     fullest_rows: Reservoir  # a sample of the rows that have that many
     sampled_rows: Reservoir  # a sample of the rows that have any
     links: Indices
+    empty_rows: Indices  # the first few that have none
 
 
 @dataclass
@@ -100,7 +104,8 @@ class _GapPatternPass(Pass):
         highest = int(part.counts.max())
         fullest = self._sample(ids[part.counts == highest], self.most_whole_rows)
         sampled = self._sample(ids[part.counts > 0], MOST_SAMPLED_ROWS)
-        return _PatternSummary(highest, fullest, sampled, part.links)
+        empty = np.sort(ids[part.counts == 0])[:MOST_NAMED].copy()
+        return _PatternSummary(highest, fullest, sampled, part.links, empty)
 
     def merge(self, summaries: Sequence[_PatternSummary]) -> _PatternSummary:
         highest = max(part.highest_count for part in summaries)
@@ -111,6 +116,7 @@ class _GapPatternPass(Pass):
             Reservoir.merge(fullest, self.most_whole_rows),
             Reservoir.merge(sampled, MOST_SAMPLED_ROWS),
             _spanning_links([part.links for part in summaries]),
+            np.sort(np.concatenate([part.empty_rows for part in summaries]))[:MOST_NAMED],
         )
 
     def _sample(self, ids: Indices, count: int) -> Reservoir:

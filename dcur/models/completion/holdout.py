@@ -102,6 +102,7 @@ class FoldFit:
     sample: CompletionSample  # with gaps at the hidden entries, whose values it still holds
     hidden: Array  # (m, n) flags
     model: FactorModel
+    own_residuals: Array | None = None  # (m, n), if variables have gone on to models of their own
 
     @staticmethod
     def of(sample: CompletionSample, fold: int, k: int, seed: int) -> "FoldFit":
@@ -141,6 +142,8 @@ class FoldFit:
     @cached_property
     def residuals(self) -> Array:
         """The values less the predictions, with shape (m, n)."""
+        if self.own_residuals is not None:
+            return self.own_residuals
         return self.sample.values - self.model.predict(self.sample.values, self.inliers)
 
     @cached_property
@@ -197,7 +200,7 @@ class _PatchSmoother:
         self.axes = (None, *layout.axes)  # nothing passes from one patch to the next
         gaps = self._as_patches(~seen)
         own_along = Smoothing(tuple(along)).along(self.axes).reaches
-        self.stencil = GapStencil(self._as_patches(seen), gaps, own_along)
+        self.stencil = GapStencil(self._as_patches(seen), gaps, own_along, layout.circles)
         gap_numbers = np.cumsum(gaps.ravel()).reshape(-1, gaps.shape[-1] or 1) - 1
         self.targets = gap_numbers[layout.positions][targets[:, is_used]]
 

@@ -18,6 +18,7 @@ from dcur.models.completion.bounded import BoundedProduct
 from dcur.models.completion.bounds import bounds_record, describe_bounds, load_bounds
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling, for_variable
+from dcur.models.completion.missing import describe_missing
 from dcur.models.completion.new_slabs import NewSlabs
 from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.plots import components_picture, filling_pictures
@@ -52,7 +53,8 @@ class Completion(ProductApproximation):
         all variables together. Both are None if too few entries could be held out.
     provenance
         As for `CUR`; ``method`` is ``"cur+"`` or ``"refinement"``. ``filled`` and
-        ``left_missing`` count the gaps.
+        ``left_missing`` count the gaps. ``missing_slabs`` and ``missing_fibers``, if any were never
+        observed, have their ``count`` and the names of the ``first`` few.
     """
 
     _kind = "completion"
@@ -151,9 +153,11 @@ class Completion(ProductApproximation):
     def _has_groups(self) -> bool:
         return self._product.standardizer.along_slabs.grouping is not None
 
-    def _filling(self, filler: Filler, name: Hashable, values: Any) -> Filling:
+    def _filling(self, filler: Filler, name: Hashable, frame: Frame, values: Any) -> Filling:
         own = self._product.factors[name].standardizer
-        return Filling(for_variable(filler, self.dims, own.frame.dims), own, values)
+        filler = filler.with_model_of(list(self._product.factors).index(name))
+        filler = for_variable(filler, self.dims, own.frame.dims)
+        return Filling(filler, replace(own, frame=frame), values)
 
     def _fillings(
         self, data: Any, new_slabs: bool | None
@@ -164,7 +168,8 @@ class Completion(ProductApproximation):
                 yield name, own.given, own.given.values if slabs.is_in_memory else own.array, own
             return
         for name, frame, values in self._variables_in(data):
-            yield name, frame, values, self._filler and self._filling(self._filler, name, values)
+            filling = self._filler and self._filling(self._filler, name, frame, values)
+            yield name, frame, values, filling
 
     def _new_slabs(self, data: Any, are_new: bool | None) -> NewSlabs | None:
         """Return the regression of the slabs of ``data``, or None if they are the fitted ones."""
@@ -234,7 +239,7 @@ class Completion(ProductApproximation):
                 lines["gaps"] += f"; {left:,} stay missing, in slabs or fibers never observed"
                 if self._has_groups:
                     lines["gaps"] += ", or in a group that a fiber has no mean for"
-        return lines
+        return lines | describe_missing(self.provenance)
 
     def _describe_error(self) -> str:
         is_centred = self._product.standardizer.along_slabs.mean is not None

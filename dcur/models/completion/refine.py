@@ -32,6 +32,7 @@ from dcur.models.completion.holdout import (
     errors_for_real_gaps,
     smoothed_errors,
 )
+from dcur.models.completion.own_models import fit_own_models
 from dcur.models.completion.sample import (
     CompletionSample,
     Geometry,
@@ -91,6 +92,7 @@ class Refinement:
     ) -> None:
         self.A = A
         self.seed = options.seed
+        self.geometry = options.geometry
         self.axes = options.geometry.search_order
         self.along = [options.geometry.is_smooth[axis] for axis in self.axes]
         sample, self.row_weights = _read_sample(A, pattern, options)
@@ -124,15 +126,21 @@ class Refinement:
         start = initial_model(sample, self.rank, self.seed, folds[0].model)
         # A second start revives components that the first let die. The folds need one as well.
         folds = [fold.at_rank(self.rank, self.seed) for fold in folds]
-        earlier = self.rank_search.smoothing if self.rank_search else None
-        smoothing = tuning.choose_smoothing(folds, self.along, earlier).smoothing
 
         # At a high rank the last components converge slowly, and each step costs more.
         tolerance = _TOLERANCE * max(1, self.rank / _TYPICAL_RANK) ** 2
         model, converged = fit_sample(sample, start, min(tolerance, _LEAST_IMPROVEMENT))
 
-        has_all_rows = len(sample.ids) == self.A.present_shape[0]
-        if not has_all_rows and self._is_sample_thin():
+        share = len(sample.ids) / self.A.present_shape[0]
+        has_all_rows = share == 1
+        is_thin = not has_all_rows and self._is_sample_thin()
+        own_models: dict[int, FactorModel] = {}
+        if not is_thin:
+            variables = self.geometry.variables_of(sample.ids)
+            own_models, folds = fit_own_models(folds, sample, model, variables, share)
+        earlier = self.rank_search.smoothing if self.rank_search else None
+        smoothing = tuning.choose_smoothing(folds, self.along, earlier).smoothing
+        if is_thin:
             folds = [self._continue_on_all_rows(folds[0], model)]
             model = folds[0].model
         measured = smoothed_errors(folds, smoothing)
@@ -144,6 +152,7 @@ class Refinement:
         if sample.has_outliers:
             notes["outlier_share"] = float(1 - inliers.sum() / sample.seen.sum())
         filler = self._filler(final.model, smoothing)
+        filler = replace(filler, own_models=own_models)
         held_out = self._held_out(folds, errors, measured, inliers)
         return CompletionFit("refinement", filler, held_out, final.built_on, notes=notes)
 
@@ -211,6 +220,8 @@ class Refinement:
         units[A.missing_columns] = np.nan
         if smoothing is not None:
             smoothing = smoothing.along(np.argsort(self.axes).tolist())
+            circles = tuple(axis for axis in self.geometry.circles if smoothing.reaches[axis])
+            smoothing = replace(smoothing, circles=circles)
         return Filler(model, units, smoothing)
 
     def _held_out(

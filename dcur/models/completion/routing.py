@@ -66,9 +66,10 @@ def complete(A: Standardized, method: str, options: CompletionOptions) -> Comple
     if tries_cur_plus:
         fit = _try_cur_plus(A, pattern, k, options.seed, is_required=method == "cur+")
         if fit is not None:
-            return replace(fit, is_error_known=not has_groups)
+            return replace(fit, is_error_known=not has_groups, empty_rows=pattern.empty_rows)
     _check_refinement(A, k)
-    return (refinement or Refinement(A, pattern, options, k)).finish()
+    fit = (refinement or Refinement(A, pattern, options, k)).finish()
+    return replace(fit, empty_rows=pattern.empty_rows)
 
 
 def _try_cur_plus(

@@ -53,6 +53,12 @@ class Geometry:
     grids: Sequence[RowGrid]
     stacking: Stacking
     is_smooth: tuple[bool, ...]  # for each axis of the data
+    circles: tuple[int, ...] = ()  # the smooth axes whose first and last entries are neighbours
+
+    def variables_of(self, rows: Indices) -> Indices:
+        """Return the number of the variable to which each of these rows of A belongs."""
+        stops = np.cumsum([math.prod(grid.shape) for grid in self.grids])
+        return np.searchsorted(stops, self.stacking.fibers(rows), side="right")
 
     @property
     def search_order(self) -> list[int]:
@@ -68,6 +74,7 @@ class PatchLayout:
     shape: tuple[int, ...]  # the number of patches, and their length along each axis of the grid
     positions: Indices  # for each row, its flat position in that shape
     axes: tuple[int | None, ...]  # as for a `RowGrid`, but numbered in the `search_order`
+    circles: tuple[int, ...] = ()  # the axes of (*shape, columns) that span a full circle
 
 
 def layouts_of_rows(layouts: Sequence[PatchLayout], is_kept: Array) -> list[PatchLayout]:
@@ -153,7 +160,10 @@ def choose_rows(
             patches = _patches_around(own, grid.shape, sides, max(share // math.prod(sides), 1))
         axes = tuple(None if axis is None else order.index(axis) for axis in grid.axes)
         fibers.append(start + patches.points)
-        layouts.append(PatchLayout(patches.shape, patches.positions, axes))
+        is_whole = [*np.equal(patches.shape[1:], grid.shape), True]
+        circles = [at + 1 for at, axis in enumerate(grid.axes) if axis in geometry.circles]
+        spanned = tuple(at for at in circles if is_whole[at - 1])
+        layouts.append(PatchLayout(patches.shape, patches.positions, axes, spanned))
     return geometry.stacking.rows(np.concatenate(fibers)), layouts
 
 

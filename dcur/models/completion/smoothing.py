@@ -32,11 +32,13 @@ class Smoothing:
 
     reaches: tuple[float, ...]  # in entries, for each axis; 0 where it is not smooth
     gain: float = 1.0  # multiplies the result; below 1 where part of the residual is noise
+    circles: tuple[int, ...] = ()  # the axes that `corrections` needs periodic margins along
 
     def along(self, axes: Sequence[int | None]) -> "Smoothing":
         """Return the smoothing of an array that has these of our axes. None is not smooth."""
         reaches = tuple(0.0 if axis is None else self.reaches[axis] for axis in axes)
-        return Smoothing(reaches, self.gain)
+        circles = tuple(at for at, axis in enumerate(axes) if axis in self.circles)
+        return Smoothing(reaches, self.gain, circles)
 
     @property
     def overlaps(self) -> tuple[int, ...]:
@@ -88,8 +90,8 @@ class _StencilArm(NamedTuple):
     """What lies next to each of the g gaps, in one direction along one axis."""
 
     axis: int
-    offset: int  # from a gap's flat position to its neighbour's
     beside_observed: Indices  # the numbers of the gaps whose neighbour is observed
+    observed: Indices  # the flat positions of those neighbours
     neighbour_gaps: Indices  # (g,): the neighbour's number if it is a gap too, or −1
 
 
@@ -97,10 +99,12 @@ class GapStencil:
     """The neighbours of each of g gaps, along the axes for which ``along`` is not zero.
 
     Gaps are numbered in C order. An entry that is neither ``seen`` nor one of the ``gaps`` is a
-    barrier, as is the edge of the array.
+    barrier, as is the edge of the array, except that along ``circles`` the two edges meet.
     """
 
-    def __init__(self, seen: Array, gaps: Array, along: Sequence[float]) -> None:
+    def __init__(
+        self, seen: Array, gaps: Array, along: Sequence[float], circles: Sequence[int] = ()
+    ) -> None:
         self.positions = np.flatnonzero(gaps)
         numbers = np.full(gaps.size, -1, np.int32 if gaps.size < 2**31 else np.intp)
         numbers[self.positions] = np.arange(len(self.positions))
@@ -111,9 +115,13 @@ class GapStencil:
             for offset, edge in ((-stride, 0), (stride, gaps.shape[axis] - 1)):
                 has_neighbour = index != edge
                 neighbours = self.positions + offset * has_neighbour
+                if axis in circles:
+                    neighbours[~has_neighbour] -= offset * (gaps.shape[axis] - 1)
+                    has_neighbour[:] = True
                 beside_observed = np.flatnonzero(seen.ravel()[neighbours])
                 neighbour_gaps = np.where(has_neighbour, numbers[neighbours], -1)
-                self.arms.append(_StencilArm(axis, offset, beside_observed, neighbour_gaps))
+                observed = neighbours[beside_observed]
+                self.arms.append(_StencilArm(axis, beside_observed, observed, neighbour_gaps))
 
     def jacobi_form(self, reaches: Sequence[float], residual: Array) -> tuple[sp.csr_array, Array]:
         """Return M, of shape (g, g), and b, of shape (g,), such that r = M·r + b in the gaps."""
@@ -126,7 +134,7 @@ class GapStencil:
             bordering = arm.beside_observed
             diagonal += coupling * (arm.neighbour_gaps >= 0)
             diagonal[bordering] += coupling
-            boundary[bordering] += coupling * flat[self.positions[bordering] + arm.offset]
+            boundary[bordering] += coupling * flat[arm.observed]
 
         neighbours = np.column_stack([arm.neighbour_gaps for arm in self.arms])
         is_gap = neighbours >= 0

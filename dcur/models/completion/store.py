@@ -1,5 +1,7 @@
 """A `Filler` in a store, which lets a loaded model fill new data."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dcur.models.completion.filler import Filler
@@ -29,9 +31,13 @@ def filler_record(filler: Filler, axis: int) -> StoreRecord:
         "threshold": model.threshold,
         "smoothing": smoothing and {"reaches": list(smoothing.reaches), "gain": smoothing.gain},
     }
+    record = StoreRecord()
+    if smoothing is not None and smoothing.circles:
+        record = StoreRecord({}, {"circles": list(smoothing.circles)}, format=3)
+    record |= _own_models_record(filler.own_models, axis)
     # A reader of format 1 would fill without smoothing, and keep the outliers.
     needs_format_2 = smoothing is not None or model.threshold is not None
-    return StoreRecord(arrays, {"filler": metadata}, format=2 if needs_format_2 else 1)
+    return record | StoreRecord(arrays, {"filler": metadata}, format=2 if needs_format_2 else 1)
 
 
 def load_filler(contents: Contents) -> Filler | None:
@@ -50,5 +56,34 @@ def load_filler(contents: Contents) -> Filler | None:
     column_weights = small("slab_importance")
     model = FactorModel(columns, prior, metadata["noise"], column_weights, metadata["threshold"])
     stored = metadata["smoothing"]
-    smoothing = stored and Smoothing(tuple(stored["reaches"]), stored["gain"])
-    return Filler(model, small("slab_units"), smoothing, np.asarray(small("slab_index")), mixing)
+    circles = tuple(contents.metadata.get("circles", ()))
+    smoothing = stored and Smoothing(tuple(stored["reaches"]), stored["gain"], circles)
+    filler = Filler(model, small("slab_units"), smoothing, np.asarray(small("slab_index")), mixing)
+    return replace(filler, own_models=_load_own_models(contents, model))
+
+
+def _own_models_record(models: dict[int, FactorModel], axis: int) -> StoreRecord:
+    """Return what `_load_own_models` reads. A reader of format 2 would fill by the joint model."""
+    if not models:
+        return StoreRecord()
+    pair = ["component", "component_2"]
+    arrays = {}
+    for number, own in models.items():
+        arrays |= {
+            f"slab_means_{number}": Stored([axis, "component"], own.columns.means),
+            f"slab_covariances_{number}": Stored([axis, *pair], own.columns.covariances),
+            f"prior_mean_{number}": Stored(["component"], own.prior.mean),
+            f"prior_precision_{number}": Stored(pair, own.prior.precision),
+        }
+    noises = [[number, float(own.noise)] for number, own in models.items()]
+    return StoreRecord(arrays, {"own_models": noises}, format=3)
+
+
+def _load_own_models(contents: Contents, joint: FactorModel) -> dict[int, FactorModel]:
+    small = contents.small
+    models = {}
+    for number, noise in contents.metadata.get("own_models", ()):
+        columns = Posterior(small(f"slab_means_{number}"), small(f"slab_covariances_{number}"))
+        prior = Prior(small(f"prior_mean_{number}"), small(f"prior_precision_{number}"))
+        models[number] = replace(joint, columns=columns, prior=prior, noise=noise)
+    return models

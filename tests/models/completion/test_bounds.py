@@ -106,3 +106,14 @@ def test_the_flag_takes_one_pair_or_one_for_each_variable():
     for texts in (["0"], ["a,b"], ["0,1,2"], ["0,", "a=0,"], ["a=0,", "a=1,"]):
         with pytest.raises(dcur.InputError, match="--bounds"):
             parsing.bounds(texts)
+
+
+def test_new_slabs_keep_to_them():
+    _, gappy = shares()
+    old, new = gappy[:, :20], gappy[:, 20:]
+    free, fit = (dcur.complete(old, 3, bounds=bounds) for bounds in (None, (0, 1)))
+    assert free.fill(new).min() < 0
+    xr.testing.assert_allclose(fit.fill(new.chunk(site=70)), free.fill(new).clip(0, 1))
+    xr.testing.assert_allclose(fit.fill(new[:, 0]), free.fill(new[:, 0]).clip(0, 1))
+    with pytest.raises(dcur.InputError, match="below its lower bound"):
+        fit.fill(new - 1)
