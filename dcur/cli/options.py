@@ -207,7 +207,8 @@ KEEP, ALLOW, SPACING, COST, BUDGET, TARGET, CLASSES, MIX = group(
     ),
     Option(
         "--spacing",
-        "The least distance between picks: km=500, time=30D or band=5. Repeatable.",
+        "The least distance between picks: km=500, x+y=0.02 (a straight line), time=30D or "
+        "band=5. Repeatable.",
         list[str],
         metavar="COORD=D",
         parse=parsing.distances,

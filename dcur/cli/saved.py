@@ -168,7 +168,9 @@ def _sensor_names(sensors: Any) -> list[str]:
 
     selected = sensors.selected
     if len(selected) == 1:
-        (labels,) = selected.values()
+        ((_, at),) = sensors.indices.items()
+        places = _places(sensors)[0]
+        (labels,) = selected.values() if places.name in selected else [places[at]]
         return [str(label) for label in labels]
     return [
         " ".join(f"{text(dim)}={text(label)}" for dim, label in zip(selected, place, strict=True))
@@ -179,9 +181,11 @@ def _sensor_names(sensors: Any) -> list[str]:
 def _as_readings(opened: Input, sensors: Any) -> Any:
     """Return a table as readings of shape (slabs, sensors), and any other input unchanged.
 
-    The columns are found by the names that ``dcur pick`` gives them. A table that names no
-    place of the field, and has a column for each sensor, is taken in order.
+    The columns are found by the names that ``dcur pick`` gives them. A sensor without a column
+    is dead. A table that names no place, and has a column for each sensor, is taken in order.
     """
+    import xarray as xr
+
     from dcur.engine.streaming import as_dense
 
     data = opened.data
@@ -190,6 +194,12 @@ def _as_readings(opened: Input, sensors: Any) -> Any:
     rows, columns = data.dims
     if rows in sensors.indices:
         return data
+    for dim in sensors.indices:
+        # The stations' numbers, in a table with a row for each, have been read as data.
+        if len(sensors.indices) == 1 and list(data.indexes.get(columns, ())).count(dim) == 1:
+            raise dcur.InputError(
+                f"The table has a row for each {dim}, whose labels are numbers. Give --index {dim}."
+            )
     names = _sensor_names(sensors)
     # Readings are dense, and to index a sparse table would first compile code for seconds.
     table = data.copy(deep=False, data=as_dense(data.data))
@@ -198,11 +208,12 @@ def _as_readings(opened: Input, sensors: Any) -> Any:
         header = _spelled_as_places(header, sensors)
     is_unique = len(set(header)) == len(header)
     if columns in data.coords and is_unique and set(header) & set(names):
-        if lacking := [name for name in names if name not in header]:
-            raise dcur.InputError(
-                f"The table has no column {lacking[0]!r}. Add it, empty if that sensor is dead."
-            )
-        table = table.isel({columns: [header.index(name) for name in names]})
+        _check_no_misspelling(header, names, sensors)
+        is_alive = xr.DataArray([name in header for name in names], dims=[columns])
+        table = table.isel({columns: [header.index(n) if n in header else 0 for n in names]})
+        if not is_alive.all():
+            own = [name for name, labels in table.coords.items() if columns in labels.dims]
+            table = table.drop_vars(own).where(is_alive)
     elif len(header) != len(names):
         return data
     elif columns in data.coords and header != names:
@@ -213,31 +224,62 @@ def _as_readings(opened: Input, sensors: Any) -> Any:
     return with_dates(labelled_like(readings, sensors._frame.coords), [sensors.dim])
 
 
-def _places(sensors: Any) -> Any:
-    """Return the labels of all places of a field, if they lie along one labelled dimension."""
+def _places(sensors: Any) -> list[Any]:
+    """Return each index that labels all places of a field, if they lie along one dimension.
+
+    First is the dimension's own, then come names, and without an own index last the positions.
+    """
+    import pandas as pd
+
+    from dcur.models.names import name_coordinates
+
     dim, *others = sensors.selected
-    coords = sensors._frame.coords
-    return None if others or dim not in coords else coords[dim].variable.to_index()
+    frame = sensors._frame
+    if others:
+        return []
+    names = [own.rename(key) for key, own in name_coordinates(frame, dim).items() if key != dim]
+    if dim in frame.coords:
+        return [frame.coords[dim].variable.to_index().to_flat_index().rename(dim), *names]
+    return [*names, pd.RangeIndex(frame.sizes[dim], name=dim)]
 
 
 def _spelled_as_places(header: list[str], sensors: Any) -> list[str]:
-    """Return the header with numbers and dates spelled as `_sensor_names` spells them."""
-    import pandas as pd
-
-    if _places(sensors) is None:
-        return header
-    (labels,) = sensors.selected.values()
+    """Return the header with each sensor spelled as `_sensor_names` spells it."""
     names = _sensor_names(sensors)
-    found = positions(header, pd.Index(labels))
-    return [names[at] if at >= 0 else name for name, at in zip(header, found, strict=True)]
+    for places in _places(sensors):
+        (chosen,) = sensors.indices.values()
+        found = positions(header, places[chosen])
+        if (found >= 0).any():
+            return [names[at] if at >= 0 else name for name, at in zip(header, found, strict=True)]
+    return header
+
+
+def _check_no_misspelling(header: list[str], names: list[str], sensors: Any) -> None:
+    """Refuse to take a sensor for dead while a column that names no place might be its own."""
+    lacking = [name for name in names if name not in header]
+    if lacking and header == [str(number) for number in range(len(header))]:
+        raise dcur.InputError(
+            "The table's columns count from 0, which may number the sensors or name places. Head "
+            f"them with {', '.join(map(repr, names))}."
+        )
+    # dcur pick also writes the coordinates of the slabs as columns.
+    strangers = [name for name in header if name not in names and name not in sensors._frame.coords]
+    for places in _places(sensors) if lacking and strangers else []:
+        found = positions(strangers, places)
+        strangers = [name for name, at in zip(strangers, found, strict=True) if at < 0]
+    if lacking and strangers:
+        raise dcur.InputError(
+            f"The table has no column {lacking[0]!r}, and its column {strangers[0]!r} names no "
+            "sensor. Correct that name, or add the column, empty if that sensor is dead."
+        )
 
 
 def _check_names_no_places(header: list[str], names: list[str], sensors: Any) -> None:
     """Refuse columns that cannot be taken in order, since they are named for other places."""
-    places = _places(sensors)
     is_place = [name.partition("=")[0] in sensors.selected for name in header]
-    if places is not None:
-        is_place = (positions(header, places) >= 0).tolist()
+    for places in _places(sensors):
+        if places.name in sensors._frame.coords and not any(is_place):
+            is_place = (positions(header, places) >= 0).tolist()
     listed = ", ".join(map(repr, names))
     if any(is_place):
         raise dcur.InputError(

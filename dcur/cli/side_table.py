@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from dcur.cli.labels import positions
+from dcur.cli.position_table import position_picks
 from dcur.errors import InputError
 from dcur.io.columns import Columns, read_columns
 from dcur.io.formats.tables.cell_kinds import CellClassifier, are_labels, has_unit_signs
@@ -107,6 +108,8 @@ class SideTable:
 
     def picks(self) -> list[tuple[Hashable, Any]]:
         """Return a pair (coordinate, label) for each label of each row."""
+        if placed := position_picks(self.columns, self.data):
+            return placed
         if named := self._named_columns():
             start, axes = named
             return [

@@ -22,27 +22,33 @@ _WIDEST_PRICE_RATIO = 1000  # so that a price near zero does not stretch the ban
 _BEYOND_THE_DIAMETER = 3  # of the unit sphere: no two points are this far apart
 
 
+def on_unit_sphere(latitudes: Array, longitudes: Array) -> Array:
+    """Return the points, (n, 3), at n latitudes and longitudes in degrees."""
+    lat = np.deg2rad(latitudes)
+    lon = np.deg2rad(longitudes)
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
 @dataclass(frozen=True)
 class DistanceMetric:
-    """A least ``distance`` along one coordinate, or in km given the latitude and the longitude."""
+    """A least ``distance``: in a straight line, or ``on_globe`` in km by latitude and longitude."""
 
     coordinates: tuple[Lookup, ...]
     distance: float
+    on_globe: bool = False
 
     def __call__(self, ids: Indices) -> Array:
         """Return a point for each of ``ids``, scaled so that the least distance becomes 1.
 
-        The shape is (len(ids), 1) for a coordinate. On the globe it is (len(ids), 3), and the
-        chord stands for the arc.
+        The shape is (len(ids), coordinates). On the globe it is (len(ids), 3), and the chord
+        stands for the arc.
         """
         values = np.array([coordinate(ids) for coordinate in self.coordinates], float)
-        if len(values) == 1:
+        if not self.on_globe:
             return values.T / self.distance
-        lat, lon = np.deg2rad(values)
-        points = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
         half = self.distance / EARTH_RADIUS / 2
         chord = 2 * np.sin(half) if half <= np.pi / 2 else _BEYOND_THE_DIAMETER
-        return points.T / chord
+        return on_unit_sphere(*values) / chord
 
 
 @dataclass(frozen=True)

@@ -78,10 +78,11 @@ def check_places(
     """Refuse an array that lies elsewhere by a coordinate other than an index.
 
     ``ours`` and ``theirs`` index the fitted ``coords`` and the array at what should be the same
-    places. Only latitudes, longitudes and numbers with a unit count: flags and notes may change.
+    places. Only latitudes, longitudes, x, y and numbers with a unit count: flags may change.
     """
+    on_map = georeference.map_coords(coords) or ()
     for name, fitted, given in _shared_coordinates(coords, array, set(ours)):
-        places = is_geographic(name, fitted.attrs) or unit_of(fitted.attrs)
+        places = name in on_map or is_geographic(name, fitted.attrs) or unit_of(fitted.attrs)
         are_numbers = fitted.dtype.kind in "iuf" and given.dtype.kind in "iuf"
         if name in coords.xindexes or not (places and are_numbers):
             continue

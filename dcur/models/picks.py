@@ -14,7 +14,7 @@ from dcur.constraints.store import constraints_record, load_constraints
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, listed, text
 from dcur.linalg.matrices import Array, Indices
-from dcur.models import picking, readings
+from dcur.models import names, picking, readings
 from dcur.store.result_store import Contents, Stored, StoreRecord
 
 SIDES = ("slabs", "fibers")
@@ -127,14 +127,21 @@ class Picks:
     def readings(self, values: Any, *, keep_lazy: bool = False) -> xr.DataArray:
         """Return the values over ``fiber``, from those alone or from whole slabs.
 
-        Those in lazy slabs are read at once, unless ``keep_lazy``.
+        Those in lazy slabs are read at once, unless ``keep_lazy``. Fibers that were chosen without
+        slabs are sensors: those that labelled values lack are dead, and read NaN.
         """
-        take = partial(readings.at_fibers, keep_lazy=keep_lazy)
+        # Among several variables, one may have lost all its sensors.
+        fewest = None if self.slabs is not None else int(len(self.frame.variables) == 1)
+        take = partial(readings.at_fibers, keep_lazy=keep_lazy, fewest=fewest)
         positions = self.positions("fibers")
         is_tensor = "fiber" not in getattr(values, "dims", ()) and getattr(values, "ndim", 0) > 2
         if is_tensor or isinstance(values, xr.Dataset):
             return self.frame.take_fibers(take, values, self.axis, positions)
         return take(values, self.frame, self.axis, positions)
+
+    def flag_fibers(self, dead: Any) -> Array:
+        """Flag the fibers that ``dead`` gives by name, number, flag, or labels by coordinate."""
+        return names.flag_dead(dead, self._all_labels("fibers"))
 
     def describe(self, fiber_heading: str = "fibers") -> dict[str, str]:
         """Return the lines of a repr that list the picks."""
@@ -147,7 +154,13 @@ class Picks:
                 if name != self.dim and name in coords and coords[name].dims == (self.dim,):
                     lines[name.replace("_", " ")] = listed(self.frame.labels(name, self.slabs))
         if self.fibers is not None:
-            lines |= self.frame.describe_fibers(fiber_heading, self.positions("fibers"))
+            positions = self.positions("fibers")
+            lines |= self.frame.describe_fibers(fiber_heading, positions)
+            for dim, at in positions.items():
+                own = names.name_coordinates(self.frame, dim)
+                if own and dim not in own and (at >= 0).all():
+                    name = next(iter(own))
+                    lines.setdefault("named", f"{text(name)}: {listed(own[name][at])}")
         return lines
 
     def record(self) -> StoreRecord:

@@ -16,6 +16,7 @@ from dcur.labels.inputs import as_labelled, is_labelled, is_pandas_like
 from dcur.labels.matching import check_axes, check_places, check_units
 from dcur.labels.times import same_labels, with_stated_zones
 from dcur.linalg.matrices import Indices, dense
+from dcur.models import names
 
 _VALUES = "array of values"
 
@@ -39,9 +40,9 @@ def at_slabs(values: Any, frame: Frame, axis: int, positions: Indices) -> xr.Dat
                 f"one for each chosen slab, or all {length}."
             )
         others = [other for other in frame.dims if other != dim] if like_data else None
-        names = others or [f"new_{other}" for other in range(array.ndim - 1)]
-        names.insert(along, dim if array.shape[along] == length else "slab")
-        array = renamed(array, names)
+        dims = others or [f"new_{other}" for other in range(array.ndim - 1)]
+        dims.insert(along, dim if array.shape[along] == length else "slab")
+        array = renamed(array, dims)
     if "slab" in array.dims:
         return _checked(array, frame, "slab", {dim: positions})
     if dim not in array.indexes and array.sizes[dim] == count < length:
@@ -64,15 +65,25 @@ def at_fibers(
     positions: Mapping[Hashable, Indices],
     *,
     keep_lazy: bool = False,
+    fewest: int | None = None,
 ) -> xr.DataArray:
-    """Return the values over ``fiber``, from those alone or from whole slabs."""
+    """Return the values over ``fiber``, from those alone or from whole slabs.
+
+    Labelled values may come in any order. They need to hold only the ``fewest`` of the chosen
+    fibers, by default all, and the others are NaN.
+    """
+    if isinstance(values, Mapping) and not isinstance(values, xr.Dataset):
+        values = names.from_dict(values, list(positions))
     array = as_labelled(values, least_order=1, name=_VALUES)
     check_units(frame.attrs, array.attrs, _VALUES)
     if is_pandas_like(values) and "fiber" not in array.dims and len(positions) == 1:
-        array = _named_by_labels(array, frame, *positions)
+        ((dim, chosen),) = positions.items()
+        array = _named_by_labels(array, frame, dim, chosen)
     if "fiber" not in array.dims and not (is_labelled(values) and {*positions} <= {*array.dims}):
         _require_default_dims(array, frame, "'fiber'", list(positions))
         array = renamed(array, _guess_dims(array.shape, frame, axis, positions))
+    elif (matched := _by_names(array, frame, positions, fewest)) is not None:
+        return matched
     if "fiber" in array.dims:
         return _checked(array, frame, "fiber", positions)
     at = list(locate(array, frame, positions).values())
@@ -127,7 +138,50 @@ def labelled(
     return array
 
 
-def _named_by_labels(array: xr.DataArray, frame: Frame, dim: Hashable) -> xr.DataArray:
+def _by_names(
+    array: xr.DataArray, frame: Frame, positions: Mapping[Hashable, Indices], fewest: int | None
+) -> xr.DataArray | None:
+    """Return labelled values in the order of the chosen fibers, with NaN for those absent.
+
+    The result is None where labels do not tell, and for slabs that have the frame's own labels.
+    """
+    along, *others = ["fiber"] if "fiber" in array.dims else positions
+    if others or (along != "fiber" and _is_whole(array, frame, along)):
+        return None
+    array = with_stated_zones(array, frame.coords)
+    if (match := names.match(array, along, frame, positions)) is None:
+        return None
+    is_present = match.entries >= 0
+    if is_present.sum() < (len(is_present) if fewest is None else fewest):
+        raise InputError(
+            f"The values lack {names.absent_names(frame, positions, match.entries)}, of the chosen "
+            f"fibers. Give values with {'all' if fewest is None else 'some'} of those labels."
+        )
+    if along != "fiber":
+        check_axes(frame.coords, array, positions, "data")
+    # The labels have done their work; all other coordinates are still checked.
+    array = array.drop_vars([along, *match.used], errors="ignore").rename({along: "fiber"})
+    if not is_present.any():
+        return xr.full_like(array.isel(fiber=np.zeros(len(is_present), int)), np.nan, float)
+    present = {dim: at[is_present] for dim, at in positions.items()}
+    array = _checked(array.isel(fiber=match.entries[is_present]), frame, "fiber", present)
+    if is_present.all():
+        return array
+    array = array.drop_vars([name for name, own in array.coords.items() if "fiber" in own.dims])
+    return array.isel(fiber=is_present.cumsum() - 1).where(xr.DataArray(is_present, dims="fiber"))
+
+
+def _is_whole(array: xr.DataArray, frame: Frame, dim: Hashable) -> bool:
+    """Tell whether an array has all positions along ``dim``, under no index but the frame's."""
+    ours = frame.coords.indexes.get(dim)
+    if dim not in array.indexes:
+        return array.sizes[dim] == frame.sizes[dim]
+    return ours is not None and same_labels(ours, array.indexes[dim])
+
+
+def _named_by_labels(
+    array: xr.DataArray, frame: Frame, dim: Hashable, chosen: Indices | None = None
+) -> xr.DataArray:
     """Give the name ``dim`` to the one axis of a Series or table that has labels along it."""
     if dim in array.dims:
         return array
@@ -137,12 +191,15 @@ def _named_by_labels(array: xr.DataArray, frame: Frame, dim: Hashable) -> xr.Dat
         if not isinstance(array.indexes[own], pd.RangeIndex | pd.MultiIndex)
         and frame.labels_like(dim, array.indexes[own]) is not None
     ]
+    if not matching and chosen is not None:
+        indexes = {own: array.indexes[own] for own in array.dims}
+        matching = [own for own in indexes if names.names_some(indexes[own], frame, dim, chosen)]
     if len(matching) != 1:
         return array
     others = [other for other in frame.dims if other != dim]
     unnamed = others[0] if len(others) == 1 else "new_0"
-    names = {own: unnamed for own in array.dims if has_default_dims([own])} | {matching[0]: dim}
-    return renamed(array, [names.get(own, own) for own in array.dims])
+    new = {own: unnamed for own in array.dims if has_default_dims([own])} | {matching[0]: dim}
+    return renamed(array, [new.get(own, own) for own in array.dims])
 
 
 def _require_default_dims(
@@ -157,10 +214,10 @@ def _require_default_dims(
 
 def renamed(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     """Return the array with these names for its dimensions, in their order."""
-    names = {old: new for old, new in zip(array.dims, dims, strict=True) if old != new}
+    changes = {old: new for old, new in zip(array.dims, dims, strict=True) if old != new}
     # In two steps, since the new names may be the old ones in another order.
-    halfway = {old: f"{old}~" for old in names}
-    return array.rename(halfway).rename({halfway[old]: new for old, new in names.items()})
+    halfway = {old: f"{old}~" for old in changes}
+    return array.rename(halfway).rename({halfway[old]: new for old, new in changes.items()})
 
 
 def _guess_dims(

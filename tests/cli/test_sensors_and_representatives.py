@@ -47,7 +47,7 @@ def test_sensors_from_file_to_file(run):
         run("predict s.zarr renamed.csv -o renamed.nc")
     for name in ("reordered", "renamed"):
         xr.testing.assert_allclose(xr.load_dataarray(f"{name}.nc"), sensors.predict(readings))
-    table.iloc[:, 1:].to_csv("short.csv")
+    table.rename(columns={table.columns[0]: "misspelt"}).to_csv("short.csv")
     assert "no column" in run("predict s.zarr short.csv -o short.nc", 2)
     assert "dcur predict" in run("reconstruct s.zarr -o all.nc", 2)
 

@@ -109,8 +109,10 @@ def test_readings_from_other_places_are_refused(dropped):
     data = stations().drop_vars(dropped)
     sensors = Sensors(3, dim="time").fit(data)
     assert_allclose(sensors.predict(sensors.pick(data)), sensors.predict(data))
-    with pytest.raises(dcur.InputError, match=r"elsewhere|not those of the chosen"):
-        sensors.predict(sensors.pick(data).isel(fiber=[2, 1, 0]))
+    assert_allclose(sensors.predict(sensors.pick(data)[::-1]), sensors.predict(data))
+    others = data.drop_isel(station=sensors.indices["station"])[:, :3].rename(station="fiber")
+    with pytest.raises(dcur.InputError, match=r"elsewhere|lack"):
+        sensors.predict(others)
 
 
 def test_another_crs_is_refused_and_another_spelling_is_not():

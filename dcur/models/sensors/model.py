@@ -194,15 +194,12 @@ class Sensors(Chooser):
         return SensorPlots(self._fitted)
 
     def uncertainty_without(self, dead: Any) -> Any:
-        """Return `uncertainty` with some sensors dead: their numbers, or a flag for each."""
-        alive = np.ones(len(self._fitted.errors), bool)
-        try:
-            alive[np.asarray(dead) if np.size(dead) else []] = False
-        except IndexError:
-            raise InputError(
-                f"dead takes a flag for each of the {len(alive)} sensors, or some numbers from 0 "
-                f"to {len(alive) - 1}."
-            ) from None
+        """Return `uncertainty` with some sensors dead.
+
+        ``dead`` holds their names, their numbers from 0 in the order of `selected`, or a flag for
+        each. Labels that are numbers go in a dict by coordinate, as in ``{"station": [3804]}``.
+        """
+        alive = ~self._fitted.picks.flag_fibers(dead)
         self._require_unchanged()
         return self._fitted.uncertainty(alive)
 

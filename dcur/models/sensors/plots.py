@@ -6,17 +6,28 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from dcur.drawing import marks
 from dcur.drawing.figure import CURVE, Picture, Size, matplotlib, panel, panels
+from dcur.drawing.ticks import quantity
 from dcur.drawing.views import View, variables_with_slabs
 from dcur.drawing.window import Indexers
+from dcur.labels import georeference
+from dcur.labels.frame import text
+from dcur.labels.geographic import in_degrees, is_latitude
 from dcur.linalg.matrices import Array
+from dcur.models.names import place_names
 from dcur.models.sensors.regression import Regression
 
 _MOST_NUMBERED = 12  # more numbers would hide the map
 _MAP_ENLARGEMENT = 1.4  # over a panel among many, so that the numbers have room
 _WIDE = 8.0  # inches; wider panels go one under another
+_SCATTER = (6.4, 5.2)  # inches, for a map of stations or nodes
+_DOTS_AREA = 40_000  # square points, shared among the dots of all places
+_DOT_AREAS = (2, 70)  # the least and the most for one dot
+_ROBUST_PERCENTILES = (2, 98)
+_LEAST_COSINE = 0.2  # of the latitude, so that a polar map is not stretched without bound
 
 
 class SensorPlots:
@@ -74,14 +85,19 @@ class SensorPlots:
         regression = self._regression
         ax = panel(ax, None, _map_size(view))
         errors = regression.standard_errors(np.ones(len(regression.errors), bool))
-        shown = view.read(errors[list(self._frame.variables).index(name)], 0)
+        own = errors[list(self._frame.variables).index(name)]
         heading = self._frame.qualified(
             name, "{variable}: {plain}", "the sensors, on the uncertainty"
         )
         if where := view.where():
             heading += f" at {where}"
-        usual = {"cmap": "viridis"} if view.window.is_image else {"color": marks.MUTED}
-        view.draw(ax, shown, view.layers(shown)[0], heading, {**usual, **style})
+        if on_map := _scattered(view):
+            _draw_places(ax, view, on_map, np.asarray(own).ravel(), style)
+            marks.title(ax, heading)
+        else:
+            shown = view.read(own, 0)
+            usual = {"cmap": "viridis"} if view.window.is_image else {"color": marks.MUTED}
+            view.draw(ax, shown, view.layers(shown)[0], heading, {**usual, **style})
         for variable, ranks, index in self._frame.split_fibers(
             regression.picks.positions("fibers")
         ):
@@ -105,7 +121,37 @@ class SensorPlots:
         return ax
 
 
+def _scattered(view: View) -> list[xr.DataArray]:
+    """Return the y and x of stations or nodes, if a slab is a list of such."""
+    frame = view.frame
+    shown = tuple(frame.dims[axis] for axis in view.window.shown)
+    on_map = [frame.coords[name] for name in georeference.map_coords(frame.coords) or ()]
+    return on_map if len(frame.dims) == 2 and all(c.dims == shown for c in on_map) else []
+
+
+def _draw_places(
+    ax: Any, view: View, on_map: list[xr.DataArray], values: Array, style: Mapping[str, Any]
+) -> None:
+    """Draw a dot for each station or node, in the colour of its value."""
+    y, x = on_map
+    area = np.clip(_DOTS_AREA / len(values), *_DOT_AREAS)
+    usual = {"cmap": "viridis", "s": area, "linewidths": 0, "rasterized": True}
+    style = dict(style)
+    if style.pop("robust", False):  # as xarray understands it for an image
+        usual["vmin"], usual["vmax"] = np.nanpercentile(values, _ROBUST_PERCENTILES)
+    has_colorbar = style.pop("add_colorbar", True)
+    dots = ax.scatter(x.values, y.values, c=values, **{**usual, **style})
+    if has_colorbar:
+        ax.figure.colorbar(dots, ax=ax, label=quantity(view.frame))
+    ax.set(xlabel=text(x.name), ylabel=text(y.name))
+    if is_latitude(y.name, y.attrs):
+        middle = np.deg2rad(float(in_degrees(y.variable).mean()))
+        ax.set_aspect(1 / max(np.cos(middle), _LEAST_COSINE), "datalim")
+
+
 def _map_size(view: View) -> Size:
+    if _scattered(view):
+        return _SCATTER
     width, height = view.size
     return _MAP_ENLARGEMENT * width, _MAP_ENLARGEMENT * height
 
@@ -115,10 +161,19 @@ def _mark_sensors(ax: Any, view: View, ranks: Array, index: Mapping[Hashable, Ar
 
     ``ranks`` count from 0 in the order of importance. Under a curve, the dots lie on the axis.
     """
-    along = zip(view.label_axes, view.window.shown, strict=True)
-    places = [label_axis.places(index[view.frame.dims[axis]]) for label_axis, axis in along]
-    across = places[-1]
-    down = places[0] if view.window.is_image else np.zeros(len(across))
-    ax.scatter(across, down, 30, marks.ACCENT, edgecolors="white", zorder=3, clip_on=False)
-    named = ranks < _MOST_NUMBERED
-    marks.name_points(ax, across[named], down[named], [str(rank + 1) for rank in ranks[named]])
+    if on_map := _scattered(view):
+        down, across = (own.values[index[own.dims[0]]] for own in on_map)
+        look = {"facecolors": "none", "edgecolors": marks.ACCENT, "linewidths": 1.6, "s": 110}
+    else:
+        along = zip(view.label_axes, view.window.shown, strict=True)
+        places = [label_axis.places(index[view.frame.dims[axis]]) for label_axis, axis in along]
+        across = places[-1]
+        down = places[0] if view.window.is_image else np.zeros(len(across))
+        look = {"c": marks.ACCENT, "edgecolors": "white", "s": 30}
+    ax.scatter(across, down, zorder=3, clip_on=False, **look)
+    words = np.array([str(rank + 1) for rank in ranks], object)
+    # Along a curve, the axis already has the labels.
+    if on_map and (names := place_names(view.frame, index)):
+        words += [f": {name}" for name in names]
+    named = (ranks < _MOST_NUMBERED) & np.isfinite(across) & np.isfinite(down)
+    marks.name_points(ax, across[named], down[named], list(words[named]))
