@@ -1,7 +1,7 @@
 """`dcur.complete` beside other gap fillers, on tables, and among outliers.
 
-Name some of ``fields``, ``ranks``, ``new_slabs``, ``tables``, ``passes`` and ``outliers`` to run
-only those.
+Name some of ``fields``, ``uncertainty``, ``ranks``, ``new_slabs``, ``tables``, ``passes`` and
+``outliers`` to run only those.
 """
 
 import sys
@@ -62,6 +62,26 @@ def fields():
             figures.append(f"{label} {error:.4g} ({model.held_out_rmse / error:.2f})")
         for peer in (gap_peers.dineof, gap_peers.soft_impute):
             figures.append(f"{peer.__name__} {rmse(peer(gappy), full, gappy):.4g}")
+        print(f"  {name:<20}", "  ".join(figures), flush=True)
+
+
+def interval_figures(errors, standard_errors):
+    """The share within the 90% interval, and the RMSE of the least sure third over the surest's."""
+    surest, _, least_sure = np.array_split(np.abs(errors)[np.argsort(standard_errors)], 3)
+    ratio = np.sqrt(np.mean(least_sure**2) / np.mean(surest**2))
+    return np.mean(np.abs(errors) <= 1.645 * standard_errors), ratio
+
+
+def uncertainty():
+    print("Coverage of the 90% interval (and RMSE of the least sure third over the surest)")
+    for name, full, gappy in cases():
+        figures = []
+        for label, smooth in (("smooth", SPACE), ("plain", None)):
+            model = dcur.complete(gappy, dim=0, smooth=smooth)
+            errors = model.fill(gappy).values - full
+            filled = np.isnan(gappy) & np.isfinite(errors)
+            found = interval_figures(errors[filled], model.uncertainty(gappy).values[filled])
+            figures.append("{} {:.1%} ({:.2f})".format(label, *found))
         print(f"  {name:<20}", "  ".join(figures), flush=True)
 
 
@@ -162,6 +182,7 @@ def outliers():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fields, ranks, new_slabs, tables, passes, outliers)}
+    runs = (fields, uncertainty, ranks, new_slabs, tables, passes, outliers)
+    parts = {part.__name__: part for part in runs}
     for name in sys.argv[1:] or parts:
         parts[name]()

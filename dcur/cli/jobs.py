@@ -16,6 +16,7 @@ from dcur.cli.pipeline import Job, command
     options.INPUTS,
     Option("--rank", "The rank of the model; else validation chooses it.", int, keyword="rank"),
     replace(options.DATA_OUTPUT, help=f"The filled data. {options.DATA_OUTPUT.help}", default=None),
+    options.UNCERTAINTY,
     options.SAVE,
     options.REPORT,
     options.DIM,
@@ -52,6 +53,7 @@ def complete(job: Job) -> Outcome:
         opened.data,
         export=lambda path: Export(model.fill(opened.data), model.dim, job["inputs"][0]),
         opened=opened,
+        uncertainty=lambda path: Export(model.uncertainty(opened.data), model.dim),
     )
 
 

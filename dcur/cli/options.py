@@ -152,6 +152,12 @@ DATA_OUTPUT = Option(
     default=REQUIRED,
     writes=outputs.DATA,
 )
+UNCERTAINTY = Option(
+    "--uncertainty",
+    "Write the standard error of each filled value, in any format of -o.",
+    metavar="FILE",
+    writes=outputs.UNCERTAINTY,
+)
 SAVE = Option("--save", "Save the model itself.", metavar="FIT.zarr", writes=outputs.MODEL)
 REPORT = Option(
     "--report", "Write a report with pictures.", metavar="PAGE.html", writes=outputs.REPORT

@@ -9,7 +9,7 @@ import os
 import sys
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,8 @@ class Outcome:
         The data that was fitted, with which a report also shows how well the model fits.
     export
         Returns the contents of the data file at a given path, and is called only to write one.
+    uncertainty
+        Likewise returns the standard errors of those contents.
     show
         Prints something other than the model: as JSON if its argument is true, and else as text.
     opened
@@ -51,6 +53,7 @@ class Outcome:
     export: Callable[[str], Export] | None = None
     show: Callable[[bool], None] | None = None
     opened: Input | None = None
+    uncertainty: Callable[[str], Export] | None = None
 
     def spelled_for(self, path: str, data: Any) -> Any:
         """Return an array with the input's own text for its labels, if it goes into a table."""
@@ -144,6 +147,13 @@ class _DataFile(OutputKind):
         )
 
 
+class _Uncertainty(_DataFile):
+    """The standard errors of the values in the command's data file."""
+
+    def write(self, output: Output, outcome: Outcome) -> None:
+        super().write(output, replace(outcome, export=outcome.uncertainty))
+
+
 class _Assignment(_DataFile):
     """The CSV file that lists the representative of each slab."""
 
@@ -194,10 +204,11 @@ CHECKPOINT = OutputKind()
 MODEL = _ModelStore()
 TABLE = _PicksTable()
 DATA = _DataFile()
+UNCERTAINTY = _Uncertainty()
 ASSIGNMENT = _Assignment()
 REPORT = _Report()
 # The model comes before what is derived from it, so that a later failure does not lose the fit.
-_WRITING_ORDER = [CHECKPOINT, MODEL, TABLE, DATA, ASSIGNMENT, REPORT]
+_WRITING_ORDER = [CHECKPOINT, MODEL, TABLE, DATA, ASSIGNMENT, REPORT, UNCERTAINTY]
 
 
 def check_outputs(outputs: Sequence[Output], sources: Sequence[Source]) -> None:
@@ -220,7 +231,7 @@ def check_variables(outputs: Sequence[Output], opened: Input) -> None:
     """Refuse a format that holds one variable, if the data to be fitted has several."""
     for output in outputs:
         suffix = os.path.splitext(output.path.rstrip("/"))[1].lower()
-        holds_one = output.kind is DATA and suffix not in (".zarr", ".nc", ".nc4")
+        holds_one = output.kind in (DATA, UNCERTAINTY) and suffix not in (".zarr", ".nc", ".nc4")
         if holds_one and opened.has_several_variables():
             raise InputError(
                 f"A {suffix} file holds one variable, but --var names several. Write .zarr or .nc."

@@ -103,6 +103,7 @@ def pick(job: Job) -> Outcome:
     replace(options.STORE, help="A saved model.", metavar="MODEL.zarr"),
     options.INPUTS,
     options.DATA_OUTPUT,
+    options.UNCERTAINTY,
     options.OVERWRITE,
     *options.READING,
     *options.CLUSTER,
@@ -121,12 +122,19 @@ def predict(job: Job) -> Outcome:
     Representatives give the label of the nearest one for each slab, in a .csv, .nc or .zarr.
     """
     model = kinds.load(job["store"], job.storage_options)
+    if job["uncertainty"] is not None and not isinstance(model, dcur.Completion):
+        raise dcur.InputError(
+            f"--uncertainty needs a completion, not a {type(model).__name__} model. Leave it out."
+        )
     opened = _open_for(model, job)
     data = opened.data
     if kinds.takes_readings(model):
         opened = replace(opened, data=with_dates(data, [model.dim]))
         data = _as_readings(opened, model)
-    return _exporting(model._predict(data), model, opened=opened)
+    outcome = _exporting(model._predict(data), model, opened=opened)
+    if job["uncertainty"] is None:
+        return outcome
+    return replace(outcome, uncertainty=_exporting(model.uncertainty(data), model).export)
 
 
 def _open_for(model: Any, job: Job) -> Input:

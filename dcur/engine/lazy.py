@@ -9,7 +9,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.array.core import elemwise, normalize_chunks, slices_from_chunks
 from numpy.typing import DTypeLike
 
 from dcur.engine import chunks
@@ -254,6 +254,11 @@ def _term(
 def _finish(total: Array, finish: Callable[[Array], Array]) -> Array:
     values = finish(total.reshape(-1, total.shape[-1]))
     return values.reshape(*total.shape[:-1], values.shape[1])
+
+
+def elementwise(function: Callable[..., Array], *arrays: Any) -> da.Array:
+    """Apply a real function of single entries to arrays that broadcast. At least one is lazy."""
+    return elemwise(function, *arrays, dtype=float)
 
 
 def fill_gaps(array: Any, approximation: da.Array) -> da.Array:

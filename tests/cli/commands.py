@@ -16,7 +16,12 @@ FLAGS = {
 OUTPUTS = {
     "fit": {"--output": "out.zarr", "--table": "picks.csv", "--report": "out.html"},
     "summarize": {"--output": "out.zarr", "--report": "out.html"},
-    "complete": {"--output": "out.nc", "--save": "out.zarr", "--report": "out.html"},
+    "complete": {
+        "--uncertainty": "errors.nc",
+        "--output": "out.nc",
+        "--save": "out.zarr",
+        "--report": "out.html",
+    },
     "sensors": {
         "--output": "out.zarr",
         "--table": "picks.csv",
@@ -32,7 +37,7 @@ OUTPUTS = {
     },
     "reconstruct": {"--output": "out.nc"},
     "pick": {"--output": "out.nc"},
-    "predict": {"--output": "out.nc"},
+    "predict": {"--output": "out.nc", "--uncertainty": "errors.nc"},
     "report": {"--output": "out.html"},
     "demo": {"--output": "out.zarr"},
 }

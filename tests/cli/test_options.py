@@ -569,6 +569,12 @@ WRITTEN = [
     (FIT, "--table", errors_in, both_tables),
     (COMPLETE, "--save", lambda path: dcur.load(path).error, lambda model, data: model.error),
     (COMPLETE, "--output", in_file, lambda model, data: numbers(model.fill(with_gaps(data)))),
+    (
+        COMPLETE,
+        "--uncertainty",
+        in_file,
+        lambda model, data: numbers(model.uncertainty(with_gaps(data))),
+    ),
     (SENSORS, "--output", saved, site_indices),
     (SENSORS, "--table", errors_in, lambda model, data: model.table()["error"]),
     (SENSORS, "--uncertainty", in_file, lambda model, data: numbers(model.uncertainty)),
@@ -827,6 +833,7 @@ def test_every_flag_has_a_case():
         "fit": {"--checkpoint"},
         "summarize": {"--checkpoint"},
         "reconstruct": {"--like"},
+        "predict": {"--uncertainty"},  # in test_saved_models.py
         "info": {"--dim"},
         "report": {"--output"},
         "demo": {"--output"},

@@ -166,6 +166,18 @@ def test_several_variables_are_completed():
         xr.testing.assert_allclose(xr.load_dataset(path), expected)
 
 
+@pytest.mark.parametrize("ending", ["nc", "zarr", "csv", "parquet"])
+def test_the_standard_errors_are_written(ending):
+    table = GAPPY.isel(dict.fromkeys(GAPPY.dims[2:], 0), drop=True)
+    table.to_netcdf("in.nc")
+    expected = dcur.complete(table, 1, dim="time").uncertainty(table)
+    invoke(f"complete in.nc --dim time --rank 1 --uncertainty first.{ending} --save model.zarr")
+    invoke(f"predict model.zarr in.nc -o filled.nc --uncertainty second.{ending}")
+    for name in ("first", "second"):
+        found = dcur.open(f"{name}.{ending}").values
+        np.testing.assert_allclose(found if found.shape == expected.shape else found.T, expected)
+
+
 def test_a_summary_of_several_variables_is_updated():
     old = BOTH.isel(site=slice(3))
     new = BOTH.isel(site=slice(3, None))

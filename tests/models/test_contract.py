@@ -41,6 +41,7 @@ def applied(model, data):
     if isinstance(model, dcur.Summary):
         return {"cur": lambda: dcur.cur(model.with_data(data), RANK).reconstruct()}
     names = ("pick", "predict", "predict_fibers", "predict_slabs", "fill", "assign")
+    names += ("uncertainty",) * isinstance(model, dcur.Completion)
     return {name: partial(getattr(model, name), data) for name in names if hasattr(model, name)}
 
 
@@ -54,7 +55,9 @@ def own_outputs(model):
         outputs["table"] = model.table().astype(str).to_xarray()
     names = ("C", "R", "X", "slabs", "assignment", "uncertainty", "mean")
     outputs |= {name: getattr(model, name, None) for name in names}
-    return {name: value for name, value in outputs.items() if value is not None}
+    return {
+        name: value for name, value in outputs.items() if not (value is None or callable(value))
+    }
 
 
 def snapshot(outputs):

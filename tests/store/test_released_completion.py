@@ -4,6 +4,7 @@ import tarfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import dcur
 
@@ -17,3 +18,5 @@ def test_it_fills_as_it_did(tmp_path):
     marked = np.argwhere(model.outliers(kept["gappy"]).values).tolist()
     assert marked == [[3, 4, 5], [4, 8, 8], [4, 8, 10], [7, 9, 0], [8, 1, 1]]
     assert (model.rank, list(model.reach), model.mean.dims) == (2, ["y", "x"], ("time",))
+    with pytest.raises(dcur.InputError, match="did not calibrate"):
+        model.uncertainty(kept["gappy"])

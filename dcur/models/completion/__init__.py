@@ -13,4 +13,7 @@ slabs. They fit A ≈ F·Wᵀ to its observed entries, with F of shape (N, k) an
 
 Both routes give a `filler`, which `filling` applies to data. `bounds` limit the values of
 the result, which is then `bounded`.
+
+The filler holds an `error_model`, fitted to the held-out errors (`calibration`), from which
+`uncertainty` finds each value's standard error, with the help of `fiber_statistics`.
 """

@@ -17,6 +17,8 @@ from dcur.linalg.matrices import Indices, double, safe_row_norms
 from dcur.models.completion import routing
 from dcur.models.completion.bounded import BoundedProduct, bounded_errors
 from dcur.models.completion.bounds import BoundsByVariable, check_observed, parse_bounds
+from dcur.models.completion.error_model import LEAST_HELD_OUT, ErrorModel
+from dcur.models.completion.fiber_statistics import fitted_statistics
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.filling import Filling
 from dcur.models.completion.missing import missing_notes
@@ -32,7 +34,6 @@ from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.variable import VariableStandardizer
 
 _METHODS = ("auto", "cur+", "refinement")
-_LEAST_HELD_OUT = 2  # entries, for an error with an interval
 
 
 def complete(
@@ -284,7 +285,7 @@ def _as_completion(
     provenance = problem.provenance(found.route, options.seed, found.built_on, **notes)
     provenance["passes"] += extra_passes
 
-    filler = found.filler
+    filler = replace(found.filler, error_model=_error_model(problem, found))
     pairs = zip(standardizer.variables, problem.arrays, strict=True)
     factors = [_left_factor(filler, own, array) for own, array in pairs]
     weights = filler.weights
@@ -292,17 +293,43 @@ def _as_completion(
         weights = weights * np.asarray(scale.values).ravel()
 
     held_out = bounded_errors(problem, standardizer, found.held_out, bounds)
-    is_measured = len(held_out.values) >= _LEAST_HELD_OUT and found.is_error_known
+    is_measured = len(held_out.values) >= LEAST_HELD_OUT and found.is_error_known
     whole_fibers = problem.fibers_of(found.whole_rows)
     return Completion(
         BoundedProduct(standardizer, factors, weights, bounds),
         Picks(problem.frame, problem.axis, filler.whole_columns, whole_fibers),
         _held_out_rmse(problem, standardizer, held_out) if is_measured else None,
         filler,
+        _fiber_statistics(filler, standardizer, problem.arrays),
         provenance=provenance,
         error_estimate=_relative_error(held_out, options) if is_measured else None,
         fingerprint=problem.fingerprint(),
     )
+
+
+def _error_model(problem: Problem, found: CompletionFit) -> ErrorModel | None:
+    """Return the error model, if it is valid, with the statistics that fibers give themselves."""
+    if found.filler.error_model is None or not found.is_error_known:
+        return None
+    scales = (own.scale for own in problem.standardizer.variables)
+    return replace(
+        found.filler.error_model,
+        has_fiber_means=problem.standardizer.estimates_fiber_means,
+        has_fiber_scales=any(own and own.values is None and own.varies_by_fiber for own in scales),
+    )
+
+
+def _fiber_statistics(
+    filler: Filler, standardizer: Standardizer, arrays: Sequence[Any]
+) -> list[Any]:
+    """Return those of each variable, lazy if it is; or none, without an error model."""
+    if filler.error_model is None:
+        return []
+    found = []
+    for own, array in zip(standardizer.variables, arrays, strict=True):
+        statistics = fitted_statistics(Filling(filler, own, array), filler.error_model)
+        found.append(statistics if lazy.is_lazy(array) else statistics.compute(scheduler="threads"))
+    return found
 
 
 def _left_factor(filler: Filler, own: VariableStandardizer, array: Any) -> Any:

@@ -12,7 +12,7 @@ leaves out a share of Ω, on which the error is measured.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,13 @@ from dcur.engine.passes import Reduction, TwoStagePass
 from dcur.engine.workers.placement import build_core
 from dcur.linalg.factor import Directions, exact_directions
 from dcur.linalg.keyed_random import Key, uniforms
-from dcur.linalg.matrices import Array, Indices, adjoint, dense, product
+from dcur.linalg.matrices import Array, Indices, adjoint, dense, product, squared
+from dcur.models.completion.error_model import (
+    ErrorModel,
+    Predictors,
+    slab_levels,
+    whole_column_levels,
+)
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.gap_pattern import seen_in
 from dcur.models.completion.vbpca import ObservedEntries, outer_products
@@ -66,7 +72,27 @@ def cur_plus(
     units = np.full(A.shape[1], 1 / A.overflow_factor)
     units[A.missing_columns] = np.nan
     filler = Filler.from_cur_plus(R, columns, mixing, V @ Z.T, units)
+    error_model = _error_model(filler, R, held, held.values - predictions)
+    filler = replace(filler, error_model=error_model)
     return CompletionFit("cur+", filler, held_out, built_on, rows)
+
+
+def _error_model(
+    filler: Filler, R: Array, held: "_HeldEntries", errors: Array
+) -> ErrorModel | None:
+    """Fit the errors at the held entries. The whole rows and columns give each other's levels."""
+    assert filler.mixing is not None
+    noise = filler.model.noise
+    residuals = R - R[:, filler.whole_columns] @ filler.mixing @ filler.model.columns.means.T
+    of_slabs = slab_levels(squared(residuals), np.broadcast_to(np.isfinite(filler.units), R.shape))
+    of_fibers = whole_column_levels(held.energies, held.U, filler.mixing, noise)
+    zeros = np.zeros(len(errors))
+    predictors = Predictors(zeros, zeros, of_fibers, of_slabs[held.columns])
+    mean_square = float(squared(R).mean() / noise)
+    found = ErrorModel.fit(errors / noise**0.5, predictors, of_slabs, mean_square)
+    # F never saw the held entries' columns, so their errors are like the residuals of a new one.
+    ratios = squared(errors) / (noise * of_fibers)
+    return found and replace(found, new_slab_level=float(ratios.mean()) or 1.0)
 
 
 def _leading_directions(matrix: Array, k: int) -> Directions:
@@ -121,6 +147,7 @@ class _HeldEntries(NamedTuple):
     values: Array
     U: Array  # (h, p): the row of U for each
     V: Array  # (h, q)
+    energies: Array  # (h,): the squared norm of the row of C
 
     def equations(self) -> _CoreEquations:
         """Return what these entries add to the normal equations."""
@@ -175,7 +202,10 @@ def _solve_cores(scattered: _ScatteredSums, whole: _WholeLines) -> tuple[Array, 
 
 
 class _ScatteredPass(Reduction, TwoStagePass):
-    """The pass that finds `_ScatteredSums`. Its first stage makes a panel's rows of U."""
+    """The pass that finds `_ScatteredSums`. Its first stage makes a panel's rows of U.
+
+    A last column beside those holds the squared norms of its rows of C.
+    """
 
     label = "normal equations"
 
@@ -192,14 +222,15 @@ class _ScatteredPass(Reduction, TwoStagePass):
 
     def look(self, block: Block) -> Array:
         which, local = block.columns.find(self.whole_columns)
-        return product(block.values[:, local], self.mixing[which])
+        C = dense(block.values[:, local])
+        return np.column_stack([product(C, self.mixing[which]), squared(C).sum(axis=1)])
 
     def combine(self, looks: Sequence[Array]) -> Array:
         return np.add.reduce(looks)
 
     def block(self, block: Block, prepared: Array) -> _ScatteredSums:
         values = dense(block.values)
-        U = prepared
+        U = prepared[:, :-1]
         V = self.V[block.columns.ids()]
         in_omega = seen_in(block)
         _, whole_rows = block.rows.find(self.whole_rows)
@@ -208,7 +239,8 @@ class _ScatteredPass(Reduction, TwoStagePass):
         in_omega[:, whole_columns] = False
 
         i, j = np.nonzero(in_omega & self._is_held(block))
-        held = _HeldEntries(block.rows.ids(i), block.columns.ids(j), values[i, j], U[i], V[j])
+        ids = (block.rows.ids(i), block.columns.ids(j))
+        held = _HeldEntries(*ids, values[i, j], U[i], V[j], prepared[i, -1].real)
         in_omega[i, j] = False
 
         rows = np.flatnonzero(in_omega.any(axis=1))

@@ -7,6 +7,7 @@ import numpy as np
 
 from dcur.linalg.matrices import Array, Indices, double, energy
 from dcur.models.completion import outliers
+from dcur.models.completion.error_model import ErrorModel
 from dcur.models.completion.smoothing import Smoothing
 from dcur.models.completion.vbpca import NOISE_FLOOR, FactorModel, ObservedEntries, Posterior
 
@@ -29,6 +30,8 @@ class Filler:
     mixing: Array | None = None  # (c, k); for CUR+, F is those columns times this
     # By the number of a variable, what takes the place of `model` in filling its fitted slabs.
     own_models: dict[int, FactorModel] = field(default_factory=dict, kw_only=True)
+    # None if no errors were held out to fit it. Its unit is the noise of the joint `model`.
+    error_model: ErrorModel | None = field(default=None, kw_only=True)
 
     @staticmethod
     def from_cur_plus(
@@ -56,7 +59,7 @@ class Filler:
 
     def factor(self, rows: Array) -> Array:
         """Return F, of shape (m, k), for whole rows. It is NaN for a row without an observation."""
-        values, seen = self._entries(rows)
+        values, seen = self.entries(rows)
         dtype = double(np.result_type(values, self.model.columns.means))
         F = np.full((len(values), self.model.rank), np.nan, dtype)
         needs_regression = seen.any(axis=1)
@@ -72,7 +75,7 @@ class Filler:
 
     def normal_equations(self, piece: Array, columns: Indices) -> Array:
         """Return what some ``columns`` of m rows add to their equations: shape (m, k² + k + 1)."""
-        return self.model.normal_equations(ObservedEntries(*self._entries(piece, columns)), columns)
+        return self.model.normal_equations(ObservedEntries(*self.entries(piece, columns)), columns)
 
     def solve(self, equations: Array) -> Array:
         """Return F from the sum of `normal_equations` over all pieces, with NaN as in `factor`."""
@@ -82,9 +85,9 @@ class Filler:
     def flag_outliers(self, residuals: Array) -> Array:
         """Flag the outliers among the residuals of whole rows: shape (m, n)."""
         assert self.model.threshold is not None
-        return outliers.flag_outliers(*self._entries(residuals), self.model.threshold)
+        return outliers.flag_outliers(*self.entries(residuals), self.model.threshold)
 
-    def _entries(self, raw: Array, columns: Indices | slice = slice(None)) -> tuple[Array, Array]:
+    def entries(self, raw: Array, columns: Indices | slice = slice(None)) -> tuple[Array, Array]:
         """Return values in the model's units with 0 in the gaps, and flags for the observed."""
         with np.errstate(invalid="ignore"):
             values = raw / self.units[columns]

@@ -84,10 +84,11 @@ class Filling:
             guess = guess + self._corrections(self.filler.smoothing)
         if self.standardizer.scale is not None:
             guess = guess * self.standardizer.scale.like(guess)
-        kept = self._without_outliers(self.array).astype(dtype)
+        kept = self.without_outliers(self.array).astype(dtype)
         return lazy.fill_gaps(kept, self.standardizer.uncentred(guess))
 
-    def _without_outliers(self, values: Any) -> Any:
+    def without_outliers(self, values: Any) -> Any:
+        """Return a tensor like the values, with NaN at any outliers."""
         if self.filler.model.threshold is None:
             return values
         return np.where(self.outliers, np.nan, values)
@@ -96,7 +97,7 @@ class Filling:
         """Return the residuals of `low_rank`, interpolated into the gaps."""
         shape = [-1 if axis == self.axis else 1 for axis in range(self.array.ndim)]
         units = np.nan_to_num(self.filler.units, nan=1).reshape(shape)
-        residual: Any = (self._without_outliers(self.standardized) - self.low_rank) / units
+        residual: Any = (self.without_outliers(self.standardized) - self.low_rank) / units
         # Nothing passes through what stays missing, which the smoothing knows by an infinity.
         residual = np.where(np.isnan(self.low_rank), np.inf, residual)
         return self.interpolated(smoothing, residual) * units

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from dcur.linalg.matrices import Array, Indices, squared
+from dcur.models.completion import error_model
 from dcur.models.completion.sample import CompletionSample, PatchLayout
 from dcur.models.completion.sample_fit import fit_sample, initial_model, step_on_sample
 from dcur.models.completion.smoothing import GapStencil, Smoothing
@@ -35,7 +36,6 @@ _STEPS_AFTER_NEW_THRESHOLD = 4  # for the fit to take up the entries that are le
 _SCORED_QUANTILE = 0.75  # where there are outliers, larger errors may be theirs and do not count
 
 _STRATA = 8  # few enough that each holds many held-out entries
-_PROBE_REACH = 3  # a longer one would carry nearly all into every small hole, and tell none apart
 _PROBE_DECIMALS = 9  # so that rounding does not part equal values into two strata
 
 
@@ -295,8 +295,7 @@ def errors_for_real_gaps(
 
     # Interpolating ones measures how near to the observations an entry lies.
     ones = np.ones(gaps.shape)
-    shortening = min(1, _PROBE_REACH / max(smoothing.reaches))
-    probe = Smoothing(tuple(reach * shortening for reach in smoothing.reaches))
+    probe = error_model.probe(smoothing)
     at_hidden = FoldSmoother(folds, probe.reaches).interpolate(probe, ones)
     at_gaps = _SampleSmoother(sample, sample.seen, gaps, probe.reaches).corrections(probe, ones)
     weights = _stratum_weights(at_hidden.round(_PROBE_DECIMALS), at_gaps.round(_PROBE_DECIMALS))

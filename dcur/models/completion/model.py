@@ -1,6 +1,6 @@
 """The result of `dcur.complete`."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -24,6 +24,7 @@ from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.plots import components_picture, filling_pictures
 from dcur.models.completion.slab_inputs import GivenSlabs, slabs_if_new
 from dcur.models.completion.store import filler_record, load_filler
+from dcur.models.completion.uncertainty import standard_errors
 from dcur.models.picks import Picks
 from dcur.models.product import ProductApproximation
 from dcur.standardize.store import (
@@ -66,6 +67,7 @@ class Completion(ProductApproximation):
         used: Picks,
         held_out_rmse: float | None,
         filler: Filler | None,
+        fiber_statistics: Sequence[Any] = (),
         **errors: Any,
     ) -> None:
         super().__init__(product, **errors)
@@ -73,6 +75,7 @@ class Completion(ProductApproximation):
         self._used = used
         self.held_out_rmse = held_out_rmse
         self._filler = filler  # None if it came from a store that holds only the factors
+        self._fiber_statistics = fiber_statistics  # of each variable, if there is an error model
 
     @property
     def rank(self) -> int:
@@ -131,6 +134,36 @@ class Completion(ProductApproximation):
             filled[name] = frame.label(own)
         combined = self._frame.combine_like(data, filled)
         return _as_table(combined, data) if as_frame else combined
+
+    def uncertainty(self, data: Any, *, new_slabs: bool | None = None) -> Any:
+        """Return the standard error of each value that `fill` gives: lazy, in the data's units.
+
+        It is 0 where a value is kept, and NaN where one stays missing. It is calibrated on held-out
+        entries, so that 90% of the true values lie within 1.645 standard errors of the filled ones.
+        It takes what `fill` takes.
+        """
+        filler = self._calibrated_filler()
+        statistics = dict(zip(self._frame.variables, self._fiber_statistics, strict=True))
+        errors = {}
+        for name, frame, _, filling in self._fillings(data, new_slabs):
+            assert filling is not None
+            errors[name] = standard_errors(filling, filler, statistics[name], frame)
+        return self._frame.combine_like(data, errors)
+
+    def _calibrated_filler(self) -> Filler:
+        """Return the filler, or say why it has no error model."""
+        if self._filler is not None and self._filler.error_model is not None:
+            return self._filler
+        if self.held_out_rmse is not None:
+            raise InputError(
+                "This model was saved by a release that did not calibrate standard errors. Fit it "
+                "again; until then, held_out_rmse is the error to expect over all gaps."
+            )
+        remedy = "by the method refinement" if self._used.numbers("slabs").size else "on more data"
+        raise InputError(
+            f"This model has no standard errors. Its error was {self._describe_error()}. Fit again "
+            f"{remedy}."
+        )
 
     def outliers(self, data: Any, *, new_slabs: bool | None = None) -> Any:
         """Return a lazy mask of the values of ``data`` that lie too far from the model to believe.
@@ -282,6 +315,9 @@ class Completion(ProductApproximation):
         record |= StoreRecord({"weights": weights}, {"axis": product.axis}) | self._used.record()
         if self._filler is not None:
             record |= filler_record(self._filler, product.axis)
+        if self._fiber_statistics:
+            statistics = VariableTensors("fiber_statistics", "statistic", self._fiber_statistics)
+            record |= standardizer_record(product.standardizer, statistics)
         record |= StoreRecord({}, {"held_out_rmse": self.held_out_rmse})
         return record | bounds_record(self._bounds) | self._error_record()
 
@@ -290,11 +326,14 @@ class Completion(ProductApproximation):
         standardizer = load_standardizer(contents)
         tensors = load_tensors(contents, "factor")
         bounds = load_bounds(contents, standardizer.frame)
+        filler = load_filler(contents)
+        has_statistics = filler is not None and filler.error_model is not None
         return cls(
             BoundedProduct(standardizer, tensors, contents.small("weights"), bounds),
             Picks.from_store(contents, standardizer.frame),
             contents.metadata["held_out_rmse"],
-            load_filler(contents),
+            filler,
+            load_tensors(contents, "fiber_statistics") if has_statistics else (),
             **cls._stored_errors(contents),
         )
 

@@ -159,7 +159,7 @@ class NewSlabFilling(Filling):
 
     def sums(self) -> Any:
         """Return the `slab_sums` of all the fibers, without the outliers."""
-        values = self._without_outliers(self.standardized) / self.slabs.unit
+        values = self.without_outliers(self.standardized) / self.slabs.unit
         weights = self.standardizer.weights
         if weights is None or weights.varies_by_slab:  # a slab's weight plays no part in its w
             weights = np.ones((1,) * values.ndim)

@@ -23,6 +23,7 @@ from dcur.models.completion.als import (
     accumulate,
     update_model,
 )
+from dcur.models.completion.calibration import calibrate
 from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
 from dcur.models.completion.gap_pattern import GapPattern
 from dcur.models.completion.group_means import GroupMeans
@@ -93,6 +94,9 @@ class Refinement:
         self.A = A
         self.seed = options.seed
         self.geometry = options.geometry
+        self.mean_groups = options.column_groups if options.has_row_means else None
+        if options.has_row_means and self.mean_groups is None:
+            self.mean_groups = np.zeros(A.shape[1], np.intp)
         self.axes = options.geometry.search_order
         self.along = [options.geometry.is_smooth[axis] for axis in self.axes]
         sample, self.row_weights = _read_sample(A, pattern, options)
@@ -152,7 +156,8 @@ class Refinement:
         if sample.has_outliers:
             notes["outlier_share"] = float(1 - inliers.sum() / sample.seen.sum())
         filler = self._filler(final.model, smoothing)
-        filler = replace(filler, own_models=own_models)
+        error_model = calibrate(folds, sample, final.model, inliers, smoothing, self.mean_groups)
+        filler = replace(filler, own_models=own_models, error_model=error_model)
         held_out = self._held_out(folds, errors, measured, inliers)
         return CompletionFit("refinement", filler, held_out, final.built_on, notes=notes)
 

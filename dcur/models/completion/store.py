@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcur.models.completion.error_model import ErrorModel
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.smoothing import Smoothing
 from dcur.models.completion.vbpca import FactorModel, Posterior, Prior
@@ -35,6 +36,10 @@ def filler_record(filler: Filler, axis: int) -> StoreRecord:
     if smoothing is not None and smoothing.circles:
         record = StoreRecord({}, {"circles": list(smoothing.circles)}, format=3)
     record |= _own_models_record(filler.own_models, axis)
+    if (errors := filler.error_model) is not None:
+        facts = dict(vars(errors))
+        arrays["slab_levels"] = Stored([axis], facts.pop("slab_levels"))
+        metadata["error_model"] = facts
     # A reader of format 1 would fill without smoothing, and keep the outliers.
     needs_format_2 = smoothing is not None or model.threshold is not None
     return record | StoreRecord(arrays, {"filler": metadata}, format=2 if needs_format_2 else 1)
@@ -59,7 +64,9 @@ def load_filler(contents: Contents) -> Filler | None:
     circles = tuple(contents.metadata.get("circles", ()))
     smoothing = stored and Smoothing(tuple(stored["reaches"]), stored["gain"], circles)
     filler = Filler(model, small("slab_units"), smoothing, np.asarray(small("slab_index")), mixing)
-    return replace(filler, own_models=_load_own_models(contents, model))
+    facts = metadata.get("error_model")
+    errors = facts and ErrorModel(slab_levels=small("slab_levels"), **facts)
+    return replace(filler, own_models=_load_own_models(contents, model), error_model=errors)
 
 
 def _own_models_record(models: dict[int, FactorModel], axis: int) -> StoreRecord:

@@ -253,15 +253,20 @@ class FactorModel:
 
     def predictive_variances(self, values: Array, seen: Array) -> Array:
         """Return Var[f_iᵀ w_j] + σ², the expected squared error of `predict`: shape (m, n)."""
-        column_moments = self.columns.second_moments()
-        column_covariances = self.columns.covariances.reshape(column_moments.shape)
-        parts = []
-        for equations in self._equations_by_tile(values, seen):
-            rows, _ = self.row_posterior(equations)
-            from_rows = rows.covariances.reshape(len(rows.means), -1) @ column_moments.T
-            from_columns = outer_products(rows.means) @ column_covariances.T
-            parts.append((from_rows + from_columns).real)
+        by_tile = self._equations_by_tile(values, seen)
+        parts = [self.product_variances(self.row_posterior(equations)[0]) for equations in by_tile]
         return np.concatenate(parts) + self.noise
+
+    def product_variances(self, rows: Posterior) -> Array:
+        """Return Var[f_iᵀ w_j] for m rows of F with this posterior: shape (m, n)."""
+        covariances = rows.covariances.reshape(len(rows.means), -1)
+        return (np.hstack([covariances, outer_products(rows.means)]) @ self.variance_weights).real
+
+    @cached_property
+    def variance_weights(self) -> Array:
+        """What Cov[f] and conj(f) fᵀ, side by side, add to each Var[fᵀ w_j]: shape (2k², n)."""
+        moments = self.columns.second_moments()
+        return np.hstack([moments, self.columns.covariances.reshape(moments.shape)]).T
 
     def inliers(self, values: Array, seen: Array) -> Array:
         """Flag the observed entries of whole rows that are not outliers: shape (m, n)."""

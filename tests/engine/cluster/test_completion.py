@@ -18,11 +18,14 @@ def test_smoothing_and_outliers_are_the_same_on_workers(two_workers, tmp_path):
             return dcur.complete(data, dim=0, smooth=(1, 2), outliers=True)
 
     with dask.config.set(scheduler="threads"):
-        expected = run().fill(data).values
+        local = run()
+        expected = local.fill(data).values
+        errors = local.uncertainty(data).values
     with Client(two_workers):
         run().save(tmp_path / "fit.zarr")
         model = dcur.load(tmp_path / "fit.zarr")
         np.testing.assert_allclose(model.fill(data), expected, atol=1e-6)
+        np.testing.assert_allclose(model.uncertainty(data), errors, rtol=1e-4)
         assert model.outliers(data).values[spikes & ~gaps].all()
     assert model.reach
     assert model.provenance["passes"] > 2

@@ -1,0 +1,225 @@
+"""The standard errors of a `Filling`, lazily: its `Predictors`, put through the `ErrorModel`."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dcur.engine import lazy
+from dcur.labels.frame import Frame
+from dcur.linalg.matrices import Array, Indices, Matrix, dense
+from dcur.models.completion import fiber_statistics
+from dcur.models.completion.error_model import ErrorModel, Predictors, level, probe, student_factors
+from dcur.models.completion.fiber_statistics import COUNTS, LEVEL, VARIANCE
+from dcur.models.completion.filler import Filler
+from dcur.models.completion.filling import Filling
+from dcur.models.completion.new_slabs import NewSlabFilling
+from dcur.models.completion.slab_inputs import GivenSlabs
+from dcur.models.completion.vbpca import outer_products
+from dcur.standardize.broadcast import Broadcast
+
+# In blockwise indices, which are otherwise the numbers of the axes that fibers lie along.
+_SLAB = -1
+_COMPONENT = -2
+_OTHER_COMPONENT = -3
+
+
+def standard_errors(
+    filling: Filling, joint: Filler, fitted_statistics: Any, frame: Frame | GivenSlabs
+) -> xr.DataArray:
+    """Return one variable's standard errors, with only those attributes that hold for them."""
+    steps = Uncertainty(filling, joint)
+    if isinstance(filling, NewSlabFilling):
+        steps = NewSlabUncertainty(filling, joint, fitted_statistics)
+    dtype = filling.array.dtype if filling.array.dtype.kind in "fc" else frame.float_dtype
+    labelled = frame.label(steps.standard_errors().astype(np.finfo(dtype).dtype))
+    kept = {key: labelled.attrs[key] for key in ("units", "grid_mapping") if key in labelled.attrs}
+    labelled.attrs = kept
+    return labelled.rename("uncertainty")
+
+
+class Uncertainty:
+    """The steps from one variable's values to its standard errors. Each is a lazy tensor.
+
+    Variances and levels are in units of the noise, as in `error_model`. The ``joint`` filler of all
+    variables gives that noise and the posterior, as it did in the calibration. The residuals are
+    those of the ``filling``, which may have a model of its own.
+    """
+
+    def __init__(self, filling: Filling, joint: Filler) -> None:
+        assert joint.error_model is not None
+        self.filling = filling
+        self.filler = replace(filling.filler, model=joint.model)
+        self.axis = filling.axis
+        self.errors = joint.error_model
+
+    def standard_errors(self) -> Any:
+        """Return them in the data's units: 0 where a value is kept, NaN where it stays missing."""
+        filling = self.filling
+        fiber_levels = self._part(self.statistics, LEVEL)
+        predictors = [self.of_factors, self.of_mean, fiber_levels, self.slab_levels]
+        if self.filler.smoothing is not None:
+            smoothing = probe(self.filler.smoothing)
+            ones = da.where(np.isfinite(self.squares), 1.0, self.squares)
+            predictors += [filling.interpolated(smoothing, own) for own in (ones, self.squares)]
+        variances = lazy.elementwise(partial(_variances, self.errors), *predictors)
+        deviations = da.sqrt(variances) * self.noise_deviations
+        if (scale := filling.standardizer.scale) is not None:
+            deviations = deviations * scale.like(deviations)
+        if self.errors.has_fiber_scales:
+            counts = self._part(self.statistics, COUNTS)
+            freedom = da.maximum(counts - 1, 0).sum(self.axis, keepdims=True)
+            deviations = deviations * lazy.elementwise(student_factors, freedom)
+
+        # What stays missing is NaN in the model or in the mean.
+        is_missing = np.isnan(filling.standardizer.uncentred(filling.low_rank))
+        deviations = da.where(is_missing, np.nan, deviations)
+        is_gap = np.isnan(filling.without_outliers(filling.array))
+        return da.where(is_gap, deviations, 0).rechunk(filling.array.chunks)
+
+    @cached_property
+    def statistics(self) -> Any:
+        """The `fiber_statistics`."""
+        noise = self.filler.model.noise
+        regressed = fiber_statistics.regressed_statistics(self.filling, self.errors, noise)
+        if self.filler.mixing is None:
+            return regressed
+        direct = fiber_statistics.direct_statistics(self.filling, self.errors)
+        return da.where(np.isnan(direct), regressed, direct)
+
+    @cached_property
+    def noise_deviations(self) -> Any:
+        """σ in the units of each standardised slab."""
+        return self._by_slab(np.nan_to_num(self.filler.units, nan=1) * self.filler.model.noise**0.5)
+
+    @cached_property
+    def slab_levels(self) -> Any:
+        """The level of each slab."""
+        return self._by_slab(self.errors.slab_levels)
+
+    @cached_property
+    def squares(self) -> Any:
+        """The squared residuals: NaN in the gaps, and infinite at what stays missing."""
+        squares = abs(self.residuals / self.noise_deviations) ** 2
+        return da.where(np.isnan(self.filling.low_rank), np.inf, squares)
+
+    @cached_property
+    def residuals(self) -> Any:
+        """What F·Wᵀ leaves of the standardised values that are kept."""
+        return self.filling.without_outliers(self.filling.standardized) - self.filling.low_rank
+
+    @cached_property
+    def of_factors(self) -> Any:
+        """The posterior variance of each entry of F·Wᵀ."""
+        filling = self.filling
+        model = self.filler.model
+        k = model.rank
+        moments = lazy.sum_over_pieces(
+            filling.without_outliers(filling.standardized),
+            self.axis,
+            partial(_normal_equations, self.filler),
+            partial(_posterior_moments, self.filler),
+            (k * k + k + 1, 2 * k * k),
+            filling.dtype,
+        )
+        weights = model.variance_weights / model.noise
+        variances = lazy.mode_product(moments, weights, self.axis, filling.dtype).real
+        if self.filler.mixing is None:
+            return variances
+        is_regressed = self._part(self.statistics, VARIANCE) != 0
+        return variances * is_regressed
+
+    @cached_property
+    def of_mean(self) -> Any:
+        """The variance of the mean that is added to each entry."""
+        if not self.errors.has_fiber_means:
+            return 0.0
+        groups, _ = fiber_statistics.mean_groups(self.filling, self.errors)
+        counts = Broadcast.of(self._part(self.statistics, COUNTS), self.axis, groups)
+        return self.errors.mean_square / da.maximum(counts.like(self.filling.array), 1)
+
+    def _by_slab(self, values: Any) -> Any:
+        axes = range(self.filling.array.ndim)
+        return values[tuple(slice(None) if axis == self.axis else None for axis in axes)]
+
+    def _part(self, tensor: Any, slabs: slice) -> Any:
+        return tensor[(slice(None),) * self.axis + (slabs,)]
+
+
+class NewSlabUncertainty(Uncertainty):
+    """The same for new slabs, whose fibers have the statistics that the fit found.
+
+    A new slab may be of any size and noise, so a noise variance of its own takes the place of σ².
+    """
+
+    filling: NewSlabFilling
+
+    def __init__(self, filling: NewSlabFilling, joint: Filler, statistics: Any) -> None:
+        super().__init__(filling, joint)
+        self.statistics = lazy.with_whole_axis(statistics, self.axis)
+        self.slab_levels = 1.0
+
+    @cached_property
+    def noise(self) -> Any:
+        """The noise variance of each slab, from its residuals over what each fiber's should be."""
+        slabs = self.filling.slabs
+        overall = self._by_slab(slabs.noise)
+        expected = self._part(self.statistics, LEVEL) * (1 + self._part(self.statistics, VARIANCE))
+        expected = expected + np.maximum(self.of_mean - self.errors.limits[1], 0)
+        squares = abs(self.residuals / slabs.unit) ** 2 / (expected * overall)
+        seen = np.isfinite(squares)
+        fibers = tuple(axis for axis in range(squares.ndim) if axis != self.axis)
+        energy = da.where(seen, squares, 0).sum(fibers, keepdims=True)
+        freedom = da.where(seen, 1 - self._from_slabs / overall, 0).sum(fibers, keepdims=True)
+        return overall * level(energy, freedom) / self.errors.new_slab_level
+
+    @cached_property
+    def noise_deviations(self) -> Any:
+        """The root of `noise`, in the units of the standardised values."""
+        return da.sqrt(self.noise) * self.filling.slabs.unit
+
+    @cached_property
+    def squares(self) -> Any:
+        """The squared residuals that would be left if F had been fitted to these slabs too."""
+        return super().squares / (1 + self._part(self.statistics, VARIANCE)) ** 2
+
+    @cached_property
+    def of_factors(self) -> Any:
+        """The posterior variance of F·w: the fiber's usual share, and that of the slab's w."""
+        return self._part(self.statistics, VARIANCE) + self._from_slabs / self.noise
+
+    @cached_property
+    def _from_slabs(self) -> Any:
+        """The variance of F·w that is due to w, in the model's units."""
+        F = da.moveaxis(self.filling.factor, self.axis, -1)
+        fibers = tuple(range(F.ndim - 1))
+        from_slabs = da.blockwise(
+            _quadratic_forms,
+            *((*fibers, _SLAB), F, (*fibers, _COMPONENT)),
+            *(self.filling.slabs.covariances, (_SLAB, _COMPONENT, _OTHER_COMPONENT)),
+            concatenate=True,
+            meta=np.zeros((0,) * F.ndim),
+        )
+        return da.moveaxis(from_slabs, -1, self.axis)
+
+
+def _variances(errors: ErrorModel, *predictors: Array) -> Array:
+    return errors.variances(Predictors(*predictors))
+
+
+def _normal_equations(filler: Filler, piece: Matrix, rows: Indices, columns: Indices) -> Array:
+    return filler.normal_equations(dense(piece), columns)
+
+
+def _posterior_moments(filler: Filler, equations: Array) -> Array:
+    """Return Cov[f] and conj(f) fᵀ side by side: shape (m, 2k²)."""
+    rows, _ = filler.model.row_posterior(equations)
+    return np.hstack([rows.covariances.reshape(len(equations), -1), outer_products(rows.means)])
+
+
+def _quadratic_forms(F: Array, covariances: Array) -> Array:
+    """Return Var[fᵀw] for F of shape (..., k) and m covariances of w: shape (..., m)."""
+    return np.stack([((F.conj() @ own) * F).sum(axis=-1).real for own in covariances], axis=-1)
