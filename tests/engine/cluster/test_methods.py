@@ -71,10 +71,13 @@ def test_scores_are_the_same(scores, client):
 
 def test_sensors_and_representatives_are_the_same_on_workers(one_worker):
     data, apps = cube(), dcur.apps
+    is_observed = np.random.default_rng(0).random(data.shape) > 0.1
 
     def found():
         sensors = apps.Sensors(4, noise=0.01).fit(data)
-        return sensors.predict(data).values, apps.representatives(data, 3).reconstruct().values
+        with_gaps = apps.Sensors(4).fit(data.where(is_observed))
+        rebuilt = apps.representatives(data, 3).reconstruct()
+        return sensors.predict(data).values, with_gaps.predict(data).values, rebuilt.values
 
     expected = found()
     with Client(one_worker):
