@@ -75,14 +75,13 @@ def interval_figures(errors, standard_errors):
 def uncertainty():
     print("Coverage of the 90% interval (and RMSE of the least sure third over the surest)")
     for name, full, gappy in cases():
-        figures = []
-        for label, smooth in (("smooth", SPACE), ("plain", None)):
-            model = dcur.complete(gappy, dim=0, smooth=smooth)
-            errors = model.fill(gappy).values - full
-            filled = np.isnan(gappy) & np.isfinite(errors)
-            found = interval_figures(errors[filled], model.uncertainty(gappy).values[filled])
-            figures.append("{} {:.1%} ({:.2f})".format(label, *found))
-        print(f"  {name:<20}", "  ".join(figures), flush=True)
+        if name.endswith("swaths"):
+            continue
+        model = dcur.complete(gappy, dim=0, smooth=SPACE)
+        errors = model.fill(gappy).values - full
+        filled = np.isnan(gappy) & np.isfinite(errors)
+        coverage, ratio = interval_figures(errors[filled], model.uncertainty(gappy).values[filled])
+        print(f"  {name:<20} {coverage:.1%} ({ratio:.1f})", flush=True)
 
 
 def fixed_rank_errors(full, gappy):

@@ -23,12 +23,12 @@ LINES = {
     "representatives": "representatives {input} -n 2",
     "reconstruct": "reconstruct {store}",
     "pick": "pick {store} {input}",
-    "predict": "predict {store} {input}",
+    "predict": "predict {store} {input} --output predicted.nc",
     "report": "report {store}",
     "demo": "demo",
 }
 EVERY_OUTPUT = [(name, flag) for name, flags in OUTPUTS.items() for flag in flags]
-EXPORTS = [(name, flag) for name, flag in EVERY_OUTPUT if OUTPUTS[name][flag] == "out.nc"]
+EXPORTS = [(name, flag) for name, flag in EVERY_OUTPUT if OUTPUTS[name][flag].endswith(".nc")]
 REPORTS = [(name, flag) for name, flag in EVERY_OUTPUT if OUTPUTS[name][flag] == "out.html"]
 # The demo reads no file, and has rules of its own for what it replaces.
 READING_FILES = [(name, flag) for name, flag in EVERY_OUTPUT if name != "demo"]
@@ -56,7 +56,7 @@ def earlier(tmp_path_factory):
     data = xr.DataArray(low_rank((9, 6), 2), dims=("time", "site"), name="heat")
     np.save(folder / "in.npy", data)
     invoke(f"fit {folder}/in.npy --rank 2 -o {folder}/out.zarr --table {folder}/picks.csv")
-    for name in ("out.nc", "out.csv"):
+    for name in ("out.nc", "errors.nc", "out.csv"):
         dcur.export(data, folder / name)
     dcur.export(xr.Dataset({"heat": data, "wind": 2 * data}), folder / "both.zarr")
     (folder / "out.html").write_text(OPENING)
