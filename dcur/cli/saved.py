@@ -104,6 +104,7 @@ def pick(job: Job) -> Outcome:
     options.INPUTS,
     options.DATA_OUTPUT,
     options.UNCERTAINTY,
+    Option("--new-slabs", "For a completion: the slabs are new, whatever their labels.", bool),
     options.OVERWRITE,
     *options.READING,
     *options.CLUSTER,
@@ -117,7 +118,7 @@ def predict(job: Job) -> Outcome:
 
     A CUR does the same if INPUT has the chosen slabs, and else predicts slabs from its fibers.
 
-    A completion fills the gaps in INPUT.
+    A completion fills the gaps in INPUT, which may hold new slabs, such as today's map.
 
     Representatives give the label of the nearest one for each slab, in a .csv, .nc or .zarr.
     """
@@ -131,10 +132,16 @@ def predict(job: Job) -> Outcome:
     if kinds.takes_readings(model):
         opened = replace(opened, data=with_dates(data, [model.dim]))
         data = _as_readings(opened, model)
-    outcome = _exporting(model._predict(data), model, opened=opened)
+    if job["new_slabs"] and not isinstance(model, dcur.Completion):
+        raise dcur.InputError(
+            f"--new-slabs does not apply to a {type(model).__name__} model. Leave it out."
+        )
+    stated = {"new_slabs": True} if job["new_slabs"] else {}
+    predicted = model.fill(data, **stated) if stated else model._predict(data)
+    outcome = _exporting(predicted, model, opened=opened)
     if job["uncertainty"] is None:
         return outcome
-    return replace(outcome, uncertainty=_exporting(model.uncertainty(data), model).export)
+    return replace(outcome, uncertainty=_exporting(model.uncertainty(data, **stated), model).export)
 
 
 def _open_for(model: Any, job: Job) -> Input:

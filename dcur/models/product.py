@@ -55,6 +55,13 @@ class LeftFactor:
             return self.values
         return self.standardizer.centred(self.values, self.positions)
 
+    def standardized(self) -> Any:
+        """Return the `anomalies` over any scale of the fibers, lazily and in chunks of k slabs."""
+        slabs = lazy.with_whole_axis(self.anomalies(), self.axis)
+        slabs = slabs.astype(double(slabs.dtype))
+        scale = self.standardizer.scale
+        return slabs if scale is None or scale.varies_by_slab else slabs / scale.like(slabs)
+
     def times(
         self,
         weights: Array,

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,7 +7,7 @@ import pytest
 import xarray as xr
 
 from benchmarks.gaps import scattered
-from tests.models.completion.support import weather
+from tests.models.completion.support import field, weather
 from tests.support import low_rank
 
 
@@ -42,3 +43,14 @@ def test_the_input_is_never_replaced(run):
     both.to_netcdf("in.nc")
     assert "is the input" in run("complete in.nc --var heat --rank 2 -o in.nc --overwrite", 2)
     xr.testing.assert_identical(xr.load_dataset("in.nc"), both)
+
+
+def test_a_saved_model_fills_each_new_day(run):
+    truth, clouded = field()
+    clouded[:36].to_netcdf("archive.nc")
+    run("complete archive.nc --dim time --rank 3 -o filled.nc --save model.zarr")
+    Path("archive.nc").unlink()
+    for number, times in enumerate([40, [40], slice(34, None)]):
+        clouded[times].to_netcdf(f"new{number}.nc")
+        run(f"predict model.zarr new{number}.nc -o out{number}.nc")
+        xr.testing.assert_allclose(xr.load_dataarray(f"out{number}.nc"), truth[times], atol=0.05)

@@ -22,6 +22,11 @@ from dcur.models.completion.missing import describe_missing
 from dcur.models.completion.new_slabs import NewSlabs
 from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.plots import components_picture, filling_pictures
+from dcur.models.completion.slab_identity import (
+    are_slabs_named,
+    holds_new_slabs,
+    watch_for_new_slabs,
+)
 from dcur.models.completion.slab_inputs import GivenSlabs, slabs_if_new
 from dcur.models.completion.store import filler_record, load_filler
 from dcur.models.completion.uncertainty import standard_errors
@@ -116,8 +121,8 @@ class Completion(ProductApproximation):
         as_frame
             Give a DataFrame, for data of two dimensions.
         new_slabs
-            Whether the slabs are others than the fitted ones. By default their labels and their
-            number tell.
+            Whether the slabs are others than the fitted ones. By default their number and their
+            labels tell, or else their values. For lazy data, the values can only bring a warning.
         """
         if as_frame and len(self.dims) != 2:
             raise InputError(f"as_frame needs two dimensions, and the data has {len(self.dims)}.")
@@ -200,9 +205,19 @@ class Completion(ProductApproximation):
             for name, own in slabs.fillings.items():
                 yield name, own.given, own.given.values if slabs.is_in_memory else own.array, own
             return
+        found = []
         for name, frame, values in self._variables_in(data):
             filling = self._filler and self._filling(self._filler, name, frame, values)
-            yield name, frame, values, filling
+            fitted = self._product.factors[name]
+            may_be_new = new_slabs is None and frame is fitted.frame
+            if filling and may_be_new and not are_slabs_named(self._product, name, data):
+                if lazy.is_lazy(values):
+                    watch_for_new_slabs(filling, fitted, values)
+                elif holds_new_slabs(filling, fitted):
+                    yield from self._fillings(data, new_slabs=True)
+                    return
+            found.append((name, frame, values, filling))
+        yield from found
 
     def _new_slabs(self, data: Any, are_new: bool | None) -> NewSlabs | None:
         """Return the regression of the slabs of ``data``, or None if they are the fitted ones."""

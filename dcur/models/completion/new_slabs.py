@@ -16,7 +16,7 @@ import numpy as np
 from dcur.engine import lazy
 from dcur.engine.task_warnings import warn_from_task
 from dcur.labels.frame import listed, text
-from dcur.linalg.matrices import Array, double
+from dcur.linalg.matrices import Array
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling, for_variable
 from dcur.models.completion.ordering import check_ordered
@@ -139,10 +139,7 @@ class NewSlabFilling(Filling):
     @cached_property
     def factor(self) -> Any:
         """The fitted F, as a tensor of k slabs."""
-        F = lazy.with_whole_axis(self._fitted.values, self.axis)
-        F = F.astype(double(F.dtype))
-        scale = self.standardizer.scale
-        return F if scale is None else F / scale.like(F)
+        return self._fitted.standardized()
 
     @cached_property
     def low_rank(self) -> Any:

@@ -4,27 +4,13 @@ import shutil
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
 import dcur
+from tests.models.completion.support import field
 
 OLD = 36  # maps in the archive
-
-
-def field(noise=0.01, seed=0, count=42):
-    """Monthly maps of rank 3 with some noise; and the same with 30% hidden."""
-    rng = np.random.default_rng(seed)
-    values = (rng.normal(size=(count, 3)) @ rng.normal(size=(3, 120))).reshape(count, 10, 12)
-    coords = {
-        "time": pd.date_range("2020", periods=count, freq="MS"),
-        "lat": np.arange(10.0) * 8,
-        "lon": np.arange(12.0),
-    }
-    truth = xr.DataArray(values, coords, name="sst", attrs={"units": "K"})
-    truth += noise * rng.normal(size=truth.shape)
-    return truth, truth.where(rng.random(truth.shape) > 0.3)
 
 
 def worst(filled, truth):
@@ -66,6 +52,28 @@ def test_a_map_needs_no_time_and_no_labels(model):
     expected = model.fill(CLOUDED[40]).drop_vars("time")
     xr.testing.assert_identical(model.fill(CLOUDED[40].drop_vars("time")), expected)
     xr.testing.assert_identical(model.fill(CLOUDED[40].values), expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"center": 0, "scale": 0, "rank": 4}, {"outliers": True}])
+def test_unlabelled_slabs_of_the_fitted_shape_are_told_by_their_values(options):
+    truth, clouded = (own.values for own in field(count=40))
+    model = dcur.complete(clouded[:20], dim=0, **{"rank": 3} | options)
+    assert worst(model.fill(clouded[20:]), truth[20:]) < 0.1
+    last_is_new = [*range(19), 39]
+    assert worst(model.fill(clouded[last_is_new]), truth[last_is_new]) < 0.1
+    for fitted in (clouded[:20], da.from_array(clouded[:20], (5, 5, 12))):
+        np.testing.assert_array_equal(model.fill(fitted), model.fill(fitted, new_slabs=False))
+
+    lazy = da.from_array(clouded[20:], (5, 10, 12))
+    with pytest.warns(UserWarning, match="look like new slabs"):
+        model.fill(lazy).compute()
+    assert worst(model.fill(lazy, new_slabs=True), truth[20:]) < 0.1
+
+
+def test_as_many_new_fibers_are_not_taken_for_new_slabs():
+    truth, clouded = (own.values for own in (TRUTH, CLOUDED))
+    model = dcur.complete(clouded[:, :5], 3, dim=0)
+    assert worst(model.fill(clouded[:, 5:]), truth[:, 5:]) < 0.05
 
 
 def test_other_places_and_units_are_refused(model):
