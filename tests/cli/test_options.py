@@ -659,6 +659,17 @@ def test_grows_sets_the_dimension_of_later_updates():
     assert expected != summary_of("unlabelled").update(more).shape
 
 
+def test_new_slabs_overrules_the_labels():
+    model = dcur.complete(with_gaps(TABLE), 2, dim="time")
+    model.save("model.zarr")
+    invoke("predict model.zarr ../gaps/table.zarr --new-slabs --output out.nc")
+    found = {"filled": in_file()}
+    assert agree(found, {"filled": numbers(model.fill(with_gaps(TABLE), new_slabs=True))})
+    assert not agree(found, {"filled": numbers(model.fill(with_gaps(TABLE)))})
+    with pytest.raises(dcur.InputError, match="does not apply"):
+        invoke("predict ../cur_table.zarr ../whole/table.zarr --new-slabs --output other.nc")
+
+
 def test_like_copies_embeddings():
     anndata = pytest.importorskip("anndata")
     embedding = RNG.random((24, 2))
@@ -833,7 +844,7 @@ def test_every_flag_has_a_case():
         "fit": {"--checkpoint"},
         "summarize": {"--checkpoint"},
         "reconstruct": {"--like"},
-        "predict": {"--uncertainty"},  # in test_saved_models.py
+        "predict": {"--new-slabs", "--uncertainty"},  # the latter in test_saved_models.py
         "info": {"--dim"},
         "report": {"--output"},
         "demo": {"--output"},

@@ -80,6 +80,13 @@ def test_format_2_keeps_the_preparation_and_the_table(format_2):
     assert (fit.table("fibers")["y"] > 2).all()
 
 
+def test_a_completion_of_format_1_fills_a_new_slab(format_1):
+    model = dcur.load(format_1 / "completion.zarr")
+    slab = np.load(format_1 / "values.npy") @ np.linspace(-1, 2, model.shape[-1])
+    gappy = np.where(np.eye(*slab.shape, dtype=bool), np.nan, slab)
+    np.testing.assert_allclose(model.fill(gappy), slab, atol=1e-6)
+
+
 def test_format_2_completion_finds_its_outlier_again(format_2):
     model = dcur.load(format_2 / "completion.zarr")
     with np.load(format_2 / "values.npz") as values:
