@@ -115,11 +115,9 @@ def new_slab_errors(full, gappy, count=6, **options):
 def new_slabs():
     print("RMSE in the gaps of six new slabs: from the earlier fit, from a new one, and the ratio")
     for name, full, gappy in cases():
-        figures = []
-        for label, smooth in (("smooth", SPACE), ("plain", None)):
-            saved, refitted = new_slab_errors(full, gappy, smooth=smooth)
-            figures.append(f"{label} {saved:.4g} {refitted:.4g} ({saved / refitted:.2f})")
-        print(f"  {name:<20}", "  ".join(figures), flush=True)
+        if not name.startswith("video"):
+            saved, refitted = new_slab_errors(full, gappy, smooth=SPACE)
+            print(f"  {name:<20} {saved:.4g} {refitted:.4g} {saved / refitted:.2f}", flush=True)
 
 
 def table_errors(full, seed):

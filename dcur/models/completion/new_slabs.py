@@ -51,7 +51,7 @@ class NewSlabs:
         is_present = np.isfinite(units)
         has_own_units = bool(np.ptp(units[is_present]))
         self.unit = float(np.median(units[is_present]))
-        self._regression = SlabRegression.of(filler.model, is_present, has_own_units=has_own_units)
+        regression = SlabRegression.of(filler.model, is_present, has_own_units=has_own_units)
 
         self.fillings: dict[Hashable, NewSlabFilling] = {}
         dims = product.frame.dims
@@ -60,6 +60,10 @@ class NewSlabs:
             own = for_variable(filler, dims, fitted.frame.dims)
             with product.frame.concerning(name):
                 self.fillings[name] = NewSlabFilling(self, own, fitted, slabs)
+
+        correlated = sum(own.correlated_pairs for own in self.fillings.values())
+        n_fibers = sum(math.prod(own.fiber_shape) for own in self.fillings.values())
+        self._regression = replace(regression, correlated_share=correlated / n_fibers**2)
 
         first = next(iter(given.values()))
         self._dim = dims[product.axis]
@@ -135,6 +139,19 @@ class NewSlabFilling(Filling):
         self.slabs = slabs
         self.given = given
         self._fitted = fitted
+
+    @property
+    def fiber_shape(self) -> tuple[int, ...]:
+        return tuple(size for axis, size in enumerate(self.array.shape) if axis != self.axis)
+
+    @property
+    def correlated_pairs(self) -> float:
+        """About how many ordered pairs of fibers have like residuals: those within a reach."""
+        if (smoothing := self.filler.smoothing) is None:
+            return 0.0
+        reaches = np.delete(smoothing.reaches, self.axis)
+        neighbours = np.minimum(1 + 2 * reaches, self.fiber_shape).prod() - 1
+        return float(smoothing.gain * neighbours * math.prod(self.fiber_shape))
 
     @cached_property
     def factor(self) -> Any:

@@ -2,7 +2,8 @@
 
 It is the step for W in `als`, with F held fixed. The fit has not adapted F to a new slab, so more
 is left unexplained than in a fitted one. Each slab's noise variance is therefore estimated from
-its own residual, and is at least the fit's.
+its own residual, and is at least the fit's. Where residuals are alike between neighbours, many
+observations are worth one independent one, and the prior counts for that much more.
 
 Values have shape (N, m), with a column for each slab and NaN in the gaps. F has shape (N, k).
 """
@@ -48,6 +49,7 @@ class SlabRegression:
     noise: float  # σ² of the fit
     threshold: float | None  # as in `FactorModel`
     mean_square: float | None  # of a fitted slab, if each was divided by a unit of its own
+    correlated_share: float = 0.0  # of the other fibers, whose residual is like a given one's
 
     @staticmethod
     def of(model: FactorModel, is_present: Array, *, has_own_units: bool) -> "SlabRegression":
@@ -113,7 +115,8 @@ class SlabRegression:
         b = sums[k * k : -_TOTALS]
         energy = sums[-_TOTALS].real
         squared_unit = (energy / count / self.mean_square if self.mean_square else 0) or 1
-        prior = Prior(self.prior.mean, self.prior.precision / squared_unit)
+        observations_worth_one = 1 + self.correlated_share * count
+        prior = Prior(self.prior.mean, self.prior.precision * observations_worth_one / squared_unit)
 
         least_noise = max(self.noise * squared_unit, _ROUNDING * energy / count)
         noise = least_noise
