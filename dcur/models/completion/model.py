@@ -207,7 +207,8 @@ class Completion(ProductApproximation):
             return
         found = []
         for name, frame, values in self._variables_in(data):
-            filling = self._filler and self._filling(self._filler, name, frame, values)
+            filler = self._filler
+            filling = None if filler is None else self._filling(filler, name, frame, values)
             fitted = self._product.factors[name]
             may_be_new = new_slabs is None and frame is fitted.frame
             if filling and may_be_new and not are_slabs_named(self._product, name, data):

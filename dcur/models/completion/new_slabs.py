@@ -174,11 +174,10 @@ class NewSlabFilling(Filling):
     def sums(self) -> Any:
         """Return the `slab_sums` of all the fibers, without the outliers."""
         values = self.without_outliers(self.standardized) / self.slabs.unit
-        weights = self.standardizer.weights
-        if weights is None or weights.varies_by_slab:  # a slab's weight plays no part in its w
-            weights = np.ones((1,) * values.ndim)
-        else:
-            weights = np.asarray(weights.values)
+        term = self.standardizer.weights
+        weights = np.ones((1,) * values.ndim)
+        if term is not None and not term.varies_by_slab:  # a slab's weight has no part in its w
+            weights = np.asarray(term.values)
         values = da.moveaxis(values, self.axis, -1)
         fibers = tuple(range(values.ndim - 1))
         weights = np.broadcast_to(weights.squeeze(self.axis), values.shape[:-1])

@@ -51,7 +51,7 @@ def slabs_if_new(
     if are_new is not None and not are_new:
         return None
     frame = product.frame
-    given = {}
+    given: dict[Hashable, GivenSlabs] = {}
     for name, array in frame.variables_in(data).items():
         own = product.factors[name].standardizer
         with frame.concerning(name):
@@ -104,7 +104,7 @@ def _as_slabs(own: VariableStandardizer, data: Any) -> GivenSlabs:
     shape = list(fitted.shape)
     if array.ndim == len(shape):
         shape[own.axis] = array.shape[own.axis]
-    coords = fitted.coords.drop_dims(dim, errors="ignore")
+    coords = fitted.coords.drop_dims([dim], errors="ignore")
     frame = replace(fitted, shape=tuple(shape), coords=coords)
     values = frame.conform(array if is_labelled(data) else array.data)
     if lazy.holds_sparse(values):
