@@ -89,6 +89,8 @@ def _are_new(values: Array, low_rank: Array, F: Array, W: Array, has_outliers: b
     """Judge values of shape (N, n), given their ``low_rank`` model and the fitted F and Wᵀ."""
     as_fitted = values - F @ W
     energies = _mean_squares(values)
+    if _mean_squares(low_rank - F @ W).sum() <= _ROUNDING * energies.sum():
+        return False  # the values give the fitted F again, however poor a fit of CUR+ may be
     misfits = _mean_squares(as_fitted) / np.where(energies > 0, energies, np.inf)
     # The constant stands for a slab's own mean.
     sizes = np.sqrt(_mean_squares(F))
