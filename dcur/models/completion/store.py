@@ -74,7 +74,7 @@ def _own_models_record(models: dict[int, FactorModel], axis: int) -> StoreRecord
     if not models:
         return StoreRecord()
     pair = ["component", "component_2"]
-    arrays = {}
+    arrays: dict[str, Stored] = {}
     for number, own in models.items():
         arrays |= {
             f"slab_means_{number}": Stored([axis, "component"], own.columns.means),
