@@ -66,3 +66,13 @@ def ostia() -> xr.DataArray:
     """54 months of sea surface temperature, NaN over land."""
     with xr.open_dataset(folder() / "netcdf/ostia_monthly.nc") as dataset:
         return dataset.surface_temperature.load()
+
+
+def cells(name: str, column: str) -> tuple[np.ndarray, np.ndarray]:
+    """The log-normalised counts of "pbmc3k" or "zeisel" as cells × genes, and their labels."""
+    import anndata
+
+    found = anndata.read_h5ad(folder() / f"cells/{name}.h5ad")
+    counts = found.X.toarray() if sp.issparse(found.X) else np.asarray(found.X)
+    totals = counts.sum(axis=1, keepdims=True)
+    return np.log1p(counts / totals * np.median(totals)), found.obs[column].to_numpy(str)

@@ -110,6 +110,7 @@ def sensors(job: Job) -> Outcome:
         metavar="STEPS",
         keyword="period",
     ),
+    Option("--whiten", "Let faint directions count more.", bool, keyword="whiten"),
     replace(options.DATA_OUTPUT, help="The chosen slabs, with their weights.", default=None),
     Option(
         "--assignment",

@@ -2,9 +2,10 @@
 
 import contextvars
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import dask
@@ -15,7 +16,7 @@ from dask.callbacks import Callback
 from dask.core import flatten
 from dask.system import CPU_COUNT
 
-from dcur.engine.internals import Annotations, Graph, as_nodes
+from dcur.engine.internals import Annotations, Graph, Task, as_nodes
 from dcur.engine.progress import track
 from dcur.engine.reading.buffers import Buffers
 from dcur.engine.reading.layers import is_annotated, read_directly
@@ -102,6 +103,15 @@ def execute(
         callbacks = [*Callback.active, (None, None, None, count, None)]
         with single_threaded_blas(), _own_pool(get) as options, Buffers().in_use():
             return list(get(graph, [*keys, *held], callbacks=callbacks, **options))
+
+
+def map_on_threads(function: Callable[[Any], Any], items: Iterable[Any], label: str) -> list[Any]:
+    """Return the function of each item, computed in this process by Dask's threads."""
+    calls = (partial(function, item) for item in items)
+    graph = {(label, at): Task((label, at), call) for at, call in enumerate(calls)}
+    if len(graph) == 1:
+        return [task() for task in graph.values()]
+    return execute(graph, list(graph), label, watched=list(graph), local=True)
 
 
 def _local_scheduler(in_this_process: bool) -> Any:

@@ -230,6 +230,12 @@ def with_whole_axis(array: Any, axis: int) -> da.Array:
     return da.blockwise(chunks.join, whole, array, index, axis, None, new_axes=lengths, meta=meta)
 
 
+def with_short_chunks(array: da.Array, axis: int, most: int) -> da.Array:
+    """Split the chunks that are longer than ``most`` along ``axis``."""
+    parts = [normalize_chunks(max(most, 1), (size,))[0] for size in array.chunks[axis]]
+    return array.rechunk({axis: tuple(itertools.chain.from_iterable(parts))})
+
+
 def densified(array: Any, axis: int) -> da.Array:
     """Return a lazy array with dense chunks that span ``axis``, which has to be short."""
     array = with_whole_axis(array, axis)

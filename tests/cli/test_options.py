@@ -467,6 +467,7 @@ CASES = [
             plain("count", 3, "n"),
             plain("dim", "site"),
             plain("period", 3),
+            Setting("--whiten", whiten=True),
             SEED,
             plain("center", "time.month"),
             *STANDARDIZATION[2:],

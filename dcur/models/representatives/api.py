@@ -3,12 +3,15 @@
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+
 from dcur.constraints.parse import parse_constraints
 from dcur.engine import lazy
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count
 from dcur.models.picks import Picks
 from dcur.models.representatives.clustering import Clustering
+from dcur.models.representatives.coordinates import Whitening
 from dcur.models.representatives.model import Representatives
 from dcur.models.representatives.periods import (
     dim_to_cut,
@@ -33,6 +36,7 @@ def representatives(
     center: Any = None,
     scale: Any = None,
     weights: Any = None,
+    whiten: bool = False,
     seed: int = 0,
 ) -> Representatives:
     """Choose ``n`` actual slabs, such as days or scenes, that can stand in for all of them.
@@ -58,6 +62,10 @@ def representatives(
     center, scale, weights
         As in `dcur.cur`; they set what counts as near. Give ``scale`` where units differ. A mean
         over ``dim`` changes no distance, and is the default.
+    whiten
+        Take distances after dividing each principal direction by the root of its singular value,
+        so that faint directions count for more. It suits samples that will train a regression.
+        Only the leading 128 directions count. `error` is still that of the data.
     seed
         The same data, chunks and seed give the same choice.
 
@@ -71,6 +79,8 @@ def representatives(
     """
     n = check_count("n", n)
     seed = check_count("seed", seed, least=0)
+    if not isinstance(whiten, bool | np.bool_):
+        raise InputError(f"whiten={whiten!r} is not valid. Use True or False.")
     data = with_labels(data)
     if period is not None:
         period = check_count("period", period)
@@ -97,7 +107,7 @@ def representatives(
     if period is not None:
         warn_of_split_dates(uncut, dim, period, keep)
     with single_threaded_blas():
-        found = find_clusters(problem.A, n, slab_weights, constraints.slabs, seed)
+        found = find_clusters(problem.A, n, slab_weights, constraints.slabs, seed, whiten=whiten)
 
     record = constraints.record_for(slabs=found.medoids)
     picks = Picks(problem.frame, problem.axis, found.medoids, constraints=record)
@@ -108,6 +118,7 @@ def representatives(
         slab_weights=slab_weights,
         standardizer=problem.fitted_standardizer(),
         slab_statistics=_slab_statistics(problem),
+        whitening=found.whitening and _by_fiber(problem, found.whitening),
     )
     stacked_slabs = lazy.take_slabs(problem.stacked.array, found.medoids, problem.stacked.axis)
     return Representatives(
@@ -117,6 +128,12 @@ def representatives(
         provenance=problem.provenance("representatives", seed, "client"),
         fingerprint=problem.fingerprint(stacked_slabs, found.medoids),
     )
+
+
+def _by_fiber(problem: Problem, whitening: Whitening) -> Whitening:
+    """Put the rows of the basis, which are those of A, in the order of the frame's fibers."""
+    rows = problem.rows_of(np.arange(len(whitening.basis)))
+    return whitening._replace(basis=whitening.basis[rows])
 
 
 def _slab_statistics(problem: Problem) -> list[str]:

@@ -9,6 +9,7 @@ from dcur.engine import lazy
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.picks import Picks
 from dcur.models.product import LeftFactor
+from dcur.models.representatives.coordinates import Whitening
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.store import (
     VariableTensors,
@@ -29,6 +30,7 @@ class Clustering:
     slab_weights: Array  # (n,)
     standardizer: Standardizer
     slab_statistics: list[str]  # "mean" and "scale", as far as each slab has its own
+    whitening: Whitening | None = None
 
     @property
     def positions(self) -> Indices:
@@ -94,6 +96,9 @@ class Clustering:
             "members": Stored([axis], self.members),
             "slab_weights": Stored([axis], self.slab_weights),
         }
+        if self.whitening is not None:
+            arrays["whitening"] = Stored(["any_fiber", "direction"], self.whitening.basis)
+            arrays["whitened"] = Stored(["slab", "direction"], self.whitening.coordinates)
         metadata = {"axis": axis, "slab_statistics": self.slab_statistics}
         C = VariableTensors("C", "slab", self.tensors, is_data=True)
         record = standardizer_record(self.standardizer, C) | self.picks.record()
@@ -108,6 +113,9 @@ class Clustering:
         for own, values in zip(standardizer.variables, load_tensors(contents, "C"), strict=True):
             coords = own.frame.coords.isel(picks.indices, missing_dims="ignore")
             slabs.append(replace(own.frame, shape=values.shape, coords=coords).label(values))
+        whitening = None
+        if "whitening" in contents.arrays:
+            whitening = Whitening(contents.small("whitening"), contents.small("whitened"))
         return Clustering(
             picks=picks,
             slabs=picks.frame.combine(slabs),
@@ -115,4 +123,5 @@ class Clustering:
             slab_weights=contents.small("slab_weights"),
             standardizer=standardizer,
             slab_statistics=list(contents.metadata["slab_statistics"]),
+            whitening=whitening,
         )

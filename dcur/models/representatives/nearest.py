@@ -3,6 +3,7 @@
 With z a standardised slab and r a standardised representative, ‖z − r‖² = ‖z‖² + ‖r‖² − 2·Re⟨z, r⟩.
 The first term is the same for every r, so the *score* that is compared leaves it out. The other two
 are sums over the fibers, to which each chunk adds its share, and sparse data stays sparse in them.
+Whitened distances have M·r in place of one r in each term, where M is the metric.
 """
 
 import itertools
@@ -25,16 +26,17 @@ from dcur.linalg.matrices import (
     Matrix,
     dense,
     product,
-    squared,
     transposed,
 )
 from dcur.models.readings import renamed
 from dcur.models.representatives.clustering import Clustering
+from dcur.models.representatives.coordinates import Whitening
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.rows import standardize_part
 from dcur.standardize.variable import VariableStandardizer
 
+_MOST_SCORES = 2**22  # that a task holds
 _OPTIONS = {"mean": "center", "scale": "scale"}  # the argument that gives each term
 _NEUTRAL = {"mean": 0.0, "scale": 1.0, "weights": 1.0}
 
@@ -47,15 +49,19 @@ def nearest_representatives(clustering: Clustering, data: Any) -> xr.DataArray:
     frame = clustering.picks.frame
     arrays = []
     scores = []
+    first_fiber = 0
     parts = zip(frame.variables, clustering.standardizer.variables, clustering.tensors, strict=True)
     for name, own, tensor in parts:
         given = frame.variable_of(data, name)
         with frame.concerning(name):
             array = _as_slabs(own, given)
             of_new = _for_new_slabs(own, array, clustering.slab_statistics)
-        scorer = _Scorer(
-            own.frame, own.axis, _for_distances(of_new), _for_distances(own), clustering.positions
-        )
+        n_fibers = own.frame.size // own.frame.shape[own.axis]
+        if whitening := clustering.whitening:
+            whitening = whitening._replace(basis=whitening.basis[first_fiber:][:n_fibers])
+        first_fiber += n_fibers
+        maps = (_for_distances(of_new), _for_distances(own))
+        scorer = _Scorer(own.frame, own.axis, *maps, clustering.positions, whitening)
         arrays.append(array)
         scores.append(scorer.scores(array.data, tensor))
     total = sum(scores[1:], scores[0])
@@ -133,6 +139,7 @@ class _Scorer:
     of_new: MatrixStandardizer
     of_fitted: MatrixStandardizer
     positions: Indices  # (k,): of the representatives among the fitted slabs
+    whitening: Whitening | None  # with the rows of this variable's fibers
 
     def scores(self, values: Any, representatives: Any) -> da.Array:
         """Return, lazily, the k scores of each slab, and last how many values they rest on."""
@@ -142,6 +149,7 @@ class _Scorer:
         values = lazy.as_lazy(values, whole_axis=axis)
         if self.of_new.unknown:
             values = _with_whole_slabs(values, axis)
+        values = lazy.with_short_chunks(values, axis, _MOST_SCORES // len(self.positions))
         sizes = tuple(-1 if own == axis else values.chunks[own] for own in index)
         representatives = lazy.densified(representatives, axis).rechunk(sizes)
         their_index = tuple(lazy.EXTRA_AXIS if own == axis else own for own in index)
@@ -177,11 +185,14 @@ class _Scorer:
             raise InputError("The data has infinite values. Replace or clip them first.")
         z = standardize_part(new, slabs, fibers, self.of_new)
         r = dense(standardize_part(fitted, self.positions, fibers, self.of_fitted)).T
-        by_fiber = np.column_stack([squared(r), ~np.isnan(fitted[0])])
+        dual = r.conj()
+        if self.whitening is not None:
+            dual = self.whitening.basis[fibers] @ self.whitening.coordinates.conj().T
+        by_fiber = np.column_stack([(r * dual).real, ~np.isnan(fitted[0])])
         sums = np.tile(by_fiber.sum(axis=0), (len(slabs), 1))
         if gaps is not None:
             sums -= product(gaps, by_fiber)
-        sums[:, :-1] -= 2 * product(z, r.conj()).real
+        sums[:, :-1] -= 2 * product(z, dual).real
         return sums
 
 

@@ -3,7 +3,8 @@
 A factor of the Gram matrix has the columns' distances, after one pass. Where that would be too
 large or chunks split the rows, a sketch gives a shortlist, and a projection on it exact distances.
 
-Either way the n columns become ``points`` of shape (n, d), with the same distances.
+Either way the n columns become ``points`` of shape (n, d), with the same distances. The search then
+holds the distances of some candidates from all points. Where those are too many, `lloyd` searches.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +16,8 @@ from dcur.engine.block import Block
 from dcur.engine.passes import Reduction
 from dcur.linalg.matrices import Array, Indices, dense, double, row_energies, transposed
 from dcur.linalg.projection import Projection
+from dcur.models.representatives.coordinates import Whitening, as_points, measure
+from dcur.models.representatives.lloyd import LloydSearch
 from dcur.models.representatives.medoids import medoids
 from dcur.passes.gram import gram_factor
 from dcur.passes.projection import project
@@ -28,7 +31,7 @@ _LEAST_CANDIDATES_PER_PICK = 3  # however many distances that takes, so that the
 _ROUNDS = 4  # where not all columns can be candidates at once
 _EXTRA_SHORTLIST = 64  # columns on the shortlist, beside twice the count
 _MOST_SKETCH_RANK = 32  # a sketch has only to tell near from far
-_BYTES_PER_DISTANCE = 32  # the search holds those of three candidates and of the pick itself
+_MOST_PAIRS = 2**22  # of a pick and a column; with more, the swaps have too few candidates
 
 
 @dataclass(frozen=True)
@@ -38,21 +41,98 @@ class Clusters:
     medoids: Indices  # (k,), ascending
     members: Indices  # (n,): the number of each column's medoid, or −1 if the column is missing
     error: float
+    whitening: Whitening | None = None
 
 
 def find_clusters(
-    A: Standardized, count: int, weights: Array, rules: AxisConstraints, seed: int
+    A: Standardized,
+    count: int,
+    weights: Array,
+    rules: AxisConstraints,
+    seed: int,
+    *,
+    whiten: bool = False,
 ) -> Clusters:
     """Choose ``count`` medoids. The ``weights``, (n,), multiply the columns' squared errors."""
-    n = A.shape[1]
-    distance_bytes = _BYTES_PER_DISTANCE * count * n
-    check_limit("factor", distance_bytes, f"The distances of {n:,} slabs", "Ask for fewer")
-    points, is_exact = _as_points(A, count, seed)
+    is_large = count * A.shape[1] > _MOST_PAIRS
+    if not (whiten or is_large):
+        points, is_exact = _compressed(A, count, seed)
+        return _by_swaps(A, points, is_exact, count, weights, rules, seed)
+
+    coordinates, outside, basis = as_points(A, seed, whiten=whiten)
+    if is_large:
+        found = _by_lloyd(A, coordinates, outside, count, weights, rules, seed)
+    else:
+        found = _by_swaps(A, coordinates, True, count, weights, rules, seed)
+    if basis is None:
+        return found
+
+    # Whitened distances decide the clusters, but the error is that of the data.
+    members, errors, energies = measure(A, found.medoids, found.members if whiten else None)
+    members[A.missing_columns] = -1
+    error = float(np.sqrt(weights @ errors / (weights @ energies or 1)))
+    if not whiten:
+        return Clusters(found.medoids, members, error)
+    chosen = coordinates[found.medoids] / A.overflow_factor
+    return Clusters(found.medoids, members, error, Whitening(basis, chosen))
+
+
+def _usable(
+    A: Standardized, count: int, weights: Array, rules: AxisConstraints
+) -> tuple[Array, Indices]:
+    """Return, after a pass, the weights without the missing columns, and those that may join."""
     present = A.present_columns
     require_present(A, count, 1)
     rules.require_some(present, count)
-    weights = np.where(np.isin(np.arange(n), present), weights, 0)
-    allowed = np.union1d(present[rules.may_join(present)], rules.kept)
+    weights = weights.copy()
+    weights[A.missing_columns] = 0
+    return weights, present[rules.may_join(present)]
+
+
+def _by_lloyd(
+    A: Standardized,
+    points: Array,
+    outside: Array,
+    count: int,
+    weights: Array,
+    rules: AxisConstraints,
+    seed: int,
+) -> Clusters:
+    """Search many points, which lack the energy ``outside``. They are used as work space."""
+    weights, joining = _usable(A, count, weights, rules)
+    total = weights @ row_energies(points)
+    real = points.view(float)
+    # Single precision needs the points near the origin, and of moderate size.
+    mean = real.mean(axis=0)
+    real -= mean
+    unit = 2.0 ** np.frexp(max(real.max(), -real.min()))[1]
+    real /= unit
+    allowed = np.isin(np.arange(len(points)), joining)
+    rng = np.random.default_rng(seed)
+    found = LloydSearch(real, outside / unit**2, weights, allowed, count, rules, rng).run()
+    real *= unit
+    real += mean
+    rules.require_room(len(found.picks), count)
+
+    order = np.argsort(found.picks)
+    members = np.argsort(order)[found.members]
+    members[A.missing_columns] = -1
+    error = float(unit * np.sqrt(weights @ found.distances / (total or 1)))
+    return Clusters(found.picks[order], members, error)
+
+
+def _by_swaps(
+    A: Standardized,
+    points: Array,
+    is_exact: bool,
+    count: int,
+    weights: Array,
+    rules: AxisConstraints,
+    seed: int,
+) -> Clusters:
+    """Search points whose distances are exact, or else those of a sketch of A."""
+    weights, joining = _usable(A, count, weights, rules)
+    allowed = np.union1d(joining, rules.kept)
     search = _MedoidSearch(points, weights, count, rules, np.random.default_rng(seed))
     picks = search.among_all(allowed)
     rules.require_room(len(picks), count)
@@ -74,7 +154,7 @@ def find_clusters(
     return Clusters(picks, members, float(np.sqrt(missed / (total or 1))))
 
 
-def _as_points(A: Standardized, count: int, seed: int) -> tuple[Array, bool]:
+def _compressed(A: Standardized, count: int, seed: int) -> tuple[Array, bool]:
     """Read A once, and return its columns as points, and whether their distances are exact."""
     n = A.shape[1]
     height = sketch_height(A, min(count, _MOST_SKETCH_RANK))
