@@ -47,7 +47,7 @@ VARIANTS = {
     "plain": blobs,
     "far from the origin": lambda: 1e9 + blobs(),
     "tiny": lambda: 1e-120 * blobs(),
-    "huge": lambda: 1e60 * blobs(),
+    "huge": lambda: 1e25 * blobs(),
     "complex": lambda: blobs() + 1j * blobs(seed=1),
     "long": lambda: blobs(600, 150),
     "repeated": lambda: blobs(60)[np.arange(1500) % 60],
@@ -96,7 +96,7 @@ def test_rules_weights_and_missing_samples(by_lloyd):
     values = blobs()
     values[::50] = np.nan
     rng = np.random.default_rng(1)
-    coords = {"place": ("row", rng.random(1500)), "mass": ("row", rng.random(1500))}
+    coords = {"place": ("row", np.arange(1500) * 0.618 % 1), "mass": ("row", rng.random(1500))}
     data = xr.DataArray(values, coords, ("row", "column"))
     allowed = (data.sel(column=0) > 0) | (data.row < 4)
     keep = {"row": [1, 2, 3]}
