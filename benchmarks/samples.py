@@ -54,7 +54,7 @@ def at_random(values, count, seed):
     return np.random.default_rng(seed).choice(len(values), count, replace=False)
 
 
-def cells(seeds=3):
+def cells(seeds=5):
     from sklearn.metrics import f1_score
 
     methods = {
@@ -66,6 +66,9 @@ def cells(seeds=3):
     rows = {name: [] for name in methods}
     for file, column, width in (("pbmc3k", "celltype", 20), ("zeisel", "type", 50)):
         logs, types = data.cells(file, column)
+        names, sizes = np.unique(types, return_counts=True)
+        is_tested = np.isin(types, names[sizes > 1])  # a type of one cell cannot be predicted
+        logs, types = logs[is_tested], types[is_tested]
         values = components(logs, width).transform(logs)
         for name, choose in methods.items():
             found = []
@@ -92,7 +95,7 @@ def regression_cases():
             yield "Structures", file[f"{element}_X"], energies, 40, (20, 40, 80)
 
 
-def regression(splits=10):
+def regression(splits=20):
     from sklearn.linear_model import RidgeCV
 
     methods = {

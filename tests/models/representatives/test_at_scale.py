@@ -100,12 +100,12 @@ def test_rules_weights_and_missing_samples(by_lloyd):
     data = xr.DataArray(values, coords, ("row", "column"))
     allowed = (data.sel(column=0) > 0) | (data.row < 4)
     keep = {"row": [1, 2, 3]}
-    options = {"keep": keep, "allow": allowed, "spacing": {"place": 0.002}, "weights": "mass"}
+    options = {"keep": keep, "allow": allowed, "spacing": {"place": 0.003}, "weights": "mass"}
     found = representatives(data, 40, dim="row", **options)
     added = np.setdiff1d(found.indices["row"], [1, 2, 3])
     assert len(added) == 37
     assert allowed[added].all()
-    assert pdist(data.place.values[added, None]).min() >= 0.002
+    assert pdist(data.place.values[added, None]).min() >= 0.003
     assert found.assignment[::50].isnull().all()
     assert found.counts.sum() == 1470
 
