@@ -11,6 +11,7 @@ import dcur
 from dcur.apps.seeding import draw_seed
 from dcur.errors import InputError, check_count, require
 from dcur.labels.gaps import gaps_as_nan
+from dcur.models import surplus
 
 require("sklearn", extra="sklearn", purpose="CURSelector")
 
@@ -203,6 +204,8 @@ class CURSelector(SelectorMixin, BaseEstimator):
         self.scale_ = _broadcastable(fit.scale)
         self.components_ = fit.X.to_numpy()
         self.error_ = fit.error
+        if note := surplus.note(fit.provenance):
+            warnings.warn(f"Among the features, {note}.", stacklevel=3)
 
     def transform(self, X: Any) -> Any:
         """Return the selected columns of ``X``."""

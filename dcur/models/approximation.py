@@ -16,6 +16,7 @@ from dcur.errors import check_count
 from dcur.labels.frame import Frame
 from dcur.linalg.estimate import ErrorEstimate, estimate
 from dcur.linalg.matrices import Array, Indices
+from dcur.models import surplus
 from dcur.models.base import Model
 from dcur.store.result_store import Contents, StoreRecord
 
@@ -31,6 +32,7 @@ class Approximation(Model):
         The same from a sample of entries, with an interval, if the method made one, else None.
     provenance
         How it was made: ``method``, ``seed``, ``passes``, ``version`` and ``core_built_on``.
+        If there are more picks than their numerical rank, ``rank_passed`` gives both numbers.
     """
 
     def __init__(
@@ -93,7 +95,7 @@ class Approximation(Model):
 
     def _describe(self) -> dict[str, str]:
         passes = self.provenance["passes"]
-        return {
+        lines = {
             "method": f"{self.provenance['method']}, {passes} pass{'es' * (passes != 1)}",
             **self._frame.describe_variables(),
             **self._describe_choice(),
@@ -101,6 +103,9 @@ class Approximation(Model):
             **self._describe_reference(),
             "compression": f"{self.compression:,.1f}×",
         }
+        if note := surplus.note(self.provenance):
+            lines["note"] = ". Also, ".join(filter(None, [lines.pop("note", None), note]))
+        return lines
 
     def _describe_error(self) -> str:
         if self.error is None:

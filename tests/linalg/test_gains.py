@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dcur.linalg.subset.residuals import UNUSABLE
-from dcur.linalg.subset.search import unit_columns
-from dcur.linalg.subset.subspace import Subspace
+from dcur.linalg.subset.subspace import Subspace, unit_columns
 
 N = 12
 

@@ -6,8 +6,8 @@ import scipy.linalg
 
 from dcur.linalg.subset.blend import blend
 from dcur.linalg.subset.feasible import Feasible, Spacing
-from dcur.linalg.subset.search import choose, ranking, search, unit_columns
-from dcur.linalg.subset.subspace import Subspace
+from dcur.linalg.subset.search import choose, ranking, search
+from dcur.linalg.subset.subspace import Subspace, unit_columns
 
 
 def problem(seed, shape=(30, 40), width=6, dtype=float):

@@ -28,6 +28,7 @@ from dcur.linalg.matrices import EPS, Array, Indices, row_energies
 from dcur.linalg.subset import search as subset
 from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.subspace import Subspace
+from dcur.linalg.subset.volume import filled_by_volume
 from dcur.settings import check_limit
 
 # The fit computes at most this many kernel values for each point and landmark.
@@ -290,8 +291,9 @@ def _select(candidates: _DrawnPoints, gram: Array, n_pivots: int, count: int) ->
     F is exact on the pivots, so the greedy choice is made among them. Any candidate may then be
     swapped in, and the part of it that F misses counts as noise.
     """
-    if n_pivots <= count:
-        return np.arange(count)
+    if n_pivots <= count:  # the kernel's numerical rank is reached, and F is exact everywhere
+        anywhere = Feasible.none(len(candidates.ids))
+        return np.array(filled_by_volume(candidates.factor.T, range(n_pivots), count, anywhere))
     norms = np.sqrt(row_energies(candidates.factor) + candidates.residual)
     norms[norms == 0] = 1
     columns = candidates.factor.T / norms

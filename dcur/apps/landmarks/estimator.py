@@ -63,7 +63,7 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     components_
         The landmarks, as landmarks × features. They are rows of the training data.
     component_indices_
-        Their row numbers.
+        Their row numbers. Past the numerical rank of the kernel, they go by the gain in volume.
     normalization_
         The inverse square root of the kernel among them, as landmarks × landmarks.
 

@@ -18,6 +18,7 @@ The files, in the order in which to read them:
     tableau.py     those for a few hundred candidates, kept up to date by the sweep operator
     feasible.py    the constraints: forced and allowed columns, a spacing, a budget
     search.py      the search itself
+    volume.py      the picks past the numerical rank
     blend.py       a weighted sum of two losses
     compress.py    how m and p are made small before a search
     prescreen.py   how n is made small before a search

@@ -71,6 +71,9 @@ class Blend(_ResidualSum[Subspace]):
     def __getattr__(self, name: str) -> Any:
         return getattr(self.parts[0], name)
 
+    def has_reached_rank(self, may_join: Array) -> bool:
+        return all(part.has_reached_rank(may_join) for part in self.parts)
+
     def among(self, columns: Indices) -> "Blend":
         return Blend([part.among(columns) for part in self.parts])
 

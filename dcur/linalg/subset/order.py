@@ -9,8 +9,8 @@ from dcur.linalg.factor import triangular
 from dcur.linalg.matrices import Array, Indices, Matrix, adjoint, dense, energy, is_sparse
 from dcur.linalg.projection import Projection
 from dcur.linalg.subset.compress import shorten
-from dcur.linalg.subset.search import ranking, unit_columns
-from dcur.linalg.subset.subspace import Subspace, basis_of
+from dcur.linalg.subset.search import ranking
+from dcur.linalg.subset.subspace import Subspace, basis_of, unit_columns
 
 
 class PickOrder(NamedTuple):

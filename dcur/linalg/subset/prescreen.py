@@ -15,6 +15,7 @@ import numpy as np
 from dcur.linalg.factor import Directions
 from dcur.linalg.keyed_random import Key, uniforms
 from dcur.linalg.matrices import (
+    EPS,
     Array,
     Indices,
     Matrix,
@@ -138,7 +139,11 @@ def _leverage_and_noise(
         leverage[rows] = squares @ weights
         inside[rows] = squares @ ones
     precision = max((np.finfo(part.dtype) for part in parts), key=lambda limits: limits.eps)
-    noise = np.maximum(energies - inside, _NOISE_ROUNDING * precision.eps * energies)
+    floor = _NOISE_ROUNDING * precision.eps * energies
+    noise = np.maximum(energies - inside, floor)
+    if precision.eps == EPS and (energies - inside).sum() <= floor.sum():
+        # V spans the rows. Their rounding grows with their norms, and would hide the large ones.
+        noise[:] = noise.mean()
     # Seen in only a few further dimensions, a row's noise is mostly chance; lean on the mean then.
     shrinkage = (_FEW_DIMENSIONS / (len(vectors) - len(values) + 1)) ** 2
     noise += max(_LEAST_SHRINKAGE, shrinkage) * noise.mean() + precision.tiny

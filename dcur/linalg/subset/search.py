@@ -7,18 +7,20 @@ The search lowers ‖Y − X_S X_S⁺ Y‖_F², in the notation of `dcur.linalg.
    round a `Subspace` rates every swap by matrix products, and a `Tableau` tries the best few.
 
 Every step keeps within the constraints. A pick is *redundant* if it lies in the span of the other
-picks, as it must past the numerical rank. The subspace holds only those that are not.
+picks, as it must past the numerical rank. The subspace holds only those that are not. Redundant
+picks are added by their gain in volume.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from dcur.linalg.matrices import Array, Indices, double, first_best, largest, safe_row_norms
+from dcur.linalg.matrices import Array, Indices, first_best, largest
 from dcur.linalg.subset.feasible import Feasible, Picks
 from dcur.linalg.subset.residuals import ROUNDING, UNUSABLE
 from dcur.linalg.subset.subspace import Subspace, independent
 from dcur.linalg.subset.tableau import Tableau
+from dcur.linalg.subset.volume import filled_by_volume, leverages
 
 MANY_PICKS = 64  # past this count, columns are added in blocks and small gains are not pursued
 
@@ -41,14 +43,8 @@ _MOST_ALTERNATIVES_EACH = 24
 # Exact fits
 _EXACT = 1e-24  # a loss that no data tells from zero
 _STILL_EXACT = 4  # a loss within this factor of an exact one differs from it by rounding
+_LEAST_NORM = 1e-6  # of the largest, so that a column of zeros has a finite relative noise
 _MAGNIFIED_NOISE = 1e-2  # the added noise as it shows in a fit: far above rounding, and small
-
-
-def unit_columns(matrix: Array) -> Array:
-    """Return the columns scaled to norm 1, in double precision. Columns of zeros stay so."""
-    matrix = matrix.astype(double(matrix.dtype), copy=False)
-    norms = safe_row_norms(matrix.T)
-    return matrix / np.where(norms > 0, norms, 1)
 
 
 def choose(
@@ -99,11 +95,12 @@ def shortlist(
 
     Half of the further places go to the next greedy additions, and the rest to the best
     alternatives of each chosen column. Without ``swaps`` the whole list is in greedy order, so
-    that it begins with a fair choice of every count.
+    that it begins with a fair choice of every count. Past the numerical rank, volume decides.
     """
     best = search(subspace, count if swaps else length, feasible, swaps=swaps)
     ranked = [best]
-    if swaps and length > len(best) and (chosen := independent(subspace.candidates, best.tolist())):
+    chosen = independent(subspace.candidates, best.tolist()) if swaps and length > len(best) else []
+    if 0 < len(chosen) == len(best):
         subspace.refactorize(chosen)
         gains = np.where(feasible.exchanges(best, chosen), subspace.swap_gains(), -np.inf)
         # The best alternative of each column comes before the second best of any.
@@ -111,9 +108,10 @@ def shortlist(
         _grow(subspace, Feasible(feasible.allowed), (len(best) + length) // 2)
         ranked.append(np.array(subspace.chosen, np.intp))
         ranked.append(alternatives[feasible.allowed[alternatives]])
-    listed = np.concatenate([*ranked, np.flatnonzero(feasible.allowed)])
-    _, first_mentions = np.unique(listed, return_index=True)
-    return best[:count], listed[np.sort(first_mentions)][:length]
+    listed = list(dict.fromkeys(np.concatenate(ranked).tolist()))[:length]
+    allowed = Feasible(feasible.allowed)
+    listed = filled_by_volume(subspace.columns, listed, length, allowed, subspace.rounding)
+    return best[:count], np.array(listed, np.intp)
 
 
 def ranking(subspace: Subspace) -> Indices:
@@ -170,9 +168,10 @@ def _resize(subspace: Subspace, feasible: Feasible, start: list[int], count: int
     if feasible.cost is not None:
         # Nothing is spent on columns that add nothing, but a choice is never empty.
         return feasible.filled(picks, np.argsort(feasible.cost, kind="stable"), 1)
-    # Past the numerical rank, any other column does as well as the next, if it is not all zero.
-    zeros_last = np.argsort(subspace.energies == 0, kind="stable")
-    return feasible.filled(picks, np.append(np.array(start, np.intp), zeros_last), count)
+    picks = feasible.filled(picks, np.array(start, np.intp), count)
+    if len(picks) >= count:
+        return picks
+    return filled_by_volume(subspace.columns, picks, count, feasible, subspace.rounding)
 
 
 def _grow(subspace: Subspace, feasible: Feasible, count: int) -> None:
@@ -183,6 +182,8 @@ def _grow(subspace: Subspace, feasible: Feasible, count: int) -> None:
         gains = np.where(may_join, subspace.gains(), UNUSABLE)
         if not subspace.is_fresh and (subspace.has_drifted or gains.max() < 0):
             subspace.refactorize(subspace.chosen)
+        elif subspace.chosen and subspace.has_reached_rank(may_join):
+            return
         elif subspace.loss > ROUNDING and gains.max() >= 0:
             subspace.extend(_best_additions(subspace, feasible, gains / prices, count))
         else:
@@ -244,9 +245,14 @@ def _pack(subspace: Subspace, feasible: Feasible, count: int) -> list[int]:
     trials = max(_LEAST_PACKING_TRIALS, _PACKING_WORK // count**2)
     subspace.refactorize(independent(subspace.candidates, picks))
     while len(picks) < len(plan):
-        gains = np.where(feasible.additions(picks), subspace.gains(), -np.inf)
-        best = max(plan[len(picks) :], key=lambda pick: gains[pick])
-        better = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > gains[best])]
+        may_join = feasible.additions(picks)
+        gains = np.where(may_join, subspace.gains(), -np.inf)
+        scores = gains
+        if gains.max() < 0:  # past the numerical rank
+            scores = leverages(subspace.columns, picks, subspace.rounding)
+            scores[~may_join] = -np.inf
+        best = max(plan[len(picks) :], key=lambda pick: scores[pick])
+        better = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > scores[best])]
         for alternative in better[:trials].tolist():
             other_plan = feasible.filled([*picks, alternative], scan, count)
             if len(other_plan) >= len(plan):
@@ -287,6 +293,9 @@ def _best_conditioned(
     exact_loss = max(_STILL_EXACT * subspace.loss, ROUNDING)
     if noise is not None and noise.all():
         profile = noise / noise.max()
+    elif len(picks) > len(subspace.chosen):
+        # The same noise in the data's own units favours large columns, as the volume does.
+        profile = 1 / (subspace.norms / subspace.norms.max()).clip(_LEAST_NORM)
     else:
         profile = np.ones(len(subspace.energies))
     added_noise = _MAGNIFIED_NOISE * profile / subspace.magnification(profile)

@@ -14,7 +14,18 @@ from dcur.linalg.factor import (
     safe_cholesky,
     triangular_inverse,
 )
-from dcur.linalg.matrices import Array, Indices, adjoint, energy, row_energies, squared, tiles
+from dcur.linalg.matrices import (
+    Array,
+    Indices,
+    adjoint,
+    double,
+    energy,
+    row_energies,
+    safe_row_norms,
+    squared,
+    tiles,
+)
+from dcur.linalg.rounding import rounding as rounding_of
 from dcur.linalg.subset.feasible import Picks
 from dcur.linalg.subset.residuals import ROUNDING, Residuals
 from dcur.linalg.subset.tableau import Tableau
@@ -27,7 +38,23 @@ _CLEARLY_INDEPENDENT = 1e-20
 _WELL_CONDITIONED = 1e-6
 # Updates subtract from a residual energy, and resolve it down to this share of its first value.
 _UPDATE_RESOLUTION = 1e-10
+DOUBLE_ROUNDING = rounding_of(np.dtype(float))
+# A fit magnifies the data's rounding: this much on the whole, and this much in the worst column.
+_TARGET_ROUNDINGS = 2
+_COLUMN_ROUNDINGS = 32
 _OVERLAP_TILE_ROWS = 32  # few, so that a tile is still in the cache when its energies are summed
+
+
+def column_norms(matrix: Array) -> Array:
+    """Return the norm of each column, in double precision."""
+    return safe_row_norms(matrix.astype(double(matrix.dtype), copy=False).T)
+
+
+def unit_columns(matrix: Array) -> Array:
+    """Return the columns scaled to norm 1, in double precision. Columns of zeros stay so."""
+    matrix = matrix.astype(double(matrix.dtype), copy=False)
+    norms = column_norms(matrix)
+    return matrix / np.where(norms > 0, norms, 1)
 
 
 def orthonormal(columns: Array) -> tuple[Array, Array]:
@@ -99,6 +126,8 @@ class Subspace(Residuals):
 
     The ``candidates`` X must have norm 1 or 0. The ``target`` Y is scaled so that its energy is
     ``weight``. ``products`` is YᴴX after that scaling, where the caller knows it already.
+    ``norms``, (n,), are those that the candidates had in the data. They count only past the rank.
+    ``rounding``, the relative error of the data's values, tells where that is.
 
     A choice is set by `refactorize`, and grown by `extend`. Only between the two is the object
     *fresh*, as `swap_gains`, `swap_tableau` and `magnification` need it to be.
@@ -109,9 +138,17 @@ class Subspace(Residuals):
     """
 
     def __init__(
-        self, candidates: Array, target: Array, weight: float = 1.0, products: Array | None = None
+        self,
+        candidates: Array,
+        target: Array,
+        weight: float = 1.0,
+        products: Array | None = None,
+        norms: Array | None = None,
+        rounding: float = DOUBLE_ROUNDING,
     ) -> None:
         self.candidates = candidates
+        self.norms = np.ones(candidates.shape[1]) if norms is None else norms
+        self.rounding = rounding
         self.weight = weight
         self.target = _scaled(target, weight).astype(np.result_type(target, candidates), copy=False)
         self.energies = row_energies(candidates.T)
@@ -125,11 +162,30 @@ class Subspace(Residuals):
         root = gram_root(gram)
         norms = np.sqrt(gram.diagonal().real)
         norms = np.where(norms > 0, norms, 1)
-        return Subspace(root / norms, root, products=gram / norms)
+        return Subspace(root / norms, root, products=gram / norms, norms=norms)
+
+    @staticmethod
+    def of_columns(columns: Array, target: Array, rounding: float = DOUBLE_ROUNDING) -> "Subspace":
+        """Return the problem for candidate ``columns``, (m, n), of any norms."""
+        return Subspace(
+            unit_columns(columns), target, norms=column_norms(columns), rounding=rounding
+        )
+
+    @property
+    def columns(self) -> Array:
+        """The candidates with their own norms, up to a common factor, (m, n)."""
+        return self.candidates * (self.norms / (self.norms.max(initial=0) or 1))
+
+    def has_reached_rank(self, may_join: Array) -> bool:
+        """Return whether only rounding is left of the target, and of the candidates in the mask."""
+        if self.loss > (_TARGET_ROUNDINGS * self.rounding) ** 2:
+            return False
+        return self.residual_energies[may_join].max() <= (_COLUMN_ROUNDINGS * self.rounding) ** 2
 
     def among(self, columns: Indices) -> "Subspace":
         """Return the problem with only these candidates, renumbered in that order."""
         smaller = Subspace(self.candidates[:, columns], self.target, self.weight)
+        smaller.norms = self.norms[columns]
         smaller.noise = None if self.noise is None else self.noise[columns]
         return smaller
 

@@ -15,6 +15,7 @@ from dcur.models.cur.request import SlabChoice
 from dcur.models.cur.sampling import leverage, tensor_cur
 from dcur.models.cur.summary.choosing import cur_from, cx_from
 from dcur.models.cur.summary.model import Summary
+from dcur.models.cur.surplus import surplus_of_cur, surplus_of_cx
 from dcur.models.cur.wrapping import as_cur, as_cx
 from dcur.problem.problem import Problem
 from dcur.problem.resuming import resuming
@@ -124,7 +125,9 @@ def cur(
         numbers, or class labels (text, categories, booleans). NaN is unlabelled. ``mix``, from 0
         to 1, is the share of the aim that is still to rebuild the data.
     n_slabs, n_fibers
-        The numbers to choose or to draw, in place of those that follow from ``rank``.
+        The numbers to choose or to draw, in place of those that follow from ``rank``. Past the
+        numerical rank, picks are chosen by their gain in volume, which favours extremes, and
+        ``provenance["rank_passed"]`` says so. `dcur.apps.representatives` chooses typical ones.
     method
         ``"auto"`` has the lowest error and, for up to about a thousand slabs, reads the data
         once. The others are ``"deim"`` and the sampling methods ``"norm"``, ``"uniform"``,
@@ -173,7 +176,8 @@ def cur(
     request, constraints = make_request(problem, method, CUR_METHODS, **options)
     with single_threaded_blas(), resuming("cur", problem, arguments):
         found = CUR_METHODS[method].run(problem.A, request).in_order(problem.fibers_of)
-        provenance = problem.provenance(method, request.seed, found.built_on, **found.notes)
+        notes = found.notes | surplus_of_cur(problem.A, request, found)
+        provenance = problem.provenance(method, request.seed, found.built_on, **notes)
         return as_cur(problem, found, provenance, constraints)
 
 
@@ -219,9 +223,9 @@ def cx(
     with single_threaded_blas(), resuming("cx", problem, arguments):
         found = SlabChoice(*CX_METHODS[method].run(problem.A, request)).in_order()
         X, built_on = build_core(solve, found.projection.columns, found.projection.data)
-        return as_cx(
-            problem, found, X, problem.provenance(method, request.seed, built_on), constraints
-        )
+        notes = surplus_of_cx(problem.A, request, found)
+        provenance = problem.provenance(method, request.seed, built_on, **notes)
+        return as_cx(problem, found, X, provenance, constraints)
 
 
 def _method_options(arguments: Mapping[str, Any]) -> dict[str, Any]:

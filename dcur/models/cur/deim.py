@@ -4,6 +4,9 @@ Let V hold singular vectors as columns, and let p be the first t pivots. The nex
 largest entry of |V[:, t] − V[:, :t]·V[p, :t]⁻¹·V[p, t]|, which is what interpolation at p leaves of
 the next vector. These are the pivots of an LU factorisation of V with partial pivoting.
 
+Past the numerical rank there is no next vector, and each pivot is the row of V that adds the most
+volume to V[p].
+
 The right vectors give the columns, and the left vectors the rows. Then U = C⁺AR⁺.
 """
 
@@ -16,6 +19,7 @@ from dcur.constraints.axis import require_present
 from dcur.engine.passes import IterativePass
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.projection import Projection
+from dcur.linalg.subset.volume import leverages
 from dcur.models.cur.core import ChosenIndices, assemble
 from dcur.models.cur.request import Decomposition, Request
 from dcur.passes.projection import project
@@ -28,7 +32,10 @@ _DECIMALS = 13
 
 @dataclass(frozen=True)
 class _Pivot:
-    """One row of the singular vectors, with its number and the size of its residual."""
+    """One row of the singular vectors, with its number and the size of its residual.
+
+    Past the numerical rank, its leverage stands in for the residual.
+    """
 
     residual: float
     id: int
@@ -39,7 +46,7 @@ def deim(A: Standardized, request: Request) -> Decomposition:
     """Choose columns and rows by DEIM."""
     c, r = request.counts(A.shape)
     right, to_left = _singular_vectors(A, c, r, request.seed)
-    row_pivots = A.run(_RowPivotPass(to_left[:, :r]))
+    row_pivots = A.run(_RowPivotPass(to_left[:, :r], r))
     choice = ChosenIndices(
         _column_pivots(A, right, c), np.array([pivot.id for pivot in row_pivots])
     )
@@ -56,13 +63,13 @@ def deim_slabs(A: Standardized, request: Request) -> tuple[Indices, Projection]:
 
 
 def _singular_vectors(A: Standardized, c: int, r: int, seed: int) -> tuple[Array, Array]:
-    """Return V and V·Σ⁻¹, both (n, max(c, r)). A times the second gives the left vectors.
+    """Return V and V·Σ⁻¹, both (n, k). A times the second gives the left vectors.
 
-    Past the numerical rank, their columns are zero.
+    k is the lesser of max(c, r) and the numerical rank. Data of zeros gets one vector of zeros.
     """
-    top = leading_directions(A, max(c, r), seed)
+    top = leading_directions(A, min(max(c, r), *A.shape), seed)
     require_present(A, c, r)
-    padding = ((0, 0), (0, max(c, r) - len(top.values)))
+    padding = ((0, 0), (0, 0 if len(top.values) else 1))
     return np.pad(top.vectors, padding), np.pad(top.vectors / top.values, padding)
 
 
@@ -80,8 +87,12 @@ def _next_pivot(ids: Indices, vectors: Array, pivots: list[_Pivot]) -> list[_Piv
     """Return the best next pivot among the vectors' rows ``ids``, as a list of one or none."""
     t = len(pivots)
     known = np.array([pivot.row for pivot in pivots]).reshape(t, vectors.shape[1])
-    weights = np.linalg.lstsq(known[:, :t], known[:, t])[0]
-    residuals = np.abs(vectors[:, t] - vectors[:, :t] @ weights).round(_DECIMALS)
+    if t < vectors.shape[1]:
+        weights = np.linalg.lstsq(known[:, :t], known[:, t])[0]
+        residuals = np.abs(vectors[:, t] - vectors[:, :t] @ weights)
+    else:
+        residuals = leverages(np.concatenate([known, vectors]).T, range(t))[t:]
+    residuals = residuals.round(_DECIMALS)
     residuals[np.isin(ids, [pivot.id for pivot in pivots])] = -1
     if residuals.max(initial=-1) < 0:
         return []
@@ -98,9 +109,9 @@ class _RowPivotPass(ProductPass, IterativePass):
 
     label = "pivoting"
 
-    def __init__(self, to_left: Array) -> None:
+    def __init__(self, to_left: Array, count: int) -> None:
         super().__init__(to_left)
-        self.rounds = to_left.shape[1]
+        self.rounds = count
 
     def finish(self, ids: Indices, products: Array, present: Array) -> tuple[Indices, Array]:
         return ids[present], products[present]

@@ -20,8 +20,8 @@ from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, row_energies
 from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.feasible import Feasible
-from dcur.linalg.subset.search import ranking, search, unit_columns
-from dcur.linalg.subset.subspace import Subspace
+from dcur.linalg.subset.search import ranking, search
+from dcur.linalg.subset.subspace import Subspace, unit_columns
 from dcur.models.sensors.calibration import Calibration, calibrate
 from dcur.models.sensors.covariance import JITTER, Localization, radius_of
 from dcur.models.sensors.sample import FilledSample, PlacementFold, PlacementSample

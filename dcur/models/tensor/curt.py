@@ -29,10 +29,14 @@ from dcur.linalg.matrices import (
     product,
     tiles,
 )
+from dcur.linalg.rounding import rounding
 from dcur.linalg.subset.compress import compressed_factor
-from dcur.linalg.subset.search import choose, unit_columns
+from dcur.linalg.subset.feasible import Feasible
+from dcur.linalg.subset.search import search
+from dcur.linalg.subset.subspace import Subspace
 from dcur.models.cur.default.auto import auto
 from dcur.models.cur.request import Request
+from dcur.models.surplus import numerical_rank, provenance_of
 from dcur.models.tensor.fibers import FiberDecomposition
 from dcur.models.tensor.tucker import FiberCore, mode_products
 from dcur.passes.entries.fibers import FiberSet
@@ -77,7 +81,11 @@ def curt(
         residual = last.run(_ResidualPass(bases, projected))
     core = FiberCore(mode_products(projected / last.overflow_factor, corrections), mixings)
     error = math.sqrt(residual / total) if total else 0.0
-    return FiberDecomposition(factors, core, built_on, error)
+    sides = {
+        f"fibers along axis {axis}": (len(values), numerical_rank(values.T, last.dtype))
+        for axis, values in enumerate(fibers)
+    }
+    return FiberDecomposition(factors, core, built_on, error, notes=provenance_of(sides))
 
 
 def _best_fibers(A: Standardized, count: int, seed: int) -> tuple[Indices, Matrix]:
@@ -88,11 +96,11 @@ def _best_fibers(A: Standardized, count: int, seed: int) -> tuple[Indices, Matri
     factor, pool, _ = run_gram_pass(A, count, RowScreen.over(A, count, seed))
     assert pool is not None
     require_present(A, count, count)
-    best = choose(
-        unit_columns(dense(pool.values(A.standardizer)).T),
-        compressed_factor(factor.T, count),
-        count,
+    candidates = dense(pool.values(A.standardizer)).T
+    objective = Subspace.of_columns(
+        candidates, compressed_factor(factor.T, count), rounding(A.dtype)
     )
+    best = search(objective, count, Feasible.none(len(pool.ids)))
     return pool.ids[best], pool.raw[best]
 
 

@@ -27,7 +27,9 @@ from dcur.linalg.matrices import Array, Indices, dense, double, safe_row_norms
 from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import interpolating, maxvol
 from dcur.linalg.subset.prescreen import prescreen, random_keys_by_id
-from dcur.linalg.subset.search import choose, unit_columns
+from dcur.linalg.subset.search import choose
+from dcur.linalg.subset.subspace import unit_columns
+from dcur.models.surplus import numerical_rank, provenance_of
 from dcur.models.tensor.fibers import FiberDecomposition
 from dcur.models.tensor.tucker import FiberCore, mode_products
 from dcur.passes.entries.fibers import FiberReader, FiberSet
@@ -66,9 +68,14 @@ def fstd(
         _refuse_missing(reader, chosen)
     chosen = [np.sort(along) for along in chosen]
     factors = [_fibers_through(reader, chosen, axis) for axis in reader.axes]
-    core, built_on = build_core(fstd_core, _intersection(factors, chosen), rounding(A.dtype))
+    W = _intersection(factors, chosen)
+    core, built_on = build_core(fstd_core, W, rounding(A.dtype))
     estimate = reader.estimate_error(factors, ranks, core.times(factors).at)
-    notes = {"indices": indices if isinstance(indices, str) else "given"}
+    sides = {
+        f"indices along axis {axis}": (length, numerical_rank(_unfolding(W, axis).T, A.dtype))
+        for axis, length in enumerate(W.shape)
+    }
+    notes = {"indices": indices if isinstance(indices, str) else "given", **provenance_of(sides)}
     return FiberDecomposition(factors, core, built_on, error_estimate=estimate, notes=notes)
 
 
@@ -80,13 +87,17 @@ def fstd_core(W: Array, cutoff: float) -> FiberCore:
     """
     rotations = []
     mixings = []
-    for axis, length in enumerate(W.shape):
-        unfolding = np.moveaxis(W, axis, -1).reshape(-1, length).T
-        inverse = intersection_core(unfolding, cutoff=cutoff)
+    for axis in range(W.ndim):
+        inverse = intersection_core(_unfolding(W, axis), cutoff=cutoff)
         scales = np.abs(inverse.right).max(axis=1)
         rotations.append(inverse.right / np.where(scales > 0, scales, 1)[:, None])
         mixings.append(inverse.left * scales)
     return FiberCore(mode_products(W, rotations), mixings)
+
+
+def _unfolding(W: Array, axis: int) -> Array:
+    """Return W₍ₘ₎, which has a row for each index along this axis."""
+    return np.moveaxis(W, axis, -1).reshape(-1, W.shape[axis]).T
 
 
 def _entries_kept(shape: Sequence[int], ranks: Sequence[int]) -> int:

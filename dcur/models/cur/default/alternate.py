@@ -16,8 +16,14 @@ from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, r
 from dcur.linalg.projection import Projection
 from dcur.linalg.subset.compress import compressed_factor, shorten
 from dcur.linalg.subset.feasible import Feasible
-from dcur.linalg.subset.search import MANY_PICKS, search, unit_columns
-from dcur.linalg.subset.subspace import Subspace, basis_of
+from dcur.linalg.subset.search import MANY_PICKS, search
+from dcur.linalg.subset.subspace import (
+    DOUBLE_ROUNDING,
+    Subspace,
+    basis_of,
+    column_norms,
+    unit_columns,
+)
 
 # There are this many rounds for up to `MANY_PICKS` picks, fewer after that, and none beyond this
 # many times as many picks: the more there are, the less one side's choice depends on the other's.
@@ -49,7 +55,8 @@ class AlternatingSearch:
     data: Array
     columns: Array
     rows: Array
-    row_norms: Array  # before they were made unit vectors
+    column_norms: Array  # before they were made unit vectors
+    row_norms: Array  # likewise
     outside: float  # the energy of A that lies outside ``data``
     total: float  # the energy of A
     height: int  # of A, without its missing rows
@@ -57,6 +64,7 @@ class AlternatingSearch:
     feasible_rows: Feasible
     first_choice: Indices | None = None  # columns that are known to be feasible together
     cutoff: float = CUTOFF  # singular values under this share of the largest are rounding
+    rounding: float = DOUBLE_ROUNDING  # the relative error of the values, as for a `Subspace`
     fixed_columns: Callable[[int], Indices] | None = None  # by their count; only rows are searched
 
     @staticmethod
@@ -69,6 +77,7 @@ class AlternatingSearch:
             data=data.T,
             columns=unit_columns(projection.columns),
             rows=unit_columns(row_vectors),
+            column_norms=column_norms(projection.columns),
             row_norms=np.sqrt(row_energies(row_vectors.T)),
             outside=projection.outside,
             total=total,
@@ -97,12 +106,12 @@ class AlternatingSearch:
         n_rows = max(n_rows, len(self.feasible_rows.kept))
         columns = self._first_columns(n_columns, start)
         best = self._with_rows(columns, n_rows, start.rows if start else None)
-        if self.fixed_columns:
+        if self.fixed_columns or best.error <= self.rounding:  # further rounds would fit rounding
             return best
         rank = min(len(best.columns), len(best.rows))
         for _ in range(min(_MOST_ROUNDS, _MOST_ROUNDS * MANY_PICKS // rank)):
             within_rows = self.data @ basis_of(self.rows[:, best.rows]).conj()
-            objective = Subspace(self.columns, within_rows)
+            objective = self._among_columns(within_rows)
             columns = search(objective, n_columns, self.feasible_columns, best.columns)
             if set(columns) == set(best.columns):
                 break
@@ -135,7 +144,8 @@ class AlternatingSearch:
         """
         columns = selection.columns
         count = len(selection.rows)
-        objective = Subspace(self.rows, self.data.T @ basis_of(self.columns[:, columns]).conj())
+        expressed = self.data.T @ basis_of(self.columns[:, columns]).conj()
+        objective = Subspace(self.rows, expressed, norms=self.row_norms, rounding=self.rounding)
         greedy = search(objective, count, self.feasible_rows, swaps=False)
         if len(greedy) < count:
             return selection
@@ -152,11 +162,15 @@ class AlternatingSearch:
             return self.best(bought, bought, found)
         return found
 
+    def _among_columns(self, target: Array) -> Subspace:
+        """Return the problem of choosing columns for this target."""
+        return Subspace(self.columns, target, norms=self.column_norms, rounding=self.rounding)
+
     def _first_columns(self, count: int, start: Selection | None) -> Indices:
         """Return the columns that best rebuild A by themselves."""
         if self.fixed_columns:
             return self.fixed_columns(count)
-        objective = Subspace(self.columns, compressed_factor(self.data, count))
+        objective = self._among_columns(compressed_factor(self.data, count))
         if start is None:
             return search_columns(objective, count, self.feasible_columns, self.first_choice)
         return search(objective, count, self.feasible_columns, start.columns)
@@ -182,7 +196,7 @@ class AlternatingSearch:
             if resolved.size:
                 candidates = resolved @ candidates
                 wanted = resolved @ wanted
-        objective = Subspace(candidates, wanted)
+        objective = Subspace(candidates, wanted, norms=self.row_norms, rounding=self.rounding)
         rows = search(objective, count, self.feasible_rows, start, relative_noise)
         return Selection(columns, rows, self.error(columns, rows))
 

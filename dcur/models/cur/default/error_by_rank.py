@@ -9,7 +9,8 @@ from dcur.linalg.factor import GRAM_RESOLUTION, tail_shares
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.projection import Projection
 from dcur.linalg.subset.compress import compressed_factor
-from dcur.linalg.subset.search import choose, unit_columns
+from dcur.linalg.subset.search import choose
+from dcur.linalg.subset.subspace import unit_columns
 from dcur.models.cur.default.alternate import AlternatingSearch
 from dcur.passes.gram import gram_factor
 from dcur.passes.projection import project

@@ -13,9 +13,10 @@ from dcur.engine.threads import idle_cores
 from dcur.errors import InputError
 from dcur.linalg.factor import tail_shares
 from dcur.linalg.matrices import Indices
+from dcur.linalg.rounding import rounding
 from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.order import PickOrder
-from dcur.linalg.subset.search import MANY_PICKS, unit_columns
+from dcur.linalg.subset.search import MANY_PICKS
 from dcur.linalg.subset.subspace import Subspace
 from dcur.models.cur.core import ChosenIndices, assemble, cutoff_for
 from dcur.models.cur.default.alternate import AlternatingSearch, Selection, search_columns
@@ -109,6 +110,8 @@ def _alternating_search(
         feasible_rows=request.row_constraints.feasible(rows.ids),
         first_choice=candidates.first_choice,
         cutoff=cutoff_for(A, rows.raw, rows.ids),
+        # A tol is pursued as far as the arithmetic allows, even below the rounding of float32.
+        rounding=rounding(A.dtype) if request.tol is None else search.rounding,
         fixed_columns=columns_for_target if request.target and request.tol is None else None,
     )
 
@@ -124,7 +127,8 @@ def _select_columns(A: Standardized, candidates: Candidates, request: Request) -
 
     def rebuilding() -> Subspace:
         projection = candidates.projection
-        return Subspace(unit_columns(projection.columns), compressed_factor(projection.data, count))
+        wanted = compressed_factor(projection.data, count)
+        return Subspace.of_columns(projection.columns, wanted, rounding(A.dtype))
 
     if target is None:
         objective = rebuilding()

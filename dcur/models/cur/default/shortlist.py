@@ -33,9 +33,10 @@ from dcur.linalg.matrices import (
     transposed,
 )
 from dcur.linalg.projection import PanelBasis
+from dcur.linalg.rounding import rounding
 from dcur.linalg.subset.compress import compressed_factor, shorten
 from dcur.linalg.subset.prescreen import random_keys_by_position
-from dcur.linalg.subset.search import MANY_PICKS, shortlist, unit_columns
+from dcur.linalg.subset.search import MANY_PICKS, shortlist
 from dcur.linalg.subset.subspace import Subspace
 from dcur.passes.routes import is_large
 from dcur.passes.rows import ample_rank
@@ -119,6 +120,8 @@ def shortlist_on_sketch(
             if (loss := objective.loss_of(best)) > GRAM_RESOLUTION:
                 return Shortlist.of(columns[order], len(best), loss > _ROUGH_LOSS and is_large(A))
         columns, objective, rough = _prescreen(sketched, columns, count, seed, constraints)
+        if swaps:  # for a rank, that is; a tol is pursued even below the rounding of float32
+            objective.rounding = rounding(A.dtype)
         feasible = constraints.feasible(columns)
         best, order = shortlist(objective, count, length, feasible, swaps=swaps)
     return Shortlist.of(columns[order], len(best), rough and is_large(A))
@@ -177,7 +180,7 @@ def _prescreen(
     keys = random_keys_by_position([seed], len(columns))
     kept = constraints.prescreen([as_rows], columns, directions, size, keys)
     candidates, wanted = shorten(cleaned(as_rows[kept]).T, wanted, precise=not rough)
-    return _Prescreened(columns[kept], Subspace(unit_columns(candidates), wanted), rough)
+    return _Prescreened(columns[kept], Subspace.of_columns(candidates, wanted), rough)
 
 
 def _height_needed(A: Standardized, count: int) -> int:

@@ -30,7 +30,7 @@ from dcur.linalg.matrices import (
     transposed,
 )
 from dcur.linalg.subset.feasible import Feasible
-from dcur.linalg.subset.search import shortlist, unit_columns
+from dcur.linalg.subset.search import shortlist
 from dcur.linalg.subset.subspace import Subspace
 from dcur.models.cur.default.target_moments import TargetMoments
 from dcur.passes.projection import ColumnsPass, FoundColumns
@@ -240,7 +240,7 @@ class _CentredProducts:
         # Few labels leave most rows of the sketch empty. One row stays in any case.
         is_used = X.any(axis=1) | Y.any(axis=1)
         is_used[0] = True
-        return Subspace(unit_columns(X[is_used]), Y[is_used])
+        return Subspace.of_columns(X[is_used], Y[is_used])
 
 
 def _best_alone(explained: Array, feasible: Feasible, count: int) -> Indices:

@@ -33,6 +33,7 @@ from dcur.models.cur.request import Decomposition, LazyRows, Request, SlabChoice
 from dcur.models.cur.summary.coverage import choose_if_covered
 from dcur.models.cur.summary.data import require_unchanged
 from dcur.models.cur.summary.state import SummaryState, request_for
+from dcur.models.cur.surplus import surplus_of_cur, surplus_of_cx
 from dcur.models.cur.wrapping import as_cur, as_cx
 from dcur.passes.projection import project
 from dcur.passes.rows import RowSample, RowScreen, ample_rank
@@ -57,7 +58,8 @@ def cur_from(
         choose = partial(_choose_cur, state, candidates)
         found = choose_if_covered(state, candidates, request, choose).in_order(problem.fibers_of)
         _require_unchanged_result(state, found.slabs)
-        return as_cur(problem, found, _provenance(state, found.built_on), constraints)
+        provenance = _provenance(state, found.built_on) | surplus_of_cur(problem.A, request, found)
+        return as_cur(problem, found, provenance, constraints)
 
 
 def cx_from(
@@ -78,7 +80,8 @@ def cx_from(
         # After a scan of Aᵀ, that X is of a compressed A, and the data's own has yet to be read.
         transposed = state.orient.is_transposed
         unread = LazyRows(partial(_read_weights, state), found.slabs) if transposed else None
-        return as_cx(problem, found, X, _provenance(state, built_on), constraints, unread)
+        provenance = _provenance(state, built_on) | surplus_of_cx(problem.A, request, found)
+        return as_cx(problem, found, X, provenance, constraints, unread)
 
 
 def least_errors(state: SummaryState) -> Array:
