@@ -57,11 +57,9 @@ def selector(X, **options):
 
 def landmarks(X):
     pytest.importorskip("sklearn")
-    return (
-        dcur.apps.Landmarks(random_state=0, n_components=COUNT, kernel="linear")
-        .fit(X)
-        .component_indices_
-    )
+    estimator = dcur.apps.Landmarks("linear", n_components=COUNT, random_state=0)
+    with pytest.warns(UserWarning, match="24 landmarks have rank 4"):
+        return estimator.fit(X).component_indices_
 
 
 # Each maps the data to the chosen rows. The second entry is the height of the data.
@@ -112,7 +110,6 @@ def test_shuffling_the_rows_leaves_the_quality_as_it_was(name):
     order = np.random.default_rng(1).permutation(height)
     in_order = mean_square(coordinates[choose(X)])
     shuffled = mean_square(coordinates[order[choose(X[order])]])
-    print("Q", name, in_order, shuffled)
     # Picks by position would make the first figure a tenth of the second.
     assert in_order == pytest.approx(shuffled, rel=0.3 if name in DRAWN else 0.1)
     if name not in DRAWN | NOT_BY_VOLUME:

@@ -151,8 +151,11 @@ def _stack_rows(parts: Sequence[Any]) -> Any:
     return sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.concatenate(parts)
 
 
-def choose_landmarks(array: Any, kernel: Kernel, count: int, seed: int) -> NystromBasis:
-    """Choose ``count`` landmarks among the rows of a dense, sparse or Dask matrix, read once."""
+def choose_landmarks(array: Any, kernel: Kernel, count: int, seed: int) -> tuple[NystromBasis, int]:
+    """Choose ``count`` landmarks among the rows of a dense, sparse or Dask matrix, read once.
+
+    The width of F comes with them. If it is under ``count``, it is the kernel's numerical rank.
+    """
     n = array.shape[0]
     width = min(_PIVOTS_PER_LANDMARK * count, count + _MAX_EXTRA_PIVOTS, n)
     panels = ResidentRows(array, partial(_start_panel, kernel), "choosing landmarks")
@@ -171,7 +174,7 @@ def choose_landmarks(array: Any, kernel: Kernel, count: int, seed: int) -> Nystr
     )
     chosen = candidates.take(_select(candidates, gram, len(pivots), count))
     among = kernel.between(chosen.points, chosen.points, chosen.ids)
-    return NystromBasis(chosen.ids, chosen.points, _inverse_root(among, kernel))
+    return NystromBasis(chosen.ids, chosen.points, _inverse_root(among, kernel)), len(pivots)
 
 
 def _factorise(panels: ResidentRows, kernel: Kernel, width: int, budget: int, seed: int) -> Indices:

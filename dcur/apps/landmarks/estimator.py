@@ -16,6 +16,7 @@ from dcur.engine.threads import single_threaded_blas
 from dcur.engine.workers.resident import map_rows
 from dcur.errors import InputError, check_count, check_size, require
 from dcur.labels.gaps import gaps_as_nan
+from dcur.models import surplus
 
 require("sklearn", extra="sklearn", purpose="Landmarks")
 
@@ -112,7 +113,9 @@ class Landmarks(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         seed = draw_seed(self.random_state)
         rows = sp.csr_array(X) if sp.issparse(X) else X
         with single_threaded_blas():
-            basis = choose_landmarks(rows, kernel, min(count, n), seed)
+            basis, width = choose_landmarks(rows, kernel, min(count, n), seed)
+        if note := surplus.note(surplus.provenance_of({"landmarks": (len(basis.ids), width)})):
+            warnings.warn(f"For this kernel, {note}.", stacklevel=2)
         self.component_indices_ = basis.ids
         self.normalization_ = basis.inverse_root
         # Indexing X keeps the caller's kind of sparse matrix.

@@ -19,7 +19,7 @@ _RESOLVED = 1e-12
 def _whitened(columns: Array, picks: Picks, rounding: float) -> Array:
     """Return the ``columns``, (m, n), in a basis of the picks' span in which G = I, as (r, n).
 
-    The energy of each is then its leverage. Directions under the relative ``rounding`` are left out.
+    The energy of each is then its leverage. Directions under the relative ``rounding`` are cut.
     """
     picked = columns[:, list(picks)]
     if not picked.any():

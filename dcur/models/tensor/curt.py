@@ -82,7 +82,7 @@ def curt(
     core = FiberCore(mode_products(projected / last.overflow_factor, corrections), mixings)
     error = math.sqrt(residual / total) if total else 0.0
     sides = {
-        f"fibers along axis {axis}": (len(values), numerical_rank(values.T, last.dtype))
+        f"fibers along axis {axis}": (values.shape[0], numerical_rank(values.T, last.dtype))
         for axis, values in enumerate(fibers)
     }
     return FiberDecomposition(factors, core, built_on, error, notes=provenance_of(sides))
