@@ -11,8 +11,17 @@ slabs. They fit A ≈ F·Wᵀ to its observed entries, with F of shape (N, k) an
   `holdout`. `outliers`, `smoothing` and `group_means` are optional, and the variables of a
   Dataset may go on to `own_models`.
 
-Both routes give a `filler`, which `filling` applies to data. `bounds` limit the values of
-the result, which is then `bounded`.
+Both routes give a `filler`. `assembly` makes the `model` of it, with its `stated_errors` and a
+count of what stays `missing`. `store` saves the filler, and `plots` draws the model.
+
+The model's `fill` takes data of two kinds, which `slab_identity` tells apart where no labels do:
+
+- Any fibers over the fitted slabs (`fiber_inputs`) go to `filling`, which finds their F.
+- `new_slabs` over the fitted fibers (`slab_inputs`) get their W from `slab_regression`, and then
+  take the other steps of `filling`.
+
+`ordering` checks the dimensions that are smoothed along. `bounds` limit the filled values, and
+those of the low-rank model, which is then `bounded`.
 
 The filler holds an `error_model`, fitted to the held-out errors (`calibration`), from which
 `uncertainty` finds each value's standard error, with the help of `fiber_statistics`.

@@ -1,6 +1,5 @@
 """`dcur.complete`."""
 
-import math
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,26 +11,17 @@ from dcur.engine import lazy
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError, check_count
 from dcur.labels.inputs import resolve_dim
-from dcur.linalg.estimate import ErrorEstimate, estimate
-from dcur.linalg.matrices import Indices, double, safe_row_norms
+from dcur.linalg.matrices import Indices
 from dcur.models.completion import routing
-from dcur.models.completion.bounded import BoundedProduct, bounded_errors
-from dcur.models.completion.bounds import BoundsByVariable, check_observed, parse_bounds
-from dcur.models.completion.error_model import LEAST_HELD_OUT, ErrorModel
-from dcur.models.completion.fiber_statistics import fitted_statistics
-from dcur.models.completion.filler import CompletionFit, Filler, HeldOutErrors
-from dcur.models.completion.filling import Filling
-from dcur.models.completion.missing import missing_notes
+from dcur.models.completion.assembly import as_completion
+from dcur.models.completion.bounds import check_observed, parse_bounds
 from dcur.models.completion.model import Completion
 from dcur.models.completion.ordering import check_ordered, is_full_circle
 from dcur.models.completion.refine import CompletionOptions
 from dcur.models.completion.sample import Geometry, RowGrid
 from dcur.models.completion.tuning import LEAST_ALIKE_COLUMNS
-from dcur.models.picks import Picks
 from dcur.problem.problem import Problem
 from dcur.standardize.parse import parse_standardizer
-from dcur.standardize.standardizer import Standardizer
-from dcur.standardize.variable import VariableStandardizer
 
 _METHODS = ("auto", "cur+", "refinement")
 
@@ -136,7 +126,7 @@ def complete(
     )
     with single_threaded_blas():
         found = routing.complete(problem.A, method, options)
-    completion = _as_completion(problem, found, options, smooth_dims, bounds)
+    completion = as_completion(problem, found, options, smooth_dims, bounds)
     completion.provenance["passes"] += earlier_passes
     return completion
 
@@ -232,25 +222,6 @@ def _column_groups(problem: Problem) -> Indices | None:
     return mean.groups if mean is not None and mean.values is None else None
 
 
-def _gaps_without_mean(problem: Problem, standardizer: Standardizer) -> tuple[int, int]:
-    """Count the gaps where a fiber has means for other groups only, and the passes for that."""
-    count = 0
-    passes = 0
-    for own in standardizer.variables:
-        if own.mean is None or own.mean.groups is None:
-            continue
-        means = own.mean.values
-        groups = own.mean.groups[problem.A.present_columns]
-        sizes = np.bincount(groups, minlength=means.shape[own.axis])
-        is_absent = np.isnan(means)
-        is_absent = is_absent & ~is_absent.all(axis=own.axis, keepdims=True)
-        others = tuple(axis for axis in range(means.ndim) if axis != own.axis)
-        sharing = math.prod(own.frame.shape[axis] // means.shape[axis] for axis in others)
-        count += sharing * int(np.asarray(is_absent.sum(axis=others)) @ sizes)
-        passes = int(lazy.is_lazy(means))
-    return count, passes
-
-
 def _method(method: Any, **needing_refinement: bool) -> str:
     """Return the method to use, given which of the options that need refinement are set."""
     if not isinstance(method, str) or method not in _METHODS:
@@ -259,112 +230,3 @@ def _method(method: Any, **needing_refinement: bool) -> str:
     if given and method == "cur+":
         raise InputError(f"CUR+ does not take {given[0]}. Leave out the method.")
     return "refinement" if given else method
-
-
-def _as_completion(
-    problem: Problem,
-    found: CompletionFit,
-    options: CompletionOptions,
-    smooth_dims: Sequence[Hashable],
-    bounds: BoundsByVariable,
-) -> Completion:
-    """Label a fit, and bring its factors and errors into the data's units."""
-    A = problem.A
-    standardizer = problem.fitted_standardizer()
-    without_mean, extra_passes = _gaps_without_mean(problem, standardizer)
-    never_observed = math.prod(A.shape) - math.prod(A.present_shape) + without_mean
-    notes: dict[str, Any] = {
-        "held_out": len(found.held_out.values),
-        "filled": int(A.column_gaps.sum()) - never_observed,
-        "left_missing": never_observed,
-        **missing_notes(problem, found.empty_rows),
-        **found.notes,
-    }
-    if smooth_dims:
-        notes["smooth"] = [str(dim) for dim in smooth_dims]
-    provenance = problem.provenance(found.route, options.seed, found.built_on, **notes)
-    provenance["passes"] += extra_passes
-
-    filler = replace(found.filler, error_model=_error_model(problem, found))
-    pairs = zip(standardizer.variables, problem.arrays, strict=True)
-    factors = [_left_factor(filler, own, array) for own, array in pairs]
-    weights = filler.weights
-    if (scale := standardizer.along_slabs.scale) is not None and scale.varies_by_slab:
-        weights = weights * np.asarray(scale.values).ravel()
-
-    held_out = bounded_errors(problem, standardizer, found.held_out, bounds)
-    is_measured = len(held_out.values) >= LEAST_HELD_OUT and found.is_error_known
-    whole_fibers = problem.fibers_of(found.whole_rows)
-    return Completion(
-        BoundedProduct(standardizer, factors, weights, bounds),
-        Picks(problem.frame, problem.axis, filler.whole_columns, whole_fibers),
-        _held_out_rmse(problem, standardizer, held_out) if is_measured else None,
-        filler,
-        _fiber_statistics(filler, standardizer, problem.arrays),
-        provenance=provenance,
-        error_estimate=_relative_error(held_out, options) if is_measured else None,
-        fingerprint=problem.fingerprint(),
-    )
-
-
-def _error_model(problem: Problem, found: CompletionFit) -> ErrorModel | None:
-    """Return the error model, if it is valid, with the statistics that fibers give themselves."""
-    if found.filler.error_model is None or not found.is_error_known:
-        return None
-    scales = (own.scale for own in problem.standardizer.variables)
-    return replace(
-        found.filler.error_model,
-        has_fiber_means=problem.standardizer.estimates_fiber_means,
-        has_fiber_scales=any(own and own.values is None and own.varies_by_fiber for own in scales),
-    )
-
-
-def _fiber_statistics(
-    filler: Filler, standardizer: Standardizer, arrays: Sequence[Any]
-) -> list[Any]:
-    """Return those of each variable, lazy if it is; or none, without an error model."""
-    if filler.error_model is None:
-        return []
-    found = []
-    for own, array in zip(standardizer.variables, arrays, strict=True):
-        statistics = fitted_statistics(Filling(filler, own, array), filler.error_model)
-        found.append(statistics if lazy.is_lazy(array) else statistics.compute(scheduler="threads"))
-    return found
-
-
-def _left_factor(filler: Filler, own: VariableStandardizer, array: Any) -> Any:
-    """Return one variable's F as a tensor of k slabs, times any scale that all slabs share.
-
-    It is lazy if the variable is.
-    """
-    if filler.mixing is not None and not own:  # only the whole slabs have to be read
-        slabs = lazy.take_slabs(array, filler.whole_columns, own.axis)
-        mixing = filler.mixing / filler.units[filler.whole_columns, None]
-        factor = lazy.mode_product(slabs, mixing, own.axis, double(own.frame.dtype))
-    else:
-        factor = Filling(filler, own, array).factor
-    if own.scale is not None and not own.scale.varies_by_slab:
-        factor = factor * own.scale.like(factor)
-    return factor if lazy.is_lazy(array) else factor.compute(scheduler="threads")
-
-
-def _relative_error(held_out: HeldOutErrors, options: CompletionOptions) -> ErrorEstimate:
-    """Estimate the weighted relative error from the held-out entries."""
-    factors = np.sqrt(options.row_weights(held_out.rows) * options.column_weights[held_out.columns])
-    return estimate(held_out.values * factors, (held_out.values - held_out.errors) * factors)
-
-
-def _held_out_rmse(problem: Problem, standardizer: Standardizer, held_out: HeldOutErrors) -> float:
-    """Return the root mean square of the held-out errors, in the data's units."""
-    frame = problem.frame
-    errors = held_out.errors.copy()
-    positions = frame.unravel(problem.axis, problem.fibers_of(held_out.rows))
-    variables = dict(zip(frame.variables, standardizer.variables, strict=True))
-    for name, which, along in frame.split_fibers(
-        dict(zip(problem.fiber_dims, positions, strict=True))
-    ):
-        own = variables[name]
-        if own.scale is not None:
-            index = {**along, problem.dim: held_out.columns[which]}
-            errors[which] *= own.scale.at([index[dim] for dim in own.frame.dims])
-    return float(safe_row_norms(errors[None])[0] / np.sqrt(len(errors)))

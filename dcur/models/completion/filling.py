@@ -9,11 +9,23 @@ import numpy as np
 
 from dcur.engine import chunks, lazy
 from dcur.engine.overlaps import map_with_margins
+from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, double
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.ordering import is_full_circle
 from dcur.models.completion.smoothing import Smoothing
 from dcur.standardize.variable import VariableStandardizer
+
+# In blockwise indices, which are otherwise the numbers of the axes that fibers lie along.
+SLAB = -1
+COMPONENT = -2
+INNER = -3  # any further axis of small arrays
+
+
+def check_dense(values: Any) -> None:
+    """Refuse sparse values, in which an entry that is not stored is a zero."""
+    if lazy.holds_sparse(values):
+        raise InputError("Sparse data has no gaps to fill. Pass dense data with NaN in them.")
 
 
 def for_variable(filler: Filler, dims: Sequence[Hashable], own_dims: Sequence[Hashable]) -> Filler:
@@ -56,9 +68,7 @@ class Filling:
         if needs_whole_fibers or values.numblocks[self.axis] == 1:
             kernel = partial(_of_fibers, filler.factor)
             return lazy.map_whole_fibers(values, self.axis, kernel, k, self.dtype)
-        equations = partial(_normal_equations, filler)
-        widths = (k * k + k + 1, k)
-        return lazy.sum_over_pieces(values, self.axis, equations, filler.solve, widths, self.dtype)
+        return self.solved(filler, values, filler.solve, k)
 
     @cached_property
     def low_rank(self) -> Any:
@@ -74,18 +84,32 @@ class Filling:
         return lazy.map_whole_fibers(residual, self.axis, kernel, length, float) > 0
 
     def filled(self, float_dtype: np.dtype[Any]) -> Any:
-        """Return the values, in their own units, with the gaps and any outliers replaced.
-
-        The result has ``float_dtype`` if the values are not floating point themselves.
-        """
-        dtype = self.array.dtype if self.array.dtype.kind in "fc" else float_dtype
+        """Return the values, in their own units, with the gaps and any outliers replaced."""
         guess = self.low_rank
         if self.filler.smoothing is not None:
             guess = guess + self._corrections(self.filler.smoothing)
         if self.standardizer.scale is not None:
             guess = guess * self.standardizer.scale.like(guess)
-        kept = self.without_outliers(self.array).astype(dtype)
+        kept = self.without_outliers(self.array).astype(self.filled_dtype(float_dtype))
         return lazy.fill_gaps(kept, self.standardizer.uncentred(guess))
+
+    def filled_dtype(self, float_dtype: np.dtype[Any]) -> np.dtype[Any]:
+        """Return the dtype of the values if they are floating point, or else ``float_dtype``."""
+        return self.array.dtype if self.array.dtype.kind in "fc" else float_dtype
+
+    def by_slab(self, values: Any) -> Any:
+        """Return one value for each slab, (n,), in a shape that broadcasts against the tensor."""
+        axes = range(self.array.ndim)
+        return values[tuple(slice(None) if axis == self.axis else None for axis in axes)]
+
+    def solved(
+        self, filler: Filler, values: Any, solve: Callable[[Array], Array], width: int
+    ) -> Any:
+        """Return the ``width`` numbers that ``solve`` makes of each fiber's normal equations."""
+        k = filler.model.rank
+        equations = partial(_normal_equations, filler)
+        widths = (k * k + k + 1, width)
+        return lazy.sum_over_pieces(values, self.axis, equations, solve, widths, self.dtype)
 
     def without_outliers(self, values: Any) -> Any:
         """Return a tensor like the values, with NaN at any outliers."""
@@ -95,8 +119,7 @@ class Filling:
 
     def _corrections(self, smoothing: Smoothing) -> Any:
         """Return the residuals of `low_rank`, interpolated into the gaps."""
-        shape = [-1 if axis == self.axis else 1 for axis in range(self.array.ndim)]
-        units = np.nan_to_num(self.filler.units, nan=1).reshape(shape)
+        units = self.by_slab(np.nan_to_num(self.filler.units, nan=1))
         residual: Any = (self.without_outliers(self.standardized) - self.low_rank) / units
         # Nothing passes through what stays missing, which the smoothing knows by an infinity.
         residual = np.where(np.isnan(self.low_rank), np.inf, residual)

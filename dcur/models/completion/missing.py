@@ -1,11 +1,16 @@
-"""The fibers and slabs that were never observed, and so stay missing."""
+"""What stays missing: the fibers, slabs and groups of a fiber that were never observed."""
 
+import math
 from typing import Any
 
+import numpy as np
+
+from dcur.engine import lazy
 from dcur.labels.frame import text
 from dcur.linalg.matrices import Indices
 from dcur.models.completion.gap_pattern import MOST_NAMED
 from dcur.problem.problem import Problem
+from dcur.standardize.standardizer import Standardizer
 
 
 def missing_notes(problem: Problem, first_rows: Indices) -> dict[str, Any]:
@@ -29,6 +34,25 @@ def missing_notes(problem: Problem, first_rows: Indices) -> dict[str, Any]:
                 names.append(frame.qualified(name, pattern, place))
         notes["missing_fibers"] = {"count": int(A.missing_row_count), "first": names}
     return notes
+
+
+def gaps_without_mean(problem: Problem, standardizer: Standardizer) -> tuple[int, int]:
+    """Count the gaps where a fiber has means for other groups only, and the passes for that."""
+    count = 0
+    passes = 0
+    for own in standardizer.variables:
+        if own.mean is None or own.mean.groups is None:
+            continue
+        means = own.mean.values
+        groups = own.mean.groups[problem.A.present_columns]
+        sizes = np.bincount(groups, minlength=means.shape[own.axis])
+        is_absent = np.isnan(means)
+        is_absent = is_absent & ~is_absent.all(axis=own.axis, keepdims=True)
+        others = tuple(axis for axis in range(means.ndim) if axis != own.axis)
+        sharing = math.prod(own.frame.shape[axis] // means.shape[axis] for axis in others)
+        count += sharing * int(np.asarray(is_absent.sum(axis=others)) @ sizes)
+        passes = int(lazy.is_lazy(means))
+    return count, passes
 
 
 def describe_missing(provenance: dict[str, Any]) -> dict[str, str]:

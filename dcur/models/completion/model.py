@@ -12,15 +12,15 @@ from dcur.drawing.figure import Picture
 from dcur.engine import lazy
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
-from dcur.labels.inputs import as_labelled, is_labelled
+from dcur.labels.inputs import as_labelled
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.completion.bounded import BoundedProduct
 from dcur.models.completion.bounds import bounds_record, describe_bounds, load_bounds
+from dcur.models.completion.fiber_inputs import given_fibers
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling, for_variable
 from dcur.models.completion.missing import describe_missing
 from dcur.models.completion.new_slabs import NewSlabs
-from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.plots import components_picture, filling_pictures
 from dcur.models.completion.slab_identity import (
     are_slabs_named,
@@ -38,7 +38,6 @@ from dcur.standardize.store import (
     load_tensors,
     standardizer_record,
 )
-from dcur.standardize.variable import VariableStandardizer
 from dcur.store.result_store import Contents, Stored, StoreRecord
 
 _MOST_FILLED_IN_REPORT = 2**27  # entries; to fill even one slab reads all of the data
@@ -206,7 +205,7 @@ class Completion(ProductApproximation):
                 yield name, own.given, own.given.values if slabs.is_in_memory else own.array, own
             return
         found = []
-        for name, frame, values in self._variables_in(data):
+        for name, frame, values in given_fibers(self._product, data, self.reach, self._filler):
             filler = self._filler
             filling = None if filler is None else self._filling(filler, name, frame, values)
             fitted = self._product.factors[name]
@@ -227,48 +226,6 @@ class Completion(ProductApproximation):
             return None
         self._require_unchanged()
         return NewSlabs(self._product, self._filler, given)
-
-    def _variables_in(self, data: Any) -> list[tuple[Hashable, Frame, Any]]:
-        """Return the name, the labels and the values of each fitted variable that ``data`` has."""
-        found = []
-        for name, array in self._frame.variables_in(data).items():
-            with self._frame.concerning(name):
-                frame, values = self._conform(self._product.factors[name].standardizer, array)
-            if lazy.holds_sparse(values):
-                raise InputError(
-                    "Sparse data has no gaps to fill. Pass dense data with NaN in them."
-                )
-            found.append((name, frame, values))
-        return found
-
-    def _conform(self, own: VariableStandardizer, data: Any) -> tuple[Frame, Any]:
-        """Return the labels and the values of one variable: of its fitted fibers, or of others."""
-        fitted = own.frame
-        try:
-            return fitted, fitted.conform(data)
-        except InputError as error:
-            array = as_labelled(data)
-            if self._filler is None or array.ndim != len(fitted.dims):
-                raise
-            mismatch = str(error)
-
-        # Other fibers have to match only along the slabs.
-        if is_labelled(data) and set(array.dims) == set(fitted.dims):
-            array = array.transpose(*fitted.dims)
-        shape = list(array.shape)
-        shape[own.axis] = fitted.shape[own.axis]
-        coords = fitted.coords.drop_dims(set(fitted.coords.dims) - {self.dim})
-        values = replace(fitted, shape=tuple(shape), coords=coords).conform(data)
-        if any(term.varies_by_fiber for name, term in own.terms() if name != "weights"):
-            raise InputError(
-                f"{mismatch} The mean or scale of this fit belongs to its own fibers; to fill "
-                "others, fit without that option."
-            )
-        frame = Frame.of(array)
-        for fitted_dim, dim in zip(fitted.dims, frame.dims, strict=True):
-            if fitted_dim in self.reach:
-                check_ordered(frame, dim)
-        return frame, values
 
     def _describe_choice(self) -> dict[str, str]:
         slabs = len(self._used.numbers("slabs"))

@@ -18,7 +18,7 @@ from dcur.engine.task_warnings import warn_from_task
 from dcur.labels.frame import listed, text
 from dcur.linalg.matrices import Array
 from dcur.models.completion.filler import Filler
-from dcur.models.completion.filling import Filling, for_variable
+from dcur.models.completion.filling import COMPONENT, INNER, SLAB, Filling, for_variable
 from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.slab_inputs import GivenSlabs, standardizer_for
 from dcur.models.completion.slab_regression import SlabRegression, slab_sums, sums_width
@@ -26,11 +26,6 @@ from dcur.models.completion.vbpca import FactorModel, Posterior, Prior
 from dcur.models.product import LeftFactor, Product
 
 _SCREENED_FIBERS = 2**15  # about so many of a variable tell its outliers from the rest
-
-# In blockwise indices, which are otherwise the numbers of the axes that fibers lie along.
-_SLAB = -1
-_COMPONENT = -2
-_SUM = -3
 
 
 class NewSlabs:
@@ -168,8 +163,7 @@ class NewSlabFilling(Filling):
         """Flags for the values that are too far from a robust fit of their slab to be believed."""
         screened = self.slabs.screened
         residual = self.standardized / self.slabs.unit - self._combined(screened[:, :-1])
-        along_slabs = tuple(slice(None) if a == self.axis else None for a in range(residual.ndim))
-        return abs(residual) > screened[:, -1].real[along_slabs]
+        return abs(residual) > self.by_slab(screened[:, -1].real)
 
     def sums(self) -> Any:
         """Return the `slab_sums` of all the fibers, without the outliers."""
@@ -183,10 +177,10 @@ class NewSlabFilling(Filling):
         weights = np.broadcast_to(weights.squeeze(self.axis), values.shape[:-1])
         terms = da.blockwise(
             _block_sums,
-            *((*fibers, _SLAB, _SUM), values, (*fibers, _SLAB)),
-            *(da.moveaxis(self.factor, self.axis, -1), (*fibers, _COMPONENT)),
+            *((*fibers, SLAB, INNER), values, (*fibers, SLAB)),
+            *(da.moveaxis(self.factor, self.axis, -1), (*fibers, COMPONENT)),
             *(lazy.as_lazy(weights, values.chunks[:-1]), fibers),
-            new_axes={_SUM: sums_width(self.filler.model.rank)},
+            new_axes={INNER: sums_width(self.filler.model.rank)},
             adjust_chunks=dict.fromkeys(fibers, 1),
             concatenate=True,
             meta=np.zeros((0,) * (values.ndim + 1), self.dtype),
@@ -212,7 +206,7 @@ class NewSlabFilling(Filling):
         fibers = tuple(range(F.ndim - 1))
         product = da.blockwise(
             np.inner,
-            *((*fibers, _SLAB), F, (*fibers, _COMPONENT), coefficients, (_SLAB, _COMPONENT)),
+            *((*fibers, SLAB), F, (*fibers, COMPONENT), coefficients, (SLAB, COMPONENT)),
             concatenate=True,
             meta=np.zeros((0,) * F.ndim, self.dtype),
         )

@@ -13,6 +13,7 @@ from dcur.labels.frame import Frame, has_default_dims
 from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.labels.times import with_stated_zones
 from dcur.linalg.matrices import Array, double
+from dcur.models.completion.filling import check_dense
 from dcur.models.product import Product
 from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.variable import VariableStandardizer
@@ -107,8 +108,7 @@ def _as_slabs(own: VariableStandardizer, data: Any) -> GivenSlabs:
     coords = fitted.coords.drop_dims([dim], errors="ignore")
     frame = replace(fitted, shape=tuple(shape), coords=coords)
     values = frame.conform(array if is_labelled(data) else array.data)
-    if lazy.holds_sparse(values):
-        raise InputError("Sparse data has no gaps to fill. Pass dense data with NaN in them.")
+    check_dense(values)
     return GivenSlabs(Frame.of(array) if is_labelled(data) else frame, own.axis, values, is_single)
 
 

@@ -10,21 +10,16 @@ import xarray as xr
 
 from dcur.engine import lazy
 from dcur.labels.frame import Frame
-from dcur.linalg.matrices import Array, Indices, Matrix, dense
+from dcur.linalg.matrices import Array
 from dcur.models.completion import fiber_statistics
 from dcur.models.completion.error_model import ErrorModel, Predictors, level, probe, student_factors
 from dcur.models.completion.fiber_statistics import COUNTS, LEVEL, VARIANCE
 from dcur.models.completion.filler import Filler
-from dcur.models.completion.filling import Filling
+from dcur.models.completion.filling import COMPONENT, INNER, SLAB, Filling
 from dcur.models.completion.new_slabs import NewSlabFilling
 from dcur.models.completion.slab_inputs import GivenSlabs
 from dcur.models.completion.vbpca import outer_products
 from dcur.standardize.broadcast import Broadcast
-
-# In blockwise indices, which are otherwise the numbers of the axes that fibers lie along.
-_SLAB = -1
-_COMPONENT = -2
-_OTHER_COMPONENT = -3
 
 
 def standard_errors(
@@ -34,7 +29,7 @@ def standard_errors(
     steps = Uncertainty(filling, joint)
     if isinstance(filling, NewSlabFilling):
         steps = NewSlabUncertainty(filling, joint, fitted_statistics)
-    dtype = filling.array.dtype if filling.array.dtype.kind in "fc" else frame.float_dtype
+    dtype = filling.filled_dtype(frame.float_dtype)
     labelled = frame.label(steps.standard_errors().astype(np.finfo(dtype).dtype))
     kept = {key: labelled.attrs[key] for key in ("units", "grid_mapping") if key in labelled.attrs}
     labelled.attrs = kept
@@ -93,12 +88,13 @@ class Uncertainty:
     @cached_property
     def noise_deviations(self) -> Any:
         """σ in the units of each standardised slab."""
-        return self._by_slab(np.nan_to_num(self.filler.units, nan=1) * self.filler.model.noise**0.5)
+        units = np.nan_to_num(self.filler.units, nan=1)
+        return self.filling.by_slab(units * self.filler.model.noise**0.5)
 
     @cached_property
     def slab_levels(self) -> Any:
         """The level of each slab."""
-        return self._by_slab(self.errors.slab_levels)
+        return self.filling.by_slab(self.errors.slab_levels)
 
     @cached_property
     def squares(self) -> Any:
@@ -116,15 +112,9 @@ class Uncertainty:
         """The posterior variance of each entry of F·Wᵀ."""
         filling = self.filling
         model = self.filler.model
-        k = model.rank
-        moments = lazy.sum_over_pieces(
-            filling.without_outliers(filling.standardized),
-            self.axis,
-            partial(_normal_equations, self.filler),
-            partial(_posterior_moments, self.filler),
-            (k * k + k + 1, 2 * k * k),
-            filling.dtype,
-        )
+        values = filling.without_outliers(filling.standardized)
+        solve = partial(_posterior_moments, self.filler)
+        moments = filling.solved(self.filler, values, solve, 2 * model.rank**2)
         weights = model.variance_weights / model.noise
         variances = lazy.mode_product(moments, weights, self.axis, filling.dtype).real
         if self.filler.mixing is None:
@@ -140,10 +130,6 @@ class Uncertainty:
         groups, _ = fiber_statistics.mean_groups(self.filling, self.errors)
         counts = Broadcast.of(self._part(self.statistics, COUNTS), self.axis, groups)
         return self.errors.mean_square / da.maximum(counts.like(self.filling.array), 1)
-
-    def _by_slab(self, values: Any) -> Any:
-        axes = range(self.filling.array.ndim)
-        return values[tuple(slice(None) if axis == self.axis else None for axis in axes)]
 
     def _part(self, tensor: Any, slabs: slice) -> Any:
         return tensor[(slice(None),) * self.axis + (slabs,)]
@@ -166,7 +152,7 @@ class NewSlabUncertainty(Uncertainty):
     def noise(self) -> Any:
         """The noise variance of each slab, from its residuals over what each fiber's should be."""
         slabs = self.filling.slabs
-        overall = self._by_slab(slabs.noise)
+        overall = self.filling.by_slab(slabs.noise)
         expected = self._part(self.statistics, LEVEL) * (1 + self._part(self.statistics, VARIANCE))
         expected = expected + np.maximum(self.of_mean - self.errors.limits[1], 0)
         squares = abs(self.residuals / slabs.unit) ** 2 / (expected * overall)
@@ -198,8 +184,8 @@ class NewSlabUncertainty(Uncertainty):
         fibers = tuple(range(F.ndim - 1))
         from_slabs = da.blockwise(
             _quadratic_forms,
-            *((*fibers, _SLAB), F, (*fibers, _COMPONENT)),
-            *(self.filling.slabs.covariances, (_SLAB, _COMPONENT, _OTHER_COMPONENT)),
+            *((*fibers, SLAB), F, (*fibers, COMPONENT)),
+            *(self.filling.slabs.covariances, (SLAB, COMPONENT, INNER)),
             concatenate=True,
             meta=np.zeros((0,) * F.ndim),
         )
@@ -208,10 +194,6 @@ class NewSlabUncertainty(Uncertainty):
 
 def _variances(errors: ErrorModel, *predictors: Array) -> Array:
     return errors.variances(Predictors(*predictors))
-
-
-def _normal_equations(filler: Filler, piece: Matrix, rows: Indices, columns: Indices) -> Array:
-    return filler.normal_equations(dense(piece), columns)
 
 
 def _posterior_moments(filler: Filler, equations: Array) -> Array:
