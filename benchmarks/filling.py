@@ -104,20 +104,26 @@ def ranks():
 
 
 def new_slab_errors(full, gappy, count=6, **options):
-    """In the last slabs' gaps: of a fit to the earlier slabs alone, and of a fit to them all."""
-    saved = dcur.complete(gappy[:-count], dim=0, **options).fill(gappy[-count:])
+    """In the last slabs' gaps: the RMSE of a fit to the earlier slabs alone and of one to all.
+
+    The third figure is the coverage of the first fit's 90% interval.
+    """
+    earlier = dcur.complete(gappy[:-count], dim=0, **options)
+    new = gappy[-count:]
     refitted = dcur.complete(gappy, dim=0, **options).fill(gappy)[-count:]
-    hidden = np.isnan(gappy[-count:]) & ~np.isnan(gappy[:-count]).all(axis=0)
-    errors = [(own.values - full[-count:])[hidden] for own in (saved, refitted)]
-    return [float(np.sqrt(np.mean(own.astype(float) ** 2))) for own in errors]
+    hidden = np.isnan(new) & ~np.isnan(gappy[:-count]).all(axis=0)
+    errors = [(own.values - full[-count:])[hidden] for own in (earlier.fill(new), refitted)]
+    coverage, _ = interval_figures(errors[0], earlier.uncertainty(new).values[hidden])
+    return *(float(np.sqrt(np.mean(own.astype(float) ** 2))) for own in errors), coverage
 
 
 def new_slabs():
-    print("RMSE in the gaps of six new slabs: from the earlier fit, from a new one, and the ratio")
+    print("Six new slabs: RMSE from the earlier fit and from a new one, their ratio, and coverage")
     for name, full, gappy in cases():
         if not name.startswith("video"):
-            saved, refitted = new_slab_errors(full, gappy, smooth=SPACE)
-            print(f"  {name:<20} {saved:.4g} {refitted:.4g} {saved / refitted:.2f}", flush=True)
+            saved, refitted, coverage = new_slab_errors(full, gappy, smooth=SPACE)
+            figures = f"{saved:.4g} {refitted:.4g} {saved / refitted:.2f} {coverage:.1%}"
+            print(f"  {name:<20} {figures}", flush=True)
 
 
 def table_errors(full, seed):

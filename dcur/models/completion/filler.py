@@ -1,6 +1,6 @@
 """What either route of completion returns: a model that fills rows, and its held-out errors."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -47,10 +47,6 @@ class Filler:
         prior = Posterior.isotropic(F).pooled(np.ones(len(F))).fit_prior()
         model = FactorModel(Posterior.isotropic(W), prior, noise, np.ones(len(W)))
         return Filler(model, units, None, whole_columns, mixing)
-
-    def with_model_of(self, variable: int) -> "Filler":
-        """Return the filler with one variable's own model, if it has one."""
-        return replace(self, model=self.own_models.get(variable, self.model), own_models={})
 
     @property
     def weights(self) -> Array:

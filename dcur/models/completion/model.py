@@ -149,7 +149,8 @@ class Completion(ProductApproximation):
         filler = self._calibrated_filler()
         statistics = dict(zip(self._frame.variables, self._fiber_statistics, strict=True))
         errors = {}
-        for name, frame, _, filling in self._fillings(data, new_slabs):
+        # The error model knows the residuals of fitted slabs, which are by ordinary least squares.
+        for name, frame, _, filling in self._fillings(data, new_slabs, ordinary=True):
             assert filling is not None
             errors[name] = standard_errors(filling, filler, statistics[name], frame)
         return self._frame.combine_like(data, errors)
@@ -192,40 +193,45 @@ class Completion(ProductApproximation):
 
     def _filling(self, filler: Filler, name: Hashable, frame: Frame, values: Any) -> Filling:
         own = self._product.factors[name].standardizer
-        filler = filler.with_model_of(list(self._product.factors).index(name))
         filler = for_variable(filler, self.dims, own.frame.dims)
         return Filling(filler, replace(own, frame=frame), values)
 
     def _fillings(
-        self, data: Any, new_slabs: bool | None
+        self, data: Any, new_slabs: bool | None, *, ordinary: bool = False
     ) -> Iterator[tuple[Hashable, Frame | GivenSlabs, Any, Filling | None]]:
         """Yield each variable's name, labels and values, and its filling unless there is none."""
-        if (slabs := self._new_slabs(data, new_slabs)) is not None:
+        if (slabs := self._new_slabs(data, new_slabs, ordinary=ordinary)) is not None:
             for name, own in slabs.fillings.items():
                 yield name, own.given, own.given.values if slabs.is_in_memory else own.array, own
             return
-        found = []
+        found: list[tuple[Hashable, Frame, Any, Filling | None]] = []
         for name, frame, values in given_fibers(self._product, data, self.reach, self._filler):
-            filler = self._filler
-            filling = None if filler is None else self._filling(filler, name, frame, values)
+            if self._filler is None:
+                found.append((name, frame, values, None))
+                continue
+            filling = joint = self._filling(self._filler, name, frame, values)
+            if own_model := self._filler.own_models.get(list(self._product.factors).index(name)):
+                filling = self._filling(replace(self._filler, model=own_model), name, frame, values)
             fitted = self._product.factors[name]
             may_be_new = new_slabs is None and frame is fitted.frame
-            if filling and may_be_new and not are_slabs_named(self._product, name, data):
+            if may_be_new and not are_slabs_named(self._product, name, data):
                 if lazy.is_lazy(values):
-                    watch_for_new_slabs(filling, fitted, values)
-                elif holds_new_slabs(filling, fitted):
-                    yield from self._fillings(data, new_slabs=True)
+                    watch_for_new_slabs(filling, joint, fitted, values)
+                elif holds_new_slabs(joint, fitted):
+                    yield from self._fillings(data, new_slabs=True, ordinary=ordinary)
                     return
             found.append((name, frame, values, filling))
         yield from found
 
-    def _new_slabs(self, data: Any, are_new: bool | None) -> NewSlabs | None:
+    def _new_slabs(
+        self, data: Any, are_new: bool | None, *, ordinary: bool = False
+    ) -> NewSlabs | None:
         """Return the regression of the slabs of ``data``, or None if they are the fitted ones."""
         given = slabs_if_new(self._product, data, are_new)
         if given is None:
             return None
         self._require_unchanged()
-        return NewSlabs(self._product, self._filler, given)
+        return NewSlabs(self._product, self._filler, given, ordinary=ordinary)
 
     def _describe_choice(self) -> dict[str, str]:
         slabs = len(self._used.numbers("slabs"))

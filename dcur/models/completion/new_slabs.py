@@ -22,6 +22,7 @@ from dcur.models.completion.filling import COMPONENT, INNER, SLAB, Filling, for_
 from dcur.models.completion.ordering import check_ordered
 from dcur.models.completion.slab_inputs import GivenSlabs, standardizer_for
 from dcur.models.completion.slab_regression import SlabRegression, slab_sums, sums_width
+from dcur.models.completion.smoothing import Smoothing
 from dcur.models.completion.vbpca import FactorModel, Posterior, Prior
 from dcur.models.product import LeftFactor, Product
 
@@ -33,12 +34,19 @@ class NewSlabs:
 
     In the model's units, which are the standardised values over `unit`, a slab is F·w + noise.
     The properties are lazy arrays, and NaN for a slab with too few observations. If the slabs are
-    in memory, the regression is solved at once.
+    in memory, the regression is solved at once. If ``ordinary``, it takes the residuals as
+    independent even where the fit smooths.
     """
 
     def __init__(
-        self, product: Product, filler: Filler | None, given: Mapping[Hashable, GivenSlabs]
+        self,
+        product: Product,
+        filler: Filler | None,
+        given: Mapping[Hashable, GivenSlabs],
+        *,
+        ordinary: bool,
     ) -> None:
+        self.is_ordinary = ordinary
         filler = filler or _filler_from_weights(product.weights)
         units = filler.units
         if (scale := product.standardizer.along_slabs.scale) is not None and scale.varies_by_slab:
@@ -46,7 +54,7 @@ class NewSlabs:
         is_present = np.isfinite(units)
         has_own_units = bool(np.ptp(units[is_present]))
         self.unit = float(np.median(units[is_present]))
-        regression = SlabRegression.of(filler.model, is_present, has_own_units=has_own_units)
+        self._regression = SlabRegression.of(filler.model, is_present, has_own_units=has_own_units)
 
         self.fillings: dict[Hashable, NewSlabFilling] = {}
         dims = product.frame.dims
@@ -55,10 +63,6 @@ class NewSlabs:
             own = for_variable(filler, dims, fitted.frame.dims)
             with product.frame.concerning(name):
                 self.fillings[name] = NewSlabFilling(self, own, fitted, slabs)
-
-        correlated = sum(own.correlated_pairs for own in self.fillings.values())
-        n_fibers = sum(math.prod(own.fiber_shape) for own in self.fillings.values())
-        self._regression = replace(regression, correlated_share=correlated / n_fibers**2)
 
         first = next(iter(given.values()))
         self._dim = dims[product.axis]
@@ -135,19 +139,6 @@ class NewSlabFilling(Filling):
         self.given = given
         self._fitted = fitted
 
-    @property
-    def fiber_shape(self) -> tuple[int, ...]:
-        return tuple(size for axis, size in enumerate(self.array.shape) if axis != self.axis)
-
-    @property
-    def correlated_pairs(self) -> float:
-        """About how many ordered pairs of fibers have like residuals: those within a reach."""
-        if (smoothing := self.filler.smoothing) is None:
-            return 0.0
-        reaches = np.delete(smoothing.reaches, self.axis)
-        neighbours = np.minimum(1 + 2 * reaches, self.fiber_shape).prod() - 1
-        return float(smoothing.gain * neighbours * math.prod(self.fiber_shape))
-
     @cached_property
     def factor(self) -> Any:
         """The fitted F, as a tensor of k slabs."""
@@ -166,20 +157,37 @@ class NewSlabFilling(Filling):
         return abs(residual) > self.by_slab(screened[:, -1].real)
 
     def sums(self) -> Any:
-        """Return the `slab_sums` of all the fibers, without the outliers."""
+        """Return the `slab_sums` of the fibers, and beside them those of their differences.
+
+        Outliers are left out. A difference along a smooth axis has the weight gain·reach².
+        """
         values = self.without_outliers(self.standardized) / self.slabs.unit
         term = self.standardizer.weights
         weights = np.ones((1,) * values.ndim)
         if term is not None and not term.varies_by_slab:  # a slab's weight has no part in its w
             weights = np.asarray(term.values)
-        values = da.moveaxis(values, self.axis, -1)
-        fibers = tuple(range(values.ndim - 1))
+        values, F = (da.moveaxis(own, self.axis, -1) for own in (values, self.factor))
         weights = np.broadcast_to(weights.squeeze(self.axis), values.shape[:-1])
+        weights = lazy.as_lazy(weights, values.chunks[:-1])
+        of_fibers = self._summed(values, F, weights)
+
+        of_differences = da.zeros_like(of_fibers)
+        smoothing = self.filler.smoothing or Smoothing((0.0,) * values.ndim)
+        for axis, reach in enumerate(np.delete(smoothing.reaches, self.axis)):
+            if reach and values.shape[axis] > 1 and not self.slabs.is_ordinary:
+                first, second = ((slice(None),) * axis + (at,) for at in np.s_[:-1, 1:])
+                least = da.minimum(weights[first], weights[second])
+                own = self._summed(values[second] - values[first], F[second] - F[first], least)
+                of_differences = of_differences + smoothing.gain * reach**2 * own
+        return da.concatenate([of_fibers, of_differences], axis=1).rechunk({1: -1})
+
+    def _summed(self, values: Any, F: Any, weights: Any) -> Any:
+        """Return the `slab_sums` of tensors with the slabs, or the components, on the last axis."""
+        fibers = tuple(range(weights.ndim))
         terms = da.blockwise(
             _block_sums,
             *((*fibers, SLAB, INNER), values, (*fibers, SLAB)),
-            *(da.moveaxis(self.factor, self.axis, -1), (*fibers, COMPONENT)),
-            *(lazy.as_lazy(weights, values.chunks[:-1]), fibers),
+            *(F, (*fibers, COMPONENT), weights, fibers),
             new_axes={INNER: sums_width(self.filler.model.rank)},
             adjust_chunks=dict.fromkeys(fibers, 1),
             concatenate=True,

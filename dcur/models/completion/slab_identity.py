@@ -4,6 +4,8 @@ A slab counts as new if a regression on the fitted F explains it far better than
 coefficients do: both with that F, as for the fitted data, and with F found anew, as for other
 fibers. Data in memory is judged at once. Lazy data is judged chunk by chunk as it is computed,
 which is too late for anything but a warning.
+
+The fitted F is that of the joint model, so a variable's own model has no part in the judgement.
 """
 
 from collections.abc import Hashable
@@ -54,17 +56,20 @@ def holds_new_slabs(filling: Filling, fitted: LeftFactor) -> bool:
     return _are_new(values, low_rank, F, filler.weights, filler.model.threshold is not None)
 
 
-def watch_for_new_slabs(filling: Filling, fitted: LeftFactor, values: Any) -> None:
-    """Make the ``low_rank`` of a filling of lazy ``values`` warn if they look like new slabs."""
+def watch_for_new_slabs(filling: Filling, joint: Filling, fitted: LeftFactor, values: Any) -> None:
+    """Make the ``low_rank`` of a filling of lazy ``values`` warn if they look like new slabs.
+
+    ``joint`` fills the same values by the joint model.
+    """
     if lazy.is_lazy(fitted.values) and values.name in fitted.values.dask.layers:
         return  # they are the very array that was fitted
-    filler = filling.filler
+    filler = joint.filler
     axis = filling.axis
     index = tuple(range(filling.array.ndim))
     extra = lazy.EXTRA_AXIS
     filling.low_rank = da.blockwise(
         partial(_watch, axis, filler.model.threshold is not None),
-        *(index, filling.standardized, index, filling.low_rank, index),
+        *(index, filling.low_rank, index, joint.standardized, index, joint.low_rank, index),
         *(fitted.standardized(), (*index[:axis], extra, *index[axis + 1 :])),
         *(lazy.as_lazy(filler.weights, (-1, filling.low_rank.chunks[axis])), (extra, axis)),
         concatenate=True,
@@ -73,7 +78,7 @@ def watch_for_new_slabs(filling: Filling, fitted: LeftFactor, values: Any) -> No
 
 
 def _watch(
-    axis: int, has_outliers: bool, values: Array, low_rank: Array, F: Array, W: Array
+    axis: int, has_outliers: bool, result: Array, values: Array, low_rank: Array, F: Array, W: Array
 ) -> Array:
     sample = [_spaced(own, axis) for own in (values, low_rank, F)]
     if _are_new(sample[0], sample[1], sample[2], W, has_outliers):
@@ -82,7 +87,7 @@ def _watch(
             "that differ, but its values look like new slabs. If they are, pass new_slabs=True "
             "(--new-slabs). If not, new_slabs=False ends this warning."
         )
-    return low_rank
+    return result
 
 
 def _are_new(values: Array, low_rank: Array, F: Array, W: Array, has_outliers: bool) -> bool:

@@ -2,13 +2,18 @@
 
 It is the step for W in `als`, with F held fixed. The fit has not adapted F to a new slab, so more
 is left unexplained than in a fitted one. Each slab's noise variance is therefore estimated from
-its own residual, and is at least the fit's. Where residuals are alike between neighbours, many
-observations are worth one independent one, and the prior counts for that much more.
+its own residual, and is at least the fit's.
+
+Where the fit smooths, residuals r are alike between neighbours, and the regression is generalised
+least squares. It minimises Σ|r|² + gain·Σ reach²·|Δr|², with Δ the difference of two observed
+neighbours. That is the energy which `smoothing` minimises in the gaps, so w does not follow what
+smoothing explains better.
 
 Values have shape (N, m), with a column for each slab and NaN in the gaps. F has shape (N, k).
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,7 +54,6 @@ class SlabRegression:
     noise: float  # σ² of the fit
     threshold: float | None  # as in `FactorModel`
     mean_square: float | None  # of a fitted slab, if each was divided by a unit of its own
-    correlated_share: float = 0.0  # of the other fibers, whose residual is like a given one's
 
     @staticmethod
     def of(model: FactorModel, is_present: Array, *, has_own_units: bool) -> "SlabRegression":
@@ -69,13 +73,15 @@ class SlabRegression:
     def solve(self, sums: Array) -> Array:
         """Return E[w], Cov[w] and the noise variance side by side: shape (m, k + k² + 1).
 
+        ``sums`` has the `slab_sums` of the fibers, and beside them those of the differences.
         All are NaN for a slab with no more observations than coefficients.
         """
         k = self.rank
         solved = np.full((len(sums), k + k * k + 1), np.nan, sums.dtype)
-        is_determined = sums[:, -1].real > k
+        of_fibers, of_differences = np.split(sums, 2, axis=1)
+        is_determined = of_fibers[:, -1].real > k
         for at in np.flatnonzero(is_determined):
-            solved[at] = self._solve_one(sums[at])
+            solved[at] = self._solve_one(of_fibers[at], of_differences[at])
         return solved
 
     def screen(self, values: Array, F: Array) -> Array:
@@ -107,22 +113,35 @@ class SlabRegression:
                 row[-1] = max(self.threshold, outliers.threshold_for(residuals, 0))
         return screened
 
-    def _solve_one(self, sums: Array) -> Array:
-        k = self.rank
-        count = sums[-1].real
-        sums = sums * (count / sums[-2].real)  # so that the weights have a mean of 1
-        G = sums[: k * k].reshape(k, k)
-        b = sums[k * k : -_TOTALS]
-        energy = sums[-_TOTALS].real
-        squared_unit = (energy / count / self.mean_square if self.mean_square else 0) or 1
-        observations_worth_one = 1 + self.correlated_share * count
-        prior = Prior(self.prior.mean, self.prior.precision * observations_worth_one / squared_unit)
+    def _solve_one(self, of_fibers: Array, of_differences: Array) -> Array:
+        count = of_fibers[-1].real
+        to_mean_weight = count / of_fibers[-2].real
+        plain = _Equations.of(of_fibers * to_mean_weight, self.rank)
+        whitened = _Equations.of((of_fibers + of_differences) * to_mean_weight, self.rank)
+        squared_unit = (plain.energy / count / self.mean_square if self.mean_square else 0) or 1
+        prior = Prior(self.prior.mean, self.prior.precision / squared_unit)
 
-        least_noise = max(self.noise * squared_unit, _ROUNDING * energy / count)
+        least_noise = max(self.noise * squared_unit, _ROUNDING * plain.energy / count)
         noise = least_noise
         for _ in range(_NOISE_STEPS):
-            posterior, (freedom,) = prior.posterior(G, b[None], noise)
+            posterior, (freedom,) = prior.posterior(whitened.G, whitened.b[None], noise)
             (w,) = posterior.means
-            residual = energy - np.vdot(w, 2 * b - G @ w).real
-            noise = max(residual / (count - freedom), least_noise)
+            noise = max(whitened.residual(w) / (count - freedom), least_noise)
+        noise = max(plain.residual(w) / (count - freedom), least_noise)
         return np.concatenate([w, posterior.covariances.ravel(), [noise]])
+
+
+class _Equations(NamedTuple):
+    """One slab's normal equations G·w = b, and its energy Σ|a|²."""
+
+    G: Array
+    b: Array
+    energy: float
+
+    @staticmethod
+    def of(sums: Array, k: int) -> "_Equations":
+        return _Equations(sums[: k * k].reshape(k, k), sums[k * k : -_TOTALS], sums[-_TOTALS].real)
+
+    def residual(self, w: Array) -> float:
+        """Return the energy that F·w leaves."""
+        return self.energy - np.vdot(w, 2 * self.b - self.G @ w).real

@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import dcur
 from tests.models.completion.support import field
@@ -38,6 +39,26 @@ def test_the_posterior_is_that_of_a_ridge_regression(model):
     np.testing.assert_allclose(posterior.noise[0] * posterior.unit**2, noise, rtol=0.3)
     expected = float(posterior.noise[0]) * np.linalg.inv(F.T @ F)
     np.testing.assert_allclose(posterior.covariances[0], expected, atol=0.01 * expected.max())
+
+
+def test_with_smoothing_it_is_generalised_least_squares():
+    eddies = gaussian_filter(np.random.default_rng(3).normal(size=TRUTH.shape), (0, 3, 3))
+    clouded = CLOUDED + 0.3 * eddies / eddies.std()
+    model = dcur.complete(clouded[:OLD], 3, dim="time", smooth=("lat", "lon"))
+    smoothing = model._filler.smoothing
+    steps = [
+        np.diff(np.eye(120).reshape(10, 12, 120), axis=axis).reshape(-1, 120) for axis in (0, 1)
+    ]
+    pairs = zip(smoothing.reaches[1:], steps, strict=True)
+    L = np.vstack([np.eye(120), *(smoothing.gain**0.5 * reach * D for reach, D in pairs)])
+    slab = clouded[OLD].values.ravel()
+    L = L[~L[:, np.isnan(slab)].any(axis=1)]
+    F = np.asarray(model._product.tensors[0]).reshape(3, -1).T
+    w = np.linalg.lstsq(L @ F, L @ np.nan_to_num(slab))[0]
+
+    posterior = model._new_slabs(clouded[OLD:].chunk(lat=4, lon=5), None)
+    found = posterior.coefficients[0] * posterior.unit
+    np.testing.assert_allclose(found, w, atol=1e-3 * np.linalg.norm(w))
 
 
 @pytest.mark.parametrize("times", [slice(OLD, None), slice(30, 40), slice(6, None), [40, 2], 40])

@@ -69,7 +69,7 @@ def test_lazy_without_seams_and_within_coasts():
     np.testing.assert_array_equal(np.isnan(whole), np.isnan(full))
     np.testing.assert_array_equal(whole[~np.isnan(gappy)], gappy[~np.isnan(gappy)])
     gappy[3, :, 151:] += 10
-    changed = model.fill(da.from_array(gappy, (-1, 8, 100))).values
+    changed = model.fill(da.from_array(gappy, (-1, 8, 100)), new_slabs=False).values
     np.testing.assert_allclose(changed[..., :150], whole[..., :150], atol=1e-6)
 
 

@@ -159,6 +159,12 @@ def test_each_variable_is_covered_and_a_store_keeps_it(tmp_path):
     xr.testing.assert_allclose(loaded.uncertainty(gappy), model.uncertainty(gappy))
 
 
+def test_bounded_values_are_covered():
+    full = np.maximum(noisy((200, 30)), 0)
+    gappy = hide(full)
+    assert 0.85 < figures(dcur.complete(gappy, 4, bounds=(0, None)), gappy, full)[0] < 0.95
+
+
 def test_complex_values_have_real_errors():
     full = noisy((200, 30)) + 1j * noisy((200, 30), seed=1)
     gappy = hide(full)
