@@ -163,7 +163,7 @@ class NewSlabFilling(Filling):
         """
         values = self.without_outliers(self.standardized) / self.slabs.unit
         term = self.standardizer.weights
-        weights = np.ones((1,) * values.ndim)
+        weights: Any = np.ones((1,) * values.ndim)
         if term is not None and not term.varies_by_slab:  # a slab's weight has no part in its w
             weights = np.asarray(term.values)
         values, F = (da.moveaxis(own, self.axis, -1) for own in (values, self.factor))
