@@ -121,7 +121,10 @@ def test_each_variable_is_smoothed_along_the_dimensions_that_it_has(is_sampled, 
     assert gain(on_maps, "flow") == pytest.approx(1, abs=0.1)
     everywhere = dcur.complete(lazy, 3, dim="time", smooth=("y", "x", "station"))
     assert max(gain(everywhere, "heat"), gain(everywhere, "flow")) < 0.7
-    missed = (everywhere.fill(gappy) - truth).where(gappy.isnull())
+    # Time only counts, so the values must tell that these are the fitted slabs.
+    filled = everywhere.fill(gappy)
+    xr.testing.assert_allclose(filled, everywhere.fill(gappy, new_slabs=False))
+    missed = (filled - truth).where(gappy.isnull())
     squares = np.concatenate([np.ravel(own**2) for own in missed.values()])
     assert everywhere.held_out_rmse == pytest.approx(np.sqrt(np.nanmean(squares)), rel=0.3)
 

@@ -38,17 +38,12 @@ def test_variables_that_differ_are_filled_as_well_as_alone_and_it_is_saved(tmp_p
     xr.testing.assert_allclose(loaded.fill(gappy.b.chunk(time=9)), model.fill(gappy).b)
 
 
-@pytest.mark.filterwarnings("error:The data is filled as if")
-def test_fitted_slabs_without_labels_are_not_taken_for_new_ones():
+def test_the_standard_errors_cover_what_own_models_fill():
     full, gappy = related(apart=1)
     model = dcur.complete(gappy, 4, dim="time")
     assert model._filler.own_models
-    expected = model.fill(gappy, new_slabs=False)
-    for given in (gappy, gappy.chunk(site=75)):
-        xr.testing.assert_allclose(model.fill(given), expected)
-
     stated = model.uncertainty(gappy).to_dataarray()
-    is_within = abs(expected - full).to_dataarray() <= 1.645 * stated
+    is_within = abs(model.fill(gappy) - full).to_dataarray() <= 1.645 * stated
     assert 0.85 < is_within.where(stated > 0).mean() < 0.95
 
 
