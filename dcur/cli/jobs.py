@@ -99,32 +99,66 @@ def sensors(job: Job) -> Outcome:
     return Outcome(model, opened.data, export=lambda path: Export(model.uncertainty), opened=opened)
 
 
+def _extremes(texts: list[str]) -> dict[str, list[str]]:
+    """Return ``load=max,min`` as ``{"load": ["max", "min"]}``."""
+    kinds: dict[str, list[str]] = {}
+    for text in texts:
+        for name, kind in parsing.named_values("--extremes", text, "load=max or load=max,wind=min"):
+            kinds.setdefault(name, []).append(kind)
+    return kinds
+
+
+def _scale_or_range(opened: Input, text: str) -> Any:
+    return text if text == "range" else opened.statistic("--scale", text)
+
+
+_CENTER, _SCALE, _WEIGHTS = options.STANDARDIZATION
+
+
 @command(
     options.INPUTS,
     Option("-n --count", "How many to choose.", int, default=REQUIRED, keyword="n"),
     options.DIM,
     Option(
         "--period",
-        "Choose among runs this long, such as 24.",
-        int,
-        metavar="STEPS",
+        "Choose among periods: 1D or 7D by the local clock, or a number of steps.",
+        metavar="LENGTH",
+        parse=lambda text: int(text) if text.removeprefix("-").isdecimal() else text,
         keyword="period",
     ),
+    Option(
+        "--extremes",
+        "Keep the period with a variable's or column's extreme: load=max,wind=min. Repeatable.",
+        list[str],
+        metavar="NAME=max",
+        parse=_extremes,
+        keyword="extremes",
+    ),
+    Option("--totals", "Weight them so that each series keeps its total.", bool, keyword="totals"),
     Option("--whiten", "Let faint directions count more.", bool, keyword="whiten"),
-    replace(options.DATA_OUTPUT, help="The chosen slabs, with their weights.", default=None),
+    replace(
+        options.DATA_OUTPUT,
+        help="The chosen slabs, with their weights.",
+        default=None,
+        writes=outputs.PERIODS,
+    ),
     Option(
         "--assignment",
         "List each slab's representative.",
-        metavar="FILE.csv",
+        metavar="FILE",
         writes=outputs.ASSIGNMENT,
     ),
+    Option("--output-weights", "List their weights.", metavar="FILE", writes=outputs.WEIGHTS),
+    Option("--quality", "List each series' errors.", metavar="FILE.csv", writes=outputs.QUALITY),
     options.SAVE,
     replace(options.TABLE, help="List them with their counts, the heaviest first."),
     options.REPORT,
     options.OVERWRITE,
     options.JSON,
     options.SEED,
-    *options.STANDARDIZATION,
+    _CENTER,
+    replace(_SCALE, help=f"{_SCALE.help} range: by each series' range.", resolve=_scale_or_range),
+    _WEIGHTS,
     options.KEEP,
     options.ALLOW,
     options.SPACING,
@@ -142,5 +176,7 @@ def _representative_slabs(model: Any, path: str) -> Export:
     """Return the chosen slabs. A table has them in its rows, with their weights beside them."""
     if not is_tabular(path):
         return Export(model.slabs, model.dim)
+    if len(model._frame.variables) > 1:
+        return Export(model.profiles())
     slabs = model.slabs.transpose(model.dim, "step", ..., missing_dims="ignore")
     return Export(slabs, slabs.dims[-1])

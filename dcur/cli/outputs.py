@@ -131,12 +131,6 @@ class _DataFile(OutputKind):
         assert outcome.export is not None
         contents = outcome.export(output.path)
         data = outcome.spelled_for(output.path, contents.data)
-        if getattr(data, "ndim", None) == 1:
-            # `dcur.export` takes neither a single column nor an array of labels.
-            if is_tabular(output.path):
-                _write_column(data, output)
-                return
-            data = _labels_as_variable(data)
         dcur.export(
             data,
             output.path,
@@ -154,15 +148,38 @@ class _Uncertainty(_DataFile):
         super().write(output, replace(outcome, export=outcome.uncertainty))
 
 
-class _Assignment(_DataFile):
-    """The CSV file that lists the representative of each slab."""
+class _Periods(_DataFile):
+    """The chosen slabs. A table can hold several variables, as columns."""
+
+
+class _ModelVector(_DataFile):
+    """One of a model's arrays of one dimension, by the name of its attribute."""
+
+    def __init__(self, attribute: str) -> None:
+        self.attribute = attribute
+
+    def check_name(self, path: str) -> None:
+        if not path.lower().rstrip("/").endswith((".csv", ".parquet", ".nc", ".nc4", ".zarr")):
+            raise InputError(
+                f"The {self.attribute} can be written as CSV, Parquet, NetCDF or Zarr. Give a name "
+                f"such as {self.attribute}.csv."
+            )
+
+    def write(self, output: Output, outcome: Outcome) -> None:
+        contents = Export(getattr(outcome.model, self.attribute))
+        super().write(output, replace(outcome, export=lambda path: contents))
+
+
+class _Quality(_DataFile):
+    """The CSV file of the errors in each series."""
 
     def check_name(self, path: str) -> None:
         if not path.lower().endswith(".csv"):
-            raise InputError("--assignment writes a CSV file. Name one, such as days.csv.")
+            raise InputError("--quality writes a CSV file. Name one, such as quality.csv.")
 
     def write(self, output: Output, outcome: Outcome) -> None:
-        _write_column(outcome.spelled_for(output.path, outcome.model.assignment), output)
+        contents = Export(outcome.model.quality(outcome.data))
+        super().write(output, replace(outcome, export=lambda path: contents, opened=None))
 
 
 class _PicksTable(OutputKind):
@@ -205,10 +222,24 @@ MODEL = _ModelStore()
 TABLE = _PicksTable()
 DATA = _DataFile()
 UNCERTAINTY = _Uncertainty()
-ASSIGNMENT = _Assignment()
+PERIODS = _Periods()
+ASSIGNMENT = _ModelVector("assignment")
+WEIGHTS = _ModelVector("weights")
+QUALITY = _Quality()
 REPORT = _Report()
 # The model comes before what is derived from it, so that a later failure does not lose the fit.
-_WRITING_ORDER = [CHECKPOINT, MODEL, TABLE, DATA, ASSIGNMENT, REPORT, UNCERTAINTY]
+_WRITING_ORDER = [
+    CHECKPOINT,
+    MODEL,
+    TABLE,
+    DATA,
+    PERIODS,
+    ASSIGNMENT,
+    WEIGHTS,
+    QUALITY,
+    REPORT,
+    UNCERTAINTY,
+]
 
 
 def check_outputs(outputs: Sequence[Output], sources: Sequence[Source]) -> None:
@@ -232,6 +263,7 @@ def check_variables(outputs: Sequence[Output], opened: Input) -> None:
     for output in outputs:
         suffix = os.path.splitext(output.path.rstrip("/"))[1].lower()
         holds_one = output.kind in (DATA, UNCERTAINTY) and suffix not in (".zarr", ".nc", ".nc4")
+        holds_one |= output.kind is PERIODS and suffix in (".tif", ".tiff", ".h5ad")
         if holds_one and opened.has_several_variables():
             raise InputError(
                 f"A {suffix} file holds one variable, but --var names several. Write .zarr or .nc."
@@ -270,30 +302,6 @@ def write_report(model: Any, path: str, overwrite: bool, data: Any = None) -> No
     with staged(path, overwrite, _check_is_report) as draft:
         draft.write_bytes(page.encode())
     print(f"Report: {path}", file=sys.stderr)
-
-
-def _write_column(vector: Any, output: Output) -> None:
-    """Write an array of one dimension as a table, with its labels in the first column."""
-    from dcur.io.writers.delimited import write_column
-    from dcur.store.export import check_is_file
-    from dcur.store.staging import staged
-
-    with staged(output.path.removeprefix("file://"), output.overwrite, check_is_file) as draft:
-        table = vector.to_series().to_frame()
-        if output.path.lower().endswith(".csv"):
-            write_column(table, draft)
-        else:
-            table.rename(columns=str).to_parquet(draft)
-
-
-def _labels_as_variable(vector: Any) -> Any:
-    """Return a vector of dates or text as a Dataset, and one of numbers unchanged."""
-    if vector.dtype.kind in "biufc":
-        return vector
-    labels = vector.compute()
-    if labels.dtype.kind == "O":
-        labels = labels.fillna("").astype(str)
-    return labels.to_dataset()
 
 
 def _in_writing_order(outputs: Sequence[Output]) -> list[Output]:

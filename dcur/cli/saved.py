@@ -37,6 +37,7 @@ def info(job: Job) -> Outcome:
         metavar="INPUT",
         reads=one_path,
     ),
+    Option("--flat", "For representatives: join the periods, on the input's own steps.", bool),
     options.OVERWRITE,
     options.STORAGE_OPTION,
     *options.CLUSTER,
@@ -45,7 +46,14 @@ def reconstruct(job: Job) -> Outcome:
     """Write the approximation that a saved result stands for."""
     refusal = "holds no approximation. To apply it to data, use dcur predict."
     model = kinds.load_having("reconstruct", job["store"], job.storage_options, refusal)
-    return _exporting(model.reconstruct(), model, job["like"])
+    if not job["flat"]:
+        return _exporting(model.reconstruct(), model, job["like"])
+    if not isinstance(model, dcur.apps.Representatives):
+        raise dcur.InputError(
+            f"--flat does not apply to a {type(model).__name__} model. Leave it out."
+        )
+    contents = Export(model.reconstruct(flat=True), like=job["like"])
+    return Outcome(export=lambda path: contents)
 
 
 @command(

@@ -51,8 +51,8 @@ def kept_picks(problem: Problem, keep: Any) -> dict[str, tuple[Indices, tuple[st
         if dim in along and dim in keep:
             raise InputError(f"keep names {dim!r} twice, once as {name!r}. Leave one out.")
         index = _index(frame, name)
-        find = partial(_find, index, name, _period(frame, name))
-        along.setdefault(dim, []).append(_Named(name, find, _listed(index, labels)))
+        find = partial(find_label, index, name, _period(frame, name))
+        along.setdefault(dim, []).append(_Named(name, find, listed_labels(index, labels)))
     found = {}
     if problem.dim in along:
         named = along.pop(problem.dim)
@@ -74,7 +74,7 @@ def _by_position(
             f"{what}, which vary along both dim={problem.dim!r} and another dimension. Give labels "
             "by dimension."
         )
-    given = [_listed(pd.Index([]), keep[name]) for name in places.names]
+    given = [listed_labels(pd.Index([]), keep[name]) for name in places.names]
     count = _count(dict(zip(places.names, given, strict=True)))
     try:
         positions = [tuple(float(own[pick % len(own)]) for own in given) for pick in range(count)]
@@ -172,7 +172,7 @@ def _index(frame: Frame, name: Hashable) -> pd.Index:
     return frame.coords[name].variable.to_index()
 
 
-def _listed(index: pd.Index, labels: Any) -> list[Any]:
+def listed_labels(index: pd.Index, labels: Any) -> list[Any]:
     """Return one label or several as a list. Under a MultiIndex, a tuple is one label."""
     if isinstance(index, pd.MultiIndex) and isinstance(labels, tuple):
         return list(labels) if all(isinstance(label, tuple) for label in labels) else [labels]
@@ -207,7 +207,7 @@ def _matching_times(times: Times, label: Any) -> Any:
     return _matches(ours, theirs[0])
 
 
-def _find(index: pd.Index, name: Hashable, period: float | None, label: Any) -> Indices:
+def find_label(index: pd.Index, name: Hashable, period: float | None, label: Any) -> Indices:
     """Return all positions of a label. A number may come as text, and rounded as it is printed."""
     what = f"keep names {text(name)}={text(label)}"
     hint = "Check its spelling."

@@ -278,7 +278,7 @@ def open_variables(data: Any, dim: Hashable | None) -> tuple[Frame, int, list[An
     if not has_several_variables(data):
         array = as_labelled(data)
         return Frame.of(array).detached(), resolve_dim(array, dim), [array.data]
-    data = _without_helpers(data)
+    data = without_helpers(data)
     if VARIABLE in data.dims or VARIABLE in data.coords:
         raise InputError(
             f"The Dataset has a dimension or coordinate named {VARIABLE!r}, which the result "
@@ -300,7 +300,7 @@ def open_variables(data: Any, dim: Hashable | None) -> tuple[Frame, int, list[An
     return frame, frame.dims.index(dim), [array.data for array in arrays.values()]
 
 
-def _without_helpers(data: xr.Dataset) -> xr.Dataset:
+def without_helpers(data: xr.Dataset) -> xr.Dataset:
     """Make cell bounds and grid mappings coordinates, as the CF conventions have them."""
     named = {
         str(source.get(key)).partition(":")[0]

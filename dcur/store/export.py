@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dcur.engine.streaming import as_dense
@@ -74,6 +75,11 @@ def export(
     check_exportable(path, overwrite, storage_options)
     path = os.fspath(path)
     suffix = _suffix(path)
+    if isinstance(data, xr.DataArray) and data.ndim == 1:
+        if suffix in (".csv", ".parquet"):
+            _write_column(data, path, overwrite)
+            return
+        data = _labels_as_variable(data)
     mappings = _grid_mappings(data)
     arrays = _variables(data.set_coords(mappings) if mappings else data)
     if suffix not in writers.SUFFIXES:
@@ -112,6 +118,32 @@ def check_exportable(
         writers.writer_for(suffix)  # raises if the format's package is missing
     if suffix.startswith(".tif"):
         _check_no_sidecars(target)
+
+
+def _write_column(vector: xr.DataArray, path: str, overwrite: bool) -> None:
+    """Write an array of one dimension as a table, with its labels in the first column."""
+    from dcur.io.writers.delimited import write_column
+
+    with staged(path.removeprefix("file://"), overwrite, check_is_file) as draft:
+        table = vector.copy(data=as_dense(vector.data)).to_series().to_frame()
+        if _suffix(path) == ".csv":
+            write_column(table, draft)
+        else:
+            table.rename(columns=str).to_parquet(draft)
+
+
+def _labels_as_variable(vector: xr.DataArray) -> Any:
+    """Return a named vector of dates or text as a Dataset, and any other unchanged."""
+    if vector.dtype.kind in "biufc" or vector.name in (None, *vector.coords):
+        return vector
+    labels = vector.compute()
+    times = labels.to_series().infer_objects()
+    if isinstance(times.dtype, pd.DatetimeTZDtype):  # in UTC, as coordinates are written
+        labels = labels.copy(data=times.dt.tz_convert(None).to_numpy())
+        labels = labels.assign_attrs(time_zone=str(times.dtype.tz))
+    if labels.dtype.kind == "O":
+        labels = labels.fillna("").astype(str)
+    return labels.to_dataset()
 
 
 def _check_no_sidecars(target: Path) -> None:

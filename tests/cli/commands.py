@@ -31,6 +31,8 @@ OUTPUTS = {
     "representatives": {
         "--output": "out.nc",
         "--assignment": "out.csv",
+        "--output-weights": "weights.csv",
+        "--quality": "quality.csv",
         "--save": "out.zarr",
         "--table": "picks.csv",
         "--report": "out.html",

@@ -276,6 +276,12 @@ REPRESENTATIVES = Command(
     f"representatives {WHOLE} --json",
     lambda name, **options: dcur.apps.representatives(DATA[name], **options),
 )
+WEIGHTED = Command(
+    REPRESENTATIVES.line,
+    REPRESENTATIVES.call,
+    lambda model: {"weights": model.weights.values},
+    lambda printed: {"weights": json.loads(printed)["weights"]},
+)
 RECONSTRUCT = exporting("reconstruct ../cur_{data}.zarr", lambda name: cur_of(name).reconstruct())
 PICK = exporting(f"pick ../cur_{{data}}.zarr {WHOLE}", pick)
 PICK_READINGS = exporting(
@@ -474,6 +480,18 @@ CASES = [
             *SLAB_RULES,
         ],
     ),
+    Case(
+        WEIGHTED,
+        plain("count", 12, "n") + ALONG_TIME,
+        Setting("--totals", totals=True),
+        ("csv", "sparse"),
+    ),
+    Case(
+        REPRESENTATIVES,
+        plain("count", 2, "n") + ALONG_TIME,
+        Setting("--extremes heat=max", extremes={"heat": "max"}),
+        ("netcdf", "variables"),
+    ),
     Case(RECONSTRUCT, Setting(), kinds=("netcdf", "zarr", "sparse", "variables")),
     *cases(PICK, Setting(), [Setting("--fibers", side="fibers")]),
     Case(PICK_READINGS, Setting()),
@@ -580,6 +598,18 @@ WRITTEN = [
     (SENSORS, "--table", errors_in, lambda model, data: model.table()["error"]),
     (SENSORS, "--uncertainty", in_file, lambda model, data: numbers(model.uncertainty)),
     (REPRESENTATIVES, "--output", in_file, lambda model, data: numbers(model.slabs)),
+    (
+        REPRESENTATIVES,
+        "--output-weights",
+        lambda path: pd.read_csv(path)["weight"],
+        lambda model, data: model.weights,
+    ),
+    (
+        REPRESENTATIVES,
+        "--quality",
+        lambda path: pd.read_csv(path)["rmse"],
+        lambda model, data: model.quality()["rmse"],
+    ),
     (REPRESENTATIVES, "--save", lambda path: dcur.load(path).counts, lambda model, _: model.counts),
     (
         REPRESENTATIVES,
@@ -844,7 +874,7 @@ def test_every_flag_has_a_case():
     tried = {
         "fit": {"--checkpoint"},
         "summarize": {"--checkpoint"},
-        "reconstruct": {"--like"},
+        "reconstruct": {"--like", "--flat"},  # the latter in test_sensors_and_representatives.py
         "predict": {"--new-slabs", "--uncertainty"},  # the latter in test_saved_models.py
         "info": {"--dim"},
         "report": {"--output"},

@@ -56,7 +56,7 @@ def earlier(tmp_path_factory):
     data = xr.DataArray(low_rank((9, 6), 2), dims=("time", "site"), name="heat")
     np.save(folder / "in.npy", data)
     invoke(f"fit {folder}/in.npy --rank 2 -o {folder}/out.zarr --table {folder}/picks.csv")
-    for name in ("out.nc", "errors.nc", "out.csv"):
+    for name in ("out.nc", "errors.nc", "out.csv", "weights.csv", "quality.csv"):
         dcur.export(data, folder / name)
     dcur.export(xr.Dataset({"heat": data, "wind": 2 * data}), folder / "both.zarr")
     (folder / "out.html").write_text(OPENING)
@@ -210,7 +210,8 @@ def test_a_missing_extra_is_named(name, flag, refused, monkeypatch):
     refused(r"pip install", line_of(name, flag, "new.html" if is_report else "new.parquet"))
 
 
-@each([(name, flag) for name, flag in EXPORTS if "{store}" not in LINES[name]])
+# Representatives put their variables side by side.
+@each([(n, flag) for n, flag in EXPORTS if "{store}" not in LINES[n] and n != "representatives"])
 def test_a_table_cannot_take_several_variables(name, flag, files, monkeypatch):
     for owner, function in [(dcur, "complete"), (dcur.apps, "Sensors"), (dcur.apps, name)]:
         monkeypatch.setattr(owner, function, None, raising=False)

@@ -70,3 +70,34 @@ def test_representative_days_from_a_table_of_hours(run):
     )
     which = pd.read_csv("which.csv", parse_dates=["representative"])
     assert (which["representative"] == found.assignment.values).all()
+
+
+@pytest.mark.filterwarnings("ignore:Some periods along")
+@pytest.mark.parametrize("source", ["hours.csv", "hours.nc --var sun,load"])
+def test_days_by_the_clock_keep_their_totals(run, source):
+    hours = pd.date_range("2020-03-15", periods=24 * 30, freq="h", name="time")
+    table = pd.DataFrame(np.random.default_rng(0).random((720, 2)), hours, ["sun", "load"])
+    table.to_xarray().to_netcdf("hours.nc")
+    if source == "hours.csv":
+        table.index = hours.tz_localize("UTC").tz_convert("Europe/Vienna")
+        table.to_csv(source)
+    run(
+        f"representatives {source} --period 1D -n 6 --scale range --extremes load=max --totals "
+        "--keep time=2020-03-20T12:00 -o days.csv --assignment which.nc --output-weights w.csv "
+        "--quality quality.csv --save days.zarr"
+    )
+    options = {"extremes": {"load": "max"}, "keep": {"time": "2020-03-20"}, "totals": True}
+    found = representatives(table, 6, period="1D", scale="range", **options)
+    days = pd.read_csv("days.csv")
+    assert_allclose(days["weight"] @ days[["sun", "load"]], table.sum())
+    assert_allclose(pd.read_csv("w.csv")["weight"], found.weights)
+    assert_allclose(pd.read_csv("quality.csv", index_col="series"), found.quality(), atol=1e-9)
+    run(f"predict days.zarr {source} -o again.nc")
+    xr.testing.assert_equal(xr.load_dataset("again.nc"), xr.load_dataset("which.nc"))
+    run(f"pick days.zarr {source} -o picked.nc")
+    assert xr.load_dataset("picked.nc").sizes["time"] == 6
+    run("reconstruct days.zarr --flat -o year.nc")
+    year = xr.load_dataset("year.nc")
+    assert_allclose(
+        year.to_dataarray().squeeze().transpose("time", ...), found.reconstruct(flat=True)
+    )

@@ -75,11 +75,13 @@ def hourly(start="2025"):
 
 @pytest.mark.parametrize("as_text", [False, True])
 @pytest.mark.parametrize("first", [48, 55])
-def test_absent_steps_are_named_and_absent_periods_are_not(first, as_text):
+def test_absent_steps_are_refused_and_absent_periods_are_not(first, as_text):
     table = hourly()
     if as_text:
         table.index = table.index.strftime("%Y-%m-%dT%H:%M")
-    with pytest.warns(UserWarning, match="absent or repeated in the period from 2025-01-0[23]"):
+    with pytest.raises(
+        dcur.InputError, match=r"absent or repeated in the period from 2025-01-0[23]"
+    ):
         representatives(table.drop(table.index[first : first + 6])[:216], 2, dim=0, period=24)
     with warnings.catch_warnings(action="error"):
         representatives(table.drop(table.index[48:72]), 2, dim=0, period=24)

@@ -31,6 +31,7 @@ class Clustering:
     standardizer: Standardizer
     slab_statistics: list[str]  # "mean" and "scale", as far as each slab has its own
     whitening: Whitening | None = None
+    total_weights: Array | None = None  # (k,): the weights that keep the totals, if asked for
 
     @property
     def positions(self) -> Indices:
@@ -55,7 +56,9 @@ class Clustering:
 
     @property
     def weights(self) -> Array:
-        """The sum of those slabs' weights: shape (k,)."""
+        """The sum of those slabs' weights, or else the weights that keep the totals: shape (k,)."""
+        if self.total_weights is not None:
+            return self.total_weights
         return np.bincount(self.members + 1, self.slab_weights)[1:]
 
     @property
@@ -99,6 +102,8 @@ class Clustering:
         if self.whitening is not None:
             arrays["whitening"] = Stored(["any_fiber", "direction"], self.whitening.basis)
             arrays["whitened"] = Stored(["slab", "direction"], self.whitening.coordinates)
+        if self.total_weights is not None:
+            arrays["total_weights"] = Stored(["slab"], self.total_weights)
         metadata = {"axis": axis, "slab_statistics": self.slab_statistics}
         C = VariableTensors("C", "slab", self.tensors, is_data=True)
         record = standardizer_record(self.standardizer, C) | self.picks.record()
@@ -116,6 +121,7 @@ class Clustering:
         whitening = None
         if "whitening" in contents.arrays:
             whitening = Whitening(contents.small("whitening"), contents.small("whitened"))
+        has_totals = "total_weights" in contents.arrays
         return Clustering(
             picks=picks,
             slabs=picks.frame.combine(slabs),
@@ -124,4 +130,5 @@ class Clustering:
             standardizer=standardizer,
             slab_statistics=list(contents.metadata["slab_statistics"]),
             whitening=whitening,
+            total_weights=contents.small("total_weights") if has_totals else None,
         )

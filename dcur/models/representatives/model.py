@@ -9,14 +9,23 @@ import xarray as xr
 from dcur.drawing.figure import Picture
 from dcur.engine import lazy
 from dcur.engine.fingerprint import Fingerprint
+from dcur.engine.streaming import in_memory
+from dcur.errors import InputError
 from dcur.labels.frame import listed, text
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.base import Chooser
 from dcur.models.representatives.clustering import Clustering
 from dcur.models.representatives.nearest import nearest_representatives
-from dcur.models.representatives.periods import in_fitted_periods
+from dcur.models.representatives.periods import STEP, Periods, each_variable, with_labels
 from dcur.models.representatives.plots import RepresentativePlots
-from dcur.store.result_store import Contents, StoreRecord
+from dcur.models.representatives.quality import FIGURES, figures_by_series
+from dcur.models.representatives.series import arrays_of, matrices_of, series_names, side_by_side
+from dcur.settings import check_limit
+from dcur.store.result_store import Contents, Stored, StoreRecord
+
+# For `quality`, a record of up to this many values is copied, and its figures are saved.
+_MOST_COPIED_VALUES = 2**22
+_MOST_SAVED_SERIES = 1000
 
 
 class Representatives(Chooser):
@@ -43,15 +52,19 @@ class Representatives(Chooser):
         self,
         clustering: Clustering,
         *,
-        period: int | None,
+        periods: Periods | None,
         error: float,
         provenance: dict[str, Any],
         fingerprint: Fingerprint | None = None,
+        record: Any = None,
+        quality: Array | None = None,
     ) -> None:
         self._clustering = clustering
         self._picks = clustering.picks
         self._frame = clustering.picks.frame
-        self._period = period
+        self._periods = periods
+        self._uncut = None if record is None else _held(record)
+        self._quality = quality
         self._fingerprint = fingerprint
         self.dim = clustering.picks.dim
         self.error = error
@@ -65,7 +78,8 @@ class Representatives(Chooser):
     @property
     def rules(self) -> dict[str, Any]:
         """The rules of the choice, as the options that would give them again."""
-        return self._picks.rules
+        has_totals = self._clustering.total_weights is not None
+        return self._picks.rules | ({"totals": True} if has_totals else {})
 
     @property
     def counts(self) -> xr.DataArray:
@@ -74,7 +88,11 @@ class Representatives(Chooser):
 
     @property
     def weights(self) -> xr.DataArray:
-        """Each one's weight in a model: its count, or the sum of ``weights`` given over `dim`."""
+        """Each one's weight in a model: its count, or the sum of ``weights`` given over `dim`.
+
+        An irregular period counts in proportion to its steps. With ``totals``, these are the
+        positive weights nearest to that, with which each series has the data's total.
+        """
         return self._over_picks(self._clustering.weights).rename("weight")
 
     @property
@@ -121,14 +139,19 @@ class Representatives(Chooser):
         It may be other variables over the same `dim`, and is cut into the same ``period``. The
         result is lazy if ``data`` is.
         """
-        return self._picks.pick(self._in_periods(data), "slabs")
+        return self._picks.pick(self._in_periods(data, any_step=True), "slabs")
 
-    def reconstruct(self) -> Any:
+    def reconstruct(self, *, flat: bool = False) -> Any:
         """Return the data with each slab replaced by its representative; lazy if the data is.
 
         Where the mean or the scale differs between slabs, as with ``center="time.month"``, each
         slab keeps its own and takes its representative's anomaly. That is what `error` measures.
+
+        Periods run over `dim` and ``step``. With ``flat`` they are joined again, on the input's own
+        steps.
         """
+        if flat and self._periods is not None:
+            return self._periods.joined(self.reconstruct())
         self._require_unchanged()
         if self._clustering.has_terms_by_slab:
             return self._clustering.from_anomalies()
@@ -147,8 +170,91 @@ class Representatives(Chooser):
         figures = {"count": clustering.counts[order], "weight": clustering.weights[order]}
         return self._picks.table("slabs", order, figures)
 
-    def _in_periods(self, data: Any) -> Any:
-        return in_fitted_periods(data, self._frame, self.dim, self._period)
+    def profiles(self) -> xr.DataArray:
+        """Return `slabs` as one array in memory, whose last dimension runs over all ``series``.
+
+        `dcur.export` writes it as a table with a row for each step of each representative.
+        """
+        slabs = self.slabs
+        dims = self._slab_dims
+        nbytes = 8 * sum(array.size for array in arrays_of(slabs))
+        check_limit("factor", nbytes, "The representatives", "Use slabs, which stays lazy")
+        values = side_by_side(in_memory(matrices_of(slabs, dims), "profiles"), len(dims))
+        others = [dim for dim in slabs.dims if dim not in dims]
+        coords = slabs.coords.to_dataset().drop_dims(others, errors="ignore").coords
+        profiles = xr.DataArray(values, coords, [*dims, "series"], "profiles")
+        return profiles.assign_coords(series=series_names(slabs, dims))
+
+    def quality(self, data: Any = None) -> pd.DataFrame:
+        """Return a row for each series: each column of a table, or each fiber of each variable.
+
+        ``rmse`` is the error of `reconstruct`, and ``duration_error`` that of the sorted series, in
+        which each representative lasts for its weight. Both are shares of the series' ``range``.
+        ``total_error`` is the weighted total less the data's, over the total of absolute values.
+        ``peak_kept`` is the representatives' highest value over the data's.
+
+        ``data`` is the fitted data. It is needed only where the model says that it has none.
+        """
+        if data is not None:
+            figures = self._judged(self._as_fitted(data))
+        elif self._quality is not None:
+            figures = self._quality
+        elif self._uncut is not None:
+            figures = self._quality = self._judged(self._uncut)
+        else:
+            raise InputError("This model does not hold the fitted data. Call quality(data).")
+        names = series_names(self._clustering.slabs, self._slab_dims)
+        return pd.DataFrame(figures, names, list(FIGURES), copy=True)
+
+    @property
+    def _slab_dims(self) -> list[Hashable]:
+        """The dimensions along which one series runs in `slabs`."""
+        return [self.dim] if self._periods is None else [self.dim, STEP]
+
+    def _as_fitted(self, data: Any) -> Any:
+        """Return the uncut fitted data, after checking that it is that, laid out as in the fit."""
+        cut = with_labels(self._in_periods(data))
+        arrays = zip(self._frame.variables.values(), self._frame.values_of(cut), strict=True)
+        cut = self._frame.combine([own.label(values) for own, values in arrays])
+        if self._periods is None:
+            return cut
+        record = with_labels(data)
+        like = self._periods.joined(cut)
+        if dict(record.sizes) != dict(like.sizes):
+            raise InputError(
+                f"quality needs the fitted data, of sizes {dict(like.sizes)}. Pass it."
+            )
+        record = record[list(like)] if isinstance(like, xr.Dataset) else record
+        return each_variable(lambda own: own.transpose(*self._uncut_dims(own)), record)
+
+    def _uncut_dims(self, array: xr.DataArray) -> list[Hashable]:
+        frame = self._frame.variables.get(array.name, self._frame)
+        return [dim for dim in frame.dims if dim in array.dims]
+
+    def _judged(self, record: Any) -> Array:
+        clustering = self._clustering
+        weights = clustering.slab_weights
+        if (periods := self._periods) is not None:
+            weights = (weights * periods.length / periods.sizes)[periods.numbers]
+        rebuilt = self.reconstruct(flat=True)
+        return figures_by_series(
+            record, rebuilt, clustering.slabs, self._slab_dims, weights, clustering.weights
+        )
+
+    def _quality_to_save(self) -> Array | None:
+        """Return the figures of a model of periods or totals, if they are cheap to find."""
+        is_wanted = self._periods is not None or self._clustering.total_weights is not None
+        if not is_wanted or self._uncut is None or self._frame.dtype.kind == "c":
+            return self._quality
+        size = sum(array.size for array in arrays_of(self._uncut))
+        if size <= min(_MOST_COPIED_VALUES, _MOST_SAVED_SERIES * self._uncut.sizes[self.dim]):
+            self.quality()
+        return self._quality
+
+    def _in_periods(self, data: Any, *, any_step: bool = False) -> Any:
+        if self._periods is None:
+            return data
+        return self._periods.cut_later(data, self._frame, any_step=any_step)
 
     def _over_picks(self, values: Array) -> xr.DataArray:
         """Label a value for each representative, with its position where `dim` has no labels."""
@@ -177,12 +283,21 @@ class Representatives(Chooser):
             **self._frame.describe_variables(),
             "slabs": f"{len(clustering.positions)} along {text(self.dim)}: {chosen}",
             **self._picks.constraints.describe(),
+            **self._describe_periods(),
             "error": f"{self.error:.4g}",
             "relative to": clustering.standardizer.describe(),
         }
 
+    def _describe_periods(self) -> dict[str, str]:
+        lines = {}
+        if self._periods is not None and not self._periods.is_whole.all():
+            lines["irregular"] = self._periods.describe_irregular()
+        if self._clustering.total_weights is not None:
+            lines["weights"] = listed([f"{weight:.4g}" for weight in self._clustering.weights])
+        return lines
+
     def _figures(self) -> dict[str, Any]:
-        keys = ("dim", "error", "indices", "selected", "counts", "provenance")
+        keys = ("dim", "error", "indices", "selected", "counts", "weights", "provenance")
         return {key: getattr(self, key) for key in keys}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -198,15 +313,27 @@ class Representatives(Chooser):
         return self.assign(data)
 
     def _record(self) -> StoreRecord:
-        metadata = {"period": self._period, "error": self.error, "provenance": self.provenance}
-        return self._clustering.record() | StoreRecord({}, metadata)
+        period = self._periods and self._periods.period
+        metadata = {"period": period, "error": self.error, "provenance": self.provenance}
+        quality = self._quality_to_save()
+        arrays = {} if quality is None else {"quality": Stored(["any_series", "figure"], quality)}
+        record = self._clustering.record() | StoreRecord(arrays, metadata)
+        return record if self._periods is None else record | self._periods.record()
 
     @classmethod
     def _from_store(cls, contents: Contents) -> Self:
         metadata = contents.metadata
+        clustering = Clustering.from_store(contents)
         return cls(
-            Clustering.from_store(contents),
-            period=metadata["period"],
+            clustering,
+            periods=Periods.from_store(contents, clustering.picks.frame, clustering.picks.dim),
+            quality=contents.small("quality") if "quality" in contents.arrays else None,
             error=metadata["error"],
             provenance=metadata["provenance"],
         )
+
+
+def _held(record: Any) -> Any:
+    """Return the record with a copy of what is in memory, or None if that would be too large."""
+    in_use = sum(array.size for array in arrays_of(record) if not lazy.is_lazy(array.data))
+    return record.copy(deep=True) if in_use <= _MOST_COPIED_VALUES else None

@@ -137,7 +137,7 @@ def test_slabs_that_are_alike_each_count_themselves():
     ("options", "words"),
     [
         ({"n": 61}, "60 slabs"),
-        ({"n": 2, "period": 7}, "4 are left over"),
+        ({"n": 9, "period": 7}, "8 whole periods"),
         ({"n": 9, "spacing": {"day": "10D"}}, "room for only 6"),
         ({"n": 1, "keep": {"day": ["2020-01-01", "2020-01-02"]}}, "keep"),
         ({"n": 2, "keep": {"y": [0], "x": [0]}}, "along 'day'"),
@@ -256,7 +256,7 @@ def test_slabs_that_cannot_be_assigned_are_refused():
     for found, wrong, words in [
         (given_mean, later, "center gave a value for each of the fitted slabs"),
         (representatives(data, 3, dim="day", center="day.month"), later, "no mean for"),
-        (representatives(data, 3, dim="day", period=6), data[:8], "left over"),
+        (representatives(data, 3, dim="day", period=6), data[np.r_[:8, 9:20]], "absent"),
         (representatives(data, 3, dim="day"), data[:, 1:], "shape"),
         (representatives(data, 3, dim="day"), data.where(data < 282, np.inf), "infinite"),
     ]:
