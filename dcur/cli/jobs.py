@@ -162,6 +162,7 @@ _CENTER, _SCALE, _WEIGHTS = options.STANDARDIZATION
     options.KEEP,
     options.ALLOW,
     options.SPACING,
+    options.QUOTA,
     *options.READING,
     *options.CLUSTER,
 )

@@ -189,7 +189,7 @@ STANDARDIZATION = group(
     ),
 )
 
-KEEP, ALLOW, SPACING, COST, BUDGET, TARGET, CLASSES, MIX = group(
+KEEP, ALLOW, SPACING, QUOTA, COST, BUDGET, TARGET, CLASSES, MIX = group(
     "Rules and targets",
     Option(
         "--keep",
@@ -221,6 +221,16 @@ KEEP, ALLOW, SPACING, COST, BUDGET, TARGET, CLASSES, MIX = group(
         keyword="spacing",
         needs_dates=parsing.dims_with_durations,
     ),
+    Option(
+        "--quota",
+        "The least and the most picks for each value of a coordinate: batch=2,5 or time.month=1, "
+        "or, for one value, batch:a=,3. Repeatable.",
+        list[str],
+        metavar="COORD=LEAST,MOST",
+        parse=parsing.quotas,
+        keyword="quota",
+        needs_dates=parsing.dims_with_parts,
+    ),
     array_option("--cost", "Each slab's or fiber's cost: a variable, coordinate or file."),
     Option(
         "--budget",
@@ -246,7 +256,7 @@ KEEP, ALLOW, SPACING, COST, BUDGET, TARGET, CLASSES, MIX = group(
         keyword="mix",
     ),
 )
-CONSTRAINTS = (KEEP, ALLOW, SPACING, COST, BUDGET)
+CONSTRAINTS = (KEEP, ALLOW, SPACING, QUOTA, COST, BUDGET)
 
 STORAGE_OPTION = Option(
     "--storage-option",

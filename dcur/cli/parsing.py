@@ -131,6 +131,30 @@ def dims_with_durations(spacing: Mapping[str, float | str]) -> list[str]:
     return [dim for dim, distance in spacing.items() if isinstance(distance, str)]
 
 
+def quotas(texts: Sequence[str]) -> dict[str, Any]:
+    """Return the ``quota`` in items like ``batch=2,5``, ``batch=2,`` and ``batch:a=,3``."""
+    found: dict[str, dict[Any, Any]] = {}
+    for text in texts:
+        group, _, pair = text.rpartition("=")
+        name, colon, label = (part.strip() for part in group.partition(":"))
+        sides = names(pair)
+        if not name or len(sides) != 2 or not all(side.isdecimal() for side in sides if side):
+            raise InputError(
+                f"--quota {text!r} is not valid. Write COORD=LEAST,MOST and leave out a side that "
+                "is open, as in --quota batch=2,5 or --quota batch=2, or --quota batch:a=,3"
+            )
+        key = label if colon else ...
+        if key in found.setdefault(name, {}):
+            raise InputError(f"--quota has two pairs of bounds for {group!r}. Give one.")
+        found[name][key] = tuple(int(side) if side else None for side in sides)
+    return {name: own[...] if list(own) == [...] else own for name, own in found.items()}
+
+
+def dims_with_parts(quota: Mapping[str, Any]) -> list[str]:
+    """Return ``["time"]`` for a quota by ``time.month``."""
+    return [dim for name in quota for dim in grouped_dims(name)]
+
+
 def named_values(flag: str, text: str, example: str) -> list[tuple[str, str]]:
     """Return ``a=1,2,b=3`` as the pairs (a, 1), (a, 2) and (b, 3)."""
     pairs = []

@@ -1,1 +1,1 @@
-"""What limits or steers the choice: keep, allow, spacing, cost and target."""
+"""What limits or steers the choice: keep, allow, spacing, quota, cost and target."""

@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+from dcur.constraints.groups import Partition, joined
 from dcur.errors import InputError
 from dcur.linalg.factor import Directions
 from dcur.linalg.matrices import Array, Indices, Matrix, take_rows
@@ -19,6 +20,7 @@ from dcur.standardize.tables import Lookup
 EARTH_RADIUS = 6371.0088  # km, the mean
 _PRICE_BANDS = 3  # beside that of the very cheapest
 _WIDEST_PRICE_RATIO = 1000  # so that a price near zero does not stretch the bands
+_LEAST_SCREENED = 4  # a group with a smaller share of the candidates gets random ones
 _BEYOND_THE_DIAMETER = 3  # of the unit sphere: no two points are this far apart
 
 
@@ -53,7 +55,7 @@ class DistanceMetric:
 
 @dataclass(frozen=True)
 class AxisConstraints:
-    """What limits the choice along one axis: forced picks, masks, spacing and a budget.
+    """What limits the choice along one axis: forced picks, masks, spacing, a quota and a budget.
 
     The `require_` methods are the only checks of feasibility. An algorithm calls each when it has
     what that needs: the count before any pass, the candidates after one, and at last its picks.
@@ -68,12 +70,20 @@ class AxisConstraints:
     budget: float = np.inf
     price_range: tuple[float, float] = (0.0, 0.0)  # of those that may be added
     most: int | None = None  # no more than this can be bought
+    partitions: tuple[Partition, ...] = ()  # of the quota
 
     @property
     def names(self) -> list[str]:
         """The options that are in force, for messages."""
-        given = len(self.kept), self.masks, self.metrics, self.cost
-        return [n for n, g in zip(("keep", "allow", "spacing", "budget"), given, strict=True) if g]
+        given = len(self.kept), self.masks, self.metrics, self.partitions, self.cost
+        names = "keep", "allow", "spacing", "quota", "budget"
+        return [name for name, rule in zip(names, given, strict=True) if rule]
+
+    @property
+    def fewest(self) -> int:
+        """The number of picks that the forced ones and the lower bounds call for, at least."""
+        needed = [np.maximum(own.least, own.held(self.kept)).sum() for own in self.partitions]
+        return int(max(needed, default=len(self.kept)))
 
     def __bool__(self) -> bool:
         return bool(self.names)
@@ -85,7 +95,9 @@ class AxisConstraints:
             allowed &= mask(ids)
         spacing = Spacing(tuple(metric(ids) for metric in self.metrics)) if self.metrics else None
         kept = np.flatnonzero(np.isin(ids, self.kept))
-        return Feasible(allowed, kept, spacing, self.cost(ids) if self.cost else None, self.budget)
+        cost = self.cost(ids) if self.cost else None
+        quota = joined(self.partitions, ids) if self.partitions else None
+        return Feasible(allowed, kept, spacing, cost, self.budget, quota=quota)
 
     def may_join(self, ids: Indices) -> Array:
         """Flag those of ``ids`` that could be added to the forced picks."""
@@ -104,37 +116,76 @@ class AxisConstraints:
         """Keep about ``count`` of the rows ``ids``, which ``parts`` hold one below the other.
 
         This is `dcur.linalg.subset.prescreen.prescreen`, but it always keeps the forced picks, and
-        gives each band of prices a share. The result is positions in ``ids``.
+        gives each band of prices a share. Under a quota it adds a share for each group. The result
+        is positions in ``ids``.
         """
         if not self:
             return prescreen(parts, directions, count, keys)
+
+        def best_of(some: Indices, count: int) -> Indices:
+            found = [some[:0]]
+            bands = self._price_bands(ids[some])
+            groups = sorted((some[bands == band] for band in np.unique(bands)), key=len)
+            for done, group in enumerate(groups):
+                share = max(count // (len(groups) - done), 2)
+                if len(group) > share:
+                    rows = parts if len(group) == len(ids) else [take_rows(parts, group)]
+                    spacing = self.feasible(ids[group]).spacing
+                    group = group[prescreen(rows, directions, share, keys[group], spacing)]
+                found.append(group)
+                count -= len(group)
+            return np.concatenate(found)
+
         free = np.flatnonzero(self.may_join(ids))
-        found = [np.flatnonzero(np.isin(ids, self.kept))]
-        bands = self._price_bands(ids[free])
-        groups = sorted((free[bands == band] for band in np.unique(bands)), key=len)
-        for done, group in enumerate(groups):
-            share = max(count // (len(groups) - done), 2)
-            if len(group) > share:
-                rows = parts if len(group) == len(ids) else [take_rows(parts, group)]
-                spacing = self.feasible(ids[group]).spacing
-                group = group[prescreen(rows, directions, share, keys[group], spacing)]
-            found.append(group)
-            count -= len(group)
-        return np.sort(np.concatenate(found))
+        is_found = np.isin(ids, self.kept)
+        is_found[best_of(free, count)] = True
+        if self.partitions and len(free) > count:
+            quota = joined(self.partitions, ids)
+            drawn = free[np.argsort(keys[free])]
+            shares = quota.held(quota.leading(drawn, count))
+            is_short = quota.held(np.flatnonzero(is_found)) < shares
+            for group in np.flatnonzero(is_short & (shares >= _LEAST_SCREENED)):
+                members = free[quota.groups[quota.partitions[group], free] == group]
+                is_found[best_of(members, shares[group])] = True
+            # Prescreening may keep fewer than it was asked to, and it passes over small shares.
+            is_found[quota.leading(drawn[np.argsort(~is_found[drawn], kind="stable")], count)] = (
+                True
+            )
+            if self.cost:
+                is_found[quota.leading(drawn[np.argsort(self.cost(ids[drawn]))], 0)] = True
+        elif self.partitions:
+            is_found[free] = True
+        return np.flatnonzero(is_found)
 
     def require_count(self, count: int) -> None:
-        """Refuse a number of picks that is smaller than that of the forced ones."""
+        """Refuse a number of picks that is too small for the forced ones or for the quota."""
         if len(self.kept) > count:
             raise InputError(
                 f"keep names {len(self.kept)} {self.noun}, but only {count} would fit in the "
                 f"number asked for. Kept picks count, so ask for at least {len(self.kept)}."
             )
+        for own in self.partitions:
+            needed = int(np.maximum(own.least, own.held(self.kept)).sum())
+            if needed > count:
+                with_kept = ", with those in keep" if needed > own.least.sum() else ""
+                raise InputError(
+                    f"quota needs {needed:,} {self.noun} for {own.named(np.flatnonzero(own.least))}"
+                    f"{with_kept}, but only {count:,} were asked for. Ask for at least "
+                    f"{needed:,}, or lower the quota."
+                )
 
     def require_some(self, ids: Indices, wanted: int) -> None:
         """Refuse candidates from which no choice can be made."""
         self.require_kept(ids)
+        for own in self.partitions:
+            if short := own.first_short(np.append(self.kept, ids[self.may_join(ids)])):
+                group, least, held = short
+                raise InputError(
+                    f"quota needs {least:,} of the {self.noun} with {group}, but only {held:,} "
+                    "hold data and fit the rules. Give that group a lower quota of its own."
+                )
         if self and not self.kept.size and not self.may_join(ids).any():
-            self.require_room(0, wanted)
+            self.require_choice(ids[:0], wanted)
 
     def require_kept(self, ids: Indices) -> None:
         """Refuse candidates that lack a forced pick. Only a missing one is ever left out."""
@@ -145,7 +196,27 @@ class AxisConstraints:
                 "Leave it out of keep, or fill the data there."
             )
 
-    def require_room(self, found: int, wanted: int) -> None:
+    def require_choice(self, picks: Indices, wanted: int) -> None:
+        """Refuse picks that miss the quota, or are too few."""
+        others = [name for name in self.names if name != "quota"]
+        others += ["the other quotas"] * (len(self.partitions) > 1)
+        full = []
+        for own in self.partitions:
+            if short := own.first_short(picks):
+                group, least, held = short
+                under = f" under {' and '.join(others)}" if others else ""
+                raise InputError(
+                    f"quota needs {least:,} of the {self.noun} with {group}, but the search found "
+                    f"room for only {held:,}{under}. Lower that quota, or loosen the other rules."
+                )
+            held_by_group = own.held(picks)
+            assert (held_by_group <= own.most).all()
+            if (is_full := held_by_group == own.most).any():
+                full.append(own.named(np.flatnonzero(is_full)))
+        note = f" The quota is used up for {' and for '.join(full)}." if full else ""
+        self.require_room(len(picks), wanted, note)
+
+    def require_room(self, found: int, wanted: int, note: str = "") -> None:
         """Refuse a choice that the constraints have cut short. A budget needs to buy only one."""
         if found >= (wanted if self.cost is None else 1):
             return
@@ -155,7 +226,7 @@ class AxisConstraints:
         needed = f", and {wanted:,} are needed" if self.cost is None else ""
         raise InputError(
             f"{named} room for {'only ' * bool(found)}{found:,} of the {self.noun} that hold data"
-            f"{needed}. {remedy} {' or '.join(rules)}."
+            f"{needed}.{note} {remedy} {' or '.join(rules)}."
         )
 
     def _price_bands(self, ids: Indices) -> Array:

@@ -1,4 +1,4 @@
-"""Parse the options ``keep``, ``allow``, ``spacing``, ``cost`` and ``budget``."""
+"""Parse the options ``keep``, ``allow``, ``spacing``, ``quota``, ``cost`` and ``budget``."""
 
 import numbers
 from dataclasses import replace
@@ -9,7 +9,9 @@ import numpy as np
 from dcur.constraints.arrays import labelled, lookup
 from dcur.constraints.axis import AxisConstraints
 from dcur.constraints.constraints import Constraints
+from dcur.constraints.groups import Partition
 from dcur.constraints.keep import kept_picks
+from dcur.constraints.quota import partitions
 from dcur.constraints.record import ConstraintRecord
 from dcur.constraints.spacing import distance_metrics, recorded_spacing
 from dcur.errors import InputError
@@ -28,6 +30,7 @@ def parse_constraints(
     cost: Any = None,
     budget: Any = None,
     *,
+    quota: Any = None,
     beyond_rank: bool = False,
 ) -> Constraints:
     """Check the options against the data, and sort each to the slabs or to the fibers.
@@ -72,6 +75,10 @@ def parse_constraints(
 
     for own in sides.values():
         _check_kept(own)
+
+    for side, partition, recorded in () if quota is None else partitions(problem, quota):
+        sides[side] = _with_partition(sides[side], partition)
+        options.setdefault("quota", {})[partition.name] = recorded
     return Constraints(sides["slabs"], sides["fibers"], None, ConstraintRecord(options, kept))
 
 
@@ -146,6 +153,18 @@ def _with_budget(
     extent = (float(prices[0]), float(prices[-1])) if prices.size else (0.0, 0.0)
     most = max(min(most, limit), len(kept_costs), 1)
     return replace(constraints, cost=cost, budget=budget, price_range=extent, most=most)
+
+
+def _with_partition(constraints: AxisConstraints, partition: Partition) -> AxisConstraints:
+    """Add the groups of one coordinate. Refuse forced picks that are too many for their group."""
+    held = partition.held(constraints.kept)
+    for group in np.flatnonzero(held > partition.most).tolist():
+        raise InputError(
+            f"keep names {held[group]} of the {constraints.noun} with {partition.named([group])}, "
+            f"but quota allows at most {partition.most[group]:.0f}. Keep fewer, or raise the quota."
+        )
+    constraints = replace(constraints, partitions=(*constraints.partitions, partition))
+    return replace(constraints, most=constraints.most and max(constraints.most, constraints.fewest))
 
 
 def _check_kept(constraints: AxisConstraints) -> None:

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcur.labels.frame import Frame, text
+from dcur.labels.frame import Frame, listed, text
 from dcur.linalg.matrices import Array
+
+_MOST_SHOWN = 4  # groups of a quota
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,8 @@ class ConstraintRecord:
         if spacing := self.options.get("spacing"):
             apart = " or ".join(f"{text(name)} {text(least)}" for name, least in spacing.items())
             parts.append(f"apart by {apart}")
+        for name, bounds in self.options.get("quota", {}).items():
+            parts.append(_quota_in_words(name, bounds))
         for costs in self.costs.values():
             parts.append(f"cost {text(sum(costs))} of {text(self.options['budget'])}")
         lines = {"rules": "; ".join(parts)} if parts else {}
@@ -69,3 +73,17 @@ class ConstraintRecord:
     @property
     def _masks(self) -> list[Any]:
         return self.options.get("allow", [])
+
+
+def _quota_in_words(name: Hashable, bounds: Any) -> str:
+    """Return one entry of a quota, such as ``2 to 5 for each batch``."""
+
+    def span(least: int | None, most: int | None) -> str:
+        if most is None:
+            return f"at least {least or 0}"
+        return f"{most}" if least == most else f"{least} to {most}" if least else f"at most {most}"
+
+    if not isinstance(bounds, Mapping):
+        return f"{span(*bounds)} for each {text(name)}"
+    spans = [f"{span(*pair)} for {text(label)}" for label, pair in bounds.items()]
+    return f"by {text(name)} {listed(spans, _MOST_SHOWN)}"

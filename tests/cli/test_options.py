@@ -350,6 +350,7 @@ SLAB_RULES = [
     Setting("--keep time=2001-02-01,2001-03-01", keep={"time": ["2001-02-01", "2001-03-01"]}),
     Setting("--allow ../few_times.csv", allow=SIDE["few_times"] > 0),
     Setting("--spacing time=600D", spacing={"time": "600D"}),
+    Setting("--quota time.year:2001=,0", quota={"time.year": {2001: (None, 0)}}),
 ]
 TARGET = from_file("target", "grade")
 CLASSES = Setting("--classes", target=SIDE["grade"].astype(str))
@@ -456,6 +457,7 @@ CASES = [
             (Setting(), plain("count", 3, "n_sensors"), "zarr"),
             (Setting(), plain("dim", "site"), "npy"),
             (plain("dim", "site"), SLAB_RULES[2], "csv"),
+            (plain("dim", "site"), SLAB_RULES[3], "csv"),
             (Setting(), SEED, "zarr"),
             (Setting(), plain("noise", 2.0), "zarr"),
             (Setting(), plain("scale", "time"), "variables"),

@@ -17,6 +17,8 @@ The files, in the order in which to read them:
     subspace.py    those for all n candidates, from a QR factorisation of X_S
     tableau.py     those for a few hundred candidates, kept up to date by the sweep operator
     feasible.py    the constraints: forced and allowed columns, a spacing, a budget
+    quota.py       one more constraint: bounds on the picks in each group
+    repair.py      the way to a quota that greedy picks have missed
     search.py      the search itself
     volume.py      the picks past the numerical rank
     blend.py       a weighted sum of two losses

@@ -1,18 +1,18 @@
 """The constraints on a choice among n numbered candidates, and the moves that they permit."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
 
 import numpy as np
 
 from dcur.linalg.matrices import Array, Indices
+from dcur.linalg.subset.quota import Picks as Picks
+from dcur.linalg.subset.quota import Quota
 
-Picks: TypeAlias = Sequence[int] | Indices
 SLACK = 1e-9  # so that rounding forbids neither a distance nor a sum that is met exactly
 _CELLS_PER_SPACING = (1, 2, 4, 8, 16)  # ever finer grids; within a cell, little choice is lost
 _LEAST_PRICE = 1e-12  # of the budget, so that the gain of a free candidate can be divided by it
 _MOST_PRICE = 2  # any price over 1 is out of reach, and an infinite one would spoil the ratios
+_FILLING_BLOCK = 512  # candidates that are checked again after each pick
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,8 @@ class Feasible:
     ``allowed``, a mask of shape (n,), says which may be picked. Those in ``kept`` are forced: they
     are picked in any case. Picks keep the ``spacing``, and their ``cost``, of shape (n,), adds up
     to at most ``budget``. The search rates an addition by gain / cost ** ``cost_exponent``.
+
+    Additions leave room for the lower bounds of the ``quota`` once the final ``count`` is known.
     """
 
     allowed: Array
@@ -80,6 +82,8 @@ class Feasible:
     cost: Array | None = None
     budget: float = np.inf
     cost_exponent: float = 1.0
+    quota: Quota | None = None
+    count: float = np.inf
 
     @staticmethod
     def none(size: int) -> "Feasible":
@@ -89,7 +93,7 @@ class Feasible:
     @property
     def is_free(self) -> bool:
         """Whether there is no constraint at all."""
-        if self.spacing is not None or self.cost is not None or self.kept.size:
+        if self.spacing is not None or self.cost is not None or self.kept.size or self.quota:
             return False
         return bool(self.allowed.all())
 
@@ -101,17 +105,27 @@ class Feasible:
             kept=np.flatnonzero(np.isin(subset, self.kept)),
             spacing=self.spacing and self.spacing.among(subset),
             cost=None if self.cost is None else self.cost[subset],
+            quota=self.quota and self.quota.among(subset),
         )
 
     def after(self, picks: Picks) -> "Feasible":
         """Return the constraints on the other candidates, once these are picked for good."""
-        kept = self.kept[~np.isin(self.kept, picks)]
-        budget = self.budget - self.spent(picks)
-        return replace(self, allowed=self.additions(picks), kept=kept, budget=budget)
+        return replace(
+            self,
+            allowed=self.additions(picks),
+            kept=self.kept[~np.isin(self.kept, picks)],
+            budget=self.budget - self.spent(picks),
+            quota=self.quota and self.quota.after(picks),
+            count=self.count - len(picks),
+        )
+
+    def shortfall(self, picks: Picks) -> int:
+        """Return by how many picks the groups are short of their quota, in all."""
+        return int(self.quota.after(picks).least.sum()) if self.quota else 0
 
     def cheapest(self) -> "Feasible":
         """Return these constraints with only the cheapest candidates that the budget buys."""
-        if self.cost is None:
+        if self.cost is None or self.shortfall(self.kept):  # a group may have no cheap ones
             return self
         costs = np.sort(self.cost[self.additions(self.kept)])
         if not costs.size:
@@ -141,6 +155,12 @@ class Feasible:
                 may_join &= ~self.spacing.near(pick)
         if self.cost is not None:
             may_join &= self.cost + self.spent(picks) <= self.budget * (1 + SLACK)
+        if self.quota:
+            quota = self.quota.after(picks)
+            may_join &= quota.admits(slice(None), self.count - len(picks))
+            if self.cost is not None and self.count < np.inf and quota.least.any():
+                costs = quota.least_costs(self.cost, may_join)
+                may_join &= costs + self.spent(picks) <= self.budget * (1 + SLACK)
         return may_join
 
     def exchanges(self, picks: Picks, dropped: Picks) -> Array:
@@ -154,18 +174,32 @@ class Feasible:
         if self.cost is not None:
             spent_on_others = self.spent(picks) - self.cost[list(dropped)]
             may_join &= self.cost + spent_on_others[:, None] <= self.budget * (1 + SLACK)
+        if self.quota:
+            may_join &= self.quota.exchanges(picks, dropped)
         return may_join
 
     def filled(self, picks: Picks, order: Indices, count: int) -> list[int]:
-        """Return ``picks``, followed by whatever fits in this ``order``, up to ``count`` in all."""
+        """Return ``picks``, followed by whatever fits in this ``order``, up to ``count`` in all.
+
+        Room is left for the groups that are short of their quota, even if ``order`` has none.
+        """
         picks = list(picks)
-        order = order[self.additions(picks)[order]]
-        while len(picks) < count and order.size:
-            pick = int(order[0])
-            picks.append(pick)
-            order = order[order != pick]
-            if self.spacing:
-                order = order[~self.spacing.near(pick)[order]]
-            if self.cost is not None:
-                order = order[self.cost[order] + self.spent(picks) <= self.budget * (1 + SLACK)]
+        may_join = self.additions(picks)
+        quota = self.quota and self.quota.after(picks)
+        for start in range(0, len(order), _FILLING_BLOCK):
+            block = order[start : start + _FILLING_BLOCK]
+            while len(picks) < count:
+                block = block[may_join[block]]
+                if self.cost is not None:
+                    block = block[self.cost[block] + self.spent(picks) <= self.budget * (1 + SLACK)]
+                if quota:
+                    block = block[quota.admits(block, count - len(picks))]
+                if not block.size:
+                    break
+                pick = int(block[0])
+                picks.append(pick)
+                may_join[pick] = False
+                if self.spacing:
+                    may_join &= ~self.spacing.near(pick)
+                quota = quota and quota.after([pick])
         return picks

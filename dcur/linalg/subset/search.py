@@ -17,6 +17,7 @@ import numpy as np
 
 from dcur.linalg.matrices import Array, Indices, first_best, largest
 from dcur.linalg.subset.feasible import Feasible, Picks
+from dcur.linalg.subset.repair import repaired
 from dcur.linalg.subset.residuals import ROUNDING, UNUSABLE
 from dcur.linalg.subset.subspace import Subspace, independent
 from dcur.linalg.subset.tableau import Tableau
@@ -78,6 +79,7 @@ def search(
     def run(feasible: Feasible, start: list[int]) -> list[int]:
         return _search(subspace, count, feasible, start, noise, swaps)
 
+    feasible = replace(feasible, count=count)
     earlier = [] if start is None else start.tolist()
     if feasible.cost is None or earlier:
         return np.array(run(feasible, earlier), np.intp)
@@ -85,7 +87,8 @@ def search(
     cheapest = run(feasible.cheapest(), [])
     choices = [run(replace(feasible, cost_exponent=power), []) for power in _COST_EXPONENTS]
     choices += [run(feasible, cheapest), cheapest]
-    return np.array(min(choices, key=subspace.loss_of), np.intp)
+    best = min(choices, key=lambda picks: (feasible.shortfall(picks), subspace.loss_of(picks)))
+    return np.array(best, np.intp)
 
 
 def shortlist(
@@ -133,6 +136,7 @@ def _search(
     if len(picks) < count and feasible.spacing and feasible.cost is None:
         packed = _pack(subspace, feasible, count)
         picks = _resize(subspace, feasible, max(picks, packed, key=len), count)
+    picks = _meet_quota(subspace, feasible, picks, count)
     if not swaps or not subspace.chosen or len(picks) == len(subspace.energies):
         return picks
 
@@ -146,7 +150,7 @@ def _search(
         if len(picks) == count or not feasible.additions(picks).any():
             break
         count_before = len(picks)
-        picks = _resize(subspace, feasible, picks, count)
+        picks = _meet_quota(subspace, feasible, _resize(subspace, feasible, picks, count), count)
         if len(picks) == count_before:
             break
     return picks
@@ -264,6 +268,16 @@ def _pack(subspace: Subspace, feasible: Feasible, count: int) -> list[int]:
         if gains[best] >= 0:
             subspace.extend([best])
     return picks
+
+
+def _meet_quota(subspace: Subspace, feasible: Feasible, picks: list[int], count: int) -> list[int]:
+    """Return the picks, with some exchanged for others of high gain if the quota needs that."""
+    if feasible.quota is None:
+        return picks
+    mended = repaired(feasible, picks, np.argsort(-subspace.gains(), kind="stable"), count)
+    if mended != picks:
+        subspace.refactorize(independent(subspace.candidates, feasible.kept.tolist(), mended))
+    return mended
 
 
 # Stage 2: swaps

@@ -58,6 +58,7 @@ def cur(
     keep: Mapping[Any, Any] | None = None,
     allow: Any = None,
     spacing: Mapping[Any, Any] | None = None,
+    quota: Mapping[Any, Any] | None = None,
     cost: Any = None,
     budget: float | None = None,
     target: Any = None,
@@ -117,6 +118,10 @@ def cur(
     spacing
         ``{coordinate: distance}``: any two picks of a side differ by that much in at least one of
         its named coordinates. Times take ``"30D"``; the key ``"km"`` is along a great circle.
+    quota
+        ``{coordinate: (least, most)}``: the number of picks for each value of a coordinate, or of
+        a part of times such as ``"time.month"``. None is no bound. A dict in place of the pair
+        gives each value its own, and there ``...`` stands for all other values.
     cost, budget
         A cost for each slab, or for each fiber, and the most that their picks may cost in all. The
         budget replaces that side's count. Without a rank, the other side gets as many.
@@ -192,6 +197,7 @@ def cx(
     keep: Mapping[Any, Any] | None = None,
     allow: Any = None,
     spacing: Mapping[Any, Any] | None = None,
+    quota: Mapping[Any, Any] | None = None,
     cost: Any = None,
     budget: float | None = None,
     target: Any = None,

@@ -20,7 +20,7 @@ from dcur.standardize.matrix import Standardized
 
 _FLAGS = {"sample": " (--top)", "n_trials": " (--trials)"}  # where the name would not tell
 _FOR_EVERY_METHOD = {"rank", "n_slabs", "n_fibers", "core", "seed"}
-RULES = ("keep", "allow", "spacing", "cost", "budget", "target", "mix")
+RULES = ("keep", "allow", "spacing", "quota", "cost", "budget", "target", "mix")
 CORES = ("optimal", "intersection")
 
 

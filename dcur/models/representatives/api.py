@@ -49,6 +49,7 @@ def representatives(
     keep: Any = None,
     allow: Any = None,
     spacing: Any = None,
+    quota: Any = None,
     center: Any = None,
     scale: Any = None,
     weights: Any = None,
@@ -80,7 +81,7 @@ def representatives(
         Make `Representatives.weights` the positive weights, nearest to the counts, with which every
         series has the data's total. If there are none, picks are changed. A warning gives the
         errors that remain.
-    keep, allow, spacing
+    keep, allow, spacing, quota
         Rules for the choice, as in `dcur.cur`. A date in ``keep`` means the period that holds it.
     center, scale, weights
         As in `dcur.cur`; they set what counts as near. Give ``scale`` where units differ. A mean
@@ -138,7 +139,7 @@ def representatives(
         )
     if extremes:
         keep = with_slabs(keep, problem, extreme_slabs(record, along, periods, extremes))
-    constraints = parse_constraints(problem, keep, allow, spacing)
+    constraints = parse_constraints(problem, keep, allow, spacing, quota=quota)
     if constraints.fibers:
         raise InputError(
             f"Representatives are slabs. Give {constraints.fibers.names[0]} along {problem.dim!r}."

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from dcur.constraints.axis import AxisConstraints
 from dcur.engine.progress import track
 from dcur.linalg.matrices import Array, Indices
+from dcur.linalg.subset.repair import repaired
 from dcur.models.representatives.assignment import (
     Assignment,
     assign,
@@ -30,6 +31,8 @@ _MOVED_SHARES = np.geomspace(0.2, 0.025, 6)  # of the centres, in each round
 _TOWARDS_THE_POINT = 0.3
 _SPARE_SHARE = 0.3  # of further points that compete with those nearest to the centres
 _CONSTRAINED_ROUNDS = 4  # rules refuse some of the nearest points, so the others have to adapt
+_SETTLING_STEPS = 8  # of Lloyd's, once a quota has moved centres
+_OFFERS = 8  # times that a cluster offers another point, as the groups of a quota fill up
 
 
 class Medoids(NamedTuple):
@@ -61,13 +64,21 @@ class LloydSearch:
                 report(done)
                 centres, members = self._relocated(self._means(centres, members), members, share)
             members = reassign(self.points, self._means(centres, members), members).members
-            found = []
+            found: list[Medoids] = []
             for done in range(n_rounds):
                 report(len(_MOVED_SHARES) + done + 1)
-                found.append(self._at_points(self._means(centres, members), members))
+                if found and self.rules.partitions:
+                    found.append(self._next_under_quota(found))
+                else:
+                    found.append(self._at_points(self._means(centres, members), members))
                 centres = self.points[found[-1].picks]
                 members = found[-1].members
-        return min(found, key=lambda own: (-len(own.picks), self.weights @ own.distances))
+        return min(found, key=self._rating)
+
+    def _rating(self, found: Medoids) -> tuple[int, int, float]:
+        """Return what the picks lack for the quota and for the count, and then their error."""
+        shortfall = self.rules.feasible(found.picks).shortfall(np.arange(len(found.picks)))
+        return shortfall, self.count - len(found.picks), float(self.weights @ found.distances)
 
     def _seeds(self) -> tuple[Array, Indices]:
         """Return the kept points and others drawn as in k-means++, and each point's nearest."""
@@ -154,9 +165,11 @@ class LloydSearch:
         order = np.argsort(-self._losses(now, len(pool)), kind="stable")
         is_spare = np.isin(order, self._least_missed(now, len(pool), len(pool) - self.count))
         picks = self._admitted(kept, pool[np.append(order[~is_spare], order[is_spare])])
+        if len(picks) < self.count and self.rules.partitions:
+            picks = self._with_stand_ins(picks, centres, members)
         if len(picks) < self.count:
             others = self._draw(self.weights * now.distances, len(self.points))
-            picks = self._admitted(picks, others[self.allowed[others]])
+            picks = self._admitted(picks, others[self.allowed[others]], is_final=True)
 
         # Only the points that have lost their nearest, or may have a new one, are looked at again.
         numbers = np.full(len(self.points), -1)
@@ -172,13 +185,58 @@ class LloydSearch:
         distances = distances_to(self.points, self.points[picks], members)
         return Medoids(picks, members, distances + self.outside[picks[members]])
 
-    def _admitted(self, picks: Indices, order: Indices) -> Indices:
-        """Return the ``picks``, and then as many of the points in ``order`` as the rules admit."""
+    def _with_stand_ins(self, picks: Indices, centres: Array, members: Indices) -> Indices:
+        """Add, for clusters whose best point the quota has refused, the best that it admits."""
+        distances = distances_to(self.points, centres, members) + self.outside
+        quota = self.rules.feasible(np.arange(len(self.points))).quota
+        assert quota is not None
+        for _ in range(_OFFERS):
+            is_open = quota.after(picks).admits(slice(None), self.count - len(picks))
+            is_open &= self.allowed & ~np.isin(members, members[picks])
+            n_before = len(picks)
+            picks = self._admitted(picks, _best_members(distances, members, is_open))
+            if len(picks) in (n_before, self.count):
+                break
+        return picks
+
+    def _next_under_quota(self, found: list[Medoids]) -> Medoids:
+        """Return another choice, made from the best so far.
+
+        The first choice has moved centres between the groups, so all have to settle again. After
+        that, each pick moves to the best point of its cluster that shares its groups.
+        """
+        earlier = min(found, key=self._rating)
+        members = earlier.members
+        centres = self._means(self.points[earlier.picks], members)
+        if len(found) == 1:
+            for _ in range(_SETTLING_STEPS):
+                members = reassign(self.points, centres, members).members
+                centres = self._means(centres, members)
+            return self._at_points(centres, members)
+        quota = self.rules.feasible(np.arange(len(self.points))).quota
+        assert quota is not None
+        is_alike = (quota.groups == quota.groups[:, earlier.picks[members]]).all(axis=0)
+        is_open = is_alike & self.allowed & (members >= len(self.rules.kept))
+        distances = distances_to(self.points, centres, members) + self.outside
+        picks = self._admitted(self.rules.kept, _best_members(distances, members, is_open))
+        if len(picks) < self.count:  # the spacing has refused some
+            return self._at_points(centres, members)
+        now = assign(self.points, self.points[picks], self.outside[picks])
+        now.members[picks] = np.arange(len(picks))  # also where two of them are alike
+        return Medoids(picks, now.members, now.distances)
+
+    def _admitted(self, picks: Indices, order: Indices, *, is_final: bool = False) -> Indices:
+        """Return the ``picks``, and then as many of the points in ``order`` as the rules admit.
+
+        If no further points will be offered, some picks may give way so that the quota is met.
+        """
         ids = _distinct(np.append(picks, order))
         if set(self.rules.names) <= {"keep", "allow"}:
             return ids[: self.count]
         limits = self.rules.feasible(ids)
-        return ids[limits.filled(range(len(picks)), np.arange(len(ids)), self.count)]
+        positions = np.arange(len(ids))
+        admitted = limits.filled(range(len(picks)), positions, self.count)
+        return ids[repaired(limits, admitted, positions, self.count) if is_final else admitted]
 
     def _draw(self, chances: Array, size: int) -> Indices:
         """Draw distinct points, in turn and in proportion to their ``chances``."""
@@ -187,6 +245,13 @@ class LloydSearch:
         keys = -chances / self.rng.standard_exponential(len(chances))
         drawn = np.argpartition(keys, max(size - 1, 0))[:size]
         return drawn[np.argsort(keys[drawn])]
+
+
+def _best_members(distances: Array, members: Indices, is_open: Array) -> Indices:
+    """Return of each cluster the open point with the least distance, the nearest of all first."""
+    (order,) = np.nonzero(is_open)
+    order = order[np.argsort(distances[order], kind="stable")]
+    return order[np.sort(np.unique(members[order], return_index=True)[1])]
 
 
 def _distinct(ids: Indices) -> Indices:

@@ -7,6 +7,7 @@ local optimum, so a few picks are then replaced at random and the swaps run agai
 """
 
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import scipy.sparse as sp
 
 from dcur.linalg.matrices import Array
 from dcur.linalg.subset.feasible import Feasible
+from dcur.linalg.subset.repair import repaired
 
 # Candidates are judged a block at a time, and the best swap in a block is made at once.
 _BLOCK_COSTS = 2**16  # few enough to stay in the cache
@@ -34,11 +36,14 @@ def medoids(
 
     The search begins with the picks in ``start``, or else with those that must be kept.
     """
+    limits = replace(limits, count=count)
     picks = _add_greedily(costs, start or limits.kept.tolist(), count, limits)
     if len(picks) < count and limits.spacing:
         # Greedy picks can block the room for others, where packing from one end does not.
         packed = limits.filled(limits.kept, limits.spacing.scan(), count)
         picks = max(picks, packed, key=len)
+    if limits.quota:
+        picks = repaired(limits, picks, rng.permutation(len(costs)), count)
     if not picks:
         return picks
 

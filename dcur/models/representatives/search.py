@@ -112,7 +112,7 @@ def _by_lloyd(
     found = LloydSearch(real, outside / unit**2, weights, allowed, count, rules, rng).run()
     real *= unit
     real += mean
-    rules.require_room(len(found.picks), count)
+    rules.require_choice(found.picks, count)
 
     order = np.argsort(found.picks)
     members = np.argsort(order)[found.members]
@@ -135,7 +135,7 @@ def _by_swaps(
     allowed = np.union1d(joining, rules.kept)
     search = _MedoidSearch(points, weights, count, rules, np.random.default_rng(seed))
     picks = search.among_all(allowed)
-    rules.require_room(len(picks), count)
+    rules.require_choice(picks, count)
 
     outside = 0.0  # the energy outside the shortlist's span, which no choice from it changes
     if not is_exact:
@@ -240,7 +240,8 @@ class _MedoidSearch:
     def _draw(self, allowed: Indices, picks: Indices, size: int) -> Indices:
         """Draw ``size`` points, half evenly and half by the cost that they have now.
 
-        An even draw alone would miss the few odd points that deserve a medoid of their own.
+        An even draw alone would miss the few odd points that deserve a medoid of their own. Under
+        a quota, more are drawn from each group.
         """
         points = self.points[allowed]
         if picks.size:
@@ -249,7 +250,10 @@ class _MedoidSearch:
             distances = row_energies(points)
         costs = self.weights[allowed] * distances
         keys = (costs + (costs.mean() or 1)) / self.rng.standard_exponential(len(allowed))
-        return allowed[np.argsort(-keys)[:size]]
+        order = np.argsort(-keys)
+        quota = self.rules.feasible(allowed).quota
+        by_group = quota.leading(order, max(size // 2, self.count)) if quota else order[:0]
+        return allowed[np.union1d(order[:size], by_group)]
 
 
 def _squared_distances(some: Array, others: Array) -> Array:

@@ -27,6 +27,7 @@ _ROWS_PER_SENSOR = 6  # many sensors need more candidates than usual
 _SKETCH_WIDTH = 64
 _MOST_DIRECTIONS = 24  # of the sketches, by which candidates are prescreened
 _PROMISING_PART = 4  # a quarter of the candidates is prescreened; the others are drawn evenly
+_PROMISING_PART_OF_QUOTA = 2  # enough for all sensors, as an even draw may hit only full groups
 _CHECKS_PART = 2  # half as many rows suffice to check the error, which is only one number
 
 
@@ -138,9 +139,8 @@ class _DrawPass(Pass):
         if ids.size:
             directions = top_directions(sketches, self.rank)
             keys = random_keys_by_id([self.seed], ids)
-            kept = self.rules.prescreen(
-                [sketches], ids, directions, self.size // _PROMISING_PART, keys
-            )
+            part = _PROMISING_PART_OF_QUOTA if self.rules.partitions else _PROMISING_PART
+            kept = self.rules.prescreen([sketches], ids, directions, self.size // part, keys)
             ids = ids[kept]
             sketches = sketches[kept]
         return _DrawSummary(

@@ -75,7 +75,7 @@ def fit_regression(field: Any, options: SensorOptions) -> Regression:
         sample, means = _read_sample(problem, centring, draw, positions, noise, options.seed)
         weighted = sample.at_columns(np.flatnonzero(sample.column_factors))
         network = place(weighted, count, rules.feasible(draw.candidates), options.seed)
-        rules.require_room(len(network.sensors), count)
+        rules.require_choice(problem.rows_of(sample.ids[network.sensors]), count)
 
     filled = sample.filled()
     kernels = _map_kernels(filled, network, positions)

@@ -39,7 +39,7 @@ class Sensors(Chooser):
     dim
         The dimension along which the field was recorded: by default that of its times, or else
         the last.
-    keep, allow, spacing, cost, budget
+    keep, allow, spacing, quota, cost, budget
         Rules for the places, as in `dcur.cur`. Closed places are still predicted.
     center
         By default each place's mean over ``dim``. Or groups as in ``"time.month"``, a DataArray,
@@ -77,6 +77,7 @@ class Sensors(Chooser):
         keep: Any = None,
         allow: Any = None,
         spacing: Any = None,
+        quota: Any = None,
         cost: Any = None,
         budget: float | None = None,
         center: Any = None,
@@ -88,7 +89,8 @@ class Sensors(Chooser):
         if n_sensors is None and budget is None:
             raise InputError("Give n_sensors, or a cost and a budget.")
         count = None if n_sensors is None else check_count("n_sensors", n_sensors)
-        rules = {"keep": keep, "allow": allow, "spacing": spacing, "cost": cost, "budget": budget}
+        rules = {"keep": keep, "allow": allow, "spacing": spacing, "quota": quota}
+        rules |= {"cost": cost, "budget": budget}
         seed = check_count("seed", seed, least=0)
         # Loaded sensors have no options, and new ones no regression.
         self._options: SensorOptions | None = SensorOptions(

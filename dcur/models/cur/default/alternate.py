@@ -16,6 +16,7 @@ from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, r
 from dcur.linalg.projection import Projection
 from dcur.linalg.subset.compress import compressed_factor, shorten
 from dcur.linalg.subset.feasible import Feasible
+from dcur.linalg.subset.repair import fewest
 from dcur.linalg.subset.search import MANY_PICKS, search
 from dcur.linalg.subset.subspace import (
     DOUBLE_ROUNDING,
@@ -102,8 +103,8 @@ class AlternatingSearch:
 
         An earlier selection, of any size, may be given as the ``start``.
         """
-        n_columns = max(n_columns, len(self.feasible_columns.kept))
-        n_rows = max(n_rows, len(self.feasible_rows.kept))
+        n_columns = max(n_columns, fewest(self.feasible_columns))
+        n_rows = max(n_rows, fewest(self.feasible_rows))
         columns = self._first_columns(n_columns, start)
         best = self._with_rows(columns, n_rows, start.rows if start else None)
         if self.fixed_columns or best.error <= self.rounding:  # further rounds would fit rounding
@@ -147,7 +148,7 @@ class AlternatingSearch:
         expressed = self.data.T @ basis_of(self.columns[:, columns]).conj()
         objective = Subspace(self.rows, expressed, norms=self.row_norms, rounding=self.rounding)
         greedy = search(objective, count, self.feasible_rows, swaps=False)
-        if len(greedy) < count:
+        if len(greedy) < count or self.feasible_rows.shortfall(greedy):
             return selection
         if selection.error <= _CLEAR_GAIN * self.error(columns, greedy) + _ROUNDING:
             return selection
@@ -206,15 +207,17 @@ def search_columns(
 ) -> Indices:
     """Return the better of a fresh search and one that starts from a feasible ``first_choice``.
 
-    Among few candidates, a fresh search under a spacing or a budget may run out of room.
+    Among few candidates, a fresh search under a spacing, a quota or a budget may run out of room.
     """
     fresh = search(objective, count, feasible)
-    if first_choice is None or not (feasible.spacing or feasible.cost is not None):
+    if first_choice is None or not (
+        feasible.spacing or feasible.quota or feasible.cost is not None
+    ):
         return fresh
     continued = search(objective, count, feasible, first_choice[feasible.allowed[first_choice]])
 
     def shortfall_and_loss(picks: Indices) -> tuple[int, float]:
         shortfall = count - len(picks) if feasible.cost is None else 0
-        return shortfall, objective.loss_of(picks)
+        return shortfall + feasible.shortfall(picks), objective.loss_of(picks)
 
     return min(fresh, continued, key=shortfall_and_loss)

@@ -43,13 +43,14 @@ def select(A: Standardized, candidates: Candidates, request: Request) -> Selecti
     search = _alternating_search(A, candidates, request)
     if request.tol is not None:
         with idle_cores(len(candidates.columns) > _MANY_CANDIDATES):
-            return least_rank(search, request.tol)
-    with idle_cores(max(n_columns, n_rows) > MANY_PICKS):
-        selection = search.best_within_budget(n_columns, n_rows, matched=not request.is_sized)
-        if row_constraints:
-            selection = search.no_worse_than_greedy(selection)
-    column_constraints.require_room(len(selection.columns), least_columns)
-    row_constraints.require_room(len(selection.rows), least_rows)
+            selection = least_rank(search, request.tol)
+    else:
+        with idle_cores(max(n_columns, n_rows) > MANY_PICKS):
+            selection = search.best_within_budget(n_columns, n_rows, matched=not request.is_sized)
+            if row_constraints:
+                selection = search.no_worse_than_greedy(selection)
+    column_constraints.require_choice(candidates.columns[selection.columns], least_columns)
+    row_constraints.require_choice(candidates.row_sample.ids[selection.rows], least_rows)
     return selection
 
 
@@ -138,7 +139,7 @@ def _select_columns(A: Standardized, candidates: Candidates, request: Request) -
         objective = candidates.target.objective(target, count, feasible, mixed_in)
     with idle_cores(count > MANY_PICKS):
         chosen = search_columns(objective, count, feasible, candidates.first_choice)
-    constraints.require_room(len(chosen), count)
+    constraints.require_choice(candidates.columns[chosen], count)
     return chosen
 
 

@@ -131,7 +131,7 @@ def shortlists_for_tol(
     A: Standardized, tol: float, seed: int, constraints: AxisConstraints
 ) -> Iterator[Shortlist]:
     """Yield a shortlist that should meet ``tol``, and in case it does not, ever longer ones."""
-    count = max(len(constraints.kept), 1)
+    count = max(constraints.fewest, 1)
     forecast = None
     while True:
         if forecast is None or forecast.height < _height_needed(A, count):
@@ -153,7 +153,8 @@ def shortlists_for_tol(
             count = max(needed + needed // 4, 2 * min(count, MANY_PICKS))
         else:
             length = needed + needed // _ALTERNATIVES_OF_LONG_LIST
-            yield Shortlist.of(ranked[:length], needed, listed.rough) if is_long else listed
+            is_cut = is_long and not constraints.partitions  # a quota may need the last ones
+            yield Shortlist.of(ranked[:length], needed, listed.rough) if is_cut else listed
             count *= _GROWTH_AFTER_MISS
         count = min(count, *A.present_shape)
 

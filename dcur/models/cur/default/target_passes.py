@@ -247,7 +247,7 @@ def _best_alone(explained: Array, feasible: Feasible, count: int) -> Indices:
     """Return the forced columns and about ``count`` others, each of which explains much by itself.
 
     They are the best for the whole target, for their price, for each of the target's columns, and
-    under a spacing for their neighbourhood.
+    under a spacing or a quota for their neighbourhood or their group.
     """
     free = np.flatnonzero(feasible.additions(feasible.kept))
     if len(free) <= count:
@@ -260,4 +260,6 @@ def _best_alone(explained: Array, feasible: Feasible, count: int) -> Indices:
     found += [largest(shares, max(half // len(explained), 1)) for shares in explained]
     if among_free.spacing:
         found.append(among_free.spacing.local_best(total, half))
+    if among_free.quota:
+        found.append(among_free.quota.leading(np.argsort(-total / among_free.prices()), half))
     return np.union1d(feasible.kept, free[np.concatenate(found)])

@@ -88,7 +88,7 @@ class _Coverage:
         """Whether the constraints exclude candidates, and admit some that are no candidates."""
         rules = self.rules
         is_masked = not all(mask(self.ids).all() for mask in rules.masks)
-        if self.has_all or not (rules.metrics or rules.cost or is_masked):
+        if self.has_all or not (rules.metrics or rules.partitions or rules.cost or is_masked):
             return False
         return self.total > _MOST_EXAMINED or not np.isin(self._admitted, self.ids).all()
 
@@ -104,7 +104,13 @@ class _Coverage:
             return True
         chosen = np.flatnonzero(np.isin(self.ids, picks))
         replaceable = np.flatnonzero(np.isin(self.ids, free))
-        alternatives = self.rules.feasible(self.ids).exchanges(chosen, replaceable).sum(axis=1)
+        for own in self.rules.partitions:
+            # A group's picks compete only with each other, so each group is judged by itself.
+            enough = np.minimum(ROWS_PER_RANK * own.held(free), own.held(self._admitted))
+            if (own.held(self.ids) < enough).any():
+                return False
+        feasible = replace(self.rules, partitions=()).feasible(self.ids)
+        alternatives = feasible.exchanges(chosen, replaceable).sum(axis=1)
         return bool(np.median(alternatives) >= max(ROWS_PER_RANK * len(picks), LEAST_ROWS))
 
     def lacks_cheaper(self, picks: Indices) -> bool:
