@@ -107,10 +107,10 @@ def execute(
 
 def map_on_threads(function: Callable[[Any], Any], items: Iterable[Any], label: str) -> list[Any]:
     """Return the function of each item, computed in this process by Dask's threads."""
-    calls = (partial(function, item) for item in items)
+    calls = [partial(function, item) for item in items]
+    if len(calls) == 1:
+        return [calls[0]()]
     graph: Graph = {(label, at): Task((label, at), call) for at, call in enumerate(calls)}
-    if len(graph) == 1:
-        return [task() for task in graph.values()]
     return execute(graph, list(graph), label, watched=list(graph), local=True)
 
 
