@@ -16,6 +16,7 @@ _TILE_ENTRIES = 2**18  # distances in a tile, so that it stays in the cache
 _LEAST_TILE_ROWS = 128  # so that a tile is still worth a call to BLAS
 _TASK_ENTRIES = 2**24  # distances in a task, beside which its overhead is small
 _TASK_POINTS = 2**15  # points in a task at most, since it copies them
+_TILES_IN_A_TASK = 8  # of a local step
 _NEIGHBOURS = 32  # centres to which a point may move in a local step
 
 
@@ -83,25 +84,46 @@ def reassign(points: Array, centres: Array, members: Indices) -> Assignment:
     clusters that are tiny beside their distance from the origin lose no digits.
     """
     neighbours = _neighbours(centres)
-    order = np.argsort(members)
-    edges = np.searchsorted(members[order], np.arange(len(centres) + 1))
+    rows, clusters = _batches_by_cluster(members, len(centres))
     indices = np.empty((2, len(points)), np.intp)
     distances = np.empty((2, len(points)))
 
-    def of_clusters(run: slice) -> None:
-        for cluster in range(len(centres))[run]:
-            shifts = (centres[neighbours[cluster]] - centres[cluster]).astype(np.float32)
-            for start in range(edges[cluster], edges[cluster + 1], _TASK_POINTS):
-                rows = order[start : min(start + _TASK_POINTS, edges[cluster + 1])]
-                own = (points[rows] - centres[cluster]).astype(np.float32)
-                found, scores = _least(row_energies(shifts) - own @ (2 * shifts.T), 2)
-                indices[:, rows] = neighbours[cluster, found]
-                distances[:, rows] = scores + row_energies(own)
+    def of_batches(run: slice) -> None:
+        own = centres[clusters[run], None]
+        near = neighbours[clusters[run]]
+        shifts = (centres[near] - own).astype(np.float32)
+        offsets = (points[rows[run]] - own).astype(np.float32)
+        scores = offsets @ (-2 * shifts.transpose(0, 2, 1))
+        scores += np.einsum("bcd,bcd->bc", shifts, shifts)[:, None]
+        found, least = _least(scores.reshape(-1, near.shape[1]), 2)
+        batch = np.arange(len(near)).repeat(rows.shape[1])
+        indices[:, rows[run].ravel()] = near[batch, found]
+        distances[:, rows[run].ravel()] = least + np.einsum("bmd,bmd->bm", offsets, offsets).ravel()
 
-    length = max(len(centres) * _TASK_POINTS // len(points), 1)
-    map_on_threads(of_clusters, _runs(len(centres), length), "distances")
+    def of_task(run: slice) -> None:
+        for start in range(run.start, min(run.stop, len(rows)), step):
+            of_batches(slice(start, start + step))
+
+    step = max(_TILE_ENTRIES // (rows.shape[1] * points.shape[1]), 1)
+    map_on_threads(of_task, _runs(len(rows), _TILES_IN_A_TASK * step), "distances")
     distances.clip(0, out=distances)
     return Assignment(indices[0], distances[0], indices[1], distances[1])
+
+
+def _batches_by_cluster(members: Indices, n_clusters: int) -> tuple[Indices, Indices]:
+    """Return the points in b batches of equal length, (b, m), and the one cluster of each, (b,).
+
+    A cluster's last batch repeats its last point, so that one product serves many batches.
+    """
+    length = int(np.clip(len(members) // (2 * n_clusters), _NEIGHBOURS // 2, _LEAST_TILE_ROWS))
+    sizes = np.bincount(members, minlength=n_clusters)
+    ends = sizes.cumsum()
+    n_batches = -(-sizes // length)
+    clusters = np.arange(n_clusters).repeat(n_batches)
+    within = np.arange(len(clusters)) - (n_batches.cumsum() - n_batches)[clusters]
+    starts = (ends - sizes)[clusters] + length * within
+    positions = np.minimum(starts[:, None] + np.arange(length), ends[clusters, None] - 1)
+    return np.argsort(members)[positions], clusters
 
 
 def _neighbours(centres: Array) -> Indices:
