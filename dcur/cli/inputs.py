@@ -126,8 +126,8 @@ class Input:
         return self.array(flag, text)
 
     def weights(self, text: str) -> Any:
-        """Return ``weights``: the word coslat, or an array."""
-        return text if text == "coslat" else self.array("--weights", text)
+        """Return ``weights``: the word coslat or balanced, or an array."""
+        return text if text in ("coslat", "balanced") else self.array("--weights", text)
 
     def forced_picks(self, texts: Sequence[str]) -> dict[Hashable, list[Any]]:
         """Return ``keep``: for each dimension, the labels that are typed or were chosen earlier."""

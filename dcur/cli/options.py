@@ -183,7 +183,8 @@ STANDARDIZATION = group(
     replace(
         array_option(
             "--weights",
-            "Weight the squared error by a variable or coordinate of the input, a file, or coslat.",
+            "Weight the squared error by a variable or coordinate of the input, a file, coslat, or "
+            "balanced for each class of the target to count alike.",
         ),
         resolve=Input.weights,
     ),

@@ -64,6 +64,15 @@ def with_classes(constraints: Constraints, classes: Array | None) -> Constraints
     return replace(constraints, target=target, record=replace(constraints.record, classes=classes))
 
 
+def class_codes(problem: Problem, target: Any) -> Any:
+    """Return the numbers of a target's classes with the data's labels, or None if it has none."""
+    checked = with_target(problem, Constraints(), target, 0)
+    if checked.record.classes is None:
+        return None
+    codes, _ = _coded(problem, _columns(problem, target)[0])
+    return labelled(problem, codes, "target", _as_numbers)
+
+
 def _columns(problem: Problem, target: Any) -> list[Any]:
     """Split a target into one array or name for each thing to predict."""
     frame = problem.frame

@@ -124,11 +124,23 @@ def _wrap(data: Any, name: str, why_one: str) -> xr.DataArray:
             xr.Variable(anndata.DIMS, values), anndata.coordinates_of(data), name="X"
         )
     if isinstance(data, pd.Series):
-        return xr.DataArray(data, attrs=tables.stated_unit(data))
+        return xr.DataArray(_with_numpy_dtype(data), attrs=tables.stated_unit(data))
     values = _values(data, name)
     dims = [f"dim_{axis}" for axis in range(values.ndim)]
     # xarray would name the array after its Dask key.
     return xr.DataArray(xr.Variable(dims, values, declared_markers(data)))
+
+
+def _with_numpy_dtype(series: pd.Series) -> pd.Series:
+    """Return nullable numbers, and categories that are numbers, as floats with NaN for gaps.
+
+    Mapping a categorical column to numbers, such as a weight for each class, gives such categories.
+    """
+    dtype = series.dtype
+    held = dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
+    if isinstance(dtype, np.dtype) or held.kind not in "iuf":
+        return series
+    return series.astype(float)
 
 
 def _values(data: Any, name: str) -> Any:

@@ -22,6 +22,7 @@ from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.variable import GIVEN_MEAN, Grouping, VariableStandardizer, group_labels
 
+BALANCED = "balanced"  # as ``weights``: each class of the target counts alike
 _POLE_ROUNDING = 1e-7  # the cosine of a pole in single precision is negative by about this
 # Coordinates of numbers with these names label their dimension, and so stand for it.
 _NAMES_OF_LABELS = re.compile(
@@ -33,6 +34,11 @@ def parse_standardizer(
     frame: Frame, axis: int, is_sparse: bool, center: Any, scale: Any, weights: Any
 ) -> Standardizer:
     """Check the three options, and give each variable its part of them."""
+    if asks_for_balance(frame, weights):  # a model with a target has made an array of it by now
+        raise InputError(
+            'weights="balanced" needs classes as the target, which only cur, cx and summarize '
+            "take. Pass the weights as an array, such as 1 / the size of each one's class."
+        )
     if _names_values(frame, center) and not _groups_slabs(frame, axis, center):
         center = frame.coords[center]
     if _names_values(frame, scale):
@@ -55,6 +61,11 @@ def parse_standardizer(
         words = {**standardizer.words, "weights": f"weighted by {weights}"}
         return replace(standardizer, words=words)
     return standardizer
+
+
+def asks_for_balance(frame: Frame, weights: Any) -> bool:
+    """Tell whether ``weights`` is the word "balanced", and not a coordinate of that name."""
+    return isinstance(weights, str) and weights == BALANCED and weights not in frame.coords
 
 
 def _names_values(frame: Frame, name: Any) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+from dcur.constraints.balance import parse_problem
 from dcur.engine.threads import single_threaded_blas
 from dcur.engine.workers.placement import build_core
 from dcur.linalg.cores import solve
@@ -17,7 +18,6 @@ from dcur.models.cur.summary.choosing import cur_from, cx_from
 from dcur.models.cur.summary.model import Summary
 from dcur.models.cur.surplus import surplus_of_cur, surplus_of_cx
 from dcur.models.cur.wrapping import as_cur, as_cx
-from dcur.problem.problem import Problem
 from dcur.problem.resuming import resuming
 
 _WEIGHTS = {"slab_weights", "fiber_weights"}
@@ -107,8 +107,9 @@ def cur(
         ``...`` gives one figure for each variable. What is constant is left as it is.
     weights
         Multiply the squared error by these: a DataArray over ``dim`` or over other dimensions,
-        the name of a coordinate, or ``"coslat"`` for the area of a cell. Choices, errors and
-        ``tol`` refer to √weights · (data − mean) / scale. C and R stay the data's own values.
+        a Series, the name of a coordinate, ``"coslat"`` for the area of a cell, or ``"balanced"``
+        so that each class of the ``target`` counts alike. Choices, errors and ``tol`` refer to
+        √weights · (data − mean) / scale. C and R stay the data's own values.
     keep
         Picks that must be chosen, and count towards the rank: ``{dimension: labels}``, as in a
         result's ``selected``. The labels of fibers pair up.
@@ -176,7 +177,7 @@ def cur(
     options = _method_options(arguments)
     if isinstance(data, Summary):
         return cur_from(data._state, CUR_METHODS, arguments, options)
-    problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
+    problem = parse_problem(data, dim, target, center=center, scale=scale, weights=weights)
     problem.reserve("slab", "fiber")
     request, constraints = make_request(problem, method, CUR_METHODS, **options)
     with single_threaded_blas(), resuming("cur", problem, arguments):
@@ -222,7 +223,7 @@ def cx(
     options = _method_options(arguments)
     if isinstance(data, Summary):
         return cx_from(data._state, CX_METHODS, arguments, options)
-    problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
+    problem = parse_problem(data, dim, target, center=center, scale=scale, weights=weights)
     problem.reserve("slab")
     request, constraints = make_request(problem, method, CX_METHODS, **options)
     refuse_fiber_rules(problem, constraints)

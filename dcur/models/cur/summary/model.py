@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any, Self
 
+from dcur.constraints.balance import parse_problem
 from dcur.drawing.figure import Picture
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import check_count
@@ -14,7 +15,7 @@ from dcur.models.cur.summary.plots import SummaryPlots, summary_pictures
 from dcur.models.cur.summary.state import SummaryState, scan_problem
 from dcur.models.cur.summary.store import load_summary, summary_record
 from dcur.models.cur.summary.update import update
-from dcur.problem.problem import Problem, without_alias
+from dcur.problem.problem import without_alias
 from dcur.problem.resuming import resuming
 from dcur.store.result_store import Contents, StoreRecord
 
@@ -57,7 +58,7 @@ def summarize(
     """
     arguments = dict(locals())
     options = {"center": center, "scale": scale, "weights": weights}
-    problem = Problem.parse(data, dim, **options)
+    problem = parse_problem(data, dim, target, **options)
     max_rank = check_count("max_rank", max_rank)
     seed = check_count("seed", seed, least=0)
     for name in ("center", "scale"):

@@ -41,7 +41,7 @@ from dcur.passes.routes import MOST_GRAM_COLUMNS
 from dcur.passes.rows import MultiRankScreen
 from dcur.problem.problem import Problem
 from dcur.standardize.matrix import Standardized
-from dcur.standardize.parse import parse_standardizer
+from dcur.standardize.parse import asks_for_balance, parse_standardizer
 from dcur.standardize.pooling import (
     Pooled,
     RowMap,
@@ -58,6 +58,12 @@ def update(
     state: SummaryState, more: Any, along: Hashable | None, continued: dict[str, Any]
 ) -> SummaryState:
     """Return the state of the old data followed by ``more``. See `Extension` for ``continued``."""
+    if asks_for_balance(state.frame, state.named.get("weights")):
+        raise InputError(
+            'A summary with weights="balanced" cannot be updated, because new fibers change the '
+            "weights of those already read. Summarize all the data anew, or give summarize and "
+            "each update an array of weights that is fixed for each class."
+        )
     arrays = new_variables(state.frame, more)
     growth = Growth.of(state.frame, arrays, _growing_dim(state, arrays, along))
     values = {name: arrays[name].data for name in growth.variables}
