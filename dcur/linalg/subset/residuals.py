@@ -33,6 +33,7 @@ class Residuals:
     energy_floor: Array  # (n,): an e_j under this is rounding
     loss: float  # ‖Y′‖_F²
     peak_loss: float  # the largest loss since these were computed from scratch
+    near_copy = _NEAR_COPY  # 0 where a ridge already bounds the coefficients
 
     @property
     def has_drifted(self) -> bool:
@@ -54,6 +55,6 @@ class Residuals:
 
     def _usable_ratios(self, numerators: Array, energies: Array) -> Array:
         """Return the ratios, with `UNUSABLE` for the chosen columns and their near copies."""
-        usable = energies > np.maximum(self.energy_floor, _NEAR_COPY * self.loss)
+        usable = energies > np.maximum(self.energy_floor, self.near_copy * self.loss)
         usable[..., self.chosen] = False
         return np.where(usable, numerators / energies.clip(ROUNDING), UNUSABLE)

@@ -186,6 +186,7 @@ class Subspace(Residuals):
         """Return the problem with only these candidates, renumbered in that order."""
         smaller = Subspace(self.candidates[:, columns], self.target, self.weight)
         smaller.norms = self.norms[columns]
+        smaller.near_copy = self.near_copy
         smaller.noise = None if self.noise is None else self.noise[columns]
         return smaller
 
@@ -290,7 +291,7 @@ class Subspace(Residuals):
     def addition_tableau(self, alternatives: Indices) -> Tableau:
         """Return a tableau of the alternatives alone, in which they can join the chosen."""
         table = self._residual_products(alternatives)
-        return Tableau(table, 0, self.loss, self.energy_floor[alternatives])
+        return Tableau(table, 0, self.loss, self.energy_floor[alternatives], self.near_copy)
 
     def swap_tableau(self, alternatives: Indices) -> Tableau:
         """Return a tableau of the chosen columns, then the alternatives."""
@@ -301,7 +302,7 @@ class Subspace(Residuals):
         )
         bottom = np.hstack([adjoint(coefficients), self._residual_products(alternatives)])
         floor = np.append(np.full(len(top), ROUNDING), self.energy_floor[alternatives])
-        return Tableau(np.vstack([top, bottom]), len(top), self.loss, floor)
+        return Tableau(np.vstack([top, bottom]), len(top), self.loss, floor, self.near_copy)
 
     def _residual_products(self, alternatives: Indices) -> Array:
         """Return T′ᴴT′ and T′ᴴY′ side by side, (t, t + p), for t alternatives T."""

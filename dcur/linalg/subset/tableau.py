@@ -28,7 +28,10 @@ class Tableau(Residuals):
     last p columns. For a chosen column i these are −(SᴴS)⁻¹[i, i] and ‖(S⁺Y)[i]‖².
     """
 
-    def __init__(self, table: Array, n_chosen: int, loss: float, energy_floor: Array) -> None:
+    def __init__(
+        self, table: Array, n_chosen: int, loss: float, energy_floor: Array, near_copy: float
+    ) -> None:
+        self.near_copy = near_copy
         self.size = len(table)
         self.chosen = list(range(n_chosen))
         self.loss = loss
