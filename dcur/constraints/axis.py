@@ -4,7 +4,7 @@ Everything can be looked up for any few of those numbers, so a worker needs no l
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -248,6 +248,14 @@ class Target:
     columns: tuple[Lookup, ...]  # NaN where a fiber has no label
     n_classes: int = 0
     mix: float = 0.0
+
+    @property
+    def parts(self) -> list["Target"]:
+        """The target itself, or each of its columns if they have labels for different rows."""
+        gaps = [np.isnan(column.table) for column in self.columns]
+        if not any(map(np.any, gaps)) or all(np.array_equal(own, gaps[0]) for own in gaps):
+            return [self]
+        return [replace(self, columns=(column,)) for column in self.columns]
 
     def at(self, fibers: Indices) -> tuple[Indices, Array]:
         """Return which of these rows have labels, and the labels, of shape (labelled, width).

@@ -7,6 +7,7 @@ from operator import and_
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dcur.labels.frame import Frame, listed, text
@@ -27,6 +28,7 @@ class ConstraintRecord:
     kept: dict[str, list[int]] = field(default_factory=dict)  # by side, as the frame numbers them
     costs: dict[str, list[float]] = field(default_factory=dict)  # by side, of the result's picks
     classes: Array | None = None  # the labels that the target's codes stand for
+    target_names: list[str] | None = None  # of a target's columns, if it has several with names
 
     def __bool__(self) -> bool:
         return bool(self.options or self.kept)
@@ -39,6 +41,27 @@ class ConstraintRecord:
             labels = np.append(np.asarray(self.classes, object), [None])
             options["target"] = codes.copy(data=labels[codes.fillna(-1).values.astype(int)])
         return options
+
+    def target_values(self, frame: Frame, axis: int) -> Array:
+        """Return one variable's target over its fibers' dimensions and last its t columns.
+
+        Each class has a column of flags. A fiber without a label is NaN.
+        """
+        target = self.options["target"]
+        if isinstance(target, str):
+            target = frame.coords[target]
+            if self.classes is not None:
+                codes = pd.Index(self.classes).get_indexer(target.values.ravel())
+                target = target.copy(data=np.where(codes < 0, np.nan, codes).reshape(target.shape))
+        sizes = {dim: size for dim, size in frame.sizes.items() if dim != frame.dims[axis]}
+        columns = [
+            xr.DataArray(own).variable.to_base_variable().astype(float).set_dims(sizes).values
+            for own in (target if isinstance(target, list) else [target])
+        ]
+        values = np.stack(columns, axis=-1)
+        if self.classes is None:
+            return values
+        return np.where(np.isnan(values), np.nan, values == np.arange(len(self.classes)))
 
     def allowed(self, frame: Frame, dims: list[Hashable]) -> xr.DataArray | None:
         """Return what all masks allow that run over some of these dimensions of one variable."""

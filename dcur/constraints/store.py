@@ -24,7 +24,10 @@ def constraints_record(record: ConstraintRecord, frame: Frame) -> StoreRecord:
             return {key: plain(item) for key, item in value.items()}
         return [plain(item) for item in value] if isinstance(value, list) else value
 
-    return StoreRecord(arrays, {"rules": plain(vars(record))} if record else {})
+    fields = dict(vars(record))
+    if record.target_names is None:  # a reader that knows no such field would refuse it
+        del fields["target_names"]
+    return StoreRecord(arrays, {"rules": plain(fields)} if record else {})
 
 
 def load_constraints(contents: Contents, frame: Frame) -> ConstraintRecord:

@@ -48,11 +48,12 @@ def with_target(problem: Problem, constraints: Constraints, target: Any, mix: An
         "target": recorded,
         **({"mix": float(mix)} if mix else {}),
     }
+    names = _names(problem, target) if len(coded) > 1 else None
     parsed = Target(columns, 0 if classes is None else len(classes), float(mix))
     return replace(
         constraints,
         target=parsed,
-        record=replace(constraints.record, options=options, classes=classes),
+        record=replace(constraints.record, options=options, classes=classes, target_names=names),
     )
 
 
@@ -96,6 +97,18 @@ def _columns(problem: Problem, target: Any) -> list[Any]:
     values = np.asarray(target, object if isinstance(target, list | tuple) else None)
     shape = tuple(frame.sizes[dim] for dim in problem.fiber_dims)
     return list(np.moveaxis(values, -1, 0)) if values.shape[:-1] == shape else [values]
+
+
+def _names(problem: Problem, target: Any) -> list[str] | None:
+    """Return the names of a target's several columns, if they have some."""
+    if isinstance(target, xr.DataArray):
+        (extra,) = (dim for dim in target.dims if dim not in problem.frame.dims)
+        names = list(target.indexes.get(extra, []))
+    elif isinstance(target, pd.DataFrame | xr.Dataset | list | tuple):
+        names = [getattr(own, "name", own) for own in target]
+    else:
+        return None
+    return names if names and all(isinstance(name, str) for name in names) else None
 
 
 def _coded(problem: Problem, column: Any) -> tuple[Any, Array | None]:

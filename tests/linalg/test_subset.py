@@ -112,7 +112,7 @@ def test_a_ranking_is_greedy_and_gives_the_loss_of_each_beginning():
 
 def test_a_blend_lowers_the_weighted_sum_of_two_losses():
     first, second = problem(4, (50, 20)), problem(5, (4, 20))
-    both = blend(Subspace(*first), Subspace(*second), (0.7, 0.3))
+    both = blend([Subspace(*first), Subspace(*second)], (0.7, 0.3))
     picks = search(both, 5, Feasible.none(20)).tolist()
 
     def total(picks):

@@ -1,7 +1,7 @@
-"""One choice of columns for two subset problems at once, under a weighted sum of their losses.
+"""One choice of columns for several subset problems at once, under a weighted sum of their losses.
 
 The problems number their candidates alike, but each has its own X and Y. Gains add up as losses
-do, so the search runs unchanged on an object that passes each step on to both.
+do, so the search runs unchanged on an object that passes each step on to all.
 """
 
 from collections.abc import Sequence
@@ -98,16 +98,20 @@ class Blend(_ResidualSum[Subspace]):
         return _TableauSum([part.swap_tableau(alternatives) for part in self.parts])
 
 
-def blend(first: Subspace, second: Subspace, weights: tuple[float, float]) -> Any:
-    """Return a `Blend`, to be searched as a subspace, with loss (w₁·loss₁ + w₂·loss₂) / (w₁ + w₂).
+def blend(problems: Sequence[Subspace], weights: Sequence[float] | Array) -> Any:
+    """Return a `Blend`, to be searched as a subspace, whose loss is the weighted mean of theirs.
 
-    The columns of ``first`` must be independent, or zero.
+    The columns of the first problem must be independent, or zero.
     """
-    share = weights[0] / sum(weights)
-    # A little of a direction of its own makes each column independent in the second problem too.
-    count = len(second.energies)
-    columns = np.concatenate([second.candidates, _OWN_DIRECTION * np.eye(count)])
-    target = np.pad(second.target, ((0, count), (0, 0)))
-    return Blend(
-        [Subspace(first.candidates, first.target, share), Subspace(columns, target, 1 - share)]
-    )
+    parts: list[Subspace] = []
+    for problem, weight in zip(problems, weights, strict=True):
+        for own in problem.parts if isinstance(problem, Blend) else [problem]:
+            columns = own.candidates
+            target = own.target
+            if parts:  # a little of a direction of its own makes each column independent here too
+                count = len(own.energies)
+                columns = np.concatenate([columns, _OWN_DIRECTION * np.eye(count)])
+                target = np.pad(target, ((0, count), (0, 0)))
+            parts.append(Subspace(columns, target, own.weight * weight / sum(weights)))
+            parts[-1].near_copy = own.near_copy
+    return Blend(parts)

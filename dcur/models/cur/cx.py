@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dcur.drawing.figure import Picture
+from dcur.errors import InputError
 from dcur.linalg.matrices import Indices
 from dcur.linalg.subset.order import PickOrder
 from dcur.models.base import Chooser
@@ -17,6 +18,7 @@ from dcur.models.cur.plots.inputs import PlotInputs
 from dcur.models.cur.plots.plots import Plots
 from dcur.models.cur.plots.report import report_omissions, report_pictures
 from dcur.models.cur.ranking import Ranking
+from dcur.models.cur.target_regression import TargetRegression
 from dcur.models.picks import Picks
 from dcur.models.product import Product, ProductApproximation
 from dcur.standardize.store import (
@@ -82,7 +84,7 @@ class SlabApproximation(ProductApproximation, Chooser):
         that row, with all picks of the other side and the best core. It is NaN for a method that
         did not measure its error. No data is read. Rules add the columns ``kept`` and ``cost``.
         With a target, the slabs are in order of their use to it, and ``target_error`` is the
-        relative error of its linear regression on them.
+        relative error of its linear regression on them, which `predict_target` applies.
 
         >>> import numpy as np, dcur
         >>> dcur.cx(np.diag([1.0, 5.0, 2.0]), rank=2).table().round(2)
@@ -120,6 +122,31 @@ class SlabApproximation(ProductApproximation, Chooser):
             with self._frame.concerning(name):
                 predicted[name] = self._predictors[name](own, self._product.weights)
         return self._frame.combine_like(values, predicted)
+
+    def predict_target(self, values: Any) -> xr.DataArray:
+        """Predict the fit's ``target`` for new fibers, from their values at the chosen slabs.
+
+        It is the least-squares regression whose error is the last ``target_error`` in `table`.
+        ``values`` is as for `predict_fibers`. Several targets run over a dimension ``target``, and
+        classes give the one with the highest score. The first call reads C.
+
+        >>> import numpy as np, dcur
+        >>> table = np.random.default_rng(0).normal(size=(30, 5))
+        >>> fit = dcur.cx(table, 1, target=2 * table[:, 3] + 1)
+        >>> fit.predict_target([[0, 0, 0, 4, 0]]).values.round(6)
+        array([9.])
+        """
+        return self._target_regression.predict(values)
+
+    @cached_property
+    def _target_regression(self) -> TargetRegression:
+        self._require_unchanged()
+        if "target" not in self.rules:
+            raise InputError("This fit has no target to predict. Fit again with one.")
+        if len(self._product.factors) > 1:
+            raise InputError("A target is predicted from one variable. Fit to that one alone.")
+        (factor,) = self._product.factors.values()
+        return TargetRegression.fit(factor, self._picks.constraints)
 
     def _predict(self, data: Any) -> Any:
         return self.predict_fibers(data)

@@ -15,9 +15,9 @@ from dcur.engine.passes import fuse
 from dcur.engine.unfolding import PartialPass
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.linalg.projection import Projection
+from dcur.models.cur.default.each_target import Moments, of_parts
 from dcur.models.cur.default.shortlist import Shortlist, shortlist_on_sketch, shortlists_for_tol
 from dcur.models.cur.default.subsample import look_alike, project_if_typical, sampled_panels
-from dcur.models.cur.default.target_moments import TargetMoments
 from dcur.models.cur.default.target_passes import (
     ShortlistMomentsPass,
     TargetMomentsPass,
@@ -33,6 +33,8 @@ from dcur.passes.sketch import begin_sketch, partial_sketch, sketch, sketch_heig
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
+_TARGET_COPIES = 5  # a target's scatter, and the matrices that its search makes of it
+
 
 @dataclass(frozen=True)
 class Candidates:
@@ -42,12 +44,12 @@ class Candidates:
     projection: Projection  # of A on those columns, in their order
     rows: RowSample | None  # None if only columns are to be chosen
     has_gram: bool = False  # whether projection.data is a factor of AᴴA, with nothing outside it
-    target: TargetMoments | None = None  # of the candidate columns with the target
+    target: Moments | None = None  # of the candidate columns with the target
     first_choice: Indices | None = None  # positions in ``columns`` that meet the constraints
 
     @staticmethod
     def from_gram(
-        factor: Array, columns: Indices, rows: RowSample | None, target: TargetMoments | None
+        factor: Array, columns: Indices, rows: RowSample | None, target: Moments | None
     ) -> "Candidates":
         """Return the candidates that go with a ``factor`` of AᴴA."""
         projection = Projection(factor[:, columns], factor)
@@ -109,10 +111,10 @@ def _scan_by_gram(
 ) -> Candidates:
     """Return all columns as candidates, after one pass."""
     target = request.target
-    fused = [TargetMomentsPass(A, target)] if target else []
+    fused = [TargetMomentsPass(A, part) for part in _parts(target, A.shape[1])] if target else []
     found = run_gram_pass(A, rank, screen, tol=request.tol or 0.0, fused=fused)
     columns = A.present_columns
-    moments = found.fused[0].among(columns, target) if target else None
+    moments = of_parts(found.fused).among(columns, target) if target else None
     return Candidates.from_gram(found.factor, columns, found.rows, moments)
 
 
@@ -145,20 +147,26 @@ class _SketchRoute:
         """Return the candidates for predicting a target, alone or mixed with rebuilding A."""
         A = self.A
         seed = self.request.seed
-        products_pass = TargetProductsPass(A, target, self.count, seed)
+        products_pass = fuse(
+            *(TargetProductsPass(A, own, self.count, seed) for own in target.parts)
+        )
         sketched, products = sketch_with(A, sketch_height(A, self.count), seed, products_pass)
         counts = self._counts()
         constraints = self.request.column_constraints
-        lists = [shortlist_for_target(products, A.present_columns, c, constraints) for c in counts]
+        lists = [
+            shortlist_for_target(own, A.present_columns, count, constraints)
+            for own in products
+            for count in counts
+        ]
         if target.mix or self.every_rank:
             lists += [self._shortlist(sketched, count).columns for count in counts]
         columns = np.unique(np.concatenate(lists))
 
         rank = min(counts[0], len(columns))
         projection_pass = ProjectionPass(A, columns, screen=self.screen, rank=rank)
-        moments_pass = ShortlistMomentsPass(A, columns, target)
-        (projection, rows), moments = A.run(fuse(projection_pass, moments_pass))
-        return Candidates(columns, projection, rows, target=moments)
+        of_moments = [ShortlistMomentsPass(A, columns, own) for own in _parts(target, len(columns))]
+        (projection, rows), *moments = A.run(fuse(projection_pass, *of_moments))
+        return Candidates(columns, projection, rows, target=of_parts(moments))
 
     def _from_samples(self, samples: list[PartialPass]) -> Candidates | None:
         """Return candidates from the sketch of a few panels, unless those prove to be untypical."""
@@ -187,6 +195,15 @@ class _SketchRoute:
         return shortlist_on_sketch(
             self.A, sketched, count, request.seed, request.column_constraints
         )
+
+
+def _parts(target: Target, n_columns: int) -> list[Target]:
+    """Return `Target.parts`, or refuse them if their moments would not fit in memory."""
+    parts = target.parts
+    if len(parts) > 1:
+        what = f"The moments of {len(parts):,} targets with different gaps"
+        check_limit("summary", _TARGET_COPIES * 8 * len(parts) * n_columns**2, what, "Give fewer")
+    return parts
 
 
 def _project_on(A: Standardized, shortlist: Shortlist, screen: RowScreen | None) -> Candidates:

@@ -30,6 +30,7 @@ from dcur.linalg.subset.blend import blend
 from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.search import ranking, search
 from dcur.linalg.subset.subspace import Subspace, independent
+from dcur.models.cur.default.ridge import cross_validated_ridge
 
 # Ridges are shares of each column's variance.
 _CLASS_RIDGE = 0.01  # classifiers cannot use a faint difference of two columns
@@ -94,28 +95,42 @@ class TargetMoments:
 
         That is the regression's loss, mixed with the objective of ``rebuilding`` A if one is given.
         """
-        choose_ridge = self._ridge_for_classes if target.n_classes else self._ridge_for_numbers
-        predicting = self._regression(target, choose_ridge(target, count, feasible))
-        if rebuilding is None:
-            return predicting
-        # Each loss counts in units of what the other objective's choice would add to it.
-        for_target = search(predicting, count, feasible)
-        for_data = search(rebuilding, count, feasible)
-        target_unit = predicting.loss_of(for_data) - predicting.loss_of(for_target)
-        data_unit = rebuilding.loss_of(for_target) - rebuilding.loss_of(for_data)
-        if data_unit <= 0:
-            return predicting
-        if target_unit <= 0:
-            return rebuilding
-        weights = ((1 - target.mix) / target_unit, target.mix / data_unit)
-        return blend(predicting, rebuilding, weights)
+        if target.n_classes:
+            predicting = self._regression(target, self._ridge_for_classes(target, count, feasible))
+        else:
+            predicting = self._regression(target, self._ridge_for_numbers(target, count, feasible))
+        return mixed(predicting, rebuilding, target.mix, count, feasible)
 
     def ranked(self, target: Target) -> tuple[Indices, Array]:
         """Return the columns in order of use to the target, and its relative error down to each."""
-        ridge = _CLASS_RIDGE if target.n_classes else _LEAST_RIDGE
-        order = ranking(self._regression(target, ridge))
-        plain = self._regression(target, _LEAST_RIDGE)
+        plain = self.least_squares(target)
+        order = ranking(self._regression(target, _CLASS_RIDGE) if target.n_classes else plain)
         return order, np.sqrt(plain.losses_along(order))
+
+    def least_squares(self, target: Target) -> Subspace:
+        """Return the subset selection whose loss is that of the `coefficients`."""
+        return self._regression(target, _LEAST_RIDGE)
+
+    def coefficients(self, width: int) -> Array:
+        """Return the least-squares fit of the last ``width`` columns on the others: (c + 1, t).
+
+        The last row holds the intercepts.
+        """
+        c = len(self.mean) - width
+        factors = self._factors[:c, None]
+        upper, _ = _ridge_cholesky(self.scatter[:c, :c] * factors * factors.T, _LEAST_RIDGE)
+        slopes = factors * scipy.linalg.cho_solve((upper, False), self.scatter[:c, c:] * factors)
+        return np.vstack([slopes, self.mean[c:] - self.mean[:c] @ slopes])
+
+    @property
+    def varies(self) -> Array:
+        """Flags for the columns that are not constant: shape (c + t,)."""
+        return self.scatter.diagonal().real > _CONSTANT * self.weight * squared(self.mean)
+
+    @property
+    def _factors(self) -> Array:
+        """What gives each column a scatter of 1, or 0 if it is constant."""
+        return np.where(self.varies, self.scatter.diagonal().real, np.inf) ** -0.5
 
     def _regression(self, target: Target, ridge: float) -> Subspace:
         """Return a subset selection whose loss is that of a ridge regression on the chosen columns.
@@ -125,7 +140,7 @@ class TargetMoments:
         """
         c = len(self.mean) - _width(target)
         energies = self.scatter.diagonal().real
-        varies = energies > _CONSTANT * self.weight * squared(self.mean)
+        varies = self.varies
         if not varies[c:].any():
             raise InputError(
                 f"target has {'one value' if self.count else 'no label'} throughout the fibers "
@@ -140,13 +155,24 @@ class TargetMoments:
         explained = scipy.linalg.solve_triangular(upper, products[:c, c:], trans="C")
         unexplained = np.sqrt(max(products[c:, c:].trace().real - energy(explained), 0))
         candidates = np.pad(upper * varies[:c] / np.sqrt(1 + ridge), ((0, 1), (0, 0)))
-        return Subspace(candidates, scipy.linalg.block_diag(explained, unexplained))
+        problem = Subspace(candidates, scipy.linalg.block_diag(explained, unexplained))
+        if not target.n_classes:  # the faint difference of two like bands may be what predicts
+            problem.near_copy = 0
+        return problem
 
     def _ridge_for_numbers(self, target: Target, count: int, feasible: Feasible) -> float:
-        """Return the ridge that suits ``count`` weights, given the noise a first fit leaves."""
-        plain = self._regression(target, _LEAST_RIDGE)
-        picks = search(plain, count, feasible, swaps=False)
-        return max(plain.loss_of(picks) * len(picks) / self.count, _LEAST_RIDGE)
+        """Return the ridge under which ``count`` columns should predict new rows best."""
+        c = len(self.mean) - _width(target)
+        products = self.scatter * self._factors * self._factors[:, None]
+        (varying,) = np.nonzero(self.varies[:c])
+
+        def choose(ridge: float) -> Indices:
+            picks = search(self._regression(target, ridge), count, feasible)
+            return np.flatnonzero(np.isin(varying, picks))
+
+        among = products[np.ix_(varying, varying)]
+        total = float(self.varies[c:].sum())
+        return cross_validated_ridge(among, products[varying, c:], total, self.count, choose)
 
     def _ridge_for_classes(self, target: Target, count: int, feasible: Feasible) -> float:
         """Return half of what a first choice leaves of a typical column.
@@ -159,6 +185,24 @@ class TargetMoments:
         plain.refactorize(independent(plain.candidates, picks.tolist()))
         left = plain.residual_energies[plain.residual_energies > 0]
         return max(float(np.median(left)) / 2, _LEAST_CLASS_RIDGE) if left.size else _CLASS_RIDGE
+
+
+def mixed(
+    predicting: Subspace, rebuilding: Subspace | None, mix: float, count: int, feasible: Feasible
+) -> Subspace:
+    """Return the objective in which ``rebuilding``, if there is one, has the share ``mix``."""
+    if rebuilding is None:
+        return predicting
+    # Each loss counts in units of what the other objective's choice would add to it.
+    for_target = search(predicting, count, feasible)
+    for_data = search(rebuilding, count, feasible)
+    target_unit = predicting.loss_of(for_data) - predicting.loss_of(for_target)
+    data_unit = rebuilding.loss_of(for_target) - rebuilding.loss_of(for_data)
+    if data_unit <= 0:
+        return predicting
+    if target_unit <= 0:
+        return rebuilding
+    return blend([predicting, rebuilding], [(1 - mix) / target_unit, mix / data_unit])
 
 
 def _width(target: Target) -> int:

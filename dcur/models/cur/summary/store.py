@@ -1,5 +1,7 @@
 """A summary as the arrays and metadata of a store. docs/reference/store.md gives the layout."""
 
+import numpy as np
+
 from dcur.constraints.store import constraints_record, load_constraints
 from dcur.engine import chunks
 from dcur.engine.validity import Validity
@@ -7,6 +9,7 @@ from dcur.linalg.matrices import dense, is_scipy
 from dcur.linalg.projection import Projection
 from dcur.models.cur.default.auto import Orientation
 from dcur.models.cur.default.candidates import Candidates
+from dcur.models.cur.default.each_target import EachTarget, Moments
 from dcur.models.cur.default.target_moments import TargetMoments
 from dcur.models.cur.summary.state import SummaryState, given_by_name
 from dcur.passes.rows import RowSample
@@ -74,7 +77,16 @@ def _candidates_record(candidates: Candidates) -> StoreRecord:
     }
     if not candidates.has_gram:
         arrays["projected_columns"] = Stored(["basis", "listed_column"], projection.columns)
-    if target := candidates.target:
+    target = candidates.target
+    if isinstance(target, EachTarget):
+        means = np.array([part.mean for part in target.parts])
+        scatters = np.array([part.scatter for part in target.parts])
+        arrays["target_means"] = Stored(["target_number", "moment"], means)
+        arrays["target_scatters"] = Stored(["target_number", "moment", "other_moment"], scatters)
+        counts = [[part.count, part.weight] for part in target.parts]
+        metadata = {"outside": float(projection.outside), "labelled": counts}
+        return StoreRecord(arrays, metadata, format=3)
+    if target:
         arrays["target_mean"] = Stored(["moment"], target.mean)
         arrays["target_scatter"] = Stored(["moment", "other_moment"], target.scatter)
     labelled = target and [target.count, target.weight]
@@ -87,8 +99,13 @@ def _load_candidates(contents: Contents) -> Candidates:
     rows = read("rows")
     raw = chunks.unfold_along(rows, 1) if chunks.is_sparse(rows) else dense(rows)
     sample = RowSample(read("row_index"), raw, metadata["gain"])
-    target = None
-    if metadata["labelled"]:
+    target: Moments | None = None
+    if "target_means" in contents.arrays:
+        parts = zip(
+            metadata["labelled"], read("target_means"), read("target_scatters"), strict=True
+        )
+        target = EachTarget([TargetMoments(n, weight, *moments) for (n, weight), *moments in parts])
+    elif metadata["labelled"]:
         count, weight = metadata["labelled"]
         target = TargetMoments(count, weight, read("target_mean"), read("target_scatter"))
     if "projected_columns" not in contents.arrays:

@@ -25,6 +25,7 @@ from dcur.linalg.factor import top_directions
 from dcur.linalg.matrices import Array, dense, is_scipy, is_sparse
 from dcur.models.cur.default.auto import Orientation
 from dcur.models.cur.default.candidates import Candidates, scan
+from dcur.models.cur.default.each_target import merged
 from dcur.models.cur.default.target_moments import TargetMoments
 from dcur.models.cur.request import Request
 from dcur.models.cur.summary.data import detached, require_unchanged, stacked_alike
@@ -234,7 +235,7 @@ def _scan_new_rows(
 def _with_classes(state: SummaryState, classes: Array | None) -> Candidates:
     """Return the old candidates, with a place in their moments for each of the whole's classes."""
     candidates = state.candidates
-    if candidates.target is None or classes is None:
+    if not isinstance(candidates.target, TargetMoments) or classes is None:
         return candidates
     positions = pd.Index(classes).get_indexer(pd.Index(state.constraints.classes))
     return replace(candidates, target=candidates.target.with_classes(positions, len(classes)))
@@ -267,7 +268,7 @@ def _merged_candidates(
     screen = MultiRankScreen.over(B, rank, request.seed, request.row_constraints)
     rows = screen.merge(samples, top_directions(pooled.gram_factor, rank), pooled.standardizer)
     moments = [run.candidates.target for run in runs if run.candidates.target]
-    target = TargetMoments.merge(moments) if moments else None
+    target = merged(moments) if moments else None
     return Candidates.from_gram(pooled.gram_factor, runs[0].candidates.columns, rows, target)
 
 
