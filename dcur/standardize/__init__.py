@@ -2,8 +2,9 @@
 
 With labels, for problems and models:
     `parse` checks the options, and gives a `Standardizer` (`standardizer`). That has a
-    `VariableStandardizer` (`variable`) for each variable, whose terms are `Broadcast`s. `store`
-    saves it, and `unseen` finds means for new slabs and fibers.
+    `VariableStandardizer` (`variable`) for each variable, whose terms are `Broadcast`s; a mean
+    may also be `ByFiberGroup` (`fiber_groups`). `store` saves it, and `unseen` finds means for new
+    slabs and fibers.
 
 By rows and columns, for algorithms:
     `Standardized` (`matrix`) is the matrix that they read. Its `MatrixStandardizer` (`blocks`)

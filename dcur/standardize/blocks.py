@@ -65,6 +65,8 @@ class MatrixStandardizer:
         terms = [self.unknown[name] for name in names]
         rows = max((term.rows for term in terms), key=_fineness)
         columns = max((term.columns for term in terms), key=_fineness)
+        if not all(_is_nested(t.rows, rows) and _is_nested(t.columns, columns) for t in terms):
+            return None
         if not rows.is_each:
             return GroupTable(rows, Each(width))
         return None if columns.is_each and len(names) > 1 else GroupTable(rows, columns)
@@ -159,6 +161,11 @@ def _learned(
 
 def _fineness(groups: Groups) -> tuple[bool, int]:
     return groups.is_each, groups.count
+
+
+def _is_nested(groups: Groups, fine: Groups) -> bool:
+    """Tell whether `_over_cells` can express some groups by the ``fine`` ones."""
+    return fine.is_each or groups.count in (1, fine.count)
 
 
 def _over_cells(term: GroupTable, cells: GroupTable) -> GroupTable:

@@ -12,13 +12,14 @@ import xarray as xr
 
 from dcur.errors import InputError
 from dcur.labels.alignment import broadcastable
-from dcur.labels.frame import FIBERS, Frame, text
+from dcur.labels.frame import FIBERS, Frame, listed, text
 from dcur.labels.geographic import checked_degrees, is_geographic, latitudes
 from dcur.labels.matching import check_units
 from dcur.labels.times import Times
 from dcur.linalg.matrices import Array, Indices, double
 from dcur.settings import check_limit
 from dcur.standardize.broadcast import Broadcast
+from dcur.standardize.fiber_groups import ByFiberGroup
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.variable import GIVEN_MEAN, Grouping, VariableStandardizer, group_labels
 
@@ -157,7 +158,7 @@ def _parse_variable(
     frame: Frame, axis: int, is_sparse: bool, center: Any, scale: Any, weights: Any
 ) -> VariableStandardizer:
     options = _TermParser(frame, axis)
-    terms = {}
+    terms: dict[str, Any] = {}
     words = {}
     grouping = None
     if center is not None and center is not False:
@@ -168,12 +169,15 @@ def _parse_variable(
         terms["weights"] = options.weights(weights)
         words["weights"] = f"weighted by {weights}" if isinstance(weights, str) else "weighted"
     for term in terms.values() if is_sparse else ():
-        is_full = term.varies_by_fiber and term.varies_by_slab and term.groups is None
+        is_grouped = term.groups is not None or isinstance(term, ByFiberGroup)
+        is_full = term.varies_by_fiber and term.varies_by_slab and not is_grouped
         if term.values is not None and (is_full or np.isnan(term.values).any()):
             raise InputError(
                 "For sparse data, a center or scale that is given must run over dim or over the "
                 "other dimensions, not both, and hold no NaN. Reduce it, or use fillna."
             )
+    if isinstance(terms.get("mean"), ByFiberGroup):
+        return VariableStandardizer(frame, axis, **terms, fiber_grouping=grouping, words=words)
     return VariableStandardizer(frame, axis, **terms, grouping=grouping, words=words)
 
 
@@ -202,6 +206,10 @@ class _TermParser:
                 grouping,
                 f"about the mean of each {value}",
             )
+        if (groups := self._fiber_groups(value)) is not None:
+            grouping = Grouping.of(value, _labels_of_fiber_groups(value, groups), self.frame)
+            means = self._by_fiber_group(grouping, self.frame.shape[self.axis])
+            return means, grouping, f"about the mean of each {value}"
         if names_dimensions(value):
             self._refuse_part_of_times(value)
             term, over = self._statistic("center", value)
@@ -236,20 +244,52 @@ class _TermParser:
 
     def _groups(self, value: Any) -> Array | None:
         """Return the group of each slab, if ``value`` names groups of them."""
+        labels = self._group_labels(value)
+        return None if labels is None or labels.dims != (self.dim,) else np.asarray(labels.values)
+
+    def _fiber_groups(self, value: Any) -> Array | None:
+        """Return the labels, over some fiber dimensions, by which ``value`` groups the fibers."""
+        labels = self._group_labels(value)
+        if labels is None or not labels.ndim or self.dim in labels.dims:
+            return None
+        # "time.month" asks for each place's climatology, so it is likelier that dim is wrong.
+        is_part_of_times = Grouping.of(value, np.zeros(0), self.frame).fitted is not None
+        return None if is_part_of_times else np.asarray(labels.values)
+
+    def _by_fiber_group(self, grouping: Grouping, n_slabs: int) -> ByFiberGroup:
+        members = grouping.members(self.frame.coords, self.frame.dims)
+        n_groups = len(grouping.labels)
+        n_fibers = self.frame.size // self.frame.shape[self.axis]
+        if n_groups >= n_fibers == len(np.unique(members)):
+            raise InputError(
+                f"Each fiber is alone in its {grouping.by!r}, so center has no groups to take a "
+                "mean in. Name a coordinate whose labels repeat."
+            )
+        return ByFiberGroup.unknown(members, self.axis, n_groups, n_slabs)
+
+    def _group_labels(self, value: Any) -> xr.Variable | None:
+        """Return the labels that ``value`` names, unless they just stand for their dimension."""
         if not isinstance(value, str) or value in self.frame.dims:
             return None
         if (labels := group_labels(self.frame.coords, value)) is None:
             return None
         is_alias = value in self.frame.coords.variables and self._dimension(value) is not None
-        return None if labels.dims != (self.dim,) or is_alias else np.asarray(labels.values)
+        return None if is_alias else labels
 
     def _refuse_part_of_times(self, value: Any) -> None:
-        """Say why a ``center`` such as "time.month" gave no groups of slabs."""
+        """Say why a ``center`` such as "time.month" or "cell.batch" gave no groups."""
         name, _, part = str(value).partition(".")
         coords = self.frame.coords
         if not part or value in coords.variables or name not in {*self.frame.dims, *coords.coords}:
             return
         if name not in coords.coords or Times.of(coords[name]) is None:
+            if not hasattr(pd.DatetimeIndex, part) and part != "season":
+                known = [key for key in coords.coords if key != name and name in coords[key].dims]
+                remedy = f"Use one of {listed(known)}." if known else "Add it with assign_coords."
+                raise InputError(
+                    f"center={value!r} needs a coordinate {part!r} along {name!r}, and there is "
+                    f"none that groups the slabs or the fibers. {remedy}"
+                )
             raise InputError(
                 f"center={value!r} needs dates, and the labels of {name!r} are none. Give it "
                 f"dates, or text such as 2025-01-31 (--labels {name}=FILE), or name a coordinate "
@@ -259,7 +299,8 @@ class _TermParser:
             along = coords[name].dims[0] if coords[name].ndim else name
             raise InputError(
                 f"center={value!r} groups the slabs, which run along {self.dim!r} and not along "
-                f"{name!r}. Use dim={along!r} (--dim {along})."
+                f"{name!r}. Use dim={along!r} (--dim {along}). To group the fibers instead, assign "
+                "the groups as a coordinate, and name that."
             )
         raise InputError(
             f"center={value!r} names no part of a date. Use one such as center='{name}.month' "
@@ -318,6 +359,13 @@ class _TermParser:
                     return Broadcast.of(
                         np.concatenate(means, self.axis), self.axis, codes
                     ), grouping
+        if len(extra) == 1 and extra[0] in value.indexes and set(value.dims) <= {*extra, self.dim}:
+            for by in (extra[0], *(f"{dim}.{extra[0]}" for dim in self.others)):
+                if self._fiber_groups(by) is not None:
+                    grouping = Grouping.of(by, np.asarray(value[extra[0]].values), self.frame)
+                    of_groups = value.drop_vars(extra[0]).transpose(extra[0], ...)
+                    table = np.array([self._values("center", own).ravel() for own in of_groups])
+                    return self._by_fiber_group(grouping, table.shape[1]).holding(table), grouping
         return Broadcast.of(self._values("center", value), self.axis), None
 
     def _values(self, option: str, value: Any) -> Array:
@@ -351,6 +399,16 @@ class _TermParser:
         degrees = checked_degrees(labels, "Pass the weights (--weights FILE)")
         cosines: Any = np.cos(np.deg2rad(degrees.astype(float).clip(-90, 90)))
         return cosines.fillna(0)
+
+
+def _labels_of_fiber_groups(center: str, groups: Array) -> Array:
+    """Return the distinct labels of the fibers' groups, in order."""
+    codes, labels = pd.factorize(groups.ravel(), sort=True)
+    if (codes < 0).any() or "" in labels.tolist():  # an AnnData's missing label is empty
+        raise InputError(
+            f"center={center!r} leaves some fibers in no group. Label them all, or drop those."
+        )
+    return np.asarray(labels)
 
 
 def names_dimensions(value: Any) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from dcur.labels.frame import Frame
 from dcur.labels.variables import LONE, DatasetFrame
 from dcur.standardize.broadcast import Broadcast
+from dcur.standardize.fiber_groups import ByFiberGroup
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.variable import Grouping, VariableStandardizer
 from dcur.store.result_store import Contents, Stored, StoreRecord
@@ -91,6 +92,11 @@ def _variable_record(own: VariableStandardizer, axes: Sequence[Any], suffix: str
         if term.groups is not None:
             dims[own.axis] = "mean_group"
             arrays["slab_group"] = Stored([axes[own.axis]], term.groups)
+        if isinstance(term, ByFiberGroup):
+            dims[term.group_axis] = f"mean_fiber_group{suffix}"
+            along = [axis for axis, length in enumerate(term.members.shape) if length > 1]
+            members = term.members.squeeze()
+            arrays[f"fiber_group{suffix}"] = Stored([axes[axis] for axis in along], members)
         if term.values is None:  # a summary leaves it to each fiber
             continue
         kept = [axis for axis, length in enumerate(term.shape) if length > 1]
@@ -99,12 +105,16 @@ def _variable_record(own: VariableStandardizer, axes: Sequence[Any], suffix: str
             Stored([dims[axis] for axis in kept], values) if kept else Stored(["one"], values[None])
         )
         arrays[f"prepared_{name}{suffix}"] = stored
-    metadata = {
+    metadata: dict[str, Any] = {
         "shapes": {name: list(term.shape) for name, term in own.terms()},
         "words": own.words,
         "grouping": own.grouping and [own.grouping.by, own.grouping.labels],
     }
-    return StoreRecord(arrays, {f"preparation{suffix}": metadata}, format=2)
+    version = 2
+    if isinstance(own.mean, ByFiberGroup) and (grouping := own.fiber_grouping):
+        metadata["fiber_grouping"] = [grouping.by, grouping.labels, list(own.mean.members.shape)]
+        version = 4
+    return StoreRecord(arrays, {f"preparation{suffix}": metadata}, format=version)
 
 
 def _load_variable(
@@ -128,7 +138,15 @@ def _load_variable(
         index = tuple(slice(None) if length > 1 else None for length in shape)
         values = values[index] if max(shape) > 1 else values.reshape(shape)
         terms[name] = Broadcast.of(values, axis, groups)
-    return VariableStandardizer(frame, axis, **terms, grouping=grouping, words=metadata["words"])
+    of_fibers = None
+    if "fiber_grouping" in metadata:
+        by, labels, shape = metadata["fiber_grouping"]
+        of_fibers = Grouping.of(by, np.asarray(labels), frame)
+        members = contents.small(f"fiber_group{suffix}").reshape(shape)
+        terms["mean"] = ByFiberGroup(**vars(terms["mean"]), members=members)
+    return VariableStandardizer(
+        frame, axis, **terms, grouping=grouping, fiber_grouping=of_fibers, words=metadata["words"]
+    )
 
 
 def _load_frame(contents: Contents) -> Frame:

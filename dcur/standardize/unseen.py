@@ -12,7 +12,6 @@ import xarray as xr
 
 from dcur.engine import lazy
 from dcur.linalg.matrices import Array, Indices, double
-from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.variable import VariableStandardizer
 
 _CUTOFF = 1e-5  # weaker directions of the regressors may be the rounding of float32
@@ -51,7 +50,7 @@ def blended(about: VariableStandardizer, blend: Array) -> VariableStandardizer:
     (used,) = np.nonzero(blend.any(axis=1))  # the others may be NaN
     own = lazy.take_slabs(about.mean.values, used, about.axis)
     values = lazy.mode_product(own, blend[used], about.axis, np.result_type(own.dtype, blend))
-    return replace(about, mean=Broadcast.of(values, about.axis))
+    return replace(about, mean=replace(about.mean, shape=values.shape, values=values, groups=None))
 
 
 def estimated_for_fibers(values: Any, axis: int, known: Array, means: Array) -> Any:

@@ -1,6 +1,6 @@
 """How one variable is centred, scaled and weighted, with its labels; and how to undo that."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from dcur.labels.times import part_of_times
 from dcur.linalg.matrices import Array, Indices
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.broadcast import Broadcast, local_statistic, shown
+from dcur.standardize.fiber_groups import ByFiberGroup
 
 # A month or an hour means the same in every calendar, and these do not.
 _DEPEND_ON_THE_CALENDAR = ("dayofyear", "day", "dayofweek", "weekday", "week", "weekofyear")
@@ -24,7 +25,7 @@ GIVEN_MEAN = "about the given mean"  # stores hold these words, and know a given
 
 @dataclass(frozen=True)
 class Grouping:
-    """Groups of slabs, named as for xarray's ``groupby``: by a coordinate, or as "time.month"."""
+    """Groups of slabs or of fibers, named by a coordinate, or as "time.month"."""
 
     by: str
     labels: Array
@@ -32,7 +33,8 @@ class Grouping:
 
     @staticmethod
     def of(by: str, labels: Array, frame: Frame) -> "Grouping":
-        """Return the grouping of a frame's slabs."""
+        """Return the grouping of a frame's slabs or fibers."""
+        by = _plain_name(frame.coords, by)
         name = by.partition(".")[0]
         is_part = by not in frame.coords.variables and name in frame.coords.variables
         return Grouping(by, labels, frame.coords[name] if is_part else None)
@@ -42,14 +44,14 @@ class Grouping:
         return self.by.rpartition(".")[2]
 
     def codes(self, coords: xr.Dataset | xr.DataArray, seen: Array | None = None) -> xr.Variable:
-        """Return the group of each slab in these coordinates. It must have been ``seen``."""
+        """Return the group of each slab or fiber in these coordinates. It must be ``seen``."""
         name, _, part = self.by.partition(".")
         if self.fitted is not None and part in _DEPEND_ON_THE_CALENDAR and name in coords.coords:
             check_calendar(self.fitted.variable, coords[name].variable, "data")
         if (own := group_labels(coords, self.by, self.fitted)) is None:
             raise InputError(
                 f"The mean depends on {self.by!r}, which the values do not have. Pass a DataArray "
-                f"with the coordinate {name!r}."
+                f"with the coordinate {self.by if self.fitted is None else name!r}."
             )
         labels = np.asarray(own.values).ravel()
         codes = pd.Index(self.labels).get_indexer(labels)
@@ -60,15 +62,38 @@ class Grouping:
             )
         return xr.Variable(own.dims, codes.reshape(own.shape))
 
+    def members(
+        self, coords: xr.Dataset | xr.DataArray, dims: Sequence[Hashable], seen: Array | None = None
+    ) -> Indices:
+        """Return the `codes` as an array that broadcasts to one with these dimensions."""
+        return self.codes(coords, seen).set_dims(tuple(dims)).values
+
 
 def group_labels(
     coords: xr.Dataset | xr.DataArray, by: str, fitted: xr.DataArray | None = None
 ) -> xr.Variable | None:
-    """Return the coordinate ``by``, or the part of one that it names, as in "time.month"."""
+    """Return the coordinate ``by``, or the part of one that it names, as in "time.month".
+
+    A coordinate may have its dimension in front, as in "cell.batch".
+    """
+    by = _plain_name(coords, by)
     if by in coords.coords:
         return coords[by].variable
     name, _, part = by.partition(".")
     return part_of_times(coords[name], part, fitted) if part and name in coords.coords else None
+
+
+def _plain_name(coords: xr.Dataset | xr.DataArray, by: str) -> str:
+    """Return "batch" for "cell.batch", if that coordinate runs along cell; otherwise ``by``."""
+    dim, _, name = by.partition(".")
+    if by in coords.coords:
+        return by
+    # A column that an AnnData has in both obs and var gets its dimension as a prefix.
+    for own in (name, f"{dim}_{name}"):
+        if own in coords.coords and dim in coords[own].dims:
+            is_part = dim in coords.coords and part_of_times(coords[dim], name) is not None
+            return by if is_part else own
+    return by
 
 
 @dataclass(frozen=True)
@@ -84,7 +109,8 @@ class VariableStandardizer:
     mean: Broadcast | None = None
     scale: Broadcast | None = None
     weights: Broadcast | None = None
-    grouping: Grouping | None = None  # of the mean
+    grouping: Grouping | None = None  # of the slabs, for the mean
+    fiber_grouping: Grouping | None = None  # for a mean that is `ByFiberGroup`
     words: dict[str, str] = field(default_factory=dict)  # each option, for people
 
     def __bool__(self) -> bool:
@@ -125,13 +151,22 @@ class VariableStandardizer:
         term = getattr(self, name)
         dims = list(self.frame.dims)
         kept = [axis for axis, length in enumerate(term.shape) if length > 1]
-        grouping = self.grouping if name == "mean" else None
+        grouping = (self.grouping or self.fiber_grouping) if name == "mean" else None
         if grouping is not None:
-            dims[self.axis] = grouping.name
-            kept = sorted({*kept, self.axis})
+            groups_dim = grouping.by if isinstance(term, ByFiberGroup) else grouping.name
+            along = term.group_axis if isinstance(term, ByFiberGroup) else self.axis
+            dims[along] = groups_dim
+            kept = sorted({*kept, along})
         values = term.values.squeeze(tuple(axis for axis in range(len(dims)) if axis not in kept))
         array = self.frame.label(values, [dims[axis] for axis in kept], is_data=name == "mean")
-        return array if grouping is None else array.assign_coords({grouping.name: grouping.labels})
+        return array if grouping is None else array.assign_coords({groups_dim: grouping.labels})
+
+    def groups_of_fibers(self, array: xr.DataArray) -> Indices:
+        """Return the group of each of an array's fibers, in a shape that broadcasts to it."""
+        assert self.fiber_grouping is not None
+        assert isinstance(self.mean, ByFiberGroup)
+        has_mean = np.count_nonzero(~np.isnan(self.mean.table), axis=1) > 0
+        return self.fiber_grouping.members(array, array.dims, has_mean)
 
     def centred(self, array: Any, slabs: Indices | None = None) -> Any:
         """Return the data, or just its ``slabs``, less the mean: lazy and in double precision."""

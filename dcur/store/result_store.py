@@ -26,7 +26,7 @@ from dcur.store.site import Site
 if TYPE_CHECKING:
     import zarr
 
-FORMATS = (1, 2, 3)
+FORMATS = (1, 2, 3, 4)
 MARK = "dcur_format"
 _EAGER_BYTES = 2**25  # larger coordinates stay lazy
 

@@ -91,6 +91,11 @@ def complete(
         raise InputError(f"outliers={outliers!r} is not valid. Use True or False.")
     seed = check_count("seed", seed, least=0)
     problem = Problem.parse(data, dim, center=center, scale=scale, weights=weights)
+    if any(own.fiber_grouping for own in problem.standardizer.variables):
+        raise InputError(
+            "complete cannot take a mean for each group of fibers. Use center='fibers', or fill "
+            "each group by itself, or choose the dim along which the groups run."
+        )
     problem = problem.unweighted(allow_gaps=True)
     rank = None if rank is None else problem.check_rank(rank)
     problem.check_factor_size(rank)

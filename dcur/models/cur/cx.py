@@ -114,7 +114,8 @@ class SlabApproximation(ProductApproximation, Chooser):
         are looked at. Other dimensions are kept. The result is lazy if ``values`` is.
 
         If each fiber was centred on its own mean, that of a new fiber is estimated from its
-        values, which reads C.
+        values, which reads C. With groups of fibers, such as ``"cell.batch"``, the values need that
+        coordinate, and each fiber gets the fitted mean of its group.
         """
         self._require_unchanged()
         predicted = {}

@@ -15,6 +15,7 @@ from dcur.models import readings
 from dcur.models.product import LeftFactor
 from dcur.standardize import unseen
 from dcur.standardize.broadcast import Broadcast
+from dcur.standardize.fiber_groups import ByFiberGroup
 
 # The regression for the means of new fibers is fitted on about so many entries, but on at least
 # so many fibers for each regressor.
@@ -47,6 +48,8 @@ class FiberPredictor:
     def _means(self, chosen: xr.DataArray, mean: Broadcast) -> Broadcast:
         """Return the new fibers' means. A fitted fiber, known by place and values, has its own."""
         axis = chosen.get_axis_num("slab")
+        if isinstance(mean, ByFiberGroup):
+            return mean.for_fibers(self._factor.standardizer.groups_of_fibers(chosen), axis)
         if not mean.varies_by_fiber:
             shape = [-1 if own == axis else 1 for own in range(chosen.ndim)]
             return Broadcast.of(mean.values.reshape(shape), axis, mean.groups)

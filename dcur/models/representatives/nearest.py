@@ -32,7 +32,6 @@ from dcur.models.readings import renamed
 from dcur.models.representatives.clustering import Clustering
 from dcur.models.representatives.coordinates import Whitening
 from dcur.standardize.blocks import MatrixStandardizer
-from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.rows import standardize_part
 from dcur.standardize.variable import VariableStandardizer
 
@@ -103,7 +102,7 @@ def _for_new_slabs(
             # A length of 1 would mean one statistic for all slabs, which no chunk finds by itself.
             shape = list(term.shape)
             shape[own.axis] = max(array.shape[own.axis], 2)
-            terms[name] = Broadcast(tuple(shape), own.axis)
+            terms[name] = replace(term, shape=tuple(shape), values=None)
         elif name in _OPTIONS and term.varies_by_slab:
             try:
                 own.frame.conform(array)

@@ -121,6 +121,11 @@ def _pose(field: Any, options: SensorOptions) -> Problem:
             "Sensors need a dense field of real numbers. For sparse or complex data use dcur.cur "
             "and its predict_slabs."
         )
+    if any(own.fiber_grouping for own in problem.standardizer.variables):
+        raise InputError(
+            "Sensors cannot take a mean for each group of places, which a new slab would not have. "
+            f"Use center={problem.dim!r}, or groups as in '{problem.dim}.month'."
+        )
     mean = problem.standardizer.along_slabs.mean
     if mean is not None and mean.varies_by_slab and mean.groups is None:
         raise InputError(

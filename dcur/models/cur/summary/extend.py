@@ -21,6 +21,7 @@ from dcur.linalg.matrices import Array
 from dcur.models.cur.summary.growth import Growth
 from dcur.models.cur.summary.state import SummaryState
 from dcur.problem.problem import Problem
+from dcur.standardize.fiber_groups import ByFiberGroup
 from dcur.standardize.parse import parse_standardizer
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.variable import VariableStandardizer
@@ -93,10 +94,12 @@ class Extension:
         if (continued := self.continued[option]) is not None:
             share = self.growth.new.array_for_variable(name, continued, option, _NO_SHARE)
         runs_along = term.shape[growth.axis] > 1
-        if term.groups is not None:
-            if share is not _NO_SHARE or (runs_along and growth.axis != own.axis):
+        groups_fibers = isinstance(term, ByFiberGroup)
+        if term.groups is not None or groups_fibers:
+            groups_cover_it = (growth.axis != own.axis) == groups_fibers
+            if share is not _NO_SHARE or (runs_along and not groups_cover_it):
                 raise InputError(
-                    "A given mean for each group of slabs cannot be extended. Subtract it from the "
+                    "A given mean for each group cannot be extended. Subtract it from the "
                     "data yourself, or summarize all the data anew."
                 )
             return as_it_is
