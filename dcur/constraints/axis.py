@@ -15,7 +15,7 @@ from dcur.linalg.factor import Directions
 from dcur.linalg.matrices import Array, Indices, Matrix, take_rows
 from dcur.linalg.subset.feasible import Feasible, Spacing
 from dcur.linalg.subset.prescreen import prescreen
-from dcur.standardize.tables import Lookup
+from dcur.standardize.tables import ALL, Groups, Lookup
 
 EARTH_RADIUS = 6371.0088  # km, the mean
 _PRICE_BANDS = 3  # beside that of the very cheapest
@@ -242,12 +242,14 @@ class AxisConstraints:
 class Target:
     """What the chosen columns should predict: numbers, or the code of one of ``n_classes``.
 
-    ``mix`` is the share of the objective that is still to rebuild the data.
+    ``mix`` is the share of the objective that is still to rebuild the data. The regression has an
+    intercept for each of the ``groups`` of rows.
     """
 
     columns: tuple[Lookup, ...]  # NaN where a fiber has no label
     n_classes: int = 0
     mix: float = 0.0
+    groups: Groups = ALL
 
     @property
     def parts(self) -> list["Target"]:

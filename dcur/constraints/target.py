@@ -14,6 +14,7 @@ from dcur.constraints.constraints import Constraints
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array
 from dcur.problem.problem import Problem
+from dcur.standardize.tables import ALL, Groups
 
 _MOST_COLUMNS = 1024  # the moments of the target grow with the square of this
 
@@ -49,7 +50,7 @@ def with_target(problem: Problem, constraints: Constraints, target: Any, mix: An
         **({"mix": float(mix)} if mix else {}),
     }
     names = _names(problem, target) if len(coded) > 1 else None
-    parsed = Target(columns, 0 if classes is None else len(classes), float(mix))
+    parsed = Target(columns, 0 if classes is None else len(classes), float(mix), _groups(problem))
     return replace(
         constraints,
         target=parsed,
@@ -72,6 +73,13 @@ def class_codes(problem: Problem, target: Any) -> Any:
         return None
     codes, _ = _coded(problem, _columns(problem, target)[0])
     return labelled(problem, codes, "target", _as_numbers)
+
+
+def _groups(problem: Problem) -> Groups:
+    """Return the groups of fibers within which the data is centred, and so must the target be."""
+    mean = problem.A.standardizer.mean
+    is_grouped = any(own.fiber_grouping for own in problem.standardizer.variables)
+    return mean.rows if mean is not None and is_grouped else ALL
 
 
 def _columns(problem: Problem, target: Any) -> list[Any]:

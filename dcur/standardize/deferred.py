@@ -187,12 +187,14 @@ class RegressionRows:
     """Gives rows of A up to a shift and a factor for each column, to which a regression is blind.
 
     A pass that uses it can share a read with the Gram matrix. Make it before that `GramCorrection`.
+    A regression ``within_groups`` has an intercept for each of the mean's groups of rows, and so is
+    blind to a shift of each.
     """
 
-    def __init__(self, A: Standardized) -> None:
+    def __init__(self, A: Standardized, *, within_groups: bool) -> None:
         A.find_statistics(can_correct=True)
-        tables = [table for table in (A.standardizer.mean, A.standardizer.scale) if table]
-        if "mean" in A.plan.pending and any(table.rows.count > 1 for table in tables):
+        tables = [None if within_groups else A.standardizer.mean, A.standardizer.scale]
+        if "mean" in A.plan.pending and any(table and table.rows.count > 1 for table in tables):
             A.find_statistics()  # such a mean is no shift of whole columns
         self._standardizer = replace(A.standardizer, **dict.fromkeys(A.plan.pending))
 

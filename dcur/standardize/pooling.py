@@ -84,7 +84,7 @@ def standardizer_of_run(whole: Standardized, in_whole: RowMap, height: int) -> M
 
     def restricted(table: GroupTable) -> GroupTable:
         if not table.rows.is_each:
-            return replace(table, rows=_groups_of_run(table.rows, in_whole))
+            return replace(table, rows=groups_of_run(table.rows, in_whole))
         values = None if table.table is None else table.table[in_whole(np.arange(height))]
         return GroupTable(Each(height), table.columns, values)
 
@@ -94,7 +94,7 @@ def standardizer_of_run(whole: Standardized, in_whole: RowMap, height: int) -> M
 
 def lookup_of_run(lookup: Lookup, in_whole: RowMap) -> Lookup:
     """Return a lookup over the whole's rows as one over those of a run."""
-    return Lookup(_groups_of_run(lookup.groups, in_whole), lookup.table)
+    return Lookup(groups_of_run(lookup.groups, in_whole), lookup.table)
 
 
 @dataclass(frozen=True)
@@ -206,7 +206,8 @@ def _nan_where_empty(statistic: GroupTable) -> Array:
     return np.where(statistic.empty, np.nan, statistic.known)
 
 
-def _groups_of_run(groups: Groups, in_whole: RowMap) -> Groups:
+def groups_of_run(groups: Groups, in_whole: RowMap) -> Groups:
+    """Return the whole's groups of rows as those of a run."""
     return groups if groups.count == 1 else _GroupsOfRun(groups, in_whole)
 
 

@@ -131,6 +131,9 @@ class SlabApproximation(ProductApproximation, Chooser):
         ``values`` is as for `predict_fibers`. Several targets run over a dimension ``target``, and
         classes give the one with the highest score. The first call reads C.
 
+        With groups of fibers, such as ``"cell.batch"``, each has its own intercept, so the values
+        need that coordinate. A group in which no fiber had a label gets NaN, or None as its class.
+
         >>> import numpy as np, dcur
         >>> table = np.random.default_rng(0).normal(size=(30, 5))
         >>> fit = dcur.cx(table, 1, target=2 * table[:, 3] + 1)

@@ -154,7 +154,7 @@ class _SketchRoute:
         counts = self._counts()
         constraints = self.request.column_constraints
         lists = [
-            shortlist_for_target(own, A.present_columns, count, constraints)
+            shortlist_for_target(own, A.present_columns, count, constraints, target.groups.count)
             for own in products
             for count in counts
         ]

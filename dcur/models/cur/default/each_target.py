@@ -28,6 +28,9 @@ class EachTarget:
     def among(self, columns: Indices, target: Target) -> "EachTarget":
         return EachTarget([part.among(columns, own) for part, own in self._with_targets(target)])
 
+    def with_groups(self, places: Array) -> "EachTarget":
+        return EachTarget([part.with_groups(places) for part in self.parts])
+
     def objective(
         self, target: Target, count: int, feasible: Feasible, rebuilding: Subspace | None
     ) -> Subspace:
@@ -73,11 +76,9 @@ def merged(moments: Sequence[Moments]) -> Moments:
 
 def _split(joint: TargetMoments, n_targets: int) -> list[TargetMoments]:
     """Return the moments of each of some targets that share their rows."""
-    n_columns = len(joint.mean) - n_targets
+    n_columns = len(joint.scatter) - n_targets
     kept = (np.append(np.arange(n_columns), n_columns + at) for at in range(n_targets))
-    return [
-        replace(joint, mean=joint.mean[at], scatter=joint.scatter[np.ix_(at, at)]) for at in kept
-    ]
+    return [joint.at(at) for at in kept]
 
 
 def _mean_of(parts: Sequence[Subspace]) -> Any:

@@ -43,23 +43,27 @@ _LEAST_TILE_ROWS = 4096  # dense rows are centred tile by tile, so that no block
 
 @dataclass(frozen=True)
 class TargetMoments:
-    """Weighted moments, over the labelled rows, of c columns followed by the target's t columns."""
+    """Weighted moments, over the labelled rows, of c columns followed by the target's t columns.
+
+    The rows fall into g groups, usually one, each of which has its own intercept in the regression.
+    """
 
     count: int  # of the rows that have a label and a weight
-    weight: float  # of those rows together
-    mean: Array  # (c + t,)
-    scatter: Array  # (c + t, c + t), about the mean
+    weights: Array  # (g,), of each group's rows together
+    means: Array  # (g, c + t)
+    scatter: Array  # (c + t, c + t), of each row about its group's mean
 
     @staticmethod
-    def of(values: Matrix, labels: Array, root_weights: Array) -> "TargetMoments":
+    def of(values: Matrix, labels: Array, intercepts: Array) -> "TargetMoments":
         """Return the moments of ``values``, (m, c), and ``labels``, (m, t).
 
-        The rows of both have already been multiplied by the ``root_weights``, (m,).
+        ``intercepts``, (m, g), flags each row's group. The rows of all three have already been
+        multiplied by the roots of their weights.
         """
-        if is_sparse(values) or not len(root_weights):
-            return _moments_of_tile(values, labels, root_weights)
+        if is_sparse(values) or not len(intercepts):
+            return _moments_of_tile(values, labels, intercepts)
         parts = (
-            _moments_of_tile(values[rows], labels[rows], root_weights[rows])
+            _moments_of_tile(values[rows], labels[rows], intercepts[rows])
             for rows in tiles(values.shape, _LEAST_TILE_ROWS)
         )
         return reduce(lambda total, part: TargetMoments.merge([total, part]), parts)
@@ -67,26 +71,33 @@ class TargetMoments:
     @staticmethod
     def merge(parts: Sequence["TargetMoments"]) -> "TargetMoments":
         """Return the moments of the parts' rows together."""
-        weights = np.array([[part.weight] for part in parts])
-        mean, between = pool_means(weights, np.array([part.mean for part in parts]))
-        scatter = sum((part.scatter for part in parts), gram(between))
-        return TargetMoments(sum(part.count for part in parts), float(weights.sum()), mean, scatter)
+        weights = np.array([part.weights for part in parts])
+        means, between = pool_means(weights[..., None], np.array([part.means for part in parts]))
+        scatter = sum((part.scatter for part in parts), gram(np.concatenate(between)))
+        return TargetMoments(sum(part.count for part in parts), weights.sum(axis=0), means, scatter)
 
     def among(self, columns: Indices, target: Target) -> "TargetMoments":
         """Return the moments of just some of the c columns, and of the target."""
-        kept = np.append(columns, np.arange(-_width(target), 0))
-        return replace(self, mean=self.mean[kept], scatter=self.scatter[np.ix_(kept, kept)])
+        return self.at(np.append(columns, np.arange(-_width(target), 0)))
+
+    def at(self, kept: Indices) -> "TargetMoments":
+        """Return the moments of just some of the c + t columns."""
+        return replace(self, means=self.means[:, kept], scatter=self.scatter[np.ix_(kept, kept)])
 
     def with_classes(self, positions: Indices, n_classes: int) -> "TargetMoments":
         """Return the moments for a target of ``n_classes``, in which ours are at ``positions``."""
-        n_columns = len(self.mean) - len(positions)
+        n_columns = len(self.scatter) - len(positions)
         size = n_columns + n_classes
         known = np.append(np.arange(n_columns), n_columns + positions)
-        mean = np.zeros(size, self.mean.dtype)
-        mean[known] = self.mean
+        means = np.zeros((len(self.means), size), self.means.dtype)
+        means[:, known] = self.means
         scatter = np.zeros((size, size), self.scatter.dtype)
         scatter[np.ix_(known, known)] = self.scatter
-        return replace(self, mean=mean, scatter=scatter)
+        return replace(self, means=means, scatter=scatter)
+
+    def with_groups(self, places: Array) -> "TargetMoments":
+        """Return the moments for more groups. ``places``, (more, g), flags where ours are."""
+        return replace(self, weights=places @ self.weights, means=places @ self.means)
 
     def objective(
         self, target: Target, count: int, feasible: Feasible, rebuilding: Subspace | None
@@ -111,21 +122,22 @@ class TargetMoments:
         """Return the subset selection whose loss is that of the `coefficients`."""
         return self._regression(target, _LEAST_RIDGE)
 
-    def coefficients(self, width: int) -> Array:
-        """Return the least-squares fit of the last ``width`` columns on the others: (c + 1, t).
+    def coefficients(self, width: int) -> tuple[Array, Array]:
+        """Return the least-squares fit of the last ``width`` columns on the others.
 
-        The last row holds the intercepts.
+        The slopes have the shape (c, t). The intercepts, (g, t), are NaN for a group without rows.
         """
-        c = len(self.mean) - width
+        c = len(self.scatter) - width
         factors = self._factors[:c, None]
         upper, _ = _ridge_cholesky(self.scatter[:c, :c] * factors * factors.T, _LEAST_RIDGE)
         slopes = factors * scipy.linalg.cho_solve((upper, False), self.scatter[:c, c:] * factors)
-        return np.vstack([slopes, self.mean[c:] - self.mean[:c] @ slopes])
+        intercepts = self.means[:, c:] - self.means[:, :c] @ slopes
+        return slopes, np.where(self.weights[:, None] > 0, intercepts, np.nan)
 
     @property
     def varies(self) -> Array:
-        """Flags for the columns that are not constant: shape (c + t,)."""
-        return self.scatter.diagonal().real > _CONSTANT * self.weight * squared(self.mean)
+        """Flags for the columns that are not constant in every group: shape (c + t,)."""
+        return self.scatter.diagonal().real > _CONSTANT * (self.weights @ squared(self.means))
 
     @property
     def _factors(self) -> Array:
@@ -138,16 +150,21 @@ class TargetMoments:
         For standardised columns X and target Y, the candidates are the columns of T, where
         TᴴT = XᴴX + ridge·I. They approximate T⁻ᴴXᴴY, with one more row for what no column explains.
         """
-        c = len(self.mean) - _width(target)
+        c = len(self.scatter) - _width(target)
         energies = self.scatter.diagonal().real
         varies = self.varies
+        if not varies[c:].any() and np.count_nonzero(self.weights) > 1:
+            raise InputError(
+                "target has one value within each of the groups that center names, so nothing is "
+                "left to predict. Centre on groups that mix its values, or on the overall mean."
+            )
         if not varies[c:].any():
             raise InputError(
                 f"target has {'one value' if self.count else 'no label'} throughout the fibers "
                 "that hold data, so there is nothing to predict. Label at least two that differ."
             )
         if target.n_classes:  # each row counts alike, so large classes count for more
-            energies = np.append(energies[:c], np.full(target.n_classes, self.weight))
+            energies = np.append(energies[:c], np.full(target.n_classes, self.weights.sum()))
         factors = np.where(varies, energies, np.inf) ** -0.5
         products = self.scatter * factors * factors[:, None]
 
@@ -162,7 +179,7 @@ class TargetMoments:
 
     def _ridge_for_numbers(self, target: Target, count: int, feasible: Feasible) -> float:
         """Return the ridge under which ``count`` columns should predict new rows best."""
-        c = len(self.mean) - _width(target)
+        c = len(self.scatter) - _width(target)
         products = self.scatter * self._factors * self._factors[:, None]
         (varying,) = np.nonzero(self.varies[:c])
 
@@ -172,7 +189,8 @@ class TargetMoments:
 
         among = products[np.ix_(varying, varying)]
         total = float(self.varies[c:].sum())
-        return cross_validated_ridge(among, products[varying, c:], total, self.count, choose)
+        n_rows = self.count - int(np.count_nonzero(self.weights)) + 1  # less further intercepts
+        return cross_validated_ridge(among, products[varying, c:], total, n_rows, choose)
 
     def _ridge_for_classes(self, target: Target, count: int, feasible: Feasible) -> float:
         """Return half of what a first choice leaves of a typical column.
@@ -210,24 +228,25 @@ def _width(target: Target) -> int:
     return target.n_classes or len(target.columns)
 
 
-def _moments_of_tile(values: Matrix, labels: Array, root_weights: Array) -> TargetMoments:
+def _moments_of_tile(values: Matrix, labels: Array, intercepts: Array) -> TargetMoments:
     """Return `TargetMoments.of` rows that can be copied at once. Sparse ones stay sparse."""
-    weight = float(root_weights @ root_weights)
-    if not weight:
+    weights = squared(intercepts).sum(axis=0)
+    if not weights.any():
         size = values.shape[1] + labels.shape[1]
-        return TargetMoments(0, 0.0, np.zeros(size), np.zeros((size, size)))
-    value_means = inner(root_weights[:, None], values)[0] / weight
-    label_means = inner(root_weights[:, None], labels)[0] / weight
-    labels = labels - np.outer(root_weights, label_means)
+        return TargetMoments(0, weights, np.zeros((len(weights), size)), np.zeros((size, size)))
+    divisors = np.where(weights > 0, weights, 1)[:, None]
+    value_means = inner(intercepts, values) / divisors
+    label_means = inner(intercepts, labels) / divisors
+    labels = labels - intercepts @ label_means
     if isinstance(values, np.ndarray):
-        values = values - np.outer(root_weights, value_means)
+        values = values - intercepts @ value_means
         own = gram(values)
     else:
-        own = gram(values) - weight * np.outer(value_means.conj(), value_means)
+        own = gram(values) - gram(np.sqrt(divisors) * value_means)
     cross = inner(labels, values)
     scatter = np.block([[own, adjoint(cross)], [cross, gram(labels)]])
-    count = int(np.count_nonzero(root_weights))
-    return TargetMoments(count, weight, np.append(value_means, label_means), scatter)
+    count = int(np.count_nonzero(intercepts))
+    return TargetMoments(count, weights, np.hstack([value_means, label_means]), scatter)
 
 
 def _ridge_cholesky(products: Array, ridge: float) -> tuple[Array, float]:

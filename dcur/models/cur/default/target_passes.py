@@ -54,7 +54,7 @@ class _LabelledRows(NamedTuple):
 
     positions: Indices
     labels: Array  # (m, t), times the roots of the weights
-    root_weights: Array  # (m,)
+    intercepts: Array  # (m, g): flags of the rows' groups, times the same
 
     def of(self, matrix: Matrix) -> Matrix:
         """Return these rows of a matrix that has all of the panel's."""
@@ -77,25 +77,27 @@ class _WeightedTarget:
         roots = np.ones(len(labelled))
         if self.row_weights:
             roots = np.sqrt(self.row_weights.at(ids[labelled], np.zeros_like(labelled)))
-        return _LabelledRows(positions[labelled], labels * roots[:, None], roots)
+        intercepts = self.target.groups.indicator(ids[labelled]).toarray() * roots[:, None]
+        return _LabelledRows(positions[labelled], labels * roots[:, None], intercepts)
 
 
 class TargetMomentsPass(Reduction):
     """The pass for the `TargetMoments` of all columns, from blocks that hold whole rows.
 
-    A regression is blind to each column's mean and scale, so it does not wait for those.
+    A regression is blind to each column's scale, and to its mean in each of the target's groups,
+    so it does not wait for those.
     """
 
     needs_whole_rows = True
 
     def __init__(self, A: Standardized, target: Target) -> None:
-        self.read_rows = RegressionRows(A)
+        self.read_rows = RegressionRows(A, within_groups=target.groups.count > 1)
         self.target = _WeightedTarget(A, target)
 
     def block(self, block: Block, prepared: None) -> TargetMoments:
         rows = self.target.in_panel(block.rows, block.present)
         values = self.read_rows(block, rows.positions)
-        return TargetMoments.of(values, rows.labels, rows.root_weights)
+        return TargetMoments.of(values, rows.labels, rows.intercepts)
 
     def merge(self, summaries: Sequence[TargetMoments]) -> TargetMoments:
         return TargetMoments.merge(summaries)
@@ -111,7 +113,7 @@ class ShortlistMomentsPass(ColumnsPass):
     def prepare(self, look: list[FoundColumns], rows: BlockRange) -> TargetMoments:
         labelled = self.target.in_panel(rows, look[0].present)
         values = labelled.of(self.gathered(look))
-        return TargetMoments.of(values, labelled.labels, labelled.root_weights)
+        return TargetMoments.of(values, labelled.labels, labelled.intercepts)
 
     def block(self, block: Block, prepared: TargetMoments) -> list[None]:
         return []
@@ -124,9 +126,10 @@ class ShortlistMomentsPass(ColumnsPass):
 
 
 class TargetProducts(NamedTuple):
-    """Sums over the labelled rows, for some columns X, (m, c), and Z = [1, target], (m, 1 + t).
+    """Sums over the labelled rows, for some columns X, (m, c), and Z = [G, target], (m, g + t).
 
-    The rows of both are multiplied by the roots of their weights. S is the sketching matrix.
+    G flags the group of each row. The rows of X and Z are multiplied by the roots of their weights.
+    S is the sketching matrix.
     """
 
     columns: Indices
@@ -136,11 +139,6 @@ class TargetProducts(NamedTuple):
     target_gram: Array  # ZᴴZ
     target_sketch: Array  # S·Z
 
-    @property
-    def weight(self) -> float:
-        """The total weight of the labelled rows."""
-        return float(self.target_gram[0, 0])
-
     @staticmethod
     def joined(pieces: Sequence["TargetProducts"], columns: Indices) -> "TargetProducts":
         """Return the products of some ``columns``, from pieces that together cover all of A's."""
@@ -148,7 +146,7 @@ class TargetProducts(NamedTuple):
         energies = place_columns([(piece.columns, piece.energies) for piece in pieces])
         sketch = place_columns([(piece.columns, piece.sketch) for piece in pieces])
         # A piece that holds only missing columns takes every row for missing.
-        fullest = max(pieces, key=lambda piece: piece.weight)
+        fullest = max(pieces, key=lambda piece: piece.target_gram.trace())
         return fullest._replace(
             columns=columns,
             cross=dense(cross[:, columns]),
@@ -170,7 +168,7 @@ class TargetProductsPass(Pass):
     def block(self, block: Block, prepared: None) -> list[TargetProducts]:
         rows = self.target.in_panel(block.rows, block.present)
         X = rows.of(block.values)
-        Z = np.column_stack([rows.root_weights, rows.labels])
+        Z = np.column_stack([rows.intercepts, rows.labels])
         products = TargetProducts(
             columns=block.columns.ids(),
             cross=inner(Z, X),
@@ -186,11 +184,15 @@ class TargetProductsPass(Pass):
 
 
 def shortlist_for_target(
-    pieces: Sequence[TargetProducts], columns: Indices, count: int, constraints: AxisConstraints
+    pieces: Sequence[TargetProducts],
+    columns: Indices,
+    count: int,
+    constraints: AxisConstraints,
+    n_groups: int,
 ) -> Indices:
     """Return those ``columns`` that predict best together on the sketch, or each by itself."""
     constraints.require_some(columns, count)
-    centred = _CentredProducts.of(TargetProducts.joined(pieces, columns))
+    centred = _CentredProducts.of(TargetProducts.joined(pieces, columns), n_groups)
     feasible = constraints.feasible(columns)
     length = max(_LISTED_PER_PICK * count, _LEAST_LISTED)
     explained = centred.explained_shares()
@@ -207,36 +209,37 @@ class _CentredProducts:
     """`TargetProducts` with what centres the columns, and centres and scales the target."""
 
     products: TargetProducts
-    weight: float
-    column_means: Array  # (c,)
-    target_means: Array  # (t,)
+    weights: Array  # (g, 1)
+    column_means: Array  # (g, c)
+    target_means: Array  # (g, t)
     target_factors: Array  # (t,); they give each column of the target a scatter of 1, or 0
 
     @staticmethod
-    def of(products: TargetProducts) -> "_CentredProducts":
-        weight = products.weight or 1
-        target_means = products.target_gram[0, 1:] / weight
-        scatters = products.target_gram.diagonal()[1:] - weight * target_means**2
-        factors = np.where(scatters > 0, scatters, np.inf) ** -0.5
-        return _CentredProducts(products, weight, products.cross[0] / weight, target_means, factors)
+    def of(products: TargetProducts, g: int) -> "_CentredProducts":
+        weights, energies = np.split(products.target_gram.diagonal(), [g])
+        weights = np.where(weights > 0, weights, 1)[:, None]
+        target_means = products.target_gram[:g, g:] / weights
+        scatters = energies - (weights * target_means**2).sum(axis=0)
+        factors = np.where(scatters > _LEAST_SCATTER * energies, scatters, np.inf) ** -0.5
+        column_means = products.cross[:g] / weights
+        return _CentredProducts(products, weights, column_means, target_means, factors)
 
     def explained_shares(self) -> Array:
         """Return the exact squared correlations, (t, c), of the target's columns with A's."""
         energies = self.products.energies[0]
-        scatters = energies - self.weight * squared(self.column_means)
+        scatters = energies - (self.weights * squared(self.column_means)).sum(axis=0)
         scatters = scatters.clip(_LEAST_SCATTER * energies + _TINY)
-        of_means = self.weight * np.outer(self.target_means, self.column_means)
-        cross = self.products.cross[1:] - of_means
+        of_means = (self.weights * self.target_means).T @ self.column_means
+        cross = self.products.cross[len(self.weights) :] - of_means
         return squared(cross * self.target_factors[:, None]) / scatters
 
     def regression_on_sketch(self, positions: Indices) -> Subspace:
         """Return the objective of predicting the sketched target from some sketched columns."""
         sketch = self.products.sketch
-        ones = self.products.target_sketch[:, 0]
+        intercepts, Y = np.split(self.products.target_sketch, [len(self.weights)], axis=1)
         X = dense(sketch[:, positions], double(sketch.dtype))
-        X = X - np.outer(ones, self.column_means[positions])
-        Y = self.products.target_sketch[:, 1:] - np.outer(ones, self.target_means)
-        Y = Y * self.target_factors
+        X = X - intercepts @ self.column_means[:, positions]
+        Y = (Y - intercepts @ self.target_means) * self.target_factors
         # Few labels leave most rows of the sketch empty. One row stays in any case.
         is_used = X.any(axis=1) | Y.any(axis=1)
         is_used[0] = True

@@ -1,11 +1,13 @@
 """A summary as the arrays and metadata of a store. docs/reference/store.md gives the layout."""
 
+from typing import Any
+
 import numpy as np
 
 from dcur.constraints.store import constraints_record, load_constraints
 from dcur.engine import chunks
 from dcur.engine.validity import Validity
-from dcur.linalg.matrices import dense, is_scipy
+from dcur.linalg.matrices import Array, dense, is_scipy
 from dcur.linalg.projection import Projection
 from dcur.models.cur.default.auto import Orientation
 from dcur.models.cur.default.candidates import Candidates
@@ -79,18 +81,35 @@ def _candidates_record(candidates: Candidates) -> StoreRecord:
         arrays["projected_columns"] = Stored(["basis", "listed_column"], projection.columns)
     target = candidates.target
     if isinstance(target, EachTarget):
-        means = np.array([part.mean for part in target.parts])
         scatters = np.array([part.scatter for part in target.parts])
-        arrays["target_means"] = Stored(["target_number", "moment"], means)
+        arrays["target_means"] = _stored_means(["target_number"], [p.means for p in target.parts])
         arrays["target_scatters"] = Stored(["target_number", "moment", "other_moment"], scatters)
-        counts = [[part.count, part.weight] for part in target.parts]
+        counts = [_totals(part) for part in target.parts]
         metadata = {"outside": float(projection.outside), "labelled": counts}
         return StoreRecord(arrays, metadata, format=3)
     if target:
-        arrays["target_mean"] = Stored(["moment"], target.mean)
+        arrays["target_mean"] = _stored_means([], target.means)
         arrays["target_scatter"] = Stored(["moment", "other_moment"], target.scatter)
-    labelled = target and [target.count, target.weight]
+    labelled = target and _totals(target)
     return StoreRecord(arrays, {"outside": float(projection.outside), "labelled": labelled})
+
+
+def _totals(moments: TargetMoments) -> list[Any]:
+    """Return the count and the weight of the labelled rows; with groups, a weight for each."""
+    return [moments.count, moments.weights.squeeze().tolist()]
+
+
+def _stored_means(dims: list[str], means: Any) -> Stored:
+    """Return means of shape (…, groups, moments), without the axis of a single group."""
+    means = np.asarray(means)
+    if means.shape[-2] == 1:
+        return Stored([*dims, "moment"], means.squeeze(-2))
+    return Stored([*dims, "target_group", "moment"], means)
+
+
+def _loaded_moments(totals: list[Any], means: Array, scatter: Array) -> TargetMoments:
+    count, weights = totals
+    return TargetMoments(count, np.array(weights, float, ndmin=1), np.atleast_2d(means), scatter)
 
 
 def _load_candidates(contents: Contents) -> Candidates:
@@ -104,10 +123,9 @@ def _load_candidates(contents: Contents) -> Candidates:
         parts = zip(
             metadata["labelled"], read("target_means"), read("target_scatters"), strict=True
         )
-        target = EachTarget([TargetMoments(n, weight, *moments) for (n, weight), *moments in parts])
+        target = EachTarget([_loaded_moments(*part) for part in parts])
     elif metadata["labelled"]:
-        count, weight = metadata["labelled"]
-        target = TargetMoments(count, weight, read("target_mean"), read("target_scatter"))
+        target = _loaded_moments(metadata["labelled"], read("target_mean"), read("target_scatter"))
     if "projected_columns" not in contents.arrays:
         return Candidates.from_gram(read("projection"), read("column_index"), sample, target)
     projection = Projection(read("projected_columns"), read("projection"), metadata["outside"])

@@ -48,11 +48,13 @@ from dcur.standardize.pooling import (
     RowMap,
     RowRun,
     check_poolable,
+    groups_of_run,
     lookup_of_run,
     pool_runs,
     standardizer_of_run,
     with_statistics,
 )
+from dcur.standardize.tables import Groups
 
 
 def update(
@@ -108,6 +110,9 @@ def _append_rows(
     old_candidates = _with_classes(state, constraints.record.classes)
     old_rows = growth.renumbering(state.problem, whole, is_new=False)
     new_rows = growth.renumbering(new, whole, is_new=True)
+    if request.target and request.target.groups.count > 1:
+        groups = groups_of_run(request.target.groups, old_rows)
+        old_candidates = _with_groups(old_candidates, state.matrix, groups)
     old_run = _ScannedRun(state.matrix, old_rows, old_candidates)
     new_run = _scan_new_rows(new, orient, B, request, new_rows)
     runs = [old_run, new_run]
@@ -224,7 +229,8 @@ def _scan_new_rows(
     request = replace(request, row_constraints=replace(request.row_constraints, masks=masks))
     if target := request.target:
         columns = tuple(lookup_of_run(column, in_whole) for column in target.columns)
-        request = replace(request, target=replace(target, columns=columns))
+        groups = groups_of_run(target.groups, in_whole)
+        request = replace(request, target=replace(target, columns=columns, groups=groups))
     candidates = scan(orient(A), request, every_rank=True, force_gram=True)
     return _ScannedRun(orient(A), in_whole, candidates)
 
@@ -239,6 +245,17 @@ def _with_classes(state: SummaryState, classes: Array | None) -> Candidates:
         return candidates
     positions = pd.Index(classes).get_indexer(pd.Index(state.constraints.classes))
     return replace(candidates, target=candidates.target.with_classes(positions, len(classes)))
+
+
+def _with_groups(candidates: Candidates, old: Standardized, groups: Groups) -> Candidates:
+    """Return the old candidates, with a place in their moments for each of the whole's groups."""
+    mean = old.standardizer.mean
+    assert mean is not None
+    assert candidates.target is not None
+    rows = np.arange(old.shape[0])
+    places = np.zeros((groups.count, mean.rows.count))
+    places[groups.of(rows), mean.rows.of(rows)] = 1
+    return replace(candidates, target=candidates.target.with_groups(places))
 
 
 def _joined_validity(runs: Sequence[_ScannedRun], orient: Orientation) -> Validity:
