@@ -335,7 +335,8 @@ class _TermParser:
         sides = [{self.dim}, set(self.others), set(self.frame.dims)]
         if not over or over - short not in [side - short for side in sides]:
             others = self.others[0] if len(self.others) == 1 else tuple(self.others)
-            groups = f', groups of slabs as in "{self.dim}.month"' if option == "center" else ""
+            groups = f', groups of slabs as in "{self.dim}.month" or of fibers as in "cell.batch"'
+            groups = groups if option == "center" else ""
             raise InputError(
                 f"{option}={value!r} does not say which of these is meant: {option}={self.dim!r} "
                 f"for one figure for each fiber, or {option}={others!r} for one for each slab. It "
