@@ -6,7 +6,7 @@ Work is written once, as calls on a builder. `GraphBuilder` turns each call into
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any
 
 from dcur.engine.checkpoint.task_index import TaskIndex
@@ -36,13 +36,18 @@ class Builder:
         """Take the step ``function(*args, reading, reader)``. ``reading(reader)`` is the block."""
         return function(*args, Reading(rows, columns), self._reader)
 
-    def tree(self, function: Callable[..., Any], job: Any, parts: Iterable[Any]) -> Any:
+    def tree(
+        self, function: Callable[..., Any], job: Any, parts: Iterable[Any], in_pairs: bool = False
+    ) -> Any:
         """Join parts, `FAN_IN` at a time, by ``function(job, *parts)``, and return the root.
 
         The shape of the tree depends only on the number of parts, and so does the rounding. The
         levels fill and carry like the digits of a counter, so that few parts are held at once.
+        With ``in_pairs``, each part of a group is joined to those before it in a step of its own,
+        so that a scheduler holds about one part for each level.
         """
         levels: list[list[Any]] = [[]]
+        join = partial(self.task, function, job)
 
         def carry(height: int) -> None:
             # A loop, since a recursive closure is a reference cycle, which would hold the data.
@@ -52,8 +57,8 @@ class Builder:
                 height += 1
                 if height == len(levels):
                     levels.append([])
-                is_alone = len(group) == 1
-                levels[height].append(group[0] if is_alone else self.task(function, job, *group))
+                is_stepwise = in_pairs or len(group) == 1
+                levels[height].append(reduce(join, group) if is_stepwise else join(*group))
                 if len(levels[height]) < FAN_IN:
                     return
 

@@ -57,7 +57,7 @@ def run_pass(
         step = max(length, 1)
         runs = [run(panels[at : at + step], length > 0) for at in range(0, len(panels), step)]
         if not isinstance(job, IterativePass):
-            return builder.tree(merged, job_ref, runs)
+            return builder.tree(merged, job_ref, runs, job.merges_in_pairs)
         decided = None
         for _ in range(job.rounds):
             votes = [builder.task(_vote, job_ref, summary, decided) for summary in runs]
@@ -96,7 +96,7 @@ def _panels(
         _whole_panel(job, rows, (load(next(read), rows, columns) for columns in strips))
         for rows in panels
     )
-    return Builder(reader).tree(merged, job, summaries)
+    return Builder(reader).tree(merged, job, summaries, job.merges_in_pairs)
 
 
 def _whole_panel(job: Pass, rows: BlockRange, blocks: Iterable[Block]) -> Checked:
@@ -118,7 +118,7 @@ def _split_panels(
     summaries = (
         _split_panel(here, job, load, rows, *across) for rows in BlockRanges(side, numbers)
     )
-    return here.tree(merged, job, summaries)
+    return here.tree(merged, job, summaries, job.merges_in_pairs)
 
 
 def _split_panel(

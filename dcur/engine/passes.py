@@ -18,6 +18,7 @@ class Pass:
 
     label = "reading"  # shown beside the progress bar
     needs_whole_rows = False  # only for an unfolding that `has_whole_rows`
+    merges_in_pairs = False  # for large summaries that merge as cheaply two at a time
 
     def block(self, block: Block, prepared: Any) -> Any:
         """Return the part for one block. ``prepared`` is None except in a `TwoStagePass`."""
@@ -98,6 +99,7 @@ class _FusedPass(Pass):
         self.passes = passes
         self.label = passes[0].label
         self.needs_whole_rows = any(job.needs_whole_rows for job in passes)
+        self.merges_in_pairs = all(job.merges_in_pairs for job in passes)
 
     def block(self, block: Block, prepared: Any) -> tuple[Any, ...]:
         return tuple(job.block(block, own) for job, own in self._with_prepared(prepared))

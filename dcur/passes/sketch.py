@@ -90,6 +90,7 @@ class _SketchPass(Pass):
     height: int
     seed: int
     label = "sketch"
+    merges_in_pairs = True
 
     @staticmethod
     def over(A: Standardized, height: int, seed: int) -> "_SketchPass":

@@ -2,7 +2,8 @@
 
 With few columns, one pass gives a factor of AᴴA, and every column is a candidate. Otherwise a
 sketch gives a shortlist of columns, and a second pass projects A on those exactly. The last pass
-also collects the candidate rows.
+also collects the candidate rows. A choice for a target alone does not need that projection, so a
+costly one is left until the choice is made.
 """
 
 from collections.abc import Iterator
@@ -34,6 +35,10 @@ from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
 _TARGET_COPIES = 5  # a target's scatter, and the matrices that its search makes of it
+# A projection on c columns takes several times m·c² multiplications. Past this many, to project on
+# the chosen columns alone saves far more than the further read costs.
+_COSTLY_PROJECTION = 2**35
+_LEAST_HEIGHT = 2  # of a sketch that is made only for the statistics which its pass finds
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Candidates:
     has_gram: bool = False  # whether projection.data is a factor of AᴴA, with nothing outside it
     target: Moments | None = None  # of the candidate columns with the target
     first_choice: Indices | None = None  # positions in ``columns`` that meet the constraints
+    is_projected: bool = True  # if not, the projection is empty, and only the target can choose
 
     @staticmethod
     def from_gram(
@@ -150,7 +156,9 @@ class _SketchRoute:
         products_pass = fuse(
             *(TargetProductsPass(A, own, self.count, seed) for own in target.parts)
         )
-        sketched, products = sketch_with(A, sketch_height(A, self.count), seed, products_pass)
+        rebuilds = bool(target.mix) or self.every_rank
+        height = sketch_height(A, self.count) if rebuilds else _LEAST_HEIGHT
+        sketched, products = sketch_with(A, height, seed, products_pass)
         counts = self._counts()
         constraints = self.request.column_constraints
         lists = [
@@ -158,13 +166,19 @@ class _SketchRoute:
             for own in products
             for count in counts
         ]
-        if target.mix or self.every_rank:
+        if rebuilds:
             lists += [self._shortlist(sketched, count).columns for count in counts]
         columns = np.unique(np.concatenate(lists))
+        del sketched, products  # they may be larger than all that the next pass holds
 
+        of_moments = [ShortlistMomentsPass(A, columns, own) for own in _parts(target, len(columns))]
+        is_costly = A.shape[0] * len(columns) ** 2 > _COSTLY_PROJECTION
+        if is_costly and not rebuilds and self.screen is None:
+            empty = Projection(np.zeros((0, len(columns))), np.zeros((0, A.shape[1])))
+            moments = A.run(fuse(*of_moments))
+            return Candidates(columns, empty, None, target=of_parts(moments), is_projected=False)
         rank = min(counts[0], len(columns))
         projection_pass = ProjectionPass(A, columns, screen=self.screen, rank=rank)
-        of_moments = [ShortlistMomentsPass(A, columns, own) for own in _parts(target, len(columns))]
         (projection, rows), *moments = A.run(fuse(projection_pass, *of_moments))
         return Candidates(columns, projection, rows, target=of_parts(moments))
 

@@ -1,6 +1,7 @@
 """`select`: from candidates to the columns and rows that a request asks for.
 
-The candidates hold the rows and the projection that the core needs, so the data is not read.
+The candidates hold the rows and the projection that the core needs, so the data is not read,
+except to project it on a choice for a target where `scan` has left that out.
 """
 
 from dataclasses import replace
@@ -23,6 +24,7 @@ from dcur.models.cur.default.alternate import AlternatingSearch, Selection, sear
 from dcur.models.cur.default.candidates import Candidates
 from dcur.models.cur.default.least_rank import least_rank
 from dcur.models.cur.request import Decomposition, Request, SlabChoice
+from dcur.passes.projection import project
 from dcur.standardize.matrix import Standardized
 
 ROUNDING_ERROR = 1e-12  # a relative error that no choice can lower
@@ -58,6 +60,9 @@ def select_cx(A: Standardized, candidates: Candidates, request: Request) -> Slab
     """Return the best columns found when no rows go with them, and A projected on them."""
     chosen = _select_columns(A, candidates, request)
     order = _order_for_target(candidates, chosen, request)
+    if not candidates.is_projected:
+        columns = np.sort(candidates.columns[chosen])
+        return SlabChoice(columns, project(A, columns), order)
     return SlabChoice(candidates.columns[chosen], candidates.projection.keep(chosen), order)
 
 

@@ -106,6 +106,9 @@ class TargetMomentsPass(Reduction):
 class ShortlistMomentsPass(ColumnsPass):
     """The pass for the `TargetMoments` of some columns. Its first stage does all the work."""
 
+    label = "moments"
+    merges_in_pairs = True
+
     def __init__(self, A: Standardized, columns: Indices, target: Target) -> None:
         super().__init__(columns)
         self.target = _WeightedTarget(A, target)
@@ -157,6 +160,8 @@ class TargetProducts(NamedTuple):
 
 class TargetProductsPass(Pass):
     """The pass whose summary is a list of `TargetProducts`, which together cover all columns."""
+
+    merges_in_pairs = True
 
     def __init__(self, A: Standardized, target: Target, count: int, seed: int) -> None:
         self.target = _WeightedTarget(A, target)
