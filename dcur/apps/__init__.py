@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dcur.apps.annotating import annotate as annotate
+    from dcur.apps.counts import log_normalize as log_normalize
     from dcur.apps.imputer import Imputer as Imputer
     from dcur.apps.landmarks import Landmarks as Landmarks
     from dcur.apps.recommender import Recommender as Recommender
@@ -20,6 +21,7 @@ _HOMES = {
     "Representatives": "dcur.models.representatives.model",
     "Sensors": "dcur.models.sensors.model",
     "annotate": "dcur.apps.annotating",
+    "log_normalize": "dcur.apps.counts",
     "preference_tensor": "dcur.apps.recommender.preferences",
     "representatives": "dcur.models.representatives.api",
 }

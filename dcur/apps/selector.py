@@ -8,7 +8,9 @@ import pandas as pd
 import scipy.sparse as sp
 
 import dcur
+from dcur.apps.counts import normalized
 from dcur.apps.seeding import draw_seed
+from dcur.engine import chunks
 from dcur.errors import InputError, check_count, require
 from dcur.labels.gaps import gaps_as_nan
 from dcur.models import surplus
@@ -42,6 +44,9 @@ class CURSelector(SelectorMixin, BaseEstimator):
     rank
         For ``"leverage"``: how many singular vectors to score by; by default as many as features
         are kept.
+    log_normalize
+        The samples hold raw counts: choose from `dcur.apps.log_normalize` of them. True takes the
+        median sum for the total, and a number is the total. `transform` still gives raw columns.
     center, scale
         True, or ``"sample"``, subtracts each feature's mean over the samples, or divides by its
         spread, for the choice only. Sparse data stays sparse. ``"feature"`` does so within each
@@ -65,6 +70,8 @@ class CURSelector(SelectorMixin, BaseEstimator):
         After centring that holds for ``X - mean_``.
     mean_, scale_
         What ``center`` and ``scale`` found, in a shape that broadcasts to ``X``; or None.
+    total_
+        The total of ``log_normalize``, or None. The other attributes are of the normalised data.
     ranking_
         For each feature, 1 if it is the most important, 2 for the next, and so on; 0 if not kept.
     error_
@@ -81,6 +88,7 @@ class CURSelector(SelectorMixin, BaseEstimator):
     """
 
     summary_: "dcur.Summary"
+    total_: float | None
     _are_classes: bool
 
     def __init__(
@@ -89,6 +97,7 @@ class CURSelector(SelectorMixin, BaseEstimator):
         *,
         method: str = "auto",
         rank: int | None = None,
+        log_normalize: bool | float = False,
         center: Any = None,
         scale: Any = None,
         weights: Any = None,
@@ -99,6 +108,7 @@ class CURSelector(SelectorMixin, BaseEstimator):
         self.n_features_to_select = n_features_to_select
         self.method = method
         self.rank = rank
+        self.log_normalize = log_normalize
         self.center = center
         self.scale = scale
         self.weights = weights
@@ -111,7 +121,7 @@ class CURSelector(SelectorMixin, BaseEstimator):
 
         Only a ``supervised`` selector looks at ``y``.
         """
-        matrix = self._validated(X, reset=True)
+        matrix, total = self._normalized(self._validated(X, reset=True), None)
         n_samples, n_features = matrix.shape
         count = self._count(n_samples, n_features)
         options = {
@@ -130,6 +140,7 @@ class CURSelector(SelectorMixin, BaseEstimator):
         if hasattr(self, "summary_"):
             del self.summary_
         self._set_fitted_attributes(fit)
+        self.total_ = total
         return self
 
     @available_if(lambda self: self.method == "auto" and self.rank is None)
@@ -138,11 +149,12 @@ class CURSelector(SelectorMixin, BaseEstimator):
 
         Memory grows with the square of the number of features. ``weights``, and arrays for
         ``center`` and ``scale``, must be for the features. The first batch decides whether ``y``
-        holds classes or numbers.
+        holds classes or numbers, and gives the median sum for ``log_normalize``.
         """
         is_fitted = hasattr(self, "support_")
         summary = getattr(self, "summary_", None)
         batch = self._validated(X, reset=not is_fitted)
+        batch, total = self._normalized(batch, self.total_ if summary else None)
         n_samples, n_features = batch.shape
         n_earlier = summary.shape[0] if summary else 0
         count = self._count(n_earlier + n_samples, n_features)
@@ -158,6 +170,7 @@ class CURSelector(SelectorMixin, BaseEstimator):
         else:
             summary = summary.update(batch, target=target)
         self._set_fitted_attributes(dcur.cx(summary, count, mix=self.mix))
+        self.total_ = total
         self.summary_ = summary.with_data(None)
         self._are_classes = isinstance(target, pd.Categorical)
         return self
@@ -167,6 +180,14 @@ class CURSelector(SelectorMixin, BaseEstimator):
         floats = [np.float64, np.float32]
         X = validate_data(self, gaps_as_nan(X), reset=reset, accept_sparse="csr", dtype=floats)
         return sp.csr_array(X) if sp.issparse(X) else X
+
+    def _normalized(self, X: Any, total: float | None) -> tuple[Any, float | None]:
+        """Return ``X`` as ``log_normalize`` asks, and its total. An earlier ``total`` holds."""
+        is_switch = isinstance(self.log_normalize, bool | np.bool_)
+        if is_switch and not self.log_normalize:
+            return X, None
+        counts = chunks.to_coo(X) if sp.issparse(X) else X
+        return normalized(counts, 1, total if is_switch else self.log_normalize)
 
     def _standardization(self) -> dict[str, Any]:
         """Return ``center``, ``weights`` and ``scale`` as `dcur.cx` takes them."""

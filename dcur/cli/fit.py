@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import dcur
-from dcur.cli import kinds, options, outputs, parsing
+from dcur.cli import counts, kinds, options, outputs, parsing
 from dcur.cli.inputs import Input, Labels, one_source
 from dcur.cli.options import REQUIRED, Option, group, one_path
 from dcur.cli.outputs import Outcome
@@ -103,6 +103,7 @@ _METHOD_OPTIONS = group(
     options.OVERWRITE,
     options.JSON,
     options.SEED,
+    options.LOG_NORMALIZE,
     *options.STANDARDIZATION,
     *options.CONSTRAINTS,
     options.TARGET,
@@ -122,9 +123,15 @@ def fit(job: Job) -> Outcome:
     elif job["data"]:
         raise dcur.InputError("--data goes with a summary as INPUT. Leave it out.")
     else:
-        opened = job.open()
+        opened = _open(job)
         subject = opened.data
     return Outcome(decompose(subject, job["rank"], **job.arguments(opened)), opened.data)
+
+
+def _open(job: Job) -> Input:
+    """Open INPUT for a new fit, and normalise it if it holds counts."""
+    opened = job.open()
+    return counts.for_fit(opened, job["dim"]) if job["log_normalize"] else opened
 
 
 def _decomposition(job: Job) -> Callable[..., Any]:
@@ -158,6 +165,7 @@ def _open_summary(job: Job, summary: Any) -> tuple[Any, Input]:
         reading = job.for_model(summary, source).reading
         opened = Input.open(source, reading, summary.dim, like=summary.coords)
         opened = replace(opened, data=_without_target_column(opened.data, summary))
+        opened = counts.for_model(opened, summary, job["log_normalize"])
         summary = summary.with_data(opened.data)
     elif job["output"] or job["report"]:
         raise dcur.InputError(
@@ -165,6 +173,8 @@ def _open_summary(job: Job, summary: Any) -> tuple[Any, Input]:
             "data with --data, or write only the picks with --table."
         )
     else:
+        if job["log_normalize"]:
+            counts.require_normalized(summary)
         sizes = dict(zip(summary.dims, summary.shape, strict=True))
         opened = Input(Labels(summary.coords, sizes), job.source, job.reading)
     # A summary holds its own target. Another is passed on as typed, for the fit to refuse.
@@ -208,6 +218,7 @@ def _without_target_column(data: Any, summary: Any) -> Any:
     options.OVERWRITE,
     options.JSON,
     options.SEED,
+    options.LOG_NORMALIZE,
     *options.STANDARDIZATION,
     options.ALLOW,
     options.TARGET,
@@ -219,7 +230,7 @@ def _without_target_column(data: Any, summary: Any) -> Any:
 def summarize(job: Job) -> Outcome:
     """Read a data file once, for any number of fits: dcur fit takes the summary as its input."""
     if job["update"] is None:
-        opened = job.open()
+        opened = _open(job)
         summary = dcur.summarize(opened.data, grows=job["grows"], **job.arguments(opened))
     else:
         summary = _updated(job, kinds.load_summary(job["update"], job.storage_options))
@@ -235,6 +246,7 @@ def _updated(job: Job, old: Any) -> Any:
         if option.keyword in settled and value not in settled[option.keyword]:
             raise dcur.InputError(f"{option.flag} does not apply to --update. Omit it.")
     opened = job.for_model(old, job.source).open(dim=old.dim, like=old.coords)
+    opened = counts.for_model(opened, old, job["log_normalize"])
     arguments = {key: value for key, value in job.arguments(opened).items() if key not in settled}
     return old.update(opened.data, along=job["grows"], **arguments)
 
@@ -248,13 +260,14 @@ def _updated(job: Job, old: Any) -> Any:
     Option("--count", "How many of the highest to list.", int, default=10, minimum=1),
     options.JSON,
     options.SEED,
+    options.LOG_NORMALIZE,
     *options.STANDARDIZATION,
     *options.READING,
     *options.CLUSTER,
 )
 def scores(job: Job) -> Outcome:
     """List the slabs and fibers with the highest leverage scores."""
-    opened = job.open()
+    opened = _open(job)
     found = dcur.leverage_scores(opened.data, **job.arguments(opened))
     highest = {str(side): _highest(values, job["count"]) for side, values in found.items()}
     return Outcome(show=partial(print_scores, highest))

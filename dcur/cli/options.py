@@ -189,6 +189,18 @@ STANDARDIZATION = group(
         resolve=Input.weights,
     ),
 )
+LOG_NORMALIZE = Option(
+    "--log-normalize/--no-log-normalize",
+    "Bring each cell's raw counts to the median sum over gene, or else over --dim, and take "
+    "log(1 + x).",
+    bool,
+    panel="Preparing the data",
+)
+LOG_NORMALIZE_AS_FITTED = Option(
+    LOG_NORMALIZE.flags,
+    "For a model of log-normalised counts: whether INPUT holds raw counts, to be treated alike.",
+    bool,
+)
 
 KEEP, ALLOW, SPACING, QUOTA, COST, BUDGET, TARGET, CLASSES, MIX = group(
     "Rules and targets",

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import dcur
-from dcur.cli import kinds, options, outputs
+from dcur.cli import counts, kinds, options, outputs
 from dcur.cli.inputs import Input
 from dcur.cli.labels import labelled_like, positions, with_dates
 from dcur.cli.options import REQUIRED, Option, one_path
@@ -46,6 +46,7 @@ def reconstruct(job: Job) -> Outcome:
     """Write the approximation that a saved result stands for."""
     refusal = "holds no approximation. To apply it to data, use dcur predict."
     model = kinds.load_having("reconstruct", job["store"], job.storage_options, refusal)
+    counts.warn_if_normalized(model)
     if not job["flat"]:
         return _exporting(model.reconstruct(), model, job["like"])
     if not isinstance(model, dcur.apps.Representatives):
@@ -79,6 +80,7 @@ def report(job: Job) -> Outcome:
     options.INPUTS,
     options.DATA_OUTPUT,
     Option("--fibers", "Write the chosen fibers in place of the slabs.", bool),
+    options.LOG_NORMALIZE_AS_FITTED,
     options.OVERWRITE,
     *options.READING,
     *options.CLUSTER,
@@ -94,7 +96,7 @@ def pick(job: Job) -> Outcome:
         raise dcur.InputError(
             f"--fibers does not apply to a {type(model).__name__} model. Leave it out."
         )
-    opened = _open_for(model, job)
+    opened = counts.for_model(_open_for(model, job), model, job["log_normalize"])
     data = opened.data
     if kinds.takes_readings(model):
         picked = model.pick(data).transpose(..., "fiber")
@@ -113,6 +115,7 @@ def pick(job: Job) -> Outcome:
     options.DATA_OUTPUT,
     options.UNCERTAINTY,
     Option("--new-slabs", "For a completion: the slabs are new, whatever their labels.", bool),
+    options.LOG_NORMALIZE_AS_FITTED,
     options.OVERWRITE,
     *options.READING,
     *options.CLUSTER,
@@ -135,7 +138,7 @@ def predict(job: Job) -> Outcome:
         raise dcur.InputError(
             f"--uncertainty needs a completion, not a {type(model).__name__} model. Leave it out."
         )
-    opened = _open_for(model, job)
+    opened = counts.for_model(_open_for(model, job), model, job["log_normalize"])
     data = opened.data
     if kinds.takes_readings(model):
         opened = replace(opened, data=with_dates(data, [model.dim]))
@@ -146,6 +149,7 @@ def predict(job: Job) -> Outcome:
         )
     stated = {"new_slabs": True} if job["new_slabs"] else {}
     predicted = model.fill(data, **stated) if stated else model._predict(data)
+    counts.warn_if_normalized(model)
     outcome = _exporting(predicted, model, opened=opened)
     if job["uncertainty"] is None:
         return outcome

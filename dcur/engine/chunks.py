@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.errors import require
+from dcur.errors import InputError, require
 from dcur.linalg.corrected import Sparse
 from dcur.linalg.matrices import Array, Indices
 
@@ -26,8 +26,18 @@ def as_numpy(chunk: Any) -> Array:
     return np.asarray(chunk)
 
 
+def check_fill_value(chunk: Any, name: str = "data") -> None:
+    """Refuse a sparse array in which the entries that are not stored are other than zero."""
+    if (fill := getattr(chunk, "fill_value", 0)) != 0:
+        raise InputError(
+            f"The sparse {name} has fill value {fill}, but entries that are not stored must be "
+            "zero. Make it dense, or rebuild it with fill_value=0."
+        )
+
+
 def stored_entries(chunk: Any) -> tuple[Sequence[Indices], Array]:
     """Return the positions, one array for each axis, and the values of a sparse chunk."""
+    check_fill_value(chunk)
     entries = chunk.tocoo() if sp.issparse(chunk) else chunk.asformat("coo")
     return entries.coords, entries.data
 

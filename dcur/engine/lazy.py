@@ -46,7 +46,7 @@ def as_lazy(array: Any, sizes: Any = None, *, whole_axis: int | None = None) -> 
     name = f"dcur-array-{uuid.uuid4().hex}"
     keys = itertools.product([name], *(range(len(along)) for along in sizes))
     parts = (chunks.cut(array, where) for where in slices_from_chunks(sizes))
-    return da.Array(dict(zip(keys, parts, strict=True)), name, sizes, meta=_meta_like(array))
+    return da.Array(dict(zip(keys, parts, strict=True)), name, sizes, meta=meta_like(array))
 
 
 def lazy_array(source: Any, sizes: Any, meta: Any) -> da.Array:
@@ -59,14 +59,16 @@ def lazy_array(source: Any, sizes: Any, meta: Any) -> da.Array:
 
 def as_coo_chunks(array: da.Array) -> da.Array:
     """Convert SciPy's sparse chunks to pydata's, which xarray can label."""
-    return array.map_blocks(chunks.to_coo, meta=_meta_like(array))
+    return array.map_blocks(chunks.to_coo, meta=meta_like(array))
 
 
-def _meta_like(array: Any) -> Any:
+def meta_like(array: Any, dtype: DTypeLike | None = None) -> Any:
+    """Return an empty chunk of the array's kind, and by default of its dtype."""
+    dtype = array.dtype if dtype is None else dtype
     shape = (0,) * array.ndim
     if holds_sparse(array):
-        return chunks.coo([np.zeros(0, np.intp)] * array.ndim, np.zeros(0, array.dtype), shape)
-    return np.zeros(shape, array.dtype)
+        return chunks.coo([np.zeros(0, np.intp)] * array.ndim, np.zeros(0, dtype), shape)
+    return np.zeros(shape, dtype)
 
 
 def _dense_meta(ndim: int, dtype: DTypeLike) -> Array:
@@ -84,7 +86,7 @@ def take_slabs(array: Any, positions: Indices, axis: int) -> Any:
         array = array.blocks[(slice(None),) * axis + (numbers.tolist(),)]
     local = da.from_array(positions - edges[owners], chunks=(tuple(counts.tolist()),))
     index = tuple(range(array.ndim))
-    meta = _meta_like(array)
+    meta = meta_like(array)
     taken = da.blockwise(
         chunks.take,
         *(index, array, index, local, (axis,), axis, None),
@@ -226,7 +228,7 @@ def with_whole_axis(array: Any, axis: int) -> da.Array:
     index = tuple(range(array.ndim))
     lengths = {EXTRA_AXIS: array.shape[axis]}
     whole = _replaced(index, axis, EXTRA_AXIS)
-    meta = _meta_like(array)
+    meta = meta_like(array)
     return da.blockwise(chunks.join, whole, array, index, axis, None, new_axes=lengths, meta=meta)
 
 

@@ -24,6 +24,8 @@ FiberIndex = Mapping[Hashable, Indices]
 # From an array, its variable's frame and axis, and some fibers to the array's values there.
 FiberTaker = Callable[[Any, "Frame", int, FiberIndex], xr.DataArray]
 FIBERS = "fibers"  # in an option, stands for all dimensions but dim
+# This attribute of log-normalised counts holds the total that each cell was brought to.
+LOG_TOTAL = "log_normalized_total"
 _MOST_LISTED_PLACES = 16
 
 
@@ -148,7 +150,9 @@ class Frame:
         return take(data, self, axis, indices)
 
     def describe_variables(self) -> dict[str, str]:
-        """Return the line of a repr that names the variables, if there are several."""
+        """Return the line of a repr that names several variables, or says what the values are."""
+        if LOG_TOTAL in self.attrs:
+            return {"values": f"log-normalised counts, to a total of {self.attrs[LOG_TOTAL]:g}"}
         return {}
 
     def describe_fibers(self, heading: str, indices: FiberIndex) -> dict[str, str]:

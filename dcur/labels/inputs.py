@@ -60,12 +60,9 @@ def as_labelled(
         _check_chunks(values, name)
     elif not chunks.is_sparse(values) and type(values) is not np.ndarray:
         array = array.copy(deep=False, data=np.asarray(values))
-    fill = getattr(internals.meta_of(values), "fill_value", 0)
-    if lazy.holds_sparse(values) and fill != 0:
-        raise InputError(
-            f"The sparse {name} has fill value {fill}, but entries that are not stored must be "
-            "zero. Make it dense, or rebuild it with fill_value=0."
-        )
+    if chunks.is_sparse(values):
+        # Lazy chunks are checked as they are read. Dask's empty meta may have any fill value.
+        chunks.check_fill_value(values, name)
     if lazy.holds_sparse(values):
         _check_sparse_shape(values, name)
     return with_gaps_as_nan(array)

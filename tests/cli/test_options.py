@@ -882,6 +882,8 @@ def test_every_flag_has_a_case():
         "report": {"--output"},
         "demo": {"--output"},
     }
+    for name in ("fit", "summarize", "scores", "pick", "predict"):
+        tried.setdefault(name, set()).add("--log-normalize")  # in test_counts.py
     for case in CASES:
         flags = tried.setdefault(case.command.name, set())
         flags.update(flags_in(case.option.flags))
