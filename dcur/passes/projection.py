@@ -74,8 +74,13 @@ class ColumnsPass(TwoStagePass):
         if not positions.size:
             return []
         values = block.values[:, local]
-        values = dense(values) if isinstance(values, Corrected) else values
+        if isinstance(values, Corrected) and not (block.columns.is_whole and self.takes(values)):
+            values = dense(values)
         return [FoundColumns(positions, values, block.present, block.columns.is_whole)]
+
+    def takes(self, columns: Corrected) -> bool:
+        """Tell whether a panel's part of the columns is better left sparse, though centred."""
+        return False
 
     @staticmethod
     def gathered(look: Sequence[FoundColumns]) -> Matrix:

@@ -4,6 +4,7 @@ With few columns, `TargetMomentsPass` goes with the Gram matrix. With many, `Tar
 goes with the sketch and gives a shortlist, and `ShortlistMomentsPass` goes with the projection.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from dcur.constraints.axis import AxisConstraints, Target
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass, Reduction
+from dcur.linalg.corrected import Corrected
 from dcur.linalg.count_sketch import fold, next_prime
 from dcur.linalg.factor import gram
 from dcur.linalg.matrices import (
@@ -23,6 +25,7 @@ from dcur.linalg.matrices import (
     dense,
     double,
     inner,
+    is_scipy,
     largest,
     place_columns,
     precise_row_energies,
@@ -45,6 +48,8 @@ _LEAST_LISTED = 128
 # This many columns, the best by themselves, enter the search on the sketch.
 _SEARCHED_PER_LISTED = 4
 _LEAST_SEARCHED = 4096
+_SPARSE_GRAM_DENSITY = 0.08  # up to this share of stored entries, a sparse XᴴX is the faster
+_DENSE_SKETCH_DENSITY = 0.25  # from this share on, a dense sum of sketches takes less memory
 _LEAST_SCATTER = 1e-12  # of a column's energy; a smaller difference is rounding
 _TINY = 1e-300  # keeps a column of zeros from being divided by zero
 
@@ -112,6 +117,9 @@ class ShortlistMomentsPass(ColumnsPass):
     def __init__(self, A: Standardized, columns: Indices, target: Target) -> None:
         super().__init__(columns)
         self.target = _WeightedTarget(A, target)
+
+    def takes(self, columns: Corrected) -> bool:
+        return columns.nnz <= _SPARSE_GRAM_DENSITY * math.prod(columns.shape)
 
     def prepare(self, look: list[FoundColumns], rows: BlockRange) -> TargetMoments:
         labelled = self.target.in_panel(rows, look[0].present)
@@ -185,7 +193,13 @@ class TargetProductsPass(Pass):
         return [products]
 
     def merge(self, summaries: Sequence[Sequence[TargetProducts]]) -> list[TargetProducts]:
-        return [TargetProducts(*sums) for sums in add_pieces(summaries)]
+        pieces = [TargetProducts(*sums) for sums in add_pieces(summaries)]
+        # Each panel fills a sparse sketch further. Several pieces have to stay of one kind.
+        sketch = pieces[0].sketch
+        least_stored = _DENSE_SKETCH_DENSITY * math.prod(sketch.shape)
+        if len(pieces) == 1 and is_scipy(sketch) and sketch.nnz >= least_stored:
+            return [pieces[0]._replace(sketch=dense(sketch))]
+        return pieces
 
 
 def shortlist_for_target(
