@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+import scipy.stats
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.feature_selection import f_classif
 from sklearn.model_selection import StratifiedKFold, StratifiedShuffleSplit
@@ -47,13 +48,14 @@ def pcovcur(X, y, count):
 
 
 def wilcoxon(X, y, count):
-    """Scanpy's best marker of each class, then the second best of each, and so on."""
-    import scanpy
+    """The best marker of each class, then the second best of each, and so on.
 
-    cells = scanpy.AnnData(X, obs={"kind": y})
-    scanpy.tl.rank_genes_groups(cells, "kind", method="wilcoxon")
-    in_turn = (int(gene) for row in cells.uns["rank_genes_groups"]["names"] for gene in row)
-    return list(dict.fromkeys(in_turn))[:count]
+    A class's markers are in the order of its rank sums, as in Scanpy's ``rank_genes_groups``.
+    """
+    ranks = scipy.stats.rankdata(X, axis=0)
+    sums = np.array([ranks[y == kind].sum(axis=0, dtype=float) for kind in np.unique(y)])
+    in_turn = np.argsort(-sums, axis=1, kind="stable").T.ravel()
+    return list(dict.fromkeys(in_turn.tolist()))[:count]
 
 
 def _labelled_pixels(cube, classes):
