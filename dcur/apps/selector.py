@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 import dcur
 from dcur.apps.counts import normalized
+from dcur.apps.sample_weights import checked_sample_weight, class_factors
 from dcur.apps.seeding import draw_seed
 from dcur.engine import chunks
 from dcur.errors import InputError, check_count, require
@@ -52,7 +53,11 @@ class CURSelector(SelectorMixin, BaseEstimator):
         spread, for the choice only. Sparse data stays sparse. ``"feature"`` does so within each
         sample. They also take arrays, as in `dcur.cx`.
     weights
-        Of the squared error: one for each sample, or one for each feature.
+        Of the squared error: one for each sample, or one for each feature. ``"balanced"`` means
+        ``class_weight="balanced"``. Under cross-validation, give `fit` a ``sample_weight`` instead.
+    class_weight
+        If supervised by classes: ``"balanced"`` for each class to count alike, or a dict of their
+        weights. These multiply ``sample_weight``.
     supervised
         Choose the features that predict ``y``. Text, booleans and whole numbers with few distinct
         values are classes; other numbers, in one column or several, are regressed on.
@@ -101,6 +106,7 @@ class CURSelector(SelectorMixin, BaseEstimator):
         center: Any = None,
         scale: Any = None,
         weights: Any = None,
+        class_weight: Any = None,
         supervised: bool = False,
         mix: float = 0.0,
         random_state: Any = 0,
@@ -112,24 +118,29 @@ class CURSelector(SelectorMixin, BaseEstimator):
         self.center = center
         self.scale = scale
         self.weights = weights
+        self.class_weight = class_weight
         self.supervised = supervised
         self.mix = mix
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Choose among the columns of samples × features, dense or sparse.
 
-        Only a ``supervised`` selector looks at ``y``.
+        Only a ``supervised`` selector looks at ``y``. ``sample_weight`` multiplies each sample's
+        squared error.
         """
         matrix, total = self._normalized(self._validated(X, reset=True), None)
         n_samples, n_features = matrix.shape
         count = self._count(n_samples, n_features)
+        target = _as_target(y, n_samples) if self.supervised else None
         options = {
             "seed": draw_seed(self.random_state),
             **self._standardization(),
-            "target": _as_target(y, n_samples) if self.supervised else None,
+            "target": target,
             "mix": self.mix,
         }
+        if (weights := self._of_samples(n_samples, target, sample_weight)) is not None:
+            options["weights"] = weights
         if self.method == "leverage":
             rank = min(count, n_samples) if self.rank is None else self.rank
             fit = dcur.cx(matrix, rank, n_slabs=count, method="leverage", sample=False, **options)
@@ -144,12 +155,13 @@ class CURSelector(SelectorMixin, BaseEstimator):
         return self
 
     @available_if(lambda self: self.method == "auto" and self.rank is None)
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Add a batch of samples, and choose again as `fit` would from all the batches so far.
 
         Memory grows with the square of the number of features. ``weights``, and arrays for
         ``center`` and ``scale``, must be for the features. The first batch decides whether ``y``
-        holds classes or numbers, and gives the median sum for ``log_normalize``.
+        holds classes or numbers, and gives the median sum for ``log_normalize``. If any batch has a
+        ``sample_weight``, each needs one.
         """
         is_fitted = hasattr(self, "support_")
         summary = getattr(self, "summary_", None)
@@ -161,14 +173,15 @@ class CURSelector(SelectorMixin, BaseEstimator):
         target = None
         if self.supervised:
             target = _as_target(y, n_samples, self._are_classes if summary else None)
+        weights = self._of_samples(n_samples, target, sample_weight, is_batch=True)
         if summary is None:
             if is_fitted:
                 warnings.warn(
                     "partial_fit starts anew after fit, which keeps no summary.", stacklevel=2
                 )
-            summary = self._summarize(batch, target)
+            summary = self._summarize(batch, target, weights)
         else:
-            summary = summary.update(batch, target=target)
+            summary = summary.update(batch, target=target, weights=weights)
         self._set_fitted_attributes(dcur.cx(summary, count, mix=self.mix))
         self.total_ = total
         self.summary_ = summary.with_data(None)
@@ -197,7 +210,27 @@ class CURSelector(SelectorMixin, BaseEstimator):
             "scale": _as_statistic("scale", self.scale),
         }
 
-    def _summarize(self, batch: Any, target: Any) -> "dcur.Summary":
+    def _of_samples(
+        self, n_samples: int, target: Any, sample_weight: Any, is_batch: bool = False
+    ) -> Any:
+        """Return ``sample_weight`` times the classes' weights, (n_samples, 1), or None."""
+        weights, class_weight = self.weights, self.class_weight
+        if isinstance(weights, str) and weights == "balanced" and class_weight is None:
+            weights, class_weight = None, weights
+        if sample_weight is None and class_weight is None:
+            return None
+        if weights is not None:
+            raise InputError(
+                "weights does not go with sample_weight or class_weight. Leave it out: multiply "
+                "the samples' weights into sample_weight, or give the features 1 / √weights as "
+                "scale."
+            )
+        found = checked_sample_weight(sample_weight, n_samples)
+        if class_weight is not None:
+            found = found * class_factors(class_weight, target, found, is_batch)
+        return found[:, None]
+
+    def _summarize(self, batch: Any, target: Any, of_samples: Any) -> "dcur.Summary":
         """Summarize the first batch, in a form that further samples can be added to."""
         n_features = batch.shape[1]
         options = self._standardization()
@@ -207,6 +240,8 @@ class CURSelector(SelectorMixin, BaseEstimator):
             if np.shape(value) not in ((n_features,), (1, n_features)):
                 raise InputError(f"For partial_fit, give {name} one value for each feature.")
             options[name] = np.reshape(np.asarray(value), (1, n_features))
+        if of_samples is not None:
+            options["weights"] = of_samples
         seed = draw_seed(self.random_state)
         # Later batches may bring any number of samples, so only the features bound the count.
         max_rank = self._count(n_samples=n_features, n_features=n_features)

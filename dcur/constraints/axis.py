@@ -270,6 +270,12 @@ class Target:
             return labelled, (values[labelled] == np.arange(self.n_classes)).astype(float)
         return labelled, values[labelled]
 
+    def class_frequencies(self) -> Array:
+        """Return each class's share of the labels, of shape (n_classes,)."""
+        codes = self.columns[0].table
+        sizes = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=self.n_classes)
+        return sizes / max(sizes.sum(), 1)
+
 
 class HasPresentShape(Protocol):
     """A matrix that knows how many of its rows and columns are not missing."""

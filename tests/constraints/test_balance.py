@@ -7,6 +7,10 @@ import scipy.sparse as sp
 import xarray as xr
 
 import dcur
+from dcur.models.cur.api import CX_METHODS
+from dcur.models.cur.default.target_moments import TargetMoments
+from dcur.models.cur.options import make_request
+from dcur.problem.problem import Problem
 
 SIZES = {"common": 300, "usual": 260, "rare": 12}
 
@@ -83,3 +87,19 @@ def test_a_balanced_summary_refuses_an_update_also_after_saving(cells, tmp_path)
     dcur.summarize(cells[::2], target="kind", weights="balanced").save(tmp_path / "s.zarr")
     with pytest.raises(dcur.InputError, match="cannot be updated"):
         dcur.load(tmp_path / "s.zarr").update(cells[1::2])
+
+
+def test_the_ridge_grows_with_the_sampling_error_of_the_class_means(cells):
+    kinds = cells.kind.values
+    flags = (kinds[:, None] == list(SIZES)).astype(float)
+    roots = np.sqrt(by_hand(cells))[:, None]
+    moments = TargetMoments.of(cells.values * roots, flags * roots, roots)
+    request, _ = make_request(Problem.parse(cells, None), "auto", CX_METHODS, rank=4, target=kinds)
+    feasible = request.column_constraints.feasible(np.arange(12))
+    ridges = moments._ridge_for_classes(request.target, 4, feasible)
+
+    groups = cells.groupby("kind")
+    within = groups.var().mean("kind").values
+    shares = within / (within + groups.mean().var("kind").values)
+    growth = 1 + 4 * np.mean([1 / size for size in SIZES.values()]) * shares
+    np.testing.assert_allclose(ridges / ridges[0], growth / growth[0])

@@ -144,11 +144,12 @@ class TargetMoments:
         """What gives each column a scatter of 1, or 0 if it is constant."""
         return np.where(self.varies, self.scatter.diagonal().real, np.inf) ** -0.5
 
-    def _regression(self, target: Target, ridge: float) -> Subspace:
+    def _regression(self, target: Target, ridge: float | Array) -> Subspace:
         """Return a subset selection whose loss is that of a ridge regression on the chosen columns.
 
         For standardised columns X and target Y, the candidates are the columns of T, where
         TᴴT = XᴴX + ridge·I. They approximate T⁻ᴴXᴴY, with one more row for what no column explains.
+        The ridge is one number, or one for each column.
         """
         c = len(self.scatter) - _width(target)
         energies = self.scatter.diagonal().real
@@ -192,17 +193,37 @@ class TargetMoments:
         n_rows = self.count - int(np.count_nonzero(self.weights)) + 1  # less further intercepts
         return cross_validated_ridge(among, products[varying, c:], total, n_rows, choose)
 
-    def _ridge_for_classes(self, target: Target, count: int, feasible: Feasible) -> float:
-        """Return half of what a first choice leaves of a typical column.
+    def _ridge_for_classes(self, target: Target, count: int, feasible: Feasible) -> Array:
+        """Return each column's ridge, (c,), from half of what a first choice leaves of most.
 
         That is small for bands, which are smooth, and large for genes or terms. There a second
         marker of a class helps a classifier more than a column that only corrects the others.
+
+        It grows with the sampling error of the classes' means, summed over the picks, which a long
+        choice for small classes would otherwise fit. A sharp marker has little such error.
         """
         picks = search(self._regression(target, _CLASS_RIDGE), count, feasible, swaps=False)
         plain = self._regression(target, _LEAST_RIDGE)
         plain.refactorize(independent(plain.candidates, picks.tolist()))
         left = plain.residual_energies[plain.residual_energies > 0]
-        return max(float(np.median(left)) / 2, _LEAST_CLASS_RIDGE) if left.size else _CLASS_RIDGE
+        base = max(float(np.median(left)) / 2, _LEAST_CLASS_RIDGE) if left.size else _CLASS_RIDGE
+        errors = self._variance_of_class_means(target) * self._within_classes(target).clip(0)
+        return base * (1 + len(picks) * errors)
+
+    def _within_classes(self, target: Target) -> Array:
+        """Return the share of each column's variance that lies within the classes: shape (c,)."""
+        c = len(self.scatter) - target.n_classes
+        products = self.scatter[c:] * self._factors * self._factors[c:, None]
+        cross = products[:, :c]
+        # The flags of the classes sum to 1, so their scatter is singular.
+        fitted = scipy.linalg.pinvh(products[:, c:], rtol=_LEAST_RIDGE) @ cross
+        return 1 - (cross.conj() * fitted).sum(axis=0).real
+
+    def _variance_of_class_means(self, target: Target) -> float:
+        """Return Σ pₖ / nₖ, for classes of nₖ rows that have the shares pₖ of the weight."""
+        shares = self.weights @ self.means[:, -target.n_classes :].real / self.weights.sum()
+        sizes = self.count * target.class_frequencies()
+        return float((shares / sizes.clip(1)).sum())
 
 
 def mixed(
@@ -249,10 +270,10 @@ def _moments_of_tile(values: Matrix, labels: Array, intercepts: Array) -> Target
     return TargetMoments(count, weights, np.hstack([value_means, label_means]), scatter)
 
 
-def _ridge_cholesky(products: Array, ridge: float) -> tuple[Array, float]:
+def _ridge_cholesky(products: Array, ridge: float | Array) -> tuple[Array, float | Array]:
     """Return the upper factor of products + ridge·I, and the ridge, raised as far as that needs."""
     while True:
         try:
             return np.linalg.cholesky(products + ridge * np.eye(len(products)), upper=True), ridge
         except np.linalg.LinAlgError:
-            ridge *= _RIDGE_GROWTH
+            ridge = ridge * _RIDGE_GROWTH
