@@ -52,8 +52,10 @@ def wilcoxon(X, y, count):
 
     A class's markers are in the order of its rank sums, as in Scanpy's ``rank_genes_groups``.
     """
+    from natsort import natsorted  # the order in which Scanpy takes the classes
+
     ranks = scipy.stats.rankdata(X, axis=0)
-    sums = np.array([ranks[y == kind].sum(axis=0, dtype=float) for kind in np.unique(y)])
+    sums = np.array([ranks[y == kind].sum(axis=0, dtype=float) for kind in natsorted(set(y))])
     in_turn = np.argsort(-sums, axis=1, kind="stable").T.ravel()
     return list(dict.fromkeys(in_turn.tolist()))[:count]
 
