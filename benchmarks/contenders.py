@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 import dcur
+import dcur.apps
 from benchmarks import peer_choices
 
 
@@ -34,11 +35,39 @@ def _columns_error(A, columns):
 
 def dcur_fit(data, rank, **options):
     fit = dcur.cur(data, rank, **options)
+    return _with_passes(lambda: fit.error, fit)
 
-    def error():
-        return fit.error
 
-    error.passes = fit.provenance["passes"]
+def dcur_cx(data, rank, *, n_classes=0, **options):
+    """The rows' classes, if any are asked for, take turns."""
+    if n_classes:
+        options["target"] = (np.arange(data.shape[0]) % n_classes).astype(str)
+    fit = dcur.cx(data, rank, **options)
+    return _with_passes(lambda: fit.table()["target_error"].min() if n_classes else fit.error, fit)
+
+
+def dcur_sensors(data, rank):
+    sensors = dcur.apps.Sensors(rank).fit(data)
+    return _with_passes(lambda: sensors.held_out_error, sensors)
+
+
+def dcur_representatives(data, rank):
+    found = dcur.apps.representatives(data, rank, dim="time")
+    return _with_passes(lambda: found.error, found)
+
+
+def dcur_complete(data, rank):
+    model = dcur.complete(data, rank, dim="time")
+    return _with_passes(lambda: model.error_estimate.value, model)
+
+
+def dcur_fill(model_and_data, rank):
+    model, data = model_and_data
+    model.fill(data).data.sum().compute()
+
+
+def _with_passes(error, model):
+    error.passes = model.provenance["passes"]
     return error
 
 
@@ -122,11 +151,11 @@ def skmatter_cur(data, rank):
     return lambda: _columns_error(_matrix(data), selector.selected_idx_)
 
 
-def randomized_svd(data, rank):
+def randomized_svd(data, rank, steps=1):
     from sklearn.utils import extmath
 
     A = data if sp.issparse(data) else _matrix(data)
-    _, values, _ = extmath.randomized_svd(A, rank, n_iter=1, random_state=0)
+    _, values, _ = extmath.randomized_svd(A, rank, n_iter=steps, random_state=0)
     return lambda: _left_out(data, np.linalg.norm(values))
 
 
@@ -158,6 +187,11 @@ WORK = {
     librla_id: "slabs only",
     librla_cur: "slabs, fibers and the core",
     dcur_tol: "finds the rank too",
+    dcur_cx: "slabs only",
+    dcur_sensors: "places, and their regression",
+    dcur_representatives: "slabs, and their clusters",
+    dcur_complete: "a model of the gaps",
+    dcur_fill: "the filled data, summed",
     scipy_id: "slabs only",
     skmatter_cur: "slabs only",
     reconstruction_sum: "reads the saved fit",

@@ -1,9 +1,11 @@
 """What the speed benchmark decomposes. Each function takes the folder for its stores."""
 
 import os
+from functools import partial
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 import zarr
@@ -45,6 +47,44 @@ def daily_maps(folder):
     """Ten years of temperatures in kelvin."""
     maps = synthetic.tensor((_fewer(256), 512, 3650), (-1, -1, 10)) + 280
     return _stored(folder, "daily", da.moveaxis(maps, -1, 0), ("time", "lat", "lon"))
+
+
+def smooth_days(folder, days=3650, gaps=0.0):
+    """Daily maps of 180 × 360 with seasons, thirty to a chunk, of which a share may be hidden."""
+    maps = synthetic.smooth_maps(days, (_fewer(180), 360), gaps)
+    return _stored(folder, f"smooth-{gaps}", maps, ("time", "lat", "lon"))
+
+
+def daily(folder, **options):
+    maps = for_xarray(partial(smooth_days, **options), folder)
+    days, n_lat, n_lon = maps.shape
+    lat = (np.arange(n_lat) + 0.5) * 180 / n_lat - 90
+    return maps.assign_coords(time=pd.date_range("2001", periods=days), lat=lat, lon=range(n_lon))
+
+
+def gappy(folder):
+    return daily(folder, days=720, gaps=0.3)
+
+
+def completion_and_gappy(folder):
+    maps = gappy(folder)
+    path = folder / f"completion-{maps.shape[1]}.zarr"
+    if not path.exists():
+        dcur.complete(maps, 20, dim="time").save(path)
+    return dcur.load(path), maps
+
+
+def cells(folder):
+    """The log counts of 40,000 cells of 12 types and 20,000 genes, of which 4.6% are not zero."""
+    path = folder / f"cells-{_fewer(40_000)}.npz"
+    if not path.exists():
+        sp.save_npz(path, synthetic.log_counts(_fewer(40_000), 20_000, 12), compressed=False)
+    return sp.csr_array(sp.load_npz(path))
+
+
+def tall(folder):
+    """Embeddings: 150,000 × 384."""
+    return synthetic.tensor((_fewer(150_000), 384), (10_000, -1)).compute()
 
 
 def square(folder):

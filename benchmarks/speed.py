@@ -43,6 +43,15 @@ def _peers(store, *contenders):
     return [Run(contender, load) for contender in contenders or [c.dask_sum]]
 
 
+def _beside_sum(contender, load, **options):
+    return [Run(contender, load, options=options), Run(c.dask_sum, load)]
+
+
+def _on_cells(**options):
+    ours = Run(c.dcur_cx, inputs.cells, options={"center": "dim_0", **options})
+    return [ours, Run(c.randomized_svd, inputs.cells, options={"steps": 2})]
+
+
 def _huge(*methods):
     return [Run(c.dcur_fit, inputs.huge_sparse, label=m, options={"method": m}) for m in methods]
 
@@ -75,6 +84,35 @@ CASES = {
         "3,650 daily maps, ten to a chunk, centred in time",
         "2",
         [_fit(inputs.daily_maps, dim="time", center="time"), *_peers(inputs.daily_maps)],
+    ),
+    "climate": Case(
+        "Ten years of smooth maps less their daily climatology, weighted by area",
+        "4.5, in 1.8 GB",
+        _beside_sum(
+            c.dcur_fit, inputs.daily, dim="time", center="time.dayofyear", weights="coslat"
+        ),
+        rank=20,
+    ),
+    "sensors": Case("The same maps", "5", _beside_sum(c.dcur_sensors, inputs.daily), rank=20),
+    "days": Case("The same maps", "3.5", _beside_sum(c.dcur_representatives, inputs.daily), 12),
+    "complete": Case(
+        "720 such maps, 30% hidden", "25", _beside_sum(c.dcur_complete, inputs.gappy), rank=20
+    ),
+    "fill": Case(
+        "The same maps",
+        "7, in 1.3 GB",
+        [Run(c.dcur_fill, inputs.completion_and_gappy), Run(c.dask_sum, inputs.gappy)],
+        rank=20,
+    ),
+    "genes": Case("40,000 sparse cells × 20,000 genes, centred", "1.5", _on_cells(), rank=50),
+    "markers": Case(
+        "The same, scaled, for 12 classes", "2", _on_cells(scale="dim_0", n_classes=12), rank=50
+    ),
+    "rows": Case(
+        "Rows of 150,000 × 384",
+        "1.5",
+        [Run(c.dcur_cx, inputs.tall, options={"dim": 0}), *_on(inputs.tall)],
+        rank=200,
     ),
     "slabs": Case(
         "The cube, one slab a chunk",
