@@ -16,6 +16,7 @@ from dcur.engine import chunks
 from dcur.engine.block import cleaned, nan_flags, stored
 from dcur.engine.internals import meta_of
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, double, expanded, row_energies
+from dcur.settings import size_setting
 
 Kernel = Callable[[Matrix, Indices, Indices], Array]  # values, and their rows' and columns' numbers
 
@@ -23,6 +24,10 @@ CHUNK_BYTES = 2**26
 EXTRA_AXIS = -1  # in blockwise indices, which are otherwise the axis numbers
 _SLABS_IN_A_CHUNK = 128  # of a product, if there are that many
 _SPARSE_PANEL = 2**17  # fibers in a chunk of a sparse array
+_RUN_PER_TERM = 4  # the length of a joined piece of a fiber, over that of its term in a sum
+_JOINED_BYTES = 2**24  # of a chunk of joined pieces, so that every thread gets several
+_TILE_ENTRIES = 2**18  # values or terms of a tile of fibers, so that it stays in the cache
+_LEAST_TILE_FIBERS = 256  # so that a tile is still worth the calls of a kernel
 
 
 def is_lazy(array: Any) -> bool:
@@ -195,21 +200,60 @@ def sum_over_pieces(
     """
     array = as_lazy(array, whole_axis=axis)
     if not holds_sparse(array):
-        array = array.rechunk(_smaller_panels(array.chunks, axis, CHUNK_BYTES // (8 * widths[0])))
+        array = array.rechunk(_pieces_for_sums(array, axis, widths))
+    is_whole = array.numblocks[axis] == 1
+    if is_whole:  # no wide term has to leave its tile
+        term = partial(_finished_in_tiles, term, finish, widths[0])
     index = tuple(range(array.ndim))
     positions = [(da.arange(array.shape[a], chunks=(array.chunks[a],)), (a,)) for a in index]
     terms = da.blockwise(
         partial(_term, term, axis, array.shape),
         *((*index, EXTRA_AXIS), array, index, *itertools.chain(*positions)),
-        new_axes={EXTRA_AXIS: widths[0]},
+        new_axes={EXTRA_AXIS: widths[is_whole]},
         adjust_chunks={axis: 1},
         align_arrays=False,
-        meta=_dense_meta(array.ndim + 1, double(array.dtype)),
+        meta=_dense_meta(array.ndim + 1, dtype if is_whole else double(array.dtype)),
     )
-    total = terms.sum(axis=axis)
+    if is_whole:
+        return da.moveaxis(terms.squeeze(axis), -1, axis)
+    total = terms.sum(axis=axis, split_every=2)  # the terms are large, so few should wait
     sizes = (*total.chunks[:-1], (widths[1],))
     meta = _dense_meta(array.ndim, dtype)
     return da.moveaxis(total.map_blocks(_finish, finish, chunks=sizes, meta=meta), -1, axis)
+
+
+def _pieces_for_sums(array: da.Array, axis: int, widths: tuple[int, int]) -> tuple[Any, ...]:
+    """Return chunks whose terms are small, and if possible smaller than the chunks themselves.
+
+    Pieces that are shorter than a term are joined into runs, as far as a run fits in memory.
+    """
+    lengths = array.chunks[axis]
+    chunk_bytes = math.prod(array.chunksize) * array.dtype.itemsize
+    if widths[0] > max(lengths):
+        wanted = math.ceil(_RUN_PER_TERM * widths[0] / max(lengths))
+        count = max(min(wanted, size_setting("blocks.largest") // max(chunk_bytes, 1)), 1)
+        lengths = tuple(sum(lengths[at : at + count]) for at in range(0, len(lengths), count))
+    sizes = _replaced(array.chunks, axis, lengths)
+    most = CHUNK_BYTES // (8 * widths[len(lengths) == 1])
+    if lengths != array.chunks[axis]:
+        most = min(most, _JOINED_BYTES // (max(lengths) * array.dtype.itemsize))
+    return _smaller_panels(sizes, axis, most)
+
+
+def _finished_in_tiles(
+    term: Kernel,
+    finish: Callable[[Array], Array],
+    width: int,
+    fibers: Matrix,
+    rows: Indices,
+    columns: Indices,
+) -> Array:
+    """Return ``finish(term(...))`` of whole fibers, a tile at a time if they are dense."""
+    step = max(_TILE_ENTRIES // max(width, len(columns), 1), _LEAST_TILE_FIBERS)
+    if not isinstance(fibers, np.ndarray) or len(rows) <= step:
+        return finish(term(fibers, rows, columns))
+    runs = (slice(start, start + step) for start in range(0, len(rows), step))
+    return np.concatenate([finish(term(fibers[run], rows[run], columns)) for run in runs])
 
 
 def map_whole_fibers(array: Any, axis: int, kernel: Kernel, width: int, dtype: DTypeLike) -> Any:
@@ -274,6 +318,8 @@ def fill_gaps(array: Any, approximation: da.Array) -> da.Array:
     array = as_lazy(array)
     dtype = array.dtype if array.dtype.kind in "fc" else approximation.dtype
     meta = _dense_meta(array.ndim, dtype)
+    if np.can_cast(approximation.dtype, dtype, "same_kind"):
+        approximation = approximation.astype(dtype)  # first, so that less has to be moved
     return da.map_blocks(_fill, array, approximation.rechunk(array.chunks), dtype, meta=meta)
 
 

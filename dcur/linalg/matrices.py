@@ -25,6 +25,8 @@ Explicit: TypeAlias = Array | Sparse  # a matrix whose entries are stored, as th
 EPS = float(np.finfo(np.float64).eps)
 _TILE_ENTRIES = 2**17  # a float64 tile of this size stays in a core's cache
 _TILE_ROWS = 256  # fewer rows would keep BLAS from its full speed
+_WIDE_PRODUCT = 32  # columns of a factor, from which it pays to store a sparse matrix anew
+_CACHE_BYTES = 2**22
 _CAST_TILE_ROWS = 32  # for a tile that is copied, the cache counts for more than BLAS does
 _VIEW_TILE_ROWS = 2048  # for a tile that is not copied, there is nothing to keep small
 _SMALL_PRODUCT = 2**18  # multiplications, below which BLAS starts no threads
@@ -250,7 +252,10 @@ def inner(thin: Array, matrix: Matrix) -> Array:
     """
     dtype = np.result_type(matrix.dtype, thin.dtype)
     if is_sparse(matrix):
-        return (matrix.T @ thin.conj()).T.astype(double(dtype), copy=False)
+        by_columns = matrix.T
+        if thin.shape[1] >= _WIDE_PRODUCT and 8 * thin.shape[1] * matrix.shape[1] > _CACHE_BYTES:
+            by_columns = by_columns.tocsr()  # else each entry adds to a row that is not cached
+        return (by_columns @ thin.conj()).T.astype(double(dtype), copy=False)
     total = np.zeros((thin.shape[1], matrix.shape[1]), double(dtype))
     least = _VIEW_TILE_ROWS if matrix.dtype == dtype else _TILE_ROWS
     for rows in tiles((len(matrix), max(total.shape)), least):

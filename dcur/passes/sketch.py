@@ -29,6 +29,7 @@ _AFFORDABLE_HEIGHT = 2**15
 # Sketching fills a sparse matrix in. If it is this full and this small, dense products are faster.
 _MOST_ENTRIES_PER_NONZERO = 20
 _MOST_DENSE_ENTRIES = 2**23
+_SMALLER_IF_DENSE = 3  # entries for each non-zero; so full a sketch is about as small if dense
 
 
 def sketch_height(A: Standardized, rank: int) -> int:
@@ -80,6 +81,7 @@ def _dense_if_filled(A: Standardized, sketched: Matrix) -> Matrix:
     if not is_sparse(sketched) or height >= A.shape[0]:
         return sketched
     most = min(_MOST_ENTRIES_PER_NONZERO * sketched.nnz, _MOST_DENSE_ENTRIES)
+    most = max(most, _SMALLER_IF_DENSE * sketched.nnz)
     return dense(sketched) if height * width < most else sketched
 
 

@@ -40,8 +40,12 @@ def leading_directions(A: Standardized, k: int, seed: int) -> Directions:
         return _right_vectors(A, k, seed).resolved()
     # The right vectors of Aᵀ are the conjugates of the left vectors of A.
     left = _right_vectors(A.T, k, seed)
-    pieces = A.T.run(_LeftVectorsPass(left.vectors))
-    return exact_directions(dense(place_columns(pieces))).resolved()
+    return exact_directions(transposed_product(A.T, left.vectors)).resolved()
+
+
+def transposed_product(A: Standardized, thin: Array) -> Array:
+    """Return (A·thin)ᵀ, of shape (k, m), from one pass."""
+    return dense(place_columns(A.run(_TransposedProductPass(thin))))
 
 
 def _right_vectors(A: Standardized, k: int, seed: int) -> Directions:
@@ -149,10 +153,10 @@ class ProductPass(Pass):
         raise NotImplementedError
 
 
-class _LeftVectorsPass(ProductPass):
+class _TransposedProductPass(ProductPass):
     """The pass whose summary is (A·thin)ᵀ, (k, m), as pieces for `place_columns`."""
 
-    label = "singular vectors"
+    label = "product"
 
     def finish(self, ids: Indices, products: Array, present: Array) -> list[Piece]:
         return [(ids, products.T)]

@@ -188,7 +188,9 @@ def _apply_dense(
 ) -> Array:
     real = np.finfo(dtype).dtype
     shifts = []
-    if mean is not None:
+    if mean is not None and not mean.is_one_sided:
+        shifts = [mean]  # as large as a block, so it is subtracted as it is and not copied
+    elif mean is not None:
         shifts = [mean.holding(mean.known.astype(dtype))]
         if is_single(dtype):  # in two parts, the mean keeps all of its digits
             shifts.append(mean.holding((mean.known - shifts[0].known).astype(dtype)))

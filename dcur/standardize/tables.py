@@ -108,7 +108,7 @@ class GroupTable:
         """Return the table of just some rows and columns, which are numbered anew."""
         table = self.table
         if table is not None and self.rows.is_each:
-            table = table[rows]
+            table = table[_as_run(rows)]
         if table is not None and self.columns.is_each:
             table = table[:, columns]
         return GroupTable(self.rows.among(rows), self.columns.among(columns), table)
@@ -133,6 +133,12 @@ class GroupTable:
         if (self.rows.is_each, self.rows.count) > (self.columns.is_each, self.columns.count):
             return self.known[self.rows.of(down)], self.columns.indicator(across).toarray()
         return self.rows.indicator(down).toarray(), self.known.T[self.columns.of(across)]
+
+
+def _as_run(ids: Indices) -> Indices | slice:
+    """Return consecutive numbers as a slice, which takes them without a copy."""
+    is_run = len(ids) > 1 and ids[-1] - ids[0] == len(ids) - 1 and (np.diff(ids) == 1).all()
+    return slice(ids[0], ids[-1] + 1) if is_run else ids
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ from dcur.models.completion.vbpca import (
     FactorMoments,
     ObservedEntries,
     Posterior,
+    from_upper_triangles,
+    upper_triangles,
 )
 
 RowWeights = Callable[[Indices], Array]  # gives the weights of the rows with these numbers
@@ -120,9 +122,9 @@ def _fit_rows(model: FactorModel, equations: Array, weights: Array) -> _RowFit:
 
 def _column_sums(observed: ObservedEntries, rows: Posterior, W: Array, weights: Array) -> Array:
     """Return `AlsSums.column_sums` for a block, given the posterior and weights of its rows."""
-    moments = rows.second_moments()
+    moments = upper_triangles(rows.second_moments())
     moments *= weights[:, None]
-    normal = observed.mask.T @ moments
+    normal = from_upper_triangles(observed.mask.T @ moments)
     right_sides = observed.values.T @ (rows.means.conj() * weights[:, None])
     residuals = observed.residual_energies(rows.means, W, weights)
     counts = observed.mask.T @ weights

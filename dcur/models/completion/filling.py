@@ -55,6 +55,8 @@ class Filling:
     def standardized(self) -> Any:
         """The values, centred and scaled."""
         scale = self.standardizer.scale
+        if self.standardizer.mean is None and scale is None and self.array.dtype.kind in "fc":
+            return self.array  # the kernels widen it, a tile at a time
         values = self.standardizer.centred(self.array.astype(self.dtype))
         return values if scale is None else values / scale.like(values)
 

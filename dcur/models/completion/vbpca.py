@@ -13,6 +13,7 @@ columns j that row i observes, and column weights v_j,
 The same holds for w_j given F. `als` alternates between the two.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,6 +43,26 @@ def outer_products(rows: Array) -> Array:
     """Return conj(x) xᵀ, flattened, for each row x: shape (m, k²) from (m, k)."""
     count, k = rows.shape
     return (rows.conj()[:, :, None] * rows[:, None, :]).reshape(count, k**2)
+
+
+def upper_triangles(matrices: Array) -> Array:
+    """Return the entries on and above the diagonal of flattened k × k matrices: (m, k(k + 1) / 2).
+
+    Sums of Hermitian matrices need only those, which halves the work.
+    """
+    k = math.isqrt(matrices.shape[1])
+    return matrices.take(np.ravel_multi_index(np.triu_indices(k), (k, k)), axis=1)
+
+
+def from_upper_triangles(triangles: Array) -> Array:
+    """Return the flattened Hermitian matrices, (m, k²), that have these `upper_triangles`."""
+    k = math.isqrt(2 * triangles.shape[1])
+    positions = np.zeros((k, k), np.intp)
+    positions[np.triu_indices(k)] = np.arange(triangles.shape[1])
+    matrices = triangles.take(np.maximum(positions, positions.T).ravel(), axis=1)
+    if np.iscomplexobj(matrices):
+        np.conjugate(matrices, out=matrices, where=np.tri(k, k, -1, bool).ravel())
+    return matrices
 
 
 def working_bytes(n_columns: int, k: int) -> int:
@@ -217,9 +238,10 @@ class FactorModel:
 
     @cached_property
     def _weighted_moments(self) -> tuple[Array, Array]:
-        """What each column adds to G, with shape (n, k²), and to b per unit of a_ij, (n, k)."""
+        """What each column adds to the upper triangle of G, and to b per unit of a_ij, (n, k)."""
         weights = self.column_weights[:, None]
-        return self.columns.second_moments() * weights, self.columns.means.conj() * weights
+        second = upper_triangles(self.columns.second_moments())
+        return second * weights, self.columns.means.conj() * weights
 
     def normal_equations(
         self, observed: ObservedEntries, columns: Indices | slice = slice(None)
@@ -229,7 +251,7 @@ class FactorModel:
         ``observed`` may hold only some ``columns``. The results for the pieces of a row add up.
         """
         second, first = self._weighted_moments
-        normal = observed.mask @ second[columns]
+        normal = from_upper_triangles(observed.mask @ second[columns])
         right_sides = observed.values @ first[columns]
         return np.column_stack([normal, right_sides, observed.row_counts])
 

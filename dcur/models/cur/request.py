@@ -82,11 +82,15 @@ class SlabChoice(NamedTuple):
     slabs: Indices
     projection: Projection
     for_target: PickOrder | None = None  # its order is of the slabs' own numbers
+    weights: Array | None = None  # X = C⁺A, if the projection is of a compressed A
 
     def in_order(self) -> "SlabChoice":
         """Return the same choice with the slabs in the order of the data."""
         order = np.argsort(self.slabs)
-        return SlabChoice(self.slabs[order], self.projection.keep(order), self.for_target)
+        if (np.diff(order) > 0).all():
+            return self
+        weights = None if self.weights is None else self.weights[order]
+        return SlabChoice(self.slabs[order], self.projection.keep(order), self.for_target, weights)
 
 
 @dataclass(frozen=True)

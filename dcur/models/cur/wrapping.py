@@ -70,7 +70,8 @@ def as_cx(
     standardizer = problem.fitted_standardizer()
     slabs = found.slabs
     in_units = partial(_in_units, problem.A, standardizer.along_slabs.slab_factors(), slabs)
-    weights = partial(in_units, unread) if unread else in_units(X)
+    whole = X if found.weights is None else found.weights
+    weights = partial(in_units, unread) if unread else in_units(whole)
     C, stacked = _take_slabs(problem, slabs)
     return CX(
         Product(standardizer, C, weights, slabs),
@@ -84,7 +85,8 @@ def as_cx(
 
 def _in_units(A: Standardized, factors: Array, slabs: Indices, X: Array | LazyRows) -> Array:
     """Return X for the data itself, from that for the data times ``factors`` by column."""
-    weights = factors[slabs, None] * (X() if isinstance(X, LazyRows) else X) * inverse(factors)
+    weights = factors[slabs, None] * (X() if isinstance(X, LazyRows) else X)
+    weights *= inverse(factors)
     weights[:, A.missing_columns] = np.nan
     return weights
 

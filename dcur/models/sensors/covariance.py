@@ -13,6 +13,7 @@ from it is plain ridge regression.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -69,7 +70,7 @@ class SiteSeries:
         parts = (self.ids, self.points, self.values, self.gap_variances)
         return SiteSeries(*(part[rows] for part in parts))
 
-    @property
+    @cached_property
     def variances(self) -> Array:
         return row_energies(self.values) + self.gap_variances
 

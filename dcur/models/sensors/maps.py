@@ -38,11 +38,16 @@ class MapKernels:
         Those are the covariance with each reading, the mean square, and last the mean.
         """
         is_used = self.column_shares[columns] > 0
-        anomalies = dense(piece)[:, is_used].astype(float, copy=False)
+        anomalies = dense(piece) if is_used.all() else dense(piece)[:, is_used]
+        anomalies = anomalies.astype(float, copy=False)
         columns = columns[is_used]
         shares = self.column_shares[columns]
-        products = anomalies @ (self.readings[:, columns] * shares).T
-        return np.column_stack([products, anomalies**2 @ shares, anomalies @ shares])
+        factors = np.vstack(
+            [self.readings[:, columns], np.zeros_like(shares), np.ones_like(shares)]
+        )
+        sums = anomalies @ (factors * shares).T
+        sums[:, -2] = anomalies**2 @ shares
+        return sums
 
     def maps(self, first_id: int, sums: Array, rows: Indices, columns: Indices) -> Array:
         """Return the maps of m places from their `sums` over all columns: shape (m, p + 1).

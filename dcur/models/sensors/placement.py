@@ -7,15 +7,15 @@ Sensors look better on the columns that they were chosen on than they are. So ea
 own, and the localisation, the reported error and the uncertainty all come from held-out columns.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
-from itertools import repeat
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from dcur.engine.execute import map_on_threads
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, row_energies
 from dcur.linalg.subset.compress import compressed_factor
@@ -73,17 +73,20 @@ def place(sample: PlacementSample, count: int, feasible: Feasible, seed: int) ->
 
     # One pilot network gives a rough localisation, with which each fold chooses its own sensors.
     pilot = choose(filled, _localization_at(_MODERATE, radius))
-    rough = _tune(_regressions(subsample.folds, repeat(pilot), sample.scored), radius)
-    sensors_by_fold = [choose(fold.train, rough, fold.is_open[:, -1]) for fold in subsample.folds()]
-    on_scored = _regressions(subsample.folds, sensors_by_fold, sample.scored)
-    on_checks = _regressions(subsample.folds, sensors_by_fold, sample.checks)
+    (of_pilot,) = _regressions(subsample.folds(), lambda fold: pilot, [sample.scored])
+    rough = _tune(of_pilot, radius)
+    on_scored, on_checks = _regressions(
+        subsample.folds(),
+        lambda fold: choose(fold.train, rough, fold.is_open[:, -1]),
+        [sample.scored, sample.checks],
+    )
     localization = _tune(on_scored, radius)
 
     sensors = choose(filled, localization)
     filled = filled if len(columns) == len(sample.column_factors) else sample.filled()
     observed = sample.anomalies - filled.offsets[:, None]
     whole = PlacementFold(filled, observed, sample.column_factors, np.ones(observed.shape, bool))
-    (final,) = _regressions(lambda: [whole], [sensors], sample.scored)
+    final = FoldRegression(whole, sensors, sample.scored)
     covariance, _ = final.covariances(localization)
     loss = sum(regression.loss(localization) for regression in on_scored)
     total = sum(regression.total for regression in on_scored)
@@ -99,14 +102,21 @@ def place(sample: PlacementSample, count: int, feasible: Feasible, seed: int) ->
 
 
 def _regressions(
-    folds: Callable[[], Iterable[PlacementFold]], sensors_by_fold: Iterable[Indices], rows: Indices
-) -> list[FoldRegression]:
-    """Return the regression of ``rows`` in each fold, and refuse folds with nothing to test."""
+    folds: Sequence[Callable[[], PlacementFold]],
+    sensors_of: Callable[[PlacementFold], Indices],
+    row_sets: Sequence[Indices],
+) -> list[Sequence[FoldRegression]]:
+    """Return, for each set of rows, its regression in each fold, or refuse untestable folds."""
+
+    def of_fold(tests_all: bool, make: Callable[[], PlacementFold]) -> list[FoldRegression]:
+        fold = make()
+        sensors = sensors_of(fold)
+        return [FoldRegression(fold, sensors, rows, tests_all=tests_all) for rows in row_sets]
+
     for tests_all in (False, True):
-        pairs = zip(folds(), sensors_by_fold, strict=False)
-        found = [FoldRegression(*pair, rows, tests_all=tests_all) for pair in pairs]
-        if not rows.size or any(regression.is_tested.any() for regression in found):
-            return found
+        found = map_on_threads(partial(of_fold, tests_all), folds, "cross-validation")
+        if not row_sets[0].size or any(own[0].is_tested.any() for own in found):
+            return list(zip(*found, strict=True))
     raise InputError(
         "Sensors are tested on runs of slabs that are held out, but no place has enough values "
         "both within such a run and outside it. Give a longer record, or one with fewer gaps."
@@ -127,7 +137,7 @@ def _choose_sensors(
     choice is made twice, and the first one gives u.
     """
     sample = train.sample
-    series = train.series()
+    series = train.series
     candidates = series[sample.candidates]
     scored = series[sample.scored]
     nugget = localization.ridge * sample.mean_variance(series)

@@ -1,8 +1,8 @@
 """The drawn rows in memory, and the division of their columns into folds for cross-validation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,8 @@ class PlacementFold(NamedTuple):
     is_open: Array  # (m, test columns): whether a place has had its first value by then
 
 
-class FilledSample(NamedTuple):
+@dataclass(frozen=True)
+class FilledSample:
     """A sample with its gaps filled, from which covariances can be taken."""
 
     sample: "PlacementSample"
@@ -34,8 +35,9 @@ class FilledSample(NamedTuple):
     offsets: Array  # (m,): by how much the filled values moved each mean
     gap_variances: Array  # (m,)
 
+    @cached_property
     def series(self) -> SiteSeries:
-        """Return the anomalies, scaled so that their products are weighted sample covariances."""
+        """The anomalies, scaled so that their products are weighted sample covariances."""
         sample = self.sample
         values = self.anomalies * np.sqrt(sample.column_shares)
         return SiteSeries(sample.ids, sample.points, values, self.gap_variances)
@@ -73,7 +75,7 @@ class PlacementSample:
         """Return a copy that has only these ascending columns."""
         return replace(
             self,
-            anomalies=self.anomalies[:, columns],
+            anomalies=self.anomalies.take(columns, axis=1),
             openings=np.searchsorted(columns, self.openings),
             column_factors=self.column_factors[columns],
             groups=None if self.groups is None else self.groups[columns],
@@ -112,17 +114,23 @@ class PlacementSample:
         variances = series.variances
         return float(variances[self.checks].mean() or variances[self.candidates].mean() or 1)
 
-    def folds(self) -> Iterator[PlacementFold]:
-        """Yield the folds. Their means and filled values come from the training columns alone."""
-        for split, fit in zip(self._splits(), self._gap_fits, strict=True):
-            train, test = self._centred_parts(*split)
-            filled = train.filled(fit)
-            if fit is not None:
-                test -= filled.offsets[:, None]
-                counts = np.count_nonzero(~np.isnan(train.anomalies), axis=1)
-                test[counts < least_observed(len(train.column_factors))] = np.nan
-            is_open = self.openings[:, None] <= split[1]
-            yield PlacementFold(filled, test, self.column_factors[split[1]], is_open)
+    def folds(self) -> list[Callable[[], PlacementFold]]:
+        """Return a function that makes each fold, since a fold is as large as the sample."""
+        pairs = zip(self._splits(), self._gap_fits, strict=True)
+        return [partial(self._fold, *split, fit) for split, fit in pairs]
+
+    def _fold(
+        self, train_columns: Indices, test_columns: Indices, fit: GapFit | None
+    ) -> PlacementFold:
+        """Return a fold, whose means and filled values come from the training columns alone."""
+        train, test = self._centred_parts(train_columns, test_columns)
+        filled = train.filled(fit)
+        if fit is not None:
+            test -= filled.offsets[:, None]
+            counts = np.count_nonzero(~np.isnan(train.anomalies), axis=1)
+            test[counts < least_observed(len(train_columns))] = np.nan
+        is_open = self.openings[:, None] <= test_columns
+        return PlacementFold(filled, test, self.column_factors[test_columns], is_open)
 
     @cached_property
     def _gap_fits(self) -> list[GapFit | None]:
@@ -139,7 +147,8 @@ class PlacementSample:
         test = self.anomalies[:, test_columns]
         if self.groups is not None:
             for group in np.unique(self.groups[test_columns]):
-                is_trained = self.groups[train_columns] == group
+                in_group = self.groups[train_columns] == group
+                is_trained = slice(None) if in_group.all() else in_group  # a slice copies nothing
                 mean = _observed_means(train.anomalies[:, is_trained])
                 train.anomalies[:, is_trained] -= mean
                 test[:, self.groups[test_columns] == group] -= mean

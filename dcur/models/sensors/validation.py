@@ -35,7 +35,7 @@ class FoldRegression:
         self, fold: PlacementFold, sensors: Indices, rows: Indices, *, tests_all: bool = False
     ) -> None:
         train = fold.train.sample
-        series = fold.train.series()
+        series = fold.train.series
         at_sensors = series[sensors]
         at_rows = series[rows]
         self.mean_variance = train.mean_variance(series)

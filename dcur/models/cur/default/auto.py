@@ -11,16 +11,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self, TypeVar
 
+import numpy as np
+
+from dcur.linalg.cores import solve
 from dcur.linalg.matrices import Indices
 from dcur.models.cur.default.candidates import scan, scans_for_tol
 from dcur.models.cur.default.select import decompose, refuse_intersection_core, select, select_cx
 from dcur.models.cur.request import Decomposition, Request, SlabChoice
 from dcur.passes.routes import prefers_transpose, suits_gram
+from dcur.passes.svd import transposed_product
 from dcur.standardize.matrix import Standardized
 
 # More candidates cannot lower an error that is only rounding. This is under `ROUNDING_ERROR`, so
 # that a tol near rounding is tried in earnest before it is refused.
 _LEAST_TOL = 1e-14
+_VERY_WIDE = 2**15  # columns, from which a CX too is quicker by the Gram matrix of a few rows
 
 
 def auto(A: Standardized, request: Request) -> Decomposition:
@@ -36,7 +41,13 @@ def auto(A: Standardized, request: Request) -> Decomposition:
 
 def auto_cx(A: Standardized, request: Request) -> SlabChoice:
     """Return the columns of a CX decomposition, with A projected on them."""
-    return select_cx(A, scan(A, request, with_rows=False, may_sample=True), request)
+    if request.target is not None or A.shape[1] < _VERY_WIDE or not suits_gram(A.T):
+        return select_cx(A, scan(A, request, with_rows=False, may_sample=True), request)
+    count, _ = request.counts(A.shape)
+    transposed = replace(request, n_slabs=count, n_fibers=min(count, A.shape[0])).T
+    found = select_cx(A, scan(A.T, transposed).rows_as_columns(A.T), request).in_order()
+    inverse = solve(found.projection.columns, np.eye(A.shape[0]))
+    return found._replace(weights=transposed_product(A.T, inverse.T))
 
 
 def _fit(A: Standardized, request: Request, may_sample: bool) -> Decomposition:

@@ -14,7 +14,7 @@ import numpy as np
 from dcur.constraints.axis import Target
 from dcur.engine.passes import fuse
 from dcur.engine.unfolding import PartialPass
-from dcur.linalg.matrices import Array, Indices, Matrix
+from dcur.linalg.matrices import Array, Indices, Matrix, dense
 from dcur.linalg.projection import Projection
 from dcur.models.cur.default.each_target import Moments, of_parts
 from dcur.models.cur.default.shortlist import Shortlist, shortlist_on_sketch, shortlists_for_tol
@@ -28,7 +28,7 @@ from dcur.models.cur.default.target_passes import (
 from dcur.models.cur.request import Request
 from dcur.passes.gram import run_gram_pass
 from dcur.passes.projection import ProjectionPass
-from dcur.passes.routes import suits_gram
+from dcur.passes.routes import is_large, suits_gram
 from dcur.passes.rows import ROWS_PER_RANK, MultiRankScreen, RowSample, RowScreen, rank_grid
 from dcur.passes.sketch import begin_sketch, partial_sketch, sketch, sketch_height, sketch_with
 from dcur.settings import check_limit
@@ -60,6 +60,14 @@ class Candidates:
         """Return the candidates that go with a ``factor`` of AᴴA."""
         projection = Projection(factor[:, columns], factor)
         return Candidates(columns, projection, rows, has_gram=True, target=target)
+
+    def rows_as_columns(self, B: Standardized) -> "Candidates":
+        """Return the candidates for a CX of A, from those of B = Aᵀ with its Gram matrix.
+
+        The columns of A are the candidate rows, and the Gram factor of B stands in for A.
+        """
+        columns = dense(self.row_sample.values(B.standardizer)).T
+        return Candidates(self.row_sample.ids, Projection(columns, self.projection.data.T), None)
 
     @property
     def row_sample(self) -> RowSample:
@@ -173,6 +181,7 @@ class _SketchRoute:
 
         of_moments = [ShortlistMomentsPass(A, columns, own) for own in _parts(target, len(columns))]
         is_costly = A.shape[0] * len(columns) ** 2 > _COSTLY_PROJECTION
+        is_costly |= A.source.in_memory and is_large(A)  # a further read then costs little
         if is_costly and not rebuilds and self.screen is None:
             empty = Projection(np.zeros((0, len(columns))), np.zeros((0, A.shape[1])))
             moments = A.run(fuse(*of_moments))

@@ -17,7 +17,6 @@ from dcur.errors import InputError
 from dcur.linalg.cores import solve
 from dcur.linalg.factor import rank_for, tail_shares, top_directions
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, energy
-from dcur.linalg.projection import Projection
 from dcur.models.cur.cur import CUR
 from dcur.models.cur.cx import CX
 from dcur.models.cur.default.candidates import Candidates
@@ -194,10 +193,7 @@ def _choose_cur(state: SummaryState, candidates: Candidates, request: Request) -
 def _choose_cx(state: SummaryState, candidates: Candidates, request: Request) -> SlabChoice:
     """Return the chosen columns of A, in ascending order."""
     if state.orient.is_transposed:
-        # The columns of A are the candidate rows, and the Gram factor of Aᵀ stands in for A.
-        sample = _thinned(state, candidates, request.T).row_sample
-        columns = dense(sample.values(state.matrix.standardizer)).T
-        candidates = Candidates(sample.ids, Projection(columns, candidates.projection.data.T), None)
+        candidates = _thinned(state, candidates, request.T).rows_as_columns(state.matrix)
     found = select_cx(state.problem.A, candidates, request).in_order()
     _require_count(state, request, len(found.slabs))
     return found
