@@ -53,15 +53,18 @@ def placed_entries(pieces: Iterable[tuple[Sequence[int], Any]]) -> tuple[list[In
     return list(np.concatenate(indices, axis=1)), np.concatenate(values)
 
 
-def coo(index: Sequence[Indices], values: Array, shape: tuple[int, ...]) -> Any:
+def coo(
+    index: Sequence[Indices], values: Array, shape: tuple[int, ...], *, is_sorted: bool = False
+) -> Any:
     """Return a pydata COO array, the sparse form that xarray can label. No position may repeat."""
     sparse = require("sparse", extra="sparse", purpose="Sparse data")
     coords = np.array(index, dtype=np.intp).reshape(len(shape), len(values))
-    flat = np.ravel_multi_index(tuple(coords), shape) if len(values) else coords[0]
-    if (np.diff(flat) < 0).any():
-        order = np.argsort(flat, kind="stable")
-        coords = coords[:, order]
-        values = values[order]
+    if len(values) and not is_sorted:
+        flat = np.ravel_multi_index(tuple(coords), shape)
+        if (flat[1:] < flat[:-1]).any():
+            order = np.argsort(flat, kind="stable")
+            coords = coords[:, order]
+            values = values[order]
     # Told that all is in order, the constructor compiles nothing.
     return sparse.COO(coords, values, shape, has_duplicates=False, sorted=True)
 
@@ -74,7 +77,7 @@ def to_coo(chunk: Any) -> Any:
     if not entries.has_canonical_format:
         entries = entries.copy()
         entries.sum_duplicates()
-    return coo(*stored_entries(entries), chunk.shape)
+    return coo(*stored_entries(entries), chunk.shape, is_sorted=chunk.ndim == 2)
 
 
 def unfold_entries(
@@ -130,7 +133,7 @@ def take(chunk: Any, positions: Indices, axis: int) -> Any:
     index, values = stored_entries(chunk)
     renumbered = np.full(chunk.shape[axis], -1)
     renumbered[positions] = np.arange(len(positions))
-    (kept,) = np.nonzero(renumbered[index[axis]] >= 0)
+    (kept,) = np.nonzero((renumbered >= 0)[index[axis]])
     index = [along[kept] for along in index]
     index[axis] = renumbered[index[axis]]
     shape = (*chunk.shape[:axis], len(positions), *chunk.shape[axis + 1 :])

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.engine.block import Block
+from dcur.engine.execute import map_on_threads
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Reduction, TwoStagePass
 from dcur.linalg.matrices import Array, Indices, place_columns
@@ -36,6 +37,9 @@ RowWeights = Callable[[Indices], Array]  # gives the weights of the rows with th
 # The residual keeps at least this share of the observations as degrees of freedom, so that the
 # estimate of the noise stays bounded where the model has about as many unknowns as there is data.
 _LEAST_RESIDUAL_FREEDOM = 0.05
+# The runs of tiles that threads share. They do not depend on the threads, so neither does rounding.
+_MOST_RUNS = 16
+_LEAST_TILES_IN_A_RUN = 4
 
 
 @dataclass(frozen=True)
@@ -72,8 +76,13 @@ class _RowFit(NamedTuple):
     freedom: float
 
 
-def accumulate(model: FactorModel, values: Array, seen: Array, row_weights: Array) -> AlsSums:
-    """Fit F to whole rows of shape (m, n), and return their sums for the update of W."""
+def accumulate(
+    model: FactorModel, values: Array, seen: Array, row_weights: Array, *, on_threads: bool = True
+) -> AlsSums:
+    """Fit F to whole rows of shape (m, n), and return their sums for the update of W.
+
+    ``on_threads`` is for a caller that would leave the other cores idle.
+    """
 
     def of_tile(tile: slice) -> AlsSums:
         observed = ObservedEntries(values[tile], seen[tile])
@@ -82,7 +91,14 @@ def accumulate(model: FactorModel, values: Array, seen: Array, row_weights: Arra
         column_sums = _column_sums(observed, rows.posterior, model.columns.means, weights)
         return AlsSums(column_sums, rows.moments, rows.freedom)
 
-    return reduce(AlsSums.__add__, map(of_tile, model.row_tiles(values)))
+    def of_run(run: list[slice]) -> AlsSums:
+        return reduce(AlsSums.__add__, map(of_tile, run))
+
+    tiles = list(model.row_tiles(values))
+    step = max(-(-len(tiles) // _MOST_RUNS), _LEAST_TILES_IN_A_RUN)
+    runs = [tiles[start : start + step] for start in range(0, len(tiles), step)]
+    parts = map_on_threads(of_run, runs, "refining") if on_threads else map(of_run, runs)
+    return reduce(AlsSums.__add__, parts)
 
 
 def update_model(model: FactorModel, sums: AlsSums, mean_square: float) -> AlsStep:
@@ -146,6 +162,7 @@ class _AlsPass:
     units: Array  # (n,): each column is divided by its own
     row_weights: RowWeights
     excluded: ExcludedEntries | None
+    is_alone: bool = False  # whether one task in this process gets all the rows
 
     def _entries(self, block: Block) -> tuple[Array, Array]:
         """Return a block's values in the model's units, and flags for those to fit."""
@@ -167,7 +184,8 @@ class WholeRowAlsPass(_AlsPass, Reduction):
     def block(self, block: Block, prepared: None) -> AlsSums:
         values, seen = self._entries(block)
         seen = self.model.inliers(values, seen)
-        return accumulate(self.model, values, seen, self.row_weights(block.rows.ids()))
+        weights = self.row_weights(block.rows.ids())
+        return accumulate(self.model, values, seen, weights, on_threads=self.is_alone)
 
 
 class SplitRowAlsPass(_AlsPass, TwoStagePass):

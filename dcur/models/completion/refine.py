@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dcur.engine.execute import active_client
 from dcur.engine.workers.placement import build_core
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.completion import tuning
@@ -215,7 +216,8 @@ class Refinement:
     ) -> tuple[AlsStep, str]:
         """Take one step on all of A, and also return where its equations were solved."""
         als_pass = WholeRowAlsPass if self.A.has_whole_rows else SplitRowAlsPass
-        sums = self.A.run(als_pass(model, self.units, self.row_weights, excluded))
+        is_alone = len(self.A.panels) == 1 and active_client() is None
+        sums = self.A.run(als_pass(model, self.units, self.row_weights, excluded, is_alone))
         return build_core(update_model, model, sums, self.sample.mean_square)
 
     def _filler(self, model: FactorModel, smoothing: Smoothing | None) -> Filler:

@@ -14,6 +14,7 @@ import numpy as np
 from dcur.constraints.axis import AxisConstraints, require_present
 from dcur.engine.block import Block
 from dcur.engine.passes import Reduction
+from dcur.engine.threads import idle_cores
 from dcur.linalg.matrices import Array, Indices, dense, double, row_energies, transposed
 from dcur.linalg.projection import Projection
 from dcur.models.representatives.coordinates import Whitening, as_points, measure
@@ -28,6 +29,7 @@ from dcur.standardize.matrix import Standardized
 
 _MOST_COSTS = 2**23  # distances that are held at once
 _LEAST_CANDIDATES_PER_PICK = 3  # however many distances that takes, so that there is a choice
+_LARGE_PRODUCT = 2**30  # multiplications, from which a product is worth all cores
 _ROUNDS = 4  # where not all columns can be candidates at once
 _EXTRA_SHORTLIST = 64  # columns on the shortlist, beside twice the count
 _MOST_SKETCH_RANK = 32  # a sketch has only to tell near from far
@@ -134,7 +136,7 @@ def _by_swaps(
     weights, joining = _usable(A, count, weights, rules)
     allowed = np.union1d(joining, rules.kept)
     search = _MedoidSearch(points, weights, count, rules, np.random.default_rng(seed))
-    picks = search.among_all(allowed)
+    picks = search.among_all(allowed, is_exact)
     rules.require_choice(picks, count)
 
     outside = 0.0  # the energy outside the shortlist's span, which no choice from it changes
@@ -202,11 +204,12 @@ class _MedoidSearch:
     rules: AxisConstraints
     rng: np.random.Generator
 
-    def among_all(self, allowed: Indices) -> Indices:
+    def among_all(self, allowed: Indices, is_exact: bool) -> Indices:
         """Return the medoids, from all the ``allowed`` points.
 
         If their distances would not fit in memory, the search goes in rounds. Each round keeps the
-        points near the centroids so far as candidates, and draws the others anew.
+        points near the centroids so far as candidates, and draws the others anew. Unless the
+        distances are exact, these rounds only lead to a shortlist, and so make no restarts.
         """
         room = max(_MOST_COSTS // len(self.points), _LEAST_CANDIDATES_PER_PICK * self.count)
         picks = self.rules.kept
@@ -215,18 +218,18 @@ class _MedoidSearch:
         candidates = picks
         for _ in range(_ROUNDS):
             candidates = np.union1d(candidates, self._draw(allowed, picks, room - len(candidates)))
-            picks = self.among(candidates, picks)
+            picks = self.among(candidates, picks, restarts=is_exact)
             candidates = self.near_centroids(allowed, picks, room // 2)
         return picks
 
-    def among(self, candidates: Indices, start: Indices) -> Indices:
+    def among(self, candidates: Indices, start: Indices, *, restarts: bool = True) -> Indices:
         """Return the medoids, from some ``candidates`` that include those to ``start`` from."""
-        costs = _squared_distances(self.points[candidates], self.points)
+        with idle_cores(len(candidates) * self.points.size > _LARGE_PRODUCT):
+            costs = _squared_distances(self.points[candidates], self.points)
         costs *= self.weights
         first = np.searchsorted(candidates, start).tolist()
-        return candidates[
-            medoids(costs, self.count, self.rules.feasible(candidates), self.rng, first)
-        ]
+        limits = self.rules.feasible(candidates)
+        return candidates[medoids(costs, self.count, limits, self.rng, first, restarts=restarts)]
 
     def near_centroids(self, allowed: Indices, picks: Indices, length: int) -> Indices:
         """Return about ``length`` points: the picks, and those nearest to their clusters' means."""

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from dcur.engine.execute import map_on_threads
+from dcur.engine.threads import idle_cores
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, row_energies
 from dcur.linalg.subset.compress import compressed_factor
@@ -28,6 +29,7 @@ from dcur.models.sensors.sample import FilledSample, PlacementFold, PlacementSam
 from dcur.models.sensors.validation import FoldRegression
 
 _MOST_COLUMNS = 4096  # bounds the cost of choosing and tuning; the final regression takes all
+_LARGE_SAMPLE = 2**20  # entries, from which its covariances are worth all cores
 _CLOSED = 1e-3  # the availability of a place that opens only after a fold; 0 would be singular
 
 # The values that each parameter of `Localization` can take, in the order of its fields.
@@ -72,7 +74,9 @@ def place(sample: PlacementSample, count: int, feasible: Feasible, seed: int) ->
         return _choose_sensors(train, count, feasible, localization, availability)
 
     # One pilot network gives a rough localisation, with which each fold chooses its own sensors.
-    pilot = choose(filled, _localization_at(_MODERATE, radius))
+    is_large = subsample.anomalies.size > _LARGE_SAMPLE
+    with idle_cores(is_large):
+        pilot = choose(filled, _localization_at(_MODERATE, radius))
     (of_pilot,) = _regressions(subsample.folds(), lambda fold: pilot, [sample.scored])
     rough = _tune(of_pilot, radius)
     on_scored, on_checks = _regressions(
@@ -82,7 +86,8 @@ def place(sample: PlacementSample, count: int, feasible: Feasible, seed: int) ->
     )
     localization = _tune(on_scored, radius)
 
-    sensors = choose(filled, localization)
+    with idle_cores(is_large):
+        sensors = choose(filled, localization)
     filled = filled if len(columns) == len(sample.column_factors) else sample.filled()
     observed = sample.anomalies - filled.offsets[:, None]
     whole = PlacementFold(filled, observed, sample.column_factors, np.ones(observed.shape, bool))

@@ -5,6 +5,7 @@ tolerance the count is not known. A guess that proves too low after the projecti
 read, and one that the sketch itself shows to be too low costs none, so the sketch is asked first.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -56,6 +57,7 @@ _UNSCREENED_BESIDES = 512
 _ROUGH_LOSS = 1e-3
 _ROUGH_SVD_LOSS = 1e-4
 
+_LARGE_SKETCH = 2**22  # entries, from which products with it are worth all cores
 _SKETCH_ROWS_PER_PICK = 4  # a shorter sketch overrates the columns that were chosen on it
 # A list has to meet a tolerance with one part in so many to spare. Long lists are judged better.
 _SPARE_OF_SHORT_LIST = 8
@@ -110,7 +112,7 @@ def shortlist_on_sketch(
     length = count + min(alternatives, _MOST_ALTERNATIVES_PER_PICK * count)
     most_unscreened = min(_UNSCREENED_PER_PICK * count + _UNSCREENED_BESIDES, sketched.shape[0])
 
-    with idle_cores(count > MANY_PICKS):
+    with idle_cores(count > MANY_PICKS or math.prod(sketched.shape) > _LARGE_SKETCH):
         if count > MANY_PICKS and len(columns) <= most_unscreened:
             # Their Gram matrix holds all that the search needs, unless rounding hides the loss.
             products = gram(sketched) if sketch_gram is None else sketch_gram
