@@ -37,6 +37,7 @@ WORKS_WITH = {
     "--keep time=2001-03-01": DEFAULT,
     "--allow early": DEFAULT,
     "--spacing time=60D": DEFAULT,
+    "--quota price=1,": DEFAULT,
     "--cost price --budget 5": DEFAULT,
     "--target depth": DEFAULT,
     "--target zone --classes --mix 0.5": DEFAULT,
@@ -49,7 +50,15 @@ WORKS_WITH = {
     "--max-evaluations 500": {"tt"},
     "--probes 50": {"tt"},
 }
-OF_NO_METHOD = {"inputs", "--data", "--method", "--cx", "--scheduler", "--workers"}
+OF_NO_METHOD = {
+    "inputs",
+    "--data",
+    "--log-normalize",
+    "--method",
+    "--cx",
+    "--scheduler",
+    "--workers",
+}
 OF_THE_OUTPUT = {"--output", "--report", "--overwrite", "--json"}
 
 

@@ -57,7 +57,7 @@ SIDE = {
     "few_times": xr.DataArray(np.arange(24) // 4 == 3, [TIME]).astype("i1"),
     "few_sites": xr.DataArray(np.arange(8) < 4, [SITE]).astype("i1"),
     # As a number this follows the last site, and as a class mostly the first.
-    "grade": xr.DataArray(np.where(HIGH[:, -1] > 21, 1000, HIGH[:, 0] // 8), [TIME]),
+    "grade": xr.DataArray(np.where(HIGH[:, -1] > 20, 1000, HIGH[:, 0] // 8), [TIME]),
 }
 
 

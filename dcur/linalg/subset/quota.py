@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from dcur.linalg.matrices import Array, Indices
 
 Picks: TypeAlias = Sequence[int] | Indices
+LinearRule: TypeAlias = tuple[Any, Any, Any]  # (M, low, high), for low ≤ M·x ≤ high
 _CANDIDATES_PER_PICK = 4  # that a group keeps for each pick that it needs, so that there is choice
 _MOST_NODES = 200  # of branch and bound; a limit of time would make the result vary
 
@@ -112,7 +112,7 @@ class Quota:
         classes: Indices,
         penalties: Array,
         counts: tuple[int, int],
-        others: Sequence[LinearConstraint] = (),
+        others: Sequence[LinearRule] = (),
     ) -> Indices | None:
         """Return a choice from ``order`` that meets the bounds, or None if none is found.
 
@@ -120,6 +120,8 @@ class Quota:
         each other, of which the first are taken. The unknowns are how many come from each class.
         The sum of their ``penalties`` is least, and the number of picks lies within ``counts``.
         """
+        from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import
+
         _, firsts, sizes = np.unique(classes, return_index=True, return_counts=True)
         groups = self.groups[:, order[firsts]]
         entries = np.ones(groups.size), (groups.ravel(), np.indices(groups.shape)[1].ravel())
@@ -128,7 +130,7 @@ class Quota:
         constraints = [
             LinearConstraint(membership, self.least, self.most),
             LinearConstraint(np.ones((1, len(sizes))), *counts),
-            *others,
+            *(LinearConstraint(*rule) for rule in others),
         ]
         found = milp(
             penalties[firsts],

@@ -6,10 +6,10 @@ lead them to a dead end, from which an integer program finds the way with the fe
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import LinearConstraint
 
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.subset.feasible import SLACK, Feasible, Picks
+from dcur.linalg.subset.quota import LinearRule
 
 # Under a spacing or a budget each candidate is an unknown, so only some can take part.
 _LEAST_CANDIDATES = 128
@@ -96,16 +96,16 @@ def _promising(feasible: Feasible, order: Indices, count: int) -> Indices:
     return order[np.isin(order, np.concatenate(found))]
 
 
-def _other_rules(feasible: Feasible) -> list[LinearConstraint]:
+def _other_rules(feasible: Feasible) -> list[LinearRule]:
     """Return the budget and the spacing as linear constraints on a flag for each candidate."""
-    constraints = []
+    constraints: list[LinearRule] = []
     if feasible.cost is not None:
         shares: Array = feasible.cost / (feasible.budget or 1)
-        constraints.append(LinearConstraint(shares[None], ub=1 + SLACK))
+        constraints.append((shares[None], -np.inf, 1 + SLACK))
     if feasible.spacing:
         size = len(feasible.allowed)
         pairs = np.argwhere(np.triu([feasible.spacing.near(one) for one in range(size)], 1))
         layout = np.ones(pairs.size), pairs.ravel(), np.arange(0, pairs.size + 1, 2)
         if pairs.size:
-            constraints.append(LinearConstraint(sp.csr_matrix(layout, (len(pairs), size)), ub=1))
+            constraints.append((sp.csr_matrix(layout, (len(pairs), size)), -np.inf, 1))
     return constraints

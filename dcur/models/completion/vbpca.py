@@ -48,10 +48,14 @@ def outer_products(rows: Array) -> Array:
 def upper_triangles(matrices: Array) -> Array:
     """Return the entries on and above the diagonal of flattened k × k matrices: (m, k(k + 1) / 2).
 
-    Sums of Hermitian matrices need only those, which halves the work.
+    Sums of Hermitian matrices need only those, which halves the work. Both triangles are averaged,
+    since either one of a computed inverse may by itself be indefinite.
     """
     k = math.isqrt(matrices.shape[1])
-    return matrices.take(np.ravel_multi_index(np.triu_indices(k), (k, k)), axis=1)
+    rows, columns = np.triu_indices(k)
+    triangles = matrices.take(rows * k + columns, axis=1)
+    triangles += matrices.take(columns * k + rows, axis=1).conj()
+    return triangles / 2
 
 
 def from_upper_triangles(triangles: Array) -> Array:
