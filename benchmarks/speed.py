@@ -221,7 +221,7 @@ def report(name, folder, repeats, with_peers):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--folder", type=Path, help="keep the 11 GB of stores here for next time")
+    parser.add_argument("--folder", type=Path, help="keep the 13 GB of stores here for next time")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--peers", action="store_true", help="also run each case's further peers")
     parser.add_argument("--shrink", type=int, default=1, help="divide the fibers by this, to try")

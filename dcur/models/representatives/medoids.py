@@ -30,13 +30,7 @@ _MOST_REPLACED = 4
 
 
 def medoids(
-    costs: Array,
-    count: int,
-    limits: Feasible,
-    rng: np.random.Generator,
-    start: list[int],
-    *,
-    restarts: bool = True,
+    costs: Array, count: int, limits: Feasible, rng: np.random.Generator, start: list[int]
 ) -> list[int]:
     """Return up to ``count`` candidates that minimise Σ_j min_i costs[i, j] within the ``limits``.
 
@@ -54,7 +48,7 @@ def medoids(
         return picks
 
     picks = _swap_to_local_optimum(costs, picks, limits)
-    for _ in range(min(_RESTART_COSTS // costs.size, _MOST_RESTARTS) * restarts):
+    for _ in range(min(_RESTART_COSTS // costs.size, _MOST_RESTARTS)):
         restart = _replace_some(picks, len(costs), limits, rng)
         if len(restart) == len(picks):
             restart = _swap_to_local_optimum(costs, restart, limits)

@@ -136,7 +136,7 @@ def _by_swaps(
     weights, joining = _usable(A, count, weights, rules)
     allowed = np.union1d(joining, rules.kept)
     search = _MedoidSearch(points, weights, count, rules, np.random.default_rng(seed))
-    picks = search.among_all(allowed, is_exact)
+    picks = search.among_all(allowed)
     rules.require_choice(picks, count)
 
     outside = 0.0  # the energy outside the shortlist's span, which no choice from it changes
@@ -204,12 +204,11 @@ class _MedoidSearch:
     rules: AxisConstraints
     rng: np.random.Generator
 
-    def among_all(self, allowed: Indices, is_exact: bool) -> Indices:
+    def among_all(self, allowed: Indices) -> Indices:
         """Return the medoids, from all the ``allowed`` points.
 
         If their distances would not fit in memory, the search goes in rounds. Each round keeps the
-        points near the centroids so far as candidates, and draws the others anew. Unless the
-        distances are exact, these rounds only lead to a shortlist, and so make no restarts.
+        points near the centroids so far as candidates, and draws the others anew.
         """
         room = max(_MOST_COSTS // len(self.points), _LEAST_CANDIDATES_PER_PICK * self.count)
         picks = self.rules.kept
@@ -218,18 +217,18 @@ class _MedoidSearch:
         candidates = picks
         for _ in range(_ROUNDS):
             candidates = np.union1d(candidates, self._draw(allowed, picks, room - len(candidates)))
-            picks = self.among(candidates, picks, restarts=is_exact)
+            picks = self.among(candidates, picks)
             candidates = self.near_centroids(allowed, picks, room // 2)
         return picks
 
-    def among(self, candidates: Indices, start: Indices, *, restarts: bool = True) -> Indices:
+    def among(self, candidates: Indices, start: Indices) -> Indices:
         """Return the medoids, from some ``candidates`` that include those to ``start`` from."""
         with idle_cores(len(candidates) * self.points.size > _LARGE_PRODUCT):
             costs = _squared_distances(self.points[candidates], self.points)
         costs *= self.weights
         first = np.searchsorted(candidates, start).tolist()
         limits = self.rules.feasible(candidates)
-        return candidates[medoids(costs, self.count, limits, self.rng, first, restarts=restarts)]
+        return candidates[medoids(costs, self.count, limits, self.rng, first)]
 
     def near_centroids(self, allowed: Indices, picks: Indices, length: int) -> Indices:
         """Return about ``length`` points: the picks, and those nearest to their clusters' means."""

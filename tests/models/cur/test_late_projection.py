@@ -1,6 +1,7 @@
-"""A large choice for a target projects the data only on the chosen columns."""
+"""The routes of a large CX, which projects on the chosen slabs alone."""
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +10,7 @@ import dcur
 from dcur.engine.chunks import to_coo
 from dcur.engine.lazy import as_lazy
 from dcur.models.cur.default import candidates, target_passes
+from tests.support import low_rank
 
 
 @pytest.mark.parametrize("center", [None, 0])
@@ -40,3 +42,20 @@ def test_sparse_panels_give_the_choice_of_dense_ones_as_the_sketch_fills(monkeyp
     design = np.column_stack([np.ones(1500), values[:, [900, 5, 40]]])
     (missed,) = np.linalg.lstsq(design, target)[1]
     assert table["target_error"].iloc[-1] == pytest.approx(np.sqrt(missed / 1500) / target.std())
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"center": "dim_0", "scale": "dim_0"}, {"center": "dim_1"}]
+)
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_a_cx_of_very_many_short_slabs_is_exact_and_as_good(options, is_lazy, monkeypatch):
+    values = low_rank((40_000, 12), 6, noise=0.1)
+    values[::1000] = np.nan
+    data = da.from_array(values, (9000, -1)) if is_lazy else values
+    options = {"dim": 0, "keep": {"dim_0": [7]}, **options}
+    fit = dcur.cx(data, 4, **options)
+    assert 7 in fit.indices["dim_0"]
+    assert fit.error == pytest.approx(fit.measure_error(data), rel=1e-6)
+    assert np.isnan(fit.X[:, ::1000]).all()
+    monkeypatch.setattr("dcur.models.cur.default.auto._VERY_WIDE", np.inf)
+    assert fit.error < 1.02 * dcur.cx(data, 4, **options).error
