@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+import xarray as xr
 
 import dcur
 from dcur.apps.counts import normalized
@@ -14,6 +15,7 @@ from dcur.apps.seeding import draw_seed
 from dcur.engine import chunks
 from dcur.errors import InputError, check_count, require
 from dcur.labels.gaps import gaps_as_nan
+from dcur.labels.inputs import as_labelled
 from dcur.models import surplus
 
 require("sklearn", extra="sklearn", purpose="CURSelector")
@@ -74,7 +76,8 @@ class CURSelector(SelectorMixin, BaseEstimator):
         Kept features × all features: ``transform(X) @ components_`` approximates ``X``.
         After centring that holds for ``X - mean_``.
     mean_, scale_
-        What ``center`` and ``scale`` found, in a shape that broadcasts to ``X``; or None.
+        What ``center`` and ``scale`` found, in a shape that broadcasts to ``X``; or None. With
+        ``batch``, the mean has a row for each batch.
     total_
         The total of ``log_normalize``, or None. The other attributes are of the normalised data.
     ranking_
@@ -123,11 +126,12 @@ class CURSelector(SelectorMixin, BaseEstimator):
         self.mix = mix
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, batch: Any = None) -> Self:
         """Choose among the columns of samples × features, dense or sparse.
 
         Only a ``supervised`` selector looks at ``y``. ``sample_weight`` multiplies each sample's
-        squared error.
+        squared error. ``batch`` has a label for each sample: the features are then centred within
+        each batch, so that the choice ignores what only tells batches apart.
         """
         matrix, total = self._normalized(self._validated(X, reset=True), None)
         n_samples, n_features = matrix.shape
@@ -141,6 +145,9 @@ class CURSelector(SelectorMixin, BaseEstimator):
         }
         if (weights := self._of_samples(n_samples, target, sample_weight)) is not None:
             options["weights"] = weights
+        if batch is not None:
+            matrix = _with_batches(matrix, batch, options["center"])
+            options["center"] = "dim_0.batch"
         if self.method == "leverage":
             rank = min(count, n_samples) if self.rank is None else self.rank
             fit = dcur.cx(matrix, rank, n_slabs=count, method="leverage", sample=False, **options)
@@ -298,6 +305,19 @@ class CURSelector(SelectorMixin, BaseEstimator):
         tags.target_tags.required = bool(self.supervised)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _with_batches(matrix: Any, batch: Any, center: Any) -> xr.DataArray:
+    """Return the matrix with the coordinate ``batch``, whose means replace those of ``center``."""
+    if center is not None and not (isinstance(center, int) and center == 0):
+        raise InputError("batch centres each feature within the batches. Leave center out.")
+    labels = np.asarray(batch)
+    if labels.shape != matrix.shape[:1]:
+        raise InputError(
+            f"batch has the shape {labels.shape}. Give a label for each of the "
+            f"{matrix.shape[0]:,} samples."
+        )
+    return as_labelled(matrix).assign_coords(batch=("dim_0", labels))
 
 
 def _as_statistic(name: str, value: Any) -> Any:

@@ -89,3 +89,19 @@ def test_only_the_selector_needs_scikit_learn():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.startswith("Recommender(")
     assert "dcur[sklearn]" in done.stderr
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_feature_that_only_marks_a_batch_is_not_chosen(form):
+    rng = np.random.default_rng(0)
+    batch = rng.integers(2, size=600)
+    kind = rng.random(600) < np.where(batch, 0.9, 0.1)
+    X = rng.random((600, 8))
+    X[:, 2] += 0.3 * kind
+    X[:, 5] += 5 * batch
+    selector = CURSelector(1, supervised=True, class_weight="balanced")
+    assert selector.fit(form(X), kind).get_support(True).tolist() == [5]
+    assert selector.fit(form(X), kind, batch=batch).get_support(True).tolist() == [2]
+    assert selector.mean_.shape == (2, 8)
+    with pytest.raises(dcur.InputError, match="label for each of the 600"):
+        selector.fit(form(X), kind, batch=batch[:5])
