@@ -60,7 +60,7 @@ def coo(
     sparse = require("sparse", extra="sparse", purpose="Sparse data")
     coords = np.array(index, dtype=np.intp).reshape(len(shape), len(values))
     if len(values) and not is_sorted:
-        flat = np.ravel_multi_index(tuple(coords), shape)
+        flat = np.asarray(np.ravel_multi_index(tuple(coords), shape))
         if (flat[1:] < flat[:-1]).any():
             order = np.argsort(flat, kind="stable")
             coords = coords[:, order]
