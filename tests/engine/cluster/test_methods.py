@@ -3,6 +3,7 @@
 from functools import partial
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -82,3 +83,14 @@ def test_sensors_and_representatives_are_the_same_on_workers(one_worker):
     expected = found()
     with Client(one_worker):
         np.testing.assert_allclose(found(), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("width", [6, 140])
+def test_many_representatives_are_the_same_on_workers(width, one_worker, monkeypatch):
+    monkeypatch.setattr("dcur.models.representatives.search._MOST_PAIRS", 0)
+    samples = da.from_array(np.random.default_rng(0).normal(size=(600, width)), (200, -1))
+    expected = dcur.apps.representatives(samples, 30, dim=0)
+    with Client(one_worker):
+        found = dcur.apps.representatives(samples, 30, dim=0)
+    np.testing.assert_array_equal(found.assignment, expected.assignment)
+    assert found.error == pytest.approx(expected.error)
