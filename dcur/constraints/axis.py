@@ -82,8 +82,7 @@ class AxisConstraints:
     @property
     def fewest(self) -> int:
         """The number of picks that the forced ones and the lower bounds call for, at least."""
-        needed = [np.maximum(own.least, own.held(self.kept)).sum() for own in self.partitions]
-        return int(max(needed, default=len(self.kept)))
+        return max((own.fewest(self.kept) for own in self.partitions), default=len(self.kept))
 
     def __bool__(self) -> bool:
         return bool(self.names)
@@ -165,7 +164,7 @@ class AxisConstraints:
                 f"number asked for. Kept picks count, so ask for at least {len(self.kept)}."
             )
         for own in self.partitions:
-            needed = int(np.maximum(own.least, own.held(self.kept)).sum())
+            needed = own.fewest(self.kept)
             if needed > count:
                 with_kept = ", with those in keep" if needed > own.least.sum() else ""
                 raise InputError(

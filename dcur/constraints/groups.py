@@ -30,6 +30,10 @@ class Partition:
         """Return how many of ``ids`` are in each group."""
         return np.bincount(self.codes(ids), minlength=len(self.least))
 
+    def fewest(self, kept: Indices) -> int:
+        """Return how many picks the lower bounds and the ``kept`` ones call for together."""
+        return int(np.maximum(self.least, self.held(kept)).sum())
+
     def named(self, groups: Sequence[int] | Indices) -> str:
         """Return some groups in words, such as ``batch = a, b``."""
         return f"{text(self.name)} = {listed(self.labels[groups], _MOST_NAMED)}"

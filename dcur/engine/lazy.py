@@ -15,7 +15,16 @@ from numpy.typing import DTypeLike
 from dcur.engine import chunks
 from dcur.engine.block import cleaned, nan_flags, stored
 from dcur.engine.internals import meta_of
-from dcur.linalg.matrices import Array, Indices, Matrix, dense, double, expanded, row_energies
+from dcur.linalg.matrices import (
+    Array,
+    Indices,
+    Matrix,
+    dense,
+    double,
+    expanded,
+    row_energies,
+    slices,
+)
 from dcur.settings import size_setting
 
 Kernel = Callable[[Matrix, Indices, Indices], Array]  # values, and their rows' and columns' numbers
@@ -140,10 +149,14 @@ def _smaller_panels(sizes: Sequence[Sequence[int]], axis: int, most: int) -> tup
     others = [other for other in range(len(sizes)) if other != axis]
     for other in others:
         rest = math.prod(max(split[a]) for a in others if a != other)
-        step = max(1, most // rest)
-        parts = [normalize_chunks(step, (size,))[0] for size in split[other]]
-        split[other] = tuple(itertools.chain.from_iterable(parts))
+        split[other] = _shortened(split[other], most // rest)
     return tuple(split)
+
+
+def _shortened(lengths: Sequence[int], most: int) -> tuple[int, ...]:
+    """Return the lengths of chunks along one axis, with those over ``most`` split."""
+    parts = [normalize_chunks(max(most, 1), (length,))[0] for length in lengths]
+    return tuple(itertools.chain.from_iterable(parts))
 
 
 def _multiply(parts: list[Any], weights: list[Array], axis: int, dtype: DTypeLike) -> Array:
@@ -252,8 +265,8 @@ def _finished_in_tiles(
     step = max(_TILE_ENTRIES // max(width, len(columns), 1), _LEAST_TILE_FIBERS)
     if not isinstance(fibers, np.ndarray) or len(rows) <= step:
         return finish(term(fibers, rows, columns))
-    runs = (slice(start, start + step) for start in range(0, len(rows), step))
-    return np.concatenate([finish(term(fibers[run], rows[run], columns)) for run in runs])
+    parts = [finish(term(fibers[run], rows[run], columns)) for run in slices(len(rows), step)]
+    return np.concatenate(parts)
 
 
 def map_whole_fibers(array: Any, axis: int, kernel: Kernel, width: int, dtype: DTypeLike) -> Any:
@@ -278,8 +291,7 @@ def with_whole_axis(array: Any, axis: int) -> da.Array:
 
 def with_short_chunks(array: da.Array, axis: int, most: int) -> da.Array:
     """Split the chunks that are longer than ``most`` along ``axis``."""
-    parts = [normalize_chunks(max(most, 1), (size,))[0] for size in array.chunks[axis]]
-    return array.rechunk({axis: tuple(itertools.chain.from_iterable(parts))})
+    return array.rechunk({axis: _shortened(array.chunks[axis], most)})
 
 
 def densified(array: Any, axis: int) -> da.Array:

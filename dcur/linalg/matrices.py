@@ -150,8 +150,12 @@ def _stack_columns(parts: Sequence[Matrix]) -> Matrix:
 
 def tiles(shape: tuple[int, ...], least: int = _TILE_ROWS) -> Iterator[slice]:
     """Yield runs of rows that fit in the cache, but have at least ``least`` rows."""
-    step = max(least, _TILE_ENTRIES // max(shape[1], 1))
-    return (slice(start, start + step) for start in range(0, shape[0], step))
+    return slices(shape[0], max(least, _TILE_ENTRIES // max(shape[1], 1)))
+
+
+def slices(length: int, step: int) -> Iterator[slice]:
+    """Yield consecutive runs of ``step`` positions that together cover ``length``."""
+    return (slice(start, start + step) for start in range(0, length, step))
 
 
 def repeated(row: Array, shape: tuple[int, ...], least: int = _TILE_ROWS) -> Array:

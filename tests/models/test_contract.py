@@ -75,6 +75,17 @@ def assert_same(ours, theirs):
             np.testing.assert_array_equal(flat(a).astype(str), flat(b).astype(str), err_msg=name)
 
 
+def assert_same_or_refused(outputs, before):
+    try:
+        after = snapshot(outputs())
+    except dcur.InputError as error:
+        refusal = str(error)
+    else:
+        assert_same(after, before)
+        return
+    assert "changed" in refusal
+
+
 def test_every_class_of_model_is_tested_and_in_the_manual():
     classes = {kind for kind in descendants(Model) if not inspect.isabstract(kind)}
     assert {type(fitted(maker, "array")[1]) for maker in MAKERS} == classes
@@ -218,14 +229,7 @@ def test_a_later_edit_of_the_array_changes_nothing_in_silence(maker, kind):
     for array in data.data_vars.values() if kind == "Dataset" else [data]:
         array.values[...] = 7
     data["run"].values[...] = -1
-    try:
-        after = snapshot(outputs(model))
-    except dcur.InputError as error:
-        refusal = str(error)
-    else:
-        assert_same(after, before)
-        return
-    assert "changed" in refusal
+    assert_same_or_refused(lambda: outputs(model), before)
 
 
 @cells("lazy")
@@ -238,14 +242,7 @@ def test_a_rewritten_file_changes_nothing_in_silence(maker, kind, tmp_path):
     assert_same(snapshot(own_outputs(model)), before)
 
     data.clip(max=1).to_zarr(tmp_path, mode="r+", consolidated=False)
-    try:
-        after = snapshot(own_outputs(model))
-    except dcur.InputError as error:
-        refusal = str(error)
-    else:
-        assert_same(after, before)
-        return
-    assert "changed" in refusal
+    assert_same_or_refused(lambda: own_outputs(model), before)
 
 
 @cells("array", "Dataset")

@@ -4,13 +4,12 @@ Distances are squared throughout. Products are taken in single precision, a tile
 Dask's threads, and the distances that are returned are exact.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from dcur.engine.execute import map_on_threads
-from dcur.linalg.matrices import Array, Indices, row_energies
+from dcur.linalg.matrices import Array, Indices, row_energies, slices
 
 _TILE_ENTRIES = 2**18  # distances in a tile, so that it stays in the cache
 _LEAST_TILE_ROWS = 128  # so that a tile is still worth a call to BLAS
@@ -42,11 +41,11 @@ def nearest(points: Array, centres: Array, count: int, offsets: Array | float = 
     def of_run(run: slice) -> Indices:
         own = np.ones((len(points[run]), len(weights)), np.float32)
         own[:, :-1] = points[run]
-        found = [_least(own[tile] @ weights, count)[0] for tile in _runs(len(own), step)]
+        found = [_least(own[tile] @ weights, count)[0] for tile in slices(len(own), step)]
         return np.hstack(found)
 
     length = int(np.clip(_TASK_ENTRIES // len(centres), step, _TASK_POINTS))
-    return np.hstack(map_on_threads(of_run, _runs(len(points), length), "distances"))
+    return np.hstack(map_on_threads(of_run, slices(len(points), length), "distances"))
 
 
 def nearest_rows(centres: Array, points: Array, offsets: Array) -> Indices:
@@ -55,7 +54,7 @@ def nearest_rows(centres: Array, points: Array, offsets: Array) -> Indices:
     The points are taken a run at a time, so that no copy of all of them is made.
     """
     found = []
-    for run in _runs(len(points), _TASK_POINTS):
+    for run in slices(len(points), _TASK_POINTS):
         found.append(run.start + nearest(centres, points[run], 2, offsets[run]))
     rows = np.vstack(found)
     distances = [row_energies(centres - points[own]) + offsets[own] for own in rows]
@@ -64,7 +63,7 @@ def nearest_rows(centres: Array, points: Array, offsets: Array) -> Indices:
 
 def distances_to(points: Array, centres: Array, members: Indices) -> Array:
     """Return each point's distance from the centre that ``members`` gives it: shape (n,)."""
-    runs = _runs(len(points), max(_TILE_ENTRIES // points.shape[1], 1))
+    runs = slices(len(points), max(_TILE_ENTRIES // points.shape[1], 1))
     return np.concatenate([row_energies(points[run] - centres[members[run]]) for run in runs])
 
 
@@ -105,7 +104,7 @@ def reassign(points: Array, centres: Array, members: Indices) -> Assignment:
             of_batches(slice(start, start + step))
 
     step = max(_TILE_ENTRIES // (rows.shape[1] * points.shape[1]), 1)
-    map_on_threads(of_task, _runs(len(rows), _TILES_IN_A_TASK * step), "distances")
+    map_on_threads(of_task, slices(len(rows), _TILES_IN_A_TASK * step), "distances")
     distances.clip(0, out=distances)
     return Assignment(indices[0], distances[0], indices[1], distances[1])
 
@@ -140,7 +139,7 @@ def _neighbours(centres: Array) -> Indices:
         return np.column_stack([own, others])
 
     length = max(4 * _TILE_ENTRIES // len(centres), 1)
-    return np.vstack(map_on_threads(of_run, _runs(len(centres), length), "distances"))
+    return np.vstack(map_on_threads(of_run, slices(len(centres), length), "distances"))
 
 
 def _least(scores: Array, count: int) -> tuple[Indices, Array]:
@@ -153,7 +152,3 @@ def _least(scores: Array, count: int) -> tuple[Indices, Array]:
         values[rank] = scores[rows, positions[rank]]
         scores[rows, positions[rank]] = np.inf
     return positions, values
-
-
-def _runs(length: int, step: int) -> Iterator[slice]:
-    return (slice(start, start + step) for start in range(0, length, step))

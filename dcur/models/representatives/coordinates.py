@@ -22,6 +22,7 @@ from dcur.linalg.matrices import (
     place_columns,
     product,
     row_energies,
+    slices,
     squared,
 )
 from dcur.passes.sketch import sketch, sketch_height
@@ -136,8 +137,7 @@ class _ResidualPass(_WholeRowPass):
         of_chosen = row_energies(self.chosen)
         adjoint = np.ascontiguousarray(self.chosen.conj().T)
         step = max(_TILE_ENTRIES // max(self.chosen.shape), 1)
-        for start in range(0, len(ids), step):
-            tile = slice(start, start + step)
+        for tile in slices(len(ids), step):
             if self.members is None:
                 members[tile] = (of_chosen - 2 * product(values[tile], adjoint).real).argmin(axis=1)
             own = dense(values[tile], self.chosen.dtype)

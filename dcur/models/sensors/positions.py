@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from dcur.constraints.axis import on_unit_sphere
 from dcur.labels import georeference
 from dcur.labels.frame import Frame
 from dcur.labels.geographic import in_degrees
@@ -68,8 +69,7 @@ class Positions:
             for coord in self.map_coords
         ]
         if self.is_globe:
-            lat, lon = np.deg2rad(values)
-            values = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+            values = list(on_unit_sphere(*values).T)
         values += [index[dim].clip(0) * step for dim, step in self.steps.items()]
         # The zeros leave distances as they are, and keep d above 0 where there are no coordinates.
         return np.column_stack([np.zeros(len(rows)), *values])
