@@ -108,8 +108,9 @@ def execute(
 def map_on_threads(function: Callable[[Any], Any], items: Iterable[Any], label: str) -> list[Any]:
     """Return the function of each item, computed in this process by Dask's threads."""
     calls = [partial(function, item) for item in items]
-    if len(calls) == 1:
-        return [calls[0]()]
+    # The caller may be a task in the user's own pool, and would wait there for a free thread.
+    if len(calls) == 1 or dask.config.get("pool", None) is not None:
+        return [call() for call in calls]
     graph: Graph = {(label, at): Task((label, at), call) for at, call in enumerate(calls)}
     return execute(graph, list(graph), label, watched=list(graph), local=True)
 
