@@ -119,7 +119,8 @@ def cur(
         True may be chosen. All of the data is still approximated.
     spacing
         ``{coordinate: distance}``: any two picks of a side differ by that much in at least one of
-        its named coordinates. Times take ``"30D"``; the key ``"km"`` is along a great circle.
+        its named coordinates. Times take ``"30D"``; the key ``"km"`` is along a great circle,
+        or in projected x and y; and the key ``("x", "y")`` is a straight line in those.
     quota
         ``{coordinate: (least, most)}``: the number of picks for each value of a coordinate, or of
         a part of times such as ``"time.month"``. None is no bound. A dict in place of the pair
