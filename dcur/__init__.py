@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from dcur import apps as apps
     from dcur import datasets as datasets
     from dcur import plot as plot
-    from dcur.engine.progress import progress as progress
     from dcur.io import open as open
     from dcur.linalg.estimate import ErrorEstimate as ErrorEstimate
     from dcur.models.completion.api import complete as complete
@@ -40,6 +39,7 @@ if TYPE_CHECKING:
     from dcur.models.tensor.train import TensorTrain as TensorTrain
     from dcur.models.tensor.tucker import TuckerCUR as TuckerCUR
     from dcur.problem.functions import from_function as from_function
+    from dcur.progress_bars import progress as progress
     from dcur.store.export import export as export
 
 # Names load on first use, so that `dcur --help` imports neither Dask nor xarray.
@@ -64,7 +64,7 @@ _HOMES = {
     "leverage_scores": "dcur.models.cur.scores",
     "load": "dcur.models.loading",
     "open": "dcur.io",
-    "progress": "dcur.engine.progress",
+    "progress": "dcur.progress_bars",
     "slab_norms": "dcur.models.cur.scores",
     "summarize": "dcur.models.cur.summary.model",
     "tt_cross": "dcur.models.tensor.api",

@@ -17,10 +17,10 @@ from dask.core import flatten
 from dask.system import CPU_COUNT
 
 from dcur.engine.internals import Annotations, Graph, Task, as_nodes
-from dcur.engine.progress import track
 from dcur.engine.reading.buffers import Buffers
 from dcur.engine.reading.layers import is_annotated, read_directly
 from dcur.engine.threads import single_threaded_blas
+from dcur.progress_bars import track
 
 
 def active_client() -> Any | None:

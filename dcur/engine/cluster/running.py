@@ -15,8 +15,8 @@ from dcur.engine.cluster.health import Health
 from dcur.engine.cluster.shipping import submitted
 from dcur.engine.cluster.visibility import SHARE_IT
 from dcur.engine.internals import Annotations, Graph, in_worker_task
-from dcur.engine.progress import is_shown, track
 from dcur.errors import InputError
+from dcur.progress_bars import is_shown, track
 
 _POLL_SECONDS = 0.25  # often enough for a progress bar, and little work for the scheduler
 _MOST_WATCHED = 256  # progress is read off a sample of the tasks, to spare the scheduler

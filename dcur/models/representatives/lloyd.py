@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.constraints.axis import AxisConstraints
-from dcur.engine.progress import track
 from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.subset.repair import repaired
 from dcur.models.representatives.assignment import (
@@ -23,6 +22,7 @@ from dcur.models.representatives.assignment import (
     nearest_rows,
     reassign,
 )
+from dcur.progress_bars import track
 
 _SEEDS_GROWTH = 0.5  # seeds are drawn in batches, each of this share of those so far
 _MOVED_SHARES = np.geomspace(0.2, 0.025, 6)  # of the centres, in each round

@@ -17,7 +17,7 @@ from distributed import Client, SchedulerPlugin, wait
 from rich.progress import Progress
 
 import dcur
-from dcur.engine import progress
+from dcur import progress_bars
 from dcur.engine.cluster import running as cluster
 from dcur.engine.graphs import GraphBuilder
 from dcur.engine.source import Source
@@ -187,9 +187,9 @@ def test_an_error_in_a_task_arrives_as_itself(kind, client):
 @pytest.fixture
 def bars():
     display = Progress(disable=True)
-    token = progress._display.set(display)
+    token = progress_bars._display.set(display)
     yield display
-    progress._display.reset(token)
+    progress_bars._display.reset(token)
 
 
 def test_progress_moves_while_a_pass_runs(client, bars, tmp_path):
@@ -207,7 +207,7 @@ def test_progress_moves_while_a_pass_runs(client, bars, tmp_path):
 
 def test_graphs_with_one_label_share_a_bar(bars):
     for label, total in [("reading", 3), ("writing", 1), ("reading", 2)]:
-        with progress.track(label, total):
+        with progress_bars.track(label, total):
             pass
     shown = [(bar.description, bar.completed, bar.total) for bar in bars.tasks]
     assert shown == [("reading", 5, 5), ("writing", 1, 1)]

@@ -1,16 +1,22 @@
-"""A progress bar for each pass."""
+"""A progress bar for each pass, and for each search that lasts."""
 
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+# Most searches end at once, and a bar for each would bury those that do not.
+_SECONDS_BEFORE_BAR = 0.5
 
 _display: ContextVar[Any] = ContextVar("dcur_progress", default=None)
 
 
 @contextmanager
 def progress() -> Iterator[None]:
-    """Show a bar for each pass over the data, on threads or on a cluster.
+    """Show a bar for each pass over the data and each long search, on threads or a cluster.
 
     Bars go to standard error, and only if that is a terminal or a notebook.
 
@@ -60,3 +66,27 @@ def track(label: str, total: int) -> Iterator[Callable[[int], None]]:
     display.update(bar, total=before + total)
     yield lambda done: display.update(bar, completed=before + done)
     display.update(bar, completed=before + total)
+
+
+def tracked(steps: Iterable[T], label: str) -> Iterator[T]:
+    """Yield the steps of a search, and count them on a bar if it turns out to be slow.
+
+    The bar is removed when the loop ends, which a search that converges does early.
+    """
+    display = _display.get()
+    if display is None:
+        yield from steps
+        return
+    total = len(steps) if isinstance(steps, Sized) else None
+    started = time.monotonic()
+    bar = None
+    try:
+        for done, step in enumerate(steps):
+            if bar is not None:
+                display.update(bar, completed=done)
+            elif time.monotonic() - started >= _SECONDS_BEFORE_BAR:
+                bar = display.add_task(label, total=total, completed=done)
+            yield step
+    finally:
+        if bar is not None:
+            display.remove_task(bar)
