@@ -1,6 +1,8 @@
 """A cube larger than the workers' memory, a million chunks, and what the scheduler has to bear.
 
-python -m benchmarks.cluster [start|chunks|memory|traffic|core ...] [--gigabytes N] [--chunks N]
+python -m benchmarks.cluster [PART ...] [--gigabytes N] [--chunks N]
+
+The parts are start, chunks, save, memory, traffic and core.
 """
 
 import argparse
@@ -139,6 +141,25 @@ def chunks(count):
         )
 
 
+def save(count):
+    """The save of the fit in `chunks`, which reads every chunk again for C."""
+    data = _million(constant_chunk, _PATTERN.shape, count)
+    with (
+        two_small_workers() as (_, census),
+        dask.config.set({"dcur.blocks.smallest": 1}),
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        fit = dcur.cur(data, 2)
+        started, worked, before = time.perf_counter(), time.process_time(), census.tasks
+        fit.save(Path(folder, "fit.zarr"))
+        seconds = time.process_time() - worked
+        print(
+            f"{count:,} chunks saved in {time.perf_counter() - started:.0f} s by "
+            f"{census.tasks - before:,} tasks; CPU in client and scheduler "
+            f"{1000 * seconds / count:.3f} ms a chunk; peak {peak_megabytes()} MB"
+        )
+
+
 def sparse_chunk(block_id=None):
     return sp.random_array((10_000, BANDS), density=0.05, rng=block_id[0], format="csr")
 
@@ -204,6 +225,7 @@ def main():
     parts = {
         "start": lambda: start(arguments.chunks),
         "chunks": lambda: chunks(arguments.chunks),
+        "save": lambda: save(arguments.chunks),
         "memory": lambda: memory(arguments.gigabytes),
         "traffic": traffic,
         "core": core,

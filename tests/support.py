@@ -5,6 +5,7 @@ import threading
 import dask
 import dask.array as da
 import numpy as np
+from dask.callbacks import Callback
 
 
 def separate_blocks():
@@ -67,6 +68,15 @@ def svd_error(matrix, rank):
 def optimal_error(matrix, rows, columns):
     C, R = matrix[:, columns], matrix[rows]
     return relative_error(matrix, C @ (np.linalg.pinv(C) @ matrix @ np.linalg.pinv(R)) @ R)
+
+
+class Tasks(Callback):
+    """Notes the size of the largest graph that Dask's threads are given."""
+
+    most = 0
+
+    def _start(self, graph):
+        self.most = max(self.most, len(graph))
 
 
 class Counted:

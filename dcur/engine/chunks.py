@@ -168,3 +168,10 @@ def join(parts: Sequence[Any], axis: int) -> Any:
         values.append(stored)
         shape[axis] += part.shape[axis]
     return coo(list(np.concatenate(indices, axis=1)), np.concatenate(values), tuple(shape))
+
+
+def join_grid(parts: Sequence[Any], counts: Sequence[int]) -> Any:
+    """Join chunks that are listed in C order, with ``counts`` of them along the axes."""
+    for axis, count in reversed(list(enumerate(counts))):
+        parts = [join(parts[at : at + count], axis) for at in range(0, len(parts), count)]
+    return parts[0]

@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from dcur.engine import chunks
 from dcur.engine.block import cleaned, nan_flags, stored
 from dcur.engine.checksums import slab_sums
+from dcur.engine.chunk_runs import ChunkObserver
 from dcur.engine.identity import local_stamps
-from dcur.engine.writing import ChunkObserver, observe_chunks
+from dcur.engine.writing import observe_chunks
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, Matrix, dense, is_single, is_sparse, row_energies
 
@@ -69,7 +70,7 @@ class Fingerprint:
     def matches(self, parts: Sequence[ChunkChecksums] | None = None) -> bool:
         """Tell whether the checksums agree. A `Crossing` that differs raises as it is read."""
         if parts is None:
-            parts = observe_chunks(self.slabs, self.observe, "checking the data")
+            parts = observe_chunks(self.slabs, self.observe, "checking the data", pooled)
         if self.checksums is None:
             return True
         sums = np.zeros(self.checksums.shape, complex)
@@ -83,6 +84,19 @@ class Fingerprint:
         # A sum that overflowed in the fit says nothing.
         agree = (differences[0] <= tolerance) | ~np.isfinite(self.checksums[0])
         return bool(agree.all() and not differences[1].any())
+
+
+def pooled(parts: Sequence[ChunkChecksums]) -> list[ChunkChecksums]:
+    """Return the checksums with those of the same slabs added up."""
+    by_first: dict[int, ChunkChecksums] = {}
+    with np.errstate(over="ignore", invalid="ignore"):
+        for seen in parts:
+            if (known := by_first.get(seen.first)) is not None:
+                tolerance = np.hypot(known.tolerance, seen.tolerance)
+                by_first[seen.first] = ChunkChecksums(seen.first, known.sums + seen.sums, tolerance)
+            else:
+                by_first[seen.first] = seen
+    return list(by_first.values())
 
 
 def _chunk_checksums(

@@ -78,13 +78,13 @@ class Builder:
 class GraphBuilder(Builder):
     """A builder that collects the steps as tasks, returns references to them, and runs them."""
 
-    def __init__(self, source: Source, label: str) -> None:
+    def __init__(self, source: Source, label: str, *, is_resumable: bool = True) -> None:
         self.source = source
         self.label = label
         self.graph: Graph = {}
         self.watched: list[Any] = []
         self._token = uuid.uuid4().hex
-        self._task_index = TaskIndex.of(source)
+        self._task_index = TaskIndex.of(source) if is_resumable else None
         self._reads: dict[Any, int] = {}  # the entries that the source counted for each
 
     def value(self, value: Any) -> TaskRef:
@@ -105,7 +105,8 @@ class GraphBuilder(Builder):
         self, function: Callable[..., Any], rows: BlockRange, columns: BlockRange, *args: Any
     ) -> TaskRef:
         entries = rows.size * columns.size
-        return self._reading(function, (*args, Reading(rows, columns)), [(rows, columns)], entries)
+        args = (*args, Reading(rows, columns))
+        return self.read_cells(function, args, [(rows, columns)], entries)
 
     def read_panels(
         self,
@@ -116,7 +117,22 @@ class GraphBuilder(Builder):
     ) -> TaskRef:
         """Add the step ``function(*args, reader)``, which reads each strip of each panel."""
         cells = ((rows, columns) for rows in panels for columns in strips)
-        return self._reading(function, args, cells, panels.size * sum(s.size for s in strips))
+        return self.read_cells(function, args, cells, panels.size * sum(s.size for s in strips))
+
+    def read_cells(
+        self, function: Callable[..., Any], args: Sequence[Any], cells: Iterable[Cell], entries: int
+    ) -> TaskRef:
+        """Add the step ``function(*args, reader)``, for blocks that count as ``entries`` read."""
+        buffers, shared_reader = self._shared
+        before = self.source.entries_read
+        reader = self.source.reader_for(shared_reader, cells, entries)
+        key = self._key(function.__name__.strip("_"))
+        self.graph[key] = Task(key, _with_buffers, buffers, function, *args, reader)
+        self.watched.append(key)
+        self._reads[key] = self.source.entries_read - before
+        if self._task_index:
+            self._task_index.note(key, function, *args)
+        return TaskRef(key)
 
     def run(self, refs: Sequence[TaskRef], held: Sequence[TaskRef] = ()) -> list[Any]:
         """Run the graph, and return the values of ``refs`` and then those of ``held``.
@@ -156,21 +172,6 @@ class GraphBuilder(Builder):
     def _operand(self, value: Any) -> TaskRef:
         key = self._key("operand")
         self.graph[key] = DataNode(key, value)
-        return TaskRef(key)
-
-    def _reading(
-        self, function: Callable[..., Any], args: Sequence[Any], cells: Iterable[Cell], entries: int
-    ) -> TaskRef:
-        """Add a task that reads these blocks, which have so many ``entries`` in all."""
-        buffers, shared_reader = self._shared
-        before = self.source.entries_read
-        reader = self.source.reader_for(shared_reader, cells, entries)
-        key = self._key(function.__name__.strip("_"))
-        self.graph[key] = Task(key, _with_buffers, buffers, function, *args, reader)
-        self.watched.append(key)
-        self._reads[key] = self.source.entries_read - before
-        if self._task_index:
-            self._task_index.note(key, function, *args)
         return TaskRef(key)
 
     def _key(self, kind: str) -> tuple[str, int]:

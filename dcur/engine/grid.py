@@ -113,6 +113,15 @@ class Partition:
         """Yield the block ranges that hold any of ``ids``, in order."""
         return map(self.span, np.unique(self.owners(ids)).tolist())
 
+    def meeting(self, span: BlockRange) -> "Partition":
+        """Return the parts that overlap a box. Of their spans, only starts and shapes hold."""
+        kept = []
+        for edges, start, length in zip(self.edges, span.starts, span.shape, strict=True):
+            first = bisect.bisect_right(edges, start) - 1
+            last = bisect.bisect_left(edges, start + length)
+            kept.append(edges[first : last + 1])
+        return Partition(self.axes, tuple(kept))
+
     def joined(self, most: float) -> "Partition":
         """Return the partition with neighbours joined up to ``most`` members, last axis first."""
         side = self
@@ -190,7 +199,7 @@ def _join(edges: Edges, most: float) -> Edges:
     places = np.array(edges)
     if (places[2:] - places[:-2] > most).all():
         return edges
-    kept = [0]
+    kept = [edges[0]]
     at = 0
     while at < len(edges) - 1:
         at = max(at + 1, bisect.bisect_right(edges, edges[at] + most) - 1)

@@ -1,5 +1,6 @@
 """The graph behind a Dask array that is to be read, perhaps many times and in parts."""
 
+from collections import Counter
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +44,8 @@ class InputGraph:
         self.annotations: Annotations = {}
         if self.rule is None:
             self._graph, self.annotations = annotated_graph(self._array)
+            if array.npartitions > count_setting("blocks.tasks") and not self.annotations:
+                _fuse_unshared(self._graph, list(flatten(self._array.__dask_keys__())))
 
     def recipe(self, number: ChunkNumber) -> GraphNode:
         """Return the node that gives a chunk: the chunk's own task, if that may run anywhere."""
@@ -130,6 +133,30 @@ class InputGraph:
         if len(constants) < len(fused) or any(type(c) is not DataNode for c in constants.values()):
             return None
         return BlockwiseRule(array.name, rule, {key: node({}) for key, node in constants.items()})
+
+
+def _fuse_unshared(graph: Graph, keys: list[Any]) -> None:
+    """Make one task of each chunk that shares only constants with others, so that runs can form.
+
+    Dask fuses only chains, and leaves a task that needs a constant as well as a chunk.
+    """
+    uses = Counter(key for node in graph.values() for key in node.dependencies)
+    uses.update(keys)
+
+    def is_movable(key: Any) -> bool:
+        return type(graph.get(key)) in (Task, Alias) and not is_pinned(graph[key])
+
+    for key in filter(is_movable, keys):
+        nodes = [graph[key]]
+        for node in nodes:  # which grows
+            nodes += [graph[own] for own in node.dependencies if uses[own] == 1 and is_movable(own)]
+        inner = {node.key for node in nodes[1:]}
+        outer = {own for node in nodes for own in node.dependencies} - inner
+        # Fused with the slicing of a shared chunk, a task would be sent all of that chunk.
+        if inner and all(isinstance(graph.get(own), DataNode) for own in outer):
+            graph[key] = Task.fuse(*nodes, key=key)
+            for own in inner:
+                del graph[own]
 
 
 def _is_read(node: GraphNode | None, graph: Graph, held: dict[Any, Any]) -> bool:

@@ -53,7 +53,7 @@ def run_pass(
 
     def summary(panels: BlockRanges) -> Any:
         tasks = len(look_ranges + strips) if is_split else 1
-        length = 0 if isinstance(job, IterativePass) else _run_length(source, len(panels), tasks)
+        length = 0 if isinstance(job, IterativePass) else run_length(source, len(panels), tasks)
         step = max(length, 1)
         runs = [run(panels[at : at + step], length > 0) for at in range(0, len(panels), step)]
         if not isinstance(job, IterativePass):
@@ -67,7 +67,7 @@ def run_pass(
     return builder.run([summary(BlockRanges.of(rows, spans)) for spans in groups])
 
 
-def _run_length(source: Source, panels: int, tasks_in_panel: int) -> int:
+def run_length(source: Source, panels: int, tasks_in_panel: int) -> int:
     """Return how many panels one task works through; 0 for a task to each block.
 
     Such a *run* is a whole branch of the tree of merges, so its length does not change the result.

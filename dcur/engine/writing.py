@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -13,16 +13,14 @@ from dask.array.core import normalize_chunks, slices_from_chunks
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
-from dcur.engine.chunks import as_numpy, join, stored_entries
+from dcur.engine.chunk_runs import ChunkObserver, Condenser, needs_runs, observe_in_runs
+from dcur.engine.chunks import as_numpy, join_grid, stored_entries
 from dcur.engine.cluster.visibility import unseen
 from dcur.engine.execute import active_client, compute_chunks, execute
 from dcur.engine.internals import Task, TaskRef, as_nodes, meta_of
 from dcur.engine.lazy import CHUNK_BYTES, is_lazy
 from dcur.linalg.matrices import Array
 
-ChunkObserver = Callable[
-    [Any, Sequence[int]], Any
-]  # takes a chunk and the position of its first entry
 _LEAST_BYTES = 2**20  # smaller chunks cost more in files and requests than in bytes
 _STRING_BYTES = 32  # a guess at the size of a string, whose type does not tell it
 
@@ -46,18 +44,23 @@ def write(
     target: Any,
     label: str,
     observe: ChunkObserver | None = None,
+    condense: Condenser = list,
 ) -> list[Any]:
     """Do ``target[...] = array``, for a picklable target that is stored in chunks of ``sizes``.
 
-    Return what ``observe`` makes of each piece that is written, which costs no second read.
+    Return what ``observe`` makes of each piece that is written, which costs no second read. Of
+    very many pieces, ``condense`` shortens that list on the workers.
     """
+    put = partial(_write_chunk, target, observe)
     if not is_lazy(array):
-        return [_write_chunk(array, target, sizes, observe, (0,) * array.ndim)]
-    # One task for each stored chunk, so that no two write to the same file.
+        return [put(array, [0] * array.ndim)]
+    # Each stored chunk is written whole, so that no two tasks write to the same file.
+    if needs_runs(array):
+        return observe_in_runs(array, normalize_chunks(sizes, array.shape), put, condense, label)
     array = array.rechunk(sizes)
     meta = np.zeros((0,) * array.ndim, object)
     name = f"dcur-write-{uuid.uuid4().hex}"
-    written = array.map_blocks(_write_chunk, target, sizes, observe, name=name, meta=meta)
+    written = array.map_blocks(_at_corner, put, sizes, name=name, meta=meta)
     return compute_chunks(written, label)
 
 
@@ -85,8 +88,12 @@ def sparse_entries(
     return positions, _mapped_in_a_row(array, _values, (counts,), array.dtype), list(observed)
 
 
-def observe_chunks(array: da.Array, observe: ChunkObserver, label: str) -> list[Any]:
+def observe_chunks(
+    array: da.Array, observe: ChunkObserver, label: str, condense: Condenser = list
+) -> list[Any]:
     """Return what ``observe`` makes of each chunk. The chunks stay where they are read."""
+    if needs_runs(array):
+        return observe_in_runs(array, array.chunks, observe, condense, label)
     return compute_chunks(
         _mapped_in_a_row(array, observe, ((1,) * array.npartitions,), object), label
     )
@@ -144,23 +151,21 @@ def gather_sparse(array: Any, label: str) -> Any:
     """Return a lazy sparse array computed, as one sparse array."""
     if not is_lazy(array):
         return array
-    parts = compute_chunks(array, label)
-    for axis in reversed(range(array.ndim)):
-        count = array.numblocks[axis]
-        parts = [join(parts[at : at + count], axis) for at in range(0, len(parts), count)]
-    return parts[0]
+    return join_grid(compute_chunks(array, label), array.numblocks)
+
+
+def _at_corner(
+    chunk: Any, observe: ChunkObserver, sizes: tuple[int, ...], block_id: tuple[int, ...] = ()
+) -> Any:
+    """Observe one of the chunks of regular ``sizes``, whose number tells where it begins."""
+    return observe(chunk, [number * step for number, step in zip(block_id, sizes, strict=True)])
 
 
 def _write_chunk(
-    chunk: Any,
-    target: Any,
-    sizes: tuple[int, ...],
-    observe: ChunkObserver | None,
-    block_id: tuple[int, ...] = (),
+    target: Any, observe: ChunkObserver | None, chunk: Any, corner: Sequence[int]
 ) -> Any:
     """Write one chunk at its place, and return what ``observe`` makes of it."""
     chunk = as_numpy(chunk)
-    corner = [number * step for number, step in zip(block_id, sizes, strict=True)]
     seen = observe and observe(chunk, corner)
     along = zip(corner, chunk.shape, strict=True)
     target[tuple(slice(start, start + length) for start, length in along)] = chunk

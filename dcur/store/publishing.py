@@ -18,8 +18,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcur.engine.chunk_runs import ChunkObserver
 from dcur.engine.cluster.visibility import unseen
-from dcur.engine.writing import ChunkObserver, stored_chunks, write
+from dcur.engine.fingerprint import ChunkChecksums, pooled
+from dcur.engine.writing import stored_chunks, write
 from dcur.errors import InputError
 from dcur.store import digest, ownership
 from dcur.store.folder import METADATA, Folder, chunk_keys
@@ -150,6 +152,9 @@ def publish(
         folder.remove([CLAIM])
 
 
+_Inspected = tuple[int, list[ChunkChecksums]]  # a share of the digest, and any checksums
+
+
 class _PendingGroup(NamedTuple):
     """A group whose chunks have been written, while its metadata is still in memory."""
 
@@ -234,19 +239,25 @@ def _write_array(claim: Claim, name: str, variable: Variable, array: Any) -> str
     checksum = fingerprint.observe if fingerprint and fingerprint.slabs is values else None
     inspect = partial(_inspect_chunk, needs_digest, checksum)
     writer = _ArrayWriter(claim, name, array.metadata)
-    by_chunk = write(values, array.chunks, writer, f"writing {name}", inspect)
-    shares, checksums = zip(*by_chunk, strict=True)
+    by_chunk = write(values, array.chunks, writer, f"writing {name}", inspect, _added)
+    ((share, checksums),) = _added(by_chunk)
     if fingerprint:
         fingerprint.confirm(checksums if checksum else None)
-    return digest.digest(shares, values.shape, values.dtype) if needs_digest else None
+    return digest.digest([share], values.shape, values.dtype) if needs_digest else None
 
 
 def _inspect_chunk(
     needs_digest: bool, checksum: ChunkObserver | None, chunk: Any, corner: Sequence[int]
-) -> tuple[int, Any]:
+) -> _Inspected:
     """Return a chunk's share of the digest and its checksum, on the worker that writes it."""
     share = digest.share(chunk, corner) if needs_digest else 0
-    return share, checksum(chunk, corner) if checksum else None
+    return share, [checksum(chunk, corner)] if checksum else []
+
+
+def _added(parts: list[_Inspected]) -> list[_Inspected]:
+    """Return the one finding that stands for those of several chunks."""
+    share = sum(own for own, _ in parts)
+    return [(share, pooled([seen for _, checksums in parts for seen in checksums]))]
 
 
 def _check_arrived(folder: Folder, arrays: Mapping[str, Any]) -> None:

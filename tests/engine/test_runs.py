@@ -6,21 +6,13 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from dask.callbacks import Callback
 from distributed import Client
 
 import dcur
 from dcur.engine.reading.ahead import ahead
-from tests.support import Counted, low_rank, separate_blocks
+from tests.support import Counted, Tasks, low_rank, separate_blocks
 
 VALUES = low_rank((400, 12), 4, noise=0.05)
-
-
-class Tasks(Callback):
-    most = 0
-
-    def _start(self, graph):
-        self.most = max(self.most, len(graph))
 
 
 @pytest.mark.parametrize("chunks", [(4, 12), (8, 6)])
