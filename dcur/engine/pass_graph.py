@@ -46,7 +46,8 @@ def run_pass(
 
     def run(panels: BlockRanges, in_one_task: bool) -> Any:
         if is_split and not in_one_task:
-            return _split_panel(builder, job_ref, loader_ref, panels[0], look_ranges, strips)
+            across = look_ranges, strips, job.merges_in_pairs
+            return _split_panel(builder, job_ref, loader_ref, panels[0], *across)
         work = _split_panels if is_split else _panels
         args = job_ref, loader_ref, rows_ref, panels.numbers, ranges_ref
         return builder.read_panels(work, panels, look_ranges + strips, *args)
@@ -116,7 +117,7 @@ def _split_panels(
     """Work through a run of panels whose blocks take turns in memory."""
     here = Builder(reader)
     summaries = (
-        _split_panel(here, job, load, rows, *across) for rows in BlockRanges(side, numbers)
+        _split_panel(here, job, load, rows, *across, job.merges_in_pairs) for rows in BlockRanges(side, numbers)
     )
     return here.tree(merged, job, summaries, job.merges_in_pairs)
 
@@ -128,6 +129,7 @@ def _split_panel(
     rows: BlockRange,
     look_ranges: list[BlockRange],
     strips: list[BlockRange],
+    in_pairs: bool,
 ) -> Any:
     """Build the summary of one panel from a task for each block, in two stages if need be."""
     prepared = None
@@ -135,7 +137,7 @@ def _split_panel(
         seen = (builder.read(_look, rows, part, job, load) for part in look_ranges)
         prepared = builder.task(_prepare, job, builder.tree(_combine, job, seen), rows)
     parts = (builder.read(_block, rows, part, job, load, prepared) for part in strips)
-    return builder.task(_close, job, builder.tree(_join, job, parts), rows, prepared)
+    return builder.task(_close, job, builder.tree(_join, job, parts, in_pairs), rows, prepared)
 
 
 def _load(load: Loader, reading: Reading, reader: Reader) -> Block:

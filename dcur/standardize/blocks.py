@@ -135,8 +135,10 @@ class MatrixStandardizer:
             dense(values), None if gaps is None else dense(gaps), mean, factors, dtype
         )
         for name, term in (("center", mean), ("scale", self.scale)):
-            has_gaps = term and term.table is not None and np.isnan(term.table).any()
-            if has_gaps and np.isnan(result).any():
+            if term is None or term.table is None:
+                continue
+            smaller_first = sorted((term.table, result), key=np.size)
+            if all(np.isnan(array).any() for array in smaller_first):
                 raise InputError(
                     f"{name} is NaN where the data has values. Fill it there, or mask the data."
                 )

@@ -122,7 +122,9 @@ def shown(statistic: GroupTable, name: str) -> Array:
     table = (
         np.where(statistic.known == 0, 1, statistic.known) if name == "scale" else statistic.known
     )
-    return table if statistic.empty is None else np.where(statistic.empty, np.nan, table)
+    if statistic.empty is None or not statistic.empty.any():
+        return table
+    return np.where(statistic.empty, np.nan, table)
 
 
 def local_statistic(array: Any, axis: int, standardizer: MatrixStandardizer, name: str) -> da.Array:

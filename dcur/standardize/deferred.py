@@ -15,7 +15,7 @@ from dcur.engine.block import Block
 from dcur.engine.passes import Pass
 from dcur.engine.unfolding import PartialPass
 from dcur.linalg.corrected import Corrected
-from dcur.linalg.matrices import Array, Indices, Matrix, dense, is_scipy, is_sparse, place_columns
+from dcur.linalg.matrices import Array, Indices, Matrix, dense, is_scipy, is_sparse, place_columns, product
 from dcur.linalg.moments import Moments
 from dcur.standardize.blocks import MatrixStandardizer, inverse
 from dcur.standardize.matrix import Standardized, StandardizedBlock
@@ -75,23 +75,28 @@ class PartialStatistics:
 def _corrected_sketch(A: Standardized, plan: PassPlan, pieces: Sequence[tuple[Any, ...]]) -> Matrix:
     """Return S·A from a pass under ``plan``, in which the pending statistics were left out.
 
-    Each piece has some columns' numbers, their sketch, and that of the mean's left factor.
+    Each piece has some columns' numbers, their sketch, and that of a shared mean's left factor.
     """
-    before, after = (
-        _column_factors(standardizer, plan.width)
-        for standardizer in (plan.standardizer, A.standardizer)
-    )
+    applied = replace(plan.standardizer, weights=None) if plan.defers_weights else plan.standardizer
+    before = _column_factors(applied, plan.width)
+    after = _column_factors(A.standardizer, plan.width)
+    sketched = place_columns([piece[:2] for piece in pieces])
     if "mean" in plan.pending:
-        present = np.isin(np.arange(plan.width), A.present_columns)
-        right = plan.right_factor(A.standardizer, present) * before[:, None]
-        carried = [piece[2] for piece in pieces]
-        if plan.standardizer.unknown["mean"].rows.is_each:
-            carried = [sum(carried)] * len(carried)
-        pieces = [
-            (ids, _minus_low_rank(sketched, left, right[ids]))
-            for (ids, sketched, _), left in zip(pieces, carried, strict=True)
-        ]
-    return _scaled_columns(place_columns([piece[:2] for piece in pieces]), after * inverse(before))
+        mean = A.standardizer.mean
+        assert mean is not None
+        columns = np.arange(plan.width)
+        present = np.isin(columns, A.present_columns)[:, None]
+        if mean.rows.is_each:  # the sketch of the rows' means is the mean of the sketch's rows
+            members = mean.columns.indicator(columns).toarray() * present
+            left = product(sketched, members * inverse(before)[:, None])
+            right = members * inverse(members.sum(axis=0)) * before[:, None]
+            sketched = _minus_low_rank(sketched, left, right)
+        else:
+            right = mean.known.T[mean.columns.of(columns)] * present * before[:, None]
+            sketched = place_columns(
+                [(ids, _minus_low_rank(part, left, right[ids])) for ids, part, left in pieces]
+            )
+    return _scaled_columns(sketched, after * inverse(before))
 
 
 def _column_factors(standardizer: MatrixStandardizer, width: int) -> Array:

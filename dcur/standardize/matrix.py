@@ -288,6 +288,7 @@ class _StatisticsPass(Pass):
     """A pass that does nothing but what every pass does: merge the blocks' statistics."""
 
     label = "means and scales"
+    merges_in_pairs = True
 
     def block(self, block: Block, prepared: None) -> list[Any]:
         return []

@@ -25,6 +25,7 @@ from dcur.standardize.tables import Each, Groups, GroupTable
 
 Key = TypeVar("Key")
 _RUN = 1024  # rows that are added in single precision
+_LONG_COLUMN = 2048  # entries; for shorter ones a call of NumPy costs more than the sum
 _MEDIAN_SAMPLE = 64  # rows from which a value in the middle of each column is taken
 # A sum of squares in single precision is not trusted if its terms may have underflowed, or if
 # taking out the mean leaves less than a fifth of it.
@@ -36,7 +37,8 @@ _CANCELLATION_MARGIN = 1.25
 class GroupMoments:
     """The moments of each *cell*: a group of rows crossed with a group of columns.
 
-    Each array has the shape (groups of rows, groups of columns).
+    Each array has the shape (groups of rows, groups of columns). A daily climatology makes them as
+    large as a block, so they are copied sparingly, and counts that all rows share are held once.
     """
 
     count: Array
@@ -60,28 +62,31 @@ class GroupMoments:
             # Sparse data may only lack whole rows and columns.
             down, across = presence(gaps, values.shape)
             down = down if weights is None else down * weights
-            count = np.outer(_by_group(down, cells.rows), _by_group(across, cells.columns))
+            count = _outer(_by_group(down, cells.rows), _by_group(across, cells.columns))
         else:
             count = group_sums(~dense(gaps), cells, weights)
         if is_scipy(values):
             return _of_sparse(values, gaps, cells, count, weights)
-        mean = _ratio(group_sums(values, cells, weights), count)
+        mean = group_sums(values, cells, weights)
+        mean /= _divisors(count)
         if is_single(values.dtype) and not spread:
             return GroupMoments(count, mean)
         # A second look gives the last digits, so that what is constant is centred to exactly zero.
         shift = np.zeros_like(mean)
-        squares = np.zeros(mean.shape)
+        squares = np.zeros_like(mean, float) if spread else None
         about = cells.holding(mean)
         for rows, tile in _double_tiles(values):
             tile = tile - about.spread(rows)
             if gaps is not None:
                 tile[dense(gaps[rows])] = 0
             _add(shift, tile, rows, cells, weights)
-            if spread:
+            if squares is not None:
                 _add(squares, squared(tile), rows, cells, weights)
-        shift = _ratio(shift, count)
-        squares = (squares - count * squared(shift)).clip(0)
-        return GroupMoments(count, mean + shift, squares if spread else None)
+        shift /= _divisors(count)
+        mean += shift
+        if squares is None:
+            return GroupMoments(count, mean)
+        return GroupMoments(count, mean, (squares - count * squared(shift)).clip(0))
 
     @staticmethod
     def quickly(
@@ -126,15 +131,15 @@ class GroupMoments:
 
     def __add__(self, other: "GroupMoments") -> "GroupMoments":
         """Merge two sets of moments of the same cells, by Chan, Golub and LeVeque's update."""
-        count = self.count + other.count
+        count = _compact(self.count) + _compact(other.count)
+        share = _ratio(_compact(other.count), count)
         gap = other.mean - self.mean
-        share = _ratio(other.count, count)
-        mean = self.mean + gap * share
-        if self.squares is None or other.squares is None:
-            return GroupMoments(count, mean)
-        return GroupMoments(
-            count, mean, self.squares + other.squares + squared(gap) * self.count * share
-        )
+        squares = None
+        if self.squares is not None and other.squares is not None:
+            squares = self.squares + other.squares + squared(gap) * self.count * share
+        mean = np.multiply(gap, share, out=gap)
+        mean += self.mean
+        return GroupMoments(np.broadcast_to(count, mean.shape), mean, squares)
 
     def means(self, wanted: GroupTable) -> Array:
         """Return the means in the coarser groups ``wanted``, which group these cells."""
@@ -171,10 +176,28 @@ def presence(gaps: Explicit | None, shape: tuple[int, int]) -> tuple[Array, Arra
 
 def group_sums(values: Matrix, cells: GroupTable, weights: Array | None = None) -> Array:
     """Sum the entries in each cell. A row counts ``weights`` times."""
+    if weights is None and cells.rows.is_each and _has_long_columns(values):
+        return _sums_of_columns(dense(values), cells.columns)
     total = np.zeros((cells.rows.count, cells.columns.count), double(values.dtype))
     for rows, tile in _double_tiles(values):
         _add(total, tile, rows, cells, weights)
     return total
+
+
+def _has_long_columns(values: Matrix) -> bool:
+    """Tell whether the columns lie along memory, and are long enough to be added one by one."""
+    if is_sparse(values):
+        return False
+    return len(values) >= _LONG_COLUMN and values.strides[0] < values.strides[1]
+
+
+def _sums_of_columns(values: Array, groups: Groups) -> Array:
+    """Return the sum of each group of columns, stored by columns too. Flags are counted."""
+    dtype = np.int32 if values.dtype == bool else double(values.dtype)
+    total = np.zeros((groups.count, len(values)), dtype)
+    for group, column in zip(groups.of(np.arange(values.shape[1])), values.T, strict=True):
+        total[group] += column
+    return total.T
 
 
 def _double_tiles(values: Matrix) -> Iterator[tuple[slice, Array]]:
@@ -223,4 +246,22 @@ def _of_sparse(
 
 
 def _ratio(sums: Array, counts: Array) -> Array:
-    return sums / np.where(counts > 0, counts, 1)
+    return sums / _divisors(counts)
+
+
+def _divisors(counts: Array) -> Array:
+    """Return the counts, with 1 for an empty cell, in a shape that broadcasts to theirs."""
+    counts = _compact(counts)
+    return np.where(counts > 0, counts, 1)
+
+
+def _outer(down: Array, across: Array) -> Array:
+    """Return the outer product, as a view of its first row if all rows are the same."""
+    if (down == down[:1]).all():
+        return np.broadcast_to(np.outer(down[:1], across), (len(down), len(across)))
+    return np.outer(down, across)
+
+
+def _compact(counts: Array) -> Array:
+    """Return the one row that such a view repeats, or else the whole array."""
+    return counts[:1] if counts.strides[0] == 0 else counts

@@ -12,7 +12,7 @@ import numpy as np
 
 from dcur.engine.grid import BlockRange
 from dcur.linalg.matrices import Array, Explicit, Indices, Matrix
-from dcur.standardize.blocks import MatrixStandardizer, inverse
+from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.moments import GroupMoments, presence
 from dcur.standardize.tables import GroupTable
 
@@ -30,7 +30,7 @@ class ProvisionalStandardizer:
     standardizer: MatrixStandardizer  # numbered as the block is
     moments: GroupMoments
     centres: GroupMoments | None = None  # "own": the columns' weighted means that were subtracted
-    carried: Array | None = None  # "skip": the left factor of the mean; see `PassPlan.right_factor`
+    carried: Array | None = None  # "skip": the left factor of a mean that rows share
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,12 @@ class PassPlan:
                 return False
         return all(term.is_one_sided for term in (standardizer.scale, standardizer.weights) if term)
 
+    @property
+    def defers_weights(self) -> bool:
+        """Whether "skip" leaves out weights of the columns, where a zero would hide some values."""
+        weights = self.standardizer.weights
+        return weights is not None and weights.columns.count > 1
+
     def __call__(
         self, values: Matrix, gaps: Explicit | None, rows: BlockRange, columns: BlockRange
     ) -> StandardizedValues:
@@ -101,6 +107,8 @@ class PassPlan:
                 standardizer, pending, moments_by_range[pending], values, gaps
             )
         else:
+            if self.defers_weights:
+                standardizer = replace(standardizer, weights=None)
             if self.pilot_scale is not None:
                 standardizer = replace(
                     standardizer, scale=self.pilot_scale.among(row_ids, column_ids)
@@ -142,20 +150,6 @@ class PassPlan:
                 )
         return standardizer
 
-    def right_factor(self, learned: MatrixStandardizer, present: Array) -> Array:
-        """Return R such that the pending mean, times the factors of its rows, is ``carried``·Rᵀ.
-
-        R has a row for each column of the matrix; ``present`` flags those that are not missing. For
-        a mean of each row, what the blocks of a panel carry has to be added up first.
-        """
-        assert learned.mean is not None
-        mean = learned.mean
-        columns = np.arange(self.width)
-        if not mean.rows.is_each:
-            return mean.known.T[mean.columns.of(columns)] * present[:, None]
-        members = mean.columns.indicator(columns).toarray() * present[:, None]
-        return members * inverse(members.sum(axis=0))
-
     def _order(self) -> list[StatisticNames]:
         """List the moments that a block takes. A scale needs the mean first, or along with it."""
         local = self.local
@@ -172,6 +166,8 @@ class PassPlan:
 
 def _placed(parts: dict[BlockRange, GroupMoments], cells: GroupTable) -> GroupMoments:
     """Join the moments of ranges of rows, or of columns, in the order of their numbers."""
+    if len(parts) == 1:
+        return next(iter(parts.values()))
     axis = 0 if cells.rows.is_each else 1
     order = np.argsort(np.concatenate([covered.ids() for covered in parts]), kind="stable")
 
@@ -214,14 +210,15 @@ def _by_own_statistics(
 def _without_statistics(
     standardizer: MatrixStandardizer, moments: GroupMoments, values: Matrix, gaps: Explicit | None
 ) -> ProvisionalStandardizer:
-    """Leave the pending statistics out, and carry the left factor of the mean along."""
-    if (mean := standardizer.unknown.get("mean")) is None:
+    """Leave the pending statistics out, and carry the left factor of a shared mean along.
+
+    A mean of each row needs none, since it is a combination of the columns.
+    """
+    mean = standardizer.unknown.get("mean")
+    if mean is None or mean.rows.is_each:
         return ProvisionalStandardizer(standardizer, moments)
-    if mean.rows.is_each:
-        left = moments.count * moments.mean
-    else:
-        present = presence(gaps, values.shape)[0]
-        left = mean.rows.indicator(np.arange(len(present))).toarray() * present[:, None]
+    present = presence(gaps, values.shape)[0]
+    left = mean.rows.indicator(np.arange(len(present))).toarray() * present[:, None]
     return ProvisionalStandardizer(
         standardizer, moments, carried=left * _row_factors(standardizer, values.shape)[:, None]
     )
