@@ -117,7 +117,8 @@ def _split_panels(
     """Work through a run of panels whose blocks take turns in memory."""
     here = Builder(reader)
     summaries = (
-        _split_panel(here, job, load, rows, *across, job.merges_in_pairs) for rows in BlockRanges(side, numbers)
+        _split_panel(here, job, load, rows, *across, job.merges_in_pairs)
+        for rows in BlockRanges(side, numbers)
     )
     return here.tree(merged, job, summaries, job.merges_in_pairs)
 

@@ -15,7 +15,16 @@ from dcur.engine.block import Block
 from dcur.engine.passes import Pass
 from dcur.engine.unfolding import PartialPass
 from dcur.linalg.corrected import Corrected
-from dcur.linalg.matrices import Array, Indices, Matrix, dense, is_scipy, is_sparse, place_columns, product
+from dcur.linalg.matrices import (
+    Array,
+    Indices,
+    Matrix,
+    dense,
+    is_scipy,
+    is_sparse,
+    place_columns,
+    product,
+)
 from dcur.linalg.moments import Moments
 from dcur.standardize.blocks import MatrixStandardizer, inverse
 from dcur.standardize.matrix import Standardized, StandardizedBlock

@@ -161,6 +161,23 @@ def test_float32_keeps_its_digits_beside_a_large_mean(center, chunks, monkeypatc
     assert fit.error <= 1.03 * dcur.cur(by_hand(data, center)[0], 8, dim="time").error
 
 
+@pytest.mark.usefixtures("few_is_small")
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("weights", ["lat", "time"])
+def test_a_climatology_of_large_maps_is_found_a_few_maps_at_a_time(masked, dtype, weights):
+    data = field((36, 48, 50), masked=masked).astype(dtype)
+    options = options_for(data, "time.month", None, weights)
+    lazy = data.chunk(time=5)
+    with separate_blocks():
+        fit = dcur.cur(lazy, 4, dim="time", **options)
+        plain = dcur.cur(by_hand(data, **options)[0].chunk(time=5), 4, dim="time")
+    expected = data.astype(float).groupby("time.month").mean()
+    np.testing.assert_allclose(fit.mean.transpose(*expected.dims), expected, rtol=1e-12)
+    np.testing.assert_array_equal(fit.indices["time"], plain.indices["time"])
+    assert fit.error == pytest.approx(error_by_hand(data, fit.reconstruct(), **options), rel=1e-4)
+
+
 def test_tol_refers_to_the_anomalies_whatever_the_unit():
     kelvin = field(offset=280, noise=0.01)
     fits = [dcur.cur(d, tol=0.1, dim="time", center="time") for d in (kelvin, kelvin - 273.15)]
