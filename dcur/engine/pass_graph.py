@@ -116,8 +116,9 @@ def _split_panels(
 ) -> Checked:
     """Work through a run of panels whose blocks take turns in memory."""
     here = Builder(reader)
+    look_ranges, strips = across
     summaries = (
-        _split_panel(here, job, load, rows, *across, job.merges_in_pairs)
+        _split_panel(here, job, load, rows, look_ranges, strips, job.merges_in_pairs)
         for rows in BlockRanges(side, numbers)
     )
     return here.tree(merged, job, summaries, job.merges_in_pairs)
