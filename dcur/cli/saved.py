@@ -115,6 +115,7 @@ def pick(job: Job) -> Outcome:
     options.DATA_OUTPUT,
     options.UNCERTAINTY,
     Option("--new-slabs", "For a completion: the slabs are new, whatever their labels.", bool),
+    Option("--predict-target", "For a fit with a --target: predict that, not the data.", bool),
     options.LOG_NORMALIZE_AS_FITTED,
     options.OVERWRITE,
     *options.READING,
@@ -138,15 +139,17 @@ def predict(job: Job) -> Outcome:
         raise dcur.InputError(
             f"--uncertainty needs a completion, not a {type(model).__name__} model. Leave it out."
         )
-    opened = counts.for_model(_open_for(model, job), model, job["log_normalize"])
-    data = opened.data
-    if kinds.takes_readings(model):
-        opened = replace(opened, data=with_dates(data, [model.dim]))
-        data = _as_readings(opened, model)
     if job["new_slabs"] and not isinstance(model, dcur.Completion):
         raise dcur.InputError(
             f"--new-slabs does not apply to a {type(model).__name__} model. Leave it out."
         )
+    opened = counts.for_model(_open_for(model, job), model, job["log_normalize"])
+    data = opened.data
+    if job["predict_target"]:
+        return _exporting(_predicted_target(model, data), model)
+    if kinds.takes_readings(model):
+        opened = replace(opened, data=with_dates(data, [model.dim]))
+        data = _as_readings(opened, model)
     stated = {"new_slabs": True} if job["new_slabs"] else {}
     predicted = model.fill(data, **stated) if stated else model._predict(data)
     counts.warn_if_normalized(model)
@@ -154,6 +157,19 @@ def predict(job: Job) -> Outcome:
     if job["uncertainty"] is None:
         return outcome
     return replace(outcome, uncertainty=_exporting(model.uncertainty(data, **stated), model).export)
+
+
+def _predicted_target(model: Any, data: Any) -> Any:
+    """Return the target of each fiber. Classes become text, which is empty where unknown."""
+    if not hasattr(model, "predict_target") or "target" not in model.rules:
+        raise dcur.InputError(
+            "--predict-target needs a result of dcur fit --target. Fit with one, or leave it out."
+        )
+    predicted = model.predict_target(data)
+    if predicted.dtype != object:
+        return predicted
+    predicted = predicted.compute()
+    return predicted.where(predicted.notnull(), "").astype(str).astype(object)
 
 
 def _open_for(model: Any, job: Job) -> Input:

@@ -877,7 +877,7 @@ def test_every_flag_has_a_case():
         "fit": {"--checkpoint"},
         "summarize": {"--checkpoint"},
         "reconstruct": {"--like", "--flat"},  # the latter in test_sensors_and_representatives.py
-        "predict": {"--new-slabs", "--uncertainty"},  # the latter in test_saved_models.py
+        "predict": {"--new-slabs", "--uncertainty", "--predict-target"},  # see test_saved_models.py
         "info": {"--dim"},
         "report": {"--output"},
         "demo": {"--output"},

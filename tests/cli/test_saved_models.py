@@ -189,3 +189,28 @@ def test_a_summary_of_several_variables_is_updated():
     record = json.loads(invoke("fit all.zarr --rank 2 --data all.nc --json"))
     assert record["error"] == pytest.approx(expected.error)
     np.testing.assert_equal(record["indices"], expected.indices)
+
+
+@pytest.mark.parametrize("output", ["out.nc", "out.csv", "out.zarr"])
+@pytest.mark.parametrize("has_classes", [False, True])
+def test_predict_target_writes_the_target_of_new_fibers(output, has_classes):
+    values = np.random.default_rng(0).normal(size=(60, 5))
+    values[:, 3] += 3 * np.sign(values[:, 3])
+    spectra = xr.DataArray(values, {"sample": np.arange(60), "band": list("abcde")}, name="light")
+    truth = np.where(values[:, 3] > 0, "clay", "sand") if has_classes else 2 * values[:, 3] + 1
+    dcur.cx(spectra[:40], 1, dim="band", target=truth[:40]).save("model.zarr")
+    spectra[40:].to_netcdf("new.nc")
+    invoke(f"predict model.zarr new.nc --predict-target -o {output}")
+    if output.endswith(".csv"):
+        found = pd.read_csv(output, index_col="sample").iloc[:, 0].to_xarray()
+    else:
+        found = xr.open_dataset(output)["prediction"]
+    assert found["sample"].values.tolist() == list(range(40, 60))
+    assert found.values.tolist() == pytest.approx(truth[40:].tolist())
+
+
+def test_predict_target_needs_a_fit_with_one():
+    dcur.cx(FITTED, 2, dim="site").save("model.zarr")
+    FITTED.to_netcdf("new.nc")
+    with pytest.raises(dcur.InputError, match="dcur fit --target"):
+        invoke("predict model.zarr new.nc --predict-target -o out.nc")
