@@ -169,7 +169,7 @@ def _predicted_target(model: Any, data: Any) -> Any:
     if predicted.dtype != object:
         return predicted
     predicted = predicted.compute()
-    return predicted.where(predicted.notnull(), "").astype(str).astype(object)
+    return predicted.where(predicted.notnull(), "").astype(str)
 
 
 def _open_for(model: Any, job: Job) -> Input:

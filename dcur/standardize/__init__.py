@@ -1,7 +1,7 @@
 """Centring, scaling and weighting: the data becomes √weights · (data − mean) / scale.
 
 With labels, for problems and models:
-    `parse` checks the options, and gives a `Standardizer` (`standardizer`). That has a
+    `parse` checks the options, by `terms`, and gives a `Standardizer` (`standardizer`). That has a
     `VariableStandardizer` (`variable`) for each variable, whose terms are `Broadcast`s; a mean
     may also be `ByFiberGroup` (`fiber_groups`). `store` saves it, and `unseen` finds means for new
     slabs and fibers.

@@ -13,7 +13,7 @@ from dcur.errors import InputError
 from dcur.labels.frame import text
 from dcur.linalg.matrices import Array
 from dcur.models.representatives.periods import STEP, densified, each_variable
-from dcur.standardize.parse import names_dimensions
+from dcur.standardize.terms import names_dimensions
 
 RANGE = "range"
 

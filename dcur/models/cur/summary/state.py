@@ -25,9 +25,9 @@ from dcur.models.cur.summary.growth import growing_dims
 from dcur.passes.routes import suits_gram
 from dcur.problem.problem import Problem
 from dcur.standardize.matrix import Standardized
-from dcur.standardize.parse import names_dimensions
 from dcur.standardize.pooling import statistic_names, with_statistics, without_statistics
 from dcur.standardize.standardizer import Standardizer
+from dcur.standardize.terms import names_dimensions
 
 NO_DATA = (
     "This needs the data, which the summary does not hold. Give it again with "
