@@ -9,7 +9,10 @@ import scipy.sparse as sp
 
 from dcur.errors import InputError, require
 from dcur.linalg.corrected import Sparse
-from dcur.linalg.matrices import Array, Indices
+from dcur.linalg.matrices import Array, Indices, slices
+
+_RUN_ENTRIES = 2**18  # that are numbered at once, so that no second array of all is made
+_LEAST_ROW_ENTRIES = 8  # on average, from which to search for each row's start beats counting
 
 
 def is_sparse(chunk: Any) -> bool:
@@ -53,18 +56,21 @@ def placed_entries(pieces: Iterable[tuple[Sequence[int], Any]]) -> tuple[list[In
     return list(np.concatenate(indices, axis=1)), np.concatenate(values)
 
 
-def coo(
-    index: Sequence[Indices], values: Array, shape: tuple[int, ...], *, is_sorted: bool = False
-) -> Any:
+def coo(index: Sequence[Indices], values: Array, shape: tuple[int, ...]) -> Any:
     """Return a pydata COO array, the sparse form that xarray can label. No position may repeat."""
-    sparse = require("sparse", extra="sparse", purpose="Sparse data")
     coords = np.array(index, dtype=np.intp).reshape(len(shape), len(values))
-    if len(values) and not is_sorted:
+    if len(values):
         flat = np.asarray(np.ravel_multi_index(tuple(coords), shape))
         if (flat[1:] < flat[:-1]).any():
             order = np.argsort(flat, kind="stable")
             coords = coords[:, order]
             values = values[order]
+    return _sorted_coo(coords, values, shape)
+
+
+def _sorted_coo(coords: Array, values: Array, shape: tuple[int, ...]) -> Any:
+    """Return the pydata COO array of entries in C order. It shares their memory."""
+    sparse = require("sparse", extra="sparse", purpose="Sparse data")
     # Told that all is in order, the constructor compiles nothing.
     return sparse.COO(coords, values, shape, has_duplicates=False, sorted=True)
 
@@ -77,7 +83,22 @@ def to_coo(chunk: Any) -> Any:
     if not entries.has_canonical_format:
         entries = entries.copy()
         entries.sum_duplicates()
-    return coo(*stored_entries(entries), chunk.shape, is_sorted=chunk.ndim == 2)
+    if chunk.ndim != 2:
+        return coo(*stored_entries(entries), chunk.shape)
+    # With the index type of `unfold_entries`, the way back to CSR copies nothing.
+    coords = np.empty((2, entries.nnz), _index_type(*chunk.shape, entries.nnz))
+    step = max(_RUN_ENTRIES * chunk.shape[0] // max(entries.nnz, 1), 1)
+    for run in slices(chunk.shape[0], step):
+        starts = entries.indptr[run.start : run.stop + 1]
+        rows = np.arange(run.start, run.start + len(starts) - 1, dtype=coords.dtype)
+        coords[0, starts[0] : starts[-1]] = rows.repeat(np.diff(starts))
+    coords[1] = entries.indices[: entries.nnz]
+    return _sorted_coo(coords, entries.data[: entries.nnz], chunk.shape)
+
+
+def _index_type(*counts: int) -> type[np.signedinteger[Any]]:
+    """Return the narrower of SciPy's two index types that holds all these counts."""
+    return np.int32 if max(counts) <= np.iinfo(np.int32).max else np.int64
 
 
 def unfold_entries(
@@ -87,9 +108,12 @@ def unfold_entries(
     row_axes: Sequence[int],
     column_axes: Sequence[int],
 ) -> Sparse:
-    """Return the CSR unfolding of a tensor of this shape, given by its stored entries."""
+    """Return the CSR unfolding of a tensor of this shape, given by its stored entries.
+
+    It shares their memory if they are in its own order already.
+    """
     sizes = [math.prod(shape[a] for a in axes) for axes in (row_axes, column_axes)]
-    index_type = np.int32 if max(*sizes, len(values)) <= np.iinfo(np.int32).max else np.int64
+    index_type = _index_type(*sizes, len(values))
 
     def flat(axes: Sequence[int]) -> Array:
         if len(axes) == 1:
@@ -97,7 +121,15 @@ def unfold_entries(
         sides = [shape[a] for a in axes]
         return np.ravel_multi_index([index[a] for a in axes], sides).astype(index_type, copy=False)
 
-    return sp.csr_array((values, (flat(row_axes), flat(column_axes))), tuple(sizes))
+    rows = flat(row_axes)
+    columns = flat(column_axes)
+    if len(values) > _LEAST_ROW_ENTRIES * sizes[0] and (rows[:-1] <= rows[1:]).all():
+        starts = np.searchsorted(rows, np.arange(sizes[0] + 1, dtype=index_type))
+        parts = map(np.ascontiguousarray, (values, columns, starts.astype(index_type)))
+        matrix = sp.csr_array(tuple(parts), tuple(sizes))
+        if matrix.has_canonical_format:
+            return matrix
+    return sp.csr_array((values, (rows, columns)), tuple(sizes))
 
 
 def unfold(chunk: Any, row_axes: Sequence[int], column_axes: Sequence[int]) -> Array | Sparse:

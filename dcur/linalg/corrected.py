@@ -47,6 +47,16 @@ class Sparse(Protocol):
     def __rmatmul__(self, other: NDArray[Any]) -> NDArray[Any]: ...
 
 
+def with_entries(matrix: Sparse, entries: NDArray[Any]) -> Sparse:
+    """Return a CSR or CSC array with other stored entries, in the same places."""
+    return type(matrix)((entries, matrix.indices, matrix.indptr), matrix.shape)  # type: ignore[call-arg]
+
+
+def squared_entries(matrix: Sparse) -> Sparse:
+    """Return |matrix|², entry by entry. SciPy's operators would copy and sort the indices."""
+    return with_entries(matrix, (matrix.data * matrix.data.conj()).real)
+
+
 @dataclass(frozen=True, eq=False)
 class Corrected:
     """The matrix A = B − L·Rᵀ, in double precision, with the interface of a sparse array.
@@ -123,7 +133,7 @@ class Corrected:
         """Return ‖b − l·Rᵀ‖² for each row b of B and l of L, by expanding the square."""
         right = self.right.conj()
         terms = (self.left @ (self.right.T @ right) - 2 * (self.base @ right)) * self.left.conj()
-        base_energies = (abs(self.base) ** 2) @ np.ones(self.shape[1])
+        base_energies = squared_entries(self.base) @ np.ones(self.shape[1])
         return (base_energies + terms.sum(axis=1).real).clip(0)
 
     @staticmethod

@@ -26,8 +26,7 @@ def fold(block: Matrix, height: int, offset: int, seed: int) -> Matrix:
         left = fold(block.left, height, offset, seed)
         return Corrected(base, left, block.right)
     rows = block.shape[0]
-    bits = np.random.default_rng([seed, offset]).bytes(rows // 8 + 1)
-    signs = np.unpackbits(np.frombuffer(bits, np.uint8), count=rows).view(np.int8) * 2 - 1
+    signs = _signs(rows, offset, seed)
     if is_scipy(block) or block.flags.c_contiguous:
         targets = (offset + np.arange(rows)) % height
         one_per_column = np.arange(rows + 1)
@@ -41,6 +40,27 @@ def fold(block: Matrix, height: int, offset: int, seed: int) -> Matrix:
         run = slice(start, start + height)
         folded[: rows - start] += block[run] * signs[run, None].astype(block.dtype)
     return np.roll(folded, offset, axis=0)
+
+
+def fold_into(out: Array, block: Sparse, offset: int, seed: int) -> Array:
+    """Write the `fold` of a CSR block into ``out``, a C-ordered (height, n) array, and return it.
+
+    Where the sketch fills in, this is several times faster than a sparse product.
+    """
+    targets = (offset + np.arange(block.shape[0])) % len(out)
+    order = np.argsort(targets, kind="stable")
+    gathered = block[order]
+    signs = _signs(len(order), offset, seed)[order]
+    gathered.data *= signs.repeat(np.diff(gathered.indptr))
+    # Rows with one target now follow each other, and form one row whose repeated entries add up.
+    starts = gathered.indptr[np.searchsorted(targets[order], np.arange(len(out) + 1))]
+    return sp.csr_array((gathered.data, gathered.indices, starts), out.shape).toarray(out=out)
+
+
+def _signs(rows: int, offset: int, seed: int) -> Array:
+    """Return 1 or −1 for each row of the block at ``offset``."""
+    bits = np.random.default_rng([seed, offset]).bytes(rows // 8 + 1)
+    return np.unpackbits(np.frombuffer(bits, np.uint8), count=rows).view(np.int8) * 2 - 1
 
 
 def next_prime(least: int) -> int:

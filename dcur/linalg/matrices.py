@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike, NDArray
 
-from dcur.linalg.corrected import Corrected, Sparse
+from dcur.linalg.corrected import Corrected, Sparse, squared_entries, with_entries
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
@@ -177,8 +177,7 @@ def row_energies(matrix: Matrix) -> Array:
     if isinstance(matrix, Corrected):
         return matrix.row_energies()
     if is_scipy(matrix):
-        matrix = matrix.tocsr()
-        squares = sp.csr_array((squared(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+        squares = squared_entries(matrix)
         return squares @ np.ones(matrix.shape[1], squares.dtype)
     if matrix.dtype.kind == "c":
         return row_energies(matrix.real) + row_energies(matrix.imag)
@@ -190,8 +189,10 @@ def row_energies(matrix: Matrix) -> Array:
 def precise_row_energies(matrix: Matrix) -> Array:
     """Return the squared norm of each row in float64, without a float64 copy of a dense matrix."""
     dtype = double(matrix.dtype)
+    if is_scipy(matrix):
+        return row_energies(with_entries(matrix, matrix.data.astype(dtype, copy=False)))
     if is_sparse(matrix) or matrix.dtype == dtype:
-        return row_energies(matrix.astype(dtype, copy=False))
+        return row_energies(matrix)
     return np.concatenate(
         [row_energies(matrix[rows].astype(dtype)) for rows in tiles(matrix.shape, 1)]
     )

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dcur.linalg.corrected import Corrected, Sparse, with_entries
 from dcur.linalg.factor import GRAM_RESOLUTION, thin_qr
 from dcur.linalg.matrices import (
     Array,
@@ -30,6 +31,10 @@ from dcur.linalg.rounding import single_resolution
 
 _CLEAR_DIFFERENCE = 1e-6  # a difference of energies that keeps nine digits
 _STRIP = 512  # columns; with a tile's rows, a residual that stays in the cache
+# A sparse product adds its terms one by one, so in float32 they must be few and of moderate size.
+_MOST_SINGLE_TERMS = 2**13
+_SAFE_ENERGY = 1e20
+_LEAST_SINGLE_SHARE = 0.05  # of the energy; a difference this large keeps five digits or more
 
 
 @dataclass(frozen=True)
@@ -93,10 +98,12 @@ class Projection:
 class PanelBasis:
     """An orthonormal basis Q for one panel's part of C, whose memory it may take.
 
-    ``columns`` is QᴴC. If C is sparse, Q covers only the rows ``used``.
+    ``columns`` is QᴴC. If C is sparse, Q covers only the rows ``used``. ``rough`` lets a sparse
+    block be multiplied in single precision, where that resolves its energy outside Q.
     """
 
-    def __init__(self, columns: Matrix, dtype: DTypeLike) -> None:
+    def __init__(self, columns: Matrix, dtype: DTypeLike, *, rough: bool = False) -> None:
+        self.rough = rough
         self.used: Indices | None = None
         if is_scipy(columns):
             # Rows where a sparse C is zero lie outside its span altogether.
@@ -120,6 +127,8 @@ class PanelBasis:
             block = block[self.used]
         elif block.dtype != self.basis.dtype:
             total = float(precise_row_energies(block).sum())
+        if self.rough and is_sparse(block) and (found := self._in_single(block, total)):
+            return found[0], untouched + found[1]
         inside = inner(self.basis, block)
         outside = total - energy(inside)
         resolution = GRAM_RESOLUTION
@@ -128,6 +137,23 @@ class PanelBasis:
         if outside + untouched < resolution * total:
             outside = self._measure_outside(block, inside)
         return inside, untouched + max(outside, 0.0)
+
+    def _in_single(self, block: Sparse | Corrected, total: float) -> tuple[Array, float] | None:
+        """Do as `project` with a product in single precision; None if that would not be safe."""
+        base = block.base if isinstance(block, Corrected) else block
+        stored = energy(base) if isinstance(block, Corrected) else total
+        if base.shape[0] > _MOST_SINGLE_TERMS or not 1 / _SAFE_ENERGY < stored < _SAFE_ENERGY:
+            return None
+        dtype = np.complex64 if self.basis.dtype.kind == "c" else np.float32
+        single = with_entries(base, base.data.astype(dtype, copy=False))
+        inside = inner(self.basis.astype(dtype), single)
+        if isinstance(block, Corrected):
+            weights = adjoint(self.basis) @ block.left
+            for strip in tiles(inside.T.shape):
+                inside.T[strip] -= block.right[strip] @ weights.T
+        outside = total - energy(inside)
+        # Rounding is in proportion to the stored entries, however much the correction takes away.
+        return (inside, outside) if outside > _LEAST_SINGLE_SHARE * stored else None
 
     def _measure_outside(self, block: Matrix, inside: Array) -> float:
         """Return ‖B − Q·inside‖_F² from the residual itself, which is formed tile by tile."""

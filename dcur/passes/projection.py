@@ -15,7 +15,16 @@ from dcur.engine.grid import BlockRange
 from dcur.engine.passes import TwoStagePass
 from dcur.linalg.corrected import Corrected
 from dcur.linalg.factor import top_directions
-from dcur.linalg.matrices import Array, Indices, Matrix, dense, double, place_columns, product
+from dcur.linalg.matrices import (
+    Array,
+    Indices,
+    Matrix,
+    dense,
+    double,
+    is_single,
+    place_columns,
+    product,
+)
 from dcur.linalg.moments import block_moments
 from dcur.linalg.projection import PanelBasis, Projection
 from dcur.passes.rows import RowSample, RowScreen
@@ -31,9 +40,9 @@ class Projected(NamedTuple):
     rows: RowSample | None
 
 
-def project(A: Standardized, columns: Indices) -> Projection:
-    """Return A in the span of some of its columns."""
-    return A.run(ProjectionPass(A, columns)).projection
+def project(A: Standardized, columns: Indices, *, rough: bool = False) -> Projection:
+    """Return A in the span of some of its columns. ``rough`` is as for `ProjectionPass`."""
+    return A.run(ProjectionPass(A, columns, rough=rough)).projection
 
 
 def project_with_rows(
@@ -172,6 +181,7 @@ class ProjectionPass(ColumnsPass, _ProjectingPass):
         self.screen = screen
         self.rank = rank
         self.rough = rough
+        self.has_single_values = is_single(np.result_type(A.dtype, np.float32))
 
     def prepare(self, look: list[FoundColumns], rows: BlockRange) -> PanelSetup:
         columns = self.gathered(look)
@@ -190,7 +200,8 @@ class ProjectionPass(ColumnsPass, _ProjectingPass):
 
     def basis(self, columns: Matrix, present: Array | None, rows: BlockRange) -> PanelBasis:
         """Return the basis on which a panel is projected, given its part of the columns."""
-        return PanelBasis(columns, columns.dtype if self.rough else double(columns.dtype))
+        dtype = columns.dtype if self.rough else double(columns.dtype)
+        return PanelBasis(columns, dtype, rough=self.rough and self.has_single_values)
 
 
 class _PowerStepPass(_ProjectingPass):

@@ -4,16 +4,22 @@ The sketch nearly keeps the lengths of the columns and the angles between them. 
 term for each panel, so a pass can begin with a few panels and be finished later.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
+
+import numpy as np
 
 from dcur.engine.block import Block
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass, fuse
+from dcur.engine.reading import buffers
 from dcur.engine.unfolding import PartialPass
-from dcur.linalg.count_sketch import fold, next_prime
-from dcur.linalg.matrices import Matrix, dense, is_sparse, place_columns
+from dcur.linalg.count_sketch import fold, fold_into, next_prime
+from dcur.linalg.matrices import Matrix, dense, is_scipy, is_sparse, place_columns
+from dcur.passes.routes import is_large
 from dcur.settings import check_limit
 from dcur.standardize.deferred import SketchCorrection
 from dcur.standardize.matrix import Standardized
@@ -30,6 +36,7 @@ _AFFORDABLE_HEIGHT = 2**15
 _MOST_ENTRIES_PER_NONZERO = 20
 _MOST_DENSE_ENTRIES = 2**23
 _SMALLER_IF_DENSE = 3  # entries for each non-zero; so full a sketch is about as small if dense
+_FASTER_IF_DENSE = 8  # entries for each non-zero of one block; sparse sums would then be slower
 
 
 def sketch_height(A: Standardized, rank: int) -> int:
@@ -72,8 +79,15 @@ def add_pieces(summaries: Sequence[Sequence[Piece]]) -> list[Piece]:
     sums = []
     for pieces in zip(*summaries, strict=True):
         columns, *matrices = zip(*pieces, strict=True)
-        sums.append((columns[0], *(sum(terms[1:], terms[0]) for terms in matrices)))
+        sums.append((columns[0], *(reduce(_add, terms) for terms in matrices)))
     return sums
+
+
+def _add(first: Any, second: Any) -> Any:
+    """Return the sum of two matrices, in a reused buffer if they are dense."""
+    if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
+        return first + second
+    return np.add(first, second, out=buffers.empty_like(first, np.result_type(first, second)))
 
 
 def _dense_if_filled(A: Standardized, sketched: Matrix) -> Matrix:
@@ -91,6 +105,7 @@ class _SketchPass(Pass):
 
     height: int
     seed: int
+    may_fill: bool  # whether the sketch of a sparse block may be dense
     label = "sketch"
     merges_in_pairs = True
 
@@ -100,12 +115,20 @@ class _SketchPass(Pass):
         if not A.is_sparse:
             what = f"A sketch of {height:,} × {A.shape[1]:,}"
             check_limit("summary", 8 * height * A.shape[1], what, "Ask for a lower rank")
-        return _SketchPass(height, seed)
+        return _SketchPass(height, seed, is_large(A) and height < A.shape[0])
 
     def block(self, block: Block, prepared: None) -> list[Piece]:
         terms = SketchCorrection.terms(block)
-        folded = (fold(term, self.height, block.rows.offset, self.seed) for term in terms)
-        return [(block.columns.ids(), *folded)]
+        return [(block.columns.ids(), *(self._folded(term, block) for term in terms))]
+
+    def _folded(self, term: Matrix, block: Block) -> Matrix:
+        """Return the sketch of one of a block's terms, which is dense if it would fill in."""
+        shape = self.height, term.shape[1]
+        # Pieces that lie side by side have to be of one kind.
+        may_fill = self.may_fill and block.columns.is_whole
+        if may_fill and is_scipy(term) and math.prod(shape) < _FASTER_IF_DENSE * term.nnz:
+            return fold_into(buffers.empty(shape, term.dtype), term, block.rows.offset, self.seed)
+        return fold(term, self.height, block.rows.offset, self.seed)
 
     def merge(self, summaries: Sequence[Sequence[Piece]]) -> list[Piece]:
         return add_pieces(summaries)

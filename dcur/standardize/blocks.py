@@ -235,10 +235,14 @@ def _apply_sparse(
     # A statistic is NaN only where the data is missing.
     mean = mean and _without_nan(mean)
     factors = [_without_nan(factor) for factor in factors]
-    rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
     entries = values.data.astype(double(values.dtype))
     for factor in factors:
-        entries *= factor.at(rows, values.indices)
+        if factor.rows.count == 1:
+            by_column = factor.known[0, factor.columns.of(np.arange(values.shape[1]))]
+            entries *= by_column.take(values.indices)
+        else:
+            rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
+            entries *= factor.at(rows, values.indices)
     base = sp.csr_array((entries, values.indices, values.indptr), values.shape)
     if mean is None:
         return base

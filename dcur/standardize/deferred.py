@@ -24,6 +24,7 @@ from dcur.linalg.matrices import (
     is_sparse,
     place_columns,
     product,
+    tiles,
 )
 from dcur.linalg.moments import Moments
 from dcur.standardize.blocks import MatrixStandardizer, inverse
@@ -115,10 +116,15 @@ def _column_factors(standardizer: MatrixStandardizer, width: int) -> Array:
 def _minus_low_rank(sketched: Matrix, left: Array, right: Array) -> Matrix:
     if is_scipy(sketched):
         return Corrected(sketched.astype(np.result_type(sketched.dtype, float)), left, right)
-    return (dense(sketched) - left @ right.T).astype(sketched.dtype, copy=False)
+    result = np.empty_like(dense(sketched))
+    for rows in tiles(result.shape, 1):  # so that no product in double precision is held whole
+        result[rows] = sketched[rows] - left[rows] @ right.T
+    return result
 
 
 def _scaled_columns(sketched: Matrix, factors: Array) -> Matrix:
+    if (factors == 1).all() and not is_sparse(sketched):
+        return sketched
     if isinstance(sketched, Corrected):
         right = sketched.right * factors[:, None]
         return Corrected(sketched.base @ sp.diags_array(factors), sketched.left, right)

@@ -66,7 +66,7 @@ class GroupMoments:
         else:
             count = group_sums(~dense(gaps), cells, weights)
         if is_scipy(values):
-            return _of_sparse(values, gaps, cells, count, weights)
+            return _of_sparse(values, gaps, cells, count, weights, spread)
         mean = group_sums(values, cells, weights)
         mean /= _divisors(count)
         if is_single(values.dtype) and not spread:
@@ -225,24 +225,37 @@ def _by_group(values: Array, groups: Groups) -> Array:
 
 
 def _of_sparse(
-    values: Sparse, gaps: Explicit | None, cells: GroupTable, count: Array, weights: Array | None
+    values: Sparse,
+    gaps: Explicit | None,
+    cells: GroupTable,
+    count: Array,
+    weights: Array | None,
+    spread: bool,
 ) -> GroupMoments:
     """Take the moments from the stored entries, and count the other entries as zeros."""
-    rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
-    cell = cells.rows.of(rows) * cells.columns.count + cells.columns.of(values.indices)
-    times = np.ones(len(rows)) if weights is None else weights[rows]
-    times = times if gaps is None else times * ~stored(gaps)
+    lengths = np.diff(values.indptr)
+    cell = cells.columns.of(values.indices).astype(np.intp, copy=False)
+    if cells.rows.count > 1:
+        cell = cell + (cells.rows.of(np.arange(len(lengths))) * cells.columns.count).repeat(lengths)
+    times = None if weights is None else weights.repeat(lengths)
+    if gaps is not None:
+        times = ~stored(gaps) * (1.0 if times is None else times)
 
     def sums(entries: Array) -> Array:
-        total = np.zeros(count.size, double(entries.dtype))
-        np.add.at(total, cell, times * entries)
+        total = np.zeros(count.size, entries.dtype)
+        np.add.at(total, cell, entries if times is None else times * entries)
         return total.reshape(count.shape)
 
-    zeros = (count - sums(np.ones(len(rows)))).clip(0)
-    mean = _ratio(sums(values.data), count)
-    mean += _ratio(sums(values.data - mean.ravel()[cell]) - zeros * mean, count)
-    squares = sums(squared(values.data - mean.ravel()[cell])) + zeros * squared(mean)
-    return GroupMoments(count, mean, squares)
+    entries = values.data.astype(double(values.dtype))
+    mean = _ratio(sums(entries), count)
+    if is_single(values.dtype) and not spread:
+        return GroupMoments(count, mean)
+    zeros = (count - np.bincount(cell, times, count.size).reshape(count.shape)).clip(0)
+    entries -= mean.ravel()[cell]
+    # A second look gives the last digits, so that what is constant is centred to exactly zero.
+    shift = _ratio(sums(entries) - zeros * mean, count)
+    squares = sums(squared(entries)) + zeros * squared(mean) - count * squared(shift)
+    return GroupMoments(count, mean + shift, squares.clip(0))
 
 
 def _ratio(sums: Array, counts: Array) -> Array:

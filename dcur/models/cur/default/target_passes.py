@@ -30,7 +30,6 @@ from dcur.linalg.matrices import (
     place_columns,
     precise_row_energies,
     squared,
-    transposed,
 )
 from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.search import shortlist
@@ -185,7 +184,7 @@ class TargetProductsPass(Pass):
         products = TargetProducts(
             columns=block.columns.ids(),
             cross=inner(Z, X),
-            energies=precise_row_energies(transposed(X))[None],
+            energies=precise_row_energies(X.T)[None],
             sketch=fold(X, self.height, block.rows.offset, self.seed),
             target_gram=gram(Z),
             target_sketch=dense(fold(Z, self.height, block.rows.offset, self.seed)),
