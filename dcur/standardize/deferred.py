@@ -24,6 +24,7 @@ from dcur.linalg.matrices import (
     is_sparse,
     place_columns,
     product,
+    row_energies,
     tiles,
 )
 from dcur.linalg.moments import Moments
@@ -201,6 +202,52 @@ class SketchCorrection:
         if self._plan.pending and A.overflow_factor == 1:
             return _corrected_sketch(A, self._plan, pieces)
         return place_columns(pieces)
+
+
+@dataclass(frozen=True)
+class RowSketch:
+    """The products A·Ω of m rows with a test matrix, over some columns, and the rows' moments."""
+
+    products: Array  # (m, k): of the rows less any known mean
+    seen_sums: Array  # (m, k), or (1, k) without gaps: Ω summed over the columns that a row has
+    moments: GroupMoments  # (m, 1): about the mean that is not known yet, or else about zero
+
+    def __add__(self, other: "RowSketch") -> "RowSketch":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return RowSketch(*(mine + theirs for mine, theirs in pairs))
+
+    @staticmethod
+    def run(A: Standardized, job: Pass) -> Any:
+        """Make a pass that adds up `of` each block. It finds a plain mean of each row as well."""
+        mean = A.standardizer.unknown.get("mean")
+        is_plain = mean is not None and mean.rows.is_each and mean.columns.count == 1
+        is_alone = A.standardizer.scale is None and A.standardizer.weights is None
+        return A.run(job, deferral="own" if is_plain and is_alone else None)
+
+    @staticmethod
+    def of(block: Block, test_matrix: Array) -> "RowSketch":
+        """Sketch a dense block by Ω, (n, k). The block may be centred on its own means."""
+        values = dense(block.values)
+        test_matrix = test_matrix.astype(values.dtype)
+        seen_sums = test_matrix.sum(axis=0, keepdims=True, dtype=float)
+        count = np.full((len(values), 1), float(values.shape[1]))
+        if block.gaps is not None:
+            count -= block.gaps.sum(axis=1)[:, None]
+        deferred = _deferred(block)
+        mean = np.zeros_like(count) if deferred is None else deferred.moments.mean
+        if deferred is not None and block.gaps is not None:
+            seen_sums = seen_sums - product(block.gaps, test_matrix.astype(float))
+        products = mean * seen_sums
+        products += values @ test_matrix
+        squares = row_energies(values).astype(float)[:, None]
+        return RowSketch(products, seen_sums, GroupMoments(count, mean, squares))
+
+    def final(self) -> tuple[Array, Array, Array]:
+        """Return, for whole rows of A, their numbers of values, their energies and A·Ω."""
+        moments = self.moments
+        assert moments.squares is not None
+        products = self.products - moments.mean * self.seen_sums
+        return moments.count[:, 0], moments.squares[:, 0], products
 
 
 class RegressionRows:

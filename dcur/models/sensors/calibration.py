@@ -1,11 +1,13 @@
 """What the held-out columns say of the errors to expect at places without a sensor."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
+from dcur.engine.execute import map_on_threads
 from dcur.linalg.matrices import Array
 from dcur.models.sensors.covariance import Localization
 from dcur.models.sensors.validation import FoldRegression
@@ -56,7 +58,8 @@ def calibrate(
     n_tested = sum(len(regression.column_factors) for regression in regressions)
     level = _COVERAGE - 0.5 / max(n_tested, _SHORTEST_RECORD)
     tested = _TestedValues(*map(np.concatenate, zip(*folds, strict=True)))
-    _, model_share, inflation = min(_blend(share, tested, level) for share in _MODEL_SHARES)
+    blend = partial(_blend, tested=tested, level=level)
+    _, model_share, inflation = min(map_on_threads(blend, _MODEL_SHARES, "calibration"))
     rmse = float(np.sqrt(sum(energies) / (sum(counts) or 1)))
     factors = _rmse_factors(rmse, np.array(energies), np.array(counts))
     return Calibration(rmse, factors, model_share, inflation)

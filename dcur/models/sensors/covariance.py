@@ -12,13 +12,13 @@ Both steps keep K positive semi-definite. With ``far=1`` and ``smooth=0``, K is 
 from it is plain ridge regression.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dcur.linalg.matrices import Array, Indices, row_energies
+from dcur.linalg.matrices import Array, Indices
 
 # This share of each variance is added to it. It keeps K positive definite despite rounding, also
 # where a few places hold all the variance.
@@ -55,37 +55,63 @@ class SitePairs:
 
 
 @dataclass(frozen=True)
-class SiteSeries:
-    """The anomalies of m places in n snapshots, scaled so that S = values·valuesᵀ.
+class SiteCovariance(ABC):
+    """The sample covariance S of m places, of which a few rows are needed at a time."""
+
+    ids: Indices  # (m,)
+    points: Array  # (m, d)
+    variances: Array  # (m,)
+
+    @abstractmethod
+    def between(self, first: Indices, second: Indices) -> Array:
+        """Return S at these rows and columns, as a new array."""
+
+    def pairs(self, first: Indices, second: Indices) -> SitePairs:
+        """Return the inputs of K between the places at two sets of positions."""
+        sites = (
+            Sites(self.ids[at], self.points[at], np.sqrt(self.variances[at]))
+            for at in (first, second)
+        )
+        return SitePairs.of(self.between(first, second), *sites)
+
+
+@dataclass(frozen=True)
+class SeriesCovariance(SiteCovariance):
+    """S = values·valuesᵀ, from the scaled anomalies in n snapshots.
 
     Gaps are filled, and the ``gap_variances`` that this leaves out belong on the diagonal of S.
     """
 
-    ids: Indices  # (m,)
-    points: Array  # (m, d)
     values: Array  # (m, n)
     gap_variances: Array  # (m,)
 
-    def __getitem__(self, rows: Indices) -> "SiteSeries":
-        parts = (self.ids, self.points, self.values, self.gap_variances)
-        return SiteSeries(*(part[rows] for part in parts))
+    def between(self, first: Indices, second: Indices) -> Array:
+        left = self.values[first]
+        right = left if second is first else self.values[second]  # BLAS then does half of the work
+        covariance = left @ right.T
+        rows, columns = np.nonzero(first[:, None] == second)
+        covariance[rows, columns] += self.gap_variances[first[rows]]
+        return covariance
 
-    @cached_property
-    def variances(self) -> Array:
-        return row_energies(self.values) + self.gap_variances
 
-    @property
-    def sites(self) -> Sites:
-        return Sites(self.ids, self.points, np.sqrt(self.variances))
+@dataclass(frozen=True)
+class DowndatedCovariance(SiteCovariance):
+    """S = (W − left·rightᵀ) / share, for most of the snapshots, from the covariance W of all.
 
-    def pairs(self, others: "SiteSeries") -> SitePairs:
-        """Return the inputs of K between these places and the others."""
-        covariance = self.values @ others.values.T + self.coincides(others) * others.gap_variances
-        return SitePairs.of(covariance, self.sites, others.sites)
+    Only the rows of the places at the ascending positions ``known`` can be had.
+    """
 
-    def coincides(self, others: "SiteSeries") -> Array:
-        """Flag the pairs that are one and the same place: shape (m₁, m₂)."""
-        return self.ids[:, None] == others.ids
+    known: Indices  # (c,)
+    whole: Array  # (c, m): those rows of W
+    left: Array  # (m, r)
+    right: Array  # (m, r)
+    share: float
+
+    def between(self, first: Indices, second: Indices) -> Array:
+        covariance = self.whole[np.searchsorted(self.known, first)].take(second, axis=1)
+        covariance -= self.left[first] @ self.right[second].T
+        covariance /= self.share
+        return covariance
 
 
 @dataclass(frozen=True)

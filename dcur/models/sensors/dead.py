@@ -27,16 +27,23 @@ class DeadReadings:
                 dead = np.nonzero(~is_alive[:, batch].T)[1].reshape(-1, count)
                 self._batches.append((batch, dead))
 
+    def __bool__(self) -> bool:
+        """Tell whether any reading is dead."""
+        return bool(self._batches)
+
     def imputed(self, readings: Array, covariance: Array) -> Array:
-        """Return the (p, n) ``readings``, in which the dead ones are 0, with those replaced."""
-        if not self._batches:
+        """Return the (p, n) ``readings`` with the dead ones, which must be finite, replaced.
+
+        The result is a correction of those. So a second call refines it, where P has lost digits.
+        """
+        if not self:
             return readings
         factor = scipy.linalg.cho_factor(covariance)
         precision = scipy.linalg.cho_solve(factor, np.eye(len(covariance)))
-        pulls = precision @ readings
+        pulls = scipy.linalg.cho_solve(factor, readings)
         imputed = readings.copy()
         for columns, dead in self._batches:
             at = (dead, columns[:, None])
             systems = precision[dead[:, :, None], dead[:, None, :]]
-            imputed[at] = -np.linalg.solve(systems, pulls[at][..., None])[..., 0]
+            imputed[at] -= np.linalg.solve(systems, pulls[at][..., None])[..., 0]
         return imputed

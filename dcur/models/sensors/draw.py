@@ -1,6 +1,7 @@
 """The pass that draws a few thousand rows, on which sensors can be chosen and tested.
 
 It keeps only the rows' numbers and short sketches, so it reads the data once in any chunks.
+The same read finds the mean of each row, unless that has groups or there is a scale.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,9 +15,10 @@ from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass
 from dcur.linalg.factor import top_directions
 from dcur.linalg.keyed_random import uniforms
-from dcur.linalg.matrices import Array, Indices, double, product, row_energies
+from dcur.linalg.matrices import Array, Indices
 from dcur.linalg.subset.prescreen import random_keys_by_id
 from dcur.passes.reservoir import Reservoir
+from dcur.standardize.deferred import RowSketch
 from dcur.standardize.matrix import Standardized
 
 _USUAL_ROWS = 1024  # candidates, and as many scored rows
@@ -57,7 +59,7 @@ def draw_rows(
     """
     size = _sample_size(A.shape[1], count)
     job = _DrawPass(size, min(count, _MOST_DIRECTIONS), rules, row_weights, least_observed, seed)
-    found: _DrawSummary = A.run(job)
+    found: _DrawSummary = RowSketch.run(A, job)
     others = found.allowed.ids[~np.isin(found.allowed.ids, found.promising)]
     candidates = np.union1d(found.promising, others[: max(size - len(found.promising), 0)])
 
@@ -107,26 +109,22 @@ class _DrawPass(Pass):
         """
         return uniforms([self.seed, *purpose.encode()], ids)
 
-    def block(self, block: Block, prepared: None) -> Array:
-        """Return for each row its number of values, its energy and its sketch: (m, 2 + width)."""
+    def block(self, block: Block, prepared: None) -> RowSketch:
         cells = block.columns.ids()[:, None] * _SKETCH_WIDTH + np.arange(_SKETCH_WIDTH)
         test_matrix = self.uniforms("sketch", cells.ravel()).reshape(cells.shape) - 0.5
-        sketch = product(block.values, test_matrix.astype(block.values.dtype))
-        n_gaps = np.zeros(len(sketch)) if block.gaps is None else block.gaps.sum(axis=1)
-        columns = [block.columns.size - n_gaps, row_energies(block.values), sketch]
-        return np.column_stack(columns).astype(double(sketch.dtype), copy=False)
+        return RowSketch.of(block, test_matrix)
 
-    def join(self, parts: Sequence[Array]) -> Array:
+    def join(self, parts: Sequence[RowSketch]) -> RowSketch:
         return sum(parts[1:], parts[0])
 
-    def close(self, part: Array, rows: BlockRange, prepared: None) -> _DrawSummary:
-        counts = part[:, 0]
+    def close(self, part: RowSketch, rows: BlockRange, prepared: None) -> _DrawSummary:
+        counts, energies, sketches = part.final()
         is_scarce = counts < self.least_observed
         scarce = rows.ids(np.flatnonzero(is_scarce & (counts > 0)))
         present = np.flatnonzero(~is_scarce & (counts > 0))
         ids = rows.ids(present)
-        energies = part[present, 1] / counts[present] * self.row_weights(ids)
-        sketches = part[present, 2:]
+        energies = energies[present] / counts[present] * self.row_weights(ids)
+        sketches = sketches[present]
         allowed = Reservoir(ids, self.uniforms("candidates", ids) * self.rules.may_join(ids))
         scored = Reservoir(ids, energies / self.uniforms("targets", ids))
         checks = Reservoir(ids, self.uniforms("checks", ids))

@@ -1,21 +1,30 @@
-"""The last reads of a fit, which regress every place of the field on the chosen sensors."""
+"""The last read of a fit, which regresses every place of the field on the chosen sensors."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcur.engine import lazy
+from dcur.engine import chunks, lazy
+from dcur.engine.graphs import GraphBuilder
+from dcur.engine.grid import BlockRange
+from dcur.engine.source import Reader, Reading, Source
 from dcur.engine.streaming import in_memory
-from dcur.models.sensors.gaps import GapModel, least_observed
+from dcur.linalg.matrices import Array, dense, slices
 from dcur.models.sensors.maps import MapKernels
+from dcur.models.sensors.sums import PartialSums, PlaceSums
 from dcur.problem.problem import Problem
 from dcur.settings import check_limit
 from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.standardizer import Standardizer
+from dcur.standardize.tables import GroupTable
+from dcur.standardize.variable import VariableStandardizer
 
 _HELD_BYTES = 2**28  # larger maps of lazy data stay lazy
+_BLOCK_BYTES = 2**26  # short chunks are joined up to this, or their sums would outweigh them
+_PLACES_IN_TASK = 2**12  # whose maps are made together, so that one panel has work for all threads
+_SUMS_HELD = 3  # two sets of a panel's sums, while they are added to give a third
 
 
 class FieldMaps(NamedTuple):
@@ -24,70 +33,115 @@ class FieldMaps(NamedTuple):
     maps: list[Any]
     centring: Standardizer
     is_held: bool  # whether both are in memory, so that the data is needed no longer
-    passes: int
 
 
 def regress_field(
-    problem: Problem, centring: Standardizer, kernels: MapKernels, gap_model: GapModel | None
+    problem: Problem, centring: Standardizer, sums: PlaceSums, kernels: MapKernels
 ) -> FieldMaps:
-    """Make the maps of all places. Small ones are computed, in one pass with the means."""
-    width = len(kernels.readings) + 1
+    """Make the maps of all places: in one read if they are to be held, and otherwise lazily."""
+    A = problem.A
+    width = len(sums.readings) + 1
+    is_held = A.source.in_memory or 8 * width * A.shape[0] <= _HELD_BYTES
+    # A lazy graph would keep every chunk in memory until the gaps of its places were filled.
+    is_held |= sums.gap_model is not None and not A.has_whole_rows
+    # A mean that the passes did not keep is lazy, and shares the read of the lazy maps.
+    reads_now = is_held and "mean" not in A.standardizer.unknown
+
     maps = []
     means: list[Any] = []
-    passes = 0
     first_id = 0
     for own, array in zip(centring.variables, problem.arrays, strict=True):
-        anomalies = lazy.as_lazy(own.centred(array), whole_axis=own.axis)
-        if gap_model is None:
-            sums = _sums(anomalies, own.axis, kernels)
-        else:
-            passes = max(passes, int(anomalies.numblocks[own.axis] > 1))
-            sums = _sums_with_gaps(problem, anomalies, own.axis, kernels, gap_model)
-        finish = partial(kernels.maps, first_id)
-        maps.append(lazy.map_whole_fibers(sums, own.axis, finish, width, float))
+        regress = _read_maps if reads_now else _lazy_maps
+        own_maps, offsets = regress(own, array, sums, kernels, first_id)
+        maps.append(own_maps)
         means.append(own.mean and own.mean.values)
         if kernels.recentres:
-            means[-1] = _slabs(sums, own.axis, slice(-1, None)) + means[-1]
+            means[-1] = offsets + means[-1]
         first_id += own.frame.size // own.frame.shape[own.axis]
 
-    is_local = problem.A.source.in_memory
-    is_held = is_local or sum(own.nbytes for own in maps) <= _HELD_BYTES
-    if is_held:
-        found = in_memory([*maps, *means], "regression", local=is_local)
+    if is_held and any(map(lazy.is_lazy, [*maps, *means])):
+        found = in_memory([*maps, *means], "regression", local=A.source.in_memory)
         maps, means = found[: len(maps)], found[len(maps) :]
     variables = [
         replace(own, mean=own.mean and Broadcast.of(values, own.axis, own.mean.groups))
         for own, values in zip(centring.variables, means, strict=True)
     ]
-    return FieldMaps(maps, replace(centring, variables=variables), is_held, passes + is_held)
+    return FieldMaps(maps, replace(centring, variables=variables), is_held)
 
 
-def _sums(anomalies: Any, axis: int, kernels: MapKernels) -> Any:
-    """Return `MapKernels.sums` over all slabs, as a lazy tensor of p + 2 slabs."""
-    width = len(kernels.readings) + 2
-    return lazy.sum_over_pieces(anomalies, axis, kernels.sums, np.real, (width, width), float)
+def _lazy_maps(
+    own: VariableStandardizer, array: Any, sums: PlaceSums, kernels: MapKernels, first_id: int
+) -> tuple[Any, Any]:
+    """Return the lazy maps of one variable, and the mean of its anomalies as one slab."""
+    axis = own.axis
+    width = len(sums.readings) + 2
+    anomalies = own.centred(array)
+    if sums.gap_model is not None:
+        anomalies = lazy.with_whole_axis(anomalies, axis)
+    total = lazy.sum_over_pieces(anomalies, axis, sums.of_anomalies, np.real, (width, width), float)
+    maps = lazy.map_whole_fibers(total, axis, partial(kernels.maps, first_id), width - 1, float)
+    return maps, total[(slice(None),) * axis + (slice(-1, None),)]
 
 
-def _sums_with_gaps(
-    problem: Problem, anomalies: Any, axis: int, kernels: MapKernels, gap_model: GapModel
-) -> Any:
-    """Return `_sums` of the filled anomalies, with the gap variances added to the mean squares."""
-    solve = partial(gap_model.solve_side_by_side, least_observed(problem.A.present_shape[1]))
-    widths = (gap_model.width, len(gap_model.basis) + 1)
-    fits = lazy.sum_over_pieces(anomalies, axis, gap_model.sums, solve, widths, float)
-    if anomalies.numblocks[axis] > 1:
-        # In one graph, every chunk would wait in memory until its places were fitted.
-        what = f"The coefficients that fill the gaps of {fits.size // widths[1]:,} places"
-        check_limit("factor", fits.nbytes, what, f"Use chunks that span {problem.dim!r}")
-        (held,) = in_memory([fits], "fitting the gaps", local=problem.A.source.in_memory)
-        fits = lazy.as_lazy(held, fits.chunks)
-    guesses = lazy.mode_product(_slabs(fits, axis, slice(-1)), gap_model.basis, axis, float)
-    sums = _sums(lazy.fill_gaps(anomalies, guesses), axis, kernels)
-    is_mean_square = np.arange(sums.shape[axis]) == len(kernels.readings)
-    others = [other for other in range(sums.ndim) if other != axis]
-    # A place that is left out has a gap variance of NaN, which makes all of its sums NaN.
-    return sums + _slabs(fits, axis, slice(-1, None)) * np.expand_dims(is_mean_square, others)
+@dataclass(frozen=True)
+class _Job:
+    """What the tasks of `_read_maps` share."""
+
+    sums: PlaceSums
+    kernels: MapKernels
+    first_id: int
+    mean: GroupTable | None
 
 
-def _slabs(tensor: Any, axis: int, which: slice) -> Any:
-    return tensor[(slice(None),) * axis + (which,)]
+def _read_maps(
+    own: VariableStandardizer, array: Any, sums: PlaceSums, kernels: MapKernels, first_id: int
+) -> tuple[Array, Array]:
+    """Return `_lazy_maps` in memory, from tasks that each read their own block and let it go."""
+    source = Source.of(array)
+    axes = (tuple(axis for axis in range(array.ndim) if axis != own.axis), (own.axis,))
+    rows, _ = source.grid(*axes)
+    _, columns = source.fine_grid(*axes)
+    columns = columns.joined(_BLOCK_BYTES / source.entry_bytes / rows.widest)
+    shape = (own.frame.size // columns.shape[0], len(sums.readings) + 2)
+    if not source.in_memory and sums.gap_model is not None:
+        of_panel = rows.widest * (columns.shape[0] / 8 + _SUMS_HELD * 8 * sums.width)
+        nbytes = 8 * shape[0] * shape[1] + max(of_panel, 8 * shape[0] * shape[1])
+        what = f"The regression of {shape[0]:,} places with gaps"
+        remedy = f"Use chunks that span {own.frame.dims[own.axis]!r}"
+        check_limit("factor", nbytes, what, remedy)
+
+    builder = GraphBuilder(source, "regression")
+    job = builder.value(_Job(sums, kernels, first_id, own.for_matrix().mean))
+    runs = []
+    refs = []
+    for panel in rows.spans:
+        parts = (builder.read(_sum_block, panel, span, job) for span in columns.spans)
+        whole = builder.tree(_join_sums, job, parts, in_pairs=True)
+        for run in slices(panel.size, _PLACES_IN_TASK):
+            runs.append((panel, run))
+            refs.append(builder.task(_map_places, job, whole, panel, run))
+    values = np.empty(shape)
+    for (panel, run), part in zip(runs, builder.run(refs), strict=True):
+        values[panel.ids(np.arange(*run.indices(panel.size)))] = part
+    maps, offsets = (
+        chunks.fold_along(part, array.shape, own.axis) for part in np.split(values, [-1], axis=1)
+    )
+    return maps, offsets
+
+
+def _sum_block(job: _Job, reading: Reading, reader: Reader) -> PartialSums:
+    columns = reading.columns.ids()
+    mean = job.mean and job.mean.among(reading.rows.ids(), columns)
+    return job.sums.of_piece(dense(reading(reader)), columns, mean)
+
+
+def _join_sums(job: _Job, *parts: PartialSums) -> PartialSums:
+    return PartialSums.join(parts)
+
+
+def _map_places(job: _Job, whole: PartialSums, panel: BlockRange, run: slice) -> Array:
+    """Return the maps of a run of m places in a panel, and last their mean: shape (m, p + 2)."""
+    sums = job.sums.finish(whole.of_places(run))
+    rows = panel.ids(np.arange(*run.indices(panel.size)))
+    maps = job.kernels.maps(job.first_id, sums, rows, np.arange(sums.shape[1]))
+    return np.column_stack([maps, sums[:, -1]])

@@ -27,6 +27,7 @@ from dcur.models.sensors.placement import Network, place
 from dcur.models.sensors.positions import Positions
 from dcur.models.sensors.regression import Regression
 from dcur.models.sensors.sample import FilledSample, PlacementSample, availability
+from dcur.models.sensors.sums import PlaceSums
 from dcur.problem.problem import OVER_DIM, Problem
 from dcur.settings import check_limit
 from dcur.standardize.standardizer import Standardizer
@@ -78,11 +79,14 @@ def fit_regression(field: Any, options: SensorOptions) -> Regression:
         rules.require_choice(problem.rows_of(sample.ids[network.sensors]), count)
 
     filled = sample.filled()
-    kernels = _map_kernels(filled, network, positions)
+    readings = filled.anomalies[network.sensors] * sample.scales[network.sensors, None]
+    least = least_observed(problem.A.present_shape[1])
+    sums = PlaceSums(readings, sample.column_shares, sample.gap_model, least)
+    kernels = _map_kernels(filled, readings, network, positions)
     localization = asdict(network.localization)
     provenance = problem.provenance("sensors", options.seed, "client", **localization)
-    found = regress_field(problem, centring, kernels, sample.gap_model)
-    provenance["passes"] += found.passes
+    found = regress_field(problem, centring, sums, kernels)
+    provenance["passes"] += found.is_held
 
     fibers = sample.ids[network.sensors]
     scales = sample.scales[network.sensors]
@@ -217,13 +221,13 @@ def _read_sample(
     row_factors = np.where(row_factors > 0, row_factors, 1)
     column_factors[A.missing_columns] = 0
 
-    anomalies = dense(raw).astype(float)
+    anomalies = dense(raw).astype(float, order="C")
     means = centring.row_means(of_rows)
     groups = None
     if means is not None and centring.along_slabs.mean is not None:
         means = np.broadcast_to(means, (len(rows), means.shape[1]))
         codes = centring.along_slabs.mean.codes(A.shape[1])
-        anomalies -= means[:, codes]
+        anomalies -= means[:, codes] if means.shape[1] > 1 else means
         groups = codes if problem.standardizer.estimates_fiber_means else None
     anomalies[:, A.missing_columns] = 0
     anomalies *= row_factors[:, None]
@@ -254,19 +258,18 @@ def _read_sample(
     return sample, means
 
 
-def _map_kernels(filled: FilledSample, network: Network, positions: Positions) -> MapKernels:
+def _map_kernels(
+    filled: FilledSample, readings: Array, network: Network, positions: Positions
+) -> MapKernels:
     """Bring what the maps need of the sensors from the sample's units into the data's."""
     sample = filled.sample
     sensors = network.sensors
     scales = sample.scales[sensors]
     shares = sample.column_shares
-    readings = filled.anomalies[sensors] * scales[:, None]
     gap_variances = filled.gap_variances[sensors] * scales**2
     spreads = np.sqrt(row_energies(readings * np.sqrt(shares)) + gap_variances)
     unshared = np.diag(sample.noise[sensors] * scales**2 + gap_variances)
     return MapKernels(
-        readings=readings,
-        column_shares=shares,
         sensors=Sites(sample.ids[sensors], sample.points[sensors], spreads),
         gap_variances=gap_variances,
         recentres=sample.gap_model is not None and sample.groups is not None,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dcur.linalg.matrices import Array, Indices, Matrix, dense, row_energies
+from dcur.linalg.matrices import Array, Indices, row_energies, tiles
 from dcur.models.completion.als import AlsStep
 from dcur.models.completion.sample import CompletionSample
 from dcur.models.completion.sample_fit import converge, initial_model, step_on_sample
@@ -68,35 +68,32 @@ class GapModel:
         """The series that fill the gaps: shape (k, n)."""
         return self.model.columns.means.T
 
-    @property
-    def width(self) -> int:
-        """The number of `sums` for each place."""
-        return self.model.rank**2 + self.model.rank + 2
+    def fit_places(self, anomalies: Array) -> GapFit:
+        """Fit m places to their (m, n) anomalies, which are NaN in the gaps."""
+        fits = []
+        for rows in tiles(anomalies.shape):
+            seen = ~np.isnan(anomalies[rows]) & (self.model.column_weights > 0)
+            values = np.where(seen, anomalies[rows], 0)
+            fits.append(self.solve(seen, values @ self.basis.T, row_energies(values)))
+        return GapFit(*map(np.concatenate, zip(*fits, strict=True)))
 
-    def sums(self, piece: Matrix, rows: Indices, columns: Indices) -> Array:
-        """Return what a piece of m places' anomalies adds to their normal equations and energy."""
-        values = dense(piece)
-        seen = ~np.isnan(values) & (self.model.column_weights[columns] > 0)
-        values = np.where(seen, values, 0).astype(float, copy=False)
-        equations = self.model.normal_equations(ObservedEntries(values, seen), columns)
-        return np.column_stack([equations, row_energies(values)])
+    def solve(self, seen: Array, products: Array, energies: Array) -> GapFit:
+        """Fit m places from the (m, n) flags of the values a that they have in columns that count.
 
-    def solve(self, sums: Array) -> GapFit:
-        """Fit m places from their `sums` over all columns.
-
+        Of those it needs only the ``products`` b with the `basis`, (m, k), and the ``energies``.
         With the posterior N(f, V) of a place's coefficients, its noise is the expected residual
         energy ‖a‖² − 2fᵀb + tr((ffᵀ + V)·G) over the number of observations. A gap is uncertain by
         that noise and by wᵀVw.
         """
         k = self.model.rank
-        counts = sums[:, -2]
-        units = _root_mean_squares(sums[:, -1], counts)
-        equations = sums[:, :-1].copy()
-        equations[:, k * k : -1] /= units[:, None]
+        counts = seen.sum(axis=1)
+        units = _root_mean_squares(energies, counts)
+        equations = self.model.normal_equations(ObservedEntries(np.zeros(seen.shape), seen))
+        equations[:, k * k : -1] = products / units[:, None]
         posterior, _ = self.model.row_posterior(equations)
         normal = equations[:, : k * k]
         fitted = (posterior.means * equations[:, k * k : -1]).sum(axis=1)
-        residuals = sums[:, -1] / units**2 - 2 * fitted
+        residuals = energies / units**2 - 2 * fitted
         residuals += (posterior.second_moments() * normal).sum(axis=1)
         noises = residuals.clip(0) + _PRIOR_OBSERVATIONS * self.model.noise
         noises /= counts + _PRIOR_OBSERVATIONS
@@ -105,14 +102,10 @@ class GapModel:
         covariances = posterior.covariances.reshape(normal.shape)
         from_coefficients = (covariances * (self._whole_normal - normal)).sum(axis=1).clip(0)
         open_energies = noises * (n_columns - counts + from_coefficients / self.model.noise)
-        is_open = (counts < n_columns) & (sums[:, -1] > 0)
-        units *= sums[:, -1] > 0  # a constant place stays so
+        is_open = (counts < n_columns) & (energies > 0)
+        units *= energies > 0  # a constant place stays so
         variances = np.where(is_open, open_energies / n_columns * units**2, 0)
         return GapFit(posterior.means * units[:, None], variances)
-
-    def solve_side_by_side(self, least: int, sums: Array) -> Array:
-        """Return `solve` as one array (m, k + 1), which is NaN with fewer than ``least`` values."""
-        return np.where(sums[:, -2:-1] < max(least, 1), np.nan, np.column_stack(self.solve(sums)))
 
     def at_columns(self, columns: Indices) -> "GapModel":
         """Return the model of a record that has only these columns."""

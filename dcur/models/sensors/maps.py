@@ -12,16 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from dcur.linalg.matrices import Array, Indices, Matrix, dense
+from dcur.linalg.matrices import Array, Indices
 from dcur.models.sensors.covariance import Localization, SitePairs, Sites, error_variances
 
 
 @dataclass(frozen=True)
 class MapKernels:
-    """The two steps from anomalies to maps. Everything is in the data's own units."""
+    """The step from a place's sums to its maps. Everything is in the data's own units."""
 
-    readings: Array  # (p, n): the sensors' anomalies
-    column_shares: Array  # (n,): weights that sum to 1, and are 0 for missing columns
     sensors: Sites
     gap_variances: Array  # (p,): the sensors'
     recentres: bool  # whether filled places are centred again
@@ -32,25 +30,8 @@ class MapKernels:
     model_share: float  # as in `Network`
     points: Callable[[Indices], Array]
 
-    def sums(self, piece: Matrix, rows: Indices, columns: Indices) -> Array:
-        """Return what a piece of m places' anomalies adds to their moments: shape (m, p + 2).
-
-        Those are the covariance with each reading, the mean square, and last the mean.
-        """
-        is_used = self.column_shares[columns] > 0
-        anomalies = dense(piece) if is_used.all() else dense(piece)[:, is_used]
-        anomalies = anomalies.astype(float, copy=False)
-        columns = columns[is_used]
-        shares = self.column_shares[columns]
-        factors = np.vstack(
-            [self.readings[:, columns], np.zeros_like(shares), np.ones_like(shares)]
-        )
-        sums = anomalies @ (factors * shares).T
-        sums[:, -2] = anomalies**2 @ shares
-        return sums
-
     def maps(self, first_id: int, sums: Array, rows: Indices, columns: Indices) -> Array:
-        """Return the maps of m places from their `sums` over all columns: shape (m, p + 1).
+        """Return the maps of m places from their `PlaceSums`: shape (m, p + 1).
 
         The mean square includes any gap variance. ``rows`` count within one variable, whose first
         place has the number ``first_id``.

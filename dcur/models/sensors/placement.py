@@ -24,9 +24,11 @@ from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.search import ranking, search
 from dcur.linalg.subset.subspace import Subspace, unit_columns
 from dcur.models.sensors.calibration import Calibration, calibrate
-from dcur.models.sensors.covariance import JITTER, Localization, radius_of
-from dcur.models.sensors.sample import FilledSample, PlacementFold, PlacementSample
+from dcur.models.sensors.covariance import JITTER, Localization, SiteCovariance, radius_of
+from dcur.models.sensors.folds import PlacementFold, fold_makers, whole_fold
+from dcur.models.sensors.sample import PlacementSample
 from dcur.models.sensors.validation import FoldRegression
+from dcur.progress_bars import track
 
 _MOST_COLUMNS = 4096  # bounds the cost of choosing and tuning; the final regression takes all
 _LARGE_SAMPLE = 2**20  # entries, from which its covariances are worth all cores
@@ -66,32 +68,33 @@ def place(sample: PlacementSample, count: int, feasible: Feasible, seed: int) ->
     """
     columns = np.random.default_rng(seed).permutation(len(sample.column_factors))[:_MOST_COLUMNS]
     subsample = sample.at_columns(np.sort(columns))
-    filled = subsample.filled()
     radius = radius_of(sample.points[sample.checks])
 
-    def choose(train: FilledSample, localization: Localization, is_open: Any = True) -> Indices:
+    def choose(train: SiteCovariance, localization: Localization, is_open: Any = True) -> Indices:
         availability = np.where(is_open, sample.availability, _CLOSED)
-        return _choose_sensors(train, count, feasible, localization, availability)
+        return _choose_sensors(sample, train, count, feasible, localization, availability)
+
+    def choose_on_all(localization: Localization) -> Indices:
+        with idle_cores(subsample.anomalies.size > _LARGE_SAMPLE), track("choosing sensors", 1):
+            return choose(subsample.covariance, localization)
 
     # One pilot network gives a rough localisation, with which each fold chooses its own sensors.
-    is_large = subsample.anomalies.size > _LARGE_SAMPLE
-    with idle_cores(is_large):
-        pilot = choose(filled, _localization_at(_MODERATE, radius))
-    (of_pilot,) = _regressions(subsample.folds(), lambda fold: pilot, [sample.scored])
+    folds = fold_makers(subsample)
+    pilot = choose_on_all(_localization_at(_MODERATE, radius))
+    (of_pilot,) = _regressions(subsample, folds, lambda fold: pilot, [sample.scored])
     rough = _tune(of_pilot, radius)
+    del of_pilot  # it holds a copy of the scored rows
     on_scored, on_checks = _regressions(
-        subsample.folds(),
+        subsample,
+        folds,
         lambda fold: choose(fold.train, rough, fold.is_open[:, -1]),
         [sample.scored, sample.checks],
     )
     localization = _tune(on_scored, radius)
 
-    with idle_cores(is_large):
-        sensors = choose(filled, localization)
-    filled = filled if len(columns) == len(sample.column_factors) else sample.filled()
-    observed = sample.anomalies - filled.offsets[:, None]
-    whole = PlacementFold(filled, observed, sample.column_factors, np.ones(observed.shape, bool))
-    final = FoldRegression(whole, sensors, sample.scored)
+    sensors = choose_on_all(localization)
+    whole = whole_fold(sample, subsample.covariance if subsample is sample else None)
+    final = FoldRegression(sample, whole, sensors, sample.scored)
     covariance, _ = final.covariances(localization)
     loss = sum(regression.loss(localization) for regression in on_scored)
     total = sum(regression.total for regression in on_scored)
@@ -107,6 +110,7 @@ def place(sample: PlacementSample, count: int, feasible: Feasible, seed: int) ->
 
 
 def _regressions(
+    sample: PlacementSample,
     folds: Sequence[Callable[[], PlacementFold]],
     sensors_of: Callable[[PlacementFold], Indices],
     row_sets: Sequence[Indices],
@@ -116,7 +120,9 @@ def _regressions(
     def of_fold(tests_all: bool, make: Callable[[], PlacementFold]) -> list[FoldRegression]:
         fold = make()
         sensors = sensors_of(fold)
-        return [FoldRegression(fold, sensors, rows, tests_all=tests_all) for rows in row_sets]
+        return [
+            FoldRegression(sample, fold, sensors, rows, tests_all=tests_all) for rows in row_sets
+        ]
 
     for tests_all in (False, True):
         found = map_on_threads(partial(of_fold, tests_all), folds, "cross-validation")
@@ -129,7 +135,8 @@ def _regressions(
 
 
 def _choose_sensors(
-    train: FilledSample,
+    sample: PlacementSample,
+    train: SiteCovariance,
     count: int,
     feasible: Feasible,
     localization: Localization,
@@ -141,24 +148,23 @@ def _choose_sensors(
     leave it the variance u, a noise of variance u·(1 − q) / q has the same effect. So with gaps the
     choice is made twice, and the first one gives u.
     """
-    sample = train.sample
-    series = train.series
-    candidates = series[sample.candidates]
-    scored = series[sample.scored]
-    nugget = localization.ridge * sample.mean_variance(series)
-    among = localization.covariance(candidates.pairs(candidates))
-    among += np.diag(nugget + sample.noise[sample.candidates] + JITTER * among.diagonal())
+    candidates = sample.candidates
+    nugget = localization.ridge * sample.mean_variance(train)
+    among = localization.covariance(train.pairs(candidates, candidates))
+    among += np.diag(nugget + sample.noise[candidates] + JITTER * among.diagonal())
 
-    B = localization.covariance(candidates.pairs(scored)) * np.sqrt(sample.multiplicity)
+    B = localization.covariance(train.pairs(candidates, sample.scored)) * np.sqrt(
+        sample.multiplicity
+    )
     # The nugget tells of one place alone, and not of the others that it stands for.
-    B += nugget * candidates.coincides(scored)
+    B += nugget * (candidates[:, None] == sample.scored)
     compressed = compressed_factor(B * sample.scored_factors, count)
     picks = _best_subset(among, compressed, count, feasible)
-    availability = availability[sample.candidates]
+    availability = availability[candidates]
     if picks.size and (availability < 1).any():
         among += np.diag(_variances_given(among, picks) * (1 / availability - 1))
         picks = _best_subset(among, compressed, count, feasible)
-    return sample.candidates[picks]
+    return candidates[picks]
 
 
 def _best_subset(among: Array, B: Array, count: int, feasible: Feasible) -> Indices:
@@ -196,7 +202,8 @@ def _tune(regressions: Sequence[FoldRegression], radius: float) -> Localization:
         localization = _localization_at(point, radius)
         return sum(regression.loss(localization) for regression in regressions)
 
-    minima = [_coordinate_descent(loss, start) for start in (_UNLOCALIZED, _MODERATE)]
+    starts = (_UNLOCALIZED, _MODERATE)
+    minima = map_on_threads(partial(_coordinate_descent, loss), starts, "tuning the covariance")
     return _localization_at(min(minima, key=loss), radius)
 
 

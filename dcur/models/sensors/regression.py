@@ -1,12 +1,13 @@
 """Sensors at their places, and the regression of whole slabs on their readings.
 
 With K the covariance of the readings y, and k that of a place with them, the prediction there is
-mean + kᵀK⁻¹(y − their mean). Dead sensors are left out of k, K and y.
+mean + kᵀK⁻¹(y − their mean). Dead sensors are left out of k, K and y, which is the same as to
+give each its conditional mean.
 """
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,10 +18,11 @@ import xarray as xr
 from dcur.engine import lazy
 from dcur.engine.fingerprint import Fingerprint
 from dcur.errors import InputError
-from dcur.linalg.matrices import Array
+from dcur.linalg.matrices import Array, Indices
 from dcur.models.picks import Picks
 from dcur.models.readings import as_slabs
-from dcur.standardize import unseen
+from dcur.models.sensors.dead import DeadReadings
+from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.store import (
     VariableTensors,
@@ -31,6 +33,7 @@ from dcur.standardize.store import (
 from dcur.store.result_store import Contents, Stored, StoreRecord
 
 _METADATA = ("held_out_error", "held_out_rmse", "inflation", "provenance")
+_IMPUTATIONS = 2  # the second is a step of iterative refinement, since K may be ill-conditioned
 _NOT_REAL = "Readings must be real and finite. Use NaN for a sensor that is dead."
 
 
@@ -62,17 +65,20 @@ class Regression:
         if readings.dtype.kind == "c":
             raise InputError(_NOT_REAL)
         anomalies = readings.data.reshape(len(readings), -1)
-        membership = None
+        groups = self._groups(readings)
         if self.means is not None:
-            membership = self._group_membership(self.means, readings)
-            anomalies = anomalies - np.nan_to_num(self.means) @ membership
+            means = np.nan_to_num(self.means)
+            if lazy.is_lazy(anomalies):
+                anomalies = anomalies - Broadcast.of(means, 1, groups).like(anomalies)
+            else:
+                anomalies = anomalies - (means if groups is None else means[:, groups])
         coefficients = self._coefficients(anomalies)
 
         predicted = []
         for own, maps in zip(self.standardizer.variables, self.maps, strict=True):
             slabs = lazy.mode_product(maps, coefficients, own.axis, float)
-            if membership is not None:
-                slabs = unseen.blended(own, membership).uncentred(slabs)
+            if own.mean is not None:
+                slabs = slabs + replace(own.mean, groups=groups).like(slabs)
             slabs = slabs.astype(own.frame.float_dtype)
             predicted.append(as_slabs(slabs, own.frame, own.axis, readings, lazy.is_lazy(maps)))
         return self.picks.frame.combine(predicted)
@@ -144,15 +150,15 @@ class Regression:
             **{key: contents.metadata[key] for key in _METADATA},
         )
 
-    def _group_membership(self, means: Array, readings: xr.DataArray) -> Array:
-        """Return a 1 for each new slab under the group whose mean it has: (groups, slabs)."""
-        slab = readings[0]
+    def _groups(self, readings: xr.DataArray) -> Indices | None:
+        """Return for each new slab the group whose mean it has; None if the mean has no groups."""
         grouping = self.standardizer.along_slabs.grouping
-        if grouping is None:
-            return np.ones((1, slab.size))
-        has_mean = np.count_nonzero(~np.isnan(means), axis=0) > 0
+        if self.means is None or grouping is None:
+            return None
+        slab = readings[0]
+        has_mean = np.count_nonzero(~np.isnan(self.means), axis=0) > 0
         codes = grouping.codes(readings, has_mean).set_dims(slab.sizes).transpose(*slab.dims)
-        return np.eye(len(has_mean))[:, codes.values.ravel()]
+        return codes.values.ravel()
 
     def _coefficients(self, anomalies: Any) -> Any:
         """Return `_solve` of the anomalies: at once, or chunk by chunk if they are lazy."""
@@ -182,11 +188,11 @@ def _solve(covariance: Array, fallback: str, anomalies: Array) -> Array:
             stacklevel=5,
         )
     coefficients = np.zeros((n_sensors + 1, n_slabs))
-    patterns, pattern_of_slab = np.unique(is_alive, axis=1, return_inverse=True)
-    for number, alive in enumerate(patterns.T):
-        whitening = _whitening(covariance, alive)
-        slabs = pattern_of_slab.ravel() == number
-        coefficients[:, slabs] = whitening @ (whitening[:-1].T @ np.nan_to_num(anomalies[:, slabs]))
+    dead = DeadReadings(is_alive)
+    completed = np.nan_to_num(anomalies)
+    for _ in range(_IMPUTATIONS):
+        completed = dead.imputed(completed, covariance)
+    coefficients[:-1] = scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance), completed)
     return coefficients
 
 

@@ -1,5 +1,6 @@
 """The regression of some places on the sensors, trained and tested on the parts of a fold."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ import scipy.linalg
 from dcur.linalg.matrices import Array, Indices, energy, row_energies
 from dcur.models.sensors.covariance import JITTER, Localization, error_variances
 from dcur.models.sensors.dead import DeadReadings
-from dcur.models.sensors.sample import PlacementFold
+from dcur.models.sensors.folds import PlacementFold
+from dcur.models.sensors.sample import PlacementSample
 
 # Columns from before the sensors opened say nothing of how they will do. So a column is tested
 # only if this share of them has had a first value by then.
@@ -32,28 +34,31 @@ class FoldRegression:
     """
 
     def __init__(
-        self, fold: PlacementFold, sensors: Indices, rows: Indices, *, tests_all: bool = False
+        self,
+        sample: PlacementSample,
+        fold: PlacementFold,
+        sensors: Indices,
+        rows: Indices,
+        *,
+        tests_all: bool = False,
     ) -> None:
-        train = fold.train.sample
-        series = fold.train.series
-        at_sensors = series[sensors]
-        at_rows = series[rows]
-        self.mean_variance = train.mean_variance(series)
-        self.noise = train.noise[sensors]
-        self.among = at_sensors.pairs(at_sensors)
-        self.cross = at_sensors.pairs(at_rows)
-        self.coincides = at_sensors.coincides(at_rows)
-        self.variances = at_rows.variances
-        self.scored_factors = train.scored_factors * np.sqrt(train.multiplicity)
+        self.mean_variance = sample.mean_variance(fold.train)
+        self.noise = sample.noise[sensors]
+        self.among = fold.train.pairs(sensors, sensors)
+        self.cross = fold.train.pairs(sensors, rows)
+        self.coincides = sensors[:, None] == rows
+        self.variances = fold.train.variances[rows]
+        self.scored_factors = sample.scored_factors * np.sqrt(sample.multiplicity)
 
         least_open = 0 if tests_all else _LEAST_SHARE_OPEN * len(sensors)
         columns = np.flatnonzero(fold.is_open[sensors].sum(axis=0) >= least_open)
         self.dead = DeadReadings(~np.isnan(fold.test[np.ix_(sensors, columns)]))
         self.readings = np.nan_to_num(fold.test[np.ix_(sensors, columns)])
-        truth = fold.test[np.ix_(rows, columns)]
+        truth = fold.test[rows]
+        truth = truth if len(columns) == truth.shape[1] else truth.take(columns, axis=1)
         self.is_tested = ~np.isnan(truth)
         self.has_gaps = not self.is_tested.all()
-        self.truth = np.nan_to_num(truth, copy=False)
+        self.truth = np.where(self.is_tested, truth, 0) if self.has_gaps else truth
         self.column_factors = fold.test_factors[columns]
         self.tested_weights = self.is_tested @ self.column_factors**2
 
@@ -72,7 +77,7 @@ class FoldRegression:
     def test_errors(self, localization: Localization) -> HeldOut:
         """Predict the test columns from their readings."""
         among, cross = self.covariances(localization)
-        weights = scipy.linalg.cho_solve(scipy.linalg.cho_factor(among), cross).T
+        weights = _weights(among, cross)
         errors = self.truth - weights @ self.dead.imputed(self.readings, among)
         if self.has_gaps:
             errors *= self.is_tested
@@ -87,9 +92,15 @@ class FoldRegression:
 
     def loss(self, localization: Localization) -> float:
         """Return the weighted squared error on the test columns, with the instruments' noise."""
-        found = self.test_errors(localization)
-        from_noise = found.noise_variances * self.tested_weights
-        squares = row_energies(found.errors * self.column_factors) + from_noise
+        if self.has_gaps or self.dead:
+            found = self.test_errors(localization)
+            weights = found.weights
+            squares = row_energies(found.errors * self.column_factors)
+        else:
+            weights = _weights(*self.covariances(localization))
+            readings, truth, outside = self._in_span_of_readings
+            squares = row_energies(truth - weights @ readings) + outside
+        squares += (weights**2 @ self.noise) * self.tested_weights
         return float(self.scored_factors**2 @ squares)
 
     def error_curve(self, localization: Localization) -> Array:
@@ -116,6 +127,18 @@ class FoldRegression:
         from_dropped = np.append(np.cumsum(increases[:0:-1])[::-1], 0)
         return np.sqrt((energy(E) + from_dropped).clip(0) / (self.total or 1))
 
+    @cached_property
+    def _in_span_of_readings(self) -> tuple[Array, Array, Array]:
+        """The weighted readings and test values in a basis of the former, and the energies left.
+
+        Every prediction lies in that span, so a loss needs p columns in place of n.
+        """
+        basis, triangle = np.linalg.qr((self.readings * self.column_factors).T)
+        truth = self.truth * self.column_factors
+        inside = truth @ basis
+        truth -= inside @ basis.T
+        return triangle.T, inside, row_energies(truth)
+
     def _observed_energies(self, E: Array, G: Array, Z: Array) -> Array:
         """Return the energies of `error_curve` over the observed values, a sensor at a time."""
         energies = np.zeros(len(G))
@@ -126,3 +149,8 @@ class FoldRegression:
 
     def _weighted_truth(self) -> Array:
         return self.scored_factors[:, None] * self.truth * self.column_factors
+
+
+def _weights(among: Array, cross: Array) -> Array:
+    """Return the coefficients kᵀK⁻¹, of shape (m, p), from K and the (p, m) covariances k."""
+    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(among), cross).T

@@ -4,6 +4,7 @@ import os
 import tarfile
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -104,13 +105,19 @@ def test_clouds_cost_little(options):
     assert 0.83 < (abs(errors) <= 1.645 * sensors.uncertainty).sum() / errors.count() < 0.95
 
 
-@pytest.mark.parametrize(("chunks", "reads"), [((-1, 4, 7), 3), ((30, -1, -1), 4)])
-def test_chunks_change_nothing_and_the_reads_are_few(chunks, reads):
+@pytest.mark.parametrize("held", [0, 2**28])
+@pytest.mark.parametrize(("chunks", "largest"), [((-1, 4, 7), "1 MB"), ((30, -1, -1), "1 kB")])
+def test_chunks_change_nothing_and_the_reads_are_few(chunks, largest, held, monkeypatch):
     past = clouded(ocean())
     expected = Sensors(5).fit(past)
     counted = Counted(past.values, chunks)
-    sensors = Sensors(5).fit(past.copy(data=counted.lazy))
-    assert counted.passes == sensors.provenance["passes"] == reads
+    monkeypatch.setattr("dcur.models.sensors.field._HELD_BYTES", held)
+    monkeypatch.setattr("dcur.models.sensors.field._BLOCK_BYTES", 1)
+    monkeypatch.setattr("dcur.models.sensors.field._PLACES_IN_TASK", 50)
+    with dask.config.set({"dcur.blocks.largest": largest}):
+        sensors = Sensors(5).fit(past.copy(data=counted.lazy))
+    stays_lazy = not held and chunks[0] == -1
+    assert counted.passes == sensors.provenance["passes"] == 3 - stays_lazy
     assert_allclose(sensors.predict(ocean()), expected.predict(ocean()), atol=1e-6)
     assert_allclose(sensors.uncertainty, expected.uncertainty, atol=1e-6)
 

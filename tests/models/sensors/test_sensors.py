@@ -124,7 +124,7 @@ def test_a_field_of_low_rank_is_predicted_exactly():
     assert_allclose(predicted, field[:, 30:], atol=1e-5 * field.std())
 
 
-@pytest.mark.parametrize(("chunks", "passes"), [((60, 4, 7), 3), ((7, 10, 14), 4)])
+@pytest.mark.parametrize(("chunks", "passes"), [((60, 4, 7), 3), ((7, 10, 14), 3)])
 def test_lazy_data_is_read_a_few_times_and_then_no_more(sensors, past, future, chunks, passes):
     counted = Counted(past.values, chunks)
     lazy = Sensors(8, dim="time").fit(past.copy(data=counted.lazy))
