@@ -82,6 +82,33 @@ def cells(folder):
     return sp.csr_array(sp.load_npz(path))
 
 
+def grown_maps(folder, fibers, slabs, gaps=0.0):
+    """Two years of daily maps of 90 × 192 (50 MB), with so many times the fibers and the slabs.
+
+    Further fibers are the same store again, which spares the disk.
+    """
+    maps = synthetic.smooth_maps(730 * slabs, (_fewer(90), 192), gaps)
+    store = partial(_stored, name=f"grown-{gaps}", array=maps, dims=("time", "y", "x"))
+    grown = xr.concat([for_xarray(store, folder) for _ in range(fibers)], "y")
+    return grown.assign_coords(time=pd.date_range("2001", periods=len(maps)))
+
+
+def lazy_cells(fibers, slabs):
+    """40,000 cells × 4,000 genes (60 MB), with so many times the fibers and the slabs.
+
+    Each chunk has the same log counts, moved on by one gene.
+    """
+    counts = synthetic.log_counts(_fewer(4000) // slabs, 4000 * slabs, 12)
+    height, width = counts.shape
+
+    def moved(block_id=None):
+        genes = (counts.indices + block_id[0]) % width
+        return sp.csr_array((counts.data, genes, counts.indptr), counts.shape).sorted_indices()
+
+    sizes = (height,) * (10 * fibers * slabs), (width,)
+    return da.map_blocks(moved, chunks=sizes, meta=sp.csr_array((0, 0), dtype=np.float32))
+
+
 def tall(folder):
     """Embeddings: 150,000 × 384."""
     return synthetic.tensor((_fewer(150_000), 384), (10_000, -1)).compute()

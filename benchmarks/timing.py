@@ -54,6 +54,21 @@ def measure(runs, rank, folder, repeats):
     return outcomes + [_in_turns([run], rank, folder, repeats)[0] for run in runs[2:]]
 
 
+def once_each(runs, rank, folder):
+    """An `Outcome` for each run, from one turn in a fresh process."""
+    with _process() as process:
+        for run in runs:
+            process.submit(_write_stores, run.load, folder).result()
+    outcomes = []
+    for run in runs:
+        with _process() as process:
+            process.submit(_start, run, folder).result()
+            seconds = process.submit(_time, run, rank).result()
+            outcomes.append(Outcome(seconds, *process.submit(_figures).result()))
+            process.submit(_stop)
+    return outcomes
+
+
 def _in_turns(runs, rank, folder, repeats):
     times, missing = {run: [] for run in runs}, {}
     with contextlib.ExitStack() as stack:
