@@ -68,25 +68,36 @@ def track(label: str, total: int) -> Iterator[Callable[[int], None]]:
     display.update(bar, completed=before + total)
 
 
-def tracked(steps: Iterable[T], label: str) -> Iterator[T]:
-    """Yield the steps of a search, and count them on a bar if it turns out to be slow.
+@contextmanager
+def searching(label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with the steps done so far, which a bar shows if they are slow.
 
-    The bar is removed when the loop ends, which a search that converges does early.
+    The bar is removed on leaving, which a search that converges does before ``total``.
     """
     display = _display.get()
     if display is None:
-        yield from steps
+        yield lambda done: None
         return
-    total = len(steps) if isinstance(steps, Sized) else None
     started = time.monotonic()
     bar = None
+
+    def report(done: int) -> None:
+        nonlocal bar
+        if bar is not None:
+            display.update(bar, completed=done)
+        elif time.monotonic() - started >= _SECONDS_BEFORE_BAR:
+            bar = display.add_task(label, total=total, completed=done)
+
     try:
-        for done, step in enumerate(steps):
-            if bar is not None:
-                display.update(bar, completed=done)
-            elif time.monotonic() - started >= _SECONDS_BEFORE_BAR:
-                bar = display.add_task(label, total=total, completed=done)
-            yield step
+        yield report
     finally:
         if bar is not None:
             display.remove_task(bar)
+
+
+def tracked(steps: Iterable[T], label: str) -> Iterator[T]:
+    """Yield the steps of a search, and count them as `searching` does."""
+    with searching(label, len(steps) if isinstance(steps, Sized) else None) as report:
+        for done, step in enumerate(steps):
+            report(done)
+            yield step

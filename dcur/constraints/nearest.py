@@ -19,6 +19,7 @@ from dcur.settings import check_limit
 # tolerance follows the density of a network or a graded mesh, and a close pair does not shrink it.
 _NEIGHBOURS = 3
 _REMEDY = "Name the place by its label"
+_BYTES_PER_PLACE = 72  # a point in space, its offset from the one that is sought, and the square
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Places:
         if not coords:
             return None
         on_globe = are_on_globe(*coords[:2])
-        check_limit("factor", 24 * coords[0].size, "The positions of all places", _REMEDY)
+        nbytes = _BYTES_PER_PLACE * coords[0].size
+        check_limit("factor", nbytes, "The positions of all places", _REMEDY)
         coords = [c.transpose(*coords[0].dims).compute() for c in coords]
         return Places(coords, on_globe, _points(coords, on_globe))
 

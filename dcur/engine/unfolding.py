@@ -11,7 +11,7 @@ import numpy as np
 
 from dcur.engine.block import SAFE_DOUBLE, Block, Loader
 from dcur.engine.checksums import Checksums
-from dcur.engine.graphs import GraphBuilder
+from dcur.engine.graphs import FAN_IN, GraphBuilder
 from dcur.engine.grid import BlockRange, BlockRanges, Partition
 from dcur.engine.pass_graph import merged, run_pass
 from dcur.engine.passes import Pass, TwoStagePass
@@ -28,6 +28,8 @@ STRAY_GAPS_MESSAGE = (
     "or fill or drop them first."
 )
 _LEAST_EXPONENT = -1000  # keeps the overflow factor itself finite
+_GATHER_COPIES = 1.5  # rows from one block are held once, and those from several twice
+_MOST_LEVELS_HELD = 4  # the summaries of a deeper tree are spread over a cluster
 
 
 @dataclass
@@ -121,6 +123,11 @@ class Unfolding:
         return self._grid[0].spans
 
     @property
+    def summaries_held(self) -> float:
+        """About how many summaries a pass holds at once: one for each level of its tree."""
+        return float(np.clip(math.log(len(self.panels), FAN_IN), 1, _MOST_LEVELS_HELD))
+
+    @property
     def overflow_factor(self) -> float:
         """What passes multiply the data by: 1 unless its squares would overflow or underflow."""
         return self._shared.overflow_factor
@@ -197,7 +204,7 @@ class Unfolding:
     def rows(self, ids: Indices) -> Matrix:
         """Read some distinct rows, as they are in the data, from just the chunks that hold them."""
         if not self.is_sparse:
-            size = len(ids) * self.shape[1] * self.dtype.itemsize
+            size = _GATHER_COPIES * len(ids) * self.shape[1] * self.dtype.itemsize
             what = f"{len(ids):,} fibers or slabs of {self.shape[1]:,} values"
             check_limit("factor", size, what, "Ask for fewer")
         if self.source.function is not None:

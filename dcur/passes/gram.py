@@ -18,6 +18,8 @@ from dcur.settings import check_limit
 from dcur.standardize.deferred import GramCorrection, PartialGram
 from dcur.standardize.matrix import Standardized
 
+_GRAM_COPIES = 4  # the sum, a block's term, the eigenvectors and the factor
+
 
 class GramResult(NamedTuple):
     """The factor F, the rows that a screen has kept, and the summaries of any fused passes."""
@@ -46,7 +48,8 @@ def run_gram_pass(
     may need.
     """
     n = A.shape[1]
-    check_limit("summary", 8 * n * n, f"The Gram matrix of {n:,} slabs", "Choose another dim")
+    what = f"The Gram matrix of {n:,} slabs"
+    check_limit("summary", _GRAM_COPIES * 8 * n * n, what, "Choose another dim")
     correction = GramCorrection(A)
     job = _GramPass(rank, tol, screen, is_large(A), correction)
     found, *others = correction.run(A, fuse(job, *fused))

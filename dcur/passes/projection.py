@@ -32,6 +32,8 @@ from dcur.settings import check_limit
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.matrix import Standardized
 
+_MERGE_COPIES = 2  # a merge stacks its projections, and rotates the stack
+
 
 class Projected(NamedTuple):
     """A projection, and the rows that were collected on the same read, if any."""
@@ -170,10 +172,12 @@ class ProjectionPass(ColumnsPass, _ProjectingPass):
     ) -> None:
         n = A.shape[1]
         what = f"The weights of {len(columns):,} slabs in {n:,}"
-        check_limit("factor", 8 * len(columns) * n, what, "Ask for fewer slabs")
+        copies = _MERGE_COPIES * A.summaries_held
+        check_limit("factor", copies * 8 * len(columns) * n, what, "Ask for fewer slabs")
         if rows is not None and not A.is_sparse:
             what = f"{len(rows):,} fibers of {n:,} values"
-            check_limit("factor", 8 * len(rows) * n, what, "Ask for fewer fibers")
+            copies = min(A.summaries_held, _MERGE_COPIES)
+            check_limit("factor", copies * 8 * len(rows) * n, what, "Ask for fewer fibers")
         super().__init__(columns)
         if screen is not None:
             self.standardizer = A.row_standardizer()

@@ -114,7 +114,9 @@ class _SketchPass(Pass):
         """Return the pass, or refuse a sketch that would not fit in memory."""
         if not A.is_sparse:
             what = f"A sketch of {height:,} × {A.shape[1]:,}"
-            check_limit("summary", 8 * height * A.shape[1], what, "Ask for a lower rank")
+            copies = 2 * A.summaries_held - 1  # below the root, a sum and a term at each level
+            nbytes = np.result_type(A.dtype, np.float32).itemsize * height * A.shape[1]
+            check_limit("summary", copies * nbytes, what, "Ask for a lower rank")
         return _SketchPass(height, seed, is_large(A) and height < A.shape[0])
 
     def block(self, block: Block, prepared: None) -> list[Piece]:

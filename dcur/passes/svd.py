@@ -32,6 +32,7 @@ _MOST_POWER_STEPS = 12  # each is a pass
 _MOST_LANCZOS_STEPS = 10  # each is a pass, and its vectors stay in memory
 _OVERSAMPLING = 10  # further vectors, which speed up the convergence of the last wanted ones
 _RESOLVED = 1e-3  # smaller singular values, over the first, lose digits in products with AᴴA
+_BASIS_COPIES = 5  # the last basis, its product with A, and the factors and workspace of an SVD
 
 
 def leading_directions(A: Standardized, k: int, seed: int) -> Directions:
@@ -53,7 +54,8 @@ def _right_vectors(A: Standardized, k: int, seed: int) -> Directions:
     if suits_gram(A):
         return exact_directions(gram_factor(A, k)).leading(k)
     width = min(4 * k + 2 * _OVERSAMPLING, *A.shape)
-    check_limit("summary", 8 * width * A.shape[1], f"A basis of rank {width}", "Use a lower rank")
+    nbytes = _BASIS_COPIES * 8 * width * A.shape[1]
+    check_limit("summary", nbytes, f"A basis of rank {width}", "Use a lower rank")
     sketched = sketch(A, sketch_height(A, k), seed)
     sketched = sketched.astype(double(sketched.dtype))
     lanczos_width = max(2 * k, k + _OVERSAMPLING)

@@ -29,6 +29,7 @@ from dcur.linalg.subset import search as subset
 from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.subspace import Subspace
 from dcur.linalg.subset.volume import filled_by_volume
+from dcur.progress_bars import searching
 from dcur.settings import check_limit
 
 # The fit computes at most this many kernel values for each point and landmark.
@@ -188,19 +189,21 @@ def _factorise(panels: ResidentRows, kernel: Kernel, width: int, budget: int, se
     pivots = np.zeros(0, np.intp)
     accepted = None
     round_number = 0
-    while True:
-        round_number += 1
-        # A block of proposals costs block_size² kernel values, and each accepted pivot n more.
-        max_accepted = min(width - len(pivots), (budget - block_size**2) // n)
-        # The last round proposes nothing, and only adds the columns of the round before it.
-        n_proposed = block_size if max_accepted > 0 else 0
-        step = partial(_extend_and_propose, kernel, accepted, n_proposed, (seed, round_number))
-        proposed = panels.advance(step, partial(_DrawnPoints.merge, n_proposed))
-        if not len(proposed.ids):
-            return pivots
-        accepted = _accept_pivots(proposed, kernel, max_accepted, rng)
-        pivots = np.concatenate([pivots, accepted.pivots.ids])
-        budget -= len(proposed.ids) ** 2 + n * len(accepted.pivots.ids)
+    with searching("pivots", width) as report:
+        while True:
+            report(len(pivots))
+            round_number += 1
+            # A block of proposals costs block_size² kernel values, and each accepted pivot n more.
+            max_accepted = min(width - len(pivots), (budget - block_size**2) // n)
+            # The last round proposes nothing, and only adds the columns of the round before it.
+            n_proposed = block_size if max_accepted > 0 else 0
+            step = partial(_extend_and_propose, kernel, accepted, n_proposed, (seed, round_number))
+            proposed = panels.advance(step, partial(_DrawnPoints.merge, n_proposed))
+            if not len(proposed.ids):
+                return pivots
+            accepted = _accept_pivots(proposed, kernel, max_accepted, rng)
+            pivots = np.concatenate([pivots, accepted.pivots.ids])
+            budget -= len(proposed.ids) ** 2 + n * len(accepted.pivots.ids)
 
 
 def _start_panel(kernel: Kernel, points: Any, ids: Indices) -> _PanelState:

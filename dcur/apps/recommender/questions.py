@@ -4,6 +4,7 @@ import numpy as np
 
 from dcur.apps.recommender.ratings import answers_to
 from dcur.linalg.matrices import Array
+from dcur.progress_bars import tracked
 
 # The search holds every user's answer to every candidate pair, so it tries only this many.
 _CANDIDATE_PAIRS = 3000
@@ -50,7 +51,7 @@ def choose_pairs(ratings: Array, merits: Array, count: int, rng: np.random.Gener
     variances = np.einsum("ij,ij->j", answers, answers) + noise
     factor = np.zeros((count, len(candidates)), np.float32)
     chosen: list[int] = []
-    for step in range(count):
+    for step in tracked(range(count), "choosing questions"):
         gains = np.einsum("ij,ij->i", overlaps, overlaps) / variances
         gains[chosen] = -1
         best = int(gains.argmax())

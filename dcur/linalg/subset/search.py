@@ -22,6 +22,7 @@ from dcur.linalg.subset.residuals import ROUNDING, UNUSABLE
 from dcur.linalg.subset.subspace import Subspace, independent
 from dcur.linalg.subset.tableau import Tableau
 from dcur.linalg.subset.volume import filled_by_volume, leverages
+from dcur.progress_bars import searching, tracked
 
 MANY_PICKS = 64  # past this count, columns are added in blocks and small gains are not pursued
 
@@ -182,23 +183,28 @@ def _grow(subspace: Subspace, feasible: Feasible, count: int) -> None:
     """Add the columns of most gain for their price, up to ``count`` or the numerical rank."""
     prices = feasible.prices()
     count = min(count, len(subspace.candidates))
-    while len(subspace.chosen) < count and (may_join := feasible.additions(subspace.chosen)).any():
-        gains = np.where(may_join, subspace.gains(), UNUSABLE)
-        if not subspace.is_fresh and (subspace.has_drifted or gains.max() < 0):
-            subspace.refactorize(subspace.chosen)
-        elif subspace.chosen and subspace.has_reached_rank(may_join):
-            return
-        elif subspace.loss > ROUNDING and gains.max() >= 0:
-            subspace.extend(_best_additions(subspace, feasible, gains / prices, count))
-        else:
-            # No column gains anything, so take the most independent one, as pivoted QR would.
-            if feasible.cost is not None and subspace.loss <= ROUNDING:
+    with searching("adding picks", count) as report:
+        while len(subspace.chosen) < count:
+            report(len(subspace.chosen))
+            may_join = feasible.additions(subspace.chosen)
+            if not may_join.any():
                 return
-            best = first_best(np.where(may_join, subspace.residual_energies, 0))
-            is_dependent = subspace.residual_energies[best] <= subspace.energy_floor[best]
-            if is_dependent or not may_join[best]:
+            gains = np.where(may_join, subspace.gains(), UNUSABLE)
+            if not subspace.is_fresh and (subspace.has_drifted or gains.max() < 0):
+                subspace.refactorize(subspace.chosen)
+            elif subspace.chosen and subspace.has_reached_rank(may_join):
                 return
-            subspace.extend([best])
+            elif subspace.loss > ROUNDING and gains.max() >= 0:
+                subspace.extend(_best_additions(subspace, feasible, gains / prices, count))
+            else:
+                # No column gains anything, so take the most independent one, as pivoted QR would.
+                if feasible.cost is not None and subspace.loss <= ROUNDING:
+                    return
+                best = first_best(np.where(may_join, subspace.residual_energies, 0))
+                is_dependent = subspace.residual_energies[best] <= subspace.energy_floor[best]
+                if is_dependent or not may_join[best]:
+                    return
+                subspace.extend([best])
 
 
 def _best_additions(subspace: Subspace, feasible: Feasible, scores: Array, count: int) -> list[int]:
@@ -248,25 +254,27 @@ def _pack(subspace: Subspace, feasible: Feasible, count: int) -> list[int]:
     plan = feasible.filled(picks, scan, count)
     trials = max(_LEAST_PACKING_TRIALS, _PACKING_WORK // count**2)
     subspace.refactorize(independent(subspace.candidates, picks))
-    while len(picks) < len(plan):
-        may_join = feasible.additions(picks)
-        gains = np.where(may_join, subspace.gains(), -np.inf)
-        scores = gains
-        if gains.max() < 0:  # past the numerical rank
-            scores = leverages(subspace.columns, picks, subspace.rounding)
-            scores[~may_join] = -np.inf
-        best = max(plan[len(picks) :], key=lambda pick: scores[pick])
-        better = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > scores[best])]
-        for alternative in better[:trials].tolist():
-            other_plan = feasible.filled([*picks, alternative], scan, count)
-            if len(other_plan) >= len(plan):
-                best = alternative
-                plan = other_plan
-                break
-        picks.append(best)
-        plan = picks + [pick for pick in plan if pick not in picks]
-        if gains[best] >= 0:
-            subspace.extend([best])
+    with searching("packing picks", count) as report:
+        while len(picks) < len(plan):
+            report(len(picks))
+            may_join = feasible.additions(picks)
+            gains = np.where(may_join, subspace.gains(), -np.inf)
+            scores = gains
+            if gains.max() < 0:  # past the numerical rank
+                scores = leverages(subspace.columns, picks, subspace.rounding)
+                scores[~may_join] = -np.inf
+            best = max(plan[len(picks) :], key=lambda pick: scores[pick])
+            better = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > scores[best])]
+            for alternative in better[:trials].tolist():
+                other_plan = feasible.filled([*picks, alternative], scan, count)
+                if len(other_plan) >= len(plan):
+                    best = alternative
+                    plan = other_plan
+                    break
+            picks.append(best)
+            plan = picks + [pick for pick in plan if pick not in picks]
+            if gains[best] >= 0:
+                subspace.extend([best])
     return picks
 
 
@@ -325,7 +333,7 @@ def _swap_in_rounds(subspace: Subspace, chosen: list[int], feasible: Feasible) -
     is_many = len(chosen) > MANY_PICKS
     previous = chosen
     previous_loss = np.inf
-    for _ in range(_MOST_ROUNDS):
+    for _ in tracked(range(_MOST_ROUNDS), "rounds of swaps"):
         subspace.refactorize(chosen)
         if subspace.loss >= previous_loss:  # the last round's gain was only rounding
             return previous

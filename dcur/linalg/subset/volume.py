@@ -11,6 +11,7 @@ import numpy as np
 from dcur.linalg.factor import exact_directions
 from dcur.linalg.matrices import Array, adjoint, first_best, row_energies, squared
 from dcur.linalg.subset.feasible import Feasible, Picks
+from dcur.progress_bars import searching
 
 # Whitening magnifies rounding by the inverse of this share of the largest singular value.
 _RESOLVED = 1e-12
@@ -47,14 +48,16 @@ def filled_by_volume(
     scores = row_energies(coordinates.T)
     inverse = np.eye(len(coordinates), dtype=coordinates.dtype)  # a factor F with G⁻¹ = F·Fᴴ
     feasible = feasible.after(picks)
-    while len(picks) < count and (may_join := feasible.additions([])).any():
-        best = first_best(np.where(may_join, scores, -np.inf))
-        picks.append(best)
-        feasible = feasible.after([best])
-        # The Sherman-Morrison formula, applied to the factor so that G⁻¹ stays definite.
-        added = adjoint(inverse) @ coordinates[:, best]
-        growth = 1 + squared(added).sum()
-        solved = inverse @ added
-        scores -= squared(solved.conj() @ coordinates) / growth
-        inverse -= np.outer(solved / (growth + np.sqrt(growth)), added.conj())
+    with searching("adding picks by volume", count) as report:
+        while len(picks) < count and (may_join := feasible.additions([])).any():
+            report(len(picks))
+            best = first_best(np.where(may_join, scores, -np.inf))
+            picks.append(best)
+            feasible = feasible.after([best])
+            # The Sherman-Morrison formula, applied to the factor so that G⁻¹ stays definite.
+            added = adjoint(inverse) @ coordinates[:, best]
+            growth = 1 + squared(added).sum()
+            solved = inverse @ added
+            scores -= squared(solved.conj() @ coordinates) / growth
+            inverse -= np.outer(solved / (growth + np.sqrt(growth)), added.conj())
     return picks

@@ -12,6 +12,8 @@ from dcur.passes.projection import project_with_rows
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
+_CORE_COPIES = 4  # W, the copy that its SVD overwrites, and the two factors
+
 
 @dataclass(frozen=True)
 class ChosenIndices:
@@ -26,8 +28,13 @@ class ChosenIndices:
         """Return W = A[fibers, slabs], from the standardised rows ``values``."""
         c = len(self.slabs)
         r = len(self.fibers)
-        check_limit("core", 8 * c * r, f"A core of {c:,} × {r:,}", "Ask for fewer slabs or fibers")
+        check_core_size(c, r, 8, "Ask for fewer slabs or fibers")
         return dense(values[:, self.slabs])
+
+
+def check_core_size(c: int, r: int, itemsize: int, remedy: str) -> None:
+    """Refuse an intersection of c columns and r rows that is too large to invert."""
+    check_limit("core", _CORE_COPIES * itemsize * c * r, f"A core of {c:,} × {r:,}", remedy)
 
 
 def cutoff_for(A: Standardized, rows: Matrix, fibers: Indices) -> float:

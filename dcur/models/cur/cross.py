@@ -21,11 +21,12 @@ from dcur.linalg.estimate import ErrorEstimate
 from dcur.linalg.matrices import Indices, Matrix, dense, double, safe_row_norms
 from dcur.linalg.rounding import rounding
 from dcur.linalg.skeleton import extend
-from dcur.models.cur.core import ChosenIndices, assemble
+from dcur.models.cur.core import ChosenIndices, assemble, check_core_size
 from dcur.models.cur.pivots import CROSS, GREEDY, PivotRule, PivotSearch
 from dcur.models.cur.request import Decomposition, Request
 from dcur.passes.entries.lines import COLUMN, ROW, LineReader
 from dcur.passes.estimate import AxisScores, draw_sample, leverage
+from dcur.progress_bars import searching
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
@@ -33,6 +34,7 @@ from dcur.standardize.matrix import Standardized
 _PATIENCE_ENTRIES = 2**14
 _LEAST_PATIENCE = 4  # lines, however long they are
 _WELL_UNDER_TOL = 0.25  # pivots that leave less than this share of tol are not what falls short
+_LINE_COPIES = 4  # the lines as read and as assembled, their coefficients, and an update of those
 
 
 def greedy(A: Standardized, request: Request) -> Decomposition:
@@ -117,8 +119,10 @@ class _SkeletonFit:
     def _by_rank(self) -> Decomposition:
         c, r = self.request.counts(self.A.shape)
         self._check_room(c, r, "Ask for fewer")
-        while self.search.rank < min(c, r) and self.search.grow(self.patience):
-            require_present(self.lines, c, r)
+        with searching("pivots", min(c, r)) as report:
+            while self.search.rank < min(c, r) and self.search.grow(self.patience):
+                report(self.search.rank)
+                require_present(self.lines, c, r)
         if self.swaps:
             self.search.swap_to_dominance()
         found = self._assemble(c, r)
@@ -131,28 +135,30 @@ class _SkeletonFit:
     def _by_tol(self, tol: float) -> Decomposition:
         """Grow until the tracked entries meet ``tol``, and stop if a fresh sample does too."""
         search = self.search
-        while True:
-            self._check_room(search.rank + 1, search.rank + 1, f"Use a larger tol than {tol:g}")
-            grew = search.grow(self.patience)
-            if grew and self._tracked_error() > tol:
-                continue
-            if self.swaps:
-                search.swap_to_dominance()
-            rank = max(search.rank, 1)
-            found = self._assemble(rank, rank)
-            error = self._estimate(found, thorough=True)
-            if error is not None and (error.high if grew else error.value) <= tol:
-                return replace(found, error_estimate=error)
-            # The pivots would do, but W⁺ drops some: more of them would be dropped too.
-            drops_some = found.core.left.shape[1] < rank
-            is_truncated = drops_some and self._tracked_error() < _WELL_UNDER_TOL * tol
-            if is_truncated or not grew:
-                cause = "threshold" if is_truncated and self.request.threshold else "rounding"
-                raise InputError(
-                    f"tol={tol:g} cannot be met: with {rank} slabs the error stops at "
-                    f"{error or 'an unknown value'}, because of {cause}. Use a larger tol, or a "
-                    "rank."
-                )
+        with searching("pivots") as report:
+            while True:
+                report(search.rank)
+                self._check_room(search.rank + 1, search.rank + 1, f"Use a larger tol than {tol:g}")
+                grew = search.grow(self.patience)
+                if grew and self._tracked_error() > tol:
+                    continue
+                if self.swaps:
+                    search.swap_to_dominance()
+                rank = max(search.rank, 1)
+                found = self._assemble(rank, rank)
+                error = self._estimate(found, thorough=True)
+                if error is not None and (error.high if grew else error.value) <= tol:
+                    return replace(found, error_estimate=error)
+                # The pivots would do, but W⁺ drops some: more of them would be dropped too.
+                drops_some = found.core.left.shape[1] < rank
+                is_truncated = drops_some and self._tracked_error() < _WELL_UNDER_TOL * tol
+                if is_truncated or not grew:
+                    cause = "threshold" if is_truncated and self.request.threshold else "rounding"
+                    raise InputError(
+                        f"tol={tol:g} cannot be met: with {rank} slabs the error stops at "
+                        f"{error or 'an unknown value'}, because of {cause}. Use a larger tol, "
+                        "or a rank."
+                    )
 
     def _tracked_error(self) -> float:
         """Return the relative error at the scattered entries, which the search biases low."""
@@ -166,8 +172,8 @@ class _SkeletonFit:
         N, n = self.A.shape
         itemsize = double(self.A.dtype).itemsize
         what = f"{c:,} slabs of {N:,} values and {r:,} fibers of {n:,}, with their coefficients,"
-        check_limit("factor", 2 * itemsize * (c * N + r * n), what, remedy)
-        check_limit("core", itemsize * c * r, f"A core of {c:,} × {r:,}", remedy)
+        check_limit("factor", _LINE_COPIES * itemsize * (c * N + r * n), what, remedy)
+        check_core_size(c, r, itemsize, remedy)
 
     def _assemble(self, c: int, r: int) -> Decomposition:
         """Return the decomposition with c columns and r rows."""

@@ -19,6 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcur import progress_bars
 from dcur.linalg import skeleton
 from dcur.linalg.matrices import EPS, Array, double, first_best, safe_row_norms
 from dcur.linalg.rounding import rounding
@@ -127,7 +128,8 @@ class PivotSearch:
 
     def swap_to_dominance(self) -> None:
         """Run maxvol: swap rows and columns in turn, until no coefficient is large."""
-        for turn in range(2 * _MOST_SWEEPS if self.rank else 0):
+        turns = range(2 * _MOST_SWEEPS if self.rank else 0)
+        for turn in progress_bars.tracked(turns, "sweeps of swaps"):
             axis = turn % 2
             if skeleton.maxvol(self.interpolants[axis]):
                 lines = self._lines.read(axis, np.array(self.interpolants[axis].chosen))

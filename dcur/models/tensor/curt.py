@@ -47,6 +47,7 @@ from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
 _LEAST_TILE_ROWS = 16  # few, since each tile of a sparse block is made dense
+_CORE_COPIES = 6  # the terms that wait for a merge, and the steps of the mode products
 
 
 def curt(
@@ -55,7 +56,7 @@ def curt(
     """Decompose a tensor, of which ``unfoldings[m]`` has the fibers along axis m as its rows."""
     last = unfoldings[-1]
     ranks = [min(rank, A.shape[0]) for rank, A in zip(ranks, unfoldings, strict=True)]
-    nbytes = math.prod(ranks) * double(last.dtype).itemsize
+    nbytes = _CORE_COPIES * math.prod(ranks) * double(last.dtype).itemsize
     what = f"A core of {' × '.join(map(str, ranks))}"
     check_limit("core", nbytes, what, "Lower the rank, or use hierarchical_cur")
     factors = []

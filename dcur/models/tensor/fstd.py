@@ -34,6 +34,7 @@ from dcur.models.tensor.fibers import FiberDecomposition
 from dcur.models.tensor.tucker import FiberCore, mode_products
 from dcur.passes.entries.fibers import FiberReader, FiberSet
 from dcur.passes.estimate import leverage
+from dcur.progress_bars import tracked
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
@@ -49,6 +50,7 @@ _DIRECTIONS_PER_COLUMN = 4
 _SPARE_DIRECTIONS = 20
 _NEGLIGIBLE = 1e-3  # a singular value this far below the last one wanted counts as zero
 _CANDIDATES = 2048  # columns that the greedy search compares, which bounds its time
+_FIBER_COPIES = 4  # the fibers as read and as assembled, and the products that test the model
 
 
 def fstd(
@@ -112,7 +114,7 @@ def _check_room(A: Standardized, ranks: Sequence[int]) -> None:
     entries = _entries_kept(A.source.shape, ranks)
     what = f"At rank {tuple(ranks)}, FSTD's {count:,} fibers with {entries:,} entries in all"
     remedy = "Lower the rank, or use hierarchical_cur or curt, which keep fewer fibers"
-    check_limit("factor", entries * itemsize, what, remedy)
+    check_limit("factor", _FIBER_COPIES * entries * itemsize, what, remedy)
     what = f"A core of {' × '.join(map(str, ranks))} with its {len(ranks)} pseudo-inverses"
     check_limit("core", (1 + len(ranks)) * math.prod(ranks) * itemsize, what, remedy)
 
@@ -184,7 +186,7 @@ class _IndexSweeps:
         validation = self._draw_validation()
         best = list(self.chosen)
         least_error = np.inf
-        for sweep in range(_MOST_SWEEPS):
+        for sweep in tracked(range(_MOST_SWEEPS), "sweeps"):
             before = [set(along) for along in self.chosen]
             self._sweep()
             residual = self._residual(validation.index, validation.values)

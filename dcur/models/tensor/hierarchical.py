@@ -23,6 +23,7 @@ from dcur.models.tensor.fibers import FiberDecomposition
 from dcur.models.tensor.hierarchy import Leaf, Node, Tree, assemble_tree, halves
 from dcur.passes.entries.fibers import FiberReader, FiberSet
 from dcur.passes.entries.lines import COLUMN, MOST_PROBES, ROW, LineSource, MatrixEntries
+from dcur.progress_bars import searching
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
@@ -32,6 +33,7 @@ _PROBES = 256  # random entries of one unfolding; few, since there are many unfo
 
 Axes = Sequence[int]
 RankAt = Callable[[Axes], int]  # the most rows and columns of a node over some axes
+_FIBER_COPIES = 3  # the fibers as read and as assembled, and the coefficients of a search
 
 
 def hierarchical(
@@ -108,7 +110,7 @@ def _check_room(A: Standardized, axes: Axes, rank_at: RankAt) -> None:
     size = _TreeSize.of(A.source.shape, axes, rank_at)
     itemsize = double(A.dtype).itemsize
     what = f"The hierarchy's {size.fibers:,} fibers with {size.fiber_entries:,} entries in all"
-    check_limit("factor", size.fiber_entries * itemsize, what, "Lower the rank")
+    check_limit("factor", _FIBER_COPIES * size.fiber_entries * itemsize, what, "Lower the rank")
     what = f"Cores of {size.core_entries:,} entries in all"
     check_limit("core", 2 * size.core_entries * itemsize, what, "Lower the rank")
 
@@ -161,11 +163,13 @@ class _TreeBuilder:
         """Run Greedy-CUR up to ``rank``, and return the chosen rows and the chosen columns."""
         search = PivotSearch(lines, GREEDY, self.reader.rng)
         patience = _PATIENCE
-        while search.rank < rank and search.grow(patience):
-            if self.reader.has_seen_zeros:
-                # The edge of an object among zeros is hard to find. So try a row and a column for
-                # each pivot that is still allowed.
-                patience = max(_PATIENCE, 2 * (rank - search.rank))
+        with searching("pivots", rank) as report:
+            while search.rank < rank and search.grow(patience):
+                report(search.rank)
+                if self.reader.has_seen_zeros:
+                    # The edge of an object among zeros is hard to find. So try a row and a column
+                    # for each pivot that is still allowed.
+                    patience = max(_PATIENCE, 2 * (rank - search.rank))
         # A tensor of zeros keeps one row and column too, so that every node looks alike.
         return [np.array(interpolant.chosen or [0]) for interpolant in search.interpolants]
 

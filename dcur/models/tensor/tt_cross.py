@@ -22,6 +22,7 @@ from dcur.models.tensor.train import Train
 from dcur.models.tensor.tt_probes import Probes, find_error_peak
 from dcur.models.tensor.tt_skeleton import Cut, Skeleton
 from dcur.passes.entries.points import EntryCache, LimitReached
+from dcur.progress_bars import searching
 
 _FEWEST_PROBES = 2  # that give an interval
 _ENTRIES_PER_FINAL_PROBE = 8  # at most one in so many of the budget goes to the last estimate
@@ -133,23 +134,25 @@ class _RankSearch:
         self.skeleton.grow(dict.fromkeys(self.skeleton.cuts, largest))
 
         idle_rounds = 0
-        while True:
-            interpolant = self.skeleton.train([len(bond) for bond in self.skeleton.bonds])
-            train = self._truncated(interpolant)
-            self.add_probes(train, _PROBES_PER_ROUND)
-            is_last_try = idle_rounds >= _PATIENCE
-            peak = None
-            if is_last_try or _pessimistic(self.probes.estimate(train)) <= self.goal:
-                error, peak = self._test(train)
-                if max(error.high, _pessimistic(error)) <= self.goal:
+        with searching("entries read") as report:
+            while True:
+                report(len(self.cache))
+                interpolant = self.skeleton.train([len(bond) for bond in self.skeleton.bonds])
+                train = self._truncated(interpolant)
+                self.add_probes(train, _PROBES_PER_ROUND)
+                is_last_try = idle_rounds >= _PATIENCE
+                peak = None
+                if is_last_try or _pessimistic(self.probes.estimate(train)) <= self.goal:
+                    error, peak = self._test(train)
+                    if max(error.high, _pessimistic(error)) <= self.goal:
+                        break
+                if self._grow(interpolant, peak, idle_rounds):
+                    idle_rounds = 0
+                    self.previous = train
+                elif is_last_try:
                     break
-            if self._grow(interpolant, peak, idle_rounds):
-                idle_rounds = 0
-                self.previous = train
-            elif is_last_try:
-                break
-            else:
-                idle_rounds += 1
+                else:
+                    idle_rounds += 1
         return TrainCross(train, self.skeleton.positions(), error, self._stopped_by(error))
 
     def add_probes(self, train: Train, count: int) -> Probes:

@@ -25,6 +25,7 @@ from dcur.linalg.subset.subspace import (
     column_norms,
     unit_columns,
 )
+from dcur.progress_bars import tracked
 
 # There are this many rounds for up to `MANY_PICKS` picks, fewer after that, and none beyond this
 # many times as many picks: the more there are, the less one side's choice depends on the other's.
@@ -110,7 +111,8 @@ class AlternatingSearch:
         if self.fixed_columns or best.error <= self.rounding:  # further rounds would fit rounding
             return best
         rank = min(len(best.columns), len(best.rows))
-        for _ in range(min(_MOST_ROUNDS, _MOST_ROUNDS * MANY_PICKS // rank)):
+        rounds = min(_MOST_ROUNDS, _MOST_ROUNDS * MANY_PICKS // rank)
+        for _ in tracked(range(rounds), "slabs and fibers in turn"):
             within_rows = self.data @ basis_of(self.rows[:, best.rows]).conj()
             objective = self._among_columns(within_rows)
             columns = search(objective, n_columns, self.feasible_columns, best.columns)

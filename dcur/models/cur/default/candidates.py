@@ -39,6 +39,7 @@ _TARGET_COPIES = 5  # a target's scatter, and the matrices that its search makes
 # the chosen columns alone saves far more than the further read costs.
 _COSTLY_PROJECTION = 2**35
 _LEAST_HEIGHT = 2  # of a sketch that is made only for the statistics which its pass finds
+_CANDIDATE_COPIES = 3  # a merge stacks the candidate rows, standardises them and keeps the best
 
 
 @dataclass(frozen=True)
@@ -242,4 +243,5 @@ def _check_size_of_rows(A: Standardized, rank: int) -> None:
     if not A.is_sparse:
         count = min(A.shape[0], ROWS_PER_RANK * rank)
         what = f"{count:,} candidates of {A.shape[1]:,} values"
-        check_limit("summary", 8 * count * A.shape[1], what, "Lower max_rank")
+        nbytes = _CANDIDATE_COPIES * A.summaries_held * 8 * count * A.shape[1]
+        check_limit("summary", nbytes, what, "Lower max_rank")

@@ -36,6 +36,7 @@ from dcur.models.cur.surplus import surplus_of_cur, surplus_of_cx
 from dcur.models.cur.wrapping import as_cur, as_cx
 from dcur.passes.projection import project
 from dcur.passes.rows import RowSample, RowScreen, ample_rank
+from dcur.progress_bars import tracked
 
 Options = dict[str, Any]
 _FIXED_BY_THE_SCAN = ("dim", "center", "scale", "weights", "target", "seed", "checkpoint")
@@ -99,7 +100,7 @@ def cur_errors(state: SummaryState, ranks: list[int]) -> list[float]:
     constraints = _with_saved_classes(state, constraints)
     errors: list[float] = []
     with single_threaded_blas():
-        for rank in ranks:
+        for rank in tracked(ranks, "ranks"):
             request = state.orient(request_for(constraints, rank, state.seed))
             try:
                 selection = select(
