@@ -33,11 +33,16 @@ def active_client() -> Any | None:
     return owner if isinstance(owner, Client) else None
 
 
+def local_thread_count() -> int:
+    """Return how many tasks this process runs at once."""
+    return dask.config.get("num_workers", None) or CPU_COUNT
+
+
 def thread_count() -> int:
     """Return how many tasks can run at once, here or on the cluster."""
     client = active_client()
     if client is None:
-        return dask.config.get("num_workers", None) or CPU_COUNT
+        return local_thread_count()
     from dcur.engine.cluster import health
 
     return max(1, sum(health.Health.of(client).threads(health.timeout()).values()))
@@ -139,8 +144,7 @@ def _own_pool(get: Any) -> Iterator[dict[str, Any]]:
     if get is not dask.threaded.get or dask.config.get("pool", None) is not None:
         yield {}
         return
-    threads = dask.config.get("num_workers", None) or CPU_COUNT
-    with _ContextPool(threads) as pool:
+    with _ContextPool(local_thread_count()) as pool:
         yield {"pool": pool}
 
 

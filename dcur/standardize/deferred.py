@@ -236,7 +236,7 @@ class RowSketch:
         deferred = _deferred(block)
         mean = np.zeros_like(count) if deferred is None else deferred.moments.mean
         if deferred is not None and block.gaps is not None:
-            seen_sums = seen_sums - product(block.gaps, test_matrix.astype(float))
+            seen_sums = seen_sums - product(block.gaps, test_matrix)
         products = mean * seen_sums
         products += values @ test_matrix
         squares = row_energies(values).astype(float)[:, None]

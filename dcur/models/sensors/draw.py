@@ -43,6 +43,11 @@ class RowDraw:
     checks: Indices  # drawn evenly
     scarce: Indices  # all rows that have values but too few, which none of the above includes
 
+    @property
+    def rows(self) -> Indices:
+        """The rows that were drawn for any purpose, ascending."""
+        return np.unique(np.concatenate([self.candidates, self.scored, self.checks]))
+
 
 def draw_rows(
     A: Standardized,

@@ -1,5 +1,6 @@
 """The last read of a fit, which regresses every place of the field on the chosen sensors."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcur.engine import chunks, lazy
+from dcur.engine.execute import local_thread_count
 from dcur.engine.graphs import GraphBuilder
-from dcur.engine.grid import BlockRange
+from dcur.engine.grid import BlockRange, Partition
 from dcur.engine.source import Reader, Reading, Source
 from dcur.engine.streaming import in_memory
 from dcur.linalg.matrices import Array, dense, slices
@@ -24,7 +26,7 @@ from dcur.standardize.variable import VariableStandardizer
 _HELD_BYTES = 2**28  # larger maps of lazy data stay lazy
 _BLOCK_BYTES = 2**26  # short chunks are joined up to this, or their sums would outweigh them
 _PLACES_IN_TASK = 2**12  # whose maps are made together, so that one panel has work for all threads
-_SUMS_HELD = 3  # two sets of a panel's sums, while they are added to give a third
+_SUMS_HELD = 2  # sets of a panel's sums for each thread: its block's, and one that waits
 
 
 class FieldMaps(NamedTuple):
@@ -104,8 +106,7 @@ def _read_maps(
     columns = columns.joined(_BLOCK_BYTES / source.entry_bytes / rows.widest)
     shape = (own.frame.size // columns.shape[0], len(sums.readings) + 2)
     if not source.in_memory and sums.gap_model is not None:
-        of_panel = rows.widest * (columns.shape[0] / 8 + _SUMS_HELD * 8 * sums.width)
-        nbytes = 8 * shape[0] * shape[1] + max(of_panel, 8 * shape[0] * shape[1])
+        nbytes = _peak_bytes(source, rows, columns, sums)
         what = f"The regression of {shape[0]:,} places with gaps"
         remedy = f"Use chunks that span {own.frame.dims[own.axis]!r}"
         check_limit("factor", nbytes, what, remedy)
@@ -127,6 +128,15 @@ def _read_maps(
         chunks.fold_along(part, array.shape, own.axis) for part in np.split(values, [-1], axis=1)
     )
     return maps, offsets
+
+
+def _peak_bytes(source: Source, rows: Partition, columns: Partition, sums: PlaceSums) -> float:
+    """Estimate the memory of `_read_maps` for a field with gaps."""
+    maps = 8 * math.prod(rows.shape) * (len(sums.readings) + 2)
+    flags = rows.widest * columns.shape[0] / 8
+    block = rows.widest * (columns.widest * source.entry_bytes + _SUMS_HELD * 8 * sums.width)
+    # The maps are held twice only at the end, when the blocks are gone.
+    return maps + max(maps, flags + local_thread_count() * block)
 
 
 def _sum_block(job: _Job, reading: Reading, reader: Reader) -> PartialSums:

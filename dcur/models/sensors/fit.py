@@ -23,7 +23,7 @@ from dcur.models.sensors.draw import RowDraw, draw_rows
 from dcur.models.sensors.field import regress_field
 from dcur.models.sensors.gaps import GapModel, least_observed
 from dcur.models.sensors.maps import MapKernels
-from dcur.models.sensors.placement import Network, place
+from dcur.models.sensors.placement import Network, least_bytes, place, working_bytes
 from dcur.models.sensors.positions import Positions
 from dcur.models.sensors.regression import Regression
 from dcur.models.sensors.sample import FilledSample, PlacementSample, availability
@@ -32,8 +32,6 @@ from dcur.problem.problem import OVER_DIM, Problem
 from dcur.settings import check_limit
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.tables import Lookup
-
-_ORDER_PER_SENSOR = 3  # the search holds a square matrix of about this many rows for each
 
 
 @dataclass(frozen=True)
@@ -63,13 +61,12 @@ def fit_regression(field: Any, options: SensorOptions) -> Regression:
     rules = constraints.fibers
     count = options.count or rules.most or 1
     rules.require_count(count)
-    search_bytes = 8 * (_ORDER_PER_SENSOR * count) ** 2
-    remedy = "Ask for fewer" if options.count else "Lower the budget, or give n_sensors too"
-    check_limit("summary", search_bytes, f"Choosing {count:,} sensors", remedy)
+    _check_room(options, count, least_bytes(count))
     positions = Positions.of(problem.frame, problem.axis, latitudes(problem.frame.coords))
 
     with single_threaded_blas():
         draw = _draw(problem, count, rules, options.seed)
+        _check_room(options, count, _sample_bytes(problem, count, draw))
         left_out = _leave_out(problem, draw.scarce)
         # The regression is in the data's units, so it needs only the mean.
         centring = problem.fitted_standardizer().without("scale", "weights")
@@ -83,15 +80,16 @@ def fit_regression(field: Any, options: SensorOptions) -> Regression:
     least = least_observed(problem.A.present_shape[1])
     sums = PlaceSums(readings, sample.column_shares, sample.gap_model, least)
     kernels = _map_kernels(filled, readings, network, positions)
-    localization = asdict(network.localization)
-    provenance = problem.provenance("sensors", options.seed, "client", **localization)
-    found = regress_field(problem, centring, sums, kernels)
-    provenance["passes"] += found.is_held
-
     fibers = sample.ids[network.sensors]
     scales = sample.scales[network.sensors]
     if means is not None:
         means = means[network.sensors] + (filled.offsets[network.sensors] * scales)[:, None]
+    del sample, weighted, filled  # they may be larger than the blocks of the last read
+
+    localization = asdict(network.localization)
+    provenance = problem.provenance("sensors", options.seed, "client", **localization)
+    found = regress_field(problem, centring, sums, kernels)
+    provenance["passes"] += found.is_held
     record = constraints.record_for(fibers=problem.rows_of(fibers))
     is_in_one_unit = len(problem.frame.variables) == 1
     calibration = network.calibration
@@ -191,6 +189,25 @@ def _draw(problem: Problem, count: int, rules: AxisConstraints, seed: int) -> Ro
     return draw
 
 
+def _has_gaps(problem: Problem) -> bool:
+    """Tell, after a pass, whether any NaN lies outside the places and slabs that are missing."""
+    A = problem.A
+    return bool(A.column_gaps.sum() > math.prod(A.shape) - math.prod(A.present_shape))
+
+
+def _sample_bytes(problem: Problem, count: int, draw: RowDraw) -> float:
+    """Estimate the peak memory of choosing ``count`` sensors on the drawn rows."""
+    shape = (len(draw.rows), problem.A.shape[1])
+    for_gaps = GapModel.working_bytes(shape) if _has_gaps(problem) else 0
+    return working_bytes(count, draw, shape[1]) + for_gaps
+
+
+def _check_room(options: SensorOptions, count: int, nbytes: float) -> None:
+    """Refuse a choice of ``count`` sensors that would take too much memory."""
+    fewer = "Ask for fewer" if options.count else "Lower the budget, give n_sensors too"
+    check_limit("summary", nbytes, f"Choosing {count:,} sensors", f"{fewer}, use a shorter record")
+
+
 def _leave_out(problem: Problem, scarce: Indices) -> Picks:
     """Return the places of the rows that have too few values, and warn of them."""
     places = Picks(problem.frame, problem.axis, fibers=np.sort(problem.fibers_of(scarce)))
@@ -214,7 +231,7 @@ def _read_sample(
 ) -> tuple[PlacementSample, Array | None]:
     """Read the m drawn rows, and return them with their means, of shape (m, groups of slabs)."""
     A = problem.A
-    rows = np.unique(np.concatenate([draw.candidates, draw.scored, draw.checks]))
+    rows = draw.rows
     raw = A.rows(rows)
     of_rows = A.standardizer_of(raw, rows)
     row_factors, column_factors = of_rows.side_factors(np.arange(len(rows)), np.arange(A.shape[1]))
@@ -236,7 +253,7 @@ def _read_sample(
 
     column_weights, row_weights = problem.weights()
     column_factors = column_factors * np.sqrt(column_weights)
-    has_gaps = A.column_gaps.sum() > math.prod(A.shape) - math.prod(A.present_shape)
+    has_gaps = _has_gaps(problem)
     ids = problem.fibers_of(rows)
     sample = PlacementSample(
         ids=ids,

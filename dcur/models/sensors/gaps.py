@@ -16,12 +16,18 @@ from dcur.linalg.matrices import Array, Indices, row_energies, tiles
 from dcur.models.completion.als import AlsStep
 from dcur.models.completion.sample import CompletionSample
 from dcur.models.completion.sample_fit import converge, initial_model, step_on_sample
-from dcur.models.completion.vbpca import FactorModel, ObservedEntries, Posterior, Prior
+from dcur.models.completion.vbpca import (
+    FactorModel,
+    ObservedEntries,
+    Posterior,
+    Prior,
+)
 
 _LEAST_OBSERVED = 20  # with fewer values, a place's variance is not known within a third
 _RANK = 24  # an upper bound: the priors shrink the components that the data does not support
 _MOST_ROWS = 1024  # to fit the model, which has only its rank of unknowns for each column
 _TOLERANCE = 0.01  # on the residual; the covariance hardly gains from later steps
+_MATRICES_HELD = 8  # about so many k × k matrices for each column are alive in a step of the fit
 _CONSTANT_VARIANCE = 1.0  # a mean may be off by about the spread of the values
 _PRIOR_OBSERVATIONS = 5  # the noise of all places counts as so many values of each one's own
 
@@ -62,6 +68,12 @@ class GapModel:
         start = initial_model(sample, rank, seed)
         model, _ = converge(take_step, start, sample.mean_square, _TOLERANCE)
         return GapModel(_with_constant(model))
+
+    @staticmethod
+    def working_bytes(shape: tuple[int, int]) -> int:
+        """Estimate the memory of `fit` for anomalies of this shape, beyond copies of those."""
+        rank = min(_RANK, min(shape) // 2)
+        return 8 * _MATRICES_HELD * shape[1] * rank**2
 
     @property
     def basis(self) -> Array:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from dcur.engine.execute import map_on_threads
+from dcur.engine.execute import local_thread_count, map_on_threads
 from dcur.engine.threads import idle_cores
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, row_energies
@@ -25,7 +25,8 @@ from dcur.linalg.subset.search import ranking, search
 from dcur.linalg.subset.subspace import Subspace, unit_columns
 from dcur.models.sensors.calibration import Calibration, calibrate
 from dcur.models.sensors.covariance import JITTER, Localization, SiteCovariance, radius_of
-from dcur.models.sensors.folds import PlacementFold, fold_makers, whole_fold
+from dcur.models.sensors.draw import RowDraw
+from dcur.models.sensors.folds import FOLDS, PlacementFold, fold_makers, whole_fold
 from dcur.models.sensors.sample import PlacementSample
 from dcur.models.sensors.validation import FoldRegression
 from dcur.progress_bars import track
@@ -33,6 +34,13 @@ from dcur.progress_bars import track
 _MOST_COLUMNS = 4096  # bounds the cost of choosing and tuning; the final regression takes all
 _LARGE_SAMPLE = 2**20  # entries, from which its covariances are worth all cores
 _CLOSED = 1e-3  # the availability of a place that opens only after a fold; 0 would be singular
+
+# How many arrays of each shape are alive at the peak, as measured.
+_COVARIANCES_SHARED = 3  # candidates by places, for all folds
+_COVARIANCES_IN_SEARCH = 8  # the same, for each fold that is being searched
+_COVARIANCES_IN_FOLD = 5  # sensors by sensors and by places, which each fold keeps
+_SAMPLE_COPIES = 3.5  # places by columns
+_CHECK_COPIES = 10  # checks by columns, once the searches are over
 
 # The values that each parameter of `Localization` can take, in the order of its fields.
 _PARAMETER_GRIDS = (
@@ -107,6 +115,23 @@ def place(sample: PlacementSample, count: int, feasible: Feasible, seed: int) ->
         held_out_error=float(np.sqrt(loss / (total or 1))),
         calibration=calibrate(on_checks, localization, sample.scales[sample.checks], seed),
     )
+
+
+def least_bytes(count: int) -> float:
+    """Return the part of `working_bytes` that is known before any read."""
+    return 8 * _COVARIANCES_IN_FOLD * FOLDS * count**2
+
+
+def working_bytes(count: int, draw: RowDraw, n_columns: int) -> float:
+    """Estimate the peak memory of `place`, for a sample of the drawn rows."""
+    n_candidates = len(draw.candidates)
+    n_scored = len(draw.scored)
+    copies = _COVARIANCES_SHARED + _COVARIANCES_IN_SEARCH * min(local_thread_count(), FOLDS)
+    in_searches = copies * n_candidates * (n_candidates + n_scored) / 2
+    in_calibration = _CHECK_COPIES * len(draw.checks) * min(n_columns, _MOST_COLUMNS)
+    in_folds = _COVARIANCES_IN_FOLD * FOLDS * count * n_scored
+    in_sample = _SAMPLE_COPIES * len(draw.rows) * n_columns
+    return least_bytes(count) + 8 * (max(in_searches, in_calibration) + in_folds + in_sample)
 
 
 def _regressions(
