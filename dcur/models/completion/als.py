@@ -11,7 +11,7 @@ for F. So a row or column of weight zero is still fitted to its own values.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,14 +20,13 @@ from dcur.engine.block import Block
 from dcur.engine.execute import map_on_threads
 from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Reduction, TwoStagePass
-from dcur.linalg.matrices import Array, Indices, place_columns
+from dcur.linalg.matrices import Array, Indices, dense, place_columns
 from dcur.models.completion.gap_pattern import seen_in
 from dcur.models.completion.vbpca import (
     NOISE_FLOOR,
     FactorModel,
     FactorMoments,
     ObservedEntries,
-    Posterior,
     from_upper_triangles,
     upper_triangles,
 )
@@ -46,7 +45,8 @@ _LEAST_TILES_IN_A_RUN = 4
 class AlsSums:
     """What some rows of A contribute to a step. Adding two gives the sums of their union."""
 
-    # (k² + k + 2, n): for each column G_j, b_j, its residual energy and its number of observations
+    # For each of the n columns: the upper triangle of G_j, b_j, its residual energy and its number
+    # of observations. The shape is (k(k + 1) / 2 + k + 2, n).
     column_sums: Array
     row_moments: FactorMoments  # of F
     row_freedom: float  # the degrees of freedom that F uses
@@ -71,34 +71,43 @@ class AlsStep:
 class _RowFit(NamedTuple):
     """The first half of a step, for some rows: their part of F, and its weighted totals."""
 
-    posterior: Posterior
+    means: Array  # (m, k)
+    second_moments: Array  # (m, k(k + 1) / 2): the upper triangles, times the rows' weights
     moments: FactorMoments
     freedom: float
 
 
-def accumulate(
-    model: FactorModel, values: Array, seen: Array, row_weights: Array, *, on_threads: bool = True
-) -> AlsSums:
-    """Fit F to whole rows of shape (m, n), and return their sums for the update of W.
+def map_tiles(function: Callable[[slice], Any], model: FactorModel, values: Array) -> list[Any]:
+    """Return the function of each of the model's tiles of these rows, computed on threads."""
+    return map_on_threads(function, model.row_tiles(values), "measuring errors")
 
-    ``on_threads`` is for a caller that would leave the other cores idle.
-    """
+
+def accumulate(model: FactorModel, values: Array, seen: Array, row_weights: Array) -> AlsSums:
+    """Fit F to whole rows of shape (m, n), and return their sums for the update of W."""
 
     def of_tile(tile: slice) -> AlsSums:
-        observed = ObservedEntries(values[tile], seen[tile])
-        weights = row_weights[tile]
-        rows = _fit_rows(model, model.normal_equations(observed), weights)
-        column_sums = _column_sums(observed, rows.posterior, model.columns.means, weights)
-        return AlsSums(column_sums, rows.moments, rows.freedom)
+        return _sums_of_rows(model, values[tile], seen[tile], row_weights[tile])
+
+    return _added(of_tile, list(model.row_tiles(values)), on_threads=True)
+
+
+def _added(of_tile: Callable[[slice], AlsSums], tiles: list[slice], *, on_threads: bool) -> AlsSums:
+    """Add up the sums of the tiles. ``on_threads`` is for a caller that would leave cores idle."""
 
     def of_run(run: list[slice]) -> AlsSums:
         return reduce(AlsSums.__add__, map(of_tile, run))
 
-    tiles = list(model.row_tiles(values))
     step = max(-(-len(tiles) // _MOST_RUNS), _LEAST_TILES_IN_A_RUN)
     runs = [tiles[start : start + step] for start in range(0, len(tiles), step)]
     parts = map_on_threads(of_run, runs, "refining") if on_threads else map(of_run, runs)
     return reduce(AlsSums.__add__, parts)
+
+
+def _sums_of_rows(model: FactorModel, values: Array, seen: Array, weights: Array) -> AlsSums:
+    observed = ObservedEntries(values, seen)
+    rows = _fit_rows(model, model.normal_equations(observed), weights)
+    column_sums = _column_sums(observed, rows, model.columns.means, weights)
+    return AlsSums(column_sums, rows.moments, rows.freedom)
 
 
 def update_model(model: FactorModel, sums: AlsSums, mean_square: float) -> AlsStep:
@@ -109,8 +118,8 @@ def update_model(model: FactorModel, sums: AlsSums, mean_square: float) -> AlsSt
     """
     k = model.rank
     weights = model.column_weights
-    normal = sums.column_sums[: k * k].T
-    right_sides = sums.column_sums[k * k : -2].T
+    normal = from_upper_triangles(sums.column_sums[: -k - 2].T)
+    right_sides = sums.column_sums[-k - 2 : -2].T
     is_observed = sums.column_sums[-1] != 0
     residual, count = sums.column_sums[-2:].real @ weights
 
@@ -124,7 +133,7 @@ def update_model(model: FactorModel, sums: AlsSums, mean_square: float) -> AlsSt
 
     # Moving w_j by d to its least-squares solution lowers the residual energy by dᴴ G_j d.
     moves = columns.means - model.columns.means
-    decreases = np.einsum("js,jst,jt->j", moves.conj(), normal.reshape(-1, k, k), moves).real
+    decreases = np.vecdot(moves, (normal.reshape(-1, k, k) @ moves[:, :, None])[:, :, 0]).real
     updated = replace(model, columns=columns, prior=sums.row_moments.fit_prior(), noise=noise)
     return AlsStep(updated, residual / (count or 1), (decreases @ weights) / (residual or 1))
 
@@ -133,18 +142,18 @@ def _fit_rows(model: FactorModel, equations: Array, weights: Array) -> _RowFit:
     """Solve the rows' normal equations. Rows without an observation do not shape the prior."""
     posterior, freedom = model.row_posterior(equations)
     is_observed = equations[:, -1] != 0
-    return _RowFit(posterior, posterior.pooled(is_observed * weights), float(freedom @ weights))
+    second_moments = upper_triangles(posterior.second_moments())
+    second_moments *= weights[:, None]
+    moments = posterior.pooled(is_observed * weights)
+    return _RowFit(posterior.means, second_moments, moments, float(freedom @ weights))
 
 
-def _column_sums(observed: ObservedEntries, rows: Posterior, W: Array, weights: Array) -> Array:
-    """Return `AlsSums.column_sums` for a block, given the posterior and weights of its rows."""
-    moments = upper_triangles(rows.second_moments())
-    moments *= weights[:, None]
-    normal = from_upper_triangles(observed.mask.T @ moments)
-    right_sides = observed.values.T @ (rows.means.conj() * weights[:, None])
+def _column_sums(observed: ObservedEntries, rows: _RowFit, W: Array, weights: Array) -> Array:
+    """Return `AlsSums.column_sums` for a block, given the fit and the weights of its rows."""
+    normal = rows.second_moments.T @ observed.mask
+    right_sides = (rows.means.conj().T * weights) @ observed.values
     residuals = observed.residual_energies(rows.means, W, weights)
-    counts = observed.mask.T @ weights
-    return np.column_stack([normal, right_sides, residuals, counts]).T
+    return np.vstack([normal, right_sides, residuals, weights @ observed.mask])
 
 
 class ExcludedEntries(NamedTuple):
@@ -164,15 +173,17 @@ class _AlsPass:
     excluded: ExcludedEntries | None
     is_alone: bool = False  # whether one task in this process gets all the rows
 
-    def _entries(self, block: Block) -> tuple[Array, Array]:
-        """Return a block's values in the model's units, and flags for those to fit."""
+    def _entries(self, block: Block) -> Callable[[slice], tuple[Array, Array]]:
+        """Return what gives a tile's values in the model's units, and flags for those to fit."""
         seen = seen_in(block)
         columns = block.columns.ids()
+        units = self.units[columns]
         if self.excluded is not None:
             which, local = block.rows.find(self.excluded.rows)
             i, j = self.excluded.flags[which][:, columns].nonzero()
             seen[local[i], j] = False
-        return block.values / self.units[columns], seen
+        values = dense(block.values)
+        return lambda tile: (values[tile] / units, seen[tile])
 
 
 class WholeRowAlsPass(_AlsPass, Reduction):
@@ -182,41 +193,67 @@ class WholeRowAlsPass(_AlsPass, Reduction):
     needs_whole_rows = True
 
     def block(self, block: Block, prepared: None) -> AlsSums:
-        values, seen = self._entries(block)
-        seen = self.model.inliers(values, seen)
+        model = self.model
+        entries = self._entries(block)
         weights = self.row_weights(block.rows.ids())
-        return accumulate(self.model, values, seen, weights, on_threads=self.is_alone)
+
+        def of_tile(tile: slice) -> AlsSums:
+            values, seen = entries(tile)
+            return _sums_of_rows(model, values, model.inliers(values, seen), weights[tile])
+
+        return _added(of_tile, list(model.row_tiles(block.values)), on_threads=self.is_alone)
 
 
 class SplitRowAlsPass(_AlsPass, TwoStagePass):
     """The sums of a step from blocks that hold a piece of each row.
 
-    Blocks are read twice: for the normal equations of F, and then for those of W.
+    Blocks are read twice: for the normal equations of F, and then for those of W. The equations of
+    a panel can be larger than a block, so they travel as upper triangles.
     """
 
     label = "refining"
 
     def look(self, block: Block) -> Array:
-        observed = ObservedEntries(*self._entries(block))
-        return self.model.normal_equations(observed, block.columns.ids())
+        entries = self._entries(block)
+        columns = block.columns.ids()
+        parts = [
+            self.model.packed_equations(ObservedEntries(*entries(tile)), columns)
+            for tile in self.model.row_tiles(block.values)
+        ]
+        return np.concatenate(parts)
 
     def combine(self, looks: Sequence[Array]) -> Array:
-        return np.add.reduce(looks)
+        return reduce(np.add, looks)
 
-    def prepare(self, look: Array, rows: BlockRange) -> _RowFit:
-        return _fit_rows(self.model, look, self.row_weights(rows.ids()))
+    def prepare(self, look: Array, rows: BlockRange) -> list[tuple[slice, _RowFit]]:
+        model = self.model
+        weights = self.row_weights(rows.ids())
+        return [
+            (tile, _fit_rows(model, model.unpacked(look[tile]), weights[tile]))
+            for tile in model.row_tiles(look)
+        ]
 
-    def block(self, block: Block, prepared: _RowFit) -> list[tuple[Indices, Array]]:
-        observed = ObservedEntries(*self._entries(block))
+    def block(
+        self, block: Block, prepared: list[tuple[slice, _RowFit]]
+    ) -> list[tuple[Indices, Array]]:
+        entries = self._entries(block)
         columns = block.columns.ids()
         W = self.model.columns.means[columns]
         weights = self.row_weights(block.rows.ids())
-        return [(columns, _column_sums(observed, prepared.posterior, W, weights))]
+        parts = (
+            _column_sums(ObservedEntries(*entries(tile)), fit, W, weights[tile])
+            for tile, fit in prepared
+        )
+        return [(columns, reduce(np.add, parts))]
 
     def close(
-        self, part: list[tuple[Indices, Array]], rows: BlockRange, prepared: _RowFit
+        self,
+        part: list[tuple[Indices, Array]],
+        rows: BlockRange,
+        prepared: list[tuple[slice, _RowFit]],
     ) -> AlsSums:
-        return AlsSums(place_columns(part), prepared.moments, prepared.freedom)
+        moments = reduce(FactorMoments.__add__, (fit.moments for _, fit in prepared))
+        return AlsSums(place_columns(part), moments, sum(fit.freedom for _, fit in prepared))
 
     def merge(self, summaries: Sequence[AlsSums]) -> AlsSums:
         return reduce(AlsSums.__add__, summaries)

@@ -6,10 +6,10 @@ import numpy as np
 
 from dcur.linalg.matrices import Array, Indices, squared
 from dcur.models.completion.error_model import ErrorModel, Predictors, level, probe, slab_levels
-from dcur.models.completion.holdout import FoldFit, FoldSmoother
+from dcur.models.completion.holdout import FoldFit, FoldSmoother, residuals_of
 from dcur.models.completion.sample import CompletionSample
 from dcur.models.completion.smoothing import Smoothing
-from dcur.models.completion.vbpca import FactorModel, ObservedEntries
+from dcur.models.completion.vbpca import FactorModel
 from dcur.standardize.tables import Listed
 
 
@@ -30,7 +30,7 @@ def calibrate(
     parts = [_hidden_entries(fold, smoothing, mean_groups, mean_square) for fold in folds]
     is_inlier = np.concatenate([inliers[fold.hidden] for fold in folds])
     errors, *predictors = (np.concatenate(own)[is_inlier] for own in zip(*parts, strict=True))
-    squares = squared(sample.values - model.predict(sample.values, inliers))
+    squares = squared(residuals_of(model, sample.values, inliers))
     levels = slab_levels(squares, inliers)
     return ErrorModel.fit(errors / model.noise**0.5, Predictors(*predictors), levels, mean_square)
 
@@ -42,13 +42,7 @@ def _hidden_entries(
     model = fold.model
     seen = fold.inliers
     rows, columns = fold.positions
-    of_factors = []
-    freedom = []
-    for tile in model.row_tiles(seen):
-        equations = model.normal_equations(ObservedEntries(fold.sample.values[tile], seen[tile]))
-        posterior, used = model.row_posterior(equations)
-        of_factors.append(model.product_variances(posterior)[fold.hidden[tile]])
-        freedom.append(seen[tile].sum(axis=1) - used)
+    of_factors, used = fold.posterior_figures
 
     of_mean = np.zeros(len(rows))
     if mean_groups is not None:
@@ -58,8 +52,8 @@ def _hidden_entries(
 
     squares = squared(fold.residuals) * seen / model.noise
     of_slabs = slab_levels(squares, seen)
-    of_fibers = level(squares @ (1 / of_slabs), np.concatenate(freedom))
-    found = [np.concatenate(of_factors) / model.noise, of_mean, of_fibers[rows], of_slabs[columns]]
+    of_fibers = level(squares @ (1 / of_slabs), seen.sum(axis=1) - used)
+    found = [of_factors / model.noise, of_mean, of_fibers[rows], of_slabs[columns]]
     if smoothing is None:
         return [fold.errors, *found]
     smoother = FoldSmoother([fold], smoothing.reaches)

@@ -19,7 +19,7 @@ from dcur.linalg.matrices import Array, Indices, Matrix, dense, squared
 from dcur.models.completion.error_model import ROUNDING, ErrorModel, level, whole_column_levels
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling
-from dcur.models.completion.vbpca import outer_products
+from dcur.models.completion.vbpca import outer_products, upper_triangles
 
 LEVEL = slice(0, 1)
 VARIANCE = slice(1, 2)
@@ -104,8 +104,8 @@ def _from_sums(filler: Filler, noise: float, sums: Array) -> Array:
     left = np.maximum(((1 - ROUNDING) * energies[:, 0] - explained).real, 0)
     levels = level(left / noise, equations[:, -1].real - used)
 
-    moments = model.variance_weights[: k * k, np.isfinite(filler.units)].mean(axis=1)
-    variances = rows.covariances.reshape(len(F), -1) @ moments / noise
+    moments = model.variance_weights[: k * (k + 1) // 2, np.isfinite(filler.units)].mean(axis=1)
+    variances = upper_triangles(rows.covariances.reshape(len(F), -1)) @ moments / noise
     return np.column_stack([levels, variances.real, counts.real])
 
 

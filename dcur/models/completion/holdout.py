@@ -5,18 +5,21 @@ So a *fold* tests every fourth run of columns, and gives each of these the gaps 
 on top of its own. The other columns stay as they are, so that a row loses few of its observations.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from dcur.engine.execute import map_on_threads
 from dcur.linalg.matrices import Array, Indices, squared
 from dcur.models.completion import error_model
+from dcur.models.completion.als import map_tiles
 from dcur.models.completion.sample import CompletionSample, PatchLayout
 from dcur.models.completion.sample_fit import fit_sample, initial_model, step_on_sample
 from dcur.models.completion.smoothing import GapStencil, Smoothing
 from dcur.models.completion.vbpca import FactorModel
+from dcur.progress_bars import tracked
 
 FOLDS_TO_COVER = 4  # this many folds test every column once
 
@@ -104,23 +107,6 @@ class FoldFit:
     model: FactorModel
     own_residuals: Array | None = None  # (m, n), if variables have gone on to models of their own
 
-    @staticmethod
-    def of(sample: CompletionSample, fold: int, k: int, seed: int) -> "FoldFit":
-        """Hide the entries of this fold, and fit rank k to the rest from a cold start."""
-        hidden = hide_entries(sample.seen, fold, seed)
-        if sample.group_means is not None:
-            rng = np.random.default_rng([seed, 3, fold])
-            hidden = sample.group_means.thinned(hidden, sample.seen, rng)
-        rest = sample.without(hidden)
-        model, _ = fit_sample(rest, initial_model(rest, k, seed), _COLD_TOLERANCE)
-        return FoldFit(rest, hidden, model)
-
-    def at_rank(self, k: int, seed: int) -> "FoldFit":
-        """Fit the same fold at rank k. With the gaps filled by this fit, a few steps suffice."""
-        start = initial_model(self.sample, k, seed, self.model)
-        model, _ = fit_sample(self.sample, start, _WARM_TOLERANCE)
-        return replace(self, model=model)
-
     def with_doubled_threshold(self) -> "FoldFit":
         """Continue the fit with twice the threshold for outliers."""
         sample = replace(self.sample, threshold_factor=2 * self.sample.threshold_factor)
@@ -144,7 +130,22 @@ class FoldFit:
         """The values less the predictions, with shape (m, n)."""
         if self.own_residuals is not None:
             return self.own_residuals
-        return self.sample.values - self.model.predict(self.sample.values, self.inliers)
+        return residuals_of(self.model, self.sample.values, self.inliers)
+
+    @cached_property
+    def posterior_figures(self) -> tuple[Array, Array]:
+        """Var[f_iᵀ w_j] at the hidden entries, (h,), and the freedom that F uses in each row."""
+        model = self.model
+        values = self.sample.values
+        inliers = self.inliers
+        tested = np.flatnonzero(self.hidden.any(axis=0))
+
+        def of_tile(tile: slice) -> tuple[Array, Array]:
+            rows, freedom = model.posterior(values[tile], inliers[tile])
+            return model.product_variances(rows, tested)[self.hidden[tile, tested]], freedom
+
+        variances, freedom = zip(*map_tiles(of_tile, model, values), strict=True)
+        return np.concatenate(variances), np.concatenate(freedom)
 
     @cached_property
     def errors(self) -> Array:
@@ -160,6 +161,46 @@ class FoldFit:
             sizes = np.abs(self.errors)
             weights = weights * (sizes <= np.quantile(sizes, _SCORED_QUANTILE))
         return weights
+
+
+def fit_folds(sample: CompletionSample, numbers: Iterable[int], k: int, seed: int) -> list[FoldFit]:
+    """Hide the entries of each of these folds, and fit rank k to the rest from a cold start."""
+
+    def start(number: int) -> FoldFit:
+        hidden = hide_entries(sample.seen, number, seed)
+        if sample.group_means is not None:
+            rng = np.random.default_rng([seed, 3, number])
+            hidden = sample.group_means.thinned(hidden, sample.seen, rng)
+        rest = sample.without(hidden)
+        return FoldFit(rest, hidden, initial_model(rest, k, seed))
+
+    return _converged(map_on_threads(start, numbers, "starting folds"), _COLD_TOLERANCE)
+
+
+def refit_folds(folds: Sequence[FoldFit], k: int, seed: int) -> list[FoldFit]:
+    """Fit the same folds at rank k. With the gaps filled by these fits, a few steps suffice."""
+
+    def start(fold: FoldFit) -> FoldFit:
+        return replace(fold, model=initial_model(fold.sample, k, seed, fold.model))
+
+    return _converged(map_on_threads(start, folds, "starting folds"), _WARM_TOLERANCE)
+
+
+def _converged(starts: Sequence[FoldFit], tolerance: float) -> list[FoldFit]:
+    """Fit one fold after the other, since each step uses all the threads."""
+    return [
+        replace(fold, model=fit_sample(fold.sample, fold.model, tolerance)[0])
+        for fold in tracked(starts, "fitting folds")
+    ]
+
+
+def residuals_of(model: FactorModel, values: Array, seen: Array) -> Array:
+    """Return the values, (m, n), less what the model predicts from those that are ``seen``."""
+
+    def of_tile(tile: slice) -> Array:
+        return values[tile] - model.predict(values[tile], seen[tile])
+
+    return np.concatenate(map_tiles(of_tile, model, values))
 
 
 def pooled_errors(folds: Sequence[FoldFit]) -> Array:
@@ -310,13 +351,19 @@ def _variance_ratio(
     Both come from the folds' models: a closer fit expects less error, whether or not it errs less.
     """
     inliers = model.inliers(sample.values, sample.seen)
-    at_hidden = []
-    at_gaps = []
-    for fold in folds:
-        variances = fold.model.predictive_variances
-        at_hidden.append(variances(fold.sample.values, fold.inliers)[fold.hidden])
-        at_gaps.append(variances(sample.values, inliers)[gaps].mean())
+    at_hidden = [fold.posterior_figures[0] + fold.model.noise for fold in folds]
+    at_gaps = [_mean_variance(fold.model, sample.values, inliers, gaps) for fold in folds]
     return np.mean(at_gaps) / np.concatenate(at_hidden).mean()
+
+
+def _mean_variance(model: FactorModel, values: Array, seen: Array, gaps: Array) -> float:
+    """Return the mean over the ``gaps`` of Var[f_iᵀ w_j] + σ², the expected squared error."""
+
+    def of_tile(tile: slice) -> float:
+        rows, _ = model.posterior(values[tile], seen[tile])
+        return (model.product_variances(rows) * gaps[tile]).sum()
+
+    return sum(map_tiles(of_tile, model, values)) / np.count_nonzero(gaps) + model.noise
 
 
 def _stratum_weights(drawn: Array, population: Array) -> Array:

@@ -32,6 +32,8 @@ from dcur.models.completion.holdout import (
     FOLDS_TO_COVER,
     FoldFit,
     errors_for_real_gaps,
+    fit_folds,
+    refit_folds,
     smoothed_errors,
 )
 from dcur.models.completion.own_models import fit_own_models
@@ -45,6 +47,7 @@ from dcur.models.completion.sample import (
 from dcur.models.completion.sample_fit import EXACT_RESIDUAL, converge, fit_sample, initial_model
 from dcur.models.completion.smoothing import Smoothing
 from dcur.models.completion.vbpca import FactorModel
+from dcur.progress_bars import tracked
 from dcur.standardize.matrix import Standardized
 
 _TOLERANCE = 1e-3  # the relative change in the residual energy at which steps stop
@@ -105,9 +108,10 @@ class Refinement:
         self.n_final_folds = max(n_folds, FOLDS_TO_COVER)
 
         self.units = np.ones(A.shape[1])
+        self.first_folds: list[FoldFit] = []  # those that are fitted at the rank already
         if options.may_scale:
             k = options.rank or min(_RANK_FOR_UNITS, max(most_rank // 2, 1))
-            self.units = tuning.choose_units(
+            self.units, self.first_folds = tuning.choose_units(
                 sample, k, n_folds, self.seed, one_unit=options.one_unit
             )
         self.sample = sample.in_units(self.units)
@@ -122,6 +126,7 @@ class Refinement:
                 self.sample, most_rank, self.along, n_folds, self.seed
             )
             self.rank = self.rank_search.rank
+            self.first_folds = self.rank_search.folds
         else:
             self.rank = options.rank
 
@@ -130,7 +135,7 @@ class Refinement:
         sample, folds = self._fit_folds()
         start = initial_model(sample, self.rank, self.seed, folds[0].model)
         # A second start revives components that the first let die. The folds need one as well.
-        folds = [fold.at_rank(self.rank, self.seed) for fold in folds]
+        folds = refit_folds(folds, self.rank, self.seed)
 
         # At a high rank the last components converge slowly, and each step costs more.
         tolerance = _TOLERANCE * max(1, self.rank / _TYPICAL_RANK) ** 2
@@ -165,17 +170,16 @@ class Refinement:
     def _fit_folds(self) -> tuple[CompletionSample, list[FoldFit]]:
         """Return the sample with its threshold for outliers chosen, and a fit for every fold."""
         sample = self.sample
-        if self.rank_search:
-            folds = self.rank_search.folds
-        else:
-            folds = [FoldFit.of(sample, 0, self.rank, self.seed)]
+        folds = self.first_folds
+        self.first_folds = []  # so that their residuals are freed
         if sample.has_outliers:
+            folds = folds or fit_folds(sample, [0], self.rank, self.seed)
             tuned = tuning.choose_threshold(folds[0])
             if tuned is not folds[0]:  # the other folds have the old threshold
                 sample = replace(sample, threshold_factor=tuned.sample.threshold_factor)
                 folds = [tuned]
         remaining = range(len(folds), self.n_final_folds)
-        return sample, folds + [FoldFit.of(sample, at, self.rank, self.seed) for at in remaining]
+        return sample, folds + fit_folds(sample, remaining, self.rank, self.seed)
 
     def _is_sample_thin(self) -> bool:
         """Say whether the sample determines W so poorly that its errors would mislead."""
@@ -203,7 +207,7 @@ class Refinement:
 
     def _last_passes(self, model: FactorModel) -> _FinalFit:
         """Take steps on all of A until one gains little."""
-        for _ in range(_MOST_PASSES):
+        for _ in tracked(range(_MOST_PASSES), "finishing"):
             step, built_on = self._step_by_pass(model)
             model = step.model
             is_exact = step.residual <= EXACT_RESIDUAL * self.sample.mean_square

@@ -10,7 +10,8 @@ from dcur.linalg.matrices import Array, Indices, adjoint, energy
 from dcur.models.completion import outliers
 from dcur.models.completion.als import AlsStep, accumulate, update_model
 from dcur.models.completion.sample import CompletionSample
-from dcur.models.completion.vbpca import NOISE_FLOOR, FactorModel, ObservedEntries, Posterior
+from dcur.models.completion.vbpca import NOISE_FLOOR, FactorModel, Posterior
+from dcur.progress_bars import tracked
 
 EXACT_RESIDUAL = 1e-22  # a mean square this small, over the data's, is not worth more steps
 
@@ -47,7 +48,7 @@ def converge(
     Return the last model and whether it converged. ``mean_square`` is that of the data.
     """
     previous = np.inf
-    for count in range(1, _MOST_STEPS + 1):
+    for count in tracked(range(1, _MOST_STEPS + 1), "converging"):
         step = take_step(model)
         model = step.model
         is_exact = step.residual <= EXACT_RESIDUAL * mean_square
@@ -75,11 +76,13 @@ def initial_model(
     W = _randomized_directions(filled * np.sqrt(sample.row_weights)[:, None], k, seed)
     F = filled @ W.conj()
 
-    residuals = (filled - F @ W.T)[seen]
+    residuals = F @ W.T
+    np.subtract(filled, residuals, out=residuals)
+    residuals *= seen
     unexplained = energy(residuals) + _GUESS_ERROR_SHARE * energy(filled - guess)
-    noise = max(unexplained / max(int(seen.sum()), 1), NOISE_FLOOR * sample.mean_square)
+    noise = max(unexplained / max(np.count_nonzero(seen), 1), NOISE_FLOOR * sample.mean_square)
     prior = Posterior.isotropic(F, noise).pooled(sample.row_weights).fit_prior()
-    threshold = _outlier_threshold(sample, residuals) if sample.has_outliers else None
+    threshold = _outlier_threshold(sample, residuals[seen]) if sample.has_outliers else None
     return FactorModel(Posterior.isotropic(W), prior, noise, sample.column_weights, threshold)
 
 
@@ -121,8 +124,7 @@ def _refit_columns(
     )
     values = sample.values[rows, columns].T
     inliers = transposed.inliers(values, sample.seen[rows, columns].T)
-    equations = transposed.normal_equations(ObservedEntries(values, inliers))
-    refitted, _ = transposed.row_posterior(equations)
+    refitted, _ = transposed.posterior(values, inliers)
 
     means = model.columns.means.copy()
     means[columns] = refitted.means

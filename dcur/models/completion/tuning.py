@@ -16,13 +16,16 @@ from dcur.models.completion.holdout import (
     FOLDS_TO_COVER,
     FoldFit,
     FoldSmoother,
+    fit_folds,
     held_out_mse,
     hide_entries,
     pooled_errors,
     pooled_weights,
+    refit_folds,
 )
 from dcur.models.completion.sample import CompletionSample
 from dcur.models.completion.smoothing import Smoothing
+from dcur.progress_bars import tracked
 
 LEAST_ALIKE_COLUMNS = 32  # below this many, each column may be a quantity of its own
 _TIE = 1.005  # scores within this factor are as good, and the simpler choice wins
@@ -79,18 +82,18 @@ def count_folds(sample: CompletionSample, seed: int) -> int:
 
 def choose_units(
     sample: CompletionSample, k: int, n_folds: int, seed: int, *, one_unit: bool
-) -> Array:
+) -> tuple[Array, list[FoldFit]]:
     """Return each column's spread if dividing by it predicts better, or else ones: shape (n,).
 
     Columns in ``one_unit`` are judged by their total error, and others by their relative errors.
+    Any folds that were fitted in the chosen units are returned too.
     """
     ones = np.ones(sample.seen.shape[1])
     spreads = _mixed_spreads(sample)
     if spreads is None:
-        return ones
+        return ones, []
 
-    def log_error(units: Array) -> float:
-        folds = [FoldFit.of(sample.in_units(units), fold, k, seed) for fold in range(n_folds)]
+    def log_error(units: Array, folds: list[FoldFit]) -> float:
         columns = np.concatenate([fold.positions[1] for fold in folds])
         squares = pooled_weights(folds) * squared(pooled_errors(folds))
         counts = np.bincount(columns, minlength=len(units))
@@ -101,7 +104,9 @@ def choose_units(
         # A mean of logarithms favours no column, whatever its units.
         return np.sqrt(counts) @ np.log(relative) / (np.sqrt(counts).sum() or 1)
 
-    return spreads if log_error(spreads) < log_error(ones) - _SCALING_MARGIN else ones
+    scaled = spreads, fit_folds(sample.in_units(spreads), range(n_folds), k, seed)
+    plain = ones, fit_folds(sample, range(n_folds), k, seed)
+    return scaled if log_error(*scaled) < log_error(*plain) - _SCALING_MARGIN else plain
 
 
 def _mixed_spreads(sample: CompletionSample) -> Array | None:
@@ -131,14 +136,13 @@ def choose_rank(
     exact_score = _EXACT_SCORE * sample.mean_square
 
     def refit(earlier: ScoredFolds, k: int) -> ScoredFolds:
-        folds = [fold.at_rank(k, seed) for fold in earlier.folds]
-        return choose_smoothing(folds, along, earlier.smoothing)
+        return choose_smoothing(refit_folds(earlier.folds, k, seed), along, earlier.smoothing)
 
-    latest = choose_smoothing([FoldFit.of(sample, fold, 1, seed) for fold in range(n_folds)], along)
+    latest = choose_smoothing(fit_folds(sample, range(n_folds), 1, seed), along)
     best = latest
     lowest_scores = [latest.score]  # the running minimum, by rank
     unsmoothed_scores = [held_out_mse(latest.folds)]
-    for k in ranks[1:]:
+    for k in tracked(ranks[1:], "choosing the rank"):
         latest = refit(latest, k)
         if latest.score * _TIE < best.score:
             best = latest
@@ -242,7 +246,7 @@ def choose_smoothing(
     reaches = start.reaches if start else tuple(_FIRST_REACH * is_smooth for is_smooth in along)
     while True:
         best = scored(reaches)
-        for nearby in _nearby_reaches(reaches, along):
+        for nearby in tracked(_nearby_reaches(reaches, along), "choosing the smoothing"):
             if scored(nearby).score < best.score / _TIE:
                 reaches = nearby
                 break

@@ -18,7 +18,6 @@ from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import COMPONENT, INNER, SLAB, Filling
 from dcur.models.completion.new_slabs import NewSlabFilling
 from dcur.models.completion.slab_inputs import GivenSlabs
-from dcur.models.completion.vbpca import outer_products
 from dcur.standardize.broadcast import Broadcast
 
 
@@ -113,9 +112,9 @@ class Uncertainty:
         filling = self.filling
         model = self.filler.model
         values = filling.without_outliers(filling.standardized)
-        solve = partial(_posterior_moments, self.filler)
-        moments = filling.solved(self.filler, values, solve, 2 * model.rank**2)
         weights = model.variance_weights / model.noise
+        solve = partial(_posterior_moments, self.filler)
+        moments = filling.solved(self.filler, values, solve, len(weights))
         variances = lazy.mode_product(moments, weights, self.axis, filling.dtype).real
         if self.filler.mixing is None:
             return variances
@@ -197,9 +196,9 @@ def _variances(errors: ErrorModel, *predictors: Array) -> Array:
 
 
 def _posterior_moments(filler: Filler, equations: Array) -> Array:
-    """Return Cov[f] and conj(f) fᵀ side by side: shape (m, 2k²)."""
+    """Return the `variance_terms` of F, given its normal equations."""
     rows, _ = filler.model.row_posterior(equations)
-    return np.hstack([rows.covariances.reshape(len(equations), -1), outer_products(rows.means)])
+    return rows.variance_terms()
 
 
 def _quadratic_forms(F: Array, covariances: Array) -> Array:

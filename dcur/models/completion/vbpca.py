@@ -16,13 +16,13 @@ The same holds for w_j given F. `als` alternates between the two.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from dcur.linalg.corrected import Sparse
-from dcur.linalg.matrices import Array, Indices, double, is_scipy, squared, tiles
+from dcur.linalg.matrices import Array, Indices, double, is_scipy, slices, squared, tiles
 from dcur.models.completion import outliers
 
 # The least noise variance, over the data's mean square. It keeps σ²P positive on exact data.
@@ -45,6 +45,15 @@ def outer_products(rows: Array) -> Array:
     return (rows.conj()[:, :, None] * rows[:, None, :]).reshape(count, k**2)
 
 
+@cache
+def _triangle_positions(k: int) -> tuple[Indices, Indices, Indices]:
+    """Return the rows and columns of an upper triangle, and the place in it of all k² entries."""
+    rows, columns = np.triu_indices(k)
+    places = np.zeros((k, k), np.intp)
+    places[rows, columns] = np.arange(len(rows))
+    return rows, columns, np.maximum(places, places.T).ravel()
+
+
 def upper_triangles(matrices: Array) -> Array:
     """Return the entries on and above the diagonal of flattened k × k matrices: (m, k(k + 1) / 2).
 
@@ -52,18 +61,17 @@ def upper_triangles(matrices: Array) -> Array:
     since either one of a computed inverse may by itself be indefinite.
     """
     k = math.isqrt(matrices.shape[1])
-    rows, columns = np.triu_indices(k)
+    rows, columns, _ = _triangle_positions(k)
     triangles = matrices.take(rows * k + columns, axis=1)
     triangles += matrices.take(columns * k + rows, axis=1).conj()
-    return triangles / 2
+    triangles *= 0.5
+    return triangles
 
 
 def from_upper_triangles(triangles: Array) -> Array:
     """Return the flattened Hermitian matrices, (m, k²), that have these `upper_triangles`."""
     k = math.isqrt(2 * triangles.shape[1])
-    positions = np.zeros((k, k), np.intp)
-    positions[np.triu_indices(k)] = np.arange(triangles.shape[1])
-    matrices = triangles.take(np.maximum(positions, positions.T).ravel(), axis=1)
+    matrices = triangles.take(_triangle_positions(k)[2], axis=1)
     if np.iscomplexobj(matrices):
         np.conjugate(matrices, out=matrices, where=np.tri(k, k, -1, bool).ravel())
     return matrices
@@ -78,15 +86,14 @@ class ObservedEntries:
     """The observed part of an (m, n) block, in a form that turns sums over it into products.
 
     ``mask`` is 1 at the observed entries and ``values`` is 0 at the others. Both are sparse if few
-    entries are observed.
+    entries are observed. The block has to be finite throughout.
     """
 
     mask: Array | Sparse
     values: Array | Sparse
 
     def __init__(self, values: Array, seen: Array) -> None:
-        self.row_counts = np.count_nonzero(seen, axis=1)
-        self.count = int(self.row_counts.sum())
+        self.count = int(np.count_nonzero(seen))
         dtype = double(values.dtype)
         if self.count < _SPARSE_BELOW * seen.size:
             self.index = np.nonzero(seen)
@@ -94,16 +101,23 @@ class ObservedEntries:
             self.values = sp.csr_array((values[self.index].astype(dtype), self.index), seen.shape)
         else:
             self.mask = seen.astype(float)
-            self.values = np.where(seen, values, dtype.type(0))
+            # A product is several times faster than np.where on scattered gaps.
+            self.values = values.astype(dtype)
+            self.values *= self.mask
+        self.row_counts = self.mask @ np.ones(seen.shape[1])
 
     def residual_energies(self, F: Array, W: Array, row_weights: Array) -> Array:
         """Return Σ_i u_i |a_ij − f_iᵀ w_j|² over the observed rows i of each column: shape (n,)."""
         if not is_scipy(self.values):
-            parts = [
-                row_weights[tile] @ (squared(self.values[tile] - F[tile] @ W.T) * self.mask[tile])
-                for tile in tiles(self.mask.shape)
-            ]
-            return np.add.reduce(parts)
+            energies = np.zeros(len(W))
+            for tile in tiles(self.mask.shape):
+                mask = self.mask[tile]
+                residuals = np.empty_like(mask, np.result_type(F, W, self.values))
+                np.matmul(F[tile], W.T, out=residuals)
+                residuals *= mask
+                residuals -= self.values[tile]
+                energies += row_weights[tile] @ squared(residuals)
+            return energies
         rows, columns = self.index
         residuals = self.values.data - np.einsum("ij,ij->i", F[rows], W[columns])
         return np.bincount(columns, row_weights[rows] * squared(residuals), len(W))
@@ -125,6 +139,12 @@ class Posterior:
     def second_moments(self) -> Array:
         """Return E[conj(x) xᵀ], flattened, for each row: shape (m, k²)."""
         return outer_products(self.means) + self.covariances.reshape(len(self.means), -1)
+
+    def variance_terms(self) -> Array:
+        """Return the upper triangles of Cov[x] and conj(x) xᵀ side by side: shape (m, k² + k)."""
+        rows, columns, _ = _triangle_positions(self.means.shape[1])
+        covariances = upper_triangles(self.covariances.reshape(len(self.means), -1))
+        return np.hstack([covariances, self.means.conj()[:, rows] * self.means[:, columns]])
 
     def pooled(self, weights: Array) -> "FactorMoments":
         """Return the mean and the expected scatter of all rows, under weights of shape (m,)."""
@@ -254,10 +274,19 @@ class FactorModel:
 
         ``observed`` may hold only some ``columns``. The results for the pieces of a row add up.
         """
+        return self.unpacked(self.packed_equations(observed, columns))
+
+    def packed_equations(self, observed: ObservedEntries, columns: Indices | slice) -> Array:
+        """Return the `normal_equations` with only the upper triangle of each G_i."""
         second, first = self._weighted_moments
-        normal = from_upper_triangles(observed.mask @ second[columns])
+        normal = observed.mask @ second[columns]
         right_sides = observed.values @ first[columns]
         return np.column_stack([normal, right_sides, observed.row_counts])
+
+    def unpacked(self, packed: Array) -> Array:
+        """Return the `normal_equations` that these `packed_equations` stand for."""
+        size = packed.shape[1] - self.rank - 1
+        return np.hstack([from_upper_triangles(packed[:, :size]), packed[:, size:]])
 
     def row_posterior(self, equations: Array) -> tuple[Posterior, Array]:
         """Solve `normal_equations` for the posterior of F, and each row's degrees of freedom."""
@@ -273,26 +302,26 @@ class FactorModel:
         parts = [self.solve(equations) for equations in self._equations_by_tile(values, seen)]
         return np.concatenate(parts)
 
+    def posterior(self, values: Array, seen: Array) -> tuple[Posterior, Array]:
+        """Return the `row_posterior` of a tile of whole rows."""
+        return self.row_posterior(self.normal_equations(ObservedEntries(values, seen)))
+
     def predict(self, values: Array, seen: Array) -> Array:
         """Return E[F]·E[W]ᵀ for whole rows: shape (m, n)."""
         return self.factor(values, seen) @ self.columns.means.T
 
-    def predictive_variances(self, values: Array, seen: Array) -> Array:
-        """Return Var[f_iᵀ w_j] + σ², the expected squared error of `predict`: shape (m, n)."""
-        by_tile = self._equations_by_tile(values, seen)
-        parts = [self.product_variances(self.row_posterior(equations)[0]) for equations in by_tile]
-        return np.concatenate(parts) + self.noise
-
-    def product_variances(self, rows: Posterior) -> Array:
-        """Return Var[f_iᵀ w_j] for m rows of F with this posterior: shape (m, n)."""
-        covariances = rows.covariances.reshape(len(rows.means), -1)
-        return (np.hstack([covariances, outer_products(rows.means)]) @ self.variance_weights).real
+    def product_variances(self, rows: Posterior, columns: Indices | slice = slice(None)) -> Array:
+        """Return Var[f_iᵀ w_j] for m rows of F with this posterior, and c columns: shape (m, c)."""
+        return (rows.variance_terms() @ self.variance_weights[:, columns]).real
 
     @cached_property
     def variance_weights(self) -> Array:
-        """What Cov[f] and conj(f) fᵀ, side by side, add to each Var[fᵀ w_j]: shape (2k², n)."""
+        """What the `variance_terms` of f add to each Var[fᵀ w_j], in real part: (k² + k, n)."""
+        rows, columns, _ = _triangle_positions(self.rank)
+        copies = np.where(rows == columns, 1, 2)
         moments = self.columns.second_moments()
-        return np.hstack([moments, self.columns.covariances.reshape(moments.shape)]).T
+        covariances = self.columns.covariances.reshape(moments.shape)
+        return np.hstack([upper_triangles(own) * copies for own in (moments, covariances)]).T
 
     def inliers(self, values: Array, seen: Array) -> Array:
         """Flag the observed entries of whole rows that are not outliers: shape (m, n)."""
@@ -308,7 +337,7 @@ class FactorModel:
         """Split the rows into runs whose values and normal equations are small."""
         count, n_columns = values.shape
         step = max(_LEAST_TILE_ROWS, _TILE_ENTRIES // max(n_columns, self.rank**2))
-        return (slice(start, start + step) for start in range(0, count, step))
+        return slices(count, step)
 
     def _equations_by_tile(self, values: Array, seen: Array) -> Iterator[Array]:
         for tile in self.row_tiles(values):
