@@ -10,7 +10,17 @@ from dcur.engine.checksums import Checksums
 from dcur.engine.grid import BlockRange
 from dcur.engine.reading.buffers import converted
 from dcur.linalg.corrected import Corrected
-from dcur.linalg.matrices import Array, Explicit, Matrix, dense, double, energy, is_scipy, is_single
+from dcur.linalg.matrices import (
+    Array,
+    Explicit,
+    Matrix,
+    dense,
+    double,
+    energy,
+    is_scipy,
+    is_single,
+    zeroed,
+)
 
 # Squares of values between these bounds, and sums of them, neither overflow nor underflow.
 SAFE_SINGLE = 1e10
@@ -164,7 +174,8 @@ def without_gaps(values: Matrix) -> tuple[Matrix, Explicit | None, Explicit | No
     infinity_flags = like_values(infinities) if infinities.any() else None
     if gap_flags is None and infinity_flags is None:
         return values, None, None
-    return like_values(np.where(gaps | infinities, 0, entries)), gap_flags, infinity_flags
+    is_finite = ~gaps if infinity_flags is None else ~(gaps | infinities)
+    return like_values(zeroed(entries, is_finite)), gap_flags, infinity_flags
 
 
 def nan_flags(raw: Matrix) -> Explicit:

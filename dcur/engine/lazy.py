@@ -14,7 +14,9 @@ from numpy.typing import DTypeLike
 
 from dcur.engine import chunks
 from dcur.engine.block import cleaned, nan_flags, stored
+from dcur.engine.execute import thread_count
 from dcur.engine.internals import meta_of
+from dcur.engine.rereading import Rereader
 from dcur.linalg.matrices import (
     Array,
     Indices,
@@ -35,6 +37,7 @@ _SLABS_IN_A_CHUNK = 128  # of a product, if there are that many
 _SPARSE_PANEL = 2**17  # fibers in a chunk of a sparse array
 _RUN_PER_TERM = 4  # the length of a joined piece of a fiber, over that of its term in a sum
 _JOINED_BYTES = 2**24  # of a chunk of joined pieces, so that every thread gets several
+_READS_PER_THREAD = 2  # chunks that may be read ahead of a running sum
 _TILE_ENTRIES = 2**18  # values or terms of a tile of fibers, so that it stays in the cache
 _LEAST_TILE_FIBERS = 256  # so that a tile is still worth the calls of a kernel
 
@@ -143,6 +146,25 @@ def mode_product(
     )
 
 
+def product_beside(tensor: da.Array, matrix: Array, axis: int, like: da.Array) -> da.Array:
+    """Return a `mode_product` in the chunks of ``like``, each made only after that chunk is."""
+    dtype = np.result_type(tensor.dtype, matrix)
+    weights = as_lazy(matrix.astype(dtype), (-1, like.chunks[axis]))
+    index = tuple(range(tensor.ndim))
+    return da.blockwise(
+        _multiply,
+        *(index, in_panels_of(like, tensor, axis), _replaced(index, axis, EXTRA_AXIS)),
+        *(weights, (EXTRA_AXIS, axis), axis, None, dtype, None, like, index),
+        align_arrays=False,
+        meta=_dense_meta(tensor.ndim, dtype),
+    )
+
+
+def in_panels_of(array: da.Array, tensor: Any, axis: int) -> da.Array:
+    """Return a tensor over the array's fibers, with one chunk for each of the array's panels."""
+    return as_lazy(tensor, _replaced(array.chunks, axis, -1))
+
+
 def _smaller_panels(sizes: Sequence[Sequence[int]], axis: int, most: int) -> tuple[Any, ...]:
     """Split chunks, outermost axes first, until none has more than ``most`` fibers."""
     split = [tuple(along) for along in sizes]
@@ -159,7 +181,9 @@ def _shortened(lengths: Sequence[int], most: int) -> tuple[int, ...]:
     return tuple(itertools.chain.from_iterable(parts))
 
 
-def _multiply(parts: list[Any], weights: list[Array], axis: int, dtype: DTypeLike) -> Array:
+def _multiply(
+    parts: list[Any], weights: list[Array], axis: int, dtype: DTypeLike, *awaited: Any
+) -> Array:
     chunk = chunks.join(parts, axis)
     fibers = chunks.unfold_along(chunk, axis)
     return chunks.fold_along(expanded(fibers, weights[0], dtype), chunk.shape, axis)
@@ -206,33 +230,61 @@ def sum_over_pieces(
     finish: Callable[[Array], Array],
     widths: tuple[int, int],
     dtype: DTypeLike,
+    *,
+    may_reread: bool = False,
 ) -> da.Array:
     """Replace each fiber along ``axis`` by ``finish(Σ term(piece, its rows, its columns))``.
 
     Both functions take and give one row per fiber; ``widths`` are the lengths of their rows.
+    With ``may_reread``, fibers that are too long to hold get a read of their own, a run of chunks
+    at a time, which nothing else that is made of the array shares.
     """
     array = as_lazy(array, whole_axis=axis)
-    if not holds_sparse(array):
-        array = array.rechunk(_pieces_for_sums(array, axis, widths))
-    is_whole = array.numblocks[axis] == 1
-    if is_whole:  # no wide term has to leave its tile
+    sizes = array.chunks if holds_sparse(array) else _pieces_for_sums(array, axis, widths)
+    if len(sizes[axis]) == 1:  # no wide term has to leave its tile
         term = partial(_finished_in_tiles, term, finish, widths[0])
-    index = tuple(range(array.ndim))
-    positions = [(da.arange(array.shape[a], chunks=(array.chunks[a],)), (a,)) for a in index]
-    terms = da.blockwise(
-        partial(_term, term, axis, array.shape),
-        *((*index, EXTRA_AXIS), array, index, *itertools.chain(*positions)),
-        new_axes={EXTRA_AXIS: widths[is_whole]},
-        adjust_chunks={axis: 1},
-        align_arrays=False,
-        meta=_dense_meta(array.ndim + 1, dtype if is_whole else double(array.dtype)),
-    )
-    if is_whole:
-        return da.moveaxis(terms.squeeze(axis), -1, axis)
-    total = terms.sum(axis=axis, split_every=2)  # the terms are large, so few should wait
+        whole = _terms(array.rechunk(sizes), axis, term, widths[1], dtype)
+        return da.moveaxis(whole.squeeze(axis), -1, axis)
+    term = partial(_finished_in_tiles, term, np.asarray, widths[0])
+    if may_reread and (source := Rereader.if_needed(array, axis)):
+        total = _running_sum(source, sizes, term, widths[0]).squeeze(axis)
+    else:
+        terms = _terms(array.rechunk(sizes), axis, term, widths[0], double(array.dtype))
+        total = terms.sum(axis=axis, split_every=2)  # the terms are large, so few should wait
     sizes = (*total.chunks[:-1], (widths[1],))
     meta = _dense_meta(array.ndim, dtype)
     return da.moveaxis(total.map_blocks(_finish, finish, chunks=sizes, meta=meta), -1, axis)
+
+
+def _terms(
+    array: da.Array, axis: int, term: Kernel, width: int, dtype: DTypeLike, start: int = 0
+) -> da.Array:
+    """Return each chunk's term, along an extra last axis. The first column has number ``start``."""
+    index = tuple(range(array.ndim))
+    positions = [(da.arange(array.shape[a], chunks=(array.chunks[a],)), (a,)) for a in index]
+    return da.blockwise(
+        partial(_term, term, axis, array.shape, start),
+        *((*index, EXTRA_AXIS), array, index, *itertools.chain(*positions)),
+        new_axes={EXTRA_AXIS: width},
+        adjust_chunks={axis: 1},
+        align_arrays=False,
+        meta=_dense_meta(array.ndim + 1, dtype),
+    )
+
+
+def _running_sum(source: Rereader, sizes: Sequence[Any], term: Kernel, width: int) -> da.Array:
+    """Add up the `_terms` of chunks of these sizes, reading each run when earlier ones are done."""
+    axis = source.axis
+    edges = np.cumsum((0, *sizes[axis]))
+    numbers = np.searchsorted(np.cumsum((0, *source.array.chunks[axis])), edges).tolist()
+    runs_at_once = math.ceil(_READS_PER_THREAD * thread_count() / max(numbers[1], 1))
+    totals: list[da.Array] = []
+    for at, run in enumerate(itertools.pairwise(numbers)):
+        after = [totals[at - runs_at_once]] if at >= runs_at_once else []
+        piece = source.read(after, slice(*run)).rechunk(_replaced(sizes, axis, -1))
+        terms = _terms(piece, axis, term, width, double(piece.dtype), int(edges[at]))
+        totals.append(totals[-1] + terms if totals else terms)
+    return totals[-1]
 
 
 def _pieces_for_sums(array: da.Array, axis: int, widths: tuple[int, int]) -> tuple[Any, ...]:
@@ -261,7 +313,7 @@ def _finished_in_tiles(
     rows: Indices,
     columns: Indices,
 ) -> Array:
-    """Return ``finish(term(...))`` of whole fibers, a tile at a time if they are dense."""
+    """Return ``finish(term(...))`` of some fibers, a tile at a time if they are dense."""
     step = max(_TILE_ENTRIES // max(width, len(columns), 1), _LEAST_TILE_FIBERS)
     if not isinstance(fibers, np.ndarray) or len(rows) <= step:
         return finish(term(fibers, rows, columns))
@@ -307,11 +359,11 @@ def _densify(chunk: Any, axis: int) -> Array:
 
 
 def _term(
-    term: Kernel, axis: int, shape: tuple[int, ...], chunk: Any, *positions: Indices
+    term: Kernel, axis: int, shape: tuple[int, ...], start: int, chunk: Any, *positions: Indices
 ) -> Array:
     others = [other for other in range(len(shape)) if other != axis]
     rows = np.ravel_multi_index(np.ix_(*(positions[a] for a in others)), [shape[a] for a in others])
-    values = term(chunks.unfold_along(chunk, axis), rows.ravel(), positions[axis])
+    values = term(chunks.unfold_along(chunk, axis), rows.ravel(), start + positions[axis])
     return values.reshape(*_replaced(chunk.shape, axis, 1), values.shape[1])
 
 

@@ -172,6 +172,14 @@ def squared(values: Array) -> Array:
     return values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values
 
 
+def zeroed(values: Array, is_kept: Array) -> Array:
+    """Return ``np.where(is_kept, values, 0)``, several times faster where the flags scatter."""
+    if values.dtype.kind != "f" or values.itemsize > np.dtype(float).itemsize:
+        return np.where(is_kept, values, 0)
+    # Multiplying the bits takes no branch, and clears NaN too.
+    return (values.view(f"u{values.itemsize}") * is_kept).view(values.dtype)
+
+
 def row_energies(matrix: Matrix) -> Array:
     """Return the squared norm of each row, in the precision of the matrix."""
     if isinstance(matrix, Corrected):

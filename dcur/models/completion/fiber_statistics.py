@@ -40,9 +40,8 @@ def regressed_statistics(filling: Filling, errors: ErrorModel, noise: float) -> 
     k = filler.model.rank
     groups, count = mean_groups(filling, errors)
     indicator = np.ones((len(filler.units), 1)) if groups is None else np.eye(count)[groups]
-    return lazy.sum_over_pieces(
-        filling.without_outliers(filling.standardized),
-        filling.axis,
+    return filling.summed(
+        filling.without_outliers(filling.first_read),
         partial(_sums, filler, errors.slab_levels, indicator),
         partial(_from_sums, filler, noise),
         (2 * (k * k + k + 1) + count, COUNTS.start + count),
@@ -56,7 +55,7 @@ def direct_statistics(filling: Filling, errors: ErrorModel) -> Any:
     The held-out errors of CUR+ include those of F and of the mean, so neither adds a variance.
     """
     filler = filling.filler
-    slabs = lazy.take_slabs(filling.standardized, filler.whole_columns, filling.axis)
+    slabs = lazy.take_slabs(filling.first_read, filler.whole_columns, filling.axis)
     width = COUNTS.start + mean_groups(filling, errors)[1]
     kernel = partial(_of_whole_slabs, filler, width)
     return lazy.map_whole_fibers(slabs, filling.axis, kernel, width, float)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dcur.linalg.matrices import Array, Indices, double, energy
+from dcur.linalg.matrices import Array, Indices, double, energy, zeroed
 from dcur.models.completion import outliers
 from dcur.models.completion.error_model import ErrorModel
 from dcur.models.completion.smoothing import Smoothing
@@ -88,7 +88,7 @@ class Filler:
         with np.errstate(invalid="ignore"):
             values = raw / self.units[columns]
         seen = np.isfinite(values)
-        return np.where(seen, values, 0), seen
+        return zeroed(values, seen), seen
 
 
 @dataclass(frozen=True)

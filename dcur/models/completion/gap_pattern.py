@@ -17,7 +17,7 @@ from dcur.engine.grid import BlockRange
 from dcur.engine.passes import Pass
 from dcur.engine.unfolding import Unfolding
 from dcur.linalg.keyed_random import Key, uniforms
-from dcur.linalg.matrices import Array, Indices, dense
+from dcur.linalg.matrices import Array, Indices, dense, tiles
 from dcur.passes.reservoir import Reservoir
 
 MOST_SAMPLED_ROWS = 2**16  # bounds the row numbers that each summary of the pass carries
@@ -85,11 +85,12 @@ class _GapPatternPass(Pass):
     label = "counting gaps"
 
     def block(self, block: Block, prepared: None) -> _RowPattern:
-        seen = seen_in(block)
+        seen = _in_row_order(seen_in(block))
         columns = block.columns.ids()
+        counts = seen.sum(axis=1, dtype=np.min_scalar_type(len(columns))).astype(np.intp)
         first = seen.argmax(axis=1)
-        anchors = np.where(seen.any(axis=1), columns[first], -1)
-        return _RowPattern(seen.sum(axis=1), anchors, _links_within(seen, first, columns))
+        anchors = np.where(counts > 0, columns[first], -1)
+        return _RowPattern(counts, anchors, _links_within(seen, first, columns))
 
     def join(self, parts: Sequence[_RowPattern]) -> _RowPattern:
         counts = np.add.reduce([part.counts for part in parts])
@@ -122,6 +123,16 @@ class _GapPatternPass(Pass):
     def _sample(self, ids: Indices, count: int) -> Reservoir:
         """Return a uniform sample of up to ``count`` of these rows."""
         return Reservoir.of(ids, uniforms(self.key, ids), count)
+
+
+def _in_row_order(seen: Array) -> Array:
+    """Return the flags in C order. To transpose a tile at a time keeps within the cache."""
+    if seen.flags.c_contiguous:
+        return seen
+    ordered = np.empty(seen.shape, bool)
+    for tile in tiles(seen.shape):
+        ordered[tile] = seen[tile]
+    return ordered
 
 
 def _links_within(seen: Array, first: Indices, columns: Indices) -> Indices:

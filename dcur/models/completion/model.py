@@ -132,7 +132,7 @@ class Completion(ProductApproximation):
                 own = lazy.fill_gaps(values, self._frame.variable_of(self.reconstruct(), name).data)
             else:
                 own = filling.filled(frame.float_dtype)
-            own = self._bounds[name].imposed(own, values, name)
+            own = self._bounds[name].imposed(own, filling.array if filling else values, name)
             if not (is_fit_lazy or lazy.is_lazy(values)):
                 own = own.compute(scheduler="threads")
             filled[name] = frame.label(own)

@@ -138,6 +138,7 @@ class NewSlabFilling(Filling):
         self.slabs = slabs
         self.given = given
         self._fitted = fitted
+        self._rereader = None  # nothing is summed along the fibers
 
     @cached_property
     def factor(self) -> Any:

@@ -63,15 +63,22 @@ def watch_for_new_slabs(filling: Filling, joint: Filling, fitted: LeftFactor, va
     """
     if lazy.is_lazy(fitted.values) and values.name in fitted.values.dask.layers:
         return  # they are the very array that was fitted
+    F = fitted.standardized()
+    filling.awaited += [F, joint.factor]
+    filling.watch = partial(_watched, filling, joint, F)
+
+
+def _watched(filling: Filling, joint: Filling, F: Any, low_rank: Any) -> Any:
     filler = joint.filler
     axis = filling.axis
-    index = tuple(range(filling.array.ndim))
+    index = tuple(range(low_rank.ndim))
     extra = lazy.EXTRA_AXIS
-    filling.low_rank = da.blockwise(
+    of_joint = low_rank if joint is filling else filling.product(joint.factor, filler.weights)
+    return da.blockwise(
         partial(_watch, axis, filler.model.threshold is not None),
-        *(index, filling.low_rank, index, joint.standardized, index, joint.low_rank, index),
-        *(fitted.standardized(), (*index[:axis], extra, *index[axis + 1 :])),
-        *(lazy.as_lazy(filler.weights, (-1, filling.low_rank.chunks[axis])), (extra, axis)),
+        *(index, low_rank, index, filling.standardized, index, of_joint, index),
+        *(filling.in_panels(F), (*index[:axis], extra, *index[axis + 1 :])),
+        *(lazy.as_lazy(filler.weights, (-1, low_rank.chunks[axis])), (extra, axis)),
         concatenate=True,
         meta=np.zeros((0,) * len(index), filling.dtype),
     )

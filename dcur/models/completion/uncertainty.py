@@ -53,6 +53,7 @@ class Uncertainty:
     def standard_errors(self) -> Any:
         """Return them in the data's units: 0 where a value is kept, NaN where it stays missing."""
         filling = self.filling
+        filling.awaited += self.regressions
         fiber_levels = self._part(self.statistics, LEVEL)
         predictors = [self.of_factors, self.of_mean, fiber_levels, self.slab_levels]
         if self.filler.smoothing is not None:
@@ -73,6 +74,20 @@ class Uncertainty:
         deviations = da.where(is_missing, np.nan, deviations)
         is_gap = np.isnan(filling.without_outliers(filling.array))
         return da.where(is_gap, deviations, 0).rechunk(filling.array.chunks)
+
+    @property
+    def regressions(self) -> list[Any]:
+        """What has to be known of each fiber, apart from F, before any of its errors is."""
+        parts = [self._part(self.statistics, own) for own in (LEVEL, COUNTS)]
+        return [*parts, self.variance_terms]
+
+    @cached_property
+    def variance_terms(self) -> Any:
+        """The `Posterior.variance_terms` of F, as a tensor."""
+        filling = self.filling
+        values = filling.without_outliers(filling.first_read)
+        solve = partial(_variance_terms, self.filler)
+        return filling.solved(self.filler, values, solve, len(self.filler.model.variance_weights))
 
     @cached_property
     def statistics(self) -> Any:
@@ -109,13 +124,9 @@ class Uncertainty:
     @cached_property
     def of_factors(self) -> Any:
         """The posterior variance of each entry of F·Wᵀ."""
-        filling = self.filling
         model = self.filler.model
-        values = filling.without_outliers(filling.standardized)
         weights = model.variance_weights / model.noise
-        solve = partial(_posterior_moments, self.filler)
-        moments = filling.solved(self.filler, values, solve, len(weights))
-        variances = lazy.mode_product(moments, weights, self.axis, filling.dtype).real
+        variances = self.filling.product(self.variance_terms, weights).real
         if self.filler.mixing is None:
             return variances
         is_regressed = self._part(self.statistics, VARIANCE) != 0
@@ -131,7 +142,7 @@ class Uncertainty:
         return self.errors.mean_square / da.maximum(counts.like(self.filling.array), 1)
 
     def _part(self, tensor: Any, slabs: slice) -> Any:
-        return tensor[(slice(None),) * self.axis + (slabs,)]
+        return self.filling.in_panels(tensor)[(slice(None),) * self.axis + (slabs,)]
 
 
 class NewSlabUncertainty(Uncertainty):
@@ -146,6 +157,11 @@ class NewSlabUncertainty(Uncertainty):
         super().__init__(filling, joint)
         self.statistics = lazy.with_whole_axis(statistics, self.axis)
         self.slab_levels = 1.0
+
+    @property
+    def regressions(self) -> list[Any]:
+        """None, since the fit has made them."""
+        return []
 
     @cached_property
     def noise(self) -> Any:
@@ -195,7 +211,7 @@ def _variances(errors: ErrorModel, *predictors: Array) -> Array:
     return errors.variances(Predictors(*predictors))
 
 
-def _posterior_moments(filler: Filler, equations: Array) -> Array:
+def _variance_terms(filler: Filler, equations: Array) -> Array:
     """Return the `variance_terms` of F, given its normal equations."""
     rows, _ = filler.model.row_posterior(equations)
     return rows.variance_terms()
