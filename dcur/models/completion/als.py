@@ -38,7 +38,7 @@ RowWeights = Callable[[Indices], Array]  # gives the weights of the rows with th
 _LEAST_RESIDUAL_FREEDOM = 0.05
 # The runs of tiles that threads share. They do not depend on the threads, so neither does rounding.
 _MOST_RUNS = 16
-_LEAST_TILES_IN_A_RUN = 4
+_LEAST_TILES_IN_A_RUN = 2
 
 
 @dataclass(frozen=True)

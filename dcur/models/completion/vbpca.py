@@ -29,7 +29,7 @@ from dcur.models.completion import outliers
 NOISE_FLOOR = 1e-30
 
 _SPARSE_BELOW = 0.1  # with a smaller share observed, sparse products skip most of the work
-_TILE_ENTRIES = 2**17  # numbers in one array of a tile, so that it stays in the cache
+_TILE_ENTRIES = 2**18  # numbers in one array of a tile: near the cache, yet worth packing W for
 _LEAST_TILE_ROWS = 64  # so that a tile is still worth a call to BLAS
 _MATRICES_HELD = 12  # about as many k × k matrices are alive for each row of a factor
 
