@@ -72,12 +72,17 @@ class Rereader:
         layer: Graph = {}
         copies: dict[Any, Any] = {}
         for number in itertools.product(*numbers):
-            panel = [_ALL if axis in (self.axis, *together) else at for axis, at in enumerate(number)]
+            panel = [
+                _ALL if axis in (self.axis, *together) else at for axis, at in enumerate(number)
+            ]
             if (gate := (f"gate-{name}", *panel)) not in layer:
                 self._add_gate(layer, gate, after)
             source = (array.name, *number)
             self._add_copies(layer, copies, source, gate)
-            key = (name, *(at - along.start for at, along in zip(number, numbers, strict=True)))
+            key: Any = (
+                name,
+                *(at - along.start for at, along in zip(number, numbers, strict=True)),
+            )
             layer[key] = Alias(key, copies.get(source, source))
 
         graph = HighLevelGraph.merge(array.dask, *(own.dask for own in after))
@@ -95,7 +100,7 @@ class Rereader:
         for place, own in enumerate(after):
             for number in self._overlapping(own, panel):
                 # A signal for each chunk, so that a cluster does not move the chunks together.
-                key = (f"signal-{name}", place, *number)
+                key: Any = (f"signal-{name}", place, *number)
                 layer[key] = Task(key, _first, None, TaskRef((own.name, *number)))
                 signals.append(TaskRef(key))
         layer[gate] = Task(gate, _first, None, *signals)

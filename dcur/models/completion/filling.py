@@ -148,15 +148,15 @@ class Filling:
     def by_slab(self, values: Any) -> Any:
         """Return one value for each slab, (n,), in a shape that broadcasts against the tensor.
 
-        Values in memory are cut into the data's chunks here. If tasks did that, Dask's threads would
-        leave them for last, and hold every chunk that needs them.
+        Values in memory are cut into the data's chunks here. If tasks did that, Dask's threads
+        would leave them for last, and hold every chunk that needs them.
         """
-        sizes = self._source.chunks
-        is_along = [axis == self.axis for axis in range(len(sizes))]
-        values = values[tuple(slice(None) if along else None for along in is_along)]
+        axes = range(self._source.ndim)
+        values = values[tuple(slice(None) if axis == self.axis else None for axis in axes)]
         if lazy.is_lazy(values):
             return values
-        return lazy.as_lazy(values, [own if along else 1 for own, along in zip(sizes, is_along, strict=True)])
+        sizes = [self._source.chunks[axis] if axis == self.axis else 1 for axis in axes]
+        return lazy.as_lazy(values, sizes)
 
     def solved(
         self, filler: Filler, values: Any, solve: Callable[[Array], Array], width: int

@@ -80,7 +80,7 @@ def initial_model(
     np.subtract(filled, residuals, out=residuals)
     residuals *= seen
     unexplained = energy(residuals) + _GUESS_ERROR_SHARE * energy(filled - guess)
-    noise = max(unexplained / max(np.count_nonzero(seen), 1), NOISE_FLOOR * sample.mean_square)
+    noise = max(unexplained / max(int(np.count_nonzero(seen)), 1), NOISE_FLOOR * sample.mean_square)
     prior = Posterior.isotropic(F, noise).pooled(sample.row_weights).fit_prior()
     threshold = _outlier_threshold(sample, residuals[seen]) if sample.has_outliers else None
     return FactorModel(Posterior.isotropic(W), prior, noise, sample.column_weights, threshold)

@@ -22,7 +22,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcur.linalg.corrected import Sparse
-from dcur.linalg.matrices import Array, Indices, double, is_scipy, slices, squared, tiles
+from dcur.linalg.matrices import Array, Indices, Matrix, double, is_scipy, slices, squared, tiles
 from dcur.models.completion import outliers
 
 # The least noise variance, over the data's mean square. It keeps σ²P positive on exact data.
@@ -333,7 +333,7 @@ class FactorModel:
         ]
         return np.concatenate(parts)
 
-    def row_tiles(self, values: Array) -> Iterator[slice]:
+    def row_tiles(self, values: Matrix) -> Iterator[slice]:
         """Split the rows into runs whose values and normal equations are small."""
         count, n_columns = values.shape
         step = max(_LEAST_TILE_ROWS, _TILE_ENTRIES // max(n_columns, self.rank**2))
