@@ -33,6 +33,10 @@ from dcur.standardize.matrix import Standardized
 MOST_COORDINATES = 128  # longer columns are projected on their leading principal directions
 _PROJECTED_COORDINATES = 64  # enough to tell near from far, since a last pass is exact
 _TILE_ENTRIES = 2**21  # distances that a worker holds at once
+# What the estimates of memory count.
+VALUES_PER_POINT = 24  # that a search holds beside the coordinates: weights, members, distances
+_COORDINATE_COPIES = 1.5  # the pieces from a pass, often in float32, and the array of them all
+_PICK_COPIES = 3  # as read, standardised, and transposed
 
 
 class Whitening(NamedTuple):
@@ -54,7 +58,8 @@ def as_points(A: Standardized, seed: int, *, whiten: bool) -> Points:
     """Read the columns: as they are if they are short, and else in their principal directions."""
     (N, n) = A.shape
     width = min(N, MOST_COORDINATES if whiten or N <= MOST_COORDINATES else _PROJECTED_COORDINATES)
-    check_limit("summary", 8 * width * n, f"{width} coordinates of {n:,} slabs", "Take fewer slabs")
+    nbytes = 8 * n * (_COORDINATE_COPIES * width + VALUES_PER_POINT)
+    check_limit("summary", nbytes, f"{width} coordinates of {n:,} slabs", "Take fewer slabs")
     basis = None
     if whiten:
         found = leading_directions(A.T, min(width, n), seed)
@@ -87,7 +92,7 @@ def measure(A: Standardized, picks: Indices, members: Indices | None = None) -> 
     A.entry_standardizer()
     chosen = A.T.standardize_rows(A.T.rows(picks), picks, A.overflow_factor)
     what = f"{len(picks):,} slabs of {A.shape[0]:,} values"
-    check_limit("factor", 8 * len(picks) * A.shape[0], what, "Ask for fewer")
+    check_limit("factor", _PICK_COPIES * 8 * len(picks) * A.shape[0], what, "Ask for fewer")
     pieces = A.T.run(_ResidualPass(dense(chosen), members))
     ids, *parts = map(np.concatenate, zip(*pieces, strict=True))
     found = Residuals(*(part[np.argsort(ids)] for part in parts))

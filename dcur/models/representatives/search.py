@@ -15,24 +15,32 @@ from dcur.constraints.axis import AxisConstraints, require_present
 from dcur.engine.block import Block
 from dcur.engine.passes import Reduction
 from dcur.engine.threads import idle_cores
-from dcur.linalg.matrices import Array, Indices, dense, double, row_energies, transposed
+from dcur.linalg.matrices import Array, Indices, dense, double, row_energies, slices, transposed
 from dcur.linalg.projection import Projection
-from dcur.models.representatives.coordinates import Whitening, as_points, measure
+from dcur.models.representatives.assignment import distances_to
+from dcur.models.representatives.coordinates import VALUES_PER_POINT, Whitening, as_points, measure
 from dcur.models.representatives.lloyd import LloydSearch
 from dcur.models.representatives.medoids import medoids
 from dcur.passes.gram import gram_factor
 from dcur.passes.projection import project
-from dcur.passes.routes import suits_gram
+from dcur.passes.routes import is_large, suits_gram
 from dcur.passes.sketch import sketch, sketch_height
+from dcur.progress_bars import tracked
 from dcur.settings import check_limit
 from dcur.standardize.matrix import Standardized
 
-_MOST_COSTS = 2**23  # distances that are held at once
+_MOST_COSTS = 2**23  # distances that are held in one round
+_ROOM_FOR_ALL = 2  # times as many are held, if that saves the rounds
+_LEAST_SINGLE_COSTS = 2**18  # so many are held in single precision, which halves a search's time
+_LARGEST_SINGLE_COST = 1e25  # their unit leaves room for sums above, and for small costs below
+_TILE_COSTS = 2**20  # distances that are formed at once, in double precision
 _LEAST_CANDIDATES_PER_PICK = 3  # however many distances that takes, so that there is a choice
 _LARGE_PRODUCT = 2**30  # multiplications, from which a product is worth all cores
 _ROUNDS = 4  # where not all columns can be candidates at once
 _EXTRA_SHORTLIST = 64  # columns on the shortlist, beside twice the count
 _MOST_SKETCH_RANK = 32  # a sketch has only to tell near from far
+_ROUGH_LOSS = 1e-3  # of the energy; float32 products resolve an error that is this large
+_VALUES_PER_PAIR = 4  # that the swaps hold for each pick and column
 _MOST_PAIRS = 2**22  # of a pick and a column; with more, the swaps have too few candidates
 
 
@@ -56,13 +64,13 @@ def find_clusters(
     whiten: bool = False,
 ) -> Clusters:
     """Choose ``count`` medoids. The ``weights``, (n,), multiply the columns' squared errors."""
-    is_large = count * A.shape[1] > _MOST_PAIRS
-    if not (whiten or is_large):
+    has_many_pairs = count * A.shape[1] > _MOST_PAIRS
+    if not (whiten or has_many_pairs):
         points, is_exact = _compressed(A, count, seed)
         return _by_swaps(A, points, is_exact, count, weights, rules, seed)
 
     coordinates, outside, basis = as_points(A, seed, whiten=whiten)
-    if is_large:
+    if has_many_pairs:
         found = _by_lloyd(A, coordinates, outside, count, weights, rules, seed)
     else:
         found = _by_swaps(A, coordinates, True, count, weights, rules, seed)
@@ -142,7 +150,8 @@ def _by_swaps(
     outside = 0.0  # the energy outside the shortlist's span, which no choice from it changes
     if not is_exact:
         shortlist = search.near_centroids(allowed, picks, 2 * count + _EXTRA_SHORTLIST)
-        projection = project(A, shortlist)
+        rough = is_large(A) and search.loss_of(picks) > _ROUGH_LOSS
+        projection = project(A, shortlist, rough=rough)
         points = projection.data.T
         picks = replace(search, points=points).among(shortlist, picks)
         outside = _weighted_outside(A, projection, weights)
@@ -150,7 +159,7 @@ def _by_swaps(
     picks = np.sort(picks)
     members = _squared_distances(points[picks], points).argmin(axis=0)
     members[picks] = np.arange(len(picks))  # also where two of them are alike
-    missed = weights @ row_energies(points - points[picks[members]]) + outside
+    missed = weights @ distances_to(points, points[picks], members) + outside
     total = weights @ row_energies(points) + outside
     members[A.missing_columns] = -1
     return Clusters(picks, members, float(np.sqrt(missed / (total or 1))))
@@ -164,7 +173,9 @@ def _compressed(A: Standardized, count: int, seed: int) -> tuple[Array, bool]:
     if suits_gram(A):
         features = gram_factor(A)
     else:
-        check_limit("summary", 8 * height * n, f"A sketch of {n:,} slabs", "Choose another dim")
+        # The sketch is held twice while it becomes the points.
+        nbytes = 8 * n * (2 * height + _VALUES_PER_PAIR * count + VALUES_PER_POINT)
+        check_limit("summary", nbytes, f"A sketch of {n:,} slabs", "Choose another dim")
         features = dense(sketch(A, height, seed))
     return features.T.astype(double(features.dtype)), is_exact
 
@@ -212,10 +223,10 @@ class _MedoidSearch:
         """
         room = max(_MOST_COSTS // len(self.points), _LEAST_CANDIDATES_PER_PICK * self.count)
         picks = self.rules.kept
-        if len(allowed) <= room:
+        if len(allowed) <= _ROOM_FOR_ALL * room:
             return self.among(allowed, picks)
         candidates = picks
-        for _ in range(_ROUNDS):
+        for _ in tracked(range(_ROUNDS), "rounds"):
             candidates = np.union1d(candidates, self._draw(allowed, picks, room - len(candidates)))
             picks = self.among(candidates, picks)
             candidates = self.near_centroids(allowed, picks, room // 2)
@@ -224,11 +235,29 @@ class _MedoidSearch:
     def among(self, candidates: Indices, start: Indices) -> Indices:
         """Return the medoids, from some ``candidates`` that include those to ``start`` from."""
         with idle_cores(len(candidates) * self.points.size > _LARGE_PRODUCT):
-            costs = _squared_distances(self.points[candidates], self.points)
-        costs *= self.weights
+            costs = self._costs(candidates)
         first = np.searchsorted(candidates, start).tolist()
         limits = self.rules.feasible(candidates)
         return candidates[medoids(costs, self.count, limits, self.rng, first)]
+
+    def _costs(self, candidates: Indices) -> Array:
+        """Return the weighted distances of the candidates from all points, in some unit."""
+        points = self.points
+        some = points[candidates]
+        if len(candidates) * len(points) < _LEAST_SINGLE_COSTS:
+            return _squared_distances(some, points) * self.weights
+        weights = self.weights / (self.weights.max() or 1) * _LARGEST_SINGLE_COST
+        weights /= 4 * row_energies(points).max() or 1
+        costs = np.empty((len(candidates), len(points)), np.float32)
+        runs = slices(len(points), max(_TILE_COSTS // len(candidates), 1))
+        for run in tracked(list(runs), "distances"):
+            np.multiply(_squared_distances(some, points[run]), weights[run], out=costs[:, run])
+        return costs
+
+    def loss_of(self, picks: Indices) -> float:
+        """Return the share of the weighted energy that these medoids miss."""
+        distances = _squared_distances(self.points[picks], self.points).min(axis=0)
+        return float(self.weights @ distances / (self.weights @ row_energies(self.points) or 1))
 
     def near_centroids(self, allowed: Indices, picks: Indices, length: int) -> Indices:
         """Return about ``length`` points: the picks, and those nearest to their clusters' means."""
@@ -236,7 +265,7 @@ class _MedoidSearch:
         members = _squared_distances(points[picks], points).argmin(axis=0)
         shares = (members == np.arange(len(picks))[:, None]) * self.weights
         centroids = shares @ points / shares.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
-        nearest = np.argsort(_squared_distances(centroids, points[allowed]), axis=1)
+        nearest = np.argsort(_squared_distances(centroids, points)[:, allowed], axis=1)
         return np.union1d(picks, allowed[nearest[:, : max(length // len(picks) - 1, 1)]])
 
     def _draw(self, allowed: Indices, picks: Indices, size: int) -> Indices:
@@ -245,12 +274,12 @@ class _MedoidSearch:
         An even draw alone would miss the few odd points that deserve a medoid of their own. Under
         a quota, more are drawn from each group.
         """
-        points = self.points[allowed]
+        points = self.points
         if picks.size:
             distances = _squared_distances(self.points[picks], points).min(axis=0)
         else:
             distances = row_energies(points)
-        costs = self.weights[allowed] * distances
+        costs = (self.weights * distances)[allowed]
         keys = (costs + (costs.mean() or 1)) / self.rng.standard_exponential(len(allowed))
         order = np.argsort(-keys)
         quota = self.rules.feasible(allowed).quota

@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 
 from dcur.constraints.axis import AxisConstraints
 from dcur.linalg.matrices import Array, Indices
+from dcur.progress_bars import tracked
 
 TOLERANCE = 1e-6  # totals that are nearer than this count as met
 _LEAST_SHARE = 0.02  # of its count: the least weight, so that no representative goes unused
@@ -111,7 +112,7 @@ class SwapSearch:
             return np.log(error + least_error) + _SHIFT_PRICE * found.shift + price * miss
 
         best = objective(picks, costs[picks].min(axis=0) @ self.weights)
-        for _ in range(_MOST_ROUNDS):
+        for _ in tracked(range(_MOST_ROUNDS), "meeting the totals"):
             errors = np.where(limits.exchanges(picks, picks), self._errors(picks, costs), np.inf)
             start = picks
             for swap in self._trials(errors.ravel()):

@@ -24,6 +24,8 @@ from dcur.models.representatives.series import (
 from dcur.models.representatives.totals import TOLERANCE, Totals
 from dcur.settings import check_limit
 
+_SUM_COPIES = 4  # the sums as they are read, joined, scaled and factorised
+
 
 def with_irregular_periods(clustering: Clustering, record: Any, periods: Periods) -> Clustering:
     """Give each irregular period the representative that is nearest by the steps which it has.
@@ -50,7 +52,8 @@ def totals_of(record: Any, dim: Hashable, periods: Periods | None, slab_weights:
     require_real(record, "totals")
     n_series = sum(array.size for array in arrays_of(record)) // record.sizes[dim]
     what = f"The sums of {n_series:,} series"
-    check_limit("summary", 8 * n_series * len(slab_weights), what, "Sum some of them first")
+    nbytes = _SUM_COPIES * 8 * n_series * len(slab_weights)
+    check_limit("summary", nbytes, what, "Sum some of them first")
     record = record.astype(float)
     weights = slab_weights if periods is None else slab_weights[periods.numbers]
     steps = matrices_of(record, [dim])
