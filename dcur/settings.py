@@ -1,5 +1,6 @@
 """Settings read from Dask's configuration, and the limits on what one process may hold."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -61,16 +62,24 @@ def count_setting(key: str) -> int:
     return value
 
 
-def check_limit(kind: str, nbytes: float, what: str, remedy: str) -> None:
+def check_limit(kind: str, nbytes: float, what: str, remedy: str, *, peak: float = 0) -> None:
     """Refuse an allocation past ``dcur.limits.<kind>``. Call it before allocating.
 
-    The message begins with ``what`` would be allocated, and offers ``remedy``.
+    ``what`` would be allocated, and has ``nbytes``. With its working copies the step takes ``peak``
+    bytes. If only those pass the limit, that is refused under a limit that has been lowered, and
+    is otherwise a warning, since released programs rely on such calls. Both offer the ``remedy``.
     """
-    limit = size_setting(f"limits.{kind}")
-    if nbytes > limit:
-        needed = format_bytes(int(nbytes)) if nbytes < 2**70 else f"over {format_bytes(2**70)}"
-        raise InputError(
-            f"{what} would take {needed} in one process; the limit is {format_bytes(limit)}. "
-            f"{remedy}, or raise the Dask setting dcur.limits.{kind} "
-            f"(environment variable DASK_DCUR__LIMITS__{kind.upper()})."
-        )
+    key = f"limits.{kind}"
+    limit = size_setting(key)
+    peak = max(peak, nbytes)
+    if peak <= limit:
+        return
+    needed = format_bytes(int(peak)) if peak < 2**70 else f"over {format_bytes(2**70)}"
+    message = (
+        f"{what} would take {needed} in one process; the limit is {format_bytes(limit)}. "
+        f"{remedy}, or raise the Dask setting dcur.{key} "
+        f"(environment variable DASK_DCUR__LIMITS__{kind.upper()})."
+    )
+    if nbytes > limit or limit < parse_bytes(DEFAULTS[key]):
+        raise InputError(message)
+    warnings.warn(f"{message} Going on, since the result alone is within it.", stacklevel=2)

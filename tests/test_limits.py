@@ -17,6 +17,7 @@ from dcur.passes.projection import project
 from dcur.passes.sketch import sketch
 from dcur.passes.svd import leading_directions
 from dcur.problem.problem import Problem
+from dcur.settings import check_limit
 
 # Small blocks and caches, so that what the limits count outweighs them, as it does near a limit.
 SETTINGS = {
@@ -97,3 +98,12 @@ def test_the_estimate_is_near_the_peak(name):
             pytest.raises(dcur.InputError, match=f"limits.{kind}"),
         ):
             step()
+
+
+@pytest.mark.parametrize("limit", ["4 GiB", "6 GiB"])
+def test_working_copies_alone_refuse_nothing_unless_the_limit_was_lowered(limit):
+    step = partial(check_limit, "summary", 2 * 2**30, "A matrix", "Take less", peak=8 * 2**30)
+    with dask.config.set({"dcur.limits.summary": limit}), pytest.warns(match="take 8.00 GiB"):
+        step()
+    with dask.config.set({"dcur.limits.summary": "3 GiB"}), pytest.raises(dcur.InputError):
+        step()

@@ -19,7 +19,7 @@ from dcur.settings import check_limit
 # tolerance follows the density of a network or a graded mesh, and a close pair does not shrink it.
 _NEIGHBOURS = 3
 _REMEDY = "Name the place by its label"
-_BYTES_PER_PLACE = 72  # a point in space, its offset from the one that is sought, and the square
+_POINT_COPIES = 3  # a point in space, its offset from the one that is sought, and the square
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,9 @@ class Places:
         if not coords:
             return None
         on_globe = are_on_globe(*coords[:2])
-        nbytes = _BYTES_PER_PLACE * coords[0].size
-        check_limit("factor", nbytes, "The positions of all places", _REMEDY)
+        nbytes = 24 * coords[0].size
+        what = "The positions of all places"
+        check_limit("factor", nbytes, what, _REMEDY, peak=_POINT_COPIES * nbytes)
         coords = [c.transpose(*coords[0].dims).compute() for c in coords]
         return Places(coords, on_globe, _points(coords, on_globe))
 

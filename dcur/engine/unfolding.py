@@ -204,9 +204,9 @@ class Unfolding:
     def rows(self, ids: Indices) -> Matrix:
         """Read some distinct rows, as they are in the data, from just the chunks that hold them."""
         if not self.is_sparse:
-            size = _GATHER_COPIES * len(ids) * self.shape[1] * self.dtype.itemsize
+            size = len(ids) * self.shape[1] * self.dtype.itemsize
             what = f"{len(ids):,} fibers or slabs of {self.shape[1]:,} values"
-            check_limit("factor", size, what, "Ask for fewer")
+            check_limit("factor", size, what, "Ask for fewer", peak=_GATHER_COPIES * size)
         if self.source.function is not None:
             return self.source.evaluate(self.column_axes, np.unravel_index(ids, self.row_shape))
         builder = GraphBuilder(self.source, "gathering fibers")

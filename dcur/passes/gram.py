@@ -49,7 +49,7 @@ def run_gram_pass(
     """
     n = A.shape[1]
     what = f"The Gram matrix of {n:,} slabs"
-    check_limit("summary", _GRAM_COPIES * 8 * n * n, what, "Choose another dim")
+    check_limit("summary", 8 * n * n, what, "Choose another dim", peak=_GRAM_COPIES * 8 * n * n)
     correction = GramCorrection(A)
     job = _GramPass(rank, tol, screen, is_large(A), correction)
     found, *others = correction.run(A, fuse(job, *fused))

@@ -172,12 +172,14 @@ class ProjectionPass(ColumnsPass, _ProjectingPass):
     ) -> None:
         n = A.shape[1]
         what = f"The weights of {len(columns):,} slabs in {n:,}"
-        copies = _MERGE_COPIES * A.summaries_held
-        check_limit("factor", copies * 8 * len(columns) * n, what, "Ask for fewer slabs")
+        nbytes = 8 * len(columns) * n
+        peak = _MERGE_COPIES * A.summaries_held * nbytes
+        check_limit("factor", nbytes, what, "Ask for fewer slabs", peak=peak)
         if rows is not None and not A.is_sparse:
             what = f"{len(rows):,} fibers of {n:,} values"
-            copies = min(A.summaries_held, _MERGE_COPIES)
-            check_limit("factor", copies * 8 * len(rows) * n, what, "Ask for fewer fibers")
+            nbytes = 8 * len(rows) * n
+            peak = min(A.summaries_held, _MERGE_COPIES) * nbytes
+            check_limit("factor", nbytes, what, "Ask for fewer fibers", peak=peak)
         super().__init__(columns)
         if screen is not None:
             self.standardizer = A.row_standardizer()

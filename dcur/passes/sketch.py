@@ -116,7 +116,7 @@ class _SketchPass(Pass):
             what = f"A sketch of {height:,} × {A.shape[1]:,}"
             copies = 2 * A.summaries_held - 1  # below the root, a sum and a term at each level
             nbytes = np.result_type(A.dtype, np.float32).itemsize * height * A.shape[1]
-            check_limit("summary", copies * nbytes, what, "Ask for a lower rank")
+            check_limit("summary", nbytes, what, "Ask for a lower rank", peak=copies * nbytes)
         return _SketchPass(height, seed, is_large(A) and height < A.shape[0])
 
     def block(self, block: Block, prepared: None) -> list[Piece]:

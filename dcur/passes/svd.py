@@ -54,8 +54,9 @@ def _right_vectors(A: Standardized, k: int, seed: int) -> Directions:
     if suits_gram(A):
         return exact_directions(gram_factor(A, k)).leading(k)
     width = min(4 * k + 2 * _OVERSAMPLING, *A.shape)
-    nbytes = _BASIS_COPIES * 8 * width * A.shape[1]
-    check_limit("summary", nbytes, f"A basis of rank {width}", "Use a lower rank")
+    nbytes = 8 * width * A.shape[1]
+    what = f"A basis of rank {width}"
+    check_limit("summary", nbytes, what, "Use a lower rank", peak=_BASIS_COPIES * nbytes)
     sketched = sketch(A, sketch_height(A, k), seed)
     sketched = sketched.astype(double(sketched.dtype))
     lanczos_width = max(2 * k, k + _OVERSAMPLING)

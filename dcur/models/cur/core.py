@@ -34,7 +34,8 @@ class ChosenIndices:
 
 def check_core_size(c: int, r: int, itemsize: int, remedy: str) -> None:
     """Refuse an intersection of c columns and r rows that is too large to invert."""
-    check_limit("core", _CORE_COPIES * itemsize * c * r, f"A core of {c:,} × {r:,}", remedy)
+    nbytes = itemsize * c * r
+    check_limit("core", nbytes, f"A core of {c:,} × {r:,}", remedy, peak=_CORE_COPIES * nbytes)
 
 
 def cutoff_for(A: Standardized, rows: Matrix, fibers: Indices) -> float:

@@ -172,7 +172,8 @@ class _SkeletonFit:
         N, n = self.A.shape
         itemsize = double(self.A.dtype).itemsize
         what = f"{c:,} slabs of {N:,} values and {r:,} fibers of {n:,}, with their coefficients,"
-        check_limit("factor", _LINE_COPIES * itemsize * (c * N + r * n), what, remedy)
+        lines = itemsize * (c * N + r * n)
+        check_limit("factor", 2 * lines, what, remedy, peak=_LINE_COPIES * lines)
         check_core_size(c, r, itemsize, remedy)
 
     def _assemble(self, c: int, r: int) -> Decomposition:

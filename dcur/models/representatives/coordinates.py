@@ -58,8 +58,9 @@ def as_points(A: Standardized, seed: int, *, whiten: bool) -> Points:
     """Read the columns: as they are if they are short, and else in their principal directions."""
     (N, n) = A.shape
     width = min(N, MOST_COORDINATES if whiten or N <= MOST_COORDINATES else _PROJECTED_COORDINATES)
-    nbytes = 8 * n * (_COORDINATE_COPIES * width + VALUES_PER_POINT)
-    check_limit("summary", nbytes, f"{width} coordinates of {n:,} slabs", "Take fewer slabs")
+    what = f"{width} coordinates of {n:,} slabs"
+    peak = 8 * n * (_COORDINATE_COPIES * width + VALUES_PER_POINT)
+    check_limit("summary", 8 * width * n, what, "Take fewer slabs", peak=peak)
     basis = None
     if whiten:
         found = leading_directions(A.T, min(width, n), seed)
@@ -92,7 +93,8 @@ def measure(A: Standardized, picks: Indices, members: Indices | None = None) -> 
     A.entry_standardizer()
     chosen = A.T.standardize_rows(A.T.rows(picks), picks, A.overflow_factor)
     what = f"{len(picks):,} slabs of {A.shape[0]:,} values"
-    check_limit("factor", _PICK_COPIES * 8 * len(picks) * A.shape[0], what, "Ask for fewer")
+    nbytes = 8 * len(picks) * A.shape[0]
+    check_limit("factor", nbytes, what, "Ask for fewer", peak=_PICK_COPIES * nbytes)
     pieces = A.T.run(_ResidualPass(dense(chosen), members))
     ids, *parts = map(np.concatenate, zip(*pieces, strict=True))
     found = Residuals(*(part[np.argsort(ids)] for part in parts))

@@ -174,8 +174,9 @@ def _compressed(A: Standardized, count: int, seed: int) -> tuple[Array, bool]:
         features = gram_factor(A)
     else:
         # The sketch is held twice while it becomes the points.
-        nbytes = 8 * n * (2 * height + _VALUES_PER_PAIR * count + VALUES_PER_POINT)
-        check_limit("summary", nbytes, f"A sketch of {n:,} slabs", "Choose another dim")
+        peak = 8 * n * (2 * height + _VALUES_PER_PAIR * count + VALUES_PER_POINT)
+        what = f"A sketch of {n:,} slabs"
+        check_limit("summary", 8 * height * n, what, "Choose another dim", peak=peak)
         features = dense(sketch(A, height, seed))
     return features.T.astype(double(features.dtype)), is_exact
 

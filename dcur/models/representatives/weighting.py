@@ -52,8 +52,8 @@ def totals_of(record: Any, dim: Hashable, periods: Periods | None, slab_weights:
     require_real(record, "totals")
     n_series = sum(array.size for array in arrays_of(record)) // record.sizes[dim]
     what = f"The sums of {n_series:,} series"
-    nbytes = _SUM_COPIES * 8 * n_series * len(slab_weights)
-    check_limit("summary", nbytes, what, "Sum some of them first")
+    nbytes = 8 * n_series * len(slab_weights)
+    check_limit("summary", nbytes, what, "Sum some of them first", peak=_SUM_COPIES * nbytes)
     record = record.astype(float)
     weights = slab_weights if periods is None else slab_weights[periods.numbers]
     steps = matrices_of(record, [dim])

@@ -106,10 +106,10 @@ def _read_maps(
     columns = columns.joined(_BLOCK_BYTES / source.entry_bytes / rows.widest)
     shape = (own.frame.size // columns.shape[0], len(sums.readings) + 2)
     if not source.in_memory and sums.gap_model is not None:
-        nbytes = _peak_bytes(source, rows, columns, sums)
+        peak = _peak_bytes(source, rows, columns, sums)
         what = f"The regression of {shape[0]:,} places with gaps"
         remedy = f"Use chunks that span {own.frame.dims[own.axis]!r}"
-        check_limit("factor", nbytes, what, remedy)
+        check_limit("factor", 8 * math.prod(shape), what, remedy, peak=peak)
 
     builder = GraphBuilder(source, "regression")
     job = builder.value(_Job(sums, kernels, first_id, own.for_matrix().mean))

@@ -33,6 +33,8 @@ from dcur.settings import check_limit
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.tables import Lookup
 
+_ORDER_PER_SENSOR = 3  # the search holds a square matrix of about this many rows for each
+
 
 @dataclass(frozen=True)
 class SensorOptions:
@@ -202,10 +204,12 @@ def _sample_bytes(problem: Problem, count: int, draw: RowDraw) -> float:
     return working_bytes(count, draw, shape[1]) + for_gaps
 
 
-def _check_room(options: SensorOptions, count: int, nbytes: float) -> None:
+def _check_room(options: SensorOptions, count: int, peak: float) -> None:
     """Refuse a choice of ``count`` sensors that would take too much memory."""
     fewer = "Ask for fewer" if options.count else "Lower the budget, give n_sensors too"
-    check_limit("summary", nbytes, f"Choosing {count:,} sensors", f"{fewer}, use a shorter record")
+    nbytes = 8 * (_ORDER_PER_SENSOR * count) ** 2
+    what = f"Choosing {count:,} sensors"
+    check_limit("summary", nbytes, what, f"{fewer}, use a shorter record", peak=peak)
 
 
 def _leave_out(problem: Problem, scarce: Indices) -> Picks:

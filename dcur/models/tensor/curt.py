@@ -56,9 +56,10 @@ def curt(
     """Decompose a tensor, of which ``unfoldings[m]`` has the fibers along axis m as its rows."""
     last = unfoldings[-1]
     ranks = [min(rank, A.shape[0]) for rank, A in zip(ranks, unfoldings, strict=True)]
-    nbytes = _CORE_COPIES * math.prod(ranks) * double(last.dtype).itemsize
+    nbytes = math.prod(ranks) * double(last.dtype).itemsize
     what = f"A core of {' × '.join(map(str, ranks))}"
-    check_limit("core", nbytes, what, "Lower the rank, or use hierarchical_cur")
+    remedy = "Lower the rank, or use hierarchical_cur"
+    check_limit("core", nbytes, what, remedy, peak=_CORE_COPIES * nbytes)
     factors = []
     for A, rank in zip(unfoldings, ranks, strict=True):
         ids, rows = _best_fibers(A, rank, seed)

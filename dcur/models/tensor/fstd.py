@@ -114,7 +114,7 @@ def _check_room(A: Standardized, ranks: Sequence[int]) -> None:
     entries = _entries_kept(A.source.shape, ranks)
     what = f"At rank {tuple(ranks)}, FSTD's {count:,} fibers with {entries:,} entries in all"
     remedy = "Lower the rank, or use hierarchical_cur or curt, which keep fewer fibers"
-    check_limit("factor", _FIBER_COPIES * entries * itemsize, what, remedy)
+    check_limit("factor", entries * itemsize, what, remedy, peak=_FIBER_COPIES * entries * itemsize)
     what = f"A core of {' × '.join(map(str, ranks))} with its {len(ranks)} pseudo-inverses"
     check_limit("core", (1 + len(ranks)) * math.prod(ranks) * itemsize, what, remedy)
 

@@ -110,7 +110,8 @@ def _check_room(A: Standardized, axes: Axes, rank_at: RankAt) -> None:
     size = _TreeSize.of(A.source.shape, axes, rank_at)
     itemsize = double(A.dtype).itemsize
     what = f"The hierarchy's {size.fibers:,} fibers with {size.fiber_entries:,} entries in all"
-    check_limit("factor", _FIBER_COPIES * size.fiber_entries * itemsize, what, "Lower the rank")
+    nbytes = size.fiber_entries * itemsize
+    check_limit("factor", nbytes, what, "Lower the rank", peak=_FIBER_COPIES * nbytes)
     what = f"Cores of {size.core_entries:,} entries in all"
     check_limit("core", 2 * size.core_entries * itemsize, what, "Lower the rank")
 

@@ -201,10 +201,10 @@ class TensorTrain(EntrywiseApproximation):
         sizes = {dim: length for along in found for dim, length in along.sizes.items()}
         if any(sizes[dim] != length for along in found for dim, length in along.sizes.items()):
             raise InputError("Lists of labels are paired, so they need the same length.")
-        arrays = len(found) + 2  # a position along each axis, the values, and their conversion
-        nbytes = np.dtype(np.int64).itemsize * arrays * math.prod(sizes.values())
+        each = np.dtype(np.int64).itemsize * math.prod(sizes.values())
+        peak = (len(found) + 2) * each  # a position along each axis, the values, and their cast
         remedy = "Name more dimensions, or use reconstruct()"
-        check_limit("factor", nbytes, "The values asked for", remedy)
+        check_limit("factor", len(found) * each, "The values asked for", remedy, peak=peak)
         values = self._train.at([along.set_dims(sizes).values.ravel() for along in found])
         values = values.astype(self._frame.float_dtype).reshape(list(sizes.values()))
         array = xr.DataArray(

@@ -243,5 +243,6 @@ def _check_size_of_rows(A: Standardized, rank: int) -> None:
     if not A.is_sparse:
         count = min(A.shape[0], ROWS_PER_RANK * rank)
         what = f"{count:,} candidates of {A.shape[1]:,} values"
-        nbytes = _CANDIDATE_COPIES * A.summaries_held * 8 * count * A.shape[1]
-        check_limit("summary", nbytes, what, "Lower max_rank")
+        nbytes = 8 * count * A.shape[1]
+        peak = _CANDIDATE_COPIES * A.summaries_held * nbytes
+        check_limit("summary", nbytes, what, "Lower max_rank", peak=peak)
