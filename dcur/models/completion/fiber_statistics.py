@@ -34,8 +34,13 @@ def mean_groups(filling: Filling, errors: ErrorModel) -> tuple[Indices | None, i
     return mean.groups, mean.shape[filling.axis]
 
 
-def regressed_statistics(filling: Filling, errors: ErrorModel, noise: float) -> Any:
-    """Return the statistics, in units of ``noise``, of fibers whose F is a regression."""
+def regressed_statistics(
+    filling: Filling, errors: ErrorModel, noise: float, *, with_terms: bool = False
+) -> Any:
+    """Return the statistics, in units of ``noise``, of fibers whose F is a regression.
+
+    ``with_terms``, the k² + k `variance_terms` of F follow them, in the filling's dtype.
+    """
     filler = filling.filler
     k = filler.model.rank
     groups, count = mean_groups(filling, errors)
@@ -43,9 +48,9 @@ def regressed_statistics(filling: Filling, errors: ErrorModel, noise: float) -> 
     return filling.summed(
         filling.without_outliers(filling.first_read),
         partial(_sums, filler, errors.slab_levels, indicator),
-        partial(_from_sums, filler, noise),
-        (2 * (k * k + k + 1) + count, COUNTS.start + count),
-        float,
+        partial(_from_sums, filler, noise, with_terms),
+        (2 * (k * k + k + 1) + count, COUNTS.start + count + with_terms * (k * k + k)),
+        filling.dtype if with_terms else float,
     )
 
 
@@ -92,7 +97,7 @@ def _sums(
     return np.hstack([filler.normal_equations(raw, columns), *terms, seen @ indicator[columns]])
 
 
-def _from_sums(filler: Filler, noise: float, sums: Array) -> Array:
+def _from_sums(filler: Filler, noise: float, with_terms: bool, sums: Array) -> Array:
     model = filler.model
     k = model.rank
     edges = np.cumsum([k * k + k + 1, k * k, k, 1])
@@ -105,7 +110,8 @@ def _from_sums(filler: Filler, noise: float, sums: Array) -> Array:
 
     moments = model.variance_weights[: k * (k + 1) // 2, np.isfinite(filler.units)].mean(axis=1)
     variances = upper_triangles(rows.covariances.reshape(len(F), -1)) @ moments / noise
-    return np.column_stack([levels, variances.real, counts.real])
+    terms = [rows.variance_terms()] if with_terms else []
+    return np.column_stack([levels, variances.real, counts.real, *terms])
 
 
 def _of_whole_slabs(

@@ -148,12 +148,12 @@ class Filling:
     def by_slab(self, values: Any) -> Any:
         """Return one value for each slab, (n,), in a shape that broadcasts against the tensor.
 
-        Values in memory are cut into the data's chunks here. If tasks did that, Dask's threads
-        would leave them for last, and hold every chunk that needs them.
+        For a second read they are cut into its chunks here. If tasks did that, Dask's threads would
+        leave them for last, and hold every chunk that needs them.
         """
         axes = range(self._source.ndim)
         values = values[tuple(slice(None) if axis == self.axis else None for axis in axes)]
-        if lazy.is_lazy(values):
+        if self._rereader is None or lazy.is_lazy(values):
             return values
         sizes = [self._source.chunks[axis] if axis == self.axis else 1 for axis in axes]
         return lazy.as_lazy(values, sizes)

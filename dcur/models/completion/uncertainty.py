@@ -72,28 +72,34 @@ class Uncertainty:
         # What stays missing is NaN in the model or in the mean.
         is_missing = np.isnan(filling.standardizer.uncentred(filling.low_rank))
         deviations = da.where(is_missing, np.nan, deviations)
-        is_gap = np.isnan(filling.without_outliers(filling.array))
+        is_gap = np.isnan(filling.without_outliers(filling.array)).rechunk(deviations.chunks)
         return da.where(is_gap, deviations, 0).rechunk(filling.array.chunks)
 
     @property
     def regressions(self) -> list[Any]:
         """What has to be known of each fiber, apart from F, before any of its errors is."""
         parts = [self._part(self.statistics, own) for own in (LEVEL, COUNTS)]
-        return [*parts, self.variance_terms]
+        _, variance_terms = self._regressed
+        return [*parts, variance_terms]
 
     @cached_property
-    def variance_terms(self) -> Any:
-        """The `Posterior.variance_terms` of F, as a tensor."""
+    def _regressed(self) -> tuple[Any, Any]:
+        """The statistics of a regression for F, and its `Posterior.variance_terms`."""
         filling = self.filling
+        model = self.filler.model
+        width = len(model.variance_weights)
+        regress = partial(fiber_statistics.regressed_statistics, filling, self.errors, model.noise)
+        if filling.filler.model is model:  # one sum along the fibers gives both
+            both = regress(with_terms=True)
+            return self._part(both, slice(-width)).real, self._part(both, slice(-width, None))
         values = filling.without_outliers(filling.first_read)
         solve = partial(_variance_terms, self.filler)
-        return filling.solved(self.filler, values, solve, len(self.filler.model.variance_weights))
+        return regress(), filling.solved(self.filler, values, solve, width)
 
     @cached_property
     def statistics(self) -> Any:
         """The `fiber_statistics`."""
-        noise = self.filler.model.noise
-        regressed = fiber_statistics.regressed_statistics(self.filling, self.errors, noise)
+        regressed, _ = self._regressed
         if self.filler.mixing is None:
             return regressed
         direct = fiber_statistics.direct_statistics(self.filling, self.errors)
@@ -126,7 +132,8 @@ class Uncertainty:
         """The posterior variance of each entry of F·Wᵀ."""
         model = self.filler.model
         weights = model.variance_weights / model.noise
-        variances = self.filling.product(self.variance_terms, weights).real
+        _, variance_terms = self._regressed
+        variances = self.filling.product(variance_terms, weights).real
         if self.filler.mixing is None:
             return variances
         is_regressed = self._part(self.statistics, VARIANCE) != 0
