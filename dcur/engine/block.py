@@ -168,14 +168,15 @@ def without_gaps(values: Matrix) -> tuple[Matrix, Explicit | None, Explicit | No
         return sp.csr_array((entries, values.indices, values.indptr), values.shape)
 
     entries = stored(values)
-    gaps = np.isnan(entries)
-    infinities = np.isinf(entries)
-    gap_flags = like_values(gaps) if gaps.any() else None
-    infinity_flags = like_values(infinities) if infinities.any() else None
-    if gap_flags is None and infinity_flags is None:
+    flags = np.isfinite(entries)
+    if flags.all():
         return values, None, None
-    is_finite = ~gaps if infinity_flags is None else ~(gaps | infinities)
-    return like_values(zeroed(entries, is_finite)), gap_flags, infinity_flags
+    finite = like_values(zeroed(entries, flags))
+    n_others = flags.size - np.count_nonzero(flags)
+    gaps = np.isnan(entries, out=flags)  # fresh memory costs more than the test
+    n_gaps = np.count_nonzero(gaps)
+    infinities = like_values(np.isinf(entries)) if n_gaps < n_others else None
+    return finite, like_values(gaps) if n_gaps else None, infinities
 
 
 def nan_flags(raw: Matrix) -> Explicit:

@@ -13,10 +13,12 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import dask.array as da
+import dask.config
 import numpy as np
 import scipy.sparse as sp
 
 from dcur.engine import chunks
+from dcur.engine.execute import local_thread_count
 from dcur.engine.function import Function
 from dcur.engine.grid import BlockRange, Partition, box
 from dcur.engine.input_graph import InputGraph
@@ -30,6 +32,7 @@ from dcur.settings import size_setting
 
 # Shorter panels would spend their time on summaries that are as large as they are.
 _GOOD_HEIGHT = 4096
+_SIZEABLE_BLOCK = 0.25  # of the largest; a smaller one is read in a few hundredths of a second
 _MOST_AHEAD = 16  # chunks read ahead, each by a thread of its own
 _BLOCKS_IN_MEMORY = 8  # that an array in memory is cut into, so that several threads have work
 _BLOCK_GROWTH = (
@@ -304,7 +307,15 @@ class _GraphSource(_DaskSource):
 
     @cached_property
     def reader(self) -> Recipes:
-        return Recipes(self._edges, self._window(math.prod(self.array.chunksize)), self._input.rule)
+        window = self._window(math.prod(self.array.chunksize)) or int(self._may_leave_cores_idle)
+        return Recipes(self._edges, window, self._input.rule)
+
+    @property
+    def _may_leave_cores_idle(self) -> bool:
+        """Whether one task on the default threads may get all the chunks, and they are sizeable."""
+        share = math.prod(self.shape) * self.entry_bytes / size_setting("blocks.largest")
+        is_default = dask.config.get("scheduler", None) is None and local_thread_count() > 1
+        return is_default and _SIZEABLE_BLOCK <= share <= 1
 
     @property
     def is_remote(self) -> bool:  # type: ignore[override]

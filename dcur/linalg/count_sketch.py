@@ -8,25 +8,29 @@ import scipy.sparse as sp
 from dcur.linalg.corrected import Corrected, Sparse
 from dcur.linalg.matrices import Array, Matrix, is_scipy
 
+Factors = Array | float  # one for each row, or for all
+
 
 @overload
-def fold(block: Array, height: int, offset: int, seed: int) -> Array: ...
+def fold(block: Array, height: int, offset: int, seed: int, factors: Factors = 1) -> Array: ...
 @overload
-def fold(block: Sparse, height: int, offset: int, seed: int) -> Sparse: ...
+def fold(block: Sparse, height: int, offset: int, seed: int, factors: Factors = 1) -> Sparse: ...
 @overload
-def fold(block: Corrected, height: int, offset: int, seed: int) -> Corrected: ...
-def fold(block: Matrix, height: int, offset: int, seed: int) -> Matrix:
+def fold(
+    block: Corrected, height: int, offset: int, seed: int, factors: Factors = 1
+) -> Corrected: ...
+def fold(block: Matrix, height: int, offset: int, seed: int, factors: Factors = 1) -> Matrix:
     """Return the sketch of a block, (height, n), which is sparse if the block is.
 
-    Row i is added, with a random sign, to row (offset + i) mod ``height``. The signs depend only on
-    the seed and the offset, so blocks that lie side by side agree.
+    Row i is added, times its factor and a random sign, to row (offset + i) mod ``height``. The
+    signs depend only on the seed and the offset, so blocks that lie side by side agree.
     """
     if isinstance(block, Corrected):
-        base = fold(block.base, height, offset, seed)
-        left = fold(block.left, height, offset, seed)
+        base = fold(block.base, height, offset, seed, factors)
+        left = fold(block.left, height, offset, seed, factors)
         return Corrected(base, left, block.right)
     rows = block.shape[0]
-    signs = _signs(rows, offset, seed)
+    signs = _signs(rows, offset, seed) * factors
     if is_scipy(block) or block.flags.c_contiguous:
         targets = (offset + np.arange(rows)) % height
         one_per_column = np.arange(rows + 1)
@@ -42,7 +46,7 @@ def fold(block: Matrix, height: int, offset: int, seed: int) -> Matrix:
     return np.roll(folded, offset, axis=0)
 
 
-def fold_into(out: Array, block: Sparse, offset: int, seed: int) -> Array:
+def fold_into(out: Array, block: Sparse, offset: int, seed: int, factors: Factors = 1) -> Array:
     """Write the `fold` of a CSR block into ``out``, a C-ordered (height, n) array, and return it.
 
     Where the sketch fills in, this is several times faster than a sparse product.
@@ -50,7 +54,7 @@ def fold_into(out: Array, block: Sparse, offset: int, seed: int) -> Array:
     targets = (offset + np.arange(block.shape[0])) % len(out)
     order = np.argsort(targets, kind="stable")
     gathered = block[order]
-    signs = _signs(len(order), offset, seed)[order]
+    signs = (_signs(len(order), offset, seed) * factors).astype(block.dtype)[order]
     gathered.data *= signs.repeat(np.diff(gathered.indptr))
     # Rows with one target now follow each other, and form one row whose repeated entries add up.
     starts = gathered.indptr[np.searchsorted(targets[order], np.arange(len(out) + 1))]

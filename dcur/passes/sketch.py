@@ -128,9 +128,11 @@ class _SketchPass(Pass):
         shape = self.height, term.shape[1]
         # Pieces that lie side by side have to be of one kind.
         may_fill = self.may_fill and block.columns.is_whole
+        offset = block.rows.offset
+        factors = SketchCorrection.row_factors(block)
         if may_fill and is_scipy(term) and math.prod(shape) < _FASTER_IF_DENSE * term.nnz:
-            return fold_into(buffers.empty(shape, term.dtype), term, block.rows.offset, self.seed)
-        return fold(term, self.height, block.rows.offset, self.seed)
+            return fold_into(buffers.empty(shape, term.dtype), term, offset, self.seed, factors)
+        return fold(term, self.height, offset, self.seed, factors)
 
     def merge(self, summaries: Sequence[Sequence[Piece]]) -> list[Piece]:
         return add_pieces(summaries)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dcur.engine.block import Block
+from dcur.engine.block import Block, suits_single
 from dcur.engine.passes import Pass
 from dcur.engine.unfolding import PartialPass
 from dcur.linalg.corrected import Corrected
@@ -88,8 +88,7 @@ def _corrected_sketch(A: Standardized, plan: PassPlan, pieces: Sequence[tuple[An
 
     Each piece has some columns' numbers, their sketch, and that of a shared mean's left factor.
     """
-    applied = replace(plan.standardizer, weights=None) if plan.defers_weights else plan.standardizer
-    before = _column_factors(applied, plan.width)
+    before = _column_factors(replace(plan.standardizer, weights=None), plan.width)
     after = _column_factors(A.standardizer, plan.width)
     sketched = place_columns([piece[:2] for piece in pieces])
     if "mean" in plan.pending:
@@ -131,7 +130,8 @@ def _scaled_columns(sketched: Matrix, factors: Array) -> Matrix:
         return Corrected(sketched.base @ sp.diags_array(factors), sketched.left, right)
     if is_sparse(sketched):
         return sketched @ sp.diags_array(factors)
-    return (sketched * factors).astype(sketched.dtype, copy=False)
+    scaled = sketched * factors
+    return scaled.astype(sketched.dtype, copy=False) if suits_single(scaled) else scaled
 
 
 @dataclass(frozen=True)
@@ -195,6 +195,12 @@ class SketchCorrection:
         if deferred is None or deferred.carried is None:
             return [block.values]
         return [block.values, deferred.carried]
+
+    @staticmethod
+    def row_factors(block: Block) -> Array | float:
+        """Return what the rows of the `terms` are yet to be multiplied by."""
+        deferred = _deferred(block)
+        return 1 if deferred is None or deferred.row_roots is None else deferred.row_roots
 
     def final(self, A: Standardized, pieces: Sequence[tuple[Any, ...]]) -> Matrix:
         """Return S·A from pieces that each hold some columns' numbers and sketched `terms`."""

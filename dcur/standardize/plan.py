@@ -31,6 +31,7 @@ class ProvisionalStandardizer:
     moments: GroupMoments
     centres: GroupMoments | None = None  # "own": the columns' weighted means that were subtracted
     carried: Array | None = None  # "skip": the left factor of a mean that rows share
+    row_roots: Array | None = None  # "skip": the roots of the rows' weights, which were left out
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,6 @@ class PassPlan:
                 return False
         return all(term.is_one_sided for term in (standardizer.scale, standardizer.weights) if term)
 
-    @property
-    def defers_weights(self) -> bool:
-        """Whether "skip" leaves out weights of the columns, where a zero would hide some values."""
-        weights = self.standardizer.weights
-        return weights is not None and weights.columns.count > 1
-
     def __call__(
         self, values: Matrix, gaps: Explicit | None, rows: BlockRange, columns: BlockRange
     ) -> StandardizedValues:
@@ -107,8 +102,6 @@ class PassPlan:
                 standardizer, pending, moments_by_range[pending], values, gaps
             )
         else:
-            if self.defers_weights:
-                standardizer = replace(standardizer, weights=None)
             if self.pilot_scale is not None:
                 standardizer = replace(
                     standardizer, scale=self.pilot_scale.among(row_ids, column_ids)
@@ -210,15 +203,16 @@ def _by_own_statistics(
 def _without_statistics(
     standardizer: MatrixStandardizer, moments: GroupMoments, values: Matrix, gaps: Explicit | None
 ) -> ProvisionalStandardizer:
-    """Leave the pending statistics out, and carry the left factor of a shared mean along.
+    """Leave out the pending statistics and the weights, and carry a shared mean's left factor.
 
-    A mean of each row needs none, since it is a combination of the columns.
+    A mean of each row needs none, since it is a combination of the columns. A weight of zero would
+    hide one of those, and to apply any weights would copy the block.
     """
+    roots = _row_factors(MatrixStandardizer(weights=standardizer.weights), values.shape)
+    standardizer = replace(standardizer, weights=None)
     mean = standardizer.unknown.get("mean")
-    if mean is None or mean.rows.is_each:
-        return ProvisionalStandardizer(standardizer, moments)
-    present = presence(gaps, values.shape)[0]
-    left = mean.rows.indicator(np.arange(len(present))).toarray() * present[:, None]
-    return ProvisionalStandardizer(
-        standardizer, moments, carried=left * _row_factors(standardizer, values.shape)[:, None]
-    )
+    carried = None
+    if mean is not None and not mean.rows.is_each:
+        factors = presence(gaps, values.shape)[0] * _row_factors(standardizer, values.shape)
+        carried = mean.rows.indicator(np.arange(len(factors))).toarray() * factors[:, None]
+    return ProvisionalStandardizer(standardizer, moments, carried=carried, row_roots=roots)

@@ -85,8 +85,10 @@ def as_cx(
 
 def _in_units(A: Standardized, factors: Array, slabs: Indices, X: Array | LazyRows) -> Array:
     """Return X for the data itself, from that for the data times ``factors`` by column."""
-    weights = factors[slabs, None] * (X() if isinstance(X, LazyRows) else X)
-    weights *= inverse(factors)
+    weights = X() if isinstance(X, LazyRows) else X
+    if (factors != 1).any() or len(A.missing_columns):  # X may be as large as the data
+        weights = factors[slabs, None] * weights
+        weights *= inverse(factors)
     weights[:, A.missing_columns] = np.nan
     return weights
 
