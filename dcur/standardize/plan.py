@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from dcur.engine.grid import BlockRange
-from dcur.linalg.matrices import Array, Explicit, Indices, Matrix
+from dcur.linalg.matrices import Array, Explicit, Indices, Matrix, double
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.moments import GroupMoments, presence
 from dcur.standardize.tables import GroupTable
@@ -106,6 +106,8 @@ class PassPlan:
                 standardizer = replace(
                     standardizer, scale=self.pilot_scale.among(row_ids, column_ids)
                 )
+            if self.precise:  # even if no term is left to apply
+                values = values.astype(double(values.dtype), copy=False)
             deferred = _without_statistics(standardizer, moments_by_range[pending], values, gaps)
         return StandardizedValues(
             deferred.standardizer.apply(values, gaps, self.precise), kept, deferred

@@ -13,7 +13,7 @@ import numpy as np
 from dcur.constraints.constraints import Constraints
 from dcur.engine import chunks, function, lazy
 from dcur.linalg.cores import Core
-from dcur.linalg.matrices import Array, Indices
+from dcur.linalg.matrices import Array, Indices, dense
 from dcur.linalg.subset.order import PickFactors, PickOrder
 from dcur.models.cur.cur import CUR, RightFactors
 from dcur.models.cur.cx import CX
@@ -85,7 +85,7 @@ def as_cx(
 
 def _in_units(A: Standardized, factors: Array, slabs: Indices, X: Array | LazyRows) -> Array:
     """Return X for the data itself, from that for the data times ``factors`` by column."""
-    weights = X() if isinstance(X, LazyRows) else X
+    weights = dense(X()) if isinstance(X, LazyRows) else X
     if (factors != 1).any() or len(A.missing_columns):  # X may be as large as the data
         weights = factors[slabs, None] * weights
         weights *= inverse(factors)
