@@ -34,6 +34,8 @@ def by_hand(data, center=None, scale=None, weights=None):
         anomalies = data - center
     elif center == "time.month":
         anomalies = (data.groupby(center) - data.groupby(center).mean()).drop_vars("month")
+    elif center == "time.trend":
+        anomalies = data - lines_by_hand(data)
     else:
         anomalies = data - data.mean(center)
     gains = xr.ones_like(data, float)
@@ -45,6 +47,22 @@ def by_hand(data, center=None, scale=None, weights=None):
     if weights is not None and set(weights.dims) <= set(data.dims):
         gains = gains * weights**0.5
     return anomalies * gains, data - anomalies, gains
+
+
+def lines_by_hand(data, at=None):
+    """Each place's least-squares line through its observed values, at its own or other times."""
+    at = data.time if at is None else at
+    days, wanted = (((t - data.time[0]) / np.timedelta64(1, "D")).values for t in (data.time, at))
+
+    def line(series):
+        seen = ~np.isnan(series)
+        if not seen.any():
+            return np.full(len(wanted), np.nan, series.dtype)
+        return np.polyval(np.polyfit(days[seen], series[seen], 1), wanted)
+
+    values = data.values.astype(np.result_type(data.dtype, float))
+    lines = np.apply_along_axis(line, data.get_axis_num("time"), values)
+    return xr.DataArray(lines, data.drop_vars("time").coords, data.dims).assign_coords(time=at)
 
 
 def error_by_hand(data, rebuilt, **options):

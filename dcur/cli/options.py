@@ -174,7 +174,7 @@ STANDARDIZATION = group(
     _statistic_option(
         "--center",
         "Subtract the mean over these dimensions (time, or lat,lon, or ... for all), the mean of "
-        "each group (time.month, cell.batch), or a variable or file.",
+        "each group (time.month, cell.batch), a straight line (time.trend), or a variable or file.",
     ),
     _statistic_option(
         "--scale",

@@ -21,10 +21,12 @@ from dcur.linalg.matrices import (
     tiles,
 )
 from dcur.standardize.moments import GroupMoments, group_sums, presence
-from dcur.standardize.tables import ALL, Each, Groups, GroupTable
+from dcur.standardize.tables import ALL, Each, Groups, GroupTable, Line, fineness
+from dcur.standardize.trend import LineMoments
 
 _MANY_TILES = 2**20  # entries; from here on, repeating an operand once beats broadcasting it
 Operation = tuple[np.ufunc, GroupTable]
+TermMoments = GroupMoments | LineMoments  # the latter for a trend
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,10 @@ class MatrixStandardizer:
         Either each row or each column is a group of its own in them, so that blocks can be merged.
         """
         terms = [self.unknown[name] for name in names]
-        rows = max((term.rows for term in terms), key=_fineness)
-        columns = max((term.columns for term in terms), key=_fineness)
+        if any(term.is_trend for term in terms):
+            return terms[0] if len(terms) == 1 else None
+        rows = max((term.rows for term in terms), key=fineness)
+        columns = max((term.columns for term in terms), key=fineness)
         if not all(_is_nested(t.rows, rows) and _is_nested(t.columns, columns) for t in terms):
             return None
         if not rows.is_each:
@@ -72,7 +76,7 @@ class MatrixStandardizer:
         return None if columns.is_each and len(names) > 1 else GroupTable(rows, columns)
 
     def learn(
-        self, names: tuple[str, ...], moments: GroupMoments, width: int
+        self, names: tuple[str, ...], moments: TermMoments, width: int
     ) -> "MatrixStandardizer":
         """Return a copy that knows these statistics, from the ``moments`` of their `cells`.
 
@@ -82,6 +86,10 @@ class MatrixStandardizer:
         standardizer = self
         about = None
         assert cells is not None
+        if isinstance(moments, LineMoments):
+            ends = moments.ends(axis=int(isinstance(cells.columns, Line)))
+            empty = np.broadcast_to(moments.count == 0, ends.shape)
+            return replace(self, mean=replace(cells, table=ends, empty=empty))
         if self.mean is not None and "mean" in names:
             about = _over_cells(self.mean, cells)
             about = about.holding(moments.means(about))
@@ -161,10 +169,6 @@ def _learned(
     return replace(term, table=table, empty=count == 0)
 
 
-def _fineness(groups: Groups) -> tuple[bool, int]:
-    return groups.is_each, groups.count
-
-
 def _is_nested(groups: Groups, fine: Groups) -> bool:
     """Tell whether `_over_cells` can express some groups by the ``fine`` ones."""
     return fine.is_each or groups.count in (1, fine.count)
@@ -190,7 +194,7 @@ def _apply_dense(
 ) -> Array:
     real = np.finfo(dtype).dtype
     shifts = []
-    if mean is not None and not mean.is_one_sided:
+    if mean is not None and (mean.is_trend or not mean.is_one_sided):
         shifts = [mean]  # as large as a block, so it is subtracted as it is and not copied
     elif mean is not None:
         shifts = [mean.holding(mean.known.astype(dtype))]

@@ -15,7 +15,16 @@ from dcur.linalg.matrices import Array, Indices, Matrix, double
 from dcur.settings import check_limit
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.rows import fit_to_rows
-from dcur.standardize.tables import ALL, Along, Each, Groups, GroupTable, Listed
+from dcur.standardize.tables import (
+    ALL,
+    Along,
+    Each,
+    Groups,
+    GroupTable,
+    are_positions,
+    at_codes,
+    groups_with,
+)
 
 
 @dataclass(frozen=True)
@@ -28,10 +37,10 @@ class Broadcast:
     shape: tuple[int, ...]
     axis: int
     values: Any = None
-    groups: Indices | None = None  # the group of each slab
+    groups: Array | None = None  # the group of each slab, or its position on a trend
 
     @staticmethod
-    def of(values: Any, axis: int, groups: Indices | None = None) -> "Broadcast":
+    def of(values: Any, axis: int, groups: Array | None = None) -> "Broadcast":
         return Broadcast(values.shape, axis, values, groups)
 
     @property
@@ -46,7 +55,11 @@ class Broadcast:
     def varies_by_fiber(self) -> bool:
         return max(self.fiber_shape) > 1
 
-    def codes(self, length: int) -> Indices:
+    @property
+    def is_trend(self) -> bool:
+        return are_positions(self.groups)
+
+    def codes(self, length: int) -> Array:
         """Return, for each of the tensor's ``length`` slabs, its position along ``axis`` here."""
         if self.groups is not None:
             return self.groups
@@ -57,9 +70,10 @@ class Broadcast:
         count = self.shape[self.axis]
         columns = ALL
         if count > 1:
-            columns = Each(count) if self.groups is None else Listed(self.groups, count)
+            columns = Each(count) if self.groups is None else groups_with(self.groups, count)
         fibers = (*shape[: self.axis], *shape[self.axis + 1 :])
-        rows: Groups = Along(fibers, self.fiber_shape) if self.varies_by_fiber else ALL
+        is_by_fiber = self.varies_by_fiber or self.is_trend  # a lone fiber has a line too
+        rows: Groups = Along(fibers, self.fiber_shape) if is_by_fiber else ALL
         if self.values is None:
             return GroupTable(rows, columns)
         what = f"A mean, scale or weight of {self.values.size:,} values"
@@ -75,6 +89,9 @@ class Broadcast:
 
     def at(self, index: Sequence[Indices]) -> Array:
         """Return the values at paired positions of the tensor."""
+        if self.groups is not None and self.is_trend:
+            first, last = self.rows([*index[: self.axis], *index[self.axis + 1 :]]).T
+            return (last - first) * self.groups[index[self.axis]] + first
         index = [at * (length > 1) for at, length in zip(index, self.shape, strict=True)]
         if self.groups is not None:
             index[self.axis] = self.groups[index[self.axis]]
@@ -82,8 +99,10 @@ class Broadcast:
             return Entries.of(Source.of(self.values), keep=False).at(index)
         return self.values[tuple(index)]
 
-    def rows(self, fibers: Sequence[Indices], codes: Indices | None = None) -> Array:
+    def rows(self, fibers: Sequence[Indices], codes: Array | None = None) -> Array:
         """Return a row for each of the ``fibers``: its values at ``codes``, or all."""
+        if codes is not None and self.is_trend:
+            return at_codes(self.rows(fibers), codes, 1)
         codes = np.arange(self.shape[self.axis]) if codes is None else codes
         index = [np.repeat(at, len(codes)) for at in fibers]
         index.insert(self.axis, np.tile(codes, len(fibers[0])))
@@ -113,8 +132,8 @@ class Broadcast:
         )
 
 
-def _expand(values: list[Array], groups: Indices, axis: int) -> Array:
-    return values[0].take(groups, axis)
+def _expand(values: list[Array], groups: Array, axis: int) -> Array:
+    return at_codes(values[0], groups, axis)
 
 
 def shown(statistic: GroupTable, name: str) -> Array:

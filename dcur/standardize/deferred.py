@@ -33,6 +33,7 @@ from dcur.standardize.matrix import Standardized, StandardizedBlock
 from dcur.standardize.moments import GroupMoments
 from dcur.standardize.plan import PassPlan, ProvisionalStandardizer
 from dcur.standardize.rows import standardize_rows
+from dcur.standardize.tables import GroupTable
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class PartialStatistics:
 
     @staticmethod
     def of(deferred: ProvisionalStandardizer, width: int) -> "PartialStatistics":
+        assert isinstance(deferred.moments, GroupMoments)
         return PartialStatistics(
             deferred.moments, deferred.centres, _column_factors(deferred.standardizer, width)
         )
@@ -99,7 +101,7 @@ def _corrected_sketch(A: Standardized, plan: PassPlan, pieces: Sequence[tuple[An
         if mean.rows.is_each:  # the sketch of the rows' means is the mean of the sketch's rows
             members = mean.columns.indicator(columns).toarray() * present
             left = product(sketched, members * inverse(before)[:, None])
-            right = members * inverse(members.sum(axis=0)) * before[:, None]
+            right = _dual(members, mean) * before[:, None]
             sketched = _minus_low_rank(sketched, left, right)
         else:
             right = mean.known.T[mean.columns.of(columns)] * present * before[:, None]
@@ -107,6 +109,13 @@ def _corrected_sketch(A: Standardized, plan: PassPlan, pieces: Sequence[tuple[An
                 [(ids, _minus_low_rank(part, left, right[ids])) for ids, part, left in pieces]
             )
     return _scaled_columns(sketched, after * inverse(before))
+
+
+def _dual(members: Array, mean: GroupTable) -> Array:
+    """Return M(MᵀM)⁺ for the columns' shares M in the groups, of which only a trend's overlap."""
+    if mean.is_trend:
+        return np.linalg.pinv(members).T
+    return members * inverse(members.sum(axis=0))
 
 
 def _column_factors(standardizer: MatrixStandardizer, width: int) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -158,9 +158,9 @@ class GroupMoments:
         return np.sqrt(_ratio(squares, group_sums(self.count, wanted)))
 
 
-def add_moments(parts: Sequence[dict[Key, GroupMoments]]) -> dict[Key, GroupMoments]:
+def add_moments(parts: Sequence[dict[Key, Any]]) -> dict[Key, Any]:
     """Merge the moments that have the same key."""
-    total: dict[Key, GroupMoments] = {}
+    total: dict[Key, Any] = {}
     for part in parts:
         for key, moments in part.items():
             total[key] = total[key] + moments if key in total else moments

@@ -6,21 +6,22 @@ not wait for that if it can correct its summary at the end, which `dcur.standard
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from dcur.engine.grid import BlockRange
 from dcur.linalg.matrices import Array, Explicit, Indices, Matrix, double
-from dcur.standardize.blocks import MatrixStandardizer
+from dcur.standardize.blocks import MatrixStandardizer, TermMoments
 from dcur.standardize.moments import GroupMoments, presence
-from dcur.standardize.tables import GroupTable
+from dcur.standardize.tables import GroupTable, Line
+from dcur.standardize.trend import LineMoments
 
 # What a pass gets in place of an unknown statistic: the block's own, or nothing.
 Deferral = Literal["own", "skip"]
 StatisticNames = tuple[str, ...]
 # Moments by the statistics that they are for, and by the range of rows or columns that they cover.
-MomentsByRange = dict[tuple[StatisticNames, BlockRange], GroupMoments]
+MomentsByRange = dict[tuple[StatisticNames, BlockRange], TermMoments]
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class ProvisionalStandardizer:
     """What was done to a block in place of the pending statistics, so that it can be corrected."""
 
     standardizer: MatrixStandardizer  # numbered as the block is
-    moments: GroupMoments
+    moments: TermMoments
     centres: GroupMoments | None = None  # "own": the columns' weighted means that were subtracted
     carried: Array | None = None  # "skip": the left factor of a mean that rows share
     row_roots: Array | None = None  # "skip": the roots of the rows' weights, which were left out
@@ -74,6 +75,8 @@ class PassPlan:
         pending = self.pending
         if "mean" in pending and len(pending) < len(standardizer.unknown):
             return False
+        if "mean" in pending and isinstance(standardizer.unknown["mean"].rows, Line):
+            return False
         if "scale" in pending:
             rows = standardizer.unknown["scale"].rows
             if rows.count > 1 and not rows.is_each:
@@ -115,10 +118,10 @@ class PassPlan:
 
     def found(
         self, values: Matrix, gaps: Explicit | None, rows: Indices, columns: Indices
-    ) -> tuple[MatrixStandardizer, dict[StatisticNames, GroupMoments]]:
+    ) -> tuple[MatrixStandardizer, dict[StatisticNames, TermMoments]]:
         """Return one block's standardiser, with its local statistics known, and its moments."""
         standardizer = self.standardizer.among(rows, columns)
-        moments_by_range = {}
+        moments_by_range: dict[StatisticNames, TermMoments] = {}
         for names in self._order():
             seen = (
                 values
@@ -126,8 +129,11 @@ class PassPlan:
                 else MatrixStandardizer(standardizer.mean).apply(values, gaps, self.precise)
             )
             cells = self._cells(names).among(rows, columns)
-            measure = GroupMoments.of if self.precise else GroupMoments.quickly
-            moments_by_range[names] = measure(seen, gaps, cells, spread="scale" in names)
+            if cells.is_trend:
+                moments_by_range[names] = LineMoments.of(seen, gaps, cells)
+            else:
+                measure = GroupMoments.of if self.precise else GroupMoments.quickly
+                moments_by_range[names] = measure(seen, gaps, cells, spread="scale" in names)
             if names != self.pending:
                 standardizer = standardizer.learn(names, moments_by_range[names], len(columns))
         return standardizer, moments_by_range
@@ -151,7 +157,9 @@ class PassPlan:
         pending = self.pending
         if "mean" in pending:
             return [pending]
-        return [names for names in (local, pending) if names]
+        are_apart = len(local) > 1 and self.standardizer.cells(local, self.width) is None
+        steps = [(name,) for name in local] if are_apart else [local]
+        return [names for names in (*steps, pending) if names]
 
     def _cells(self, names: StatisticNames) -> GroupTable:
         cells = self.standardizer.cells(names, self.width)
@@ -159,22 +167,21 @@ class PassPlan:
         return cells
 
 
-def _placed(parts: dict[BlockRange, GroupMoments], cells: GroupTable) -> GroupMoments:
+def _placed(parts: dict[BlockRange, TermMoments], cells: GroupTable) -> TermMoments:
     """Join the moments of ranges of rows, or of columns, in the order of their numbers."""
+    first = next(iter(parts.values()))
     if len(parts) == 1:
-        return next(iter(parts.values()))
+        return first
     axis = 0 if cells.rows.is_each else 1
     order = np.argsort(np.concatenate([covered.ids() for covered in parts]), kind="stable")
 
-    def joined(arrays: list[Array]) -> Array:
+    def joined(name: str) -> Any:
+        arrays = [getattr(part, name) for part in parts.values()]
+        if any(array is None for array in arrays):
+            return None
         return np.concatenate(arrays, axis).take(order, axis)
 
-    squares = [part.squares for part in parts.values() if part.squares is not None]
-    return GroupMoments(
-        joined([part.count for part in parts.values()]),
-        joined([part.mean for part in parts.values()]),
-        joined(squares) if squares else None,
-    )
+    return replace(first, **{name: joined(name) for name in vars(first)})
 
 
 def _row_factors(standardizer: MatrixStandardizer, shape: tuple[int, int]) -> Array:
@@ -184,7 +191,7 @@ def _row_factors(standardizer: MatrixStandardizer, shape: tuple[int, int]) -> Ar
 def _by_own_statistics(
     standardizer: MatrixStandardizer,
     pending: StatisticNames,
-    moments: GroupMoments,
+    moments: TermMoments,
     values: Matrix,
     gaps: Explicit | None,
 ) -> ProvisionalStandardizer:
@@ -195,6 +202,7 @@ def _by_own_statistics(
     if "mean" not in pending:
         return ProvisionalStandardizer(own, moments)
     cells = standardizer.cells(pending, width)
+    assert isinstance(moments, GroupMoments)
     centres = moments
     assert cells is not None
     if (factors != 1).any():
@@ -203,7 +211,7 @@ def _by_own_statistics(
 
 
 def _without_statistics(
-    standardizer: MatrixStandardizer, moments: GroupMoments, values: Matrix, gaps: Explicit | None
+    standardizer: MatrixStandardizer, moments: TermMoments, values: Matrix, gaps: Explicit | None
 ) -> ProvisionalStandardizer:
     """Leave out the pending statistics and the weights, and carry a shared mean's left factor.
 

@@ -60,6 +60,11 @@ def check_poolable(whole: Standardized, along: str) -> None:
     """Refuse statistics that further rows, ``along`` a dimension, would move beyond repair."""
     standardizer = whole.standardizer
     shared = _shared_by_rows(standardizer)
+    if "mean" in shared and shared["mean"].is_trend:
+        raise InputError(
+            f"The trend would move as {along} grows, which changes what was already summarised. "
+            "Summarize all the data anew."
+        )
     if "mean" in shared:
         factors = {"this scale": standardizer.scale, "these weights": standardizer.weights}
         causes = [name for name, table in factors.items() if table and table.rows.count > 1]
@@ -196,6 +201,8 @@ def _group_sizes(groups: Groups, run: RowRun) -> tuple[Array, Indices]:
 def _statistic_at(run: RowRun, name: str, rows: Indices, like: GroupTable) -> Array:
     """Return a run's own statistic at some of its rows, for each group of columns in ``like``."""
     own = getattr(run.matrix.standardizer, name)
+    if own.is_trend:  # whose ends are the same in every run
+        return _nan_where_empty(own)[rows]
     _, columns = np.unique(like.columns.of(np.arange(run.matrix.shape[1])), return_index=True)
     return _nan_where_empty(own)[np.ix_(own.rows.of(rows), own.columns.of(columns))]
 

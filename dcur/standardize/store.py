@@ -16,6 +16,8 @@ from dcur.labels.variables import LONE, DatasetFrame
 from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.fiber_groups import ByFiberGroup
 from dcur.standardize.standardizer import Standardizer
+from dcur.standardize.tables import are_positions
+from dcur.standardize.timeline import Timeline
 from dcur.standardize.variable import Grouping, VariableStandardizer
 from dcur.store.result_store import Contents, Stored, StoreRecord
 
@@ -110,7 +112,7 @@ def _variable_record(own: VariableStandardizer, axes: Sequence[Any], suffix: str
         "words": own.words,
         "grouping": own.grouping and [own.grouping.by, own.grouping.labels],
     }
-    version = 2
+    version = 4 if isinstance(own.grouping, Timeline) else 2
     if isinstance(own.mean, ByFiberGroup) and (grouping := own.fiber_grouping):
         metadata["fiber_grouping"] = [grouping.by, grouping.labels, list(own.mean.members.shape)]
         version = 4
@@ -126,6 +128,8 @@ def _load_variable(
     if metadata["grouping"]:
         by, labels = metadata["grouping"]
         grouping = Grouping.of(by, np.asarray(labels), frame)
+        if are_positions(contents.small("slab_group")):
+            grouping = Timeline.along(by.rpartition(".")[0], frame)
     terms = {}
     for name, shape in metadata["shapes"].items():
         key = f"prepared_{name}{suffix}"

@@ -57,6 +57,48 @@ class Listed(Groups):
         return self.codes[ids]
 
 
+class Line(Groups):
+    """The two ends of a trend. Each row or column lies between them, at one of the ``positions``.
+
+    It has a share in both, so it has no one group.
+    """
+
+    count = 2
+
+    def __init__(self, positions: Array) -> None:
+        self.positions = positions
+
+    def of(self, ids: Indices) -> Indices:
+        raise NotImplementedError("A place on a line has shares of its ends; use indicator.")
+
+    def among(self, ids: Indices) -> "Line":
+        return Line(self.positions[ids])
+
+    def indicator(self, ids: Indices) -> sp.csr_array:
+        """Return the shares 1 − t and t of the two ends, of shape (len(ids), 2)."""
+        return sp.csr_array(np.column_stack([1 - self.positions[ids], self.positions[ids]]))
+
+
+def are_positions(codes: Array | None) -> bool:
+    """Tell whether the codes of some slabs are positions on a `Line`, and not whole groups."""
+    return codes is not None and codes.dtype.kind == "f"
+
+
+def groups_with(codes: Array, count: int) -> Groups:
+    """Return the groups that the codes stand for."""
+    return Line(codes) if are_positions(codes) else Listed(codes, count)
+
+
+def at_codes(table: Array, codes: Array, axis: int) -> Array:
+    """Return a table that runs over groups along ``axis``, at each of the ``codes``."""
+    if not are_positions(codes):
+        return table.take(codes, axis)
+    first, last = np.split(table, 2, axis)
+    values = (last - first) * codes.reshape(-1, *[1] * (table.ndim - 1 - axis))
+    values += first
+    return values
+
+
 class Along(Groups):
     """Rows along axes of some ``shape``, grouped as an array of shape ``held`` broadcasts to it."""
 
@@ -100,6 +142,11 @@ class GroupTable:
         """Whether the values vary only by row or only by column."""
         return self.rows.count == 1 or self.columns.count == 1
 
+    @property
+    def is_trend(self) -> bool:
+        """Whether the rows or the columns lie on a `Line`."""
+        return isinstance(self.rows, Line) or isinstance(self.columns, Line)
+
     def holding(self, table: Array | None) -> "GroupTable":
         """Return the same groups with other values."""
         return replace(self, table=table)
@@ -115,6 +162,11 @@ class GroupTable:
 
     def at(self, rows: Indices, columns: Indices) -> Array:
         """Return the values at paired rows and columns."""
+        if isinstance(self.rows, Line):
+            return self.T.at(columns, rows)
+        if isinstance(self.columns, Line):
+            first, last = self.known[self.rows.of(rows)].T
+            return (last - first) * self.columns.positions[columns] + first
         return self.known[self.rows.of(rows), self.columns.of(columns)]
 
     def spread(self, rows: slice = slice(None)) -> Array:
@@ -124,15 +176,25 @@ class GroupTable:
             table = table[rows]
         elif isinstance(self.rows, Listed):
             table = table[self.rows.codes[rows]]
+        elif isinstance(self.rows, Line):
+            table = at_codes(table, self.rows.positions[rows], 0)
+        if isinstance(self.columns, Line):
+            return at_codes(table, self.columns.positions, 1)
         return table[:, self.columns.codes] if isinstance(self.columns, Listed) else table
 
     def low_rank(self, shape: tuple[int, int]) -> tuple[Array, Array]:
         """Return L and R, as narrow as the groups allow, such that L·Rᵀ gives every entry."""
         down = np.arange(shape[0])
         across = np.arange(shape[1])
-        if (self.rows.is_each, self.rows.count) > (self.columns.is_each, self.columns.count):
+        are_rows_finer = fineness(self.rows) > fineness(self.columns)
+        if isinstance(self.columns, Line) if self.is_trend else are_rows_finer:
             return self.known[self.rows.of(down)], self.columns.indicator(across).toarray()
         return self.rows.indicator(down).toarray(), self.known.T[self.columns.of(across)]
+
+
+def fineness(groups: Groups) -> tuple[bool, int]:
+    """Return the key that sorts partitions from coarse to fine."""
+    return groups.is_each, groups.count
 
 
 def _as_run(ids: Indices) -> Indices | slice:

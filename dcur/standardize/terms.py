@@ -18,6 +18,7 @@ from dcur.linalg.matrices import Array, Indices, double
 from dcur.settings import check_limit
 from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.fiber_groups import ByFiberGroup
+from dcur.standardize.timeline import TREND, Timeline
 from dcur.standardize.variable import GIVEN_MEAN, Grouping, group_labels
 
 _POLE_ROUNDING = 1e-7  # the cosine of a pole in single precision is negative by about this
@@ -52,6 +53,10 @@ class TermParser:
             grouping = Grouping.of(value, _labels_of_fiber_groups(value, groups), self.frame)
             means = self._by_fiber_group(grouping, self.frame.shape[self.axis])
             return means, grouping, f"about the mean of each {value}"
+        if (line := self._timeline(value)) is not None:
+            shape = (*self.frame.shape[: self.axis], 2, *self.frame.shape[self.axis + 1 :])
+            term = Broadcast(shape, self.axis, None, line.fitted_positions())
+            return term, line, f"about the straight line over {value.rpartition('.')[0]}"
         if names_dimensions(value):
             self._refuse_part_of_times(value)
             term, over = self._statistic("center", value)
@@ -97,6 +102,23 @@ class TermParser:
         # "time.month" asks for each place's climatology, so it is likelier that dim is wrong.
         is_part_of_times = Grouping.of(value, np.zeros(0), self.frame).fitted is not None
         return None if is_part_of_times else np.asarray(labels.values)
+
+    def _timeline(self, value: Any) -> Timeline | None:
+        """Return the line of a ``center`` such as "time.trend"."""
+        if not isinstance(value, str) or value in {*self.frame.dims, *self.frame.coords.variables}:
+            return None
+        name, _, part = value.rpartition(".")
+        labels = self.frame.coords.variables.get(name)
+        if part != TREND or (labels is None and name not in self.frame.dims):
+            return None
+        along = (name,) if labels is None else labels.dims
+        if along != (self.dim,):
+            wanted = along[0] if len(along) == 1 else name
+            raise InputError(
+                f"center={value!r} fits a line to each fiber, and the fibers run along "
+                f"{self.dim!r}. Use dim={wanted!r} (--dim {wanted}), or center='{self.dim}.trend'."
+            )
+        return Timeline.along(name, self.frame)
 
     def _by_fiber_group(self, grouping: Grouping, n_slabs: int) -> ByFiberGroup:
         members = grouping.members(self.frame.coords, self.frame.dims)
@@ -146,7 +168,7 @@ class TermParser:
             )
         raise InputError(
             f"center={value!r} names no part of a date. Use one such as center='{name}.month' "
-            f"(--center {name}.month), or season, dayofyear, dayofweek or hour."
+            f"(--center {name}.month), or season, dayofyear, dayofweek, hour or trend."
         )
 
     def _dimension(self, name: Any) -> Hashable | None:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from dcur.engine import lazy
 from dcur.linalg.matrices import Array, Indices, double
+from dcur.standardize.tables import at_codes
 from dcur.standardize.variable import VariableStandardizer
 
 _CUTOFF = 1e-5  # weaker directions of the regressors may be the rounding of float32
@@ -31,7 +32,7 @@ def slab_blend(
     if about.grouping is not None:
         seen = np.isin(np.arange(count), about.mean.codes(len(present))[present])
         codes = about.grouping.codes(chosen, seen).set_dims(chosen[0].sizes)
-        return np.eye(count)[:, codes.transpose(*chosen.dims[1:]).values.ravel()]
+        return at_codes(np.eye(count), codes.transpose(*chosen.dims[1:]).values.ravel(), 1)
     if count == 1:
         return np.ones((1, readings.shape[1]))
     if readings.shape == rows.shape and np.array_equal(readings, rows, equal_nan=True):

@@ -16,7 +16,7 @@ from tests.prepared import by_hand, error_by_hand, field
 from tests.support import Counted, separate_blocks
 
 SPACE = ("lat", "lon")
-CENTERS = [None, "time", SPACE, ..., "time.month", "given"]
+CENTERS = [None, "time", SPACE, ..., "time.month", "time.trend", "given"]
 SCALES = [None, "time", SPACE, ..., "given"]
 WEIGHTS = [None, "lat", "time"]
 
@@ -66,7 +66,13 @@ def test_the_fit_is_that_of_data_prepared_by_hand(choice, chunks, order, masked,
 
 @pytest.mark.parametrize("method", [m for m in dcur.models.cur.api.CUR_METHODS if m != "auto"])
 @pytest.mark.parametrize(
-    "choice", [("time", "time", "map"), (SPACE, SPACE, "time"), ("time.month", ..., None)]
+    "choice",
+    [
+        ("time", "time", "map"),
+        (SPACE, SPACE, "time"),
+        ("time.month", ..., None),
+        ("time.trend", "time", "lat"),
+    ],
 )
 def test_every_method_sees_the_prepared_data(method, choice):
     data = field()

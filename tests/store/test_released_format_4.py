@@ -1,4 +1,4 @@
-"""A fit and a summary with a mean for each batch, in format 4. Never write their store again."""
+"""Models with a mean for each batch, or a trend, in format 4. Never write their stores again."""
 
 import tarfile
 from pathlib import Path
@@ -21,3 +21,18 @@ def test_they_predict_and_choose_as_they_did(tmp_path):
     np.testing.assert_array_equal(fit.predict_target(cells), kept["kinds"])
     chosen = dcur.cx(dcur.load(tmp_path / "summary.zarr"), 2)
     np.testing.assert_allclose(chosen.table()["target_error"], kept["target_error"])
+
+
+def test_models_with_a_trend_continue_it_as_they_did(tmp_path):
+    with tarfile.open(Path(__file__).with_name("stores") / "trend.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    kept = xr.load_dataset(tmp_path / "values.nc")
+    completion = dcur.load(tmp_path / "completion.zarr")
+    found = {
+        "cur": dcur.load(tmp_path / "cur.zarr").predict_slabs(kept["whole"]),
+        "sensors": dcur.load(tmp_path / "sensors.zarr").predict(kept["whole"]),
+        "completion": completion.fill(kept["gappy"]),
+        "uncertainty": completion.uncertainty(kept["gappy"]),
+    }
+    for name, values in found.items():
+        np.testing.assert_allclose(values, kept[name], rtol=1e-7, err_msg=name)

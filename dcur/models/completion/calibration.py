@@ -6,11 +6,11 @@ import numpy as np
 
 from dcur.linalg.matrices import Array, Indices, squared
 from dcur.models.completion.error_model import ErrorModel, Predictors, level, probe, slab_levels
+from dcur.models.completion.group_means import mean_variances
 from dcur.models.completion.holdout import FoldFit, FoldSmoother, residuals_of
 from dcur.models.completion.sample import CompletionSample
 from dcur.models.completion.smoothing import Smoothing
 from dcur.models.completion.vbpca import FactorModel
-from dcur.standardize.tables import Listed
 
 
 def calibrate(
@@ -46,9 +46,7 @@ def _hidden_entries(
 
     of_mean = np.zeros(len(rows))
     if mean_groups is not None:
-        groups = Listed(mean_groups, mean_groups.max() + 1).indicator(np.arange(len(mean_groups)))
-        counts = (seen * 1.0) @ groups
-        of_mean = mean_square / np.maximum(counts[rows, mean_groups[columns]], 1)
+        of_mean = mean_square * mean_variances(seen, mean_groups, rows, columns)
 
     squares = squared(fold.residuals) * seen / model.noise
     of_slabs = slab_levels(squares, seen)

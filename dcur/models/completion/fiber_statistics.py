@@ -4,7 +4,8 @@ The statistics form a tensor that has, in place of the slabs,
 
 1. the fiber's level, apart from those of the slabs,
 2. the posterior variance of its low-rank values that is due to F, averaged over the slabs, and
-3. its number of observations in each group that has a mean, or else in all.
+3. its number of observations in each group that has a mean, or else in all. For a trend these
+   are the sums of 1, t and t² over its observations.
 
 A model keeps those of the fitted fibers, since a new slab cannot tell them.
 """
@@ -19,6 +20,7 @@ from dcur.linalg.matrices import Array, Indices, Matrix, dense, squared
 from dcur.models.completion.error_model import ROUNDING, ErrorModel, level, whole_column_levels
 from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling
+from dcur.models.completion.group_means import count_terms
 from dcur.models.completion.vbpca import outer_products, upper_triangles
 
 LEVEL = slice(0, 1)
@@ -27,11 +29,11 @@ COUNTS = slice(2, None)
 
 
 def mean_groups(filling: Filling, errors: ErrorModel) -> tuple[Indices | None, int]:
-    """Return the group of each slab, if fibers have a mean for each, and the number of groups."""
+    """Return the group of each slab, if fibers have a mean for each, and the number of counts."""
     mean = filling.standardizer.mean
     if mean is None or mean.groups is None or not errors.has_fiber_means:
         return None, 1
-    return mean.groups, mean.shape[filling.axis]
+    return mean.groups, count_terms(mean.groups, mean.shape[filling.axis]).shape[1]
 
 
 def regressed_statistics(
@@ -44,7 +46,8 @@ def regressed_statistics(
     filler = filling.filler
     k = filler.model.rank
     groups, count = mean_groups(filling, errors)
-    indicator = np.ones((len(filler.units), 1)) if groups is None else np.eye(count)[groups]
+    codes = np.zeros(len(filler.units), np.intp) if groups is None else groups
+    indicator = dense(count_terms(codes, count))
     return filling.summed(
         filling.without_outliers(filling.first_read),
         partial(_sums, filler, errors.slab_levels, indicator),

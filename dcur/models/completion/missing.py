@@ -41,7 +41,7 @@ def gaps_without_mean(problem: Problem, standardizer: Standardizer) -> tuple[int
     count = 0
     passes = 0
     for own in standardizer.variables:
-        if own.mean is None or own.mean.groups is None:
+        if own.mean is None or own.mean.groups is None or own.mean.is_trend:
             continue
         means = own.mean.values
         groups = own.mean.groups[problem.A.present_columns]

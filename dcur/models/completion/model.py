@@ -189,7 +189,8 @@ class Completion(ProductApproximation):
 
     @property
     def _has_groups(self) -> bool:
-        return self._product.standardizer.along_slabs.grouping is not None
+        mean = self._product.standardizer.along_slabs.mean
+        return mean is not None and mean.groups is not None and not mean.is_trend
 
     def _filling(self, filler: Filler, name: Hashable, frame: Frame, values: Any) -> Filling:
         own = self._product.factors[name].standardizer

@@ -19,6 +19,8 @@ from dcur.models.completion.filling import COMPONENT, INNER, SLAB, Filling
 from dcur.models.completion.new_slabs import NewSlabFilling
 from dcur.models.completion.slab_inputs import GivenSlabs
 from dcur.standardize.broadcast import Broadcast
+from dcur.standardize.tables import are_positions
+from dcur.standardize.trend import line_variances
 
 
 def standard_errors(
@@ -145,6 +147,11 @@ class Uncertainty:
         if not self.errors.has_fiber_means:
             return 0.0
         groups, _ = fiber_statistics.mean_groups(self.filling, self.errors)
+        if groups is not None and are_positions(groups):
+            places = range(COUNTS.start, COUNTS.start + 3)
+            count, sums, squares = (self._part(self.statistics, slice(at, at + 1)) for at in places)
+            positions = self.filling.by_slab(groups)
+            return self.errors.mean_square * line_variances(count, sums, squares, positions)
         counts = Broadcast.of(self._part(self.statistics, COUNTS), self.axis, groups)
         return self.errors.mean_square / da.maximum(counts.like(self.filling.array), 1)
 

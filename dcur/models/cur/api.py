@@ -102,7 +102,8 @@ def cur(
         Decompose anomalies: subtract the mean over ``dim``, over all the other dimensions, or over
         everything (``...``), named as for xarray's ``mean``. Or the mean of each group of slabs,
         as in ``"time.month"``, or each slab's mean in each group of fibers, as in ``"cell.batch"``;
-        a ``target`` is then predicted within the groups. Or a DataArray of your own.
+        a ``target`` is then predicted within the groups. Or each fiber's least-squares line, as in
+        ``"time.trend"``. Or a DataArray of your own.
     scale
         Divide the centred data by its root mean square over such dimensions, or by a DataArray.
         ``...`` gives one figure for each variable. What is constant is left as it is.

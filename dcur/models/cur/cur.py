@@ -25,6 +25,7 @@ from dcur.models.product import LeftFactor, Product
 from dcur.standardize import unseen
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.store import load_standardizer, load_tensors
+from dcur.standardize.tables import at_codes
 from dcur.store.result_store import Contents, Stored, StoreRecord
 
 _EXACT = 1e-6  # under this error, any core is as good as the best
@@ -63,7 +64,8 @@ class RightFactors:
         """Return R less the mean, with zeros for what is missing."""
         if self.means is None or self._mean is None:
             return cleaned(self.rows)
-        return cleaned(dense(self.rows) - self.means[:, self._mean.codes(self.rows.shape[1])])
+        codes = self._mean.codes(self.rows.shape[1])
+        return cleaned(dense(self.rows) - at_codes(self.means, codes, 1))
 
     def weights(self) -> Array:
         """Return U·(R − mean), which is NaN under a missing slab."""

@@ -31,7 +31,7 @@ from dcur.models.sensors.sums import PlaceSums
 from dcur.problem.problem import OVER_DIM, Problem
 from dcur.settings import check_limit
 from dcur.standardize.standardizer import Standardizer
-from dcur.standardize.tables import Lookup
+from dcur.standardize.tables import Lookup, at_codes
 
 _ORDER_PER_SENSOR = 3  # the search holds a square matrix of about this many rows for each
 
@@ -248,7 +248,7 @@ def _read_sample(
     if means is not None and centring.along_slabs.mean is not None:
         means = np.broadcast_to(means, (len(rows), means.shape[1]))
         codes = centring.along_slabs.mean.codes(A.shape[1])
-        anomalies -= means[:, codes] if means.shape[1] > 1 else means
+        anomalies -= at_codes(means, codes, 1) if means.shape[1] > 1 else means
         groups = codes if problem.standardizer.estimates_fiber_means else None
     anomalies[:, A.missing_columns] = 0
     anomalies *= row_factors[:, None]

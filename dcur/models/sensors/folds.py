@@ -13,6 +13,8 @@ from dcur.linalg.matrices import Array, Indices
 from dcur.models.sensors.covariance import SiteCovariance
 from dcur.models.sensors.gaps import GapFit, least_observed
 from dcur.models.sensors.sample import PlacementSample
+from dcur.standardize.tables import are_positions, at_codes
+from dcur.standardize.trend import fitted_lines
 
 FOLDS = 5  # each chooses sensors of its own, so more would cost as many searches
 _LEAST_COLUMNS = 3  # two for a variance, and one to hold out
@@ -81,8 +83,10 @@ def _downdated(
 
     Each column x that is held out takes w·xxᵀ away, for its share w. A group whose training
     columns have the mean μ takes μtᵀ + tμᵀ, with t = Σ w·(x − μ/2) over those. The result is
-    None where that would save no work, or would cancel too much of some variance.
+    None for a trend, and where that would save no work or cancel too much of some variance.
     """
+    if are_positions(sample.groups):
+        return None
     shares = sample.column_shares
     held_out = np.delete(np.arange(len(shares)), train_columns)
     left = right = sample.anomalies.take(held_out, axis=1) * np.sqrt(shares[held_out])
@@ -114,7 +118,12 @@ def _centred_parts(
     """Return the training sample and the test anomalies, both about the former's means."""
     train = sample.at_columns(train_columns)
     test = sample.anomalies[:, test_columns]
-    if sample.groups is not None:
+    if sample.groups is not None and are_positions(sample.groups):
+        positions = sample.groups[train_columns]
+        lines = fitted_lines(train.anomalies, ~np.isnan(train.anomalies), positions)
+        train.anomalies[:] -= at_codes(lines, positions, 1)
+        test -= at_codes(lines, sample.groups[test_columns], 1)
+    elif sample.groups is not None:
         for group in np.unique(sample.groups[test_columns]):
             in_group = sample.groups[train_columns] == group
             is_trained = slice(None) if in_group.all() else in_group  # a slice copies nothing
@@ -132,7 +141,9 @@ def _splits(sample: PlacementSample) -> list[_Split]:
     half of the columns to test, each group is dealt out among the folds instead.
     """
     columns = np.arange(len(sample.column_factors))
-    groups = np.zeros_like(columns) if sample.groups is None else sample.groups
+    groups = sample.groups
+    if groups is None or are_positions(groups):
+        groups = np.zeros_like(columns)
     splits = _testable_splits(np.array_split(columns, FOLDS), groups)
     if 2 * sum(len(test) for _, test in splits) <= len(columns):
         by_group = np.argsort(groups, kind="stable")

@@ -42,8 +42,8 @@ class Sensors(Chooser):
     keep, allow, spacing, quota, cost, budget
         Rules for the places, as in `dcur.cur`. Closed places are still predicted.
     center
-        By default each place's mean over ``dim``. Or groups as in ``"time.month"``, a DataArray,
-        or False for none.
+        By default each place's mean over ``dim``. Or groups as in ``"time.month"``, each place's
+        line by ``"time.trend"``, a DataArray, or False for none.
     scale, weights
         As in `dcur.cur`: they say whose errors count. A place of weight zero may hold a sensor.
     noise

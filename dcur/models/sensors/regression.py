@@ -30,6 +30,7 @@ from dcur.standardize.store import (
     load_tensors,
     standardizer_record,
 )
+from dcur.standardize.tables import at_codes
 from dcur.store.result_store import Contents, Stored, StoreRecord
 
 _METADATA = ("held_out_error", "held_out_rmse", "inflation", "provenance")
@@ -71,7 +72,7 @@ class Regression:
             if lazy.is_lazy(anomalies):
                 anomalies = anomalies - Broadcast.of(means, 1, groups).like(anomalies)
             else:
-                anomalies = anomalies - (means if groups is None else means[:, groups])
+                anomalies = anomalies - (means if groups is None else at_codes(means, groups, 1))
         coefficients = self._coefficients(anomalies)
 
         predicted = []
