@@ -1,10 +1,11 @@
-"""Images, curves and named points on one panel."""
+"""Titles, curves, colour bars and named points on one panel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcur.drawing.colours import colour_scale as colour_scale
 from dcur.drawing.figure import Size, matplotlib
 from dcur.drawing.ticks import LabelAxis, fitted, verbatim
 from dcur.linalg.matrices import Array, Indices
@@ -14,8 +15,6 @@ MUTED = "#7f7f7f"  # grey, for reference lines
 FEW_POINTS = 60  # up to this many, the points of a curve can be told apart and get markers
 _MANY_POINTS = 1000  # from this many on, a curve of the usual width would be a blot
 
-_ROBUST_PERCENTILES = (2, 98)  # the colour limits for robust=True, as in xarray
-
 # A title may overhang its panel a little, and a narrow panel does not break it into scraps.
 _TITLE_OVERHANG = 1.2
 _LEAST_TITLE_WIDTH = 2.6  # inches
@@ -23,10 +22,11 @@ _LEAST_TITLE_WIDTH = 2.6  # inches
 # An image has the area of a square of this side, so that several fit across a page.
 _IMAGE_INCHES = 2.1
 _IMAGE_MARGINS: Size = (1.4, 0.6)  # for the labels, the colour bar and the title
-_LEAST_ASPECT = 0.4  # width over height; a taller image is squeezed, to spare the page
-_STRIP_ASPECT = 3  # an image that is more oblong than this cannot keep square pixels
-_STRIP: Size = (9.0, 2.0)  # the panel of such an image, if it is wide
-_IMAGE_SHARE = 0.7  # of a panel's width, what the margins leave to the image
+_MOST_OBLONG = 4  # a longer image would be a sliver, and so its short side is stretched
+_STRETCHED_TALL = 2  # height over width of such an image, if it is tall
+_STRETCHED_WIDE = 7  # width over height, if it is wide
+_STRIP: Size = (9.0, 1.9)  # the panel of the wide one
+IMAGE_SHARE = 0.7  # of a panel's width, what the margins leave to the image
 _BAR_GAP = 0.1  # inches between an image and its colour bar
 _BAR_WIDTH = 0.14  # inches
 
@@ -54,99 +54,42 @@ def title(ax: Any, words: str) -> None:
     ax.set_title(fitted(words, room), fontsize="medium")
 
 
-def image_size(down: LabelAxis, across: LabelAxis) -> Size:
-    """Return the size of a panel for an image, with room for its labels and its colour bar."""
-    aspect = across.length / down.length
-    if aspect > _STRIP_ASPECT:
-        width, height = _STRIP
-    else:
-        stretch = max(aspect, _LEAST_ASPECT) ** 0.5
-        beside, below = _IMAGE_MARGINS
-        width = _IMAGE_INCHES * stretch + beside
-        height = _IMAGE_INCHES / stretch + below
-    return width + down.overhang, height + across.overhang_below
+def is_compact(shape: float) -> bool:
+    """Tell whether an image of this width over height can be drawn in its true proportions."""
+    return 1 / _MOST_OBLONG <= shape <= _MOST_OBLONG
 
 
-def colour_scale(values: Array, style: Mapping[str, Any]) -> dict[str, Any]:
-    """Return ``style`` with the colour limits that it lacks, chosen as xarray does.
-
-    Values on both sides of zero get a diverging colour map that is centred on zero.
-    """
-    style = dict(style)
-    robust = style.pop("robust", False)
-    if "norm" in style:
-        return style
-    low, high = _value_range(values, robust)
-    has_limit = "vmin" in style or "vmax" in style
-    if low < 0 < high and not has_limit:
-        limit = max(-low, high)
-        return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} | style
-    # A limit from the data must not cross the one that was given.
-    low = min(low, style.get("vmax", low))
-    high = max(high, style.get("vmin", high))
-    return {"vmin": low, "vmax": high} | style
+def image_size(shape: float) -> Size:
+    """Return the size of a panel, with margins, for an image of this width over height."""
+    if shape > _MOST_OBLONG:
+        return _STRIP
+    stretch = max(shape, 1 / _STRETCHED_TALL) ** 0.5
+    beside, below = _IMAGE_MARGINS
+    return _IMAGE_INCHES * stretch + beside, _IMAGE_INCHES / stretch + below
 
 
-def _value_range(values: Array, robust: bool) -> tuple[float, float]:
-    """Return the least and the greatest finite value, without the outliers if ``robust``."""
-    finite = values[np.isfinite(values)]
-    if not finite.size:
-        return 0.0, 0.0
-    if robust:
-        low, high = np.percentile(finite, _ROBUST_PERCENTILES)
-        if low != high:
-            return low, high
-    return finite.min(), finite.max()
+def keep_aspect(ax: Any, aspect: float) -> None:
+    """Draw a unit of y ``aspect`` times as long as one of x, or say how a side is stretched."""
+    shape = np.ptp(ax.get_xlim()) / (aspect * np.ptp(ax.get_ylim()))
+    if not is_compact(shape):
+        is_wide = shape > 1
+        factor = max(1, round(shape / _STRETCHED_WIDE if is_wide else 1 / shape / _STRETCHED_TALL))
+        aspect *= factor if is_wide else 1 / factor
+        if factor > 1:
+            axis = ax.yaxis if is_wide else ax.xaxis
+            axis.set_label_text(f"{axis.get_label_text()}\nstretched {factor}×")
+    ax.set_aspect(aspect)
 
 
-def image(
-    ax: Any,
-    label_axes: Sequence[LabelAxis],
-    positions: Sequence[Indices],
-    values: Array,
-    name: str,
-    style: Mapping[str, Any],
-) -> Any:
-    """Draw an image, and return its colour bar if it has one.
-
-    ``label_axes`` and ``positions`` each have two items, for the dimensions down and across.
-    ``values`` has shape (positions down, positions across), and ``name`` labels the colour bar.
-    """
-    style = colour_scale(values, style)
-    down, across = label_axes
-    rows, columns = positions
-    # Coordinates rise upwards, as in xarray. Plain rows run downwards, as in a photograph.
-    upwards = style.pop("yincrease", down.has_scale)
-    with_bar = style.pop("add_colorbar", True)
-
-    row_order = down.order(rows)
-    column_order = across.order(columns)
-    y = edges(down.places(rows)[row_order])
-    x = edges(across.places(columns)[column_order])
-    ordered = np.ma.masked_invalid(values[np.ix_(row_order, column_order)])
-    mesh = ax.pcolormesh(x, y, ordered, **{"rasterized": True} | style)
-
-    ax.set(xlim=sorted(x[[0, -1]]), ylim=sorted(y[[0, -1]], reverse=not upwards))
-    is_photograph = not (down.is_labelled or across.is_labelled)
-    if is_photograph and 1 / _STRIP_ASPECT <= down.length / across.length <= _STRIP_ASPECT:
-        ax.set_aspect("equal")
-    width, height = inches(ax)
-    across.mark(ax.xaxis, _IMAGE_SHARE * width)
-    down.mark(ax.yaxis, height)
-    if not with_bar:
-        return None
-    beside = ax.inset_axes((1 + _BAR_GAP / width, 0, _BAR_WIDTH / width, 1))
-    return ax.figure.colorbar(mesh, cax=beside, label=fitted(name, height))
-
-
-def edges(centres: Array) -> Array:
-    """Return the n + 1 edges of the cells around n centres that run one way."""
-    if len(centres) == 1:
-        return centres[0] + np.array([-0.5, 0.5])
-    middles = (centres[1:] + centres[:-1]) / 2
-    first = 2 * centres[0] - middles[0]
-    last = 2 * centres[-1] - middles[-1]
-    return np.concatenate([[first], middles, [last]])
+def colour_bar(ax: Any, drawn: Any, name: str) -> Any:
+    """Put the scale of an image or of dots beside the panel, as high as that is."""
+    _, height = inches(ax)
+    transforms = matplotlib("transforms")
+    # Across, the bar is placed in inches from the panel's edge, since a map's width is not known.
+    from_edge = ax.figure.dpi_scale_trans + transforms.ScaledTranslation(1, 0, ax.transAxes)
+    transform = transforms.blended_transform_factory(from_edge, ax.transAxes)
+    beside = ax.inset_axes((_BAR_GAP, 0, _BAR_WIDTH, 1), transform=transform)
+    return ax.figure.colorbar(drawn, cax=beside, label=fitted(name, height))
 
 
 def curve(ax: Any, label_axis: LabelAxis, positions: Indices, values: Array, **style: Any) -> Any:
@@ -193,6 +136,7 @@ def name_points(ax: Any, x: Array, y: Array, names: Sequence[str]) -> None:
     The names are placed greedily, from the top of the panel down.
     """
     ax.autoscale_view()
+    ax.apply_aspect()
     width, height = (_POINTS_PER_INCH * side for side in inches(ax))
     points = ax.transLimits.transform(np.column_stack([x, y])) * (width, height)
     taken = [_TextBox(across, up, _DOT_WIDTH) for across, up in points]

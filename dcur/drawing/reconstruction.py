@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dcur.drawing import marks
 from dcur.drawing.figure import Picture, Size, panel, panels
-from dcur.drawing.thinning import Thinned, even_positions, most_along
+from dcur.drawing.thinning import Thinned
 from dcur.drawing.views import View, variables_with_slabs
 from dcur.drawing.window import Indexers, Window
 from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array, Indices
 
 # The residual is far smaller than the data, so these options do not apply to it.
-_COLOUR_SCALE = {"cmap", "vmin", "vmax", "norm"}
-_LONE_PANEL = 1.3  # times the size of a panel among several
+_COLOUR_SCALE = {"cmap", "vmin", "vmax", "norm", "center"}
 
 
 @dataclass(frozen=True)
@@ -36,15 +34,11 @@ class Reconstruction:
     def draw(self, view: View, ax: Any, figsize: Size | None, style: Mapping[str, Any]) -> Any:
         """Draw one rebuilt slab, which needs no data."""
         slab = self._typical_slab(view)
-        shown = view.window.shown
         fixed = {**view.window.fixed, view.axis: slab}
         positions = {axis: np.array([at]) for axis, at in fixed.items()}
-        positions |= {
-            axis: even_positions(self.frame.shape[axis], most_along(shown)) for axis in shown
-        }
+        positions |= view.positions
         rebuilt = self._rebuilt(tuple(positions[axis] for axis in sorted(positions)))
-        width, height = view.size
-        ax = panel(ax, figsize, (_LONE_PANEL * width, _LONE_PANEL * height))
+        ax = panel(ax, figsize, view.lone_size)
         view.draw(ax, rebuilt, view.layers(rebuilt)[0], view.where(slab), style)
         return ax
 
@@ -61,7 +55,7 @@ class Reconstruction:
         (residual_values,) = view.layers(residual)
 
         axes = panels(ax, figsize, 3, 3 if view.wrap >= 3 else 1, view.size)
-        shared = marks.colour_scale(original_values, style) if view.window.is_image else style
+        shared = view.colour_scale(original_values, style)
         unscaled = {key: value for key, value in style.items() if key not in _COLOUR_SCALE}
         view.draw(axes[0], original, original_values, f"original, {view.where(slab)}", shared)
         view.draw(axes[1], rebuilt, rebuilt_values, "reconstruction", shared)

@@ -6,8 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dcur.drawing.figure import matplotlib
+from dcur.drawing.words import dimension_name
 from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Array, Indices
 
@@ -16,6 +18,8 @@ _MOST_COORDINATES = 6  # in a title, for the same reason
 _LETTERS_PER_INCH = 11  # in matplotlib's usual font
 _SHORTEST_LINE = 19  # characters, so that a date with its time stays whole
 _FLOAT32_ROUNDED_BELOW = 1e3  # larger labels, such as map coordinates, need all their digits
+_NEGLIGIBLE_STEP = 1e-4  # a label within this share of a step from zero is zero but for rounding
+_DAY = pd.Timedelta(days=1)
 
 # Labels that are not monotonic make a scale if nearly all differ, and they do not wrap around.
 _LEAST_DISTINCT_SHARE = 0.9
@@ -36,6 +40,8 @@ _DATES_PER_INCH = 1.5
 _FEWEST_DATES = 3
 _MOST_DATES_IF_SHORT = 7  # leaves matplotlib a range of counts in which to find a round interval
 
+_UNITS = ("units", "unit")
+_DEGREES = {"degrees_north": "°N", "degrees_east": "°E"}
 _TEX = str.maketrans({sign: f"\\symbol{{{ord(sign)}}}" for sign in "\\{}$&#^_%~"})
 
 
@@ -62,6 +68,8 @@ def short(label: Any) -> str:
         words = f"{label:.5g}"
     else:
         words = text(label)
+    if isinstance(label, np.datetime64):
+        words = words if np.isnat(label) else words.replace("T", " ")
     if hasattr(label, "calendar"):
         words = words.removesuffix(" 00:00:00")
     return words if len(words) <= _LONGEST else f"{words[: _LONGEST - 1]}…"
@@ -71,20 +79,42 @@ def with_units(name: Hashable | None, attrs: Mapping[Any, Any]) -> str:
     """Return ``long_name [units]`` from a name and its attributes, as xarray words it."""
     name = attrs.get("long_name", attrs.get("standard_name", name))
     words = [] if name is None else [short(name)]
+    if "long_name" not in attrs and "standard_name" in attrs:
+        words = [words[0].replace("_", " ")]
     units = attrs.get("units", attrs.get("unit"))
-    return " ".join(words if units is None else [*words, f"[{short(units)}]"])
+    if units is not None:
+        words.append(f"[{_DEGREES.get(str(units), short(units))}]")
+    return " ".join(words)
 
 
-def quantity(frame: Frame) -> str:
-    """Return the axis label for the data's values. Complex ones are drawn by their magnitude."""
-    name = with_units(frame.name, frame.attrs)
+def quantity(frame: Frame, kind: str = "") -> str:
+    """Return the axis label for the data's values, or for a ``kind`` of them such as "anomaly".
+
+    Complex ones are drawn by their magnitude.
+    """
+    units = with_units(None, {key: frame.attrs.get(key) for key in _UNITS if key in frame.attrs})
+    name = with_units(frame.name, frame.attrs).removesuffix(units).strip()
+    name = " ".join(filter(None, [name, kind, units]))
     return f"magnitude of {name or 'value'}" if frame.dtype.kind == "c" else name
 
 
 def label_at(frame: Frame, axis: int, position: int) -> str:
-    """Return the `short` label at a position along an axis, or ``#position`` if it is blank."""
-    label = frame.labels(frame.dims[axis], np.array([position]))[0]
-    return f"#{position}" if isinstance(label, str) and not label.strip() else short(label)
+    """Return the `short` label at a position along an axis, or ``#position`` if it is blank.
+
+    What does not tell it from its neighbours is left out: an hour, or the rounding of a zero.
+    """
+    beside = [at for at in (position - 1, position + 1) if 0 <= at < frame.shape[axis]]
+    label, *neighbours = frame.labels(frame.dims[axis], np.array([position, *beside]))
+    if isinstance(label, str) and not label.strip():
+        return f"#{position}"
+    is_date = isinstance(label, np.datetime64) or hasattr(label, "hour")
+    if neighbours and (is_date or isinstance(label, np.floating)):
+        step = min(abs(label - other) for other in neighbours)
+        if is_date and pd.Timedelta(step) >= _DAY:
+            return short(label).partition(" ")[0]
+        if not is_date and abs(label) < _NEGLIGIBLE_STEP * step:
+            return "0"
+    return short(label)
 
 
 def place(frame: Frame, positions: Mapping[int, int]) -> str:
@@ -96,7 +126,7 @@ def place(frame: Frame, positions: Mapping[int, int]) -> str:
     for axis, position in positions.items():
         dim = frame.dims[axis]
         units = _attrs(frame, dim).get("units")
-        coordinate = f"{short(dim)} = {label_at(frame, axis, position)}"
+        coordinate = f"{short(dimension_name(frame, dim))} = {label_at(frame, axis, position)}"
         if len(positions) == 1 and units is not None:
             coordinate += f" [{short(units)}]"
         words.append(coordinate)
@@ -139,15 +169,16 @@ class LabelAxis:
 
     Numbers and dates stand at their values, if they make a scale. Any other labels stand at their
     positions, and the ticks name them. A *position* is an index into the dimension, and a *place*
-    is a coordinate in the figure.
+    is a coordinate in the figure. ``by`` names a numeric coordinate to stand for the labels.
     """
 
-    def __init__(self, frame: Frame, axis: int) -> None:
-        dim = frame.dims[axis]
+    def __init__(self, frame: Frame, axis: int, by: Hashable | None = None) -> None:
+        self.dim = frame.dims[axis]
+        dim = self.dim if by is None else by
         self._frame = frame
         self._axis = axis
         self.length = frame.shape[axis]
-        self.name = with_units(dim, _attrs(frame, dim))
+        self.name = with_units(dimension_name(frame, dim), _attrs(frame, dim))
         self.is_labelled = dim in frame.coords.variables
         labels = frame.coords.variables[dim].values if self.is_labelled else np.zeros(0)
         self._zone = getattr(frame.coords.indexes.get(dim), "tz", None)
@@ -178,6 +209,22 @@ class LabelAxis:
         places = self.places(positions)
         descend = (np.diff(places) < 0).all()
         return np.arange(len(places)) if descend else np.argsort(places, kind="stable")
+
+    def cells(self, positions: Indices) -> tuple[Array, Indices]:
+        """Return the n + 1 edges of the cells around n positions, and the `order` of those."""
+        order = self.order(positions)
+        centres = self.places(positions)[order]
+        if len(centres) == 1:
+            return centres[0] + np.array([-0.5, 0.5]), order
+        middles = (centres[1:] + centres[:-1]) / 2
+        first = 2 * centres[0] - middles[0]
+        last = 2 * centres[-1] - middles[-1]
+        return np.concatenate([[first], middles, [last]]), order
+
+    @property
+    def extent(self) -> float:
+        """The length of the axis, in the figure's coordinates."""
+        return float(np.ptp(self.cells(np.arange(self.length))[0]))
 
     @cached_property
     def overhang(self) -> float:

@@ -1,24 +1,29 @@
-"""Slabs as images, or as curves where they have one dimension."""
+"""Values over the fibers as a map, an image or a curve. The package's docstring shows the use."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from dcur.drawing import marks
+from dcur.drawing.colours import colour_scale
 from dcur.drawing.figure import Size, matplotlib
-from dcur.drawing.thinning import Thinned, thin
-from dcur.drawing.ticks import LabelAxis, place, quantity
+from dcur.drawing.layouts import Curve, Grid, Index, Scattered, Style
+from dcur.drawing.places import true_aspect
+from dcur.drawing.thinning import Thinned, even_positions, most_along, thin
+from dcur.drawing.ticks import LabelAxis, place, quantity, with_units
 from dcur.drawing.window import Indexers, Window
 from dcur.errors import InputError
 from dcur.labels.frame import Frame
 from dcur.labels.variables import LONE
-from dcur.linalg.matrices import Array
+from dcur.linalg.matrices import Array, Indices
 
 _PAGE_WIDTH = 16.0  # inches; a wider figure would be shrunk until its labels cannot be read
-_CURVE_PANEL: Size = (4.0, 2.2)  # four to a row
-# A curve ignores these options, so that one call suits slabs of any order.
-_FOR_IMAGES = {"cmap", "vmin", "vmax", "norm", "robust", "add_colorbar", "yincrease"}
+_LONE_PANEL = 1.5  # times the size of a panel among several
+_WIDEST_PANEL = 11.0  # inches
+_PICK = {"s": 36, "color": marks.ACCENT, "edgecolors": "white", "linewidths": 0.8}
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,8 @@ class View:
     frame: Frame
     axis: int
     window: Window
+    label: str | None = None  # of the values, if they are not the data's own
+    is_centred: bool = False  # whether colours diverge about zero, whatever the values
 
     @staticmethod
     def of(
@@ -42,18 +49,45 @@ class View:
         matplotlib()  # a missing extra is the first thing to report
         return View(frame, axis, Window.of(frame, axis, x, y, sel, isel))
 
+    def showing(self, name: str, *, has_units: bool = True, is_centred: bool = False) -> "View":
+        """Return the view for values called ``name``, which may have the data's units."""
+        units = {"units": self.frame.attrs.get("units")} if has_units else {}
+        return replace(self, label=with_units(name, units), is_centred=is_centred)
+
+    def as_anomalies(self) -> "View":
+        """Return the view for the data less its mean."""
+        is_real = self.frame.dtype.kind != "c"
+        return replace(self, label=quantity(self.frame, "anomaly"), is_centred=is_real)
+
     @cached_property
     def label_axes(self) -> list[LabelAxis]:
-        """The layout of each shown dimension: down and across an image, or along a curve."""
-        return [LabelAxis(self.frame, axis) for axis in self.window.shown]
+        """The labels of each shown dimension: down and across an image, or along a curve."""
+        shown = self.window.shown
+        names = self.window.grid or [None] * len(shown)
+        return [LabelAxis(self.frame, *own) for own in zip(shown, names, strict=True)]
+
+    @cached_property
+    def layout(self) -> Curve | Grid | Scattered:
+        window = self.window
+        if window.places is not None:
+            return Scattered(window.places)
+        if not window.is_image:
+            return Curve(*self.label_axes)
+        down, across = self.label_axes
+        if window.grid is None or not (down.has_scale and across.has_scale):
+            return Grid(down, across)
+        return Grid(down, across, true_aspect(self.frame.coords[window.grid[0]]))
 
     @property
     def size(self) -> Size:
-        """The size of a panel for one slab."""
-        if self.window.is_image:
-            return marks.image_size(*self.label_axes)
-        width, height = _CURVE_PANEL
-        return width, height + self.label_axes[0].overhang_below
+        """The size of a panel for one slab among several."""
+        return self.layout.size
+
+    @property
+    def lone_size(self) -> Size:
+        """The size of a panel that stands alone, or has to give named points room."""
+        width, height = self.size
+        return min(_LONE_PANEL * width, _WIDEST_PANEL), _LONE_PANEL * height
 
     @property
     def wrap(self) -> int:
@@ -61,9 +95,20 @@ class View:
         width, _ = self.size
         return max(1, int(_PAGE_WIDTH / width))
 
+    @property
+    def positions(self) -> dict[int, Indices]:
+        """The positions along each shown axis at which a dense array is drawn."""
+        shown = self.window.shown
+        if self.window.places is not None:
+            return self.window.places.positions
+        return {axis: even_positions(self.frame.shape[axis], most_along(shown)) for axis in shown}
+
     def read(self, array: Any, slabs: Any) -> Thinned:
         """Read the shown part of an array, subsampled, at one or more positions along `axis`."""
-        return thin(array, self.window.shown, {**self.window.fixed, self.axis: slabs})
+        wanted = {**self.window.fixed, self.axis: slabs}
+        if self.window.places is not None:
+            return thin(array, (), wanted | self.positions)
+        return thin(array, self.window.shown, wanted)
 
     def where(self, slab: int | None = None) -> str:
         """Return as text the coordinates that the window fixes, after that of a ``slab``."""
@@ -74,18 +119,48 @@ class View:
         """Return what was `read` with shape (slabs, down, across), or (slabs, points)."""
         return slabs.along(self.axis, *self.window.shown)
 
-    def draw(
-        self, ax: Any, like: Thinned, values: Array, heading: str, style: Mapping[str, Any]
-    ) -> None:
+    def colour_scale(self, values: Array, style: Style) -> dict[str, Any]:
+        """Return the style under which several panels share one scale, for all these values."""
+        return colour_scale(values, self._centred(style)) if self.window.is_image else dict(style)
+
+    def draw(self, ax: Any, like: Thinned, values: Array, heading: str, style: Style) -> None:
         """Draw one of the `layers`, whose ``values`` stand at the positions of ``like``."""
-        positions = [like.positions[axis] for axis in self.window.shown]
-        if self.window.is_image:
-            marks.image(ax, self.label_axes, positions, values, quantity(self.frame), style)
-        else:
-            style = {key: value for key, value in style.items() if key not in _FOR_IMAGES}
-            marks.curve(ax, self.label_axes[0], positions[0], values, **style)
-            marks.label_curve_axes(ax, self.label_axes[0], quantity(self.frame))
+        name = quantity(self.frame) if self.label is None else self.label
+        self.layout.draw(ax, self._shown(like), values, name, self._centred(style))
         marks.title(ax, heading)
+
+    def draw_field(self, ax: Any, field: Any, heading: str, style: Style) -> None:
+        """Draw an array with the shape of a slab, which may be lazy, and may keep `axis`."""
+        shown = self._read_field(field)
+        self.draw(ax, shown, self.layers(shown)[0], heading, style)
+
+    def shade(self, ax: Any, flags: Any, colour: Any) -> None:
+        """Tint the fibers that an array like that of `draw_field` flags."""
+        shown = self._read_field(flags)
+        self.layout.shade(ax, self._shown(shown), self.layers(shown)[0] > 0, colour)
+
+    def locate(self, index: Index) -> tuple[Array, Array]:
+        """Return x and y in the figure of fibers at paired positions. Under a curve, y is 0."""
+        return self.layout.locate(index)
+
+    def mark(self, ax: Any, index: Index, names: Sequence[str] = (), **style: Any) -> Any:
+        """Put dots at fibers, with ``names`` by the first few, and return the artist."""
+        x, y = self.locate(index)
+        dots = ax.scatter(x, y, zorder=3, clip_on=False, **_PICK | style)
+        named = np.flatnonzero(np.isfinite(x + y)[: len(names)])
+        marks.name_points(ax, x[named], y[named], [names[n] for n in named.tolist()])
+        return dots
+
+    def _read_field(self, field: Any) -> Thinned:
+        if field.ndim < len(self.frame.dims):
+            field = field[(slice(None),) * self.axis + (None,)]
+        return self.read(field, 0)
+
+    def _shown(self, like: Thinned) -> list[Indices]:
+        return [like.positions[axis] for axis in self.window.shown]
+
+    def _centred(self, style: Style) -> Style:
+        return {"center": 0, **style} if self.is_centred else style
 
 
 def refuse_named_slab(view: View) -> View:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dcur.drawing.places import Places, map_names
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
 
@@ -19,6 +20,8 @@ class Window:
     shown: tuple[int, ...]  # the axis of a curve; or those down and across an image
     fixed: dict[int, int]  # a position along each other axis of the slab
     slab: int | None  # the slab that the caller asked for, if any
+    places: Places | None = None  # where the shown fibers lie, if not on a regular grid
+    grid: tuple[Hashable, Hashable] | None = None  # the y and x of a regular grid that is a map
 
     @staticmethod
     def of(
@@ -31,12 +34,20 @@ class Window:
     ) -> "Window":
         """Return the window that a picture's arguments ask for, on slabs along ``axis``.
 
-        By default it shows the two longest other dimensions, at the first position along the rest.
+        By default it shows the two longest other dimensions, at the first position along the rest,
+        and as a map if coordinates place them. ``x`` and ``y`` name dimensions or such coordinates.
         If ``axis`` is None, the whole array is taken as one slab.
         """
         fixed = _fixed_positions(frame, sel, isel)
         slab = None if axis is None else fixed.pop(axis, None)
         free = [a for a in range(len(frame.dims)) if a != axis and a not in fixed]
+        if any(name in frame.coords.variables and name not in frame.dims for name in (y, x)):
+            return _named_map(frame, y, x, free, fixed, slab)
+        if x is None and y is None:
+            for pair in map_names(frame):
+                window = _map(frame, *pair, free, fixed, slab)
+                if window and _is_default(window, frame, free):
+                    return window
         asked = [_axis(frame, dim) for dim in (y, x) if dim is not None]
         if not free or len(set(asked) & set(free)) < len(asked):
             names = ", ".join(repr(d) for a, d in enumerate(frame.dims) if a != axis)
@@ -53,7 +64,48 @@ class Window:
 
     @property
     def is_image(self) -> bool:
-        return len(self.shown) == 2
+        """Whether values are drawn as colours, and not as a curve."""
+        return len(self.shown) == 2 or self.places is not None
+
+
+def _map(
+    frame: Frame, y: Hashable, x: Hashable, free: list[int], fixed: dict[int, int], slab: int | None
+) -> Window | None:
+    """Return the window in which two coordinates make a map, if they run over ``free`` axes."""
+    down, across = (frame.coords[name] for name in (y, x))
+    places = Places.of(frame, y, x)
+    if places is not None:
+        shown = places.axes
+    elif down.ndim == across.ndim == 1 and down.dims != across.dims:
+        shown = tuple(frame.dims.index(own.dims[0]) for own in (down, across))
+    else:
+        return None
+    if not set(shown) <= set(free):
+        return None
+    at_start = {axis: 0 for axis in free if axis not in shown}
+    return Window(shown, at_start | fixed, slab, places, None if places else (y, x))
+
+
+def _is_default(window: Window, frame: Frame, free: list[int]) -> bool:
+    """Tell whether a map is worth drawing unasked: it spreads, over the longest dimensions."""
+    are_longest = sorted(window.shown) == _longest(frame, free, len(window.shown))
+    return are_longest and (window.places is None or window.places.make_a_map)
+
+
+def _named_map(
+    frame: Frame, y: Hashable, x: Hashable, free: list[int], fixed: dict[int, int], slab: int | None
+) -> Window:
+    """Return the map by the coordinates that the caller named, or refuse them."""
+    are_numbers = all(
+        name in frame.coords.variables and frame.coords[name].dtype.kind in "iuf" for name in (y, x)
+    )
+    window = _map(frame, y, x, free, fixed, slab) if are_numbers else None
+    if window is None or (window.places and not len(window.places.points[0])):
+        raise InputError(
+            f"x={x!r} and y={y!r} do not place a slab's values. Name two dimensions, or two "
+            "numeric coordinates along dimensions that sel and isel leave free."
+        )
+    return window
 
 
 def _fixed_positions(frame: Frame, sel: Indexers, isel: Indexers) -> dict[int, int]:

@@ -49,17 +49,13 @@ class FiberMap:
         """Return x and y in the figure of every chosen fiber."""
         view = self.view
         fibers = self.inputs.require_fibers()
-        places = [
-            label_axis.places(fibers.positions[view.frame.dims[axis]])
-            for label_axis, axis in zip(view.label_axes, view.window.shown, strict=True)
-        ]
+        x, y = view.locate(fibers.positions)
         if view.window.is_image:
-            down, across = places
-            return across, down
+            return x, y
         # The curve may be subsampled, so the heights come from R.
         columns = self.inputs.slabs[self.slabs.positions[view.axis]]
         intersection = dense(fibers.rows()[:, columns]).astype(self.slabs.values.dtype)
-        return places[0], _root_mean_square(intersection.T)
+        return x, _root_mean_square(intersection.T)
 
     def _draw_background(self, ax: Any, style: Mapping[str, Any]) -> None:
         """Draw the slabs' root mean square in grey, under the title."""
@@ -79,7 +75,8 @@ class FiberMap:
         handles = []
         closed = self._closed()
         if closed.any():
-            self._shade(ax, closed)
+            positions = [self.slabs.positions[axis] for axis in self.view.window.shown]
+            self.view.layout.shade(ax, positions, closed, _CLOSED_COLOUR)
             handles.append(matplotlib("patches").Patch(color=_CLOSED_COLOUR, label="closed"))
         if len(kept_x):
             squares = {"s": 130, "c": "none", "marker": "s", "edgecolors": "black"}
@@ -109,26 +106,6 @@ class FiberMap:
         drawn = drawn.set_dims({dim: len(at) for dim, at in shown.items()})
         is_missing = np.isnan(self.view.layers(self.slabs)).all(axis=0)
         return ~drawn.values & ~is_missing
-
-    def _shade(self, ax: Any, closed: Array) -> None:
-        """Tint the flagged cells of an image, or the flagged stretches of a curve's panel."""
-        view = self.view
-        edges = [
-            marks.edges(label_axis.places(self.slabs.positions[axis]))
-            for label_axis, axis in zip(view.label_axes, view.window.shown, strict=True)
-        ]
-        style = {"cmap": matplotlib("colors").ListedColormap([_CLOSED_COLOUR]), "rasterized": True}
-        if view.window.is_image:
-            y, x = edges
-        else:
-            # One row of cells, as high as the panel.
-            (x,) = edges
-            y = np.array([0, 1])
-            closed = closed[None]
-            style["transform"] = ax.get_xaxis_transform()
-        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-        ax.pcolormesh(x, y, np.ma.masked_equal(closed.astype(int), 0), **style)
-        ax.set(**limits)
 
 
 def _draw_dots(ax: Any, x: Array, y: Array, coloured: Indices) -> None:

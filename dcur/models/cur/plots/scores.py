@@ -10,6 +10,7 @@ import xarray as xr
 
 from dcur.drawing import marks
 from dcur.drawing.figure import Size, matplotlib, panels
+from dcur.drawing.layouts import Grid
 from dcur.drawing.thinning import most_along
 from dcur.drawing.ticks import LabelAxis, label_at, short
 from dcur.drawing.window import Window
@@ -169,7 +170,8 @@ class _ScoreMap:
         else:
             y, x = places
             style = {"cmap": "Blues", "vmin": 0, "vmax": ceiling}
-            colour_bar = marks.image(ax, label_axes, centres, cells, _NAME, style)
+            down, across = label_axes
+            colour_bar = Grid(down, across).draw(ax, centres, cells, _NAME, style)
             score_axes = colour_bar.ax
         score_axes.axhline(uniform, color="black", linestyle="--", linewidth=1)
         ax.scatter(x, y, s=16, color=marks.ACCENT, zorder=3, clip_on=False)

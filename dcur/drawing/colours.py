@@ -1,0 +1,62 @@
+"""The colour scale of an image or a map, and the colour of what is missing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dcur.drawing.figure import matplotlib
+from dcur.linalg.matrices import Array
+
+_ROBUST_PERCENTILES = (2, 98)  # the colour limits for robust=True, as in xarray
+_DIVERGING = "RdBu_r"
+_FOR_MISSING = ("0.66", "tan", "darkseagreen", "black", "magenta")  # in order of preference
+_DISTINCT = 0.18  # the distance in RGB at which two colours are told apart at a glance
+
+
+def colour_scale(values: Array, style: Mapping[str, Any]) -> dict[str, Any]:
+    """Return ``style`` with the colour limits that it lacks, chosen as xarray does.
+
+    The scale diverges about the style's ``center``, or about zero if values lie on both sides.
+    """
+    style = dict(style)
+    robust = style.pop("robust", False)
+    centre = style.pop("center", None)
+    if "norm" in style:
+        return style
+    low, high = _value_range(values, robust)
+    has_limit = "vmin" in style or "vmax" in style
+    if centre is None and low < 0 < high and not has_limit:
+        centre = 0
+    if centre is not None and centre is not False:
+        given = [style[key] for key in ("vmin", "vmax") if key in style]
+        reach = max(abs(limit - centre) for limit in given or (low, high))
+        return {"cmap": _DIVERGING, "vmin": centre - reach, "vmax": centre + reach} | style
+    # A limit from the data must not cross the one that was given.
+    low = min(low, style.get("vmax", low))
+    high = max(high, style.get("vmin", high))
+    return {"vmin": low, "vmax": high} | style
+
+
+def _value_range(values: Array, robust: bool) -> tuple[float, float]:
+    """Return the least and the greatest finite value, without the outliers if ``robust``."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return 0.0, 0.0
+    if robust:
+        low, high = np.percentile(finite, _ROBUST_PERCENTILES)
+        if low != high:
+            return low, high
+    return finite.min(), finite.max()
+
+
+def with_missing(cmap: Any) -> Any:
+    """Return a colour map whose colour for NaN is far from all its others, unless it has one."""
+    cmap = matplotlib().colormaps.get_cmap(cmap)
+    *_, opacity = cmap.get_bad()
+    if opacity:
+        return cmap
+    scale = cmap(np.arange(cmap.N))[:, :3]
+    candidates = matplotlib("colors").to_rgba_array(_FOR_MISSING)[:, :3]
+    distances = np.linalg.norm(candidates[:, None] - scale, axis=2).min(axis=1)
+    return cmap.with_extremes(bad=_FOR_MISSING[np.minimum(distances, _DISTINCT).argmax()])

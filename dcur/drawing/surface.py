@@ -1,0 +1,86 @@
+"""Values at the nodes of a mesh as an image, by linear interpolation on a Delaunay triangulation.
+
+The data holds no connectivity, so a hole or a bay is known only by its triangles, which are far
+longer than the others at their corners.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import Delaunay, QhullError
+
+from dcur.drawing.thinning import IMAGE_SIDE
+from dcur.linalg.matrices import Array, Indices
+
+_HOLE_EDGE = 2.5  # times the usual edge nearby; the diagonal of a square cell has 1.4
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The map from values at n nodes to the p pixels of an image that lie inside the mesh."""
+
+    x_edges: Array
+    y_edges: Array
+    pixels: Indices  # of shape (p,): flat positions in the image
+    corners: Indices  # of shape (p, 3): the nodes of the triangle around each pixel
+    weights: Array  # of shape (p, 3): barycentric coordinates
+    strays: Indices  # the nodes that are in no triangle
+
+    @staticmethod
+    def of(x: Array, y: Array, aspect: float) -> "Surface | None":
+        """Triangulate nodes, or return None if they lie on a line.
+
+        A unit of y is ``aspect`` times as long as one of x.
+        """
+        origin = np.array([x.min(), y.min()])
+        units = np.array([1, aspect]) / max(np.ptp(x), aspect * np.ptp(y))
+        try:
+            mesh = Delaunay((np.column_stack([x, y]) - origin) * units)
+        except QhullError:
+            return None
+        is_solid = _is_solid(mesh.points, mesh.simplices)
+
+        x_edges, y_edges = (np.linspace(own.min(), own.max(), IMAGE_SIDE + 1) for own in (x, y))
+        centres = np.meshgrid(*((edges[1:] + edges[:-1]) / 2 for edges in (x_edges, y_edges)))
+        points = (np.stack(centres, axis=-1).reshape(-1, 2) - origin) * units
+        triangles = mesh.find_simplex(points)
+        pixels = np.flatnonzero((triangles >= 0) & is_solid[triangles])
+        affine = mesh.transform[triangles[pixels]]
+        first_two = np.einsum("pij,pj->pi", affine[:, :2], points[pixels] - affine[:, 2])
+        weights = np.column_stack([first_two, 1 - first_two.sum(axis=1)])
+
+        strays = np.setdiff1d(mesh.simplices, mesh.simplices[is_solid])
+        return Surface(x_edges, y_edges, pixels, mesh.simplices[triangles[pixels]], weights, strays)
+
+    def interpolated(self, values: Array) -> Array:
+        """Return the image of values at the nodes. It is NaN outside, and around a missing one."""
+        linear = np.einsum("pi,pi->p", values[self.corners], self.weights)
+        return self._image(np.where(np.isnan(linear), self._nearest(values), linear), np.nan)
+
+    def flagged(self, flags: Array) -> Array:
+        """Return the image that is True around the flagged nodes."""
+        return self._image(self._nearest(flags), False)
+
+    def _nearest(self, values: Array) -> Array:
+        return values[self.corners[np.arange(len(self.pixels)), self.weights.argmax(axis=1)]]
+
+    def _image(self, inside: Array, outside: float) -> Array:
+        image = np.full(IMAGE_SIDE**2, outside)
+        image[self.pixels] = inside
+        return image.reshape(IMAGE_SIDE, IMAGE_SIDE)
+
+
+def _is_solid(points: Array, triangles: Indices) -> Array:
+    """Flag the triangles that span no hole.
+
+    Sizes are compared with those nearby, so a graded or a stretched mesh stays whole.
+    """
+    sides = points[triangles] - points[np.roll(triangles, 1, axis=1)]
+    longest = np.linalg.norm(sides, axis=2).max(axis=1)
+    # At a node on the rim of a hole, the lower median is still that of the mesh's own triangles.
+    nodes = triangles.ravel()
+    sizes = longest.repeat(3)
+    counts = np.bincount(nodes, minlength=len(points))
+    middles = np.cumsum(counts) - counts + (counts - 1) // 2
+    usual = sizes[np.lexsort((sizes, nodes))][middles]
+    return longest <= _HOLE_EDGE * np.median(usual[triangles], axis=1)
