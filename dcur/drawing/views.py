@@ -163,6 +163,12 @@ class View:
         return {"center": 0, **style} if self.is_centred else style
 
 
+def views_by_variable(frame: Frame, dim: Hashable, *window: Any) -> dict[Hashable, View]:
+    """Return a view of each variable's slabs along ``dim``. ``window`` is x, y, sel and isel."""
+    frames = {name: frame.variables[name] for name in variables_with_slabs(frame)}
+    return {name: View.of(own, own.dims.index(dim), *window) for name, own in frames.items()}
+
+
 def refuse_named_slab(view: View) -> View:
     """Return the view for a picture of the chosen slabs, or refuse one that names a slab."""
     if view.window.slab is not None:
