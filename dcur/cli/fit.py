@@ -93,6 +93,7 @@ _METHOD_OPTIONS = group(
     Option("-o --output", "Save the result.", metavar="FIT.zarr", writes=outputs.MODEL),
     options.REPORT,
     options.TABLE,
+    options.ALTERNATIVES,
     Option(
         "--data",
         "If INPUT is a summary: its data, which --output and --report need. Repeatable.",
@@ -140,6 +141,11 @@ def _decomposition(job: Job) -> Callable[..., Any]:
     if method not in _MULTIWAY and isinstance(job["rank"], list | dict):
         raise dcur.InputError(
             f"--method {method} takes one rank. For one per dimension use {', '.join(_MULTIWAY)}."
+        )
+    if job["alternatives"] and method != "auto":
+        raise dcur.InputError(
+            f"--alternatives does not apply to --method {method}, which makes no search with "
+            "swaps. Leave one of them out."
         )
     function: Callable[..., Any]
     if method in _MULTIWAY and job["cx"]:

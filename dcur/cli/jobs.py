@@ -69,6 +69,7 @@ def _noise(opened: Input, text: str) -> Any:
     options.DIM,
     Option("-o --output", "Save them.", metavar="SENSORS.zarr", writes=outputs.MODEL),
     replace(options.TABLE, help="List them, the most important first.", metavar="PLACES.csv"),
+    options.ALTERNATIVES,
     options.REPORT,
     Option(
         "--uncertainty", "Write the map of the standard error.", metavar="OUT", writes=outputs.DATA

@@ -168,6 +168,12 @@ TABLE = Option(
     metavar="PICKS.csv",
     writes=outputs.TABLE,
 )
+ALTERNATIVES = Option(
+    "--alternatives",
+    "Write the best stand-ins for each pick, with the error after each swap.",
+    metavar="OTHERS.csv",
+    writes=outputs.ALTERNATIVES,
+)
 
 STANDARDIZATION = group(
     "Preparing the data",

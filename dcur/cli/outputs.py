@@ -186,25 +186,50 @@ class _PicksTable(OutputKind):
     """The CSV file of a model's picks."""
 
     extends_earlier = True
+    option = "table"
+    rows = "picks"  # what the file lists
+    key = "rank"  # its second column
 
     def check_name(self, path: str) -> None:
         if "://" in path or not path.lower().endswith(".csv"):
-            raise InputError(f"--table writes a local CSV file, not {path!r}. Name one: picks.csv.")
+            raise InputError(
+                f"--{self.option} writes a local CSV file, not {path!r}. Name one: {self.rows}.csv."
+            )
 
     def check_place(self, output: Output) -> None:
         from dcur.store.staging import check_target
 
-        if check_target(output.path, output.overwrite, _check_is_table).is_dir():
-            raise InputError(f"{output.path} is a folder. Name a file, such as picks.csv.")
+        if check_target(output.path, output.overwrite, self._check_is_own).is_dir():
+            raise InputError(f"{output.path} is a folder. Name a file, such as {self.rows}.csv.")
 
     def write(self, output: Output, outcome: Outcome) -> None:
         from dcur.io.writers.delimited import write_csv
         from dcur.store.staging import staged
 
-        table = joined_table(outcome.model._tables())
-        with staged(output.path, output.overwrite, _check_is_table) as draft:
+        table = joined_table(self._tables(outcome.model), self.key)
+        with staged(output.path, output.overwrite, self._check_is_own) as draft:
             write_csv(table, draft)
-        print(f"Table: {output.path}", file=sys.stderr)
+        print(f"{self.option.capitalize()}: {output.path}", file=sys.stderr)
+
+    def _tables(self, model: Any) -> dict[str, Any]:
+        """Return a DataFrame for each side, indexed by the ``key``."""
+        return {side: own.set_axis(own.index + 1) for side, own in model._tables().items()}
+
+    def _check_is_own(self, target: Path) -> None:
+        if not is_table(target, self.key):
+            raise _never_overwritten(target, f"a table of {self.rows}")
+
+
+class _AlternativesTable(_PicksTable):
+    """The CSV file of the stand-ins for a model's picks."""
+
+    extends_earlier = False
+    option = "alternatives"
+    rows = "alternatives"
+    key = "pick"
+
+    def _tables(self, model: Any) -> dict[str, Any]:
+        return {side: model.alternatives(side).set_index("pick") for side in model._tables()}
 
 
 class _Report(OutputKind):
@@ -220,6 +245,7 @@ class _Report(OutputKind):
 CHECKPOINT = OutputKind()
 MODEL = _ModelStore()
 TABLE = _PicksTable()
+ALTERNATIVES = _AlternativesTable()
 DATA = _DataFile()
 UNCERTAINTY = _Uncertainty()
 PERIODS = _Periods()
@@ -232,6 +258,7 @@ _WRITING_ORDER = [
     CHECKPOINT,
     MODEL,
     TABLE,
+    ALTERNATIVES,
     DATA,
     PERIODS,
     ASSIGNMENT,
@@ -355,11 +382,6 @@ def _canonical(path: str) -> str:
 
     place = locate(path)
     return Path(os.path.realpath(place.url)).as_posix() if place.is_local else place.url.rstrip("/")
-
-
-def _check_is_table(target: Path) -> None:
-    if not is_table(target):
-        raise _never_overwritten(target, "a table of picks")
 
 
 def _check_is_report(target: Path) -> None:

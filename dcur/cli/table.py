@@ -3,6 +3,7 @@
 It has a row for each pick. The columns are ``side`` (the name of one of the model's tables, such as
 slabs or fibers), ``rank`` (from 1), the columns of that table, and last ``error``. That one is
 there even if it is empty, since the header tells such a file from one that must not be replaced.
+The file of ``--alternatives`` is alike, with a row for each stand-in and ``pick`` for ``rank``.
 """
 
 import re
@@ -15,26 +16,24 @@ from dcur.errors import InputError
 _LONGEST_HEADER_BYTES = 2**20  # A large file without line ends must not be read whole.
 _SIDES = ("slabs", "fibers")
 # A spreadsheet may have saved it again, with another delimiter and with quotation marks.
-_HEADER = re.compile(r'"?side"?([,;\t])"?rank"?\1(.*\1)?"?error"?\s*')
+_HEADER = r'"?side"?([,;\t])"?{}"?\1(.*\1)?"?error"?\s*'
 
 
-def joined_table(tables: Mapping[str, Any]) -> Any:
-    """Return the DataFrames of a model's sides as one, indexed by side and rank."""
+def joined_table(tables: Mapping[str, Any], key: str) -> Any:
+    """Return the DataFrames of a model's sides as one, indexed by side and by their own index."""
     import pandas as pd
 
     names = dict.fromkeys(name for table in tables.values() for name in table if name != "error")
     # As objects, whole numbers stay whole beside the other side's empty cells.
     parts = {
-        side: table.set_axis(table.index + 1)
-        .astype(object)
-        .reindex(columns=[*names, "error"], fill_value="")
+        side: table.astype(object).reindex(columns=[*names, "error"], fill_value="")
         for side, table in tables.items()
     }
-    return pd.concat(parts).rename_axis(["side", "rank"])
+    return pd.concat(parts).rename_axis(["side", key])
 
 
-def is_table(path: Path) -> bool:
-    """Return whether the path is a text file with the header of a table of picks."""
+def is_table(path: Path, key: str = "rank") -> bool:
+    """Return whether the path is a text file with the header of a `joined_table`."""
     from dcur.io.location import locate
     from dcur.io.text import first_lines
 
@@ -43,7 +42,7 @@ def is_table(path: Path) -> bool:
     location = locate(path)
     with location.reading():
         lines = first_lines(location, None, _LONGEST_HEADER_BYTES)
-    return bool(lines and _HEADER.fullmatch(lines[0]))
+    return bool(lines and re.fullmatch(_HEADER.format(key), lines[0]))
 
 
 def read_picks(

@@ -27,6 +27,7 @@ WORKS_WITH = {
     "--tol 0.3": {"auto", "tt", *PIVOTING},
     "--dim lat": CUR | CX,
     "--table picks.csv": METHODS,
+    "--alternatives others.csv": DEFAULT,
     "--center time": CUR | CX,
     "--scale time": CUR | CX,
     "--weights coslat": CUR | CX,

@@ -561,6 +561,10 @@ def errors_in(path):
     return pd.read_csv(path)["error"]
 
 
+def both_alternatives(model, data):
+    return pd.concat([model.alternatives(side) for side in ("slabs", "fibers")])["error"]
+
+
 def both_tables(fit, data):
     return pd.concat([fit.table("slabs"), fit.table("fibers")])["error"]
 
@@ -588,6 +592,7 @@ BASES = {
 WRITTEN = [
     (FIT, "--output", saved, site_indices),
     (FIT, "--table", errors_in, both_tables),
+    (FIT, "--alternatives", errors_in, both_alternatives),
     (COMPLETE, "--save", lambda path: dcur.load(path).error, lambda model, data: model.error),
     (COMPLETE, "--output", in_file, lambda model, data: numbers(model.fill(with_gaps(data)))),
     (
@@ -598,6 +603,7 @@ WRITTEN = [
     ),
     (SENSORS, "--output", saved, site_indices),
     (SENSORS, "--table", errors_in, lambda model, data: model.table()["error"]),
+    (SENSORS, "--alternatives", errors_in, lambda model, data: model.alternatives()["error"]),
     (SENSORS, "--uncertainty", in_file, lambda model, data: numbers(model.uncertainty)),
     (REPRESENTATIVES, "--output", in_file, lambda model, data: numbers(model.slabs)),
     (

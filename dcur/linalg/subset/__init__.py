@@ -25,4 +25,5 @@ The files, in the order in which to read them:
     compress.py    how m and p are made small before a search
     prescreen.py   how n is made small before a search
     order.py       the order of importance within a finished choice
+    alternatives.py  the best stand-ins for each pick of a finished choice
 """

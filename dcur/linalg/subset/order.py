@@ -1,5 +1,6 @@
 """The picks of a finished choice in order of importance, with the error down to each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from dcur.linalg.factor import triangular
 from dcur.linalg.matrices import Array, Indices, Matrix, adjoint, dense, energy, is_sparse
 from dcur.linalg.projection import Projection
+from dcur.linalg.subset.alternatives import swap_losses
 from dcur.linalg.subset.compress import shorten
 from dcur.linalg.subset.search import ranking
 from dcur.linalg.subset.subspace import Subspace, basis_of, unit_columns
@@ -51,6 +53,24 @@ class PickFactors:
 
     def of_columns(self, order: Indices | None = None) -> PickOrder:
         """Return the columns in the given order, or else in greedy order, with their errors."""
+        subspace, errors_of = self._subset_problem()
+        if order is None:
+            order = ranking(subspace)
+        return PickOrder(order, errors_of(subspace.losses_along(order)))
+
+    def swap_errors(self, chosen: Indices, *, near_copies: bool = False) -> Array:
+        """Return as entry (i, j) the error with column j in place of ``chosen[i]``.
+
+        Here ``columns`` holds all candidates. The error is NaN for one that is a copy of the other
+        picks, or that nearly is, unless ``near_copies`` are wanted.
+        """
+        subspace, errors_of = self._subset_problem()
+        if near_copies:
+            subspace.near_copy = 0
+        return errors_of(swap_losses(subspace, chosen))
+
+    def _subset_problem(self) -> tuple[Subspace, Callable[[Array], Array]]:
+        """Return the choice among the columns, and what makes relative errors of its losses."""
         columns, data = _short_problem(self.columns, self.data)
         total = self.outside + energy(data)
         missed = self.outside  # by any choice among the columns
@@ -63,11 +83,11 @@ class PickFactors:
         elif data.shape[1] > len(data):
             data = triangular(data.T).T  # narrower, with the same YYᴴ
         columns, data = _short_problem(columns, data)
-        subspace = Subspace(columns, data)
-        if order is None:
-            order = ranking(subspace)
-        losses = missed + energy(data) * subspace.losses_along(order)
-        return PickOrder(order, np.sqrt(losses / (total or 1)))
+
+        def errors_of(losses: Array) -> Array:
+            return np.sqrt((missed + energy(data) * losses) / (total or 1))
+
+        return Subspace(columns, data), errors_of
 
 
 def _short_problem(columns: Matrix, data: Array) -> tuple[Array, Array]:

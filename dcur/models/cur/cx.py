@@ -1,7 +1,7 @@
 """`CX`, and what it shares with `CUR`: the form C ×_dim weights, where C holds actual slabs."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,7 +11,9 @@ import xarray as xr
 from dcur.drawing.figure import Picture
 from dcur.errors import InputError
 from dcur.linalg.matrices import Indices
+from dcur.linalg.subset.alternatives import StandIns, Swaps
 from dcur.linalg.subset.order import PickOrder
+from dcur.models.alternatives import Alternatives, require_swap_search
 from dcur.models.base import Chooser
 from dcur.models.cur.new_fibers import FiberPredictor, labelled_slabs
 from dcur.models.cur.plots.inputs import PlotInputs
@@ -44,11 +46,13 @@ class SlabApproximation(ProductApproximation, Chooser):
         *,
         ranking: Ranking | None = None,
         predates_tables: bool = False,
+        swaps: Mapping[str, Swaps | StandIns] | None = None,
         **errors: Any,
     ) -> None:
         super().__init__(product, **errors)
         self._picks = picks
         self._ranking = ranking
+        self._alternatives = Alternatives(picks, swaps or {})
         self._predates_tables = predates_tables
         self._predictors = {name: FiberPredictor(own) for name, own in product.factors.items()}
 
@@ -97,6 +101,22 @@ class SlabApproximation(ProductApproximation, Chooser):
         if side == "slabs" and self._ranking and self._ranking.for_target:
             figures["target_error"] = self._ranking.for_target.errors
         return self._picks.table(side, order, figures)
+
+    def alternatives(self, side: str = "slabs") -> pd.DataFrame:
+        """List the best stand-ins for each of the chosen ``"slabs"`` or ``"fibers"``, best first.
+
+        ``pick`` is the row in `table`, from 1, of the pick that would go. Then come the stand-in's
+        labels, and ``error``: the exact relative error after that one swap, with the best core.
+        With a target, slabs also have ``target_error``, and are in its order. Stand-ins obey the
+        rules, and come from the candidates of the default method's search. No data is read.
+
+        >>> import numpy as np, dcur
+        >>> dcur.cx(np.diag([1.0, 5.0, 2.0]), rank=1).alternatives().round(2)
+           pick  dim_1  error
+        0     1      2   0.93
+        1     1      0   0.98
+        """
+        return self._searched_alternatives().table(side, self._pick_order(side).order)
 
     def pick(self, data: Any, side: str = "slabs") -> Any:
         """Return ``data`` at the chosen ``"slabs"`` or ``"fibers"``, in the order of `selected`.
@@ -155,6 +175,11 @@ class SlabApproximation(ProductApproximation, Chooser):
     def _predict(self, data: Any) -> Any:
         return self.predict_fibers(data)
 
+    def _searched_alternatives(self) -> Alternatives:
+        """Return the alternatives, or refuse a method that has none."""
+        require_swap_search(self.provenance["method"])
+        return self._alternatives
+
     def _pick_order(self, side: str) -> PickOrder:
         """Return one side's picks from the most important down, with the error after each."""
         self._picks.check_side(side)
@@ -197,7 +222,7 @@ class SlabApproximation(ProductApproximation, Chooser):
         if not self._predates_tables:
             ranking = self._ranking and self._ranking.to_metadata(self._picks.sides)
             record |= StoreRecord({}, {"ranking": ranking})
-        record |= StoreRecord({}, {"axis": self._product.axis})
+        record |= self._alternatives.record() | StoreRecord({}, {"axis": self._product.axis})
         return record | self._right_record() | self._error_record()
 
     @abstractmethod
@@ -211,6 +236,7 @@ class SlabApproximation(ProductApproximation, Chooser):
         return cls._stored_errors(contents) | {
             "ranking": ranking and Ranking.from_metadata(ranking),
             "predates_tables": "ranking" not in contents.metadata,
+            "swaps": Alternatives.stored(contents),
         }
 
 

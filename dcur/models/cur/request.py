@@ -12,6 +12,7 @@ from dcur.linalg.cores import Core
 from dcur.linalg.estimate import ErrorEstimate
 from dcur.linalg.matrices import Array, Indices, Matrix
 from dcur.linalg.projection import Projection
+from dcur.linalg.subset.alternatives import Swaps
 from dcur.linalg.subset.order import PickFactors, PickOrder
 
 
@@ -83,6 +84,7 @@ class SlabChoice(NamedTuple):
     projection: Projection
     for_target: PickOrder | None = None  # its order is of the slabs' own numbers
     weights: Array | None = None  # X = C⁺A, if the projection is of a compressed A
+    swaps: Swaps | None = None  # if a search with swaps has chosen
 
     def in_order(self) -> "SlabChoice":
         """Return the same choice with the slabs in the order of the data."""
@@ -90,7 +92,8 @@ class SlabChoice(NamedTuple):
         if (np.diff(order) > 0).all():
             return self
         weights = None if self.weights is None else self.weights[order]
-        return SlabChoice(self.slabs[order], self.projection.keep(order), self.for_target, weights)
+        projection = self.projection.keep(order)
+        return self._replace(slabs=self.slabs[order], projection=projection, weights=weights)
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,7 @@ class Decomposition:
     slab_values: Array | None = None  # each slab as a row, if the method has read them anyway
     pick_factors: PickFactors | None = None  # if a pass has related the picks to the whole
     for_target: PickOrder | None = None  # as in `SlabChoice`
+    swaps: dict[str, Swaps] = field(default_factory=dict)  # likewise, by side
     notes: dict[str, Any] = field(default_factory=dict)  # added to the provenance
 
     def in_order(self, numbered: Callable[[Indices], Indices] = np.asarray) -> "Decomposition":

@@ -5,6 +5,7 @@ The core in the data's units is then diag(b at the slabs)·U·diag(a at the fibe
 divided by a weight of zero.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -41,6 +42,9 @@ def as_cur(
     C, stacked = _take_slabs(problem, found.slabs, found.slab_values)
     record = constraints.record_for(slabs=found.slabs, fibers=found.fibers)
     seen = None if isinstance(found.rows, LazyRows) else (found.fibers, found.rows)
+    swaps = dict(found.swaps)
+    if swaps:
+        swaps["fibers"] = replace(swaps["fibers"], ids=problem.fibers_of(swaps["fibers"].ids))
     return CUR(
         standardizer,
         C,
@@ -51,6 +55,7 @@ def as_cur(
         svd_error=found.svd_error,
         error_estimate=found.error_estimate,
         ranking=_ranking(found.pick_factors, found) if found.pick_factors else None,
+        swaps=swaps,
         fingerprint=problem.fingerprint(stacked, found.slabs, seen),
     )
 
@@ -79,6 +84,7 @@ def as_cx(
         provenance=provenance,
         error=found.projection.error(X),
         ranking=_ranking(PickFactors.of(found.projection), found),
+        swaps={"slabs": found.swaps} if found.swaps else {},
         fingerprint=problem.fingerprint(stacked, slabs),
     )
 

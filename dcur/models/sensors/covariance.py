@@ -68,11 +68,11 @@ class SiteCovariance(ABC):
 
     def pairs(self, first: Indices, second: Indices) -> SitePairs:
         """Return the inputs of K between the places at two sets of positions."""
-        sites = (
-            Sites(self.ids[at], self.points[at], np.sqrt(self.variances[at]))
-            for at in (first, second)
-        )
-        return SitePairs.of(self.between(first, second), *sites)
+        return SitePairs.of(self.between(first, second), self.sites(first), self.sites(second))
+
+    def sites(self, at: Indices) -> Sites:
+        """Return the places at some positions."""
+        return Sites(self.ids[at], self.points[at], np.sqrt(self.variances[at]))
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from dcur.labels.inputs import as_labelled, is_labelled
 from dcur.labels.times import is_time_dim
 from dcur.labels.variables import has_several_variables
 from dcur.linalg.matrices import Array, Indices, dense, row_energies
+from dcur.models.alternatives import Alternatives
 from dcur.models.picks import Picks
 from dcur.models.sensors.covariance import Sites
 from dcur.models.sensors.draw import RowDraw, draw_rows
@@ -95,8 +96,10 @@ def fit_regression(field: Any, options: SensorOptions) -> Regression:
     record = constraints.record_for(fibers=problem.rows_of(fibers))
     is_in_one_unit = len(problem.frame.variables) == 1
     calibration = network.calibration
+    picks = Picks(problem.frame, problem.axis, fibers=fibers, constraints=record)
     return Regression(
-        picks=Picks(problem.frame, problem.axis, fibers=fibers, constraints=record),
+        picks=picks,
+        alternatives=Alternatives(picks, {"fibers": network.swaps}),
         standardizer=found.centring,
         maps=found.maps,
         covariance=network.covariance * np.outer(scales, scales),

@@ -227,6 +227,15 @@ class Sensors(Chooser):
         errors = self._fitted.errors
         return self._fitted.picks.table("fibers", np.arange(len(errors)), {"error": errors})
 
+    def alternatives(self, side: str = "fibers") -> pd.DataFrame:
+        """List the best other places for each sensor, the best first. No data is read.
+
+        ``pick`` is the sensor's row in `table`, from 1. ``error`` is what the last error of that
+        table would be after this one move: the relative error on the training slabs, under the same
+        covariance. The places obey the rules, and come from the search's candidates.
+        """
+        return self._fitted.alternatives.table(side, np.arange(len(self._fitted.errors)))
+
     @classmethod
     def load(
         cls, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None

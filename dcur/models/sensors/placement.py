@@ -19,6 +19,7 @@ from dcur.engine.execute import local_thread_count, map_on_threads
 from dcur.engine.threads import idle_cores
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices, row_energies
+from dcur.linalg.subset.alternatives import Swaps
 from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.search import ranking, search
@@ -28,6 +29,7 @@ from dcur.models.sensors.covariance import JITTER, Localization, SiteCovariance,
 from dcur.models.sensors.draw import RowDraw
 from dcur.models.sensors.folds import FOLDS, PlacementFold, fold_makers, whole_fold
 from dcur.models.sensors.sample import PlacementSample
+from dcur.models.sensors.swaps import sensor_swaps
 from dcur.models.sensors.validation import FoldRegression
 from dcur.progress_bars import track
 
@@ -67,6 +69,7 @@ class Network:
     errors: Array  # (p,): the relative training error with the first 1, 2, ..., p sensors
     held_out_error: float  # relative
     calibration: Calibration
+    swaps: Swaps
 
 
 def place(sample: PlacementSample, count: int, feasible: Feasible, seed: int) -> Network:
@@ -106,14 +109,18 @@ def place(sample: PlacementSample, count: int, feasible: Feasible, seed: int) ->
     covariance, _ = final.covariances(localization)
     loss = sum(regression.loss(localization) for regression in on_scored)
     total = sum(regression.total for regression in on_scored)
+    errors = final.error_curve(localization)
     return Network(
         sensors=sensors,
         localization=localization,
         nugget=localization.ridge * final.mean_variance,
         covariance=covariance,
-        errors=final.error_curve(localization),
+        errors=errors,
         held_out_error=float(np.sqrt(loss / (total or 1))),
         calibration=calibrate(on_checks, localization, sample.scales[sample.checks], seed),
+        swaps=sensor_swaps(
+            sample, subsample.covariance, whole, sensors, localization, feasible, errors[-1]
+        ),
     )
 
 

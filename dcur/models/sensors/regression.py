@@ -19,6 +19,7 @@ from dcur.engine import lazy
 from dcur.engine.fingerprint import Fingerprint
 from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices
+from dcur.models.alternatives import Alternatives
 from dcur.models.picks import Picks
 from dcur.models.readings import as_slabs
 from dcur.models.sensors.dead import DeadReadings
@@ -47,6 +48,7 @@ class Regression:
     """
 
     picks: Picks
+    alternatives: Alternatives
     standardizer: Standardizer  # holds only the mean
     maps: Sequence[Any]
     covariance: Array  # (p, p): K
@@ -131,7 +133,8 @@ class Regression:
         metadata = {key: getattr(self, key) for key in _METADATA}
         metadata |= {"axis": self.picks.axis, "rmse_factors": self.rmse_factors}
         record = standardizer_record(self.standardizer, VariableTensors("maps", "map", self.maps))
-        return record | self.picks.record() | StoreRecord(arrays, metadata, format=2)
+        record |= self.picks.record() | self.alternatives.record()
+        return record | StoreRecord(arrays, metadata, format=2)
 
     @staticmethod
     def from_store(contents: Contents) -> "Regression":
@@ -141,6 +144,7 @@ class Regression:
         left_out = contents.small("left_out") if "left_out" in contents.arrays else []
         return Regression(
             picks=picks,
+            alternatives=Alternatives(picks, Alternatives.stored(contents)),
             standardizer=standardizer,
             maps=load_tensors(contents, "maps"),
             covariance=contents.small("covariance"),

@@ -6,7 +6,7 @@ the two sides take turns.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from dcur.linalg.cores import CUTOFF
 from dcur.linalg.factor import GRAM_RESOLUTION, exact_directions
 from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, row_energies
 from dcur.linalg.projection import Projection
+from dcur.linalg.subset.alternatives import Swaps
 from dcur.linalg.subset.compress import compressed_factor, shorten
 from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.repair import fewest
@@ -44,6 +45,7 @@ class Selection:
     rows: Indices
     error: float
     is_infeasible: bool = False  # whether the constraints, not the candidates, keep it from a tol
+    swaps: dict[str, Swaps] = field(default_factory=dict)  # by side, once the search is over
 
 
 @dataclass(frozen=True)

@@ -96,4 +96,5 @@ class Orientation:
             rows=read_rows(found.slabs),
             core=found.core.transposed(),
             pick_factors=found.pick_factors and found.pick_factors.T,
+            swaps={"slabs": found.swaps["fibers"], "fibers": found.swaps["slabs"]},
         )

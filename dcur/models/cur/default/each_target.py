@@ -38,9 +38,12 @@ class EachTarget:
         return mixed(_mean_of(parts), rebuilding, target.mix, count, feasible)
 
     def ranked(self, target: Target) -> tuple[Indices, Array]:
-        parts = [part.least_squares(own) for part, own in self._varying(target)]
+        parts = self.least_squares_of_parts(target)
         order = ranking(_mean_of(parts))
         return order, np.sqrt(np.mean([part.losses_along(order) for part in parts], axis=0))
+
+    def least_squares_of_parts(self, target: Target) -> list[Subspace]:
+        return [part.least_squares(own) for part, own in self._varying(target)]
 
     def _with_targets(self, target: Target) -> list[tuple[TargetMoments, Target]]:
         singles = (replace(target, columns=(column,)) for column in target.columns)

@@ -23,6 +23,7 @@ from dcur.models.cur.core import ChosenIndices, assemble, cutoff_for
 from dcur.models.cur.default.alternate import AlternatingSearch, Selection, search_columns
 from dcur.models.cur.default.candidates import Candidates
 from dcur.models.cur.default.least_rank import least_rank
+from dcur.models.cur.default.swaps import cur_swaps, cx_swaps
 from dcur.models.cur.request import Decomposition, Request, SlabChoice
 from dcur.passes.projection import project
 from dcur.standardize.matrix import Standardized
@@ -53,17 +54,19 @@ def select(A: Standardized, candidates: Candidates, request: Request) -> Selecti
                 selection = search.no_worse_than_greedy(selection)
     column_constraints.require_choice(candidates.columns[selection.columns], least_columns)
     row_constraints.require_choice(candidates.row_sample.ids[selection.rows], least_rows)
-    return selection
+    return replace(selection, swaps=cur_swaps(candidates, search, selection, request))
 
 
 def select_cx(A: Standardized, candidates: Candidates, request: Request) -> SlabChoice:
     """Return the best columns found when no rows go with them, and A projected on them."""
     chosen = _select_columns(A, candidates, request)
     order = _order_for_target(candidates, chosen, request)
+    swaps = cx_swaps(candidates, request)
     if not candidates.is_projected:
         columns = np.sort(candidates.columns[chosen])
-        return SlabChoice(columns, project(A, columns), order)
-    return SlabChoice(candidates.columns[chosen], candidates.projection.keep(chosen), order)
+        return SlabChoice(columns, project(A, columns), order, swaps=swaps)
+    projection = candidates.projection.keep(chosen)
+    return SlabChoice(candidates.columns[chosen], projection, order, swaps=swaps)
 
 
 def decompose(
@@ -74,7 +77,8 @@ def decompose(
     choice = ChosenIndices(candidates.columns[selection.columns], rows.ids[selection.rows])
     projection = candidates.projection.keep(selection.columns)
     found = assemble(A, choice, request.core or "optimal", rows.raw[selection.rows], projection)
-    found = replace(found, for_target=_order_for_target(candidates, selection.columns, request))
+    order = _order_for_target(candidates, selection.columns, request)
+    found = replace(found, for_target=order, swaps=selection.swaps)
     error = found.error or 0.0
     if request.tol is not None and error > request.tol:
         raise _unmet_tol(request, selection, error)

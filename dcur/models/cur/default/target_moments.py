@@ -122,6 +122,10 @@ class TargetMoments:
         """Return the subset selection whose loss is that of the `coefficients`."""
         return self._regression(target, _LEAST_RIDGE)
 
+    def least_squares_of_parts(self, target: Target) -> list[Subspace]:
+        """Return the problems whose mean loss is the square of the target's error: here one."""
+        return [self.least_squares(target)]
+
     def coefficients(self, width: int) -> tuple[Array, Array]:
         """Return the least-squares fit of the last ``width`` columns on the others.
 
