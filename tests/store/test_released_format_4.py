@@ -1,9 +1,11 @@
-"""Models with a mean for each batch, or a trend, in format 4. Never write their stores again."""
+"""Models with a mean for each batch, a trend, or alternatives. Never write their stores again."""
 
 import tarfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pytest
 import xarray as xr
 
 import dcur
@@ -36,3 +38,20 @@ def test_models_with_a_trend_continue_it_as_they_did(tmp_path):
     }
     for name, values in found.items():
         np.testing.assert_allclose(values, kept[name], rtol=1e-7, err_msg=name)
+
+
+def test_alternatives_are_as_they_were(tmp_path):
+    with tarfile.open(Path(__file__).with_name("stores") / "alternatives.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    found = dcur.load(tmp_path / "cur.zarr").alternatives("fibers")
+    pd.testing.assert_frame_equal(found, pd.read_csv(tmp_path / "fibers.csv"))
+
+
+@pytest.mark.parametrize("name", ["cur.zarr", "sensors.zarr"])
+def test_stores_without_alternatives_say_so(name, tmp_path):
+    with tarfile.open(Path(__file__).with_name("stores") / "trend.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    dcur.load(tmp_path / name).save(tmp_path / "again.zarr")
+    for path in (name, "again.zarr"):
+        with pytest.raises(dcur.InputError, match=r"earlier release.*Fit the data again"):
+            dcur.load(tmp_path / path).alternatives()
