@@ -31,11 +31,11 @@ container-tools:
 	@$(PYTHON) tests/containers/prerequisites.py
 
 docs: $(VENV)/has-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python -m docs.tools.site
 
 # Search needs a server; the built pages also open as files.
-browse: $(VENV)/has-docs
-	$(BIN)/mkdocs serve
+browse: docs
+	$(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site 8000
 
 pictures: $(VENV)/has-test
 	$(BIN)/python -m docs.tools.examples $(PAGES)

@@ -1,48 +1,78 @@
-"""MkDocs hooks: the order of the pages, the generated reference, and links that leave the site."""
+"""Build the manual: complete the pages in build/pages, and have Zensical make build/site of them.
+
+python -m docs.tools.site
+"""
 
 import importlib
 import inspect
+import json
 import re
+import shutil
+import subprocess
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import typer
 
-DOCS = Path(__file__).parents[1]
+DOCS = Path(__file__).resolve().parents[1]
+SETTINGS = DOCS / "tools/zensical.toml"
 LINK = re.compile(r"(?<!!)\[([^\]]+)\]\((?!https?:|#)([^)#]+)[^)]*\)")
 GENERATED = re.compile(r"^<!-- generated: ([\w.]+) -->$", re.M)
 SECTIONS = ("guides", "explanations", "reference")
 
 
-def on_config(config: Any) -> None:
-    """Pages stand in the order in which index.md lists them; any others follow by name."""
-    listed = [target for _, target in LINK.findall((DOCS / "index.md").read_text("utf-8"))]
+def build(docs: Path, folder: Path) -> None:
+    """Make ``folder/site`` from the pages in ``docs``. A broken link ends the program."""
+    pages = folder / "pages"
+    shutil.rmtree(pages, ignore_errors=True)
+    shutil.copytree(docs, pages, ignore=shutil.ignore_patterns("tools"))
+    for page in docs.rglob("*.md"):
+        (pages / page.relative_to(docs)).write_text(completed(page, docs), "utf-8")
+
+    settings = folder / SETTINGS.name
+    nav = f"nav = {navigation(docs)}"
+    settings.write_text(SETTINGS.read_text("utf-8").replace("nav = []", nav), "utf-8")
+    # Without --clean, a page that has not changed would keep the docstrings of an earlier build.
+    command = ["zensical", "build", "--strict", "--clean", "--config-file", settings.name]
+    if subprocess.run([sys.executable, "-m", *command], cwd=folder).returncode:
+        raise SystemExit(f"The manual was not built. Mend the pages in {docs}, not their copies.")
+
+
+def navigation(docs: Path) -> str:
+    """A TOML array of the pages, in the order in which index.md lists them; others follow."""
+    index = (docs / "index.md").read_text("utf-8")
+    listed = [target for _, target in LINK.findall(index)]
     place = {target: at for at, target in enumerate(listed)}
 
     def pages(pattern: str) -> list[str]:
-        found = sorted(page.relative_to(DOCS).as_posix() for page in DOCS.glob(pattern))
+        found = sorted(page.relative_to(docs).as_posix() for page in docs.glob(pattern))
         return sorted(found, key=lambda page: place.get(page, len(listed)))
 
-    config.nav = [
-        {"Start": "index.md"},
-        *({section.title(): pages(f"{section}/*.md")} for section in SECTIONS),
-        *(page for page in pages("*.md") if page != "index.md"),
-    ]
+    groups = {"Start": ["index.md", *(page for page in pages("*.md") if page != "index.md")]}
+    groups |= {section.title(): pages(f"{section}/*.md") for section in SECTIONS}
+    entries = [f"{{ {title} = {json.dumps(group)} }}" for title, group in groups.items() if group]
+    return f"[{', '.join(entries)}]"
 
 
-def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+def completed(page: Path, docs: Path) -> str:
+    """A page with its generated parts, and with a path in place of each link that leaves docs."""
+
     def within_site(link: re.Match[str]) -> str:
-        target = (Path(page.file.abs_src_path).parent / link[2]).resolve()
-        if target.is_relative_to(DOCS.resolve()) or not target.exists():
+        target = (page.parent / link[2]).resolve()
+        # Zensical checks links to pages and pictures, but not those to other files.
+        if not target.exists():
+            raise SystemExit(f"{page} links to {link[2]}, which does not exist.")
+        if target.is_relative_to(docs):
             return link[0]
-        path = target.relative_to(DOCS.resolve().parent).as_posix()
+        path = target.relative_to(docs.parent).as_posix()
         return link[1] if path in link[1] else f"{link[1]} (`{path}`)"
 
     def generated(mark: re.Match[str]) -> str:
         return "\n".join(command_line() if mark[1] == "commands" else python_names(mark[1]))
 
-    return GENERATED.sub(generated, LINK.sub(within_site, markdown))
+    return GENERATED.sub(generated, LINK.sub(within_site, page.read_text("utf-8")))
 
 
 def python_names(module_name: str) -> Iterator[str]:
@@ -103,3 +133,7 @@ def _meaning(option: Any) -> str:
 def _plain(text: str) -> str:
     """Help is plain text, in which * and < mean themselves."""
     return text.replace("*", "\\*").replace("<", "&lt;")
+
+
+if __name__ == "__main__":
+    build(DOCS, DOCS.parent / "build")
