@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+import tomllib
 
 import pytest
 import typer
@@ -76,3 +77,58 @@ def test_the_reference_has_every_released_name_and_flag():
     tables = {table.split()[0]: table for table in tables[1:]}
     for command, flag in re.findall(r"^dcur (\w+) (-\S+)$", records, re.M):
         assert flag in tables[command]
+
+
+def test_the_table_of_extras_is_that_of_the_package():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    section = (ROOT / "docs/reference/python.md").read_text("utf-8").partition("## Extras")[2]
+    rows = dict(re.findall(r"^\| `(\w+)` \| (.*) \|$", section.partition("\n## ")[0], re.M))
+
+    def included(extra):
+        return set(re.findall(r"\w+", "".join(re.findall(r"dcur(\[.*?\])", str(extras[extra])))))
+
+    assert set(rows) == set(extras) - {"bench", "docs", "lint", "test"}
+    assert included("all") == set(rows) - {"all"}
+    for extra in included("all"):
+        assert set(re.findall(r"includes `(\w+)`", rows[extra])) == included(extra)
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/index.md"])
+def test_the_first_job_earns_no_note(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(examples.examples(ROOT / name)[0], names)
+    assert not re.search(r"^ +note ", repr(names["fit"]), re.M)
+
+
+def build_a_site(folder, line):
+    """Build a manual of three pages, whose first holds ``line``, and return that page's HTML."""
+    docs = folder / "docs"
+    (docs / "guides").mkdir(parents=True)
+    (folder / "script.py").touch()
+    (docs / "index.md").write_text(f"# Start\n\n{line}\n")
+    for name in "ab":
+        (docs / f"guides/{name}.md").write_text(f"# Guide {name}\n\n## Part\n")
+    site.build(docs, folder / "build")
+    return (folder / "build/site/index.html").read_text("utf-8")
+
+
+def test_a_site_opens_as_files_and_loads_nothing_from_elsewhere(tmp_path):
+    page = build_a_site(tmp_path, "[First](guides/b.md#part) and [a script](../script.py)")
+    assert 'href="guides/b.html#part"' in page
+    assert "a script (<code>script.py</code>)" in page
+    assert page.index("Guide b") < page.index("Guide a")
+    loaded = re.findall(r'<(?:link|script|img)\b[^>]*\b(?:href|src)="([^"]+)"', page)
+    assert any(path.endswith(".js") for path in loaded)
+    for path in loaded:
+        assert (tmp_path / "build/site" / path).is_file(), path
+
+
+@pytest.mark.parametrize(
+    "link",
+    ["[a](guides/c.md)", "[a](guides/a.md#other)", "[a](#other)", "![a](a.png)", "[a](../b.py)"],
+)
+def test_a_broken_link_or_anchor_fails_the_build(link, tmp_path):
+    with pytest.raises(SystemExit, match=r"does not exist|was not built"):
+        build_a_site(tmp_path, link)

@@ -52,7 +52,8 @@ def demo(job: Job) -> Outcome:
     # The values are whole numbers. As such they are few enough bytes to travel in a task graph.
     cube = dcur.datasets.indian_pines().compute().astype("uint16")
     cube = cube.copy(data=cube.variable.chunk({"y": _ROWS_PER_CHUNK}).data)
-    model = dcur.cur(cube, rank=_BANDS, dim="band")
+    # The mean spectrum holds nearly all of the norm, and would make any error look small.
+    model = dcur.cur(cube, rank=_BANDS, dim="band", center=("y", "x"))
     model.provenance["demo"] = True
 
     def show(as_json: bool) -> None:

@@ -755,7 +755,7 @@ def test_the_demo_prints_json_and_replaces_another_result_only_if_asked(monkeypa
     with pytest.raises(dcur.InputError, match="--overwrite"):
         invoke("demo --output mine.zarr")
     printed = invoke("demo --output mine.zarr --overwrite --json")
-    assert agree(of_json(printed), of_model(dcur.cur(cube, 8)))
+    assert agree(of_json(printed), of_model(dcur.cur(cube, 8, center=("y", "x"))))
     assert dcur.load("mine.zarr").shape == cube.shape
 
 

@@ -162,7 +162,8 @@ def check_result(project, page, output):
     run(sys.executable, "-m", "dcur", "demo", "-o", project.folder / "local.zarr")
     local = dcur.load(project.folder / "local.zarr")
     np.testing.assert_equal(fit.indices, local.indices)
-    residual = np.linalg.norm(scene.values - fit.reconstruct().values) / np.linalg.norm(scene)
+    anomalies = scene.values - scene.values.mean(axis=(0, 1), dtype=float)
+    residual = np.linalg.norm(scene.values - fit.reconstruct().values) / np.linalg.norm(anomalies)
     assert [fit.error, local.error] == pytest.approx([residual] * 2, rel=1e-6)
     assert fit.provenance["core_built_on"] == "scheduler"
 

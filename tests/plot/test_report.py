@@ -143,6 +143,7 @@ def test_the_demo_runs_twice_and_writes_its_page_beside_its_store(tmp_path):
     for _ in range(2):
         done = run("-m", "dcur", "demo", "-o", "out/pines.zarr", cwd=tmp_path)
         assert done.returncode == 0, done.stderr
+        assert "  note " not in done.stdout
     assert sorted(os.listdir(tmp_path / "out")) == ["pines.html", "pines.zarr"]
     page = Page((tmp_path / "out/pines.html").read_text("utf-8"))
     assert (len(page.pictures), "Baumgardner" in page.text) == (7, True)
