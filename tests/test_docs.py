@@ -130,5 +130,13 @@ def test_a_site_opens_as_files_and_loads_nothing_from_elsewhere(tmp_path):
     ["[a](guides/c.md)", "[a](guides/a.md#other)", "[a](#other)", "![a](a.png)", "[a](../b.py)"],
 )
 def test_a_broken_link_or_anchor_fails_the_build(link, tmp_path):
-    with pytest.raises(SystemExit, match=r"does not exist|was not built"):
+    with pytest.raises(SystemExit, match=r"does not exist|has faults"):
         build_a_site(tmp_path, link)
+
+
+def test_a_docstring_of_a_parameter_that_does_not_exist_fails_the_build(tmp_path, capsys):
+    docstring = "Do nothing.\n\nParameters\n----------\ny : int\n    A number.\n"
+    (tmp_path / "sample.py").write_text(f'def f(x: int):\n    """{docstring}"""\n')
+    with pytest.raises(SystemExit, match="has faults"):
+        build_a_site(tmp_path, "::: sample.f")
+    assert "'y' does not appear" in capsys.readouterr().err

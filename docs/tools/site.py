@@ -20,11 +20,13 @@ DOCS = Path(__file__).resolve().parents[1]
 SETTINGS = DOCS / "tools/zensical.toml"
 LINK = re.compile(r"(?<!!)\[([^\]]+)\]\((?!https?:|#)([^)#]+)[^)]*\)")
 GENERATED = re.compile(r"^<!-- generated: ([\w.]+) -->$", re.M)
+# Zensical prints these, but even its strict build goes on.
+DOCSTRING_WARNING = re.compile(r"^(griffe|mkdocstrings)\w*: ", re.M)
 SECTIONS = ("guides", "explanations", "reference")
 
 
 def build(docs: Path, folder: Path) -> None:
-    """Make ``folder/site`` from the pages in ``docs``. A broken link ends the program."""
+    """Make ``folder/site`` from the pages in ``docs``. A fault in them ends the program."""
     pages = folder / "pages"
     shutil.rmtree(pages, ignore_errors=True)
     shutil.copytree(docs, pages, ignore=shutil.ignore_patterns("tools"))
@@ -36,8 +38,11 @@ def build(docs: Path, folder: Path) -> None:
     settings.write_text(SETTINGS.read_text("utf-8").replace("nav = []", nav), "utf-8")
     # Without --clean, a page that has not changed would keep the docstrings of an earlier build.
     command = ["zensical", "build", "--strict", "--clean", "--config-file", settings.name]
-    if subprocess.run([sys.executable, "-m", *command], cwd=folder).returncode:
-        raise SystemExit(f"The manual was not built. Mend the pages in {docs}, not their copies.")
+    done = subprocess.run([sys.executable, "-m", *command], cwd=folder, stderr=subprocess.PIPE)
+    messages = done.stderr.decode("utf-8", "replace")
+    print(messages, end="", file=sys.stderr)
+    if done.returncode or DOCSTRING_WARNING.search(messages):
+        raise SystemExit(f"The manual has faults. Mend their sources, not the copies in {pages}.")
 
 
 def navigation(docs: Path) -> str:
