@@ -46,6 +46,13 @@ def dcur_cx(data, rank, *, n_classes=0, **options):
     return _with_passes(lambda: fit.table()["target_error"].min() if n_classes else fit.error, fit)
 
 
+def dcur_svd(data, rank, **options):
+    """The patterns are computed too, which takes one more read."""
+    modes = dcur.svd(data, rank, **options)
+    modes.patterns.compute()
+    return _with_passes(lambda: modes.error, modes)
+
+
 def dcur_sensors(data, rank):
     sensors = dcur.apps.Sensors(rank).fit(data)
     return _with_passes(lambda: sensors.held_out_error, sensors)
@@ -117,6 +124,16 @@ def xeofs_eof(data, rank):
     return lambda: _left_out(data, np.linalg.norm(model.singular_values()))
 
 
+def xeofs_of_anomalies(data, rank):
+    """Its own number of power steps, and no check for NaNs, which would cost reads."""
+    import xeofs
+
+    model = xeofs.single.EOF(rank, use_coslat=True, check_nans=False, random_state=0)
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        model.fit(data, dim="time")
+    return lambda: float(np.sqrt(1 - model.explained_variance_ratio().sum()))
+
+
 def librla_cur(data, rank):
     columns, rows = peer_choices.librla_id(data, rank)
     C, R = data[:, columns], data[rows]
@@ -182,6 +199,8 @@ WORK = {
     svd_compressed: "SVD: picks nothing",
     svd_compressed_out_of_core: "SVD: picks nothing",
     xeofs_eof: "SVD: picks nothing",
+    dcur_svd: "modes, with their patterns",
+    xeofs_of_anomalies: "modes, with their patterns",
     randomized_svd: "SVD: picks nothing",
     scipy_svds: "SVD: picks nothing",
     librla_id: "slabs only",

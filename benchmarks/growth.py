@@ -98,6 +98,11 @@ JOBS = {
         _maps,
     ),
     "genes": ("Centred `cx` of sparse cells", partial(c.dcur_cx, center="dim_0"), _cells),
+    "svd": (
+        "Centred `svd`, with patterns",
+        partial(c.dcur_svd, dim="time", center="time"),
+        _maps,
+    ),
     "summarize": ("`summarize`", _summarize, _maps),
     "sensors": ("`Sensors`", c.dcur_sensors, _maps),
     "predict": ("`Sensors.predict`, 10% dead readings", _predict, _sensors_and_readings),

@@ -66,6 +66,7 @@ _OUT_OF_CORE_PEERS = c.svd_compressed, c.svd_compressed_out_of_core, c.dask_sum
 _SVDS = Run(c.scipy_svds, inputs.huge_sparse)
 _ANOMALIES = {"center": "band"}
 _STANDARD = {"center": ("y", "x"), "scale": ("y", "x")}
+_BY_AREA = {"dim": "time", "center": "time", "weights": "coslat"}
 CASES = {
     "cube": Case(
         "2 GB Zarr cube from dcur.open, chunks span dim",
@@ -95,6 +96,16 @@ CASES = {
     ),
     "sensors": Case("The same maps", "5", _beside_sum(c.dcur_sensors, inputs.daily), rank=20),
     "days": Case("The same maps", "3.5", _beside_sum(c.dcur_representatives, inputs.daily), 12),
+    "svd": Case(
+        "The same maps less their mean, weighted by area",
+        "0.5",
+        [
+            Run(c.dcur_svd, inputs.daily, options=_BY_AREA),
+            Run(c.xeofs_of_anomalies, inputs.daily),
+            Run(c.dask_sum, inputs.daily),
+        ],
+        rank=20,
+    ),
     "complete": Case(
         "720 such maps, 30% hidden", "25", _beside_sum(c.dcur_complete, inputs.gappy), rank=20
     ),

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from dcur.models.cur.summary.model import Summary as Summary
     from dcur.models.cur.summary.model import summarize as summarize
     from dcur.models.loading import load as load
+    from dcur.models.svd.api import svd as svd
+    from dcur.models.svd.model import SVD as SVD
     from dcur.models.tensor.api import curt as curt
     from dcur.models.tensor.api import fstd as fstd
     from dcur.models.tensor.api import hierarchical_cur as hierarchical_cur
@@ -49,6 +51,7 @@ _HOMES = {
     "ErrorEstimate": "dcur.linalg.estimate",
     "Completion": "dcur.models.completion.model",
     "HierarchicalCUR": "dcur.models.tensor.hierarchy",
+    "SVD": "dcur.models.svd.model",
     "Summary": "dcur.models.cur.summary.model",
     "TensorTrain": "dcur.models.tensor.train",
     "TuckerCUR": "dcur.models.tensor.tucker",
@@ -67,6 +70,7 @@ _HOMES = {
     "progress": "dcur.progress_bars",
     "slab_norms": "dcur.models.cur.scores",
     "summarize": "dcur.models.cur.summary.model",
+    "svd": "dcur.models.svd.api",
     "tt_cross": "dcur.models.tensor.api",
 }
 _SUBPACKAGES = ("apps", "datasets", "plot")

@@ -22,6 +22,10 @@ class DcurAccessor:
         """See `dcur.cx`."""
         return dcur.cx(self._data, rank, **options)
 
+    def svd(self, rank: int, **options: Any) -> "dcur.SVD":
+        """See `dcur.svd`."""
+        return dcur.svd(self._data, rank, **options)
+
     def summarize(self, **options: Any) -> "dcur.Summary":
         """See `dcur.summarize`."""
         return dcur.summarize(self._data, **options)

@@ -17,6 +17,7 @@ from dcur.cli.printing import print_scores
 
 # These methods decompose along every dimension, and each has a function of its own in dcur.
 _MULTIWAY = {"fstd": "fstd", "curt": "curt", "hierarchical": "hierarchical_cur", "tt": "tt_cross"}
+_OWN_FUNCTIONS = {**_MULTIWAY, "svd": "svd"}
 # There is a score for each fiber, so all may not fit in memory. This many doubles take 128 MiB.
 _SCORES_IN_MEMORY = 2**24
 
@@ -38,7 +39,8 @@ _METHOD_OPTIONS = group(
     Option(
         "--method",
         "auto, deim; by sampling: norm, uniform, linear_time, leverage; from few entries: greedy, "
-        "cross, maxvol; along every dimension: fstd, curt, hierarchical, tt.",
+        "cross, maxvol; along every dimension: fstd, curt, hierarchical, tt; "
+        "svd for the modes, with no picks.",
         default="auto",
     ),
     Option("--slabs", "How many slabs to choose or draw.", int, minimum=1, keyword="n_slabs"),
@@ -148,10 +150,12 @@ def _decomposition(job: Job) -> Callable[..., Any]:
             "swaps. Leave one of them out."
         )
     function: Callable[..., Any]
-    if method in _MULTIWAY and job["cx"]:
+    if method in _OWN_FUNCTIONS and job["cx"]:
         raise dcur.InputError(f"--cx does not go with --method {method}. Leave one of them out.")
-    if method in _MULTIWAY:
-        function = getattr(dcur, _MULTIWAY[method])
+    if method == "svd" and job["table"]:
+        raise dcur.InputError("--table does not apply to --method svd, which picks nothing.")
+    if method in _OWN_FUNCTIONS:
+        function = getattr(dcur, _OWN_FUNCTIONS[method])
     else:
         function = partial(dcur.cx if job["cx"] else dcur.cur, method=method)
     accepted = inspect.signature(function).parameters
@@ -175,8 +179,8 @@ def _open_summary(job: Job, summary: Any) -> tuple[Any, Input]:
         summary = summary.with_data(opened.data)
     elif job["output"] or job["report"]:
         raise dcur.InputError(
-            "--output and --report need the chosen slabs, which a summary does not hold. Name the "
-            "data with --data, or write only the picks with --table."
+            "--output and --report need the chosen slabs or the patterns, which a summary does not "
+            "hold. Name the data with --data, or write only the picks with --table."
         )
     else:
         if job["log_normalize"]:

@@ -130,6 +130,8 @@ def predict(job: Job) -> Outcome:
 
     A CUR does the same if INPUT has the chosen slabs, and else predicts slabs from its fibers.
 
+    An SVD gives the loadings of the slabs in INPUT.
+
     A completion fills the gaps in INPUT, which may hold new slabs, such as today's map.
 
     Representatives give the label of the nearest one for each slab, in a .csv, .nc or .zarr.

@@ -9,6 +9,7 @@ import dcur.models.cur.cur
 import dcur.models.cur.summary.model
 import dcur.models.representatives.model
 import dcur.models.sensors.model
+import dcur.models.svd.model
 import dcur.models.tensor.hierarchy
 import dcur.models.tensor.train
 import dcur.models.tensor.tucker  # noqa: F401

@@ -1,7 +1,7 @@
 """Data as a mean, plus a tensor of few slabs times a matrix of weights.
 
-CUR, CX and completion all have this form. Each variable has its own *left factor*, the tensor of
-few slabs, and all share the weights.
+CUR, CX, the SVD and completion have this form. Each variable has its own *left factor*, the tensor
+of few slabs, and all share the weights.
 """
 
 import math
@@ -14,13 +14,14 @@ import numpy as np
 import xarray as xr
 
 from dcur.drawing.reconstruction import Reconstruction
-from dcur.engine import lazy
+from dcur.engine import chunks, lazy
 from dcur.engine.residual import dense_slab_norms, product_norms, relative_error
+from dcur.engine.streaming import in_memory
 from dcur.engine.unfolding import Unfolding
 from dcur.labels.frame import Frame, text
 from dcur.linalg.matrices import Array, Indices, dense, double, is_single
 from dcur.models.approximation import Approximation
-from dcur.passes.residual import sparse_slab_norms
+from dcur.passes.residual import slab_norms_against, sparse_slab_norms
 from dcur.standardize.blocks import inverse
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.variable import VariableStandardizer
@@ -114,6 +115,12 @@ class LeftFactor:
             return sparse_slab_norms(
                 array, self.values, weights, self.axis, standardizer, self.positions
             )
+        if self.standardizer and lazy.holds_sparse(array) and self.positions is None:
+            about = self.standardizer
+            (slabs,) = in_memory([about.weighted(self.values, slabs_too=False)], "gathering slabs")
+            C = chunks.unfold_along(np.nan_to_num(slabs), self.axis)
+            weights = weights * about.slab_factors()
+            return slab_norms_against(array, C, weights, self.axis, about.for_matrix())
         is_local = not (lazy.is_lazy(array) or lazy.is_lazy(self.values))
         return dense_slab_norms(*self._standardized(weights, array), self.axis, is_local)
 
@@ -130,24 +137,31 @@ class Product:
     """mean + left factor ×_dim weights, for every variable.
 
     ``tensors`` and ``positions`` make the `LeftFactor`s. ``weights`` has the shape (k, slabs) and
-    is NaN under a missing slab; if it is a function, it is called when it is first needed.
+    is NaN under a missing slab. Either may be a function, which is called when it is first needed.
     """
 
     def __init__(
         self,
         standardizer: Standardizer,
-        tensors: Sequence[Any],
+        tensors: Sequence[Any] | Callable[[], Sequence[Any]],
         weights: Array | Callable[[], Array],
         positions: Indices | None = None,
     ) -> None:
         self.standardizer = standardizer
         self.frame = standardizer.frame
         self.axis = standardizer.axis
-        self.tensors = tensors
         self.positions = positions
+        self._tensors = tensors
         self._weights = weights
-        parts = zip(self.frame.variables, standardizer.variables, tensors, strict=True)
-        self.factors = {name: LeftFactor(own, values, positions) for name, own, values in parts}
+
+    @cached_property
+    def tensors(self) -> Sequence[Any]:
+        return self._tensors() if callable(self._tensors) else self._tensors
+
+    @cached_property
+    def factors(self) -> dict[Hashable, LeftFactor]:
+        parts = zip(self.frame.variables, self.standardizer.variables, self.tensors, strict=True)
+        return {name: LeftFactor(own, values, self.positions) for name, own, values in parts}
 
     @cached_property
     def weights(self) -> Array:

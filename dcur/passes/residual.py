@@ -33,17 +33,25 @@ def sparse_slab_norms(
     standardizer: MatrixStandardizer,
     positions: Indices,
 ) -> Array:
-    """Return ‖a − C·w‖ and ‖a‖, (2, n), for each column a of a standardised unfolding.
-
-    The columns run along ``axis`` of ``array``. C is the unfolding of ``chosen``, which holds those
-    at ``positions``, and w is a column of ``weights``, (c, n). The square is expanded, as
-    ‖a‖² − 2 Re aᴴC·w + ‖C·w‖², so relative errors under 1e-7 are lost in rounding.
-    """
+    """Return `slab_norms_against` the slabs at ``positions``, which ``chosen`` holds."""
     raw = chunks.unfold_along(gather_sparse(chosen, "gathering slabs"), axis)
     C = standardize_part(raw, np.arange(raw.shape[0]), positions, standardizer)
+    return slab_norms_against(array, C, weights, axis, standardizer)
+
+
+def slab_norms_against(
+    array: Any, C: Matrix, weights: Array, axis: int, standardizer: MatrixStandardizer
+) -> Array:
+    """Return ‖a − C·w‖ and ‖a‖, (2, n), for each column a of a standardised unfolding.
+
+    The columns run along ``axis`` of ``array``. C, (m, c), is standardised already, and w is a
+    column of ``weights``, (c, n). The square is expanded, as ‖a‖² − 2 Re aᴴC·w + ‖C·w‖², so
+    relative errors under 1e-7 are lost in rounding. A missing column gets NaN.
+    """
     A = Unfolding(array, [axis], allow_gaps=True)
     energies, cross = A.run(_InnerProductsPass(C, weights, standardizer))
     rebuilt = np.einsum("ij,ij->j", weights.conj(), gram(C) @ weights).real
+    energies[A.missing_columns] = np.nan
     return np.sqrt([(energies - 2 * cross + rebuilt).clip(0), energies])
 
 

@@ -7,8 +7,8 @@ import dask.array as da
 import numpy as np
 
 from dcur.engine import lazy
-from dcur.engine.block import cleaned, floating, suits_single, without_gaps, workable
-from dcur.linalg.matrices import Array, Indices, Matrix, row_energies
+from dcur.engine.block import cleaned, floating, nan_flags, suits_single, without_gaps, workable
+from dcur.linalg.matrices import Array, Indices, Matrix, double, row_energies
 from dcur.standardize.blocks import MatrixStandardizer
 from dcur.standardize.plan import PassPlan
 
@@ -67,6 +67,32 @@ def product_energies(
     term = partial(_partial_product, matrix, standardizer)
     energies = lazy.sum_over_pieces(array, axis, term, _energies, (matrix.shape[1], 1), float)
     return energies.squeeze(axis)
+
+
+def fiber_products(
+    array: Any, matrix: Array, axis: int, standardizer: MatrixStandardizer
+) -> da.Array:
+    """Replace each fiber along ``axis`` by standardised fiber @ matrix, lazily; NaN if missing."""
+    if standardizer.unknown:
+        array = lazy.with_whole_axis(array, axis)
+    count = matrix.shape[1]
+    term = partial(_product_and_count, matrix, standardizer)
+    dtype = np.result_type(double(array.dtype), matrix)
+    return lazy.sum_over_pieces(
+        array, axis, term, _unless_missing, (count + 1, count), dtype, may_reread=True
+    )
+
+
+def _product_and_count(
+    matrix: Array, standardizer: MatrixStandardizer, piece: Matrix, rows: Indices, columns: Indices
+) -> Array:
+    """Return the `_partial_product`, and in a last column each row's number of values."""
+    counts = len(columns) - nan_flags(piece).sum(axis=1)
+    return np.column_stack([_partial_product(matrix, standardizer, piece, rows, columns), counts])
+
+
+def _unless_missing(sums: Array) -> Array:
+    return np.where(sums[:, -1:].real > 0, sums[:, :-1], np.nan)
 
 
 def _partial_product(

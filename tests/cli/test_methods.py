@@ -18,21 +18,22 @@ from tests.prepared import field
 DRAWING, PIVOTING = {"norm", "uniform"}, {"greedy", "cross", "maxvol"}
 CUR = {"auto", "deim", "linear_time", "leverage", *DRAWING, *PIVOTING}
 CX = {"auto --cx", "deim --cx", "leverage --cx"}
-METHODS = CUR | CX | {"fstd", "curt", "hierarchical", "tt"}
+ALONG_DIM = CUR | CX | {"svd"}
+METHODS = ALONG_DIM | {"fstd", "curt", "hierarchical", "tt"}
 DEFAULT, LEVERAGE = {"auto", "auto --cx"}, {"leverage", "leverage --cx"}
 
 WORKS_WITH = {
     "--rank 3": METHODS,
     "--seed 1": METHODS,
     "--tol 0.3": {"auto", "tt", *PIVOTING},
-    "--dim lat": CUR | CX,
-    "--table picks.csv": METHODS,
+    "--dim lat": ALONG_DIM,
+    "--table picks.csv": METHODS - {"svd"},
+    "--center time": ALONG_DIM,
+    "--scale time": ALONG_DIM,
+    "--weights coslat": ALONG_DIM,
     "--alternatives others.csv": DEFAULT,
-    "--center time": CUR | CX,
-    "--scale time": CUR | CX,
-    "--weights coslat": CUR | CX,
     "--slabs 4": CUR | CX,
-    "--checkpoint parts": CUR | CX,
+    "--checkpoint parts": ALONG_DIM,
     "--fibers 4": CUR,
     "--core intersection": CUR,
     "--keep time=2001-03-01": DEFAULT,

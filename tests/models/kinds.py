@@ -59,6 +59,7 @@ def with_gaps(data):
 MAKERS = {
     "cur": lambda data: dcur.cur(data, RANK, dim="time"),
     "cx": lambda data: dcur.cx(data, RANK, dim="time"),
+    "svd": lambda data: dcur.svd(data, RANK, dim="time"),
     "summarize": lambda data: dcur.summarize(data, dim="time", max_rank=2 * RANK),
     "complete": lambda data: dcur.complete(data, RANK, dim="time"),
     "Sensors": lambda data: dcur.apps.Sensors(2 * RANK, dim="time").fit(data),

@@ -40,7 +40,7 @@ def applied(model, data):
     """Everything that the model makes of ``data``, by the name of the method."""
     if isinstance(model, dcur.Summary):
         return {"cur": lambda: dcur.cur(model.with_data(data), RANK).reconstruct()}
-    names = ("pick", "predict", "predict_fibers", "predict_slabs", "fill", "assign")
+    names = ("pick", "predict", "predict_fibers", "predict_slabs", "fill", "assign", "project")
     names += ("uncertainty",) * isinstance(model, dcur.Completion)
     return {name: partial(getattr(model, name), data) for name in names if hasattr(model, name)}
 
@@ -53,7 +53,7 @@ def own_outputs(model):
     outputs = {"rebuilt": model.reconstruct()} if hasattr(model, "reconstruct") else {}
     if isinstance(model, Chooser):
         outputs["table"] = model.table().astype(str).to_xarray()
-    names = ("C", "R", "X", "slabs", "assignment", "uncertainty", "mean")
+    names = ("C", "R", "X", "slabs", "assignment", "uncertainty", "mean", "patterns", "loadings")
     outputs |= {name: getattr(model, name, None) for name in names}
     return {
         name: value for name, value in outputs.items() if not (value is None or callable(value))
@@ -193,7 +193,7 @@ def test_the_commands_take_its_store(maker, kind, tmp_path):
 @every_cell
 def test_its_picks_are_the_datas_own(maker, kind):
     data, model = fitted(maker, kind)
-    assert isinstance(model, Chooser) == (maker not in ("summarize", "complete"))
+    assert isinstance(model, Chooser) == (maker not in ("summarize", "complete", "svd"))
     if not isinstance(model, Chooser):
         return
     assert model.rules == {}

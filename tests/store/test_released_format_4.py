@@ -1,4 +1,4 @@
-"""Models with a mean for each batch, a trend, or alternatives. Never write their stores again."""
+"""Means for each batch, trends, alternatives and modes. Never write their stores again."""
 
 import tarfile
 from pathlib import Path
@@ -55,3 +55,14 @@ def test_stores_without_alternatives_say_so(name, tmp_path):
     for path in (name, "again.zarr"):
         with pytest.raises(dcur.InputError, match=r"earlier release.*Fit the data again"):
             dcur.load(tmp_path / path).alternatives()
+
+
+def test_modes_rebuild_and_project_as_they_did(tmp_path):
+    with tarfile.open(Path(__file__).with_name("stores") / "svd.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    kept = xr.load_dataset(tmp_path / "values.nc")
+    modes = dcur.load(tmp_path / "modes.zarr")
+    for name in ("singular_values", "explained", "patterns", "loadings"):
+        np.testing.assert_allclose(getattr(modes, name), kept[name], err_msg=name)
+    np.testing.assert_allclose(modes.reconstruct(), kept["rebuilt"])
+    np.testing.assert_allclose(modes.project(kept["sst"]), kept["loadings"], atol=1e-12)

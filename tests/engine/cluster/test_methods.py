@@ -12,7 +12,7 @@ from distributed import Client
 import dcur
 from dcur.models.cur.api import CUR_METHODS, CX_METHODS
 from tests.engine.cluster.support import VALUES, assert_same_fit, cube, local_cluster
-from tests.support import relative_error
+from tests.support import relative_error, separate_blocks
 
 GAPPY = VALUES.copy()
 GAPPY[4:, :, 6:][np.random.default_rng(0).random((20, 20, 10)) < 0.2] = np.nan
@@ -94,3 +94,15 @@ def test_many_representatives_are_the_same_on_workers(width, one_worker, monkeyp
         found = dcur.apps.representatives(samples, 30, dim=0)
     np.testing.assert_array_equal(found.assignment, expected.assignment)
     assert found.error == pytest.approx(expected.error)
+
+
+@pytest.mark.parametrize("chunks", [(12, 10, 16), (12, 10, 8)])
+def test_the_modes_on_workers_are_numpys(chunks, two_workers, tmp_path):
+    with Client(two_workers), separate_blocks():
+        dcur.svd(cube(chunks), 4, center=-1).save(tmp_path / "modes.zarr")
+        modes = dcur.load(tmp_path / "modes.zarr")
+        projected = modes.project(cube(chunks)).values
+    anomalies = VALUES - VALUES.mean(axis=-1, keepdims=True)
+    expected = np.linalg.svd(anomalies.reshape(-1, 16), compute_uv=False)[:4]
+    np.testing.assert_allclose(modes.singular_values, expected)
+    np.testing.assert_allclose(projected, modes.loadings, atol=1e-9)

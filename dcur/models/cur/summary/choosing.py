@@ -122,7 +122,7 @@ def _parse(
     masks: list[Any],
 ) -> tuple[Request, Constraints]:
     """Return what `make_request` does, with the summary's ``masks`` and target added."""
-    _refuse_fixed_options(state, arguments)
+    refuse_fixed_options(state, arguments)
     saved = {
         "allow": [*masks, *listed_masks(options["allow"])] or None,
         "target": state.constraints.options.get("target"),
@@ -138,18 +138,18 @@ def _parse(
     return replace(request, target=constraints.target), constraints
 
 
-def _refuse_fixed_options(state: SummaryState, arguments: Options) -> None:
+def refuse_fixed_options(state: SummaryState, arguments: Options) -> None:
     """Refuse options that would need another scan. Repeating ``dim`` or ``seed`` does no harm."""
     harmless = {"dim": (state.problem.dim, state.axis), "seed": (0, state.seed)}
     for name in _FIXED_BY_THE_SCAN:
-        value = arguments[name]
+        value = arguments.get(name)
         if value is None or (isinstance(value, str | int) and value in harmless.get(name, ())):
             continue
         raise InputError(
             f"{name} is fixed when the data is read, so a summary cannot take it now. Leave it "
             "out here, and give it to summarize."
         )
-    if (method := arguments["method"]) != "auto":
+    if (method := arguments.get("method", "auto")) != "auto":
         raise InputError(
             f"A summary serves only the default method, not method={method!r}. Leave method out, "
             "or pass the data itself."
