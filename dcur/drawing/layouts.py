@@ -12,8 +12,10 @@ import numpy as np
 from dcur.drawing import marks
 from dcur.drawing.colours import colour_scale, with_missing
 from dcur.drawing.figure import Size, matplotlib
-from dcur.drawing.places import Places
+from dcur.drawing.places import Places, true_aspect
 from dcur.drawing.ticks import LabelAxis, fitted, with_units
+from dcur.drawing.window import Window
+from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array, Indices
 
 Style = Mapping[str, Any]
@@ -23,8 +25,8 @@ _CURVE_PANEL: Size = (4.0, 2.2)  # four to a row
 # A curve ignores these options, so that one call suits slabs of any order.
 _FOR_IMAGES = {"cmap", "vmin", "vmax", "norm", "center", "robust", "add_colorbar", "yincrease"}
 
-_DOTS_SHARE = 0.3  # of a panel's area, what the dots of all stations cover together
-_DOT_AREAS = (3, 90)  # square points: the least and the most for one dot
+_DOTS_SHARE = 0.55  # of a panel's area, what the dots of many stations cover together
+_DOT_AREAS = (3, 45)  # square points: the least and the most for one dot
 _SQUARE_POINTS = 72**2  # in a square inch
 _DOT_MARGIN = 0.05  # of the map's extent, so that no dot is cut off
 _HALO = 3.5  # times a dot's area, for the tint around it
@@ -170,10 +172,9 @@ class Scattered:
         x, y = self.places.points
         area = self._dot_area(ax)
         # The rim shows a dot whose colour is that of the paper.
-        usual = {"s": area, "edgecolors": "0.35", "linewidths": 0.3}
+        rim = {"edgecolor": "0.35", "linewidth": 0.3}
         style = matplotlib("cbook").normalize_kwargs(style, matplotlib("collections").Collection)
-        usual = matplotlib("cbook").normalize_kwargs(usual, matplotlib("collections").Collection)
-        dots = ax.scatter(x, y, c=values, **usual | style)
+        dots = ax.scatter(x, y, c=values, **{"s": area, **rim, **style})
         if (missing := np.isnan(values)).any():
             ax.scatter(x[missing], y[missing], area / 2, marks.MUTED, marker="x", linewidths=0.7)
         ax.margins(_DOT_MARGIN)
@@ -182,6 +183,22 @@ class Scattered:
     def _dot_area(self, ax: Any) -> float:
         panel_area = _SQUARE_POINTS * min(marks.inches(ax)) ** 2
         return float(np.clip(_DOTS_SHARE * panel_area / len(self.places.points[0]), *_DOT_AREAS))
+
+
+Layout = Curve | Grid | Scattered
+
+
+def layout_of(frame: Frame, window: Window) -> Layout:
+    """Return the layout for what a window shows."""
+    if window.places is not None:
+        return Scattered(window.places)
+    if not window.is_image:
+        return Curve(LabelAxis(frame, window.shown[0]))
+    y, x = window.grid or (None, None)
+    down = LabelAxis(frame, window.shown[0], y)
+    across = LabelAxis(frame, window.shown[1], x)
+    is_map = y is not None and down.has_scale and across.has_scale
+    return Grid(down, across, true_aspect(frame.coords[y]) if is_map else None)
 
 
 def _tint(ax: Any, x: Array, y: Array, flags: Array, colour: Any, transform: Any) -> None:

@@ -1,5 +1,6 @@
 """Titles, curves, colour bars and named points on one panel."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ _STRETCHED_WIDE = 7  # width over height, if it is wide
 _STRIP: Size = (9.0, 1.9)  # the panel of the wide one
 IMAGE_SHARE = 0.7  # of a panel's width, what the margins leave to the image
 _BAR_GAP = 0.1  # inches between an image and its colour bar
+_ROUNDING = 1e-9  # relative; interpolation may pass the greatest value by this much
 _BAR_WIDTH = 0.14  # inches
 
 # The geometry of a name beside a point, in typographic points, for the "small" font.
@@ -37,6 +39,7 @@ _LINE_SPACING = 11
 _LINE_HEIGHT = 10.5  # under the spacing, so that names on neighbouring lines do not overlap
 _NAME_GAP = 9  # between a point and its name
 _DOT_WIDTH = 6.0
+_BEHIND_NAME = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 0.8}
 _EDGE_MARGIN = 4  # between the middle of a name and the top or bottom of the panel
 
 
@@ -89,7 +92,13 @@ def colour_bar(ax: Any, drawn: Any, name: str) -> Any:
     from_edge = ax.figure.dpi_scale_trans + transforms.ScaledTranslation(1, 0, ax.transAxes)
     transform = transforms.blended_transform_factory(from_edge, ax.transAxes)
     beside = ax.inset_axes((_BAR_GAP, 0, _BAR_WIDTH, 1), transform=transform)
-    return ax.figure.colorbar(drawn, cax=beside, label=fitted(name, height))
+    # A pointed end says that some values lie beyond the scale.
+    values = np.ma.compressed(drawn.get_array())
+    low, high = drawn.get_clim()
+    is_below = bool(values.size and values.min() < low - _ROUNDING * abs(low))
+    is_above = bool(values.size and values.max() > high + _ROUNDING * abs(high))
+    extend = ("neither", "min", "max", "both")[is_below + 2 * is_above]
+    return ax.figure.colorbar(drawn, cax=beside, label=fitted(name, height), extend=extend)
 
 
 def curve(ax: Any, label_axis: LabelAxis, positions: Indices, values: Array, **style: Any) -> Any:
@@ -130,11 +139,29 @@ def legend(ax: Any, entries: Sequence[tuple[Any, str]], heading: str | None = No
         label.set_text(verbatim(words))
 
 
+def number_lines(ax: Any, places: Array) -> None:
+    """Number vertical lines from 1 at the top of a panel, lower down where they are close."""
+    width, _ = inches(ax)
+    across = _POINTS_PER_INCH * width * (places - places.min()) / np.ptp(ax.get_xlim())
+    taken: list[_TextBox] = []
+    for number, (place, x) in enumerate(zip(places, across, strict=True), 1):
+        box = _TextBox(x, -_EDGE_MARGIN, _LETTER_WIDTH * (len(str(number)) + 1))
+        while any(map(box.overlaps, taken)):
+            box = box._replace(y=box.y - _LINE_SPACING)
+        taken.append(box)
+        where = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+        look = {"ha": "center", "va": "top", "fontsize": "small", "bbox": _BEHIND_NAME}
+        ax.annotate(str(number), (place, 1), (0, box.y), **where, **look).set_in_layout(False)
+
+
 def name_points(ax: Any, x: Array, y: Array, names: Sequence[str]) -> None:
     """Write each name by its point, where it overlaps the fewest other names and points.
 
     The names are placed greedily, from the top of the panel down.
     """
+    is_placed = np.isfinite(x + y)
+    x, y = x[is_placed], y[is_placed]
+    names = list(itertools.compress(names, is_placed))
     ax.autoscale_view()
     ax.apply_aspect()
     width, height = (_POINTS_PER_INCH * side for side in inches(ax))
@@ -200,7 +227,7 @@ def _write_name(ax: Any, name: str, point: tuple[float, float], offset: _Offset)
         verticalalignment="center",
         fontsize="small",
         color="black",
-        bbox={"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 0.8},
+        bbox=_BEHIND_NAME,
         arrowprops={"arrowstyle": "-", "color": MUTED, "linewidth": 0.5, "shrinkA": 0},
     )
     annotation.set_in_layout(False)

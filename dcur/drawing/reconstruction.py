@@ -10,6 +10,7 @@ from dcur.drawing.figure import Picture, Size, panel, panels
 from dcur.drawing.thinning import Thinned
 from dcur.drawing.views import View, variables_with_slabs
 from dcur.drawing.window import Indexers, Window
+from dcur.drawing.words import Words
 from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array, Indices
 
@@ -23,6 +24,7 @@ class Reconstruction:
 
     ``box`` takes positions along each axis, and gives the values at all their combinations. Slabs
     that were ``chosen`` or are ``missing`` say little about the fit, and are shown only on request.
+    If there is a ``mean``, which is a function like ``box``, comparisons show the anomalies.
     """
 
     frame: Frame
@@ -30,6 +32,7 @@ class Reconstruction:
     box: Callable[[Sequence[Indices]], Array]
     chosen: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     missing: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    mean: Callable[[Sequence[Indices]], Array] | None = None
 
     def draw(self, view: View, ax: Any, figsize: Size | None, style: Mapping[str, Any]) -> Any:
         """Draw one rebuilt slab, which needs no data."""
@@ -50,6 +53,11 @@ class Reconstruction:
         original = view.read(self.frame.conform(data), slab)
         rebuilt = self._rebuilt(original.positions)
         residual = rebuilt.with_values(original.values - rebuilt.values)
+        if self.mean is not None:
+            view = view.as_anomalies()
+            mean = self.mean(original.positions)
+            original = original.with_values(original.values - mean)
+            rebuilt = rebuilt.with_values(rebuilt.values - mean)
         (original_values,) = view.layers(original)
         (rebuilt_values,) = view.layers(rebuilt)
         (residual_values,) = view.layers(residual)
@@ -59,7 +67,8 @@ class Reconstruction:
         unscaled = {key: value for key, value in style.items() if key not in _COLOUR_SCALE}
         view.draw(axes[0], original, original_values, f"original, {view.where(slab)}", shared)
         view.draw(axes[1], rebuilt, rebuilt_values, "reconstruction", shared)
-        view.draw(axes[2], residual, residual_values, "residual", unscaled)
+        errors = view.showing("residual", is_centred=self.frame.dtype.kind != "c")
+        errors.draw(axes[2], residual, residual_values, "residual", unscaled)
         if not view.window.is_image:
             _share_y_limits(axes[:2])
         return axes
@@ -68,10 +77,11 @@ class Reconstruction:
         """Return a report's picture: with the variable's ``data`` a comparison, else the slab."""
         view = View(self.frame, self.axis, Window.of(self.frame, self.axis))
         style = {"robust": True}
+        slab = Words.of(self.frame, self.axis).slabs.one
         if data is None:
-            caption = "One slab, rebuilt from the result alone."
+            caption = f"One {slab}, rebuilt from the result alone."
             return Picture("Reconstruction", caption, lambda: self.draw(view, None, None, style))
-        caption = "One slab of the data, the same slab rebuilt, and the first less the second."
+        caption = f"The data at one {slab}, the same rebuilt, and the first less the second."
         return Picture(
             "Reconstruction", caption, lambda: self.compare(view, data, None, None, style)
         )

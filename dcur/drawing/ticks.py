@@ -11,6 +11,7 @@ import pandas as pd
 from dcur.drawing.figure import matplotlib
 from dcur.drawing.words import dimension_name
 from dcur.labels.frame import Frame, text
+from dcur.labels.geographic import is_geographic
 from dcur.linalg.matrices import Array, Indices
 
 _LONGEST = 40  # characters of a label; a longer one would crowd out the picture
@@ -19,6 +20,7 @@ _LETTERS_PER_INCH = 11  # in matplotlib's usual font
 _SHORTEST_LINE = 19  # characters, so that a date with its time stays whole
 _FLOAT32_ROUNDED_BELOW = 1e3  # larger labels, such as map coordinates, need all their digits
 _NEGLIGIBLE_STEP = 1e-4  # a label within this share of a step from zero is zero but for rounding
+_DEGREE_DECIMALS = 2  # about a kilometre; a finer grid gets more
 _DAY = pd.Timedelta(days=1)
 
 # Labels that are not monotonic make a scale if nearly all differ, and they do not wrap around.
@@ -94,8 +96,8 @@ def quantity(frame: Frame, kind: str = "") -> str:
     """
     units = with_units(None, {key: frame.attrs.get(key) for key in _UNITS if key in frame.attrs})
     name = with_units(frame.name, frame.attrs).removesuffix(units).strip()
-    name = " ".join(filter(None, [name, kind, units]))
-    return f"magnitude of {name or 'value'}" if frame.dtype.kind == "c" else name
+    name = " ".join(filter(None, [name, kind, units])) or "value"
+    return f"magnitude of {name}" if frame.dtype.kind == "c" else name
 
 
 def label_at(frame: Frame, axis: int, position: int) -> str:
@@ -104,7 +106,8 @@ def label_at(frame: Frame, axis: int, position: int) -> str:
     What does not tell it from its neighbours is left out: an hour, or the rounding of a zero.
     """
     beside = [at for at in (position - 1, position + 1) if 0 <= at < frame.shape[axis]]
-    label, *neighbours = frame.labels(frame.dims[axis], np.array([position, *beside]))
+    dim = frame.dims[axis]
+    label, *neighbours = frame.labels(dim, np.array([position, *beside]))
     if isinstance(label, str) and not label.strip():
         return f"#{position}"
     is_date = isinstance(label, np.datetime64) or hasattr(label, "hour")
@@ -114,6 +117,8 @@ def label_at(frame: Frame, axis: int, position: int) -> str:
             return short(label).partition(" ")[0]
         if not is_date and abs(label) < _NEGLIGIBLE_STEP * step:
             return "0"
+        if not is_date and 0 < step < np.inf and is_geographic(dim, _attrs(frame, dim)):
+            return f"{round(float(label), max(_DEGREE_DECIMALS, 1 - int(np.log10(step)))):.10g}"
     return short(label)
 
 

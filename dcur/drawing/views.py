@@ -5,13 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from dcur.drawing import marks
 from dcur.drawing.colours import colour_scale
 from dcur.drawing.figure import Size, matplotlib
-from dcur.drawing.layouts import Curve, Grid, Index, Scattered, Style
-from dcur.drawing.places import true_aspect
+from dcur.drawing.layouts import Index, Layout, Style, layout_of
 from dcur.drawing.thinning import Thinned, even_positions, most_along, thin
 from dcur.drawing.ticks import LabelAxis, place, quantity, with_units
 from dcur.drawing.window import Indexers, Window
@@ -62,21 +59,11 @@ class View:
     @cached_property
     def label_axes(self) -> list[LabelAxis]:
         """The labels of each shown dimension: down and across an image, or along a curve."""
-        shown = self.window.shown
-        names = self.window.grid or [None] * len(shown)
-        return [LabelAxis(self.frame, *own) for own in zip(shown, names, strict=True)]
+        return [LabelAxis(self.frame, axis) for axis in self.window.shown]
 
     @cached_property
-    def layout(self) -> Curve | Grid | Scattered:
-        window = self.window
-        if window.places is not None:
-            return Scattered(window.places)
-        if not window.is_image:
-            return Curve(*self.label_axes)
-        down, across = self.label_axes
-        if window.grid is None or not (down.has_scale and across.has_scale):
-            return Grid(down, across)
-        return Grid(down, across, true_aspect(self.frame.coords[window.grid[0]]))
+    def layout(self) -> Layout:
+        return layout_of(self.frame, self.window)
 
     @property
     def size(self) -> Size:
@@ -147,8 +134,7 @@ class View:
         """Put dots at fibers, with ``names`` by the first few, and return the artist."""
         x, y = self.locate(index)
         dots = ax.scatter(x, y, zorder=3, clip_on=False, **_PICK | style)
-        named = np.flatnonzero(np.isfinite(x + y)[: len(names)])
-        marks.name_points(ax, x[named], y[named], [names[n] for n in named.tolist()])
+        marks.name_points(ax, x[: len(names)], y[: len(names)], names)
         return dots
 
     def _read_field(self, field: Any) -> Thinned:

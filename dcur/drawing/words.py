@@ -79,11 +79,15 @@ class Words:
 def noun_of(frame: Frame, dims: list[Hashable]) -> Noun:
     """Return the word for one position along all of these dimensions together."""
     dims = [dim for dim in dims if frame.sizes[dim] > 1] or dims
+    latitude = latitudes(frame.coords)
+    has_latitude = latitude is not None and not set(latitude.dims).isdisjoint(dims)
     if len(dims) == 1:
         name = dimension_name(frame, dims[0])
+        is_stacked = getattr(frame.coords.indexes.get(dims[0]), "nlevels", 1) > 1
+        if has_latitude and (is_stacked or has_default_dims(dims)):
+            return Noun.of("place")
         return Noun.of("slice" if has_default_dims([name]) else name)
-    latitude = latitudes(frame.coords)
-    if latitude is not None and set(latitude.dims) & set(dims):
+    if has_latitude:
         return Noun.of("place")
     is_image = set(dims) in _IMAGE_DIMS or (len(dims) == 2 and map_coords(frame.coords))
     return Noun.of("pixel" if is_image else "point")

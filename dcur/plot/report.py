@@ -16,9 +16,10 @@ import pandas as pd
 from dcur._version import __version__
 from dcur.drawing.figure import Picture, offscreen
 from dcur.drawing.html import columns_table, escaped, key_value_table
-from dcur.drawing.ticks import share
+from dcur.drawing.ticks import label_at, share
+from dcur.drawing.words import Words
 from dcur.errors import InputError
-from dcur.labels.frame import text
+from dcur.labels.frame import Frame, text
 from dcur.models.base import Chooser, Model
 
 # How a report begins, by which one is told from a file that must not be overwritten.
@@ -55,7 +56,7 @@ def report_html(model: Model, data: Any = None) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{html.escape(name)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
         f"<h1>{escaped(name)}</h1>",
-        key_value_table(model._describe().items()),
+        key_value_table(_summary(model)),
         *_tables(model),
         *map(_section, model._pictures(data)),
         *_omissions(model, data),
@@ -66,6 +67,21 @@ def report_html(model: Model, data: Any = None) -> str:
     return "\n".join(parts)
 
 
+def _own_word(model: Model, word: str) -> str:
+    """Return the data's word for "slabs" or "fibers", and any other word as it is."""
+    dim = getattr(model, "dim", None)
+    if word not in ("slabs", "fibers") or dim not in model.dims:
+        return word
+    return getattr(Words.of(model._frame, model.dims.index(dim)), word).many
+
+
+def _summary(model: Model) -> Iterator[tuple[str, Any]]:
+    """Yield the lines of the repr, with a mere count of the picks that a table lists."""
+    tables = model._tables() if isinstance(model, Chooser) else {}
+    for key, line in model._describe().items():
+        yield _own_word(model, key), f"{len(tables[key]):,} chosen" if key in tables else line
+
+
 def _tables(model: Model) -> Iterator[str]:
     """Yield the section that lists the picks, if the model has any."""
     if not isinstance(model, Chooser):
@@ -73,21 +89,25 @@ def _tables(model: Model) -> Iterator[str]:
     yield "<h2>The picks</h2>"
     yield f"<p>{escaped(model._table_caption)}</p>"
     for side, table in model._tables().items():
-        yield _numbered_table(side, table.dropna(axis=1, how="all"))
+        yield _numbered_table(_own_word(model, side), table.dropna(axis=1, how="all"), model._frame)
 
 
-def _numbered_table(side: str, table: pd.DataFrame) -> str:
+def _numbered_table(side: str, table: pd.DataFrame, frame: Frame) -> str:
     """Return the first rows of one side's table of picks, numbered from 1."""
     shown = table.head(_MOST_ROWS)
     numbers = range(1, len(shown) + 1)
-    columns = [_cells(column) for _, column in shown.items()]
+    columns = [_cells(column, frame) for _, column in shown.items()]
     content = columns_table(["no.", *table.columns], zip(numbers, *columns, strict=True))
     heading = share(len(shown), len(table), side)
     return _folded(heading, content, is_open=len(table) <= _MOST_OPEN_ROWS)
 
 
-def _cells(column: pd.Series) -> Iterable[Any]:
-    """Return a column's values, with errors rounded to four digits and labels left whole."""
+def _cells(column: pd.Series, frame: Frame) -> Iterable[Any]:
+    """Return a column's values: errors to four digits, floats and dates as in the pictures."""
+    index = frame.coords.indexes.get(column.name) if column.name in frame.dims else None
+    if index is not None and index.dtype.kind in "fM" and index.is_unique:
+        axis = frame.dims.index(column.name)
+        return ["–" if at < 0 else label_at(frame, axis, at) for at in index.get_indexer(column)]
     if "error" in str(column.name) and column.dtype == float:
         return [f"{value:.4g}" for value in column]
     return _dash_if_missing(column.to_numpy())

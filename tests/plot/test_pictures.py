@@ -44,6 +44,11 @@ def curve(ax, number=0):
     return np.asarray(ax.lines[number].get_ydata())
 
 
+def order(fit, side="slabs"):
+    """The picks' numbers in the order of the fit's table."""
+    return fit._pick_order(side).order
+
+
 def plain_values(data):
     return data.toarray() if sp.issparse(data) else np.asarray(data) * 1.0
 
@@ -59,9 +64,10 @@ def fit(cube):
 
 
 def test_slabs_are_the_data_with_its_labels_and_units(cube, fit):
-    for ax, at in zip(fit.plot.slabs(), fit.indices["band"], strict=True):
+    positions = cube.indexes["band"].get_indexer(fit.table().band)
+    for rank, (ax, at) in enumerate(zip(fit.plot.slabs(), positions, strict=True), 1):
         assert_array_equal(image(ax), cube[..., at])
-        assert ax.get_title() == f"band = {400 + 25 * at} [nm]"
+        assert ax.get_title() == f"{rank}: band = {400 + 25 * at} [nm]"
         assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "latitude [°N]")
         assert ax.collections[0].colorbar.ax.get_ylabel() == "radiance [W]"
         assert ax.get_ylim() == (39.5, 60.5)  # north is up, though the labels descend
@@ -73,16 +79,17 @@ def test_colours_follow_xarray(cube):
         fit = dcur.cur(data, 2)
         for style in ({}, {"robust": True}, {"vmin": -1, "vmax": 200, "cmap": "magma"}):
             ours = fit.plot.slabs(1, **style)[0].collections[0]
-            theirs = fit.C[..., 0].plot(ax=plt.figure().gca(), **style)
+            theirs = data.sel(band=fit.table().band[0]).plot(ax=plt.figure().gca(), **style)
             assert ours.cmap.name == theirs.cmap.name
             assert_allclose(ours.get_clim(), theirs.get_clim())
 
 
 def test_fibers_are_drawn_as_curves_and_at_their_places(cube, fit):
-    ax, where = fit.plot.fibers(), fit.selected
-    assert_array_equal([line.get_ydata() for line in ax.lines], fit.R)
+    ax, where = fit.plot.fibers(), fit.table("fibers")
+    places = list(zip(where["lat"], where["lon"], strict=True))
+    assert_array_equal([line.get_ydata() for line in ax.lines], [cube.loc[at] for at in places])
     assert_array_equal(ax.lines[0].get_xdata(), cube.band)
-    names = [f"{lat:g}, {lon:g}" for lat, lon in zip(where["lat"], where["lon"], strict=True)]
+    names = [f"{rank}: {lat:g}, {lon:g}" for rank, (lat, lon) in enumerate(places, 1)]
     assert [entry.get_text() for entry in ax.get_legend().get_texts()] == names
     assert_array_equal(dots(fit.plot.fiber_map()).T, [where["lon"], where["lat"]])
     assert_array_equal(dots(fit.plot.fiber_map(x="lat")).T, [where["lat"], where["lon"]])
@@ -92,6 +99,7 @@ def test_the_rows_of_a_matrix_are_named_on_its_map():
     table = cases.table()
     fit = dcur.cur(table, 3)
     ax, (rows, columns) = fit.plot.fiber_map(), picks(fit)
+    rows = rows[order(fit, "fibers")]
     heights = np.sqrt((table.to_numpy()[np.ix_(rows, columns)] ** 2).mean(axis=1))
     assert_allclose(dots(ax).T, [rows, heights])
     assert {name.get_text() for name in ax.texts} == {f"({a}, {b})" for a, b in table.index[rows]}
@@ -119,7 +127,7 @@ def test_other_dimensions_are_fixed_by_label():
     assert_array_equal(image(original), data[1, :, :, 0, 2].T)
     assert " ".join(original.get_title().split()) == "original, time = 2000-03-01, level = 500"
     profile = fit.plot.slabs(1, isel={"y": 2, "x": 3})[0]
-    assert_array_equal(curve(profile), fit.C[:, 2, 3, 0, 0])
+    assert_array_equal(curve(profile), fit.C[:, 2, 3, 0, order(fit)[0]])
 
 
 def test_numbers_out_of_order_are_drawn_to_scale():
@@ -128,11 +136,11 @@ def test_numbers_out_of_order_are_drawn_to_scale():
     fit = dcur.cur(data, 2, dim="band")
     line = fit.plot.fibers().lines[0]
     assert_array_equal(line.get_xdata(), sorted(bands))
-    assert_array_equal(line.get_ydata(), fit.R.sortby("band")[0])
+    assert_array_equal(line.get_ydata(), fit.R.sortby("band")[order(fit, "fibers")[0]])
     fit = dcur.cur(data, 2, dim="time")
     (mesh,) = fit.plot.slabs()[0].collections
     assert_array_equal(mesh.get_coordinates()[0, :, 0], [260, 540, 685, 795, 1005])
-    assert_array_equal(mesh.get_array(), fit.C.sortby("band")[..., 0])
+    assert_array_equal(mesh.get_array(), fit.C.sortby("band")[..., order(fit)[0]])
 
 
 @pytest.mark.parametrize("labels", [[340, 350, 0, 10], [700, 400, 700, 400]])
@@ -182,7 +190,7 @@ def test_error_by_rank_with_many_slabs(shape):
 
 def test_a_cx_shows_its_weights(cube):
     fit = dcur.cx(cube, 3)
-    assert_array_equal([line.get_ydata() for line in fit.plot()[-1].lines], fit.X)
+    assert_array_equal([line.get_ydata() for line in fit.plot()[-1].lines], fit.X[order(fit)])
     with pytest.raises(dcur.InputError, match="no fibers"):
         fit.plot.fibers()
 
@@ -216,7 +224,7 @@ def test_labels_are_never_formulas():
         texts = [text.get_text() for text in figure.findobj(Text)]
         assert not any(map(is_math_text, texts))
         assert any("$\\frac{$" in text.replace("\\$", "$") for text in texts)
-    assert "_hidden" in [entry.get_text() for entry in drawn[-1].get_legend().get_texts()]
+    assert "_hidden" in [entry.get_text()[3:] for entry in drawn[-1].get_legend().get_texts()]
 
 
 def test_large_slabs_are_thinned_out_and_never_held_whole():
@@ -237,7 +245,7 @@ def test_thinning_keeps_the_entries_of_sparse_data():
     data = cases.CASES["sparse"]()
     fit = dcur.cur(data, 2)
     line = fit.plot.slabs(1)[0].lines[0]
-    column = data[:, [fit.indices["dim_1"][0]]].toarray().ravel()
+    column = data[:, [fit.table().dim_1[0]]].toarray().ravel()
     assert_array_equal(line.get_ydata(), column[line.get_xdata()])
     assert len(line.get_xdata()) <= CURVE_POINTS
     assert np.count_nonzero(line.get_ydata()) > 0.9 * np.count_nonzero(column)
@@ -308,9 +316,9 @@ def test_a_dataset_is_drawn_variable_by_variable():
     fit = dcur.cur(data, 4, dim="time", scale=...)
     drawn = fit.plot.slabs(1)
     assert list(drawn) == ["sst", "wind"]
-    assert_array_equal(image(drawn["sst"][0]), data.sst.isel(time=fit.indices["time"][0]))
+    assert_array_equal(image(drawn["sst"][0]), data.sst.sel(time=fit.table().time[0]))
     titles = [ax.get_title().partition(";")[0] for ax in fit.plot.leverage(data)]
-    assert titles == ["slabs", "fibers_sst", "fibers_wind"]
+    assert titles == ["times", "places of sst", "places of wind"]
     with pytest.raises(dcur.InputError, match="Name it"):
         fit.plot.slabs(ax=plt.figure().gca())
     with pytest.raises(dcur.InputError, match="all variables together"):

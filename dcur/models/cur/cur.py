@@ -202,9 +202,12 @@ class CUR(SlabApproximation):
     def _plot_inputs(self) -> PlotInputs:
         picks = self._picks
         fibers = ChosenFibers(
-            picks.positions("fibers"), picks.is_kept("fibers"), lambda: self._right.rows
+            picks.positions("fibers"),
+            picks.is_kept("fibers"),
+            lambda anomalies: self._right.anomalies() if anomalies else self._right.rows,
+            lambda: np.argsort(self._pick_order("fibers").order),
         )
-        return replace(super()._plot_inputs(), fibers=fibers)
+        return replace(super()._plot_inputs(), fibers=fibers, svd_error=self.svd_error)
 
     def _factor_entries(self) -> int:
         c = len(self._picks.numbers("slabs"))

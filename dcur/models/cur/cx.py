@@ -199,7 +199,7 @@ class SlabApproximation(ProductApproximation, Chooser):
     def _plot_inputs(self) -> PlotInputs:
         """Return what the pictures are drawn from."""
         self._require_unchanged()
-        return PlotInputs(self._product, self._picks.constraints, self.error)
+        return PlotInputs(self._product, self._picks.constraints, self.error, self._pick_order)
 
     def _pictures(self, data: Any) -> Iterator[Picture]:
         return report_pictures(self._plot_inputs(), data, self.provenance["passes"])

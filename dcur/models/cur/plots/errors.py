@@ -34,7 +34,8 @@ def draw_error_per_slab(
     ax.scatter(label_axis.places(inputs.slabs), errors[inputs.slabs], **dots)
     ax.set_ylim(bottom=0)
     marks.label_curve_axes(ax, label_axis, "relative error")
-    marks.title(ax, "error per slab; red: the chosen slabs")
+    slabs = inputs.words.slabs
+    marks.title(ax, f"error per {slabs.one}; red: the chosen {slabs.many}")
     return ax
 
 

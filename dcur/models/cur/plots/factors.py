@@ -8,12 +8,13 @@ import numpy as np
 
 from dcur.drawing import marks
 from dcur.drawing.figure import Size, grid, matplotlib, panel, panels, stacked
-from dcur.drawing.thinning import Thinned, even_positions, thin
-from dcur.drawing.ticks import LabelAxis, label_at, quantity, share, short
+from dcur.drawing.thinning import Thinned, thin
+from dcur.drawing.ticks import LabelAxis, fitted, label_at, quantity, short, verbatim
 from dcur.drawing.views import View
+from dcur.drawing.words import dimension_name
 from dcur.engine import chunks
 from dcur.errors import check_count
-from dcur.linalg.matrices import Array, is_sparse
+from dcur.linalg.matrices import Array, Indices, is_sparse
 from dcur.models.cur.plots.fiber_map import FiberMap
 from dcur.models.cur.plots.inputs import PlotInputs
 
@@ -23,11 +24,12 @@ _MOST_SLAB_LINES = 32  # more vertical lines would grey the whole panel
 _CURVES: Size = (7.5, 3.6)  # a panel of curves with its legend
 
 _MAP_SLABS = 12  # how many chosen slabs are read for the background of a map
-_MAP_SCALE = 1.5  # times the size of a slab's panel, to give the dots room
-_WIDEST_MAP = 10  # inches
 
-_OVERVIEW_ROWS = 2  # of slabs
-_LEAST_OVERVIEW_SLABS = 3  # even if each takes a whole row
+_OVERVIEW_SLABS = 8
+_OVERVIEW_STRIPS = 4  # slabs that each take a whole row
+_LONG_CURVE = 500  # points; longer curves hide each other, so an overview has only a few
+_FEW_CURVES = 3
+_HEADING_HEIGHT = 0.4  # inches
 _LEAST_OVERVIEW_WIDTH = 10  # inches, for a map beside curves
 _OVERVIEW_CURVES_HEIGHT = 3.4  # inches
 _MAP_AND_CURVES_WIDTHS = (1, 1.3)  # the curves need more, for their legend
@@ -46,101 +48,147 @@ class FactorPlots:
         self.frame = inputs.product.frame
         self.axis = inputs.product.axis
         self._inputs = inputs
+        self._words = inputs.words
         self._label_axis = LabelAxis(self.frame, self.axis)
 
     def overview(self, view: View, figsize: Size | None, style: Style) -> Array:
-        """Draw some chosen slabs above the map and curves of the fibers, or above the weights."""
-        slabs = self._read_slabs(view, max(_LEAST_OVERVIEW_SLABS, _OVERVIEW_ROWS * view.wrap))
-        count = len(slabs.positions[self.axis])
+        """Draw what was chosen, under its error: the fibers or the weights, and then some slabs."""
+        which = self._inputs.leading_slabs(_OVERVIEW_SLABS if view.wrap > 1 else _OVERVIEW_STRIPS)
+        wrap = _even_rows(len(which), view.wrap)
+        slabs = self._read_slabs(view, which)
         has_fibers = self._inputs.fibers is not None
         map_needs_a_row = has_fibers and view.wrap == 1
 
         slab_width, slab_height = view.size
         curves_height = max(_OVERVIEW_CURVES_HEIGHT + self._label_axis.overhang_below, slab_height)
-        upper_height = slab_height * math.ceil(count / view.wrap)
-        lower_height = curves_height + (slab_height if map_needs_a_row else 0)
-        width = max(slab_width * min(view.wrap, count), _LEAST_OVERVIEW_WIDTH)
+        upper_height = curves_height + (slab_height + _HEADING_HEIGHT) * map_needs_a_row
+        lower_height = slab_height * math.ceil(len(which) / wrap) + _HEADING_HEIGHT
+        width = max(slab_width * wrap, _LEAST_OVERVIEW_WIDTH)
         upper, lower = stacked(width, [upper_height, lower_height], figsize)
+        upper.figure.suptitle(fitted(self._headline(), width), fontweight="bold")
 
-        slab_axes = grid(upper, count, view.wrap)
-        self._draw_slabs(slab_axes, view, slabs, {"robust": True, **style})
-        upper.suptitle(share(count, len(self._inputs.slabs), "chosen slabs"))
+        slab_axes = grid(lower, len(which), wrap)
+        self._draw_slabs(slab_axes, view, slabs, which, {"robust": True, **style})
+        _label_outer(slab_axes, wrap, shares_scale=self._inputs.shows_anomalies)
+        lower.suptitle(self._slabs_heading(len(which)))
+        most = COLOURS if self._label_axis.length <= _LONG_CURVE else _FEW_CURVES
         if not has_fibers:
-            return np.array([*slab_axes, self.weights(COLOURS, lower.add_subplot(), None, {})])
+            return np.array([*slab_axes, self.weights(most, upper.add_subplot(), None, {})])
         if map_needs_a_row:
-            map_ax, curves_ax = lower.subplots(2, height_ratios=[slab_height, curves_height])
+            map_ax, curves_ax = upper.subplots(2, height_ratios=[slab_height, curves_height])
         else:
-            map_ax, curves_ax = lower.subplots(1, 2, width_ratios=_MAP_AND_CURVES_WIDTHS)
-        FiberMap(self._inputs, view, slabs).draw(map_ax, COLOURS, {})
-        self.fibers(COLOURS, curves_ax, None, {})
+            map_ax, curves_ax = upper.subplots(1, 2, width_ratios=_MAP_AND_CURVES_WIDTHS)
+        FiberMap(self._inputs, view, slabs).draw(map_ax, most, {})
+        self.fibers(most, curves_ax, None, {})
         return np.array([*slab_axes, map_ax, curves_ax])
 
     def slabs(
         self, view: View, most: int, wrap: int | None, ax: Any, figsize: Size | None, style: Style
     ) -> Array:
-        """Draw up to ``most`` chosen slabs, ``wrap`` to a row or as many as fit."""
-        wrap = view.wrap if wrap is None else check_count("col_wrap", wrap)
-        slabs = self._read_slabs(view, most)
-        count = len(slabs.positions[self.axis])
-        axes = panels(ax, figsize, count, wrap, view.size)
-        self._draw_slabs(axes, view, slabs, style)
+        """Draw the first ``most`` chosen slabs, ``wrap`` to a row or as many as fit."""
+        which = self._inputs.leading_slabs(check_count("most", most))
+        wrap = _even_rows(len(which), view.wrap) if wrap is None else check_count("col_wrap", wrap)
+        slabs = self._read_slabs(view, which)
+        axes = panels(ax, figsize, len(which), wrap, view.size)
+        self._draw_slabs(axes, view, slabs, which, style)
         if ax is None:
-            axes[0].figure.suptitle(share(count, len(self._inputs.slabs), "chosen slabs"))
+            axes[0].figure.suptitle(self._slabs_heading(len(which)))
         return axes
 
     def fiber_map(self, view: View, most: int, ax: Any, figsize: Size | None, style: Style) -> Any:
         """Draw the `FiberMap` on a panel of its own."""
         most = check_count("most", most)
-        slabs = self._read_slabs(view, _MAP_SLABS)
-        width, height = view.size
-        ax = panel(ax, figsize, (min(_MAP_SCALE * width, _WIDEST_MAP), _MAP_SCALE * height))
+        slabs = self._read_slabs(view, self._inputs.leading_slabs(_MAP_SLABS))
+        ax = panel(ax, figsize, view.lone_size)
         FiberMap(self._inputs, view, slabs).draw(ax, most, style)
         return ax
 
     def fibers(self, most: int, ax: Any, figsize: Size | None, style: Style) -> Any:
-        """Draw up to ``most`` rows of R."""
-        fibers = self._inputs.require_fibers()
-        which = even_positions(len(fibers), check_count("most", most))
-        R = fibers.rows()
-        curves = thin(chunks.to_coo(R) if is_sparse(R) else R, [1], {0: which})
-        axes = self._inputs.naming_axes
-        heading = ", ".join(short(self.frame.dims[axis]) for axis in axes)
+        """Draw the first ``most`` rows of R."""
+        inputs = self._inputs
+        fibers = inputs.require_fibers()
+        which = fibers.leading(check_count("most", most))
+        R = fibers.rows(inputs.shows_anomalies)[which]
+        if inputs.shows_anomalies:
+            R = np.where(np.isnan(inputs.product.weights[0]), np.nan, R)
+        curves = thin(chunks.to_coo(R) if is_sparse(R) else R, [1], {})
+        axes = inputs.naming_axes
+        heading = ", ".join(self._name_of(axis) for axis in axes)
+        names = _numbered(fibers.ranks()[which], fibers.names(self.frame, axes, which))
         ax = panel(ax, figsize, _CURVES)
-        self._draw_curves(ax, curves, heading, fibers.names(self.frame, axes, which), style)
-        marks.label_curve_axes(ax, self._label_axis, quantity(self.frame))
-        marks.title(ax, share(len(which), len(fibers), "chosen fibers"))
+        self._draw_curves(ax, curves, heading, names, style)
+        name = quantity(self.frame, "anomaly" if inputs.shows_anomalies else "")
+        marks.label_curve_axes(ax, self._label_axis, name)
+        self._mark_slabs(ax, self._words.fibers.share(len(which), len(fibers), "chosen"))
         return ax
 
     def weights(self, most: int, ax: Any, figsize: Size | None, style: Style) -> Any:
-        """Draw up to ``most`` rows of X, or of U·R."""
+        """Draw the first ``most`` rows of X, or of U·R."""
         chosen = self._inputs.slabs
-        which = even_positions(len(chosen), check_count("most", most))
-        curves = thin(self._inputs.product.weights, [1], {0: which})
-        names = [label_at(self.frame, self.axis, position) for position in chosen[which]]
+        which = self._inputs.leading_slabs(check_count("most", most))
+        curves = thin(self._inputs.product.weights[which], [1], {})
+        labels = [label_at(self.frame, self.axis, position) for position in chosen[which]]
+        names = _numbered(np.arange(len(which)), labels)
         ax = panel(ax, figsize, _CURVES)
-        self._draw_curves(ax, curves, short(self.frame.dims[self.axis]), names, style)
+        self._draw_curves(ax, curves, self._name_of(self.axis), names, style)
         is_complex = curves.values.dtype.kind == "c"
         marks.label_curve_axes(
             ax, self._label_axis, "weight (magnitude)" if is_complex else "weight"
         )
-        marks.title(ax, f"weights of {share(len(which), len(chosen), 'chosen slabs')}")
+        shown = self._words.slabs.share(len(which), len(chosen), "chosen")
+        self._mark_slabs(ax, f"weights of {shown}")
         return ax
 
-    def _read_slabs(self, view: View, most: int) -> Thinned:
-        """Read up to ``most`` slabs of C, evenly spaced among the chosen ones."""
-        (C,) = self._inputs.product.tensors
-        return view.read(C, even_positions(len(self._inputs.slabs), check_count("most", most)))
+    def _headline(self) -> str:
+        """Say how much was chosen, out of how much, and how well that rebuilds the data."""
+        inputs = self._inputs
+        slabs = self._words.slabs
+        count = len(inputs.slabs)
+        if inputs.fibers is None:
+            line = f"{count:,} of {slabs.counted(self.frame.shape[self.axis])}"
+        else:
+            line = f"{slabs.counted(count)} and {self._words.fibers.counted(len(inputs.fibers))}"
+        if inputs.error is None:
+            return line
+        is_centred = inputs.product.standardizer.along_slabs.mean is not None
+        line += f": an error of {_percent(inputs.error)} of the "
+        line += "anomalies" if is_centred else "data"
+        if not inputs.is_whole:
+            line += ", over all variables"
+        if inputs.svd_error is not None:
+            line += f" (best possible: {_percent(inputs.svd_error)})"
+        return line
 
-    def _draw_slabs(self, axes: Array, view: View, slabs: Thinned, style: Style) -> None:
-        """Draw one slab on each panel, under its label in the data."""
-        positions = self._inputs.slabs[slabs.positions[self.axis]]
-        for ax, values, position in zip(axes, view.layers(slabs), positions, strict=True):
-            view.draw(ax, slabs, values, view.where(position), style)
+    def _slabs_heading(self, shown: int) -> str:
+        share = self._words.slabs.share(shown, len(self._inputs.slabs), "chosen")
+        return verbatim(f"{share}, the most important first" if shown > 1 else share)
+
+    def _name_of(self, axis: int) -> str:
+        return short(dimension_name(self.frame, self.frame.dims[axis]))
+
+    def _read_slabs(self, view: View, which: Indices) -> Thinned:
+        """Read the slabs of C that are numbered in ``which``, in C's order."""
+        (factor,) = self._inputs.product.factors.values()
+        C = factor.anomalies() if self._inputs.shows_anomalies else factor.values
+        return view.read(C, np.sort(which))
+
+    def _draw_slabs(
+        self, axes: Array, view: View, slabs: Thinned, which: Indices, style: Style
+    ) -> None:
+        """Draw one slab on each panel, under its label in the data. Anomalies share one scale."""
+        layers = view.layers(slabs)[np.searchsorted(slabs.positions[self.axis], which)]
+        if self._inputs.shows_anomalies:
+            view = view.as_anomalies()
+            style = view.colour_scale(layers, style)
+        labels = [view.where(position) for position in self._inputs.slabs[which]]
+        titles = _numbered(np.arange(len(which)), labels)
+        for ax, values, title in zip(axes, layers, titles, strict=True):
+            view.draw(ax, slabs, values, title, style)
 
     def _draw_curves(
         self, ax: Any, curves: Thinned, heading: str, names: list[str], style: Style
     ) -> None:
-        """Draw the rows of a (curves, slabs) matrix, with a grey line at each chosen slab."""
+        """Draw the rows of a (curves, slabs) matrix, with a legend."""
         label_axis = self._label_axis
         has_line_style = "ls" in style or "linestyle" in style
         if (
@@ -152,9 +200,43 @@ class FactorPlots:
             style = {"linestyle": ":", **style}
         positions = curves.positions[1]
         lines = [marks.curve(ax, label_axis, positions, row, **style) for row in curves.along(0, 1)]
-        chosen = self._inputs.slabs
-        if len(chosen) <= _MOST_SLAB_LINES:
-            behind = {"color": "0.85", "linewidth": 0.8, "zorder": 0}
-            ax.vlines(label_axis.places(chosen), 0, 1, transform=ax.get_xaxis_transform(), **behind)
         if len(lines) <= _LONGEST_LEGEND:
             marks.legend(ax, list(zip(lines, names, strict=True)), heading)
+
+    def _mark_slabs(self, ax: Any, heading: str) -> None:
+        """Draw a grey line at each chosen slab, number the first ones, and set the title."""
+        chosen = self._inputs.slabs
+        if len(chosen) > _MOST_SLAB_LINES:
+            marks.title(ax, heading)
+            return
+        places = self._label_axis.places(chosen[self._inputs.leading_slabs(len(chosen))])
+        behind = {"color": "0.75", "linewidth": 0.8, "zorder": 0}
+        ax.vlines(places, 0, 1, transform=ax.get_xaxis_transform(), **behind)
+        marks.title(ax, f"{heading}; grey: the chosen {self._words.slabs.many}")
+        marks.number_lines(ax, places[:COLOURS])
+
+
+def _numbered(ranks: Indices, names: list[str]) -> list[str]:
+    """Put before each name its row in the fit's table, counted from 1."""
+    return [f"{rank + 1}: {name}" for rank, name in zip(ranks, names, strict=True)]
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def _even_rows(count: int, most: int) -> int:
+    """Return how many panels to put in a row, at ``most``, so that the last row is nearly full."""
+    return math.ceil(count / math.ceil(count / most))
+
+
+def _label_outer(axes: Array, wrap: int, shares_scale: bool) -> None:
+    """Keep the names of like panels' axes, and a shared colour bar, only at the grid's edges."""
+    for number, ax in enumerate(axes):
+        if shares_scale and (number + 1) % wrap and number + 1 < len(axes):
+            for colour_bar in ax.child_axes:
+                colour_bar.set_visible(False)
+        if number + wrap < len(axes):
+            ax.set_xlabel("")
+        if number % wrap:
+            ax.set_ylabel("")

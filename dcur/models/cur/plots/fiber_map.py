@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dcur.drawing import marks
 from dcur.drawing.figure import matplotlib
-from dcur.drawing.thinning import Thinned, even_positions
+from dcur.drawing.thinning import Thinned
+from dcur.drawing.ticks import quantity
 from dcur.drawing.views import View
 from dcur.linalg.matrices import Array, Indices, dense
 from dcur.models.cur.plots.inputs import PlotInputs
 
 _CLOSED_COLOUR = (0.84, 0.15, 0.16, 0.3)  # red, through which the map shows
-_GREYS = ("0.2", "0.88")  # no white, which means missing; no black, which would hide the dots
+_GREYS = ("0.88", "0.3")  # neither the paper's white nor black, which would hide the dots
+_MOST_NUMBERED = 10  # more numbers would hide the map
 _MANY_FIBERS = 100  # from this many on, dots of the usual size would cover the map
 _LEGEND_DROP = 0.22  # inches below the panel, which clears the tick labels
 _ON_TOP = {"zorder": 3, "clip_on": False}
@@ -34,16 +36,18 @@ class FiberMap:
     slabs: Thinned
 
     def draw(self, ax: Any, most_coloured: int, style: Mapping[str, Any]) -> None:
-        """Draw the map. Up to ``most_coloured`` fibers have the colours of their curves."""
+        """Draw the map. The first ``most_coloured`` fibers have the colours of their curves."""
         fibers = self.inputs.require_fibers()
-        coloured = even_positions(len(fibers), most_coloured)
         x, y = self._coordinates()
         self._draw_background(ax, style)
-        _draw_dots(ax, x, y, coloured)
+        _draw_dots(ax, x, y, fibers.leading(most_coloured))
         self._draw_constraints(ax, x[fibers.kept], y[fibers.kept])
-        if not self.view.window.is_image:
-            names = fibers.names(self.view.frame, self.inputs.naming_axes, coloured)
-            marks.name_points(ax, x[coloured], y[coloured], names)
+        named = fibers.leading(max(most_coloured, _MOST_NUMBERED))
+        if self.view.window.is_image:
+            names = [str(rank + 1) for rank in fibers.ranks()[named]]
+        else:
+            names = fibers.names(self.view.frame, self.inputs.naming_axes, named)
+        marks.name_points(ax, x[named], y[named], names)
 
     def _coordinates(self) -> tuple[Array, Array]:
         """Return x and y in the figure of every chosen fiber."""
@@ -54,20 +58,25 @@ class FiberMap:
             return x, y
         # The curve may be subsampled, so the heights come from R.
         columns = self.inputs.slabs[self.slabs.positions[view.axis]]
-        intersection = dense(fibers.rows()[:, columns]).astype(self.slabs.values.dtype)
-        return x, _root_mean_square(intersection.T)
+        intersection = dense(fibers.rows(self.inputs.shows_anomalies)[:, columns])
+        return x, _root_mean_square(intersection.astype(self.slabs.values.dtype).T)
 
     def _draw_background(self, ax: Any, style: Mapping[str, Any]) -> None:
         """Draw the slabs' root mean square in grey, under the title."""
-        view = self.view
+        kind = "RMS anomaly" if self.inputs.shows_anomalies else "RMS"
+        view = replace(self.view, label=quantity(self.view.frame, kind), is_centred=False)
         usual: dict[str, Any] = {"color": "0.7"}
         if view.window.is_image:
             greys = matplotlib("colors").LinearSegmentedColormap.from_list("greys", _GREYS)
             usual = {"cmap": greys, "robust": True}
-        heading = f"the {len(self.inputs.require_fibers()):,} chosen fibers, on the slabs' RMS"
+        count = len(self.inputs.require_fibers())
+        words = self.inputs.words
+        layers = view.layers(self.slabs)
+        behind = words.slabs.counted(len(layers))
+        heading = f"{words.fibers.share(count, count, 'chosen')}, on the RMS of {behind}"
         if where := view.where():
             heading += f" at {where}"
-        values = _root_mean_square(view.layers(self.slabs))
+        values = _root_mean_square(layers)
         view.draw(ax, self.slabs, values, heading, {**usual, **style})
 
     def _draw_constraints(self, ax: Any, kept_x: Array, kept_y: Array) -> None:
@@ -111,10 +120,10 @@ class FiberMap:
 def _draw_dots(ax: Any, x: Array, y: Array, coloured: Indices) -> None:
     """Draw the ``coloured`` points large, in matplotlib's cycle of colours, and the rest small."""
     rest = np.delete(np.arange(len(x)), coloured)
-    size = 24 if len(x) < _MANY_FIBERS else 5
+    size = 36 if len(x) < _MANY_FIBERS else 5
     ax.scatter(x[rest], y[rest], s=size, c="gold", edgecolors="black", linewidths=0.3, **_ON_TOP)
     cycle = [f"C{n}" for n in range(len(coloured))]
-    large = {"s": 55, "c": cycle, "edgecolors": "white", "linewidths": 0.8}
+    large = {"s": 70, "c": cycle, "edgecolors": "white", "linewidths": 1.0}
     ax.scatter(x[coloured], y[coloured], **large, **_ON_TOP)
 
 

@@ -2,15 +2,23 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
+
 from dcur.constraints.record import ConstraintRecord
-from dcur.drawing.ticks import label_at
+from dcur.drawing.reconstruction import Reconstruction
+from dcur.drawing.ticks import label_at, short
+from dcur.drawing.words import Words
 from dcur.errors import InputError
 from dcur.labels.frame import FiberIndex, Frame
 from dcur.linalg.matrices import Array, Indices, Matrix
+from dcur.linalg.subset.order import PickOrder
+from dcur.models.names import name_coordinates
 from dcur.models.product import Product
 from dcur.problem.problem import Problem
+from dcur.standardize.broadcast import Broadcast
 
 
 @dataclass(frozen=True)
@@ -18,23 +26,36 @@ class ChosenFibers:
     """The r chosen fibers of a CUR.
 
     ``kept``, of shape (r,), flags those that ``keep`` asked for. ``rows`` returns R, of shape
-    (r, slabs); it is a function because R may have to be read.
+    (r, slabs), or if it is told so its anomalies. ``ranks`` returns each fiber's row in the fit's
+    table. Both are functions because R may have to be read.
     """
 
     positions: FiberIndex
     kept: Array
-    rows: Callable[[], Matrix]
+    rows: Callable[[bool], Matrix]
+    ranks: Callable[[], Indices]
 
     def __len__(self) -> int:
         return len(self.kept)
 
     def subset(self, which: Indices, positions: FiberIndex) -> "ChosenFibers":
         """Return the fibers numbered ``which``, at their ``positions`` in their own variable."""
-        return ChosenFibers(positions, self.kept[which], lambda: self.rows()[which])
+        return ChosenFibers(
+            positions,
+            self.kept[which],
+            lambda anomalies: self.rows(anomalies)[which],
+            lambda: self.ranks()[which],
+        )
+
+    def leading(self, most: int) -> Indices:
+        """Return the numbers of up to ``most`` fibers, the most important first."""
+        return np.argsort(self.ranks())[:most]
 
     def names(self, frame: Frame, axes: Sequence[int], which: Indices) -> list[str]:
-        """Return the labels along some axes of each fiber numbered in ``which``, as text."""
+        """Return the names of the fibers numbered in ``which``, or their labels along some axes."""
         along = {axis: self.positions[frame.dims[axis]] for axis in axes}
+        if len(axes) == 1 and (named := name_coordinates(frame, frame.dims[axes[0]])):
+            return [short(name) for name in next(iter(named.values()))[along[axes[0]][which]]]
         return [
             ", ".join(label_at(frame, axis, at[n]) for axis, at in along.items()) for n in which
         ]
@@ -47,8 +68,32 @@ class PlotInputs:
     product: Product
     constraints: ConstraintRecord
     error: float | None
+    pick_order: Callable[[str], PickOrder]
     fibers: ChosenFibers | None = None
+    svd_error: float | None = None
     is_whole: bool = True
+    wants_anomalies: bool = True
+
+    @property
+    def words(self) -> Words:
+        return Words.of(self.product.frame, self.product.axis)
+
+    @property
+    def shows_anomalies(self) -> bool:
+        """Whether pictures show the data less its mean, as the fit saw it."""
+        return self.wants_anomalies and self.product.standardizer.along_slabs.mean is not None
+
+    def leading_slabs(self, most: int) -> Indices:
+        """Return the numbers of up to ``most`` chosen slabs, the most important first."""
+        return self.pick_order("slabs").order[:most]
+
+    def reconstructions(self) -> dict[Hashable, Reconstruction]:
+        """Return what a comparison needs of each variable."""
+        reconstructions = self.product.reconstructions()
+        for name, factor in self.product.factors.items():
+            if self.wants_anomalies and (mean := factor.standardizer.mean):
+                reconstructions[name] = replace(reconstructions[name], mean=partial(_box, mean))
+        return reconstructions
 
     @property
     def slabs(self) -> Indices:
@@ -107,6 +152,12 @@ class PlotInputs:
             if variable == name:
                 return fibers.subset(which, positions)
         return None
+
+
+def _box(mean: Broadcast, positions: Sequence[Indices]) -> Array:
+    """Return the mean at every combination of some positions along each axis."""
+    grid = np.meshgrid(*positions, indexing="ij")
+    return mean.at([along.ravel() for along in grid]).reshape(grid[0].shape)
 
 
 class HasPlotInputs(Protocol):

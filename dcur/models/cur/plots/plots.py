@@ -1,6 +1,7 @@
 """The public methods of ``fit.plot``. The drawing is done by the modules beside this one."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any
 
 from dcur.drawing.figure import Size, matplotlib
@@ -24,12 +25,17 @@ class Plots:
     ax, figsize
         Draw on these Axes, one for each panel; or on a new figure of this size.
     x, y
-        The dimensions across and down an image; by default a slab's two longest.
+        The dimensions across and down an image, or two coordinates that place its values. By
+        default a slab's two longest dimensions, or a map if they have latitudes or x and y.
     sel, isel
         Where to stand along the other dimensions, as ``{dimension: label}`` or by position.
+    anomalies
+        Whether to draw a centred fit less its mean. False draws the data as it is.
     **style
-        For images ``cmap``, ``vmin``, ``vmax``, ``norm``, ``robust``, ``add_colorbar`` and
-        ``yincrease``, as in xarray. The rest goes to matplotlib's ``pcolormesh`` or ``plot``.
+        For images ``cmap``, ``vmin``, ``vmax``, ``norm``, ``center``, ``robust``, ``add_colorbar``
+        and ``yincrease``, as in xarray. The rest goes to ``pcolormesh``, ``scatter`` or ``plot``.
+
+    Picks come in the order of ``fit.table``, the most important first, and are numbered by it.
 
     For a Dataset, maps and curves are drawn for every variable and returned by its name, and
     ``fit.plot["sst"]`` has the pictures of one. The weights and the errors are those of the whole.
@@ -56,16 +62,17 @@ class Plots:
         sel: Indexers = None,
         isel: Indexers = None,
         figsize: Size | None = None,
+        anomalies: bool = True,
         **style: Any,
     ) -> Array:
-        """Draw an overview: some chosen slabs, above the chosen fibers or a CX's weights."""
+        """Draw an overview: the error, the chosen fibers or a CX's weights, and some slabs."""
         if "ax" in style:
             raise InputError("The overview makes its own figure. Leave out ax, or use slabs.")
 
         def draw(plots: FactorPlots) -> Any:
             return plots.overview(_view(plots, x, y, sel, isel), figsize, style)
 
-        return self._each_variable(draw, None)
+        return self._each_variable(draw, None, anomalies)
 
     def slabs(
         self,
@@ -78,27 +85,35 @@ class Plots:
         isel: Indexers = None,
         ax: Any = None,
         figsize: Size | None = None,
+        anomalies: bool = True,
         **style: Any,
     ) -> Array:
         """Draw up to ``most`` chosen slabs, ``col_wrap`` to a row, as images or as curves.
 
         Each has its own colour scale, unless ``vmin`` and ``vmax`` give them one.
+        Anomalies share one.
         """
 
         def draw(plots: FactorPlots) -> Any:
             return plots.slabs(_view(plots, x, y, sel, isel), most, col_wrap, ax, figsize, style)
 
-        return self._each_variable(draw, ax)
+        return self._each_variable(draw, ax, anomalies)
 
     def fibers(
-        self, most: int = COLOURS, *, ax: Any = None, figsize: Size | None = None, **style: Any
+        self,
+        most: int = COLOURS,
+        *,
+        ax: Any = None,
+        figsize: Size | None = None,
+        anomalies: bool = True,
+        **style: Any,
     ) -> Any:
         """Draw up to ``most`` chosen fibers as curves. Grey lines stand at the chosen slabs."""
 
         def draw(plots: FactorPlots) -> Any:
             return plots.fibers(most, ax, figsize, style)
 
-        return self._each_variable(draw, ax, needs_fibers=True)
+        return self._each_variable(draw, ax, anomalies, needs_fibers=True)
 
     def fiber_map(
         self,
@@ -110,6 +125,7 @@ class Plots:
         isel: Indexers = None,
         ax: Any = None,
         figsize: Size | None = None,
+        anomalies: bool = True,
         **style: Any,
     ) -> Any:
         """Draw where all chosen fibers lie, over the root mean square of the chosen slabs.
@@ -120,7 +136,7 @@ class Plots:
         def draw(plots: FactorPlots) -> Any:
             return plots.fiber_map(_view(plots, x, y, sel, isel), most, ax, figsize, style)
 
-        return self._each_variable(draw, ax, needs_fibers=True)
+        return self._each_variable(draw, ax, anomalies, needs_fibers=True)
 
     def weights(
         self, most: int = COLOURS, *, ax: Any = None, figsize: Size | None = None, **style: Any
@@ -138,13 +154,15 @@ class Plots:
         isel: Indexers = None,
         ax: Any = None,
         figsize: Size | None = None,
+        anomalies: bool = True,
         **style: Any,
     ) -> Array:
         """Draw the original, the reconstruction and the residual of one slab.
 
         ``sel`` or ``isel`` names the slab. By default it is an unchosen one near the middle.
         """
-        plots = ReconstructionPlots(self._frame, self._inputs.product.reconstructions())
+        inputs = replace(self._inputs, wants_anomalies=anomalies)
+        plots = ReconstructionPlots(self._frame, inputs.reconstructions())
         return plots.compare(data, x=x, y=y, sel=sel, isel=isel, ax=ax, figsize=figsize, **style)
 
     def error_per_slab(
@@ -191,7 +209,12 @@ class Plots:
         return scores.leverage(data, top=top, ax=ax, figsize=figsize)
 
     def _each_variable(
-        self, draw: Callable[[FactorPlots], Any], ax: Any, *, needs_fibers: bool = False
+        self,
+        draw: Callable[[FactorPlots], Any],
+        ax: Any,
+        anomalies: bool,
+        *,
+        needs_fibers: bool = False,
     ) -> Any:
         """Call ``draw`` for each variable, or for each that has some of the chosen fibers."""
         names = variables_with_slabs(self._frame, ax)
@@ -199,7 +222,7 @@ class Plots:
             self._inputs.require_fibers()
         drawn = {}
         for name in names:
-            inputs = self._inputs.of_variable(name)
+            inputs = replace(self._inputs.of_variable(name), wants_anomalies=anomalies)
             if inputs.fibers is not None or not needs_fibers:
                 drawn[name] = draw(FactorPlots(inputs))
         return self._frame.by_variable(drawn)

@@ -6,7 +6,7 @@ from typing import Any
 from dcur.drawing.figure import Picture
 from dcur.drawing.views import variables_with_slabs
 from dcur.engine import lazy
-from dcur.labels.frame import Frame, text
+from dcur.labels.frame import Frame
 from dcur.models.cur.plots.inputs import PlotInputs
 from dcur.models.cur.plots.plots import Plots
 
@@ -19,7 +19,7 @@ def report_pictures(inputs: PlotInputs, data: Any, passes: float) -> Iterator[Pi
     Large data is read again only if the fit itself made whole ``passes`` over it.
     """
     frame = inputs.product.frame
-    reconstructions = inputs.product.reconstructions()
+    reconstructions = inputs.reconstructions()
     for name in variables_with_slabs(frame):
         own = None if data is None else frame.variable_of(data, name)
         pictures = [*_of_the_picks(inputs.of_variable(name)), reconstructions[name].picture(own)]
@@ -31,14 +31,16 @@ def report_pictures(inputs: PlotInputs, data: Any, passes: float) -> Iterator[Pi
 def _of_the_error(inputs: PlotInputs, data: Any, passes: float) -> Iterator[Picture]:
     """Yield those pictures of the error that are worth their passes over the data."""
     plot = Plots(inputs)
+    words = inputs.words
+    slab = words.slabs.one
     is_small = _is_small(inputs.product.frame, data)
     if is_small or passes >= 1:
-        caption = "Relative to each slab's own norm. Peaks are what the choice explains least."
-        yield Picture("Error per slab", caption, lambda: plot.error_per_slab(data))
+        caption = f"Relative to the norm at each {slab}. Peaks are what the choice explains least."
+        yield Picture(f"Error per {slab}", caption, lambda: plot.error_per_slab(data))
     if is_small:
-        caption = "What fewer slabs would cost, with the optimal core. Nothing can beat the SVD."
+        caption = f"What fewer {words.slabs.many} would cost. Nothing can beat the SVD."
         yield Picture("Error against rank", caption, lambda: plot.error_by_rank(data))
-        caption = "Each slab's and each fiber's share in the best approximation of this rank."
+        caption = f"The share of each {slab} and {words.fibers.one} in the SVD of this rank."
         yield Picture("Leverage scores", caption, lambda: plot.leverage(data))
 
 
@@ -59,16 +61,22 @@ def report_omissions(inputs: PlotInputs, data: Any) -> str | None:
 def _of_the_picks(inputs: PlotInputs) -> Iterator[Picture]:
     """Yield the pictures of one variable's slabs and fibers, or of weights if it has no fibers."""
     plot = Plots(inputs)
-    dim = text(inputs.product.frame.dims[inputs.product.axis])
-    caption = f"Each is the data at one {dim}. Every other slab is rebuilt as a blend of them."
-    yield Picture("Chosen slabs", caption, lambda: plot.slabs(robust=True))
+    slabs = inputs.words.slabs
+    fibers = inputs.words.fibers
+    values = "The anomalies" if inputs.shows_anomalies else "The data"
+    caption = f"{values} at each chosen {slabs.one}. Every other is rebuilt as a blend of these."
+    yield Picture(f"Chosen {slabs.many}", caption, lambda: plot.slabs(robust=True))
     if inputs.fibers is None:
-        yield Picture("Weights", "How much of each chosen slab goes into each slab.", plot.weights)
+        caption = f"How much of each chosen {slabs.one} goes into the blend for every other."
+        yield Picture("Weights", caption, plot.weights)
         return
-    caption = "The values at these places decide the blend for each slab."
-    yield Picture("Where the chosen fibers lie", caption, plot.fiber_map)
-    caption = f"Each is the data along {dim} at one place. Grey lines mark the chosen slabs."
-    yield Picture("Chosen fibers", caption, plot.fibers)
+    caption = (
+        f"The values here decide the blend for each {slabs.one}. Behind them is the root mean "
+        f"square of the leading chosen {slabs.many}."
+    )
+    yield Picture(f"Where the chosen {fibers.many} lie", caption, plot.fiber_map)
+    caption = f"{values} at each chosen {fibers.one}, numbered as in the table."
+    yield Picture(f"Chosen {fibers.many}", caption, plot.fibers)
 
 
 def _is_small(frame: Frame, data: Any) -> bool:

@@ -10,10 +10,11 @@ import xarray as xr
 
 from dcur.drawing import marks
 from dcur.drawing.figure import Size, matplotlib, panels
-from dcur.drawing.layouts import Grid
+from dcur.drawing.layouts import Curve, layout_of
 from dcur.drawing.thinning import most_along
-from dcur.drawing.ticks import LabelAxis, label_at, short
+from dcur.drawing.ticks import label_at, short
 from dcur.drawing.window import Window
+from dcur.drawing.words import noun_of
 from dcur.engine.block import Block
 from dcur.engine.passes import Reduction
 from dcur.engine.unfolding import Unfolding
@@ -125,9 +126,10 @@ class _FindHighest(Reduction):
 
 @dataclass(frozen=True)
 class _ScoreMap:
-    """One array of scores, reduced to what a panel shows: stems along one axis, or an image."""
+    """One array of scores, reduced to what a panel shows: stems along one axis, or a map."""
 
     frame: Frame
+    window: Window
     steps: dict[int, int]  # the size of a cell along each axis that is shown
     highest: _Highest
 
@@ -135,10 +137,13 @@ class _ScoreMap:
     def of(scores: xr.DataArray, top: int) -> "_ScoreMap":
         """Read the scores, which may be lazy, in one pass."""
         frame = Frame.of(scores)
-        shown = Window.of(frame, None).shown
+        window = Window.of(frame, None)
+        shown = window.shown
         steps = {axis: math.ceil(frame.shape[axis] / most_along(shown)) for axis in shown}
+        if window.places is not None:  # Neighbours in a list of places need not be near.
+            steps = dict.fromkeys(shown, 1)
         column = Unfolding(scores.data[..., None], [scores.ndim], allow_gaps=True)
-        return _ScoreMap(frame, steps, column.run(_FindHighest(frame.shape, steps, top)))
+        return _ScoreMap(frame, window, steps, column.run(_FindHighest(frame.shape, steps, top)))
 
     @property
     def is_wide(self) -> bool:
@@ -151,33 +156,31 @@ class _ScoreMap:
         cells = self.highest.cells
         uniform = 1 / count
         ceiling = max(cells.max(), uniform)
-        label_axes = [LabelAxis(frame, axis) for axis in self.steps]
+        layout = layout_of(frame, self.window)
         centres = [self._cell_centres(axis) for axis in self.steps]
         index = np.unravel_index(self.highest.ids, frame.shape)
-        places = [
-            label_axis.places(index[axis])
-            for label_axis, axis in zip(label_axes, self.steps, strict=True)
-        ]
-        if len(label_axes) == 1:
-            (label_axis,) = label_axes
-            (x,) = places
+        x, y = layout.locate(dict(zip(frame.dims, index, strict=True)))
+        if isinstance(layout, Curve):
             y = self.highest.scores
             width = 1.5 if frame.size < _MANY_STEMS else 0.7
-            ax.vlines(label_axis.places(centres[0]), 0, cells, linewidth=width)
+            ax.vlines(layout.along.places(centres[0]), 0, cells, linewidth=width)
             ax.set_ylim(0, _HEADROOM * ceiling)
-            marks.label_curve_axes(ax, label_axis, _NAME)
+            marks.label_curve_axes(ax, layout.along, _NAME)
             score_axes = ax
         else:
-            y, x = places
+            if self.window.places is not None:
+                centres = list(self.window.places.positions.values())
+                cells = cells[np.ix_(*centres)]
             style = {"cmap": "Blues", "vmin": 0, "vmax": ceiling}
-            down, across = label_axes
-            colour_bar = Grid(down, across).draw(ax, centres, cells, _NAME, style)
-            score_axes = colour_bar.ax
+            score_axes = layout.draw(ax, centres, cells, _NAME, style).ax
         score_axes.axhline(uniform, color="black", linestyle="--", linewidth=1)
         ax.scatter(x, y, s=16, color=marks.ACCENT, zorder=3, clip_on=False)
         marks.name_points(ax, x, y, self._names(index))
-        prefix = "" if frame.name is None else f"{short(frame.name)}; "
-        marks.title(ax, f"{prefix}dashed: the uniform level, 1/{count:,}")
+        side, _, variable = str(frame.name).partition("_")
+        what = noun_of(frame, list(frame.dims)).many
+        if side == "fibers" and variable:
+            what += f" of {short(variable)}"
+        marks.title(ax, f"{what}; dashed: the uniform level, 1/{count:,}")
 
     def _cell_centres(self, axis: int) -> Indices:
         """Return the position in the middle of each cell along a shown axis."""
