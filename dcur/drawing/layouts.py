@@ -24,6 +24,8 @@ Index = Mapping[Hashable, Indices]
 _CURVE_PANEL: Size = (4.0, 2.2)  # four to a row
 # A curve ignores these options, so that one call suits slabs of any order.
 _FOR_IMAGES = {"cmap", "vmin", "vmax", "norm", "center", "robust", "add_colorbar", "yincrease"}
+# And a map of places ignores these, since its slabs are curves if they have no coordinates.
+_FOR_CURVES = {"color", "c", "linestyle", "ls", "marker", "markersize", "ms", "drawstyle"}
 
 _DOTS_SHARE = 0.55  # of a panel's area, what the dots of many stations cover together
 _DOT_AREAS = (3, 45)  # square points: the least and the most for one dot
@@ -131,6 +133,7 @@ class Scattered:
         """Draw the map, and return its colour bar if it has one."""
         places = self.places
         values = places.flat(values)
+        style = {key: value for key, value in style.items() if key not in _FOR_CURVES}
         style = colour_scale(values, style)
         upwards = style.pop("yincrease", True)
         with_bar = style.pop("add_colorbar", True)

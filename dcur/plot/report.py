@@ -6,6 +6,7 @@ The model supplies the content, through the hooks of `Model` and `Chooser`.
 import base64
 import html
 import io
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -79,6 +80,8 @@ def _summary(model: Model) -> Iterator[tuple[str, Any]]:
     """Yield the lines of the repr, with a mere count of the picks that a table lists."""
     tables = model._tables() if isinstance(model, Chooser) else {}
     for key, line in model._describe().items():
+        if key == "rules":
+            line = re.sub(r"\w+(?= kept)", lambda side: _own_word(model, side[0]), line)
         yield _own_word(model, key), f"{len(tables[key]):,} chosen" if key in tables else line
 
 

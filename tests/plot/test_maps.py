@@ -64,7 +64,7 @@ def test_stations_stand_at_their_places_in_true_proportions(names, aspect):
     assert (ax.get_xlabel().split()[0], ax.get_ylabel().split()[0]) == (x, y)
     assert_allclose(ax.get_aspect(), aspect)
     assert_allclose(ax.collections[-1].get_offsets(), fit.table("fibers")[[x, y]])
-    dots = fit.plot.slabs(1)[0].collections[0]
+    dots = fit.plot.slabs(1, color="red", ms=2)[0].collections[0]
     assert_allclose(dots.get_offsets().T, [data[x], data[y]])
     assert_allclose(dots.get_array(), data[fit.table().time[0]])
     assert fit.plot.leverage(data)[1].get_xlabel() == ax.get_xlabel()

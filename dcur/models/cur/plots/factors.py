@@ -14,7 +14,7 @@ from dcur.drawing.views import View
 from dcur.drawing.words import dimension_name
 from dcur.engine import chunks
 from dcur.errors import check_count
-from dcur.linalg.matrices import Array, Indices, is_sparse
+from dcur.linalg.matrices import Array, Indices, dense, is_sparse
 from dcur.models.cur.plots.fiber_map import FiberMap
 from dcur.models.cur.plots.inputs import PlotInputs
 
@@ -110,7 +110,7 @@ class FactorPlots:
         which = fibers.leading(check_count("most", most))
         R = fibers.rows(inputs.shows_anomalies)[which]
         if inputs.shows_anomalies:
-            R = np.where(np.isnan(inputs.product.weights[0]), np.nan, R)
+            R = np.where(np.isnan(inputs.product.weights[0]), np.nan, dense(R))
         curves = thin(chunks.to_coo(R) if is_sparse(R) else R, [1], {})
         axes = inputs.naming_axes
         heading = ", ".join(self._name_of(axis) for axis in axes)
