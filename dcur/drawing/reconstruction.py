@@ -36,7 +36,7 @@ class Reconstruction:
 
     def draw(self, view: View, ax: Any, figsize: Size | None, style: Mapping[str, Any]) -> Any:
         """Draw one rebuilt slab, which needs no data."""
-        slab = self._typical_slab(view)
+        slab = self.typical_slab(view)
         fixed = {**view.window.fixed, view.axis: slab}
         positions = {axis: np.array([at]) for axis, at in fixed.items()}
         positions |= view.positions
@@ -49,7 +49,7 @@ class Reconstruction:
         self, view: View, data: Any, ax: Any, figsize: Size | None, style: Mapping[str, Any]
     ) -> Array:
         """Draw one slab of the data, of the reconstruction and of their difference."""
-        slab = self._typical_slab(view)
+        slab = self.typical_slab(view)
         original = view.read(self.frame.conform(data), slab)
         rebuilt = self._rebuilt(original.positions)
         residual = rebuilt.with_values(original.values - rebuilt.values)
@@ -86,7 +86,7 @@ class Reconstruction:
             "Reconstruction", caption, lambda: self.compare(view, data, None, None, style)
         )
 
-    def _typical_slab(self, view: View) -> int:
+    def typical_slab(self, view: View) -> int:
         """Return the caller's slab, or else the one nearest the middle.
 
         A chosen slab is taken only if all others are missing, and a missing one last of all.

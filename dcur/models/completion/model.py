@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dcur.drawing.figure import Picture
+from dcur.drawing.words import Words
 from dcur.engine import lazy
 from dcur.errors import InputError
 from dcur.labels.frame import Frame, text
@@ -21,7 +22,7 @@ from dcur.models.completion.filler import Filler
 from dcur.models.completion.filling import Filling, for_variable
 from dcur.models.completion.missing import describe_missing
 from dcur.models.completion.new_slabs import NewSlabs
-from dcur.models.completion.plots import components_picture, filling_pictures
+from dcur.models.completion.plots import CompletionPlots, components_picture
 from dcur.models.completion.slab_identity import (
     are_slabs_named,
     holds_new_slabs,
@@ -102,6 +103,13 @@ class Completion(ProductApproximation):
     def selected(self) -> dict[Hashable, Array]:
         """The labels at `indices`; the positions where a dimension has no labels."""
         return {dim: self._frame.labels(dim, at) for dim, at in self.indices.items()}
+
+    @property
+    def plot(self) -> CompletionPlots:
+        """``plot(data)`` draws the gaps, the fill and its error; ``plot()`` does without data."""
+        self._require_unchanged()
+        statistics = dict(zip(self._frame.variables, self._fiber_statistics, strict=False))
+        return CompletionPlots(self._product, self._filler, statistics, self.fill, self.uncertainty)
 
     def fill(self, data: Any, *, as_frame: bool = False, new_slabs: bool | None = None) -> Any:
         """Return ``data`` with its gaps filled and with labels; lazy if it or the fit's data is.
@@ -270,18 +278,17 @@ class Completion(ProductApproximation):
         return super()._figures() | picks | {"held_out_rmse": self.held_out_rmse}
 
     def _pictures(self, data: Any) -> Iterator[Picture]:
-        if self._omissions(data) is None:
-            yield from filling_pictures(self._product, data, self.fill)
-        yield from super()._pictures(data)
+        yield from self.plot._overviews(data if self._omissions(data) is None else None)
+        if data is not None or not self._fiber_statistics:
+            yield from super()._pictures(data)
         yield components_picture(self._product)
 
     def _omissions(self, data: Any) -> str | None:
+        omitted = f"no {Words.of(self._frame, self._product.axis).slabs.one} is shown with its gaps"
         if data is None:
-            return "A saved model holds no data, so no slab is shown with its gaps filled."
+            return f"A saved model holds no data, so {omitted} filled."
         if self._frame.size > _MOST_FILLED_IN_REPORT:
-            return (
-                "No slab is shown with its gaps filled, since that would read all the data again."
-            )
+            return f"Filling would read all the data again, so {omitted} filled."
         return None
 
     def _predict(self, data: Any) -> Any:

@@ -207,6 +207,7 @@ def _clustering(
         standardizer=problem.fitted_standardizer(),
         slab_statistics=_slab_statistics(problem),
         whitening=found.whitening and _by_fiber(problem, found.whitening),
+        scores=found.scores,
     )
 
 

@@ -10,6 +10,7 @@ from dcur.linalg.matrices import Array, Indices
 from dcur.models.picks import Picks
 from dcur.models.product import LeftFactor
 from dcur.models.representatives.coordinates import Whitening
+from dcur.models.representatives.scores import Scores
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.store import (
     VariableTensors,
@@ -32,6 +33,7 @@ class Clustering:
     slab_statistics: list[str]  # "mean" and "scale", as far as each slab has its own
     whitening: Whitening | None = None
     total_weights: Array | None = None  # (k,): the weights that keep the totals, if asked for
+    scores: Scores | None = None  # older stores lack them
 
     @property
     def positions(self) -> Indices:
@@ -104,6 +106,9 @@ class Clustering:
             arrays["whitened"] = Stored(["slab", "direction"], self.whitening.coordinates)
         if self.total_weights is not None:
             arrays["total_weights"] = Stored(["slab"], self.total_weights)
+        if self.scores is not None:
+            arrays["scored_slabs"] = Stored(["any_slab"], self.scores.slabs)
+            arrays["scores"] = Stored(["any_slab", "principal_component"], self.scores.values)
         metadata = {"axis": axis, "slab_statistics": self.slab_statistics}
         C = VariableTensors("C", "slab", self.tensors, is_data=True)
         record = standardizer_record(self.standardizer, C) | self.picks.record()
@@ -121,6 +126,9 @@ class Clustering:
         whitening = None
         if "whitening" in contents.arrays:
             whitening = Whitening(contents.small("whitening"), contents.small("whitened"))
+        scores = None
+        if "scores" in contents.arrays:
+            scores = Scores(contents.small("scored_slabs"), contents.small("scores"))
         has_totals = "total_weights" in contents.arrays
         return Clustering(
             picks=picks,
@@ -131,4 +139,5 @@ class Clustering:
             slab_statistics=list(contents.metadata["slab_statistics"]),
             whitening=whitening,
             total_weights=contents.small("total_weights") if has_totals else None,
+            scores=scores,
         )

@@ -15,6 +15,7 @@ from dcur.labels.frame import listed, text
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.base import Chooser
 from dcur.models.representatives.clustering import Clustering
+from dcur.models.representatives.durations import Durations, durations_of, leading_series
 from dcur.models.representatives.nearest import nearest_representatives
 from dcur.models.representatives.periods import STEP, Periods, each_variable, with_labels
 from dcur.models.representatives.plots import RepresentativePlots
@@ -46,7 +47,7 @@ class Representatives(Chooser):
 
     _kind = "representatives"
     _package = "dcur.apps"
-    _table_caption = "The heaviest come first. Each count is of the slabs that it stands for."
+    _table_caption = "The heaviest come first. Each count says how many it stands for."
 
     def __init__(
         self,
@@ -58,6 +59,7 @@ class Representatives(Chooser):
         fingerprint: Fingerprint | None = None,
         record: Any = None,
         quality: Array | None = None,
+        durations: Durations | None = None,
     ) -> None:
         self._clustering = clustering
         self._picks = clustering.picks
@@ -65,6 +67,7 @@ class Representatives(Chooser):
         self._periods = periods
         self._uncut = None if record is None else _held(record)
         self._quality = quality
+        self._durations = durations
         self._fingerprint = fingerprint
         self.dim = clustering.picks.dim
         self.error = error
@@ -114,9 +117,9 @@ class Representatives(Chooser):
 
     @property
     def plot(self) -> RepresentativePlots:
-        """``plot()`` draws the representatives, their weights and the assignment."""
+        """``plot()`` draws the picks among all slabs; periods on the record, with durations."""
         self._require_unchanged()
-        return RepresentativePlots(self._clustering)
+        return RepresentativePlots(self._clustering, self._periods, self._record_durations)
 
     def assign(self, data: Any) -> xr.DataArray:
         """Return the label of the nearest representative for each slab of ``data``.
@@ -231,11 +234,17 @@ class Representatives(Chooser):
         frame = self._frame.variables.get(array.name, self._frame)
         return [dim for dim in frame.dims if dim in array.dims]
 
+    @property
+    def _step_weights(self) -> Array:
+        """The weight of each step of the uncut record."""
+        weights = self._clustering.slab_weights
+        if (periods := self._periods) is None:
+            return weights
+        return (weights * periods.length / periods.sizes)[periods.numbers]
+
     def _judged(self, record: Any) -> Array:
         clustering = self._clustering
-        weights = clustering.slab_weights
-        if (periods := self._periods) is not None:
-            weights = (weights * periods.length / periods.sizes)[periods.numbers]
+        weights = self._step_weights
         rebuilt = self.reconstruct(flat=True)
         return figures_by_series(
             record, rebuilt, clustering.slabs, self._slab_dims, weights, clustering.weights
@@ -250,6 +259,26 @@ class Representatives(Chooser):
         if size <= min(_MOST_COPIED_VALUES, _MOST_SAVED_SERIES * self._uncut.sizes[self.dim]):
             self.quality()
         return self._quality
+
+    def _record_durations(self, data: Any = None) -> Durations | None:
+        """Return the curves of the fitted ``data``, or without it those that need no read."""
+        if data is not None:
+            return self._durations_in(self._as_fitted(data))
+        if self._durations is None and self._uncut is not None:
+            is_lazy = any(lazy.is_lazy(array.data) for array in arrays_of(self._uncut))
+            self._durations = None if is_lazy else self._durations_in(self._uncut)
+        return self._durations
+
+    def _durations_in(self, record: Any) -> Durations:
+        series = leading_series(self._clustering.slabs, self._slab_dims)
+        return durations_of(record, self.dim, series, self._step_weights)
+
+    def _durations_to_save(self) -> Durations | None:
+        """Return the curves of a model of periods, if they are cheap to find."""
+        if self._periods is None or self._uncut is None or self._durations is not None:
+            return self._durations
+        size = sum(array.size for array in arrays_of(self._uncut))
+        return self._durations_in(self._uncut) if size <= _MOST_COPIED_VALUES else None
 
     def _in_periods(self, data: Any, *, any_step: bool = False) -> Any:
         if self._periods is None:
@@ -307,7 +336,7 @@ class Representatives(Chooser):
         return [[self.dim]]
 
     def _pictures(self, data: Any) -> Iterator[Picture]:
-        return self.plot._for_report()
+        return self.plot._for_report(data)
 
     def _predict(self, data: Any) -> Any:
         return self.assign(data)
@@ -317,6 +346,9 @@ class Representatives(Chooser):
         metadata = {"period": period, "error": self.error, "provenance": self.provenance}
         quality = self._quality_to_save()
         arrays = {} if quality is None else {"quality": Stored(["any_series", "figure"], quality)}
+        if (durations := self._durations_to_save()) is not None:
+            arrays["duration_series"] = Stored(["any_curve", "series_part"], durations.series)
+            arrays["duration_curves"] = Stored(["any_curve", "time_share"], durations.curves)
         record = self._clustering.record() | StoreRecord(arrays, metadata)
         return record if self._periods is None else record | self._periods.record()
 
@@ -324,10 +356,14 @@ class Representatives(Chooser):
     def _from_store(cls, contents: Contents) -> Self:
         metadata = contents.metadata
         clustering = Clustering.from_store(contents)
+        durations = None
+        if "duration_curves" in contents.arrays:
+            durations = Durations(*map(contents.small, ("duration_series", "duration_curves")))
         return cls(
             clustering,
             periods=Periods.from_store(contents, clustering.picks.frame, clustering.picks.dim),
             quality=contents.small("quality") if "quality" in contents.arrays else None,
+            durations=durations,
             error=metadata["error"],
             provenance=metadata["provenance"],
         )

@@ -21,6 +21,7 @@ from dcur.models.representatives.assignment import distances_to
 from dcur.models.representatives.coordinates import VALUES_PER_POINT, Whitening, as_points, measure
 from dcur.models.representatives.lloyd import LloydSearch
 from dcur.models.representatives.medoids import medoids
+from dcur.models.representatives.scores import Scores, principal_scores
 from dcur.passes.gram import gram_factor
 from dcur.passes.projection import project
 from dcur.passes.routes import is_large, suits_gram
@@ -51,6 +52,7 @@ class Clusters:
     medoids: Indices  # (k,), ascending
     members: Indices  # (n,): the number of each column's medoid, or −1 if the column is missing
     error: float
+    scores: Scores
     whitening: Whitening | None = None
 
 
@@ -82,9 +84,9 @@ def find_clusters(
     members[A.missing_columns] = -1
     error = float(np.sqrt(weights @ errors / (weights @ energies or 1)))
     if not whiten:
-        return Clusters(found.medoids, members, error)
+        return Clusters(found.medoids, members, error, found.scores)
     chosen = coordinates[found.medoids] / A.overflow_factor
-    return Clusters(found.medoids, members, error, Whitening(basis, chosen))
+    return Clusters(found.medoids, members, error, found.scores, Whitening(basis, chosen))
 
 
 def _usable(
@@ -128,7 +130,8 @@ def _by_lloyd(
     members = np.argsort(order)[found.members]
     members[A.missing_columns] = -1
     error = float(unit * np.sqrt(weights @ found.distances / (total or 1)))
-    return Clusters(found.picks[order], members, error)
+    picks = found.picks[order]
+    return Clusters(picks, members, error, principal_scores(points, members, picks))
 
 
 def _by_swaps(
@@ -162,7 +165,8 @@ def _by_swaps(
     missed = weights @ distances_to(points, points[picks], members) + outside
     total = weights @ row_energies(points) + outside
     members[A.missing_columns] = -1
-    return Clusters(picks, members, float(np.sqrt(missed / (total or 1))))
+    error = float(np.sqrt(missed / (total or 1)))
+    return Clusters(picks, members, error, principal_scores(points, members, picks))
 
 
 def _compressed(A: Standardized, count: int, seed: int) -> tuple[Array, bool]:

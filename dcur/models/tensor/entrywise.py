@@ -18,7 +18,7 @@ from dcur.linalg.matrices import Array, Indices
 from dcur.models import picking
 from dcur.models.approximation import Approximation
 from dcur.models.base import Chooser
-from dcur.models.tensor.plots import ChoicePanels, TensorPlots
+from dcur.models.tensor.plots import ChoicePanels, TensorPlots, slab_axis
 from dcur.settings import check_limit
 
 EAGER_ENTRIES = 2**22  # a derived array of more entries (32 MiB of doubles) is returned lazy
@@ -48,7 +48,7 @@ class EntrywiseApproximation(Approximation, Chooser):
     @property
     def plot(self) -> TensorPlots:
         """Pictures: ``plot()`` draws an overview, ``plot.compare(data)`` the fit of one slab."""
-        return TensorPlots(self._frame, self._reconstructions(), self._choice_panels())
+        return TensorPlots(self._frame, self._reconstruction, self._choice_panels())
 
     def reconstruct(self) -> xr.DataArray:
         """Return the approximation: lazy, with the data's labels, name and attributes."""
@@ -109,6 +109,7 @@ class EntrywiseApproximation(Approximation, Chooser):
         yield from super()._pictures(data)
 
     def _reconstructions(self) -> dict[Hashable, Reconstruction]:
-        last = len(self.dims) - 1
-        chosen = self.indices[self.dims[last]]
-        return {self._frame.name: Reconstruction(self._frame, last, self._form.box, chosen)}
+        return {self._frame.name: self._reconstruction(slab_axis(self._frame))}
+
+    def _reconstruction(self, axis: int) -> Reconstruction:
+        return Reconstruction(self._frame, axis, self._form.box, self.indices[self.dims[axis]])

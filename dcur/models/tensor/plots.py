@@ -1,6 +1,6 @@
 """Pictures of the decompositions along every dimension."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,11 +9,13 @@ import numpy as np
 
 from dcur.drawing import figure, marks
 from dcur.drawing.figure import Picture, Size
+from dcur.drawing.places import map_names
 from dcur.drawing.reconstruction import Reconstruction, ReconstructionPlots
 from dcur.drawing.thinning import even_positions, thin
-from dcur.drawing.ticks import LabelAxis, quantity, share, short, verbatim
+from dcur.drawing.ticks import LabelAxis, quantity, short, verbatim
 from dcur.drawing.views import View
 from dcur.drawing.window import Indexers
+from dcur.drawing.words import Noun, Words
 from dcur.labels.frame import Frame
 from dcur.linalg.matrices import Array
 from dcur.passes.entries.fibers import FiberSet
@@ -46,12 +48,16 @@ class ChoicePanels:
 
 
 class TensorPlots(ReconstructionPlots):
-    """Pictures of a `TuckerCUR`, a `HierarchicalCUR` or a `TensorTrain`."""
+    """Pictures of a `TuckerCUR`, a `HierarchicalCUR` or a `TensorTrain`.
+
+    ``along`` gives the reconstruction as slabs along an axis.
+    """
 
     def __init__(
-        self, frame: Frame, reconstructions: Mapping[Hashable, Reconstruction], choice: ChoicePanels
+        self, frame: Frame, along: Callable[[int], Reconstruction], choice: ChoicePanels
     ) -> None:
-        super().__init__(frame, reconstructions)
+        super().__init__(frame, {frame.name: along(len(frame.dims) - 1)})
+        self._along = along
         self._choice = choice
 
     def __call__(
@@ -67,14 +73,23 @@ class TensorPlots(ReconstructionPlots):
     ) -> Array:
         """Draw the chosen fibers or a train's ranks, then one rebuilt slab, and return the Axes.
 
-        The slab lies along the last dimension. ``x``, ``y``, ``sel``, ``isel`` and the style are
-        for its panel.
+        ``x``, ``y``, ``sel``, ``isel`` and the style are for the slab, which lies along the last
+        dimension. Without the first four, it is a map if the data has any.
         """
         (reconstruction,) = self._reconstructions.values()
+        if all(given is None for given in (x, y, sel, isel)):
+            reconstruction = self._along(slab_axis(self._frame))
         view = View.of(self._frame, reconstruction.axis, x, y, sel, isel)
         axes = self._choice.draw(ax, figsize, spare=1)
         reconstruction.draw(view, axes[-1], None, style)
         return axes
+
+
+def slab_axis(frame: Frame) -> int:
+    """Return the axis along which pictures take a slab: the last that leaves a map whole."""
+    on_map = {dim for pair in map_names(frame) for name in pair for dim in frame.coords[name].dims}
+    others = [axis for axis, dim in enumerate(frame.dims) if dim not in on_map]
+    return others[-1] if others else len(frame.dims) - 1
 
 
 def fiber_panels(frame: Frame, factors: Sequence[FiberSet]) -> ChoicePanels:
@@ -93,11 +108,18 @@ def rank_panels(frame: Frame, ranks: Sequence[int]) -> ChoicePanels:
 def _draw_fibers(frame: Frame, axis: int, factor: FiberSet, ax: Any) -> None:
     label_axis = LabelAxis(frame, axis)
     count = len(factor.values)
+    noun = Noun.of("profile")
+    if len(frame.dims) == 2:
+        noun = Words.of(frame, axis).fibers
+        view = View.of(frame, 1 - axis)
+        if view.window.places is not None:  # stations or a mesh, whose order means nothing
+            view.draw_field(ax, factor.values[0], noun.share(1, count, "chosen"), {})
+            return
     shown = thin(factor.values, [1], {0: even_positions(count, _MOST_CURVES)})
     for values in shown.along(0, 1):
         marks.curve(ax, label_axis, shown.positions[1], values)
     marks.label_curve_axes(ax, label_axis, quantity(frame))
-    marks.title(ax, share(len(shown.values), count, "chosen fibers"))
+    marks.title(ax, noun.share(len(shown.values), count, "chosen"))
 
 
 def _draw_ranks(frame: Frame, ranks: Sequence[int], ax: Any) -> None:

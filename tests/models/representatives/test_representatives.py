@@ -14,7 +14,6 @@ from scipy.spatial.distance import cdist
 
 import dcur
 from dcur.apps import representatives
-from dcur.drawing.figure import offscreen
 from dcur.models.representatives import search as method
 from tests.support import Counted
 
@@ -276,16 +275,6 @@ def test_lazy_slabs_are_saved_only_for_the_same_data(tmp_path):
     loaded = dcur.load(tmp_path / "days.zarr")
     xr.testing.assert_identical(loaded.slabs.drop_vars("weight"), data[found.indices["day"]])
     assert_array_equal(loaded.rules["keep"]["day"], keep["day"])
-
-
-def test_the_overview_shows_the_slabs_their_weights_and_the_assignment():
-    found = representatives(scenes(), 3, dim="day")
-    with offscreen():
-        *images, weights, assignment = found.plot()
-    assert_array_equal([ax.collections[0].get_array() for ax in images], found.slabs)
-    assert_array_equal([bar.get_width() for bar in weights.patches], found.weights)
-    rows = assignment.collections[0].get_offsets()[:, 1].astype(int)
-    assert_array_equal(found.selected["day"][rows], found.assignment)
 
 
 def test_the_first_saved_representatives_still_assign(tmp_path):

@@ -9,12 +9,15 @@ import numpy as np
 
 from dcur.drawing import marks
 from dcur.drawing.figure import Picture, Size, matplotlib, panel, panels
+from dcur.drawing.ticks import verbatim
+from dcur.drawing.words import Noun, Words
 from dcur.linalg.matrices import Array
 from dcur.models.cur.summary.choosing import cur_errors, least_errors
 from dcur.models.cur.summary.state import SummaryState
 from dcur.passes.rows import rank_grid
 
 _PANEL: Size = (5.2, 3.6)
+_MODE = Noun.of("mode")
 _LOG_RANGE = 30  # values that differ by more than this factor get a logarithmic axis
 
 
@@ -37,9 +40,11 @@ class SummaryPlots:
 
 def summary_pictures(state: SummaryState) -> Iterator[Picture]:
     """Yield the pictures of a report."""
+    words = Words.of(state.frame, state.axis)
+    picks = f"{words.slabs.many} and {words.fibers.many}"
     yield Picture(
         "The spectrum",
-        "Where the singular values level off, further slabs and fibers mostly fit noise.",
+        f"Where the singular values level off, further {picks} mostly fit noise.",
         partial(_draw_spectrum, state, None),
     )
     yield Picture(
@@ -54,9 +59,13 @@ def _draw_spectrum(state: SummaryState, ax: Any) -> Any:
     values = candidates.singular_values()[: state.max_rank] / state.validity.overflow_factor
     ax = panel(ax, None)
     ax.plot(np.arange(len(values)) + 1, values, marker=".")
-    _frame_axes(ax, values, "number", "singular value")
+    _frame_axes(ax, values, "mode", "singular value")
     # Without a Gram matrix, they are those of the data's projection on the candidates.
-    marks.title(ax, "spectrum" if candidates.has_gram else "spectrum within the candidates' span")
+    heading = "the spectrum" if candidates.has_gram else "the spectrum within the candidates' span"
+    if candidates.has_gram and values.any():
+        share = 1 - least_errors(state)[: len(values) + 1][-1] ** 2
+        heading = f"{_MODE.counted(len(values))}: {share:.1%} of the sum of squares"
+    marks.title(ax, heading)
     return ax
 
 
@@ -68,11 +77,14 @@ def _draw_errors(state: SummaryState, ax: Any) -> Any:
     least = least_errors(state)[1 : ranks[-1] + 1]
     name = "SVD" if state.candidates.has_gram else "SVD within the candidates' span"
     ax = panel(ax, None)
-    ax.plot(ranks, errors, marker="o", label="CUR")
+    # A line between the ranks that were tried could cross the bound.
+    ax.plot(ranks, errors, "o", label="CUR")
     ax.plot(np.arange(len(least)) + 1, least, color=marks.MUTED, linestyle="--", label=name)
-    _frame_axes(ax, np.array(errors), "rank", "relative error")
+    words = Words.of(state.frame, state.axis)
+    across = verbatim(f"rank: the number of {words.slabs.many}, and of {words.fibers.many}")
+    _frame_axes(ax, np.array(errors), across, "relative error")
     ax.legend(frameon=False)
-    marks.title(ax, "error against rank")
+    marks.title(ax, "the error by rank")
     return ax
 
 
