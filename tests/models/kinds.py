@@ -85,7 +85,7 @@ def fitted(maker, kind):
 
 def promised():
     """For each maker and kind of input, whether the manual's table says that it works."""
-    lines = MANUAL.read_text().partition("## Kinds of input")[2].splitlines()
+    lines = MANUAL.read_text().partition("## Kinds of input")[2].partition("\n## ")[0].splitlines()
     rows = [[cell.strip() for cell in line.strip("|").split("|")] for line in lines if "|" in line]
     return {
         (re.search(r"(\w+)`", row[0])[1], kind): cell == "yes"

@@ -1,6 +1,5 @@
 """Pictures of representative periods: their duration curves and their course, series by series."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -63,7 +62,7 @@ class SeriesPanels:
         axes[0].legend(frameon=False, fontsize="small")
         return axes
 
-    def draw_courses(self, part: Any, colours: Sequence[Any]) -> Array:
+    def draw_courses(self, part: Any, colours: Array) -> Array:
         """Draw each series through each period, in that one's colour."""
         axes = self._row(part)
         times, name = self._times()

@@ -23,7 +23,7 @@ from dcur.models.representatives.durations import Durations
 from dcur.models.representatives.period_plots import SERIES_ROW, SeriesPanels, period_noun
 from dcur.models.representatives.periods import Periods
 
-_MOST_IMAGES = 12  # of one variable; the heaviest are shown
+_MOST_SLABS = 12  # of one variable; the heaviest are shown
 _MOST_STRIPS = 4  # of images that are too wide to stand side by side
 _IMAGES_IN_A_ROW = 4
 _MOST_NAMED = 16  # more labels would not fit along an axis
@@ -156,7 +156,12 @@ class RepresentativePlots:
         count = len(self._clustering.positions)
         if count <= _MOST_CYCLED:
             return matplotlib("colors").to_rgba_array([f"C{number}" for number in range(count)])
-        return matplotlib().colormaps["turbo"](np.linspace(*_TURBO_RANGE, count))
+        shades = np.linspace(*_TURBO_RANGE, count)
+        if self._periods is None and self._clustering.scores is not None:
+            # Too many to tell apart, so those that are alike get colours that are alike.
+            across, _ = self._clustering.scores.of(self._clustering.positions).T
+            shades = shades[np.argsort(np.argsort(across))]
+        return matplotlib().colormaps["turbo"](shades)
 
     def _headline(self) -> str:
         """Return the likes of ``12 of the 366 days``."""
@@ -175,7 +180,7 @@ class RepresentativePlots:
         least, in_all = _RING_AREAS
         mean_area = min(in_all / len(weights), _LARGEST_MEAN_RING)
         areas = least + area + mean_area * weights / (weights.mean() or 1)
-        across, up = scores[np.searchsorted(slabs, clustering.positions)].T
+        across, up = clustering.scores.of(clustering.positions).T
         ax.scatter(across, up, areas, "none", edgecolors="black", linewidths=0.8)
         ax.set(xlabel="first principal component", ylabel="second principal component")
         if len(weights) <= _MOST_NAMED:
@@ -212,8 +217,8 @@ class RepresentativePlots:
 
     def _shown(self, view: View) -> Indices:
         """Return the numbers of the representatives that are drawn, the heaviest first."""
-        most = _MOST_IMAGES if view.wrap > 1 else _MOST_STRIPS
-        return self._clustering.heaviest_first[: most if view.window.is_image else None]
+        is_strip = view.window.is_image and view.wrap == 1
+        return self._clustering.heaviest_first[: _MOST_STRIPS if is_strip else _MOST_SLABS]
 
     def _columns(self, view: View) -> int:
         """Return how many images stand in a row, so that the rows are about equally full."""
@@ -255,10 +260,13 @@ class RepresentativePlots:
         ascending = np.sort(numbers)
         slabs = view.read(values, ascending)
         layers = view.layers(slabs)[np.searchsorted(ascending, numbers)]
+        count = len(clustering.positions)
+        heading = self._noun.share(len(numbers), count, "chosen")
+        if len(numbers) < count:
+            heading += ", the heaviest"
         if view.window.is_image:
             axes = grid(part, len(numbers), self._columns(view))
-            if len(numbers) < (count := len(clustering.positions)):
-                heading = f"{self._noun.share(len(numbers), count, 'chosen')}, the heaviest first"
+            if len(numbers) < count:
                 part.suptitle(verbatim(heading), fontsize="medium")
             shared = view.colour_scale(layers, style)
             for ax, number, layer in zip(axes, numbers, layers, strict=True):
@@ -267,7 +275,6 @@ class RepresentativePlots:
                 view.draw(ax, slabs, layer, heading, shared)
             return axes
         axes = grid(part, 1, 1)
-        heading = self._noun.share(len(numbers), len(numbers), "chosen")
         if where := view.where():
             heading += f" at {where}"
         for number, layer in zip(numbers, layers, strict=True):

@@ -16,6 +16,10 @@ class Scores(NamedTuple):
     slabs: Indices  # (m,), ascending
     values: Array  # (m, 2), in units of the root-mean-square distance from the mean
 
+    def of(self, slabs: Indices) -> Array:
+        """Return the rows of `values` for some of the `slabs`."""
+        return self.values[np.searchsorted(self.slabs, slabs)]
+
 
 def principal_scores(points: Array, members: Indices, picks: Indices) -> Scores:
     """Project the picks and evenly spaced others of the (n, d) ``points`` that are not missing."""

@@ -51,7 +51,7 @@ def test_the_error_is_exact_after_a_projection_in_single_precision(monkeypatch):
 )
 def test_the_estimate_of_memory_is_within_a_factor_of_two(monkeypatch, module, n, count):
     estimates = []
-    monkeypatch.setattr(module, "check_limit", lambda kind, nbytes, *_: estimates.append(nbytes))
+    monkeypatch.setattr(module, "check_limit", lambda *_, peak: estimates.append(peak))
     monkeypatch.setattr(search, "_MOST_COSTS", 2**20)  # what is held whatever the size of the data
     monkeypatch.setattr(medoids, "_MOST_RESTARTS", 1)
     data = points(n, 24, np.float32)

@@ -63,8 +63,8 @@ def _draw_spectrum(state: SummaryState, ax: Any) -> Any:
     # Without a Gram matrix, they are those of the data's projection on the candidates.
     heading = "the spectrum" if candidates.has_gram else "the spectrum within the candidates' span"
     if candidates.has_gram and values.any():
-        share = 1 - least_errors(state)[: len(values) + 1][-1] ** 2
-        heading = f"{_MODE.counted(len(values))}: {share:.1%} of the sum of squares"
+        left = 100 * least_errors(state)[: len(values) + 1][-1] ** 2
+        heading = f"{_MODE.counted(len(values))}: all but {left:.2g}% of the sum of squares"
     marks.title(ax, heading)
     return ax
 
