@@ -64,12 +64,13 @@ class ModePlots:
             if view.window.slab is not None:
                 dim = frame.dims[self._product.axis]
                 raise InputError(f"A pattern has no {dim!r}. Leave it out of sel and isel.")
+            marked = _in_window(view, fibers[name]) if name in fibers else None
             axes = _overview_axes(view, count, figsize)
-            self._draw_patterns(axes[:-1, 0], name, view, fibers.get(name), style)
+            self._draw_patterns(axes[:-1, 0], name, view, marked, style)
             self._draw_loadings(axes[:-1, 1], slabs)
             self.spectrum(ax=axes[-1])
             if picks is not None:
-                self._explain_marks(axes[0, 0].figure, slabs, fibers.get(name))
+                self._explain_marks(axes[0, 0].figure, slabs, marked)
             drawn[name] = axes.ravel()
         return frame.by_variable(drawn) if drawn else self.spectrum(figsize=figsize)
 
@@ -135,9 +136,9 @@ class ModePlots:
             if not view.window.is_image:
                 _zero_line(ax)
             if fibers is not None and view.window.is_image:
-                view.mark(ax, _in_window(view, fibers), color="black")
+                view.mark(ax, fibers, color="black")
             elif fibers is not None:
-                for place in view.locate(_in_window(view, fibers))[0]:
+                for place in view.locate(fibers)[0]:
                     ax.axvline(place, color="black", linewidth=0.6, linestyle=":")
 
     def _draw_loadings(self, axes: Array, slabs: Indices | None) -> None:
