@@ -27,6 +27,6 @@ To speak of slabs and fibers, take the data's `Words` (``words.py``)::
     words.slabs.counted(8)  # "8 bands"; also .one and .many
     words.fibers.share(10, 20, "chosen")  # "10 of the 20 chosen stations"
 
-``ticks.py`` has labels as text and along an axis, ``marks.py`` curves, legends and titles, and
-``figure.py`` the panels.
+``leeway.py`` shades where picks could move, ``ticks.py`` has labels as text and along an axis,
+``marks.py`` curves, legends and titles, and ``figure.py`` the panels.
 """

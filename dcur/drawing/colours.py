@@ -60,3 +60,9 @@ def with_missing(cmap: Any) -> Any:
     candidates = matplotlib("colors").to_rgba_array(_FOR_MISSING)[:, :3]
     distances = np.linalg.norm(candidates[:, None] - scale, axis=2).min(axis=1)
     return cmap.with_extremes(bad=_FOR_MISSING[np.minimum(distances, _DISTINCT).argmax()])
+
+
+def greys() -> Any:
+    """Return the colour map for a background, on which coloured marks stand out."""
+    # It reaches neither the paper's white nor black, which would hide the marks.
+    return matplotlib("colors").LinearSegmentedColormap.from_list("greys", ("0.88", "0.3"))

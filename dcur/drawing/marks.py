@@ -28,6 +28,8 @@ _STRETCHED_TALL = 2  # height over width of such an image, if it is tall
 _STRETCHED_WIDE = 7  # width over height, if it is wide
 _STRIP: Size = (9.0, 1.9)  # the panel of the wide one
 IMAGE_SHARE = 0.7  # of a panel's width, what the margins leave to the image
+_LEGEND_DROP = 0.4  # inches below a panel, which clears the tick labels and the axis's own
+_LABEL_LINE = 0.17  # inches, for each further line of that
 _BAR_GAP = 0.1  # inches between an image and its colour bar
 _ROUNDING = 1e-9  # relative; interpolation may pass the greatest value by this much
 _BAR_WIDTH = 0.14  # inches
@@ -152,6 +154,27 @@ def number_lines(ax: Any, places: Array) -> None:
         where = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
         look = {"ha": "center", "va": "top", "fontsize": "small", "bbox": _BEHIND_NAME}
         ax.annotate(str(number), (place, 1), (0, box.y), **where, **look).set_in_layout(False)
+
+
+def legend_below(ax: Any, handles: Sequence[Any]) -> None:
+    """Put a legend of labelled artists under the label of the horizontal axis."""
+    transforms = matplotlib("transforms")
+    drop = _LEGEND_DROP + _LABEL_LINE * ax.get_xlabel().count("\n")
+    anchor = ax.transAxes + transforms.ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
+    ax.apply_aspect()
+    room = max(_LEAST_TITLE_WIDTH, inches(ax)[0])
+    labels = [fitted(handle.get_label(), room) for handle in handles]
+    fits_in_a_row = _LETTER_WIDTH * sum(map(len, labels)) < _POINTS_PER_INCH * room
+    ax.legend(
+        handles,
+        labels,
+        loc="upper right",
+        bbox_to_anchor=(1, 0),
+        bbox_transform=anchor,
+        ncols=len(handles) if fits_in_a_row else 1,
+        fontsize="small",
+        frameon=False,
+    )
 
 
 def name_points(ax: Any, x: Array, y: Array, names: Sequence[str]) -> None:

@@ -6,21 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcur.drawing.leeway import Leeway
+from dcur.drawing.words import Words
 from dcur.engine.threads import single_threaded_blas
 from dcur.errors import InputError
 from dcur.linalg.matrices import Indices
 from dcur.linalg.subset.alternatives import NO_STAND_IN, StandIns, Swaps
 from dcur.models.picks import Picks
 from dcur.store.result_store import Contents, Stored, StoreRecord
-
-
-def require_swap_search(method: str) -> None:
-    """Refuse a method of `dcur.cur` or `dcur.cx` whose picks have no alternatives."""
-    if method != "auto":
-        raise InputError(
-            f"Alternatives come from a search with swaps, which the method {method!r} does not "
-            "make. Fit with the default method."
-        )
 
 
 class Alternatives:
@@ -58,12 +51,20 @@ class Alternatives:
         ids, figures = self[side]
         ranks, places = np.nonzero(ids[order] != NO_STAND_IN)
         at = (order[ranks], places)
-        numbers: dict[str, Any] = {side: ids[at]}
-        stand_ins = Picks(self._picks.frame, self._picks.axis, **numbers)
         columns = {"pick": ranks + 1} | {name: values[at] for name, values in figures.items()}
-        table = stand_ins.table(side, np.arange(len(ranks)), columns)
+        table = self._as_picks(side, ids[at]).table(side, np.arange(len(ranks)), columns)
         table.insert(0, "pick", table.pop("pick"))
         return table
+
+    def leeway(self, side: str, order: Indices, error: float, share: float) -> Leeway:
+        """Return the stand-ins that raise ``error``, which the picks were chosen for, by little."""
+        ids, figures = self[side]
+        is_near = figures.get("target_error", figures["error"]) <= (1 + share) * error
+        picks = self._picks.numbers(side)
+        regions = (np.append(picks[at], ids[at, is_near[at]]) for at in order)
+        positions = (self._as_picks(side, region).positions(side) for region in regions)
+        noun = getattr(Words.of(self._picks.frame, self._picks.axis), side)
+        return Leeway(dict(enumerate(positions)), share, noun)
 
     def record(self) -> StoreRecord:
         """Return the arrays and metadata that `stored` reads."""
@@ -89,3 +90,8 @@ class Alternatives:
             figures = dict(zip(names, stacked, strict=True))
             sides[side] = StandIns(contents.small(f"{name}_alternatives"), figures)
         return sides
+
+    def _as_picks(self, side: str, ids: Indices) -> Picks:
+        """Return some stand-ins in the form that has their positions and labels."""
+        numbers: dict[str, Any] = {side: ids}
+        return Picks(self._picks.frame, self._picks.axis, **numbers)

@@ -9,11 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from dcur.drawing.figure import Picture
+from dcur.drawing.leeway import Leeway
 from dcur.errors import InputError
 from dcur.linalg.matrices import Indices
 from dcur.linalg.subset.alternatives import StandIns, Swaps
 from dcur.linalg.subset.order import PickOrder
-from dcur.models.alternatives import Alternatives, require_swap_search
+from dcur.models.alternatives import Alternatives
 from dcur.models.base import Chooser
 from dcur.models.cur.new_fibers import FiberPredictor, labelled_slabs
 from dcur.models.cur.plots.inputs import PlotInputs
@@ -116,7 +117,8 @@ class SlabApproximation(ProductApproximation, Chooser):
         0     1      2   0.93
         1     1      0   0.98
         """
-        return self._searched_alternatives().table(side, self._pick_order(side).order)
+        _require_swap_search(self.provenance["method"])
+        return self._alternatives.table(side, self._pick_order(side).order)
 
     def pick(self, data: Any, side: str = "slabs") -> Any:
         """Return ``data`` at the chosen ``"slabs"`` or ``"fibers"``, in the order of `selected`.
@@ -175,10 +177,12 @@ class SlabApproximation(ProductApproximation, Chooser):
     def _predict(self, data: Any) -> Any:
         return self.predict_fibers(data)
 
-    def _searched_alternatives(self) -> Alternatives:
-        """Return the alternatives, or refuse a method that has none."""
-        require_swap_search(self.provenance["method"])
-        return self._alternatives
+    def _leeway(self, side: str, share: float) -> Leeway:
+        """Return the stand-ins that raise the error, or the target's, by at most this share."""
+        _require_swap_search(self.provenance["method"])
+        for_target = side == "slabs" and self._ranking and self._ranking.for_target
+        order, errors = for_target or self._pick_order(side)
+        return self._alternatives.leeway(side, order, errors[-1], share)
 
     def _pick_order(self, side: str) -> PickOrder:
         """Return one side's picks from the most important down, with the error after each."""
@@ -199,7 +203,9 @@ class SlabApproximation(ProductApproximation, Chooser):
     def _plot_inputs(self) -> PlotInputs:
         """Return what the pictures are drawn from."""
         self._require_unchanged()
-        return PlotInputs(self._product, self._picks.constraints, self.error, self._pick_order)
+        return PlotInputs(
+            self._product, self._picks.constraints, self.error, self._pick_order, self._leeway
+        )
 
     def _pictures(self, data: Any) -> Iterator[Picture]:
         return report_pictures(self._plot_inputs(), data, self.provenance["passes"])
@@ -271,3 +277,12 @@ class CX(SlabApproximation):
         C = load_tensors(contents, "C")
         product = Product(standardizer, C, contents.small("X"), picks.slabs)
         return cls(product, picks, **cls._stored_options(contents))
+
+
+def _require_swap_search(method: str) -> None:
+    """Refuse a method whose picks have no alternatives."""
+    if method != "auto":
+        raise InputError(
+            f"Alternatives come from a search with swaps, which the method {method!r} does not "
+            "make. Fit with the default method."
+        )

@@ -1,13 +1,16 @@
 """Pictures of sensors: where they stand, on the map of the uncertainty, and what each one gains."""
 
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcur.drawing import marks
+from dcur.drawing.colours import greys
 from dcur.drawing.figure import Picture, Size, matplotlib, panel, panels
+from dcur.drawing.leeway import MOST_SHADED, Leeway, allowed_rise
 from dcur.drawing.views import View, views_by_variable
 from dcur.drawing.window import Indexers
 from dcur.drawing.words import Noun, Words
@@ -42,6 +45,7 @@ class SensorPlots:
         isel: Indexers = None,
         ax: Any = None,
         figsize: Size | None = None,
+        alternatives: bool | float = False,
         **style: Any,
     ) -> Array:
         """Draw the sensors on each variable's uncertainty, and the error by their number.
@@ -49,6 +53,12 @@ class SensorPlots:
         Return the Axes of the maps, and last that of the error.
         """
         views = self._views(x, y, sel, isel)
+        leeway = None
+        if (share := allowed_rise(alternatives)) is not None:
+            errors = self._regression.errors
+            order = np.arange(len(errors))
+            leeway = self._regression.alternatives.leeway("fibers", order, errors[-1], share)
+            leeway = replace(leeway, noun=_SENSOR)
         width, height = np.max([_LEAST_PANEL, *(view.lone_size for view in views.values())], axis=0)
         if width > _WIDE:
             axes = panels(ax, figsize, len(views) + 1, 1, (width, height))
@@ -57,7 +67,7 @@ class SensorPlots:
             size = (width, max(height, _LEAST_HEIGHT_BESIDE))
             axes = panels(ax, figsize, len(views) + 1, wrap, size)
         for own, (name, view) in zip(axes, views.items(), strict=False):
-            self._draw_map(name, view, own, style)
+            self._draw_map(name, view, own, style, leeway and leeway.of_variable(self._frame, name))
         self._draw_errors(axes[-1])
         return axes
 
@@ -76,7 +86,14 @@ class SensorPlots:
     def _views(self, *window: Any) -> dict[Hashable, View]:
         return views_by_variable(self._frame, self._regression.picks.dim, *window)
 
-    def _draw_map(self, name: Hashable, view: View, ax: Any, style: Mapping[str, Any]) -> Any:
+    def _draw_map(
+        self,
+        name: Hashable,
+        view: View,
+        ax: Any,
+        style: Mapping[str, Any],
+        leeway: Leeway | None = None,
+    ) -> Any:
         """Draw one variable's uncertainty, and on it the sensors that measure that variable."""
         regression = self._regression
         ax = panel(ax, None, view.lone_size)
@@ -86,7 +103,8 @@ class SensorPlots:
         view = view.showing("standard error")
         usual: dict[str, Any] = {"color": marks.MUTED}
         if view.window.is_image:
-            usual = {"cmap": _COLOURS} if "norm" in style else {"cmap": _COLOURS, "vmin": 0}
+            cmap = greys() if leeway else _COLOURS  # the colours are then the sensors' own
+            usual = {"cmap": cmap} if "norm" in style else {"cmap": cmap, "vmin": 0}
         elif view.label_axes[0].is_categorical and "units" not in view.frame.attrs:
             # A table's columns may be in any units, and the largest would flatten the rest.
             variances = lazy.take_slabs(regression.maps[number], np.array([count]), view.axis)
@@ -102,7 +120,12 @@ class SensorPlots:
             heading += f" at {where}"
         view.draw_field(ax, errors, heading, {**usual, **style})
         for ranks, index in own:
-            view.mark(ax, index, _names(view, ranks, index))
+            dots: dict[str, Any] = {}
+            if leeway:
+                marks.legend_below(ax, [leeway.on_fibers(ax, view)])
+                colours = [f"C{n}" if n < MOST_SHADED else "white" for n in range(n_own)]
+                dots = {"color": colours, "edgecolors": "black"}
+            view.mark(ax, index, _names(view, ranks, index), **dots)
         return ax
 
     def _draw_errors(self, ax: Any) -> Any:

@@ -1,6 +1,7 @@
 """The pictures of the factors: chosen slabs, chosen fibers and weights. None needs the data."""
 
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from dcur.drawing import marks
 from dcur.drawing.figure import Size, grid, matplotlib, panel, panels, stacked
+from dcur.drawing.leeway import MOST_SHADED
 from dcur.drawing.thinning import Thinned, thin
 from dcur.drawing.ticks import LabelAxis, fitted, label_at, quantity, short, verbatim
 from dcur.drawing.views import View
@@ -20,6 +22,7 @@ from dcur.models.cur.plots.inputs import PlotInputs
 
 COLOURS = 10  # in matplotlib's usual cycle, so this many curves can be told apart
 _LONGEST_LEGEND = 2 * COLOURS  # a longer one would be taller than its panel
+_LEGEND_LETTERS = 19  # in a line, so that the legend leaves the curves their room
 _MOST_SLAB_LINES = 32  # more vertical lines would grey the whole panel
 _CURVES: Size = (7.5, 3.6)  # a panel of curves with its legend
 
@@ -116,7 +119,7 @@ class FactorPlots:
         heading = ", ".join(self._name_of(axis) for axis in axes)
         names = _numbered(fibers.ranks()[which], fibers.names(self.frame, axes, which))
         ax = panel(ax, figsize, _CURVES)
-        self._draw_curves(ax, curves, heading, names, style)
+        self._draw_curves(ax, curves, heading, names, style, marks.MUTED)
         name = quantity(self.frame, "anomaly" if inputs.shows_anomalies else "")
         marks.label_curve_axes(ax, self._label_axis, name)
         self._mark_slabs(ax, self._words.fibers.share(len(which), len(fibers), "chosen"))
@@ -186,9 +189,18 @@ class FactorPlots:
             view.draw(ax, slabs, values, title, style)
 
     def _draw_curves(
-        self, ax: Any, curves: Thinned, heading: str, names: list[str], style: Style
+        self,
+        ax: Any,
+        curves: Thinned,
+        heading: str,
+        names: list[str],
+        style: Style,
+        lanes: str | None = None,
     ) -> None:
-        """Draw the rows of a (curves, slabs) matrix, with a legend."""
+        """Draw the rows of a (curves, slabs) matrix, with a legend.
+
+        ``lanes`` is the colour of the slabs' leeway, unless the curves are those of the slabs.
+        """
         label_axis = self._label_axis
         has_line_style = "ls" in style or "linestyle" in style
         if (
@@ -200,8 +212,13 @@ class FactorPlots:
             style = {"linestyle": ":", **style}
         positions = curves.positions[1]
         lines = [marks.curve(ax, label_axis, positions, row, **style) for row in curves.along(0, 1)]
-        if len(lines) <= _LONGEST_LEGEND:
-            marks.legend(ax, list(zip(lines, names, strict=True)), heading)
+        entries = list(zip(lines, names, strict=True)) if len(lines) <= _LONGEST_LEGEND else []
+        title = heading if entries else None
+        if leeway := self._inputs.leeway("slabs"):
+            patch = leeway.along(ax, label_axis, MOST_SHADED if lanes else len(lines), lanes)
+            entries.append((patch, textwrap.fill(patch.get_label(), _LEGEND_LETTERS)))
+        if entries:
+            marks.legend(ax, entries, title)
 
     def _mark_slabs(self, ax: Any, heading: str) -> None:
         """Draw a grey line at each chosen slab, number the first ones, and set the title."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcur.drawing import marks
+from dcur.drawing.colours import greys
 from dcur.drawing.figure import matplotlib
 from dcur.drawing.thinning import Thinned
 from dcur.drawing.ticks import quantity
@@ -16,10 +17,8 @@ from dcur.linalg.matrices import Array, Indices, dense
 from dcur.models.cur.plots.inputs import PlotInputs
 
 _CLOSED_COLOUR = (0.84, 0.15, 0.16, 0.3)  # red, through which the map shows
-_GREYS = ("0.88", "0.3")  # neither the paper's white nor black, which would hide the dots
 _MOST_NUMBERED = 10  # more numbers would hide the map
 _MANY_FIBERS = 100  # from this many on, dots of the usual size would cover the map
-_LEGEND_DROP = 0.22  # inches below the panel, which clears the tick labels
 _ON_TOP = {"zorder": 3, "clip_on": False}
 
 
@@ -41,7 +40,7 @@ class FiberMap:
         x, y = self._coordinates()
         self._draw_background(ax, style)
         _draw_dots(ax, x, y, fibers.leading(most_coloured))
-        self._draw_constraints(ax, x[fibers.kept], y[fibers.kept])
+        self._draw_constraints(ax, x[fibers.kept], y[fibers.kept], most_coloured)
         named = fibers.leading(max(most_coloured, _MOST_NUMBERED))
         if self.view.window.is_image:
             names = [str(rank + 1) for rank in fibers.ranks()[named]]
@@ -67,8 +66,7 @@ class FiberMap:
         view = replace(self.view, label=quantity(self.view.frame, kind), is_centred=False)
         usual: dict[str, Any] = {"color": "0.7"}
         if view.window.is_image:
-            greys = matplotlib("colors").LinearSegmentedColormap.from_list("greys", _GREYS)
-            usual = {"cmap": greys, "robust": True}
+            usual = {"cmap": greys(), "robust": True}
         count = len(self.inputs.require_fibers())
         words = self.inputs.words
         layers = view.layers(self.slabs)
@@ -79,8 +77,8 @@ class FiberMap:
         values = _root_mean_square(layers)
         view.draw(ax, self.slabs, values, heading, {**usual, **style})
 
-    def _draw_constraints(self, ax: Any, kept_x: Array, kept_y: Array) -> None:
-        """Shade the closed regions, frame the kept fibers, and explain both in a legend."""
+    def _draw_constraints(self, ax: Any, kept_x: Array, kept_y: Array, most_shaded: int) -> None:
+        """Shade the closed regions and any stand-ins, frame the kept fibers, and add a legend."""
         handles = []
         closed = self._closed()
         if closed.any():
@@ -90,16 +88,10 @@ class FiberMap:
         if len(kept_x):
             squares = {"s": 130, "c": "none", "marker": "s", "edgecolors": "black"}
             handles.append(ax.scatter(kept_x, kept_y, label="kept", **squares, **_ON_TOP))
+        if leeway := self.inputs.leeway("fibers"):
+            handles.append(leeway.on_fibers(ax, self.view, most_shaded))
         if handles:
-            _, height = marks.inches(ax)
-            ax.legend(
-                handles=handles,
-                loc="upper right",
-                bbox_to_anchor=(1, -_LEGEND_DROP / height),
-                ncols=2,
-                fontsize="small",
-                frameon=False,
-            )
+            marks.legend_below(ax, handles)
 
     def _closed(self) -> Array:
         """Flag the drawn positions that have values, but where no fiber was allowed."""

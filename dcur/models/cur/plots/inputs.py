@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dcur.constraints.record import ConstraintRecord
+from dcur.drawing.leeway import Leeway
 from dcur.drawing.reconstruction import Reconstruction
 from dcur.drawing.ticks import label_at, short
 from dcur.drawing.words import Words
@@ -69,10 +70,16 @@ class PlotInputs:
     constraints: ConstraintRecord
     error: float | None
     pick_order: Callable[[str], PickOrder]
+    find_leeway: Callable[[str, float], Leeway]  # of a side, within a share of the error
     fibers: ChosenFibers | None = None
     svd_error: float | None = None
     is_whole: bool = True
     wants_anomalies: bool = True
+    allowed_rise: float | None = None  # the share of the error within which stand-ins are shaded
+
+    def leeway(self, side: str) -> Leeway | None:
+        """Return the stand-ins of one side that are to be shaded, if any are."""
+        return None if self.allowed_rise is None else self.find_leeway(side, self.allowed_rise)
 
     @property
     def words(self) -> Words:
@@ -137,9 +144,15 @@ class PlotInputs:
         if name not in frame.variables:
             known = ", ".join(map(repr, frame.variables))
             raise InputError(f"The fit has no variable {name!r}. Use one of {known}.")
+
+        def find_leeway(side: str, share: float) -> Leeway:
+            found = self.find_leeway(side, share)
+            return found.of_variable(frame, name) if side == "fibers" else found
+
         return replace(
             self,
             product=self.product.of_variable(name),
+            find_leeway=find_leeway,
             fibers=self._fibers_in(name),
             is_whole=self.is_whole and len(frame.variables) == 1,
         )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from dcur.drawing.figure import Size, matplotlib
+from dcur.drawing.leeway import allowed_rise
 from dcur.drawing.reconstruction import ReconstructionPlots
 from dcur.drawing.views import View, refuse_named_slab, variables_with_slabs
 from dcur.drawing.window import Indexers
@@ -31,6 +32,8 @@ class Plots:
         Where to stand along the other dimensions, as ``{dimension: label}`` or by position.
     anomalies
         Whether to draw a centred fit less its mean. False draws the data as it is.
+    alternatives
+        True shades where a pick could move for at most 2% more error. Or give another share.
     **style
         For images ``cmap``, ``vmin``, ``vmax``, ``norm``, ``center``, ``robust``, ``add_colorbar``
         and ``yincrease``, as in xarray. The rest goes to ``pcolormesh``, ``scatter`` or ``plot``.
@@ -63,6 +66,7 @@ class Plots:
         isel: Indexers = None,
         figsize: Size | None = None,
         anomalies: bool = True,
+        alternatives: bool | float = False,
         **style: Any,
     ) -> Array:
         """Draw an overview: the error, the chosen fibers or a CX's weights, and some slabs."""
@@ -72,7 +76,7 @@ class Plots:
         def draw(plots: FactorPlots) -> Any:
             return plots.overview(_view(plots, x, y, sel, isel), figsize, style)
 
-        return self._each_variable(draw, None, anomalies)
+        return self._each_variable(draw, None, anomalies, alternatives)
 
     def slabs(
         self,
@@ -106,6 +110,7 @@ class Plots:
         ax: Any = None,
         figsize: Size | None = None,
         anomalies: bool = True,
+        alternatives: bool | float = False,
         **style: Any,
     ) -> Any:
         """Draw up to ``most`` chosen fibers as curves. Grey lines stand at the chosen slabs."""
@@ -113,7 +118,7 @@ class Plots:
         def draw(plots: FactorPlots) -> Any:
             return plots.fibers(most, ax, figsize, style)
 
-        return self._each_variable(draw, ax, anomalies, needs_fibers=True)
+        return self._each_variable(draw, ax, anomalies, alternatives, needs_fibers=True)
 
     def fiber_map(
         self,
@@ -126,6 +131,7 @@ class Plots:
         ax: Any = None,
         figsize: Size | None = None,
         anomalies: bool = True,
+        alternatives: bool | float = False,
         **style: Any,
     ) -> Any:
         """Draw where all chosen fibers lie, over the root mean square of the chosen slabs.
@@ -136,13 +142,20 @@ class Plots:
         def draw(plots: FactorPlots) -> Any:
             return plots.fiber_map(_view(plots, x, y, sel, isel), most, ax, figsize, style)
 
-        return self._each_variable(draw, ax, anomalies, needs_fibers=True)
+        return self._each_variable(draw, ax, anomalies, alternatives, needs_fibers=True)
 
     def weights(
-        self, most: int = COLOURS, *, ax: Any = None, figsize: Size | None = None, **style: Any
+        self,
+        most: int = COLOURS,
+        *,
+        ax: Any = None,
+        figsize: Size | None = None,
+        alternatives: bool | float = False,
+        **style: Any,
     ) -> Any:
         """Draw the weight of up to ``most`` chosen slabs in every slab: rows of X, or of U·R."""
-        return FactorPlots(self._inputs).weights(most, ax, figsize, style)
+        inputs = replace(self._inputs, allowed_rise=allowed_rise(alternatives))
+        return FactorPlots(inputs).weights(most, ax, figsize, style)
 
     def compare(
         self,
@@ -213,6 +226,7 @@ class Plots:
         draw: Callable[[FactorPlots], Any],
         ax: Any,
         anomalies: bool,
+        alternatives: bool | float = False,
         *,
         needs_fibers: bool = False,
     ) -> Any:
@@ -220,9 +234,10 @@ class Plots:
         names = variables_with_slabs(self._frame, ax)
         if needs_fibers:
             self._inputs.require_fibers()
+        whole = replace(self._inputs, allowed_rise=allowed_rise(alternatives))
         drawn = {}
         for name in names:
-            inputs = replace(self._inputs.of_variable(name), wants_anomalies=anomalies)
+            inputs = replace(whole.of_variable(name), wants_anomalies=anomalies)
             if inputs.fibers is not None or not needs_fibers:
                 drawn[name] = draw(FactorPlots(inputs))
         return self._frame.by_variable(drawn)
