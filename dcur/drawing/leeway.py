@@ -153,6 +153,6 @@ def _draw_discs(ax: Any, x: Array, y: Array, colour: str, zorder: float) -> None
     across, up = (np.linspace(0, side, int(side / step) + 2) for side in size)
     pixels = np.stack(np.meshgrid(across, up), axis=-1)
     distances, _ = KDTree(ax.transLimits.transform(points) * size).query(pixels)
-    grid = np.linspace(*xlim, len(across)), np.linspace(*ylim, len(up))
+    grid = np.interp(across, (0, size[0]), xlim), np.interp(up, (0, size[1]), ylim)
     ax.contourf(*grid, distances, [0, radius], colors=[colour], alpha=_OPACITY, zorder=zorder)
     ax.set(xlim=xlim, ylim=ylim)

@@ -7,7 +7,6 @@ longer than the others at their corners.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import Delaunay, QhullError
 
 from dcur.drawing.thinning import IMAGE_SIDE
 from dcur.linalg.matrices import Array, Indices
@@ -32,6 +31,8 @@ class Surface:
 
         A unit of y is ``aspect`` times as long as one of x.
         """
+        from scipy.spatial import Delaunay, QhullError  # slow to import, and a fit needs neither
+
         origin = np.array([x.min(), y.min()])
         units = np.array([1, aspect]) / max(np.ptp(x), aspect * np.ptp(y))
         try:
