@@ -74,7 +74,7 @@ CASES = {
         [_fit(inputs.cube), *_peers(inputs.cube, c.dask_sum, c.svd_compressed)],
     ),
     "int16": Case(
-        "The cube as int16", "1.5", [_fit(inputs.integer_cube), *_peers(inputs.integer_cube)]
+        "The cube as int16", "1.7", [_fit(inputs.integer_cube), *_peers(inputs.integer_cube)]
     ),
     "xarray": Case(
         "The cube from xr.open_zarr",

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcur.drawing.colours import colour_scale as colour_scale
 from dcur.drawing.figure import Size, matplotlib
 from dcur.drawing.ticks import LabelAxis, fitted, verbatim
 from dcur.linalg.matrices import Array, Indices

@@ -277,13 +277,14 @@ def test_the_command_line_reads_and_writes_all_variables(tmp_path, monkeypatch):
     assert json.loads(runs[0].stdout)["error"] == pytest.approx(error)
     assert "fibers_wind" in runs[1].stdout
     page = (tmp_path / "fit.html").read_text("utf-8")
-    assert "wind: Chosen slabs" in page
+    assert "wind: Chosen times" in page
     assert "Not drawn" not in page
 
 
 def test_a_variables_picture_has_its_own_fibers(fitted):
     data, fit = fitted
-    curves = fit.plot["wind"].fibers().lines
-    np.testing.assert_allclose([c.get_ydata() for c in curves], fit.R[fit.R["variable"] == "wind"])
+    curves = fit.plot["wind"].fibers(anomalies=False).lines
+    R = fit.R[fit._pick_order("fibers").order]
+    np.testing.assert_allclose([c.get_ydata() for c in curves], R[R["variable"] == "wind"])
     assert list(fit.plot.compare(data)) == ["sst", "wind"]
     plt.close("all")
