@@ -19,7 +19,9 @@ The files, in the order in which to read them:
     feasible.py    the constraints: forced and allowed columns, a spacing, a budget
     quota.py       one more constraint: bounds on the picks in each group
     repair.py      the way to a quota that greedy picks have missed
-    search.py      the search itself
+    search.py      the search itself, in two stages
+    additions.py   the first: greedy additions
+    swaps.py       the second: swaps
     volume.py      the picks past the numerical rank
     blend.py       a weighted sum of two losses
     compress.py    how m and p are made small before a search

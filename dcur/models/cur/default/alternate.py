@@ -14,11 +14,12 @@ from dcur.linalg.cores import CUTOFF
 from dcur.linalg.factor import GRAM_RESOLUTION, exact_directions
 from dcur.linalg.matrices import EPS, Array, Indices, Matrix, adjoint, energy, row_energies
 from dcur.linalg.projection import Projection
+from dcur.linalg.subset.additions import MANY_PICKS
 from dcur.linalg.subset.alternatives import Swaps
 from dcur.linalg.subset.compress import compressed_factor, shorten
 from dcur.linalg.subset.feasible import Feasible
 from dcur.linalg.subset.repair import fewest
-from dcur.linalg.subset.search import MANY_PICKS, search
+from dcur.linalg.subset.search import search
 from dcur.linalg.subset.subspace import (
     DOUBLE_ROUNDING,
     Subspace,

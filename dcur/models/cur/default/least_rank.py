@@ -12,7 +12,8 @@ import numpy as np
 
 from dcur.linalg.factor import singular_values, tail_shares
 from dcur.linalg.matrices import EPS, Array, Indices, adjoint, energy
-from dcur.linalg.subset.search import MANY_PICKS, search
+from dcur.linalg.subset.additions import MANY_PICKS
+from dcur.linalg.subset.search import search
 from dcur.linalg.subset.subspace import Subspace, basis_of
 from dcur.models.cur.default.alternate import AlternatingSearch, Selection
 

@@ -15,9 +15,9 @@ from dcur.errors import InputError
 from dcur.linalg.factor import tail_shares
 from dcur.linalg.matrices import Indices
 from dcur.linalg.rounding import rounding
+from dcur.linalg.subset.additions import MANY_PICKS
 from dcur.linalg.subset.compress import compressed_factor
 from dcur.linalg.subset.order import PickOrder
-from dcur.linalg.subset.search import MANY_PICKS
 from dcur.linalg.subset.subspace import Subspace
 from dcur.models.cur.core import ChosenIndices, assemble, cutoff_for
 from dcur.models.cur.default.alternate import AlternatingSearch, Selection, search_columns

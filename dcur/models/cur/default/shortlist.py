@@ -35,9 +35,10 @@ from dcur.linalg.matrices import (
 )
 from dcur.linalg.projection import PanelBasis
 from dcur.linalg.rounding import rounding
+from dcur.linalg.subset.additions import MANY_PICKS
 from dcur.linalg.subset.compress import compressed_factor, shorten
 from dcur.linalg.subset.prescreen import random_keys_by_position
-from dcur.linalg.subset.search import MANY_PICKS, shortlist
+from dcur.linalg.subset.search import shortlist
 from dcur.linalg.subset.subspace import Subspace
 from dcur.passes.routes import is_large
 from dcur.passes.rows import ample_rank
