@@ -10,6 +10,7 @@ from dcur.linalg.matrices import Array
 
 _ROBUST_PERCENTILES = (2, 98)  # the colour limits for robust=True, as in xarray
 _DIVERGING = "RdBu_r"
+_ROUNDING = 1e-9  # relative; interpolation may pass the greatest value by this much
 _FOR_MISSING = ("0.66", "tan", "darkseagreen", "black", "magenta")  # in order of preference
 _DISTINCT = 0.18  # the distance in RGB at which two colours are told apart at a glance
 
@@ -24,7 +25,7 @@ def colour_scale(values: Array, style: Mapping[str, Any]) -> dict[str, Any]:
     centre = style.pop("center", None)
     if "norm" in style:
         return style
-    low, high = _value_range(values, robust)
+    low, high = value_range(values, robust)
     has_limit = "vmin" in style or "vmax" in style
     if centre is None and low < 0 < high and not has_limit:
         centre = 0
@@ -38,7 +39,7 @@ def colour_scale(values: Array, style: Mapping[str, Any]) -> dict[str, Any]:
     return {"vmin": low, "vmax": high} | style
 
 
-def _value_range(values: Array, robust: bool) -> tuple[float, float]:
+def value_range(values: Array, robust: bool = False) -> tuple[float, float]:
     """Return the least and the greatest finite value, without the outliers if ``robust``."""
     finite = values[np.isfinite(values)]
     if not finite.size:
@@ -48,6 +49,13 @@ def _value_range(values: Array, robust: bool) -> tuple[float, float]:
         if low != high:
             return low, high
     return finite.min(), finite.max()
+
+
+def pointed_ends(values: Array, low: float, high: float) -> str:
+    """Return the ends of a colour bar beyond which some values lie, as matplotlib names them."""
+    is_below = bool((values < low - _ROUNDING * abs(low)).any())
+    is_above = bool((values > high + _ROUNDING * abs(high)).any())
+    return ("neither", "min", "max", "both")[is_below + 2 * is_above]
 
 
 def with_missing(cmap: Any) -> Any:
@@ -65,4 +73,6 @@ def with_missing(cmap: Any) -> Any:
 def greys() -> Any:
     """Return the colour map for a background, on which coloured marks stand out."""
     # It reaches neither the paper's white nor black, which would hide the marks.
-    return matplotlib("colors").LinearSegmentedColormap.from_list("greys", ("0.88", "0.3"))
+    scale = matplotlib("colors").LinearSegmentedColormap.from_list("greys", ("0.85", "0.3"))
+    # What is missing is paler than any tint; tan would pass for an orange region.
+    return scale.with_extremes(bad="lemonchiffon")

@@ -21,6 +21,8 @@ from dcur.linalg.matrices import Array, Indices
 Style = Mapping[str, Any]
 Index = Mapping[Hashable, Indices]
 
+SHARED_RANGE = "shared_range"  # in a style: the extremes of all panels on one colour scale
+
 _CURVE_PANEL: Size = (4.0, 2.2)  # four to a row
 # A curve ignores these options, so that one call suits slabs of any order.
 _FOR_IMAGES = {"cmap", "vmin", "vmax", "norm", "center", "robust", "add_colorbar", "yincrease"}
@@ -43,6 +45,7 @@ class Curve:
     @property
     def size(self) -> Size:
         width, height = _CURVE_PANEL
+        width = max(width, self.along.room_for_names / marks.IMAGE_SHARE)
         return width, height + self.along.overhang_below
 
     def draw(
@@ -88,6 +91,7 @@ class Grid:
         # Coordinates rise upwards, as in xarray. Plain rows run downwards, as in a photograph.
         upwards = style.pop("yincrease", down.has_scale)
         with_bar = style.pop("add_colorbar", True)
+        shared = style.pop(SHARED_RANGE, ())
         style["cmap"] = with_missing(style.get("cmap"))
 
         x, y, ordered = self._cells(positions, values)
@@ -101,7 +105,7 @@ class Grid:
             marks.keep_aspect(ax, self.aspect)
         elif is_photograph and marks.is_compact(down.length / across.length):
             ax.set_aspect("equal")
-        return marks.colour_bar(ax, mesh, name) if with_bar else None
+        return marks.colour_bar(ax, mesh, name, shared) if with_bar else None
 
     def locate(self, index: Index) -> tuple[Array, Array]:
         return self.across.places(index[self.across.dim]), self.down.places(index[self.down.dim])
@@ -137,6 +141,7 @@ class Scattered:
         style = colour_scale(values, style)
         upwards = style.pop("yincrease", True)
         with_bar = style.pop("add_colorbar", True)
+        shared = style.pop(SHARED_RANGE, ())
         if (surface := places.surface) is None:
             drawn = self._dots(ax, values, style)
         else:
@@ -156,7 +161,7 @@ class Scattered:
         ax.set_xlabel(fitted(with_units(places.x.name, places.x.attrs), width))
         ax.set_ylabel(fitted(with_units(places.y.name, places.y.attrs), height))
         marks.keep_aspect(ax, places.aspect)
-        return marks.colour_bar(ax, drawn, name) if with_bar else None
+        return marks.colour_bar(ax, drawn, name, shared) if with_bar else None
 
     def locate(self, index: Index) -> tuple[Array, Array]:
         return self.places.at(index)

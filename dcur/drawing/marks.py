@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcur.drawing.colours import pointed_ends, value_range
 from dcur.drawing.figure import Size, matplotlib
-from dcur.drawing.ticks import LabelAxis, fitted, verbatim
+from dcur.drawing.ticks import LabelAxis, fitted, verbatim, whole_numbers
 from dcur.linalg.matrices import Array, Indices
 
 ACCENT = "#d62728"  # red, for picks and whatever else is singled out
 MUTED = "#7f7f7f"  # grey, for reference lines
 FEW_POINTS = 60  # up to this many, the points of a curve can be told apart and get markers
 _MANY_POINTS = 1000  # from this many on, a curve of the usual width would be a blot
+_LOG_RANGE = 30  # values that differ by more than this factor get a logarithmic axis
+_SHORT_LOG_RANGE = 400  # over less, the powers of ten alone would be too few ticks
+_HEADROOM = 1.08  # keeps the highest marker inside the panel
 
 # A title may overhang its panel a little, and a narrow panel does not break it into scraps.
 _TITLE_OVERHANG = 1.2
@@ -27,10 +31,7 @@ _STRETCHED_TALL = 2  # height over width of such an image, if it is tall
 _STRETCHED_WIDE = 7  # width over height, if it is wide
 _STRIP: Size = (9.0, 1.9)  # the panel of the wide one
 IMAGE_SHARE = 0.7  # of a panel's width, what the margins leave to the image
-_LEGEND_DROP = 0.4  # inches below a panel, which clears the tick labels and the axis's own
-_LABEL_LINE = 0.17  # inches, for each further line of that
 _BAR_GAP = 0.1  # inches between an image and its colour bar
-_ROUNDING = 1e-9  # relative; interpolation may pass the greatest value by this much
 _BAR_WIDTH = 0.14  # inches
 
 # The geometry of a name beside a point, in typographic points, for the "small" font.
@@ -41,6 +42,7 @@ _LINE_HEIGHT = 10.5  # under the spacing, so that names on neighbouring lines do
 _NAME_GAP = 9  # between a point and its name
 _DOT_WIDTH = 6.0
 _BEHIND_NAME = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 0.8}
+_MOST_FOR_NUMBERS = 0.2  # of a panel's height
 _EDGE_MARGIN = 4  # between the middle of a name and the top or bottom of the panel
 
 
@@ -85,20 +87,19 @@ def keep_aspect(ax: Any, aspect: float) -> None:
     ax.set_aspect(aspect)
 
 
-def colour_bar(ax: Any, drawn: Any, name: str) -> Any:
-    """Put the scale of an image or of dots beside the panel, as high as that is."""
+def colour_bar(ax: Any, drawn: Any, name: str, shared: Sequence[float] = ()) -> Any:
+    """Put the scale of an image or of dots beside the panel, as high as that is.
+
+    ``shared`` has the extremes of any other panels that the scale stands for.
+    """
     _, height = inches(ax)
     transforms = matplotlib("transforms")
     # Across, the bar is placed in inches from the panel's edge, since a map's width is not known.
     from_edge = ax.figure.dpi_scale_trans + transforms.ScaledTranslation(1, 0, ax.transAxes)
     transform = transforms.blended_transform_factory(from_edge, ax.transAxes)
     beside = ax.inset_axes((_BAR_GAP, 0, _BAR_WIDTH, 1), transform=transform)
-    # A pointed end says that some values lie beyond the scale.
-    values = np.ma.compressed(drawn.get_array())
-    low, high = drawn.get_clim()
-    is_below = bool(values.size and values.min() < low - _ROUNDING * abs(low))
-    is_above = bool(values.size and values.max() > high + _ROUNDING * abs(high))
-    extend = ("neither", "min", "max", "both")[is_below + 2 * is_above]
+    values = np.append(np.ma.compressed(drawn.get_array()), shared)
+    extend = pointed_ends(values, *drawn.get_clim())
     return ax.figure.colorbar(drawn, cax=beside, label=fitted(name, height), extend=extend)
 
 
@@ -123,6 +124,23 @@ def label_curve_axes(ax: Any, label_axis: LabelAxis, name: str) -> None:
     ax.set_ylabel(fitted(name, height))
 
 
+def label_rank_axes(ax: Any, values: Array, across: str, up: str) -> None:
+    """Label finished curves over ranks or modes, on a vertical scale that suits the ``values``."""
+    ticker = matplotlib("ticker")
+    ax.set(xlabel=across, ylabel=up)
+    whole_numbers(ax.xaxis)
+    if not 0 < _LOG_RANGE * values.min() < values.max():
+        ax.set_ylim(0, _HEADROOM * ax.dataLim.ymax or 1)
+        return
+    ax.set_yscale("log", nonpositive="mask")
+    # Matplotlib's own labels between the powers of ten run into each other on a low panel.
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+    low, high = ax.get_ylim()
+    if high < _SHORT_LOG_RANGE * low:
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+
+
 def legend(ax: Any, entries: Sequence[tuple[Any, str]], heading: str | None = None) -> None:
     """Put a legend of (artist, words) pairs beside the panel, where it hides nothing."""
     box = ax.legend(
@@ -142,7 +160,7 @@ def legend(ax: Any, entries: Sequence[tuple[Any, str]], heading: str | None = No
 
 def number_lines(ax: Any, places: Array) -> None:
     """Number vertical lines from 1 at the top of a panel, lower down where they are close."""
-    width, _ = inches(ax)
+    width, height = inches(ax)
     across = _POINTS_PER_INCH * width * (places - places.min()) / np.ptp(ax.get_xlim())
     taken: list[_TextBox] = []
     for number, (place, x) in enumerate(zip(places, across, strict=True), 1):
@@ -153,14 +171,27 @@ def number_lines(ax: Any, places: Array) -> None:
         where = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
         look = {"ha": "center", "va": "top", "fontsize": "small", "bbox": _BEHIND_NAME}
         ax.annotate(str(number), (place, 1), (0, box.y), **where, **look).set_in_layout(False)
+    # The numbers get room of their own, since they would hide the peaks.
+    depth = _LINE_SPACING - min((box.y for box in taken), default=0)
+    _make_room_above(ax, min(depth / (_POINTS_PER_INCH * height), _MOST_FOR_NUMBERS))
+
+
+def _make_room_above(ax: Any, share: float) -> None:
+    """Free this share of a panel above its curves, and leave as much below them as there is."""
+    low, high = ax.get_ylim()
+    lowest, _ = value_range(np.hstack([high, *(line.get_ydata() for line in ax.lines)]))
+    below = (lowest - low) / (high - low)
+    if 0 <= below < 1 - share:
+        span = (high - lowest) / (1 - below - share)
+        ax.set_ylim(lowest - below * span, high + share * span)
 
 
 def legend_below(ax: Any, handles: Sequence[Any]) -> None:
     """Put a legend of labelled artists under the label of the horizontal axis."""
     transforms = matplotlib("transforms")
-    drop = _LEGEND_DROP + _LABEL_LINE * ax.get_xlabel().count("\n")
-    anchor = ax.transAxes + transforms.ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
     ax.apply_aspect()
+    drop = (ax.get_window_extent().y0 - ax.xaxis.get_tightbbox().y0) / ax.figure.dpi
+    anchor = ax.transAxes + transforms.ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
     room = max(_LEAST_TITLE_WIDTH, inches(ax)[0])
     labels = [fitted(handle.get_label(), room) for handle in handles]
     fits_in_a_row = _LETTER_WIDTH * sum(map(len, labels)) < _POINTS_PER_INCH * room
@@ -168,6 +199,7 @@ def legend_below(ax: Any, handles: Sequence[Any]) -> None:
         handles,
         labels,
         loc="upper right",
+        borderaxespad=0,
         bbox_to_anchor=(1, 0),
         bbox_transform=anchor,
         ncols=len(handles) if fits_in_a_row else 1,
@@ -177,7 +209,7 @@ def legend_below(ax: Any, handles: Sequence[Any]) -> None:
 
 
 def name_points(ax: Any, x: Array, y: Array, names: Sequence[str]) -> None:
-    """Write each name by its point, where it overlaps the fewest other names and points.
+    """Write ``names`` by the first points, where they overlap the fewest other names and points.
 
     The names are placed greedily, from the top of the panel down.
     """
@@ -189,7 +221,7 @@ def name_points(ax: Any, x: Array, y: Array, names: Sequence[str]) -> None:
     width, height = (_POINTS_PER_INCH * side for side in inches(ax))
     points = ax.transLimits.transform(np.column_stack([x, y])) * (width, height)
     taken = [_TextBox(across, up, _DOT_WIDTH) for across, up in points]
-    for n in np.argsort(-points[:, 1], kind="stable"):
+    for n in np.argsort(-points[: len(names), 1], kind="stable"):
         across, up = points[n]
         length = _LETTER_WIDTH * len(names[n])
         offsets = _name_offsets(len(names), prefers_right=across < width / 2)

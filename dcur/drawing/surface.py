@@ -12,6 +12,7 @@ from dcur.drawing.thinning import IMAGE_SIDE
 from dcur.linalg.matrices import Array, Indices
 
 _HOLE_EDGE = 2.5  # times the usual edge nearby; the diagonal of a square cell has 1.4
+_MOST_IN_A_SPECK = 5  # triangles; the rim of a true hole has too many nodes for so few
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Surface:
         except QhullError:
             return None
         is_solid = _is_solid(mesh.points, mesh.simplices)
+        is_solid |= _in_specks(~is_solid, mesh.neighbors)
 
         x_edges, y_edges = (np.linspace(own.min(), own.max(), IMAGE_SIDE + 1) for own in (x, y))
         centres = np.meshgrid(*((edges[1:] + edges[:-1]) / 2 for edges in (x_edges, y_edges)))
@@ -69,6 +71,22 @@ class Surface:
         image = np.full(IMAGE_SIDE**2, outside)
         image[self.pixels] = inside
         return image.reshape(IMAGE_SIDE, IMAGE_SIDE)
+
+
+def _in_specks(is_long: Array, neighbours: Indices) -> Array:
+    """Flag the long triangles that lie in small groups inside the mesh, where it is merely uneven.
+
+    ``neighbours`` has the three triangles beside each, or -1 at the outer edge.
+    """
+    from scipy.sparse import coo_matrix, csgraph
+
+    is_outer = neighbours < 0
+    own, side = np.nonzero(is_long[:, None] & is_long[neighbours] & ~is_outer)
+    links = coo_matrix((np.ones(len(own)), (own, neighbours[own, side])), (len(is_long),) * 2)
+    _, groups = csgraph.connected_components(links, directed=False)
+    is_speck = np.bincount(groups) <= _MOST_IN_A_SPECK
+    is_speck[groups[is_outer.any(axis=1)]] = False
+    return is_long & is_speck[groups]
 
 
 def _is_solid(points: Array, triangles: Indices) -> Array:

@@ -1,5 +1,6 @@
 """The data's labels as text in a figure, and as places along an axis."""
 
+import re
 import textwrap
 from collections.abc import Hashable, Mapping
 from functools import cached_property
@@ -28,7 +29,7 @@ _LEAST_DISTINCT_SHARE = 0.9
 _WRAP_GAP = 3  # times the median gap: the hole that wrapped longitudes leave when sorted
 
 # The room for tick labels is estimated, since nothing can be measured before the layout.
-_SAMPLED_TICKS = 12  # how many labels are looked at to find the widest
+_SAMPLED_TICKS = 32  # how many labels are looked at to find the widest
 _NUMBER_LETTERS = 4  # the width of a usual number, for which every panel has room
 _OVERHANG_PER_LETTER = 0.075  # inches
 _LEVEL_TICK_PER_LETTER = 0.11  # inches along the axis
@@ -36,12 +37,14 @@ _TICK_PADDING = 2  # letters between level labels
 _STACKED_TICK = 0.3  # inches along the axis, for a tilted label or one on a vertical axis
 _LONGEST_LEVEL = 10  # letters; longer labels are tilted
 _LONGEST_LEVEL_CATEGORY = 3  # less, since a category without a tick cannot be inferred
+_MOST_NAMED = 16  # categories for which a panel is widened, so that each has its name
 _TILT = 35  # degrees
 _TILTED_HEIGHT = 0.6  # of a label's length: about the sine of the tilt
 _DATES_PER_INCH = 1.5
 _FEWEST_DATES = 3
 _MOST_DATES_IF_SHORT = 7  # leaves matplotlib a range of counts in which to find a round interval
 
+_ANOMALY = re.compile("[ _]?anomal(y|ies)$", re.IGNORECASE)
 _UNITS = ("units", "unit")
 _DEGREES = {"degrees_north": "°N", "degrees_east": "°E"}
 _TEX = str.maketrans({sign: f"\\symbol{{{ord(sign)}}}" for sign in "\\{}$&#^_%~"})
@@ -56,10 +59,15 @@ def verbatim(words: str) -> str:
 
 
 def fitted(words: str, inches: float) -> str:
-    """Return `verbatim` text, broken into lines of about this length."""
-    return verbatim(
-        "\n".join(textwrap.wrap(words, max(_SHORTEST_LINE, int(_LETTERS_PER_INCH * inches))))
-    )
+    """Return `verbatim` text, broken into even lines of at most about this length."""
+    width = max(_SHORTEST_LINE, int(_LETTERS_PER_INCH * inches))
+    lines = textwrap.wrap(words, width)
+    # The narrowest block of as many lines leaves no lone word on the last.
+    least = max([_SHORTEST_LINE, *map(len, words.split())])
+    for narrower in range(least, width if len(lines) > 1 else 0):
+        if len(even := textwrap.wrap(words, narrower)) == len(lines):
+            return verbatim("\n".join(even))
+    return verbatim("\n".join(lines))
 
 
 def short(label: Any) -> str:
@@ -96,6 +104,8 @@ def quantity(frame: Frame, kind: str = "") -> str:
     """
     units = with_units(None, {key: frame.attrs.get(key) for key in _UNITS if key in frame.attrs})
     name = with_units(frame.name, frame.attrs).removesuffix(units).strip()
+    if _ANOMALY.search(kind):
+        name = _ANOMALY.sub("", name)  # the data may be called so already
     name = " ".join(filter(None, [name, kind, units])) or "value"
     return f"magnitude of {name}" if frame.dtype.kind == "c" else name
 
@@ -143,6 +153,12 @@ def place(frame: Frame, positions: Mapping[int, int]) -> str:
 def share(shown: int, count: int, what: str) -> str:
     """Return text such as ``12 of the 40 slabs``, or ``the 40 slabs`` if all are shown."""
     return f"the {count:,} {what}" if shown == count else f"{shown} of the {count:,} {what}"
+
+
+def whole_numbers(axis: Any) -> None:
+    """Put the ticks of a matplotlib axis at round whole numbers."""
+    locator = matplotlib("ticker").MaxNLocator
+    axis.set_major_locator(locator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
 def _attrs(frame: Frame, dim: Hashable) -> Mapping[Any, Any]:
@@ -241,24 +257,29 @@ class LabelAxis:
         """The `overhang` on a horizontal axis, where long labels are tilted."""
         return _TILTED_HEIGHT * self.overhang
 
+    @property
+    def room_for_names(self) -> float:
+        """The inches that it takes to name each of a few categories; 0 for other labels."""
+        are_few = self.is_categorical and self.length <= _MOST_NAMED
+        return _STACKED_TICK * (self.length + 1) if are_few else 0.0
+
     @cached_property
     def _widest(self) -> int:
         """The number of letters in the longest of a sample of named ticks."""
         if self.has_scale or not self.is_labelled:
             return 0
-        some = np.linspace(0, self.length - 1, _SAMPLED_TICKS).astype(int)
+        some = np.linspace(0, self.length - 1, min(self.length, _SAMPLED_TICKS)).astype(int)
         return max(len(self._tick(position)) for position in some)
 
     def mark(self, axis: Any, inches: float) -> None:
         """Put the name and the ticks on a matplotlib axis of this length."""
-        ticker = matplotlib("ticker")
         axis.set_label_text(fitted(self.name, inches))
         if self.has_scale and self._are_dates:
             self._date_ticks(axis, inches)
         elif self.is_labelled and not self.has_scale:
             self._name_ticks(axis, inches)
         elif self._are_whole or not self.is_labelled:
-            axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+            whole_numbers(axis)
 
     def _date_ticks(self, axis: Any, inches: float) -> None:
         """Put ticks at round dates, in the labels' time zone."""
@@ -279,6 +300,8 @@ class LabelAxis:
         else:
             spacing = _STACKED_TICK
         most = max(2, int(inches / spacing))
+        if most >= self.length:
+            most = 2 * self.length  # the margins must not cost every second name
         axis.set_major_locator(ticker.MaxNLocator(most, integer=True, min_n_ticks=1))
         axis.set_major_formatter(ticker.FuncFormatter(self._tick))
         if is_tilted:

@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Any
 
 from dcur.drawing import marks
-from dcur.drawing.colours import colour_scale
+from dcur.drawing.colours import colour_scale, value_range
 from dcur.drawing.figure import Size, matplotlib
-from dcur.drawing.layouts import Index, Layout, Style, layout_of
+from dcur.drawing.layouts import SHARED_RANGE, Index, Layout, Style, layout_of
 from dcur.drawing.thinning import Thinned, even_positions, most_along, thin
 from dcur.drawing.ticks import LabelAxis, place, quantity, with_units
 from dcur.drawing.window import Indexers, Window
@@ -51,10 +51,10 @@ class View:
         units = {"units": self.frame.attrs.get("units")} if has_units else {}
         return replace(self, label=with_units(name, units), is_centred=is_centred)
 
-    def as_anomalies(self) -> "View":
-        """Return the view for the data less its mean."""
+    def as_anomalies(self, kind: str = "anomaly") -> "View":
+        """Return the view for the data less its mean, which is called ``kind``."""
         is_real = self.frame.dtype.kind != "c"
-        return replace(self, label=quantity(self.frame, "anomaly"), is_centred=is_real)
+        return replace(self, label=quantity(self.frame, kind), is_centred=is_real)
 
     @cached_property
     def label_axes(self) -> list[LabelAxis]:
@@ -108,7 +108,9 @@ class View:
 
     def colour_scale(self, values: Array, style: Style) -> dict[str, Any]:
         """Return the style under which several panels share one scale, for all these values."""
-        return colour_scale(values, self._centred(style)) if self.window.is_image else dict(style)
+        if not self.window.is_image:
+            return dict(style)
+        return colour_scale(values, self._centred(style)) | {SHARED_RANGE: value_range(values)}
 
     def draw(self, ax: Any, like: Thinned, values: Array, heading: str, style: Style) -> None:
         """Draw one of the `layers`, whose ``values`` stand at the positions of ``like``."""
@@ -134,7 +136,7 @@ class View:
         """Put dots at fibers, with ``names`` by the first few, and return the artist."""
         x, y = self.locate(index)
         dots = ax.scatter(x, y, zorder=3, clip_on=False, **_PICK | style)
-        marks.name_points(ax, x[: len(names)], y[: len(names)], names)
+        marks.name_points(ax, x, y, names)
         return dots
 
     def _read_field(self, field: Any) -> Thinned:

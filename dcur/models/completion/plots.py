@@ -28,7 +28,7 @@ _ENLARGEMENT = 1.15  # over a panel among many
 _FROM_ZERO = {"cmap": "YlGnBu", "vmin": 0}
 _COLOUR_SCALE = {"cmap", "vmin", "vmax", "norm", "center"}  # these suit only the data's values
 _POINTS = {"marker": "o", "markersize": 2.5, "linestyle": "none"}
-_GAP_TINT = "0.88"  # behind a curve
+_GAP_TINTS = {"grey": "0.88", "red": "lightcoral", "black": "black", "white": "white"}
 
 Style = Mapping[str, Any]
 Fill = Callable[[Any], Any]
@@ -186,22 +186,37 @@ def _draw_filling(own: _Filled, view: View, ax: Any, figsize: Size | None, style
 
     axes = _side_by_side(view, 2 + (own.errors is not None), ax, figsize)
     shared = _as_points(view) | view.colour_scale(filled, style)
-    view.draw(axes[0], read, given, f"{view.where(slab)}: {gap_share:.0%} gaps", shared)
+    tint = _gap_tint(view, shared)
+    heading = f"{view.where(slab)}: {gap_share:.0%} gaps"
+    view.draw(axes[0], read, given, f"{heading}, in {tint}" if is_gap.any() else heading, shared)
     view.draw(axes[1], read, filled, "filled", shared)
-    positions = [read.positions[axis] for axis in view.window.shown]
     if not view.window.is_image:
         in_gaps = np.where(is_gap, filled, np.nan)
         view.draw(axes[1], read, in_gaps, "filled, in red", shared | {"color": marks.ACCENT})
         axes[0].set(xlim=axes[1].get_xlim(), ylim=axes[1].get_ylim())
-        view.layout.shade(axes[0], positions, is_gap, _GAP_TINT)
-    elif view.window.places is None or view.window.places.surface is not None:
-        # Gaps differ from what stays missing. A diverging scale has a white of its own.
-        view.layout.shade(axes[0], positions, is_gap, "black" if "cmap" in shared else "white")
+    positions = [read.positions[axis] for axis in view.window.shown]
+    # A halo hides no value, so it can single out the filled stations too.
+    for ax_with_gaps in axes[:2] if _has_dots(view) else axes[:1]:
+        view.layout.shade(ax_with_gaps, positions, is_gap, _GAP_TINTS[tint])
     if own.errors is not None:
         (errors,) = view.layers(view.read(own.errors, slab))
         heading = "the uncertainty of the fill"
         view.showing("standard error").draw(axes[2], read, errors, heading, _from_zero(view, style))
     return axes
+
+
+def _has_dots(view: View) -> bool:
+    return view.window.places is not None and view.window.places.surface is None
+
+
+def _gap_tint(view: View, style: Style) -> str:
+    """Name the colour that tells gaps from values, and from what stays missing."""
+    if not view.window.is_image:
+        return "grey"
+    # A diverging scale has a white and a red of its own, and the outside of a mesh is white.
+    if "cmap" in style and not _has_dots(view):
+        return "black"
+    return "white" if view.window.places is None else "red"
 
 
 def _slab_with_typical_gaps(view: View, given: Any) -> int:

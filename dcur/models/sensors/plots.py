@@ -9,8 +9,9 @@ import numpy as np
 
 from dcur.drawing import marks
 from dcur.drawing.colours import greys
-from dcur.drawing.figure import Picture, Size, matplotlib, panel, panels
+from dcur.drawing.figure import Picture, Size, panel, panels
 from dcur.drawing.leeway import MOST_SHADED, Leeway, allowed_rise
+from dcur.drawing.ticks import whole_numbers
 from dcur.drawing.views import View, views_by_variable
 from dcur.drawing.window import Indexers
 from dcur.drawing.words import Noun, Words
@@ -114,7 +115,8 @@ class SensorPlots:
         split = self._frame.split_fibers(regression.picks.positions("fibers"))
         own = [(ranks, index) for variable, ranks, index in split if variable == name]
         n_own = sum(len(ranks) for ranks, _ in own)
-        heading = f"{_SENSOR.counted(n_own)}, and the uncertainty"
+        places = Words.of(view.frame, view.axis).fibers
+        heading = f"{places.counted(n_own, 'chosen')}, and the uncertainty"
         heading = self._frame.qualified(name, "{variable}: {plain}", heading)
         if where := view.where():
             heading += f" at {where}"
@@ -140,7 +142,7 @@ class SensorPlots:
         ax.plot(len(errors), held_out, "D", color=marks.ACCENT, label=f"held-out {slabs}")
         top = _HEADROOM * ax.dataLim.ymax or None
         ax.set(xlabel="number of sensors", ylabel="relative error", ylim=(0, top))
-        ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True, min_n_ticks=1))
+        whole_numbers(ax.xaxis)
         ax.legend(frameon=False, fontsize="small")
         marks.title(ax, "the error by number of sensors")
         return ax

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcur.drawing import marks
-from dcur.drawing.figure import Picture, Size, figure, matplotlib, panels
+from dcur.drawing.figure import Picture, Size, figure, panels
 from dcur.drawing.reconstruction import ReconstructionPlots
 from dcur.drawing.thinning import CURVE_POINTS, even_positions
 from dcur.drawing.ticks import LabelAxis, verbatim
@@ -23,7 +23,6 @@ from dcur.models.svd.modes import Spectrum
 
 _LEADING = 4  # modes in an overview
 _CURVE_PANEL: Size = (4.6, 2.6)
-_LOG_RANGE = 30  # values that differ by more than this factor get a logarithmic axis
 
 Index = Mapping[Hashable, Indices]
 
@@ -84,12 +83,14 @@ class ModePlots:
         (line,) = axes[0].plot(numbers, shares, marker=".")
         axes[0].vlines(numbers, shares, highest, color=line.get_color())
         whole = "variance" if self._product.standardizer.along_slabs.mean else "squared norm"
-        _label(axes[0], shares, "mode", f"share of the {whole} [%]", "spectrum")
+        marks.label_rank_axes(axes[0], shares, "mode", f"share of the {whole} [%]")
+        marks.title(axes[0], "spectrum")
 
         later = np.append(np.cumsum(spectrum.explained[:0:-1])[::-1], 0)
         errors = np.sqrt(spectrum.error**2 + later)
         axes[1].plot(numbers, errors, marker=".")
-        _label(axes[1], errors, "rank", "relative error", "error against rank")
+        marks.label_rank_axes(axes[1], errors, "rank", "relative error")
+        marks.title(axes[1], "error against rank")
         return axes
 
     def compare(self, data: Any, **options: Any) -> Any:
@@ -207,14 +208,3 @@ def _name(noun: str, is_scaled: bool, is_real: bool) -> str:
 
 def _zero_line(ax: Any) -> None:
     ax.axhline(0, color=marks.MUTED, linewidth=0.6)
-
-
-def _label(ax: Any, values: Array, across: str, up: str, title: str) -> None:
-    """Label a curve over the modes, with whole numbers across and a scale that suits it."""
-    if 0 < _LOG_RANGE * values.min() < values.max():
-        ax.set_yscale("log")
-    else:
-        ax.set_ylim(bottom=0)
-    ax.set(xlabel=across, ylabel=up)
-    ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True, min_n_ticks=1))
-    marks.title(ax, title)

@@ -13,9 +13,6 @@ from dcur.engine.threads import single_threaded_blas
 from dcur.models.cur.default.error_by_rank import rank_errors
 from dcur.models.cur.plots.inputs import PlotInputs
 
-_LOG_SCALE_RATIO = 30  # over a wider range, a linear axis would flatten the small errors
-_HEADROOM = 1.08  # keeps the highest marker inside the panel
-
 
 def draw_error_per_slab(
     inputs: PlotInputs, data: Any, ax: Any, figsize: Size | None, style: Mapping[str, Any]
@@ -43,7 +40,7 @@ def draw_error_by_rank(
     inputs: PlotInputs, data: Any, ax: Any, figsize: Size | None, style: Mapping[str, Any]
 ) -> Any:
     """Draw the errors of the best k picks, of the rank-k SVD and of the fit; return the Axes."""
-    ticker = matplotlib("ticker")
+    matplotlib()  # report a missing extra before the pass over the data
     product = inputs.product
     problem = inputs.problem(data)
     rows = None
@@ -59,12 +56,7 @@ def draw_error_by_rank(
     ax.plot(ranks, errors, **{"marker": "o", "label": name, **style})
     ax.plot(ranks, svd_errors, color=marks.MUTED, linestyle="--", marker=".", label="SVD")
     ax.plot(ranks[-1], fit_error, "*", color=marks.ACCENT, ms=11, label="this fit")
-    if 0 < _LOG_SCALE_RATIO * errors.min() < errors.max():
-        ax.set_yscale("log", nonpositive="mask")
-    else:
-        ax.set_ylim(0, _HEADROOM * max(errors.max(), fit_error) or 1)
-    ax.set(xlabel="rank k", ylabel="relative error")
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    marks.label_rank_axes(ax, errors, "rank k", "relative error")
     ax.legend(frameon=False)
     marks.title(ax, "error against rank")
     return ax

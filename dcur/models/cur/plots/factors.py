@@ -35,6 +35,8 @@ _FEW_CURVES = 3
 _HEADING_HEIGHT = 0.4  # inches
 _LEAST_OVERVIEW_WIDTH = 10  # inches, for a map beside curves
 _OVERVIEW_CURVES_HEIGHT = 3.4  # inches
+_LEEWAY_HEIGHT = 0.8  # inches more, for the lanes and the legend of stand-ins
+_WIDTH_PER_NAMES = 3.3  # the figure over its map, before the layout
 _MAP_AND_CURVES_WIDTHS = (1, 1.3)  # the curves need more, for their legend
 
 Style = Mapping[str, Any]
@@ -58,15 +60,23 @@ class FactorPlots:
         """Draw what was chosen, under its error: the fibers or the weights, and then some slabs."""
         which = self._inputs.leading_slabs(_OVERVIEW_SLABS if view.wrap > 1 else _OVERVIEW_STRIPS)
         wrap = _even_rows(len(which), view.wrap)
-        slabs = self._read_slabs(view, which)
+        slabs = self._inputs.shown_slabs(view, which)
         has_fibers = self._inputs.fibers is not None
         map_needs_a_row = has_fibers and view.wrap == 1
 
         slab_width, slab_height = view.size
-        curves_height = max(_OVERVIEW_CURVES_HEIGHT + self._label_axis.overhang_below, slab_height)
+        across = (
+            [self._label_axis] if view.window.is_image else [self._label_axis, *view.label_axes]
+        )
+        overhang = max(own.overhang_below for own in across)
+        curves_height = max(_OVERVIEW_CURVES_HEIGHT + overhang, slab_height)
+        if self._inputs.allowed_rise is not None:
+            curves_height += _LEEWAY_HEIGHT
         upper_height = curves_height + (slab_height + _HEADING_HEIGHT) * map_needs_a_row
         lower_height = slab_height * math.ceil(len(which) / wrap) + _HEADING_HEIGHT
         width = max(slab_width * wrap, _LEAST_OVERVIEW_WIDTH)
+        if has_fibers and not map_needs_a_row:
+            width = max(width, _WIDTH_PER_NAMES * max(own.room_for_names for own in across))
         upper, lower = stacked(width, [upper_height, lower_height], figsize)
         upper.figure.suptitle(fitted(self._headline(), width), fontweight="bold")
 
@@ -91,7 +101,7 @@ class FactorPlots:
         """Draw the first ``most`` chosen slabs, ``wrap`` to a row or as many as fit."""
         which = self._inputs.leading_slabs(check_count("most", most))
         wrap = _even_rows(len(which), view.wrap) if wrap is None else check_count("col_wrap", wrap)
-        slabs = self._read_slabs(view, which)
+        slabs = self._inputs.shown_slabs(view, which)
         axes = panels(ax, figsize, len(which), wrap, view.size)
         self._draw_slabs(axes, view, slabs, which, style)
         if ax is None:
@@ -101,7 +111,7 @@ class FactorPlots:
     def fiber_map(self, view: View, most: int, ax: Any, figsize: Size | None, style: Style) -> Any:
         """Draw the `FiberMap` on a panel of its own."""
         most = check_count("most", most)
-        slabs = self._read_slabs(view, self._inputs.leading_slabs(_MAP_SLABS))
+        slabs = self._inputs.shown_slabs(view, self._inputs.leading_slabs(_MAP_SLABS))
         ax = panel(ax, figsize, view.lone_size)
         FiberMap(self._inputs, view, slabs).draw(ax, most, style)
         return ax
@@ -111,7 +121,7 @@ class FactorPlots:
         inputs = self._inputs
         fibers = inputs.require_fibers()
         which = fibers.leading(check_count("most", most))
-        R = fibers.rows(inputs.shows_anomalies)[which]
+        R = inputs.shown_rows(which)
         if inputs.shows_anomalies:
             R = np.where(np.isnan(inputs.product.weights[0]), np.nan, dense(R))
         curves = thin(chunks.to_coo(R) if is_sparse(R) else R, [1], {})
@@ -120,8 +130,7 @@ class FactorPlots:
         names = _numbered(fibers.ranks()[which], fibers.names(self.frame, axes, which))
         ax = panel(ax, figsize, _CURVES)
         self._draw_curves(ax, curves, heading, names, style, marks.MUTED)
-        name = quantity(self.frame, "anomaly" if inputs.shows_anomalies else "")
-        marks.label_curve_axes(ax, self._label_axis, name)
+        marks.label_curve_axes(ax, self._label_axis, quantity(self.frame, inputs.kind))
         self._mark_slabs(ax, self._words.fibers.share(len(which), len(fibers), "chosen"))
         return ax
 
@@ -169,19 +178,13 @@ class FactorPlots:
     def _name_of(self, axis: int) -> str:
         return short(dimension_name(self.frame, self.frame.dims[axis]))
 
-    def _read_slabs(self, view: View, which: Indices) -> Thinned:
-        """Read the slabs of C that are numbered in ``which``, in C's order."""
-        (factor,) = self._inputs.product.factors.values()
-        C = factor.anomalies() if self._inputs.shows_anomalies else factor.values
-        return view.read(C, np.sort(which))
-
     def _draw_slabs(
         self, axes: Array, view: View, slabs: Thinned, which: Indices, style: Style
     ) -> None:
         """Draw one slab on each panel, under its label in the data. Anomalies share one scale."""
         layers = view.layers(slabs)[np.searchsorted(slabs.positions[self.axis], which)]
         if self._inputs.shows_anomalies:
-            view = view.as_anomalies()
+            view = view.as_anomalies(self._inputs.kind)
             style = view.colour_scale(layers, style)
         labels = [view.where(position) for position in self._inputs.slabs[which]]
         titles = _numbered(np.arange(len(which)), labels)

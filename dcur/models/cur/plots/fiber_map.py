@@ -57,12 +57,12 @@ class FiberMap:
             return x, y
         # The curve may be subsampled, so the heights come from R.
         columns = self.inputs.slabs[self.slabs.positions[view.axis]]
-        intersection = dense(fibers.rows(self.inputs.shows_anomalies)[:, columns])
+        intersection = dense(self.inputs.shown_rows(np.arange(len(fibers)))[:, columns])
         return x, _root_mean_square(intersection.astype(self.slabs.values.dtype).T)
 
     def _draw_background(self, ax: Any, style: Mapping[str, Any]) -> None:
         """Draw the slabs' root mean square in grey, under the title."""
-        kind = "RMS anomaly" if self.inputs.shows_anomalies else "RMS"
+        kind = f"RMS {self.inputs.kind}".strip()
         view = replace(self.view, label=quantity(self.view.frame, kind), is_centred=False)
         usual: dict[str, Any] = {"color": "0.7"}
         if view.window.is_image:

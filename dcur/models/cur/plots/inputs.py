@@ -10,11 +10,13 @@ import numpy as np
 from dcur.constraints.record import ConstraintRecord
 from dcur.drawing.leeway import Leeway
 from dcur.drawing.reconstruction import Reconstruction
+from dcur.drawing.thinning import Thinned
 from dcur.drawing.ticks import label_at, short
+from dcur.drawing.views import View
 from dcur.drawing.words import Words
 from dcur.errors import InputError
 from dcur.labels.frame import FiberIndex, Frame
-from dcur.linalg.matrices import Array, Indices, Matrix
+from dcur.linalg.matrices import Array, Indices, Matrix, dense
 from dcur.linalg.subset.order import PickOrder
 from dcur.models.names import name_coordinates
 from dcur.models.product import Product
@@ -89,6 +91,45 @@ class PlotInputs:
     def shows_anomalies(self) -> bool:
         """Whether pictures show the data less its mean, as the fit saw it."""
         return self.wants_anomalies and self.product.standardizer.along_slabs.mean is not None
+
+    @property
+    def kind(self) -> str:
+        """The word for the values that are shown, which is empty for the data as it is."""
+        if not self.shows_anomalies:
+            return ""
+        return "anomaly" if self._shown_scale is None else "scaled anomaly"
+
+    @property
+    def _shown_scale(self) -> Broadcast | None:
+        """The scale of one variable, if that is a table whose columns may be in any units.
+
+        Without it, the column with the largest numbers would flatten the others.
+        """
+        own = self.product.standardizer.along_slabs
+        is_table = len(own.frame.dims) == 2 and "units" not in own.frame.attrs
+        if not (self.shows_anomalies and is_table and own.scale):
+            return None
+        return own.scale if own.scale.varies_by_slab or own.scale.varies_by_fiber else None
+
+    def shown_rows(self, which: Indices) -> Matrix:
+        """Return the rows of R that are numbered in ``which``, as their `kind`."""
+        fibers = self.require_fibers()
+        rows = fibers.rows(self.shows_anomalies)[which]
+        if (scale := self._shown_scale) is None:
+            return rows
+        index = [at[which] for at in fibers.positions.values()]
+        return dense(rows) / scale.rows(index, scale.codes(rows.shape[1]))
+
+    def shown_slabs(self, view: View, which: Indices) -> Thinned:
+        """Read the slabs of C that are numbered in ``which``, in C's order and as their `kind`."""
+        (factor,) = self.product.factors.values()
+        C = factor.anomalies() if self.shows_anomalies else factor.values
+        slabs = view.read(C, np.sort(which))
+        if (scale := self._shown_scale) is None:
+            return slabs
+        positions = list(slabs.positions)
+        positions[view.axis] = self.slabs[positions[view.axis]]
+        return slabs.with_values(slabs.values / _box(scale, positions))
 
     def leading_slabs(self, most: int) -> Indices:
         """Return the numbers of up to ``most`` chosen slabs, the most important first."""
@@ -167,10 +208,10 @@ class PlotInputs:
         return None
 
 
-def _box(mean: Broadcast, positions: Sequence[Indices]) -> Array:
-    """Return the mean at every combination of some positions along each axis."""
+def _box(term: Broadcast, positions: Sequence[Indices]) -> Array:
+    """Return a mean or a scale at every combination of some positions along each axis."""
     grid = np.meshgrid(*positions, indexing="ij")
-    return mean.at([along.ravel() for along in grid]).reshape(grid[0].shape)
+    return term.at([along.ravel() for along in grid]).reshape(grid[0].shape)
 
 
 class HasPlotInputs(Protocol):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcur.drawing import marks
-from dcur.drawing.figure import Picture, Size, matplotlib, panel, panels
+from dcur.drawing.figure import Picture, Size, panel, panels
 from dcur.drawing.ticks import verbatim
 from dcur.drawing.words import Noun, Words
 from dcur.linalg.matrices import Array
@@ -18,7 +18,6 @@ from dcur.passes.rows import rank_grid
 
 _PANEL: Size = (5.2, 3.6)
 _MODE = Noun.of("mode")
-_LOG_RANGE = 30  # values that differ by more than this factor get a logarithmic axis
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,7 +58,7 @@ def _draw_spectrum(state: SummaryState, ax: Any) -> Any:
     values = candidates.singular_values()[: state.max_rank] / state.validity.overflow_factor
     ax = panel(ax, None)
     ax.plot(np.arange(len(values)) + 1, values, marker=".")
-    _frame_axes(ax, values, "mode", "singular value")
+    marks.label_rank_axes(ax, values, "mode", "singular value")
     # Without a Gram matrix, they are those of the data's projection on the candidates.
     heading = "the spectrum" if candidates.has_gram else "the spectrum within the candidates' span"
     if candidates.has_gram and values.any():
@@ -82,17 +81,7 @@ def _draw_errors(state: SummaryState, ax: Any) -> Any:
     ax.plot(np.arange(len(least)) + 1, least, color=marks.MUTED, linestyle="--", label=name)
     words = Words.of(state.frame, state.axis)
     across = verbatim(f"rank: the number of {words.slabs.many}, and of {words.fibers.many}")
-    _frame_axes(ax, np.array(errors), across, "relative error")
+    marks.label_rank_axes(ax, np.array(errors), across, "relative error")
     ax.legend(frameon=False)
     marks.title(ax, "the error by rank")
     return ax
-
-
-def _frame_axes(ax: Any, values: Array, across: str, up: str) -> None:
-    """Label the axes, with whole numbers across and a scale that suits the ``values``."""
-    if 0 < _LOG_RANGE * values.min() < values.max():
-        ax.set_yscale("log", nonpositive="mask")
-    else:
-        ax.set_ylim(bottom=0)
-    ax.set(xlabel=across, ylabel=up)
-    ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True, min_n_ticks=1))
