@@ -242,8 +242,8 @@ KEEP, ALLOW, SPACING, QUOTA, COST, BUDGET, TARGET, CLASSES, MIX = group(
     ),
     Option(
         "--quota",
-        "The least and the most picks for each value of a coordinate: batch=2,5 or time.month=1, "
-        "or, for one value, batch:a=,3. Repeatable.",
+        "The least and the most picks for each value of a coordinate: batch=2,5 or time.month=1,1. "
+        "An empty side is open; batch:a=,3 bounds one value. Repeatable.",
         list[str],
         metavar="COORD=LEAST,MOST",
         parse=parsing.quotas,

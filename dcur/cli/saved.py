@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import dcur
@@ -148,7 +149,7 @@ def predict(job: Job) -> Outcome:
     opened = counts.for_model(_open_for(model, job), model, job["log_normalize"])
     data = opened.data
     if job["predict_target"]:
-        return _exporting(_predicted_target(model, data), model)
+        return _exporting(_predicted_target(model, data, job["output"]), model)
     if kinds.takes_readings(model):
         opened = replace(opened, data=with_dates(data, [model.dim]))
         data = _as_readings(opened, model)
@@ -161,17 +162,30 @@ def predict(job: Job) -> Outcome:
     return replace(outcome, uncertainty=_exporting(model.uncertainty(data, **stated), model).export)
 
 
-def _predicted_target(model: Any, data: Any) -> Any:
-    """Return the target of each fiber. Classes become text, which is empty where unknown."""
+def _predicted_target(model: Any, data: Any, path: str) -> Any:
+    """Return the target of each fiber, in a form that the file at ``path`` can hold."""
     if not hasattr(model, "predict_target") or "target" not in model.rules:
         raise dcur.InputError(
             "--predict-target needs a result of dcur fit --target. Fit with one, or leave it out."
         )
     predicted = model.predict_target(data)
-    if predicted.dtype != object:
-        return predicted
-    predicted = predicted.compute()
-    return predicted.where(predicted.notnull(), "").astype(str)
+    return _classes_for(path, predicted.compute()) if predicted.dtype == object else predicted
+
+
+def _classes_for(path: str, classes: Any) -> Any:
+    """Return classes as text, which is empty where unknown, or for an image as their numbers."""
+    names = classes.where(classes.notnull(), "").astype(str)
+    suffix = Path(path).suffix.lower()
+    if is_tabular(path):
+        return names if names.ndim == 1 else names.stack(dcur_fiber=names.dims)
+    if suffix in (".zarr", ".nc", ".nc4"):
+        return names.to_dataset()
+    try:
+        return classes.astype(float)
+    except ValueError:
+        raise dcur.InputError(
+            f"A {suffix} file holds numbers, and these classes are words. Write .nc, .zarr or .csv."
+        ) from None
 
 
 def _open_for(model: Any, job: Job) -> Input:

@@ -13,7 +13,7 @@ import xarray as xr
 from dcur.labels.frame import Frame, listed, text
 from dcur.linalg.matrices import Array
 
-_MOST_SHOWN = 4  # groups of a quota
+_MOST_SHOWN = 4  # groups of a quota, or columns of a target
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,8 @@ class ConstraintRecord:
         lines = {"rules": "; ".join(parts)} if parts else {}
         if (target := self.options.get("target")) is not None:
             kind = "numbers" if self.classes is None else f"{len(self.classes)} classes"
+            if self.target_names:
+                kind = listed(self.target_names, _MOST_SHOWN)
             name = f"{text(target)}, " if isinstance(target, str) else ""
             mix = f", mix {self.options['mix']:g}" if "mix" in self.options else ""
             lines["target"] = f"{name}{kind}{mix}"

@@ -141,9 +141,10 @@ class FileContents:
             raise location.error(self.advice)
         names = self.candidates()
         if len(names) > 1:
+            several = f", or several, as in {','.join(names[:2])}" if self.has_named_dims else ""
             raise location.error(
                 f"there are several variables: {self._listing(names)}. "
-                f"Choose one with {option('var')}."
+                f"Choose one with {option('var')}{several}."
             )
         if not names:
             reasons = [

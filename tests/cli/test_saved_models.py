@@ -2,6 +2,7 @@
 
 import functools
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -207,6 +208,52 @@ def test_predict_target_writes_the_target_of_new_fibers(output, has_classes):
         found = xr.open_dataset(output)["prediction"]
     assert found["sample"].values.tolist() == list(range(40, 60))
     assert found.values.tolist() == pytest.approx(truth[40:].tolist())
+
+
+def classified_scene(names):
+    """Save a scene and a fit of its two classes, and return the class of each pixel."""
+    values = np.random.default_rng(0).normal(size=(6, 7, 3))
+    values[..., 1] += 9 * np.sign(values[..., 1])
+    coords = {"y": np.arange(6.0, 0, -1), "x": np.arange(7.0), "band": [4, 5, 6]}
+    scene = xr.DataArray(values, coords, name="light")
+    truth = np.where(values[..., 1] > 0, *names)
+    dcur.cx(scene, 1, dim="band", target=truth).save("model.zarr")
+    scene.to_netcdf("scene.nc")
+    return truth
+
+
+@pytest.mark.parametrize("output", ["out.nc", "out.csv", "out.zarr"])
+def test_predict_target_writes_a_map_of_classes(output):
+    truth = classified_scene(["corn", "woods"])
+    invoke(f"predict model.zarr scene.nc --predict-target -o {output}")
+    if output.endswith(".csv"):
+        found = pd.read_csv(output, index_col=["y", "x"]).to_xarray()
+    else:
+        found = xr.open_dataset(output)
+    assert found["prediction"].sortby("y", ascending=False).values.tolist() == truth.tolist()
+
+
+def test_an_image_holds_numbered_classes_and_refuses_words():
+    pytest.importorskip("rasterio")
+    truth = classified_scene(["3", "11"])
+    invoke("predict model.zarr scene.nc --predict-target -o out.tif")
+    np.testing.assert_array_equal(dcur.open("out.tif").squeeze(), truth.astype(int))
+    shutil.rmtree("model.zarr")
+    classified_scene(["corn", "woods"])
+    with pytest.raises(dcur.InputError, match="these classes are words"):
+        invoke("predict model.zarr scene.nc --predict-target -o words.tif")
+
+
+def test_a_fit_prints_the_names_and_the_error_of_its_target():
+    values = np.random.default_rng(0).normal(size=(40, 6))
+    table = pd.DataFrame(values, [f"s{row}" for row in range(40)], [*"abcd", "N", "C"])
+    table[list("abcd")].to_csv("spectra.csv", index_label="sample")
+    table[["N", "C"]].to_csv("soil.csv", index_label="sample")
+    printed = invoke("fit spectra.csv --cx --rank 4 --target soil.csv")
+    design = np.column_stack([values[:, :4], np.ones(40)])
+    missed = np.linalg.lstsq(design, values[:, 4:])[1] / (40 * values[:, 4:].var(axis=0))
+    assert "target       N, C\n" in printed
+    assert f"target error {np.sqrt(missed.mean()):.4g}" in printed
 
 
 def test_predict_target_needs_a_fit_with_one():

@@ -217,7 +217,10 @@ class SlabApproximation(ProductApproximation, Chooser):
         return self._picks.describe()
 
     def _describe_reference(self) -> dict[str, str]:
-        return super()._describe_reference() | self._picks.constraints.describe()
+        lines = super()._describe_reference() | self._picks.constraints.describe()
+        if self._ranking and self._ranking.for_target:
+            lines["target error"] = f"{self._ranking.for_target.errors[-1]:.4g}"
+        return lines
 
     def _figures(self) -> dict[str, Any]:
         return super()._figures() | {"indices": self.indices, "selected": self.selected}

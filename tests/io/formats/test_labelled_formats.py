@@ -115,6 +115,7 @@ def test_bounds_and_grid_mappings_are_not_data(tmp_path, cube, refusal):
     assert "rain (7 x 5), snow (7 x 5). Choose one with var= (--var)" in refusal(
         tmp_path / "two.nc"
     )
+    assert "or several, as in rain,snow." in refusal(tmp_path / "two.nc")
     assert "no variable 'hail'" in refusal(tmp_path / "two.nc", "hail")
 
 
