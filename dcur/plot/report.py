@@ -31,6 +31,7 @@ _MOST_ROWS = 2000
 _LONGEST_ATTRIBUTE = 2000  # characters
 _MOST_OPEN_ROWS = 24  # a longer table starts folded, or it would push the pictures out of sight
 _DPI = 110  # a little above a screen's, so that text stays sharp
+_MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00(:00)?")  # as a table spells it
 # The browser may load nothing but the embedded pictures and styles.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -73,6 +74,8 @@ def _own_word(model: Model, word: str) -> str:
     dim = getattr(model, "dim", None)
     if word not in ("slabs", "fibers") or dim not in model.dims:
         return word
+    if word == "slabs" and (noun := getattr(model, "_slab_noun", None)):
+        return noun.many
     return getattr(Words.of(model._frame, model.dims.index(dim)), word).many
 
 
@@ -111,6 +114,8 @@ def _cells(column: pd.Series, frame: Frame) -> Iterable[Any]:
     if index is not None and index.dtype.kind in "fM" and index.is_unique:
         axis = frame.dims.index(column.name)
         return ["–" if at < 0 else label_at(frame, axis, at) for at in index.get_indexer(column)]
+    if index is not None and all(isinstance(at, str) and _MIDNIGHT.fullmatch(at) for at in index):
+        return _dash_if_missing(column.str.replace(_MIDNIGHT, r"\1", regex=True))
     if "error" in str(column.name) and column.dtype == float:
         return [f"{value:.4g}" for value in column]
     return _dash_if_missing(column.to_numpy())

@@ -28,7 +28,7 @@ from dcur.models.representatives.kept import (
 from dcur.models.representatives.model import Representatives
 from dcur.models.representatives.periods import Periods, dim_to_cut, with_labels
 from dcur.models.representatives.search import Clusters, find_clusters
-from dcur.models.representatives.series import scale_of_series
+from dcur.models.representatives.series import means_range, scale_of_series
 from dcur.models.representatives.totals import TOLERANCE, SwapSearch, Totals
 from dcur.models.representatives.weighting import (
     totals_of,
@@ -36,6 +36,7 @@ from dcur.models.representatives.weighting import (
     with_irregular_periods,
 )
 from dcur.problem.problem import OVER_DIM, Problem
+from dcur.standardize.standardizer import Standardizer
 
 
 def representatives(
@@ -112,6 +113,7 @@ def representatives(
     record = with_labels(data)
     along = dim_to_cut(record, dim, period)
     periods = None if period is None else Periods.of(record, along, period)
+    by_range = means_range(scale, record)
     scale = scale_of_series(
         record,
         along,
@@ -164,6 +166,9 @@ def representatives(
         clustering = replace(clustering, total_weights=total_weights)
         warn_of_missed_totals(wanted.errors(found.medoids, total_weights), record, along, n)
 
+    if by_range:
+        clustering = replace(clustering, standardizer=_said_by_range(clustering.standardizer))
+
     stacked_slabs = lazy.take_slabs(problem.stacked.array, found.medoids, problem.stacked.axis)
     return Representatives(
         clustering,
@@ -173,6 +178,13 @@ def representatives(
         provenance=problem.provenance("representatives", seed, "client"),
         fingerprint=problem.fingerprint(stacked_slabs, found.medoids),
     )
+
+
+def _said_by_range(standardizer: Standardizer) -> Standardizer:
+    """Say that the scale is the range, since the standardizer was handed only its values."""
+    said = {"scale": "scaled by the range of each series"}
+    variables = [replace(own, words=own.words | said) for own in standardizer.variables]
+    return replace(standardizer, variables=variables, words=standardizer.words | said)
 
 
 def _check_whole_periods(periods: Periods, count: int) -> None:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from dcur.drawing.figure import Picture
+from dcur.drawing.words import Noun
 from dcur.engine import lazy
 from dcur.engine.fingerprint import Fingerprint
 from dcur.engine.streaming import in_memory
@@ -17,6 +18,7 @@ from dcur.models.base import Chooser
 from dcur.models.representatives.clustering import Clustering
 from dcur.models.representatives.durations import Durations, durations_of, leading_series
 from dcur.models.representatives.nearest import nearest_representatives
+from dcur.models.representatives.period_plots import period_noun
 from dcur.models.representatives.periods import STEP, Periods, each_variable, with_labels
 from dcur.models.representatives.plots import RepresentativePlots
 from dcur.models.representatives.quality import FIGURES, figures_by_series
@@ -208,6 +210,11 @@ class Representatives(Chooser):
             raise InputError("This model does not hold the fitted data. Call quality(data).")
         names = series_names(self._clustering.slabs, self._slab_dims)
         return pd.DataFrame(figures, names, list(FIGURES), copy=True)
+
+    @property
+    def _slab_noun(self) -> Noun | None:
+        """What a report calls the slabs, if they are periods."""
+        return None if self._periods is None else period_noun(self._periods)
 
     @property
     def _slab_dims(self) -> list[Hashable]:

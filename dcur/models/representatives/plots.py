@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,6 +17,8 @@ from dcur.drawing.window import Indexers
 from dcur.drawing.words import Words
 from dcur.engine import lazy
 from dcur.errors import InputError
+from dcur.labels.frame import Frame
+from dcur.labels.times import Times
 from dcur.linalg.matrices import Array, Indices
 from dcur.models.representatives.clustering import Clustering
 from dcur.models.representatives.durations import Durations
@@ -26,7 +28,10 @@ from dcur.models.representatives.periods import Periods
 _MOST_SLABS = 12  # of one variable; the heaviest are shown
 _MOST_STRIPS = 4  # of images that are too wide to stand side by side
 _IMAGES_IN_A_ROW = 4
-_MOST_NAMED = 16  # more labels would not fit along an axis
+_MOST_NAMED = 16  # more labels would hide the dots
+_MOST_NAMED_ROWS = 32  # the panel grows to name so many representatives
+_ROW = 0.2  # inches for each named one
+_ROW_MARGINS = 0.9  # inches for the title and the axis below
 _MOST_CYCLED = 10  # colours in matplotlib's cycle
 _TURBO_RANGE = (0.04, 0.96)  # its ends are both nearly black
 _CURVES: Size = (9.0, 3.0)
@@ -52,6 +57,15 @@ class _Section:
         return self.draw(figure(self.size))
 
 
+def _with_dates(frame: Frame, dim: Hashable) -> Frame:
+    """Return the frame with dates along ``dim`` in place of the ISO text that a table has."""
+    labels = frame.coords.indexes.get(dim)
+    times = Times.of(labels) if labels is not None and labels.inferred_type == "string" else None
+    if times is None:
+        return frame
+    return replace(frame, coords=frame.coords.assign_coords({dim: times.clock.rename(dim)}))
+
+
 class RepresentativePlots:
     """Pictures of `dcur.apps.Representatives`. The arguments are those of `dcur.plot.Plots`.
 
@@ -69,6 +83,7 @@ class RepresentativePlots:
         self._periods = periods
         self._durations = durations
         self._frame = clustering.picks.frame
+        self._dated_frame = _with_dates(self._frame, clustering.picks.dim)
         self._noun = Words.of(self._frame, clustering.picks.axis).slabs
         if periods is not None:
             self._noun = period_noun(periods)
@@ -138,7 +153,7 @@ class RepresentativePlots:
                 "of its representative. Rings mark those, and grow with their weights."
             )
             yield _Section("The picks among all", caption, _SCORES, self._draw_scores)
-        labels = self._frame.labels(clustering.picks.dim, clustering.positions)
+        labels = self._dated_frame.labels(clustering.picks.dim, clustering.positions)
         is_dated = labels.dtype.kind == "M" or hasattr(labels[0], "hour")
         if clustering.scores is None or is_dated:
             yield self._assignment_section()
@@ -148,7 +163,15 @@ class RepresentativePlots:
             f"Each {self._noun.one}, in the row of its representative, which has a ring. The "
             "weight is how much that counts in a model that is run on the representatives alone."
         )
-        return _Section("Assignment and weights", caption, _ASSIGNMENT, self._draw_assignment)
+        width, least = _ASSIGNMENT
+        size = (width, max(least, _ROW_MARGINS + _ROW * len(self._named_rows)))
+        return _Section("Assignment and weights", caption, size, self._draw_assignment)
+
+    @property
+    def _named_rows(self) -> Indices:
+        """The numbers of the representatives whose rows are named: all, or evenly spaced ones."""
+        count = len(self._clustering.positions)
+        return np.arange(0, count, math.ceil(count / _MOST_NAMED_ROWS))
 
     @cached_property
     def _colours(self) -> Array:
@@ -194,7 +217,7 @@ class RepresentativePlots:
         ax, for_weights = axes
         clustering = self._clustering
         positions = clustering.positions
-        label_axis = LabelAxis(self._frame, clustering.picks.axis)
+        label_axis = LabelAxis(self._dated_frame, clustering.picks.axis)
         present = np.flatnonzero(clustering.members >= 0)
         slabs = present[even_positions(len(present), CURVE_POINTS)]
         members = clustering.members[slabs]
@@ -202,7 +225,7 @@ class RepresentativePlots:
         ax.scatter(label_axis.places(slabs), members, 12, self._colours[members], linewidths=0)
         ax.scatter(label_axis.places(positions), numbers, 70, "none", edgecolors="black")
         label_axis.mark(ax.xaxis, marks.inches(ax)[0])
-        named = even_positions(len(positions), _MOST_NAMED)
+        named = self._named_rows
         ax.set_yticks(named, map(verbatim, self._names(positions[named])))
         ax.set_ylim(len(positions) - 0.3, -0.7)
         marks.title(ax, f"{self._headline()}, and those that each stands for")
@@ -213,7 +236,13 @@ class RepresentativePlots:
         return axes
 
     def _names(self, positions: Indices) -> list[str]:
-        return [label_at(self._frame, self._clustering.picks.axis, at) for at in positions.tolist()]
+        """Name slabs. Text such as 2020-01 stays, since its date would be longer."""
+        axis = self._clustering.picks.axis
+        frames = (self._frame, self._dated_frame)
+        return [
+            min((label_at(frame, axis, at) for frame in frames), key=len)
+            for at in positions.tolist()
+        ]
 
     def _shown(self, view: View) -> Indices:
         """Return the numbers of the representatives that are drawn, the heaviest first."""

@@ -1,5 +1,7 @@
 """What `Representatives.plot` draws, against plain NumPy."""
 
+import itertools
+
 import dask
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dcur
 from dcur.apps import representatives
 from dcur.drawing.figure import offscreen
+from dcur.plot.report import report_html
 
 
 @pytest.fixture(autouse=True)
@@ -108,3 +111,52 @@ def test_samples_lie_at_their_principal_components(is_saved, tmp_path):
 def test_samples_that_are_all_alike_are_drawn():
     among, _ = representatives(np.ones((6, 3)), 2, dim=0).plot()
     assert not among.collections[0].get_offsets().any()
+
+
+@pytest.mark.parametrize("period", ["1D", None])
+def test_dates_that_are_text_are_drawn_as_dates(period):
+    data = record() if period else record()[::24]
+    as_text = data.assign_coords(time=data.indexes["time"].strftime("%Y-%m-%d %H:%M:%S"))
+    dated, spelled = (
+        representatives(own, 4, dim="time", period=period).plot()[0 if period else 1]
+        for own in (data, as_text)
+    )
+    assert_array_equal(spelled.collections[0].get_offsets(), dated.collections[0].get_offsets())
+    names = [[label.get_text() for label in ax.get_yticklabels()] for ax in (dated, spelled)]
+    assert names[0] == names[1]
+    assert {len(name) for name in names[1]} == {len("2021-01-01")}
+
+
+@pytest.mark.parametrize(("count", "stride"), [(24, 1), (40, 2)])
+def test_rows_are_named_evenly_and_apart(count, stride):
+    ax = representatives(record(1), count, period="12h").plot()[0]
+    ax.figure.canvas.draw()
+    assert_array_equal(ax.get_yticks(), np.arange(0, count, stride))
+    boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+    assert not any(upper.overlaps(lower) for upper, lower in itertools.pairwise(boxes))
+
+
+@pytest.mark.parametrize("is_dataset", [False, True])
+def test_a_scale_by_range_is_named(is_dataset, tmp_path):
+    data = record().to_dataset("plant") if is_dataset else record()
+    days = representatives(data, 4, period="1D", scale="range")
+    days.save(tmp_path / "days.zarr")
+    for model in (days, dcur.load(tmp_path / "days.zarr")):
+        assert "scaled by the range of each series" in repr(model)
+
+
+def test_months_that_are_text_keep_their_names():
+    months = [f"2021-{month:02}" for month in range(1, 13)]
+    chosen = representatives(record()[:12].assign_coords(time=months), 3, dim="time")
+    names = [label.get_text() for label in chosen.plot()[1].get_yticklabels()]
+    assert names == list(chosen.selected["time"])
+
+
+def test_a_report_lists_days_by_their_dates():
+    data = record(1)
+    data = data.assign_coords(time=data.indexes["time"].strftime("%Y-%m-%d %H:%M:%S"))
+    days = representatives(data, 4, period="1D", keep={"time": ["2021-01-09"]})
+    page = report_html(days)
+    assert "the 4 days" in page
+    assert "1 of the days kept" in page
+    assert ">2021-01-09</td>" in page
