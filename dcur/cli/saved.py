@@ -135,7 +135,7 @@ def predict(job: Job) -> Outcome:
 
     A completion fills the gaps in INPUT, which may hold new slabs, such as today's map.
 
-    Representatives give the label of the nearest one for each slab, in a .csv, .nc or .zarr.
+    Representatives give the label of the nearest one for each slab.
     """
     model = kinds.load(job["store"], job.storage_options)
     if job["uncertainty"] is not None and not isinstance(model, dcur.Completion):

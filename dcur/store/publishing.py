@@ -218,7 +218,7 @@ def _create_array(group: Any, name: str, variable: Variable, old: Mapping[str, A
     return group.create_array(
         name,
         shape=values.shape,
-        dtype=str if values.dtype.kind == "T" else values.dtype.newbyteorder("="),
+        dtype=str if values.dtype.kind in "TU" else values.dtype.newbyteorder("="),
         chunks=stored_chunks(values),
         chunk_key_encoding={"name": "v2", "separator": "."} if old_scheme == "default" else None,
         fill_value=variable.fill_value,

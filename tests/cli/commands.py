@@ -14,7 +14,12 @@ FLAGS = {
 }
 # For each command, the flags that name an output, each with a name that it accepts.
 OUTPUTS = {
-    "fit": {"--output": "out.zarr", "--table": "picks.csv", "--report": "out.html"},
+    "fit": {
+        "--output": "out.zarr",
+        "--table": "picks.csv",
+        "--alternatives": "others.csv",
+        "--report": "out.html",
+    },
     "summarize": {"--output": "out.zarr", "--report": "out.html"},
     "complete": {
         "--uncertainty": "errors.nc",
@@ -25,6 +30,7 @@ OUTPUTS = {
     "sensors": {
         "--output": "out.zarr",
         "--table": "picks.csv",
+        "--alternatives": "others.csv",
         "--uncertainty": "out.nc",
         "--report": "out.html",
     },

@@ -55,7 +55,8 @@ def earlier(tmp_path_factory):
     folder = tmp_path_factory.mktemp("earlier")
     data = xr.DataArray(low_rank((9, 6), 2), dims=("time", "site"), name="heat")
     np.save(folder / "in.npy", data)
-    invoke(f"fit {folder}/in.npy --rank 2 -o {folder}/out.zarr --table {folder}/picks.csv")
+    tables = f"--table {folder}/picks.csv --alternatives {folder}/others.csv"
+    invoke(f"fit {folder}/in.npy --rank 2 -o {folder}/out.zarr {tables}")
     for name in ("out.nc", "errors.nc", "out.csv", "weights.csv", "quality.csv"):
         dcur.export(data, folder / name)
     dcur.export(xr.Dataset({"heat": data, "wind": 2 * data}), folder / "both.zarr")

@@ -192,6 +192,7 @@ def test_a_summary_of_several_variables_is_updated():
     np.testing.assert_equal(record["indices"], expected.indices)
 
 
+@pytest.mark.filterwarnings("error:.*Zarr V3 specification")
 @pytest.mark.parametrize("output", ["out.nc", "out.csv", "out.zarr"])
 @pytest.mark.parametrize("has_classes", [False, True])
 def test_predict_target_writes_the_target_of_new_fibers(output, has_classes):
@@ -222,6 +223,7 @@ def classified_scene(names):
     return truth
 
 
+@pytest.mark.filterwarnings("error:.*Zarr V3 specification")
 @pytest.mark.parametrize("output", ["out.nc", "out.csv", "out.zarr"])
 def test_predict_target_writes_a_map_of_classes(output):
     truth = classified_scene(["corn", "woods"])

@@ -1,6 +1,5 @@
 """The first stage of `search`: add the columns of the largest gain, within the constraints."""
 
-
 import numpy as np
 
 from dcur.linalg.matrices import Array, first_best, largest

@@ -3,7 +3,6 @@
 In each round a `Subspace` rates every swap by matrix products, and a `Tableau` tries the best few.
 """
 
-
 import numpy as np
 
 from dcur.linalg.matrices import Array, Indices, first_best

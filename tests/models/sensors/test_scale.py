@@ -133,7 +133,7 @@ def test_the_regression_of_a_field_with_gaps_holds_no_chunks_and_knows_its_size(
             return field.regress_field(*args)
 
     monkeypatch.setattr(fit, "regress_field", measured)
-    monkeypatch.setattr(field, "check_limit", lambda kind, nbytes, *_: estimates.append(nbytes))
+    monkeypatch.setattr(field, "check_limit", lambda *_, peak: estimates.append(peak))
     past = generated((600, 10_000), (20, 10_000), 0.3)
     with dask.config.set({"dcur.blocks.largest": "1 MB", "num_workers": 2}):
         Sensors(10, dim=0).fit(past)
@@ -149,7 +149,7 @@ def test_the_limit_on_the_search_is_within_a_factor_of_two(shape, count, gaps, m
     past = generated(shape, shape, gaps).compute()
     peaks = []
     estimates = []
-    monkeypatch.setattr(fit, "check_limit", lambda kind, nbytes, *_: estimates.append(nbytes))
+    monkeypatch.setattr(fit, "check_limit", lambda *_, peak: estimates.append(peak))
     with dask.config.set(num_workers=1), peak_into(peaks):
         Sensors(count, dim=0).fit(past)
     assert 0.5 < max(estimates) / peaks[0] < 2
