@@ -1,7 +1,7 @@
 """Titles, curves, colour bars and named points on one panel."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from dcur.drawing.colours import pointed_ends, value_range
 from dcur.drawing.figure import Size, matplotlib
 from dcur.drawing.ticks import LabelAxis, fitted, verbatim, whole_numbers
+from dcur.errors import InputError
 from dcur.linalg.matrices import Array, Indices
 
 ACCENT = "#d62728"  # red, for picks and whatever else is singled out
@@ -18,6 +19,7 @@ _MANY_POINTS = 1000  # from this many on, a curve of the usual width would be a 
 _LOG_RANGE = 30  # values that differ by more than this factor get a logarithmic axis
 _SHORT_LOG_RANGE = 400  # over less, the powers of ten alone would be too few ticks
 _HEADROOM = 1.08  # keeps the highest marker inside the panel
+_OWN_OPTIONS = ("anomalies", "alternatives")  # which only some pictures have
 
 # A title may overhang its panel a little, and a narrow panel does not break it into scraps.
 _TITLE_OVERHANG = 1.2
@@ -51,6 +53,13 @@ def inches(ax: Any) -> Size:
     box = ax.get_window_extent()
     dpi = ax.figure.dpi
     return box.width / dpi, box.height / dpi
+
+
+def check_style(style: Mapping[str, Any]) -> None:
+    """Refuse an option of other pictures, which matplotlib would take for one of its own."""
+    for option in _OWN_OPTIONS:
+        if option in style:
+            raise InputError(f"This picture has no option {option!r}. Leave it out.")
 
 
 def title(ax: Any, words: str) -> None:
@@ -105,6 +114,7 @@ def colour_bar(ax: Any, drawn: Any, name: str, shared: Sequence[float] = ()) -> 
 
 def curve(ax: Any, label_axis: LabelAxis, positions: Indices, values: Array, **style: Any) -> Any:
     """Draw values at positions as a line, or as points for categories, and return the artist."""
+    check_style(style)
     few = len(positions) <= FEW_POINTS
     usual: dict[str, Any] = {"linewidth": 1.2 if len(positions) < _MANY_POINTS else 0.5}
     if label_axis.is_categorical:

@@ -1,7 +1,7 @@
 """Pictures of one rebuilt slab, which any approximation can have."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,8 @@ class Reconstruction:
         if data is None:
             caption = f"One {slab}, rebuilt from the result alone."
             return Picture("Reconstruction", caption, lambda: self.draw(view, None, None, style))
-        caption = f"The data at one {slab}, the same rebuilt, and the first less the second."
+        values = "data" if self.mean is None else "anomalies"
+        caption = f"The {values} at one {slab}, the same rebuilt, and the first less the second."
         return Picture(
             "Reconstruction", caption, lambda: self.compare(view, data, None, None, style)
         )
@@ -151,12 +152,18 @@ class ReconstructionPlots:
         isel: Indexers = None,
         ax: Any = None,
         figsize: Size | None = None,
+        anomalies: bool = True,
         **style: Any,
     ) -> Any:
-        """Draw the original, the reconstruction and the residual of one slab."""
+        """Draw the original, the reconstruction and the residual of one slab.
+
+        A centred model is drawn less its mean, unless ``anomalies`` is False.
+        """
         drawn = {}
         for name in variables_with_slabs(self._frame, ax):
             own = self._reconstructions[name]
+            if not anomalies:
+                own = replace(own, mean=None)
             view = View.of(own.frame, own.axis, x, y, sel, isel)
             drawn[name] = own.compare(view, self._frame.variable_of(data, name), ax, figsize, style)
         return self._frame.by_variable(drawn)

@@ -28,6 +28,12 @@ _DAY = pd.Timedelta(days=1)
 _LEAST_DISTINCT_SHARE = 0.9
 _WRAP_GAP = 3  # times the median gap: the hole that wrapped longitudes leave when sorted
 
+# Numbers in text, as in a CSV's header, are a scale if most steps are like the one before.
+_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d+)?")  # 007 is a name
+_LIKE_STEP = 2  # the greatest ratio of two like steps
+_LEAST_LIKE_SHARE = 0.8  # sorted identifiers have about a third
+_FEWEST_NUMBERS = 4
+
 # The room for tick labels is estimated, since nothing can be measured before the layout.
 _SAMPLED_TICKS = 32  # how many labels are looked at to find the widest
 _NUMBER_LETTERS = 4  # the width of a usual number, for which every panel has room
@@ -185,6 +191,22 @@ def _make_a_scale(values: Array) -> bool:
     return not (jumps_between_ends and has_hole)
 
 
+def _as_numbers(labels: Array) -> Array:
+    """Return text labels as numbers if they measure something, and otherwise as they are."""
+    if labels.dtype.kind not in "UOT" or len(labels) < _FEWEST_NUMBERS:
+        return labels
+    if not all(isinstance(label, str) and _NUMBER.fullmatch(label.strip()) for label in labels):
+        return labels
+    values = np.array([float(label) for label in labels])
+    merely_count = np.array_equal(values, np.arange(len(values)))  # as default names do
+    if merely_count or not _make_a_scale(values) or not (steps := np.diff(values)).all():
+        return labels
+    ratios = steps[1:] / steps[:-1]
+    if np.mean((ratios >= 1 / _LIKE_STEP) & (ratios <= _LIKE_STEP)) < _LEAST_LIKE_SHARE:
+        return labels
+    return values
+
+
 class LabelAxis:
     """The layout of one dimension of the data along an axis of a figure.
 
@@ -205,6 +227,7 @@ class LabelAxis:
         self._zone = getattr(frame.coords.indexes.get(dim), "tz", None)
         if self._zone is not None:
             labels = frame.coords.indexes[dim].tz_convert(None).to_numpy()
+        labels = _as_numbers(labels)
         # Nothing lies between two genes, so no line may join them.
         self.is_categorical = labels.dtype.kind in "USOTb" and not hasattr(labels[0], "calendar")
         self._are_dates = labels.dtype.kind == "M"

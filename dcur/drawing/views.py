@@ -114,6 +114,7 @@ class View:
 
     def draw(self, ax: Any, like: Thinned, values: Array, heading: str, style: Style) -> None:
         """Draw one of the `layers`, whose ``values`` stand at the positions of ``like``."""
+        marks.check_style(style)
         name = quantity(self.frame) if self.label is None else self.label
         self.layout.draw(ax, self._shown(like), values, name, self._centred(style))
         marks.title(ax, heading)

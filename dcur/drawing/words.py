@@ -16,6 +16,17 @@ _IN_FULL = {
     "var": "variable",
     "freq": "frequency",
 }
+# A dimension that is named after a unit is called by what that measures.
+_MEASURED_IN = {
+    **dict.fromkeys(["nm", "um", "µm", "μm"], "wavelength"),
+    **dict.fromkeys(["cm-1", "cm^-1", "1/cm"], "wavenumber"),
+    **dict.fromkeys(["Hz", "kHz", "MHz", "GHz", "THz"], "frequency"),
+    **dict.fromkeys(["eV", "keV", "MeV"], "energy"),
+    **dict.fromkeys(["Pa", "hPa"], "pressure"),
+    "ms": "time",
+}
+_UNITS = "|".join(map(re.escape, _MEASURED_IN))
+_UNIT_SUFFIX = re.compile(rf"[ _]+[(\[]?({_UNITS})[)\]]?$")  # as in "wavelength (nm)"
 _MATRIX_DIMS = {"dim_0": "row", "dim_1": "column"}
 _IMAGE_DIMS = ({"y", "x"}, {"row", "column"}, {"row", "col"}, {"line", "sample"})
 _SAME_IN_PLURAL = ("species", "series")
@@ -32,7 +43,8 @@ class Noun:
     @staticmethod
     def of(name: str) -> "Noun":
         """Return the forms of an English name, which may be given in either."""
-        words = _IN_FULL.get(name.lower(), name.replace("_", " "))
+        bare = _MEASURED_IN.get(name) or _UNIT_SUFFIX.sub("", name)
+        words = _IN_FULL.get(bare.lower(), bare.replace("_", " "))
         if not _WORDS.fullmatch(words):
             return Noun(f"value of {name}", f"values of {name}")
         if words.endswith(_SAME_IN_PLURAL):

@@ -27,6 +27,7 @@ FIBERS = "fibers"  # in an option, stands for all dimensions but dim
 # This attribute of log-normalised counts holds the total that each cell was brought to.
 LOG_TOTAL = "log_normalized_total"
 _MOST_LISTED_PLACES = 16
+_MOST_DEGREES = 360  # larger coordinates, such as metres, may fit single precision by chance
 
 
 @dataclass(frozen=True)
@@ -166,8 +167,7 @@ class Frame:
             where = f"at {text(tuple(selected))}: {listed(places, _MOST_LISTED_PLACES)}"
         lines = {heading: f"{len(places)} {where}"}
         if on_map := georeference.map_positions(self.coords, dict(indices)):
-            points = zip(*on_map.values(), strict=True)
-            pairs = [tuple(f"{value:.10g}" for value in point) for point in points]
+            pairs = list(zip(*map(_in_own_precision, on_map.values()), strict=True))
             lines["on the map"] = f"{text(tuple(on_map))}: {listed(pairs, _MOST_LISTED_PLACES)}"
         return lines
 
@@ -307,6 +307,21 @@ class Frame:
                 if numbers.is_unique and not are_positions and set(numbers) == set(theirs):
                     return numbers
         return None
+
+
+def _in_own_precision(values: Array) -> list[str]:
+    """Return coordinates in the fewest digits that their precision needs, and at most ten.
+
+    Degrees are often single precision that a file has widened, exactly or by way of eight digits.
+    """
+    if values.dtype == np.float64 and (np.abs(values) <= _MOST_DEGREES).all():
+        single = values.astype(np.float32)
+        printed = np.array([float(f"{value:.8g}") for value in single])
+        if ((values == single) | (values == printed)).all():
+            values = single
+    if values.dtype == np.float32:
+        return [np.format_float_positional(value, trim="-") for value in values]
+    return [f"{value:.10g}" for value in values]
 
 
 def _share_labels(ours: pd.Index, theirs: pd.Index) -> bool:

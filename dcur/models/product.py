@@ -23,6 +23,7 @@ from dcur.linalg.matrices import Array, Indices, dense, double, is_single
 from dcur.models.approximation import Approximation
 from dcur.passes.residual import slab_norms_against, sparse_slab_norms
 from dcur.standardize.blocks import inverse
+from dcur.standardize.broadcast import Broadcast
 from dcur.standardize.standardizer import Standardizer
 from dcur.standardize.variable import VariableStandardizer
 
@@ -202,7 +203,12 @@ class Product:
         missing = np.flatnonzero(np.isnan(self.weights[0]))
         return {
             name: Reconstruction(
-                own.frame, own.axis, partial(own.box, self.weights), chosen, missing
+                own.frame,
+                own.axis,
+                partial(own.box, self.weights),
+                chosen,
+                missing,
+                partial(term_in_box, own.standardizer.mean) if own.standardizer.mean else None,
             )
             for name, own in self.factors.items()
         }
@@ -268,6 +274,12 @@ class ProductApproximation(Approximation):
         if (mean := self.provenance.get("dominant_mean")) and self.error is not None:
             lines["note"] = _dominant_mean_note(mean["over"], self.error / mean["leaves"])
         return lines
+
+
+def term_in_box(term: Broadcast, positions: Sequence[Indices]) -> Array:
+    """Return a mean or a scale at every combination of some positions along each axis."""
+    grid = np.meshgrid(*positions, indexing="ij")
+    return term.at([along.ravel() for along in grid]).reshape(grid[0].shape)
 
 
 def _dominant_mean_note(over: Sequence[str], anomaly_error: float) -> str:

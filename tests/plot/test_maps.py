@@ -173,6 +173,9 @@ def test_the_overview_and_the_report_speak_the_datas_words():
         (("y", "x", "band"), "bands", "pixels"),
         (("genes", "cell_type"), "cell types", "genes"),
         (("country", "t"), "values of t", "countries"),
+        (("sample", "nm"), "wavelengths", "samples"),
+        (("Hz", "wavenumber (cm-1)"), "wavenumbers", "frequencies"),
+        (("items", "wavelength_nm"), "wavelengths", "items"),
     ],
 )
 def test_words(dims, slabs, fibers):

@@ -17,7 +17,7 @@ from dcur.linalg.subset.order import PickOrder
 from dcur.models.alternatives import Alternatives
 from dcur.models.base import Chooser
 from dcur.models.cur.new_fibers import FiberPredictor, labelled_slabs
-from dcur.models.cur.plots.inputs import PlotInputs
+from dcur.models.cur.plots.inputs import FittedTarget, PlotInputs
 from dcur.models.cur.plots.plots import Plots
 from dcur.models.cur.plots.report import report_omissions, report_pictures
 from dcur.models.cur.ranking import Ranking
@@ -203,8 +203,12 @@ class SlabApproximation(ProductApproximation, Chooser):
     def _plot_inputs(self) -> PlotInputs:
         """Return what the pictures are drawn from."""
         self._require_unchanged()
+        target = None
+        if self._ranking and self._ranking.for_target:
+            target = FittedTarget(self._ranking.for_target.errors, lambda: self._target_regression)
+        constraints = self._picks.constraints
         return PlotInputs(
-            self._product, self._picks.constraints, self.error, self._pick_order, self._leeway
+            self._product, constraints, self.error, self._pick_order, self._leeway, target
         )
 
     def _pictures(self, data: Any) -> Iterator[Picture]:

@@ -53,6 +53,7 @@ def draw_error_by_rank(
 
     ax = panel(ax, figsize)
     name = f"{'CX' if rows is None else 'CUR'}, best k of those chosen"
+    marks.check_style(style)
     ax.plot(ranks, errors, **{"marker": "o", "label": name, **style})
     ax.plot(ranks, svd_errors, color=marks.MUTED, linestyle="--", marker=".", label="SVD")
     ax.plot(ranks[-1], fit_error, "*", color=marks.ACCENT, ms=11, label="this fit")

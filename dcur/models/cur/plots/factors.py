@@ -35,7 +35,7 @@ _FEW_CURVES = 3
 _HEADING_HEIGHT = 0.4  # inches
 _LEAST_OVERVIEW_WIDTH = 10  # inches, for a map beside curves
 _OVERVIEW_CURVES_HEIGHT = 3.4  # inches
-_LEEWAY_HEIGHT = 0.8  # inches more, for the lanes and the legend of stand-ins
+LEEWAY_HEIGHT = 0.8  # inches more, for the lanes and the legend of stand-ins
 _WIDTH_PER_NAMES = 3.3  # the figure over its map, before the layout
 _MAP_AND_CURVES_WIDTHS = (1, 1.3)  # the curves need more, for their legend
 
@@ -52,16 +52,16 @@ class FactorPlots:
         matplotlib()  # a missing extra is the first thing to report
         self.frame = inputs.product.frame
         self.axis = inputs.product.axis
-        self._inputs = inputs
+        self.inputs = inputs
         self._words = inputs.words
         self._label_axis = LabelAxis(self.frame, self.axis)
 
     def overview(self, view: View, figsize: Size | None, style: Style) -> Array:
         """Draw what was chosen, under its error: the fibers or the weights, and then some slabs."""
-        which = self._inputs.leading_slabs(_OVERVIEW_SLABS if view.wrap > 1 else _OVERVIEW_STRIPS)
+        which = self.inputs.leading_slabs(_OVERVIEW_SLABS if view.wrap > 1 else _OVERVIEW_STRIPS)
         wrap = _even_rows(len(which), view.wrap)
-        slabs = self._inputs.shown_slabs(view, which)
-        has_fibers = self._inputs.fibers is not None
+        slabs = self.inputs.shown_slabs(view, which)
+        has_fibers = self.inputs.fibers is not None
         map_needs_a_row = has_fibers and view.wrap == 1
 
         slab_width, slab_height = view.size
@@ -70,38 +70,47 @@ class FactorPlots:
         )
         overhang = max(own.overhang_below for own in across)
         curves_height = max(_OVERVIEW_CURVES_HEIGHT + overhang, slab_height)
-        if self._inputs.allowed_rise is not None:
-            curves_height += _LEEWAY_HEIGHT
+        if self.inputs.allowed_rise is not None:
+            curves_height += LEEWAY_HEIGHT
         upper_height = curves_height + (slab_height + _HEADING_HEIGHT) * map_needs_a_row
         lower_height = slab_height * math.ceil(len(which) / wrap) + _HEADING_HEIGHT
         width = max(slab_width * wrap, _LEAST_OVERVIEW_WIDTH)
         if has_fibers and not map_needs_a_row:
             width = max(width, _WIDTH_PER_NAMES * max(own.room_for_names for own in across))
         upper, lower = stacked(width, [upper_height, lower_height], figsize)
-        upper.figure.suptitle(fitted(self._headline(), width), fontweight="bold")
+        upper.figure.suptitle(fitted(self.headline(), width), fontweight="bold")
 
         slab_axes = grid(lower, len(which), wrap)
         self._draw_slabs(slab_axes, view, slabs, which, {"robust": True, **style})
-        _label_outer(slab_axes, wrap, shares_scale=self._inputs.shows_anomalies)
+        _label_outer(slab_axes, wrap, shares_scale=self.inputs.shows_anomalies)
         lower.suptitle(self._slabs_heading(len(which)))
-        most = COLOURS if self._label_axis.length <= _LONG_CURVE else _FEW_CURVES
+        most = self._overview_curves
         if not has_fibers:
             return np.array([*slab_axes, self.weights(most, upper.add_subplot(), None, {})])
         if map_needs_a_row:
             map_ax, curves_ax = upper.subplots(2, height_ratios=[slab_height, curves_height])
         else:
             map_ax, curves_ax = upper.subplots(1, 2, width_ratios=_MAP_AND_CURVES_WIDTHS)
-        FiberMap(self._inputs, view, slabs).draw(map_ax, most, {})
+        FiberMap(self.inputs, view, slabs).draw(map_ax, most, {})
         self.fibers(most, curves_ax, None, {})
         return np.array([*slab_axes, map_ax, curves_ax])
+
+    def curves(self, ax: Any) -> Any:
+        """Draw where the chosen slabs lie, on an overview's fibers or else on its weights."""
+        draw = self.weights if self.inputs.fibers is None else self.fibers
+        return draw(self._overview_curves, ax, None, {})
+
+    @property
+    def _overview_curves(self) -> int:
+        return COLOURS if self._label_axis.length <= _LONG_CURVE else _FEW_CURVES
 
     def slabs(
         self, view: View, most: int, wrap: int | None, ax: Any, figsize: Size | None, style: Style
     ) -> Array:
         """Draw the first ``most`` chosen slabs, ``wrap`` to a row or as many as fit."""
-        which = self._inputs.leading_slabs(check_count("most", most))
+        which = self.inputs.leading_slabs(check_count("most", most))
         wrap = _even_rows(len(which), view.wrap) if wrap is None else check_count("col_wrap", wrap)
-        slabs = self._inputs.shown_slabs(view, which)
+        slabs = self.inputs.shown_slabs(view, which)
         axes = panels(ax, figsize, len(which), wrap, view.size)
         self._draw_slabs(axes, view, slabs, which, style)
         if ax is None:
@@ -111,14 +120,14 @@ class FactorPlots:
     def fiber_map(self, view: View, most: int, ax: Any, figsize: Size | None, style: Style) -> Any:
         """Draw the `FiberMap` on a panel of its own."""
         most = check_count("most", most)
-        slabs = self._inputs.shown_slabs(view, self._inputs.leading_slabs(_MAP_SLABS))
+        slabs = self.inputs.shown_slabs(view, self.inputs.leading_slabs(_MAP_SLABS))
         ax = panel(ax, figsize, view.lone_size)
-        FiberMap(self._inputs, view, slabs).draw(ax, most, style)
+        FiberMap(self.inputs, view, slabs).draw(ax, most, style)
         return ax
 
     def fibers(self, most: int, ax: Any, figsize: Size | None, style: Style) -> Any:
         """Draw the first ``most`` rows of R."""
-        inputs = self._inputs
+        inputs = self.inputs
         fibers = inputs.require_fibers()
         which = fibers.leading(check_count("most", most))
         R = inputs.shown_rows(which)
@@ -127,7 +136,7 @@ class FactorPlots:
         curves = thin(chunks.to_coo(R) if is_sparse(R) else R, [1], {})
         axes = inputs.naming_axes
         heading = ", ".join(self._name_of(axis) for axis in axes)
-        names = _numbered(fibers.ranks()[which], fibers.names(self.frame, axes, which))
+        names = numbered(fibers.ranks()[which], fibers.names(self.frame, axes, which))
         ax = panel(ax, figsize, _CURVES)
         self._draw_curves(ax, curves, heading, names, style, marks.MUTED)
         marks.label_curve_axes(ax, self._label_axis, quantity(self.frame, inputs.kind))
@@ -136,11 +145,11 @@ class FactorPlots:
 
     def weights(self, most: int, ax: Any, figsize: Size | None, style: Style) -> Any:
         """Draw the first ``most`` rows of X, or of U·R."""
-        chosen = self._inputs.slabs
-        which = self._inputs.leading_slabs(check_count("most", most))
-        curves = thin(self._inputs.product.weights[which], [1], {})
+        chosen = self.inputs.slabs
+        which = self.inputs.leading_slabs(check_count("most", most))
+        curves = thin(self.inputs.product.weights[which], [1], {})
         labels = [label_at(self.frame, self.axis, position) for position in chosen[which]]
-        names = _numbered(np.arange(len(which)), labels)
+        names = numbered(np.arange(len(which)), labels)
         ax = panel(ax, figsize, _CURVES)
         self._draw_curves(ax, curves, self._name_of(self.axis), names, style)
         is_complex = curves.values.dtype.kind == "c"
@@ -151,28 +160,30 @@ class FactorPlots:
         self._mark_slabs(ax, f"weights of {shown}")
         return ax
 
-    def _headline(self) -> str:
-        """Say how much was chosen, out of how much, and how well that rebuilds the data."""
-        inputs = self._inputs
+    def headline(self) -> str:
+        """Say how much was chosen, out of how much, and the error of the data or of a target."""
+        inputs = self.inputs
         slabs = self._words.slabs
         count = len(inputs.slabs)
         if inputs.fibers is None:
             line = f"{count:,} of {slabs.counted(self.frame.shape[self.axis])}"
         else:
             line = f"{slabs.counted(count)} and {self._words.fibers.counted(len(inputs.fibers))}"
+        if inputs.target is not None:
+            return f"{line}: an error of {percent(inputs.target.errors[-1])} in the target"
         if inputs.error is None:
             return line
         is_centred = inputs.product.standardizer.along_slabs.mean is not None
-        line += f": an error of {_percent(inputs.error)} of the "
+        line += f": an error of {percent(inputs.error)} of the "
         line += "anomalies" if is_centred else "data"
         if not inputs.is_whole:
             line += ", over all variables"
         if inputs.svd_error is not None:
-            line += f" (best possible: {_percent(inputs.svd_error)})"
+            line += f" (best possible: {percent(inputs.svd_error)})"
         return line
 
     def _slabs_heading(self, shown: int) -> str:
-        share = self._words.slabs.share(shown, len(self._inputs.slabs), "chosen")
+        share = self._words.slabs.share(shown, len(self.inputs.slabs), "chosen")
         return verbatim(f"{share}, the most important first" if shown > 1 else share)
 
     def _name_of(self, axis: int) -> str:
@@ -183,11 +194,11 @@ class FactorPlots:
     ) -> None:
         """Draw one slab on each panel, under its label in the data. Anomalies share one scale."""
         layers = view.layers(slabs)[np.searchsorted(slabs.positions[self.axis], which)]
-        if self._inputs.shows_anomalies:
-            view = view.as_anomalies(self._inputs.kind)
+        if self.inputs.shows_anomalies:
+            view = view.as_anomalies(self.inputs.kind)
             style = view.colour_scale(layers, style)
-        labels = [view.where(position) for position in self._inputs.slabs[which]]
-        titles = _numbered(np.arange(len(which)), labels)
+        labels = [view.where(position) for position in self.inputs.slabs[which]]
+        titles = numbered(np.arange(len(which)), labels)
         for ax, values, title in zip(axes, layers, titles, strict=True):
             view.draw(ax, slabs, values, title, style)
 
@@ -217,7 +228,7 @@ class FactorPlots:
         lines = [marks.curve(ax, label_axis, positions, row, **style) for row in curves.along(0, 1)]
         entries = list(zip(lines, names, strict=True)) if len(lines) <= _LONGEST_LEGEND else []
         title = heading if entries else None
-        if leeway := self._inputs.leeway("slabs"):
+        if leeway := self.inputs.leeway("slabs"):
             patch = leeway.along(ax, label_axis, MOST_SHADED if lanes else len(lines), lanes)
             entries.append((patch, textwrap.fill(patch.get_label(), _LEGEND_LETTERS)))
         if entries:
@@ -225,23 +236,23 @@ class FactorPlots:
 
     def _mark_slabs(self, ax: Any, heading: str) -> None:
         """Draw a grey line at each chosen slab, number the first ones, and set the title."""
-        chosen = self._inputs.slabs
+        chosen = self.inputs.slabs
         if len(chosen) > _MOST_SLAB_LINES:
             marks.title(ax, heading)
             return
-        places = self._label_axis.places(chosen[self._inputs.leading_slabs(len(chosen))])
+        places = self._label_axis.places(chosen[self.inputs.leading_slabs(len(chosen))])
         behind = {"color": "0.75", "linewidth": 0.8, "zorder": 0}
         ax.vlines(places, 0, 1, transform=ax.get_xaxis_transform(), **behind)
         marks.title(ax, f"{heading}; grey: the chosen {self._words.slabs.many}")
         marks.number_lines(ax, places[:COLOURS])
 
 
-def _numbered(ranks: Indices, names: list[str]) -> list[str]:
+def numbered(ranks: Indices, names: list[str]) -> list[str]:
     """Put before each name its row in the fit's table, counted from 1."""
     return [f"{rank + 1}: {name}" for rank, name in zip(ranks, names, strict=True)]
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from dcur.constraints.record import ConstraintRecord
 from dcur.drawing.leeway import Leeway
-from dcur.drawing.reconstruction import Reconstruction
 from dcur.drawing.thinning import Thinned
 from dcur.drawing.ticks import label_at, short
 from dcur.drawing.views import View
@@ -18,8 +16,9 @@ from dcur.errors import InputError
 from dcur.labels.frame import FiberIndex, Frame
 from dcur.linalg.matrices import Array, Indices, Matrix, dense
 from dcur.linalg.subset.order import PickOrder
+from dcur.models.cur.target_regression import TargetRegression
 from dcur.models.names import name_coordinates
-from dcur.models.product import Product
+from dcur.models.product import Product, term_in_box
 from dcur.problem.problem import Problem
 from dcur.standardize.broadcast import Broadcast
 
@@ -65,6 +64,14 @@ class ChosenFibers:
 
 
 @dataclass(frozen=True)
+class FittedTarget:
+    """A target's error down to each row of the fit's table, and its regression, which reads C."""
+
+    errors: Array
+    regression: Callable[[], TargetRegression]
+
+
+@dataclass(frozen=True)
 class PlotInputs:
     """The factors and the picks of a model. ``is_whole`` is False for one variable of several."""
 
@@ -73,6 +80,7 @@ class PlotInputs:
     error: float | None
     pick_order: Callable[[str], PickOrder]
     find_leeway: Callable[[str, float], Leeway]  # of a side, within a share of the error
+    target: FittedTarget | None = None
     fibers: ChosenFibers | None = None
     svd_error: float | None = None
     is_whole: bool = True
@@ -129,19 +137,11 @@ class PlotInputs:
             return slabs
         positions = list(slabs.positions)
         positions[view.axis] = self.slabs[positions[view.axis]]
-        return slabs.with_values(slabs.values / _box(scale, positions))
+        return slabs.with_values(slabs.values / term_in_box(scale, positions))
 
     def leading_slabs(self, most: int) -> Indices:
         """Return the numbers of up to ``most`` chosen slabs, the most important first."""
         return self.pick_order("slabs").order[:most]
-
-    def reconstructions(self) -> dict[Hashable, Reconstruction]:
-        """Return what a comparison needs of each variable."""
-        reconstructions = self.product.reconstructions()
-        for name, factor in self.product.factors.items():
-            if self.wants_anomalies and (mean := factor.standardizer.mean):
-                reconstructions[name] = replace(reconstructions[name], mean=partial(_box, mean))
-        return reconstructions
 
     @property
     def slabs(self) -> Indices:
@@ -206,12 +206,6 @@ class PlotInputs:
             if variable == name:
                 return fibers.subset(which, positions)
         return None
-
-
-def _box(term: Broadcast, positions: Sequence[Indices]) -> Array:
-    """Return a mean or a scale at every combination of some positions along each axis."""
-    grid = np.meshgrid(*positions, indexing="ij")
-    return term.at([along.ravel() for along in grid]).reshape(grid[0].shape)
 
 
 class HasPlotInputs(Protocol):

@@ -16,6 +16,7 @@ from dcur.models.cur.plots import scores
 from dcur.models.cur.plots.errors import draw_error_by_rank, draw_error_per_slab
 from dcur.models.cur.plots.factors import COLOURS, FactorPlots
 from dcur.models.cur.plots.inputs import HasPlotInputs, PlotInputs
+from dcur.models.cur.plots.target import TargetPlots, regression_to_draw
 
 
 class Plots:
@@ -69,11 +70,19 @@ class Plots:
         alternatives: bool | float = False,
         **style: Any,
     ) -> Array:
-        """Draw an overview: the error, the chosen fibers or a CX's weights, and some slabs."""
+        """Draw an overview: the error, the chosen fibers or a CX's weights, and some slabs.
+
+        With a target it shows how well the picks predict that, and what each tells of it. ``x``,
+        ``y``, ``sel``, ``isel`` or a style concern the slabs, and so bring those back.
+        """
         if "ax" in style:
             raise InputError("The overview makes its own figure. Leave out ax, or use slabs.")
 
+        wants_slabs = bool(style) or any(given is not None for given in (x, y, sel, isel))
+
         def draw(plots: FactorPlots) -> Any:
+            if not wants_slabs and (regression := regression_to_draw(plots.inputs)):
+                return TargetPlots(plots, regression).overview(figsize)
             return plots.overview(_view(plots, x, y, sel, isel), figsize, style)
 
         return self._each_variable(draw, None, anomalies, alternatives)
@@ -174,9 +183,10 @@ class Plots:
 
         ``sel`` or ``isel`` names the slab. By default it is an unchosen one near the middle.
         """
-        inputs = replace(self._inputs, wants_anomalies=anomalies)
-        plots = ReconstructionPlots(self._frame, inputs.reconstructions())
-        return plots.compare(data, x=x, y=y, sel=sel, isel=isel, ax=ax, figsize=figsize, **style)
+        plots = ReconstructionPlots(self._frame, self._inputs.product.reconstructions())
+        return plots.compare(
+            data, x=x, y=y, sel=sel, isel=isel, ax=ax, figsize=figsize, anomalies=anomalies, **style
+        )
 
     def error_per_slab(
         self, data: Any, *, ax: Any = None, figsize: Size | None = None, **style: Any

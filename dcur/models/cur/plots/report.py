@@ -9,6 +9,7 @@ from dcur.engine import lazy
 from dcur.labels.frame import Frame
 from dcur.models.cur.plots.inputs import PlotInputs
 from dcur.models.cur.plots.plots import Plots
+from dcur.models.cur.plots.target import regression_to_draw
 
 _QUICKLY_READ = 2**27  # entries; a report reads larger data no more than it must
 
@@ -19,7 +20,14 @@ def report_pictures(inputs: PlotInputs, data: Any, passes: float) -> Iterator[Pi
     Large data is read again only if the fit itself made whole ``passes`` over it.
     """
     frame = inputs.product.frame
-    reconstructions = inputs.reconstructions()
+    reconstructions = inputs.product.reconstructions()
+    if regression_to_draw(inputs):
+        words = inputs.words
+        caption = (
+            f"A linear regression on the chosen {words.slabs.many}, judged on the "
+            f"{words.fibers.many} that it was fitted to. Expect a larger error on new ones."
+        )
+        yield Picture("Predicting the target", caption, Plots(inputs))
     for name in variables_with_slabs(frame):
         own = None if data is None else frame.variable_of(data, name)
         pictures = [*_of_the_picks(inputs.of_variable(name)), reconstructions[name].picture(own)]
