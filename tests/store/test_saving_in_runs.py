@@ -78,7 +78,7 @@ def test_changed_data_is_refused(is_dataset, tmp_path):
 )
 def test_the_fit_of_a_store_is_saved_in_runs(opened, chunks, tmp_path):
     stored = xr.DataArray(da.from_array(VALUES, chunks), dims=("pixel", "band"), name="v")
-    stored.to_zarr(tmp_path / "in.zarr", zarr_format=2)
+    stored.to_dataset().to_zarr(tmp_path / "in.zarr", zarr_format=2)
     fit = dcur.cur(opened(tmp_path / "in.zarr"), 3)
     with dask.config.set(FEW_TASKS), Tasks() as tasks:
         fit.save(tmp_path / "fit.zarr")
