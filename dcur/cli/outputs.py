@@ -18,6 +18,8 @@ from dcur.cli.inputs import Input
 from dcur.cli.table import is_table, joined_table
 from dcur.errors import InputError, require
 
+DATASET_SUFFIXES = (".zarr", ".nc", ".nc4")  # of the formats that hold several variables, and text
+
 
 @dataclass(frozen=True)
 class Export:
@@ -289,7 +291,7 @@ def check_variables(outputs: Sequence[Output], opened: Input) -> None:
     """Refuse a format that holds one variable, if the data to be fitted has several."""
     for output in outputs:
         suffix = os.path.splitext(output.path.rstrip("/"))[1].lower()
-        holds_one = output.kind in (DATA, UNCERTAINTY) and suffix not in (".zarr", ".nc", ".nc4")
+        holds_one = output.kind in (DATA, UNCERTAINTY) and suffix not in DATASET_SUFFIXES
         holds_one |= output.kind is PERIODS and suffix in (".tif", ".tiff", ".h5ad")
         if holds_one and opened.has_several_variables():
             raise InputError(

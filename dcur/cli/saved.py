@@ -11,7 +11,7 @@ from dcur.cli import counts, kinds, options, outputs
 from dcur.cli.inputs import Input
 from dcur.cli.labels import labelled_like, positions, with_dates
 from dcur.cli.options import REQUIRED, Option, one_path
-from dcur.cli.outputs import Export, Outcome, is_tabular
+from dcur.cli.outputs import DATASET_SUFFIXES, Export, Outcome, is_tabular
 from dcur.cli.pipeline import Job, command
 from dcur.cli.printing import print_description
 
@@ -178,7 +178,7 @@ def _classes_for(path: str, classes: Any) -> Any:
     suffix = Path(path).suffix.lower()
     if is_tabular(path):
         return names if names.ndim == 1 else names.stack(dcur_fiber=names.dims)
-    if suffix in (".zarr", ".nc", ".nc4"):
+    if suffix in DATASET_SUFFIXES:
         return names.to_dataset()
     try:
         return classes.astype(float)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 import dcur
-from dcur.models.cur.plots import target
+from dcur.models.cur.plots import target_sample
 from tests.plot import cases
 
 
@@ -64,7 +64,7 @@ def test_a_number_shows_what_each_pick_adds_and_its_predictions(options):
 
 
 def test_a_lazy_scene_with_gaps_and_several_targets_is_sampled(monkeypatch):
-    monkeypatch.setattr(target, "_MOST_FIBERS", 200)
+    monkeypatch.setattr(target_sample, "_MOST_FIBERS", 200)
     data = cases.masked()
     wanted = xr.Dataset({"u": data[..., 0].drop_vars("time"), "v": data[..., 1].drop_vars("time")})
     fit = dcur.cx(data, 3, dim="time", target=wanted.compute())

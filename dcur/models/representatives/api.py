@@ -28,7 +28,7 @@ from dcur.models.representatives.kept import (
 from dcur.models.representatives.model import Representatives
 from dcur.models.representatives.periods import Periods, dim_to_cut, with_labels
 from dcur.models.representatives.search import Clusters, find_clusters
-from dcur.models.representatives.series import means_range, scale_of_series
+from dcur.models.representatives.series import asks_for_range, scale_of_series
 from dcur.models.representatives.totals import TOLERANCE, SwapSearch, Totals
 from dcur.models.representatives.weighting import (
     totals_of,
@@ -113,7 +113,7 @@ def representatives(
     record = with_labels(data)
     along = dim_to_cut(record, dim, period)
     periods = None if period is None else Periods.of(record, along, period)
-    by_range = means_range(scale, record)
+    by_range = asks_for_range(scale, record)
     scale = scale_of_series(
         record,
         along,

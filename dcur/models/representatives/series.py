@@ -54,7 +54,7 @@ def require_real(data: Any, what: str) -> None:
         raise InputError(f"{what} needs real data. Make the real and imaginary parts two series.")
 
 
-def means_range(scale: Any, data: Any) -> bool:
+def asks_for_range(scale: Any, data: Any) -> bool:
     """Tell whether ``scale`` asks for each series' range, and names nothing in the data."""
     return isinstance(scale, str) and scale == RANGE and RANGE not in {*data.dims, *data.coords}
 
@@ -67,7 +67,7 @@ def scale_of_series(
     A spread over the periods alone would leave out the cycle that they share. The columns of a
     table are its variables.
     """
-    if means_range(scale, data):
+    if asks_for_range(scale, data):
         require_real(data, 'scale="range"')
         values = densified(data).astype(float)
         return _computed(values.max(dim) - values.min(dim))

@@ -12,7 +12,7 @@ from dcur.drawing.figure import Picture, Size
 from dcur.drawing.places import map_names
 from dcur.drawing.reconstruction import Reconstruction, ReconstructionPlots
 from dcur.drawing.thinning import even_positions, thin
-from dcur.drawing.ticks import LabelAxis, quantity, short, verbatim
+from dcur.drawing.ticks import LabelAxis, quantity, short, verbatim, whole_numbers
 from dcur.drawing.views import View
 from dcur.drawing.window import Indexers
 from dcur.drawing.words import Noun, Words
@@ -129,6 +129,6 @@ def _draw_ranks(frame: Frame, ranks: Sequence[int], ax: Any) -> None:
     is_tilted = sum(map(len, names)) > _LONGEST_LEVEL_TICKS
     tilt = {"rotation": 35, "horizontalalignment": "right"} if is_tilted else {}
     ax.set_xticks(named, names, **tilt)
-    ax.yaxis.set_major_locator(figure.matplotlib("ticker").MaxNLocator(integer=True))
+    whole_numbers(ax.yaxis)
     ax.set(xlabel="between the dimensions", ylabel="rank")
     marks.title(ax, "the ranks of the train")

@@ -139,7 +139,7 @@ class FactorPlots:
         names = numbered(fibers.ranks()[which], fibers.names(self.frame, axes, which))
         ax = panel(ax, figsize, _CURVES)
         self._draw_curves(ax, curves, heading, names, style, marks.MUTED)
-        marks.label_curve_axes(ax, self._label_axis, quantity(self.frame, inputs.kind))
+        marks.label_curve_axes(ax, self._label_axis, quantity(self.frame, inputs.quantity_word))
         self._mark_slabs(ax, self._words.fibers.share(len(which), len(fibers), "chosen"))
         return ax
 
@@ -195,7 +195,7 @@ class FactorPlots:
         """Draw one slab on each panel, under its label in the data. Anomalies share one scale."""
         layers = view.layers(slabs)[np.searchsorted(slabs.positions[self.axis], which)]
         if self.inputs.shows_anomalies:
-            view = view.as_anomalies(self.inputs.kind)
+            view = view.as_anomalies(self.inputs.quantity_word)
             style = view.colour_scale(layers, style)
         labels = [view.where(position) for position in self.inputs.slabs[which]]
         titles = numbered(np.arange(len(which)), labels)

@@ -62,7 +62,7 @@ class FiberMap:
 
     def _draw_background(self, ax: Any, style: Mapping[str, Any]) -> None:
         """Draw the slabs' root mean square in grey, under the title."""
-        kind = f"RMS {self.inputs.kind}".strip()
+        kind = f"RMS {self.inputs.quantity_word}".strip()
         view = replace(self.view, label=quantity(self.view.frame, kind), is_centred=False)
         usual: dict[str, Any] = {"color": "0.7"}
         if view.window.is_image:

@@ -101,8 +101,8 @@ class PlotInputs:
         return self.wants_anomalies and self.product.standardizer.along_slabs.mean is not None
 
     @property
-    def kind(self) -> str:
-        """The word for the values that are shown, which is empty for the data as it is."""
+    def quantity_word(self) -> str:
+        """What follows the data's name in a label, such as "anomaly"; empty for the data itself."""
         if not self.shows_anomalies:
             return ""
         return "anomaly" if self._shown_scale is None else "scaled anomaly"
@@ -120,7 +120,7 @@ class PlotInputs:
         return own.scale if own.scale.varies_by_slab or own.scale.varies_by_fiber else None
 
     def shown_rows(self, which: Indices) -> Matrix:
-        """Return the rows of R that are numbered in ``which``, as their `kind`."""
+        """Return the rows of R that are numbered in ``which``, centred and scaled as shown."""
         fibers = self.require_fibers()
         rows = fibers.rows(self.shows_anomalies)[which]
         if (scale := self._shown_scale) is None:
@@ -129,7 +129,7 @@ class PlotInputs:
         return dense(rows) / scale.rows(index, scale.codes(rows.shape[1]))
 
     def shown_slabs(self, view: View, which: Indices) -> Thinned:
-        """Read the slabs of C that are numbered in ``which``, in C's order and as their `kind`."""
+        """Read the slabs of C numbered in ``which``, in C's order, centred and scaled as shown."""
         (factor,) = self.product.factors.values()
         C = factor.anomalies() if self.shows_anomalies else factor.values
         slabs = view.read(C, np.sort(which))
